@@ -1,0 +1,20 @@
+"""The types that every other part shares."""
+
+from .audio import read_audio, write_audio
+from .capture import Capture
+from .device import Device
+from .errors import DeviceError, InputError, SweeprigError
+from .finding import Finding
+from .signal import Signal
+
+__all__ = [
+    "Capture",
+    "Device",
+    "DeviceError",
+    "Finding",
+    "InputError",
+    "Signal",
+    "SweeprigError",
+    "read_audio",
+    "write_audio",
+]

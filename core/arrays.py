@@ -1,0 +1,51 @@
+"""Array types and decibels."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Real = NDArray[np.floating[Any]]
+Complex = NDArray[np.complexfloating[Any, Any]]
+
+FLOOR_DB = -400.0  # stands for exact zero, which JSON cannot hold in dB
+
+
+def amplitude(level_db: float) -> float:
+    """The amplitude ratio of a level."""
+    return math.pow(10, level_db / 20)
+
+
+def power_db(power: float) -> float:
+    """The level of a power ratio."""
+    return 10 * math.log10(max(power, 10 ** (FLOOR_DB / 10)))
+
+
+def magnitude_db(values: Real | Complex) -> Real:
+    """The level of each amplitude ratio."""
+    levels: Real = 20 * np.log10(np.maximum(np.abs(values), amplitude(FLOOR_DB)))
+    return levels
+
+
+def excerpt(samples: Real, start: int, stop: int) -> Real:
+    """A copy of `samples[..., start:stop]`, with zeros where that range lies outside the array."""
+    out = np.zeros((*samples.shape[:-1], stop - start))
+    first, last = max(start, 0), min(stop, samples.shape[-1])
+    if first < last:
+        out[..., first - start : last - start] = samples[..., first:last]
+    return out
+
+
+def ramp(position: Real) -> Real:
+    """A raised cosine that is 0 up to position 0, and 1 from position 1."""
+    values: Real = np.sin(np.pi / 2 * np.clip(position, 0, 1)) ** 2
+    return values
+
+
+def fades(length: int, fade_in: int, fade_out: int) -> Real:
+    """A window that is 1 between two raised-cosine fades, given in samples."""
+    window = np.ones(length)
+    window[:fade_in] *= ramp((np.arange(fade_in) + 0.5) / max(fade_in, 1))
+    window[length - fade_out :] *= ramp((np.arange(fade_out)[::-1] + 0.5) / max(fade_out, 1))
+    return window

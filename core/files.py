@@ -1,0 +1,97 @@
+"""Reading users' text files, and writing any file whole or not at all."""
+
+import codecs
+import json
+import tomllib
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError, blame
+from .limits import MAX_TEXT_BYTES
+
+FORMAT = 1  # of rigs, scenarios, results and stimulus parameters
+
+_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name `path` in every error inside, and turn the operating system's errors into InputError."""
+    with blame(path):
+        try:
+            if path.is_dir():
+                raise InputError("this is a folder, not a file")
+            yield
+        except FileNotFoundError:
+            raise InputError("no such file") from None
+        except OSError as error:
+            raise InputError(f"cannot be read: {error.strerror or error}") from error
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Yield a temporary name beside `path`, which replaces `path` only if the block succeeds."""
+    partial = path.parent / f".{uuid.uuid4().hex[:12]}.partial"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 with LF line ends."""
+    with writing(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="replace", newline="\n")
+
+
+def write_json(path: Path, data: object) -> None:
+    """Write strict JSON, which has no NaN."""
+    write_text(path, json.dumps(data, indent=2, allow_nan=False) + "\n")
+
+
+def read_table(path: Path, *, syntax: str) -> dict[str, Any]:
+    """Read a "TOML" or "JSON" file, check its `format`, and return its other keys."""
+    with reading(path):
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise InputError(f"larger than {MAX_TEXT_BYTES >> 20} MiB, the limit for a text file")
+        text = _decode(path.read_bytes())
+        try:
+            table = tomllib.loads(text) if syntax == "TOML" else json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"not valid {syntax}: {error}") from error
+        if not isinstance(table, dict) or "format" not in table:
+            raise InputError(f"the key 'format' is missing. A sweeprig file starts with format = {FORMAT}")
+        version = table.pop("format")
+        if type(version) is not int or version != FORMAT:
+            raise InputError(
+                f"format is {version!r}, and this version of sweeprig reads format {FORMAT}. "
+                "Upgrade sweeprig if a later version wrote the file"
+            )
+        return table
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data[:2].count(0) == 1:  # UTF-16 with no mark
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"line {line} is not UTF-8 or UTF-16 text (byte 0x{data[error.start]:02x}). Save the file as UTF-8"
+        ) from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")

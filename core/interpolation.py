@@ -1,0 +1,60 @@
+"""The continuous signal between the samples.
+
+One low-pass filter serves every purpose: a Kaiser-windowed sinc that is flat to 0.49 of the sample rate and stops from
+0.5, both within -145 dB.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from .arrays import Real, excerpt
+
+PASSBAND = 0.49  # of the sample rate
+REACH = 512  # samples on each side of the filter's centre
+_CUTOFF = (PASSBAND + 0.5) / 2
+_KAISER_BETA = 15.6
+
+
+def pulse(times: Real) -> Real:
+    """The filter's impulse response at `times`, in samples."""
+    inside = np.clip(1 - (times / REACH) ** 2, 0, None)
+    window = np.where(inside > 0, np.i0(_KAISER_BETA * np.sqrt(inside)) / np.i0(_KAISER_BETA), 0)
+    values: Real = 2 * _CUTOFF * np.sinc(2 * _CUTOFF * times) * window
+    return values
+
+
+@lru_cache(maxsize=8)
+def _gains(length: int) -> Real:
+    taps = excerpt(pulse(np.arange(-REACH, REACH + 1.0)), 0, length)
+    return fft.rfft(np.roll(taps, -REACH)).real
+
+
+def upsample(block: Real, factor: int) -> Real:
+    """`block` at `factor` times its rate. The transform is circular: REACH samples at each end are spoiled."""
+    length = block.shape[-1]
+    return fft.irfft(fft.rfft(block) * (factor * _gains(length)), length * factor)
+
+
+def downsample(block: Real, factor: int) -> Real:
+    """The inverse of `upsample`, which drops what lies above the lower rate's Nyquist frequency."""
+    length = block.shape[-1] // factor
+    return fft.irfft(fft.rfft(block)[..., : length // 2 + 1] * (_gains(length) / factor), length)
+
+
+def blocks(samples: Real, margin: int, size: int = 2**14) -> Iterator[tuple[slice, Real]]:
+    """Overlapping blocks of `size`. Each comes with the part of `samples` that begins `margin` into it."""
+    length, hop = samples.shape[-1], size - 2 * margin
+    for start in range(0, length, hop):
+        yield slice(start, min(start + hop, length)), excerpt(samples, start - margin, start - margin + size)
+
+
+def vertex(before: float, centre: float, after: float) -> tuple[float, float]:
+    """The offset and height of the top of the parabola through three values, of which `centre` is the highest."""
+    curvature = before - 2 * centre + after
+    if curvature >= 0 or centre < max(before, after):
+        return 0.0, centre
+    offset = (before - after) / (2 * curvature)
+    return offset, centre - (before - after) * offset / 4

@@ -1,0 +1,72 @@
+"""The base of everything that users configure: checked, immutable, and clear about what is wrong."""
+
+import reprlib
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from .errors import InputError, unknown
+from .limits import MAX_CHANNELS, MAX_RATE, MIN_RATE
+
+T = TypeVar("T")
+
+Rate = Annotated[int, Field(ge=MIN_RATE, le=MAX_RATE)]
+Channel = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]
+Seed = Annotated[int, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+Decibels = Annotated[float, Field(ge=-300, le=300)]
+AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+
+
+class Model(BaseModel):
+    """A frozen pydantic model whose every complaint is a one-line InputError."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        fields = type(self).model_fields
+        for key, value in values.items():
+            if key not in fields:
+                raise unknown("key", key, fields)
+            if isinstance(value, bool) and fields[key].annotation not in (bool, bool | None):
+                raise InputError(f"{key} is {str(value).lower()}, but it is not a switch")
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(_first_complaint(error)) from None
+
+    @classmethod
+    def summary(cls) -> str:
+        """The first line of the docstring."""
+        return (cls.__doc__ or "").partition("\n")[0]
+
+
+def _first_complaint(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    # Pydantic's path also names the branches of unions, such as "tuple[float, ...]".
+    steps = [step for step in problem["loc"] if isinstance(step, int) or (step.isidentifier() and step != "float")]
+    key = " ".join(f"#{step + 1}" if isinstance(step, int) else step for step in steps)
+    if problem["type"] == "missing":
+        return f"{key} is missing"
+    if problem["type"] == "value_error":
+        return f"{key}: {problem['ctx']['error']}" if key else str(problem["ctx"]["error"])
+    rule = problem["msg"].replace("Input", "it").replace("Tuple", "it").replace("a valid tuple", "a list")
+    return f"{key} is {reprlib.repr(problem['input'])}, but {rule.replace(' after validation', '')}"
+
+
+def choose(what: str, name: object, options: Mapping[str, T]) -> T:
+    """The entry of `options` that `name` stands for, in any letter case."""
+    try:
+        return options[str(name).strip().lower()]
+    except KeyError:
+        raise unknown(what, str(name), options) from None
+
+
+def require_below_nyquist(key: str, frequency_hz: float, rate: int, *, or_equal: bool = False) -> None:
+    """Refuse a frequency that `rate` cannot carry."""
+    if frequency_hz > rate / 2 or (frequency_hz == rate / 2 and not or_equal):
+        raise InputError(
+            f"{key} is {frequency_hz:g} Hz, which is not below the Nyquist frequency ({rate / 2:g} Hz at a rate of "
+            f"{rate} Hz). Lower it, or raise the rate"
+        )
