@@ -1,0 +1,120 @@
+"""The virtual Device."""
+
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from ..core import Capture, Device, InputError, Signal
+from ..core.arrays import Real
+from ..core.model import Channel, Model, Rate, Seed
+from .chain import Chain
+from .context import Context
+from .rig import Rig, load_rig
+from .stage import Fault
+from .truth import Truth
+
+Channels = Annotated[tuple[Channel, ...], Field(min_length=1)]
+
+
+class _Settings(Model):
+    rate: Rate
+    seed: Seed
+    outputs: Channels | None
+    inputs: Channels | None
+    reference: Channel | None
+    tail_s: Annotated[float, Field(ge=0, le=3600)] | None
+    without: frozenset[Fault]
+
+
+class VirtualDevice(Device):
+    """A rig behind the Device interface. `rig` may also be a built-in name or a path.
+
+    The signal's channels feed the rig's channels `outputs` (by default 1, 2, ...); one channel feeds all that are
+    named. The recording holds the rig's channels `inputs` (by default all but the loopback channel `reference`). It
+    runs `tail_s` past the signal, by default until the rig's answer has died away. `without` switches off kinds of
+    fault: "noise", "distortion", "clock" and "variance".
+    """
+
+    def __init__(
+        self,
+        rig: Rig | str | os.PathLike[str],
+        *,
+        rate: int,
+        seed: int = 0,
+        outputs: Sequence[int] | None = None,
+        inputs: Sequence[int] | None = None,
+        reference: int | None = None,
+        tail_s: float | None = None,
+        without: Collection[Fault] = (),
+    ) -> None:
+        self.rig = rig if isinstance(rig, Rig) else load_rig(rig)
+        routing: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "reference": reference}
+        self._settings = _Settings(rate=rate, seed=seed, tail_s=tail_s, without=frozenset(without), **routing)
+        self.rate = self._settings.rate
+        self.reset()
+
+    def reset(self) -> None:
+        """Set the rig's clock back to zero, so that the same captures come again."""
+        self._next = Context(self.rate, self._settings.seed, full_scale_spl_db=self.rig.full_scale_spl_db)
+        self._latest = self._chain(self._next)
+        self._feed = self._to_rig(np.ones((1, 1)))[:, 0]
+
+    def play_record(self, signal: Signal) -> Capture:
+        if signal.rate != self.rate:
+            raise InputError(f"the signal is at {signal.rate} Hz and the device at {self.rate} Hz. Use one rate")
+        context = replace(self._next, played=signal.length, memory=dict(self._next.memory), events=[])
+        chain = self._chain(context)
+        tail = chain.tail if self._settings.tail_s is None else round(self._settings.tail_s * self.rate)
+        fed = self._to_rig(signal.samples)
+        out = chain.run(fed, tail)
+        recording, reference = Signal(out[self._recorded(len(out))], self.rate, signal.start_s), None
+        if self._settings.reference is not None:
+            reference = Signal(out[self._settings.reference - 1], self.rate, signal.start_s)
+        self._latest, self._feed = chain, _proportions(fed)
+        clock_s = context.clock_s + (signal.length + tail) / self.rate
+        self._next = replace(context, capture=context.capture + 1, clock_s=clock_s)
+        return Capture(recording, signal, reference=reference)
+
+    def truth(self) -> Truth:
+        """The exact answers for the latest capture or, before any, for the first."""
+        return Truth(self._latest, self._feed, self._recorded)
+
+    @property
+    def faults(self) -> frozenset[Fault]:
+        """The kinds of fault that the rig has, less those that are switched off."""
+        return frozenset(link.stage.fault for link in self._latest.links if link.faulty and link.stage.fault)
+
+    def _chain(self, context: Context) -> Chain:
+        return Chain(self.rig.stages, context, self._settings.without)
+
+    def _to_rig(self, samples: Real) -> Real:
+        outputs = self._settings.outputs
+        if outputs is None:
+            return samples
+        if len(samples) not in (1, len(outputs)):
+            raise InputError(f"the signal has {len(samples)} channels, and outputs names {len(outputs)}")
+        fed = np.zeros((max(outputs), samples.shape[-1]))
+        np.add.at(fed, np.array(outputs) - 1, samples)
+        return fed
+
+    def _recorded(self, channels: int) -> list[int]:
+        reference = self._settings.reference
+        inputs = self._settings.inputs or [number for number in range(1, channels + 1) if number != reference]
+        if not inputs or max(*inputs, reference or 1) > channels:
+            raise InputError(
+                f"the rig {self.rig.name!r} gives {channels} channel(s), which is too few for "
+                f"inputs {list(inputs)} and reference {reference or 'none'}"
+            )
+        return [number - 1 for number in inputs]
+
+
+def _proportions(fed: Real) -> Real:
+    """How much of the first sounding channel is in each channel."""
+    first = int(fed.any(axis=-1).argmax())
+    products = fed @ fed[first]
+    proportions: Real = products / products[first] if products[first] else np.eye(len(fed))[0]
+    return proportions

@@ -1,0 +1,1 @@
+"""From the description of a room to its impulse responses."""

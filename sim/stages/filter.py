@@ -1,0 +1,108 @@
+"""The stage `filter`."""
+
+import math
+from functools import lru_cache
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ...core.arrays import Real
+from ...core.errors import InputError
+from ...core.model import AnyCase, Positive, Rate, require_below_nyquist
+from ..context import Context
+from ..iir import butterworth, ratio_kernel, sections_kernel
+from ..kernel import Kernel
+from ..stage import Stage
+
+Type = Literal["lowpass", "highpass", "bandpass", "bandstop", "peak", "lowshelf", "highshelf", "allpass"]
+Section = tuple[float, float, float, float, float, float]
+
+_KEYS = {  # what each form takes, of which the first is required
+    "lowpass": ("frequency_hz", "order", "q"),
+    "highpass": ("frequency_hz", "order", "q"),
+    "bandpass": ("band_hz", "order"),
+    "bandstop": ("band_hz", "order"),
+    "peak": ("frequency_hz", "gain_db", "q"),
+    "lowshelf": ("frequency_hz", "gain_db", "q"),
+    "highshelf": ("frequency_hz", "gain_db", "q"),
+    "allpass": ("frequency_hz", "q"),
+    "b": ("b", "a", "rate"),
+    "sos": ("sos", "rate"),
+}
+
+
+class Filter(Stage):
+    """A Butterworth filter, an equaliser section, or any filter by its coefficients."""
+
+    kind = "filter"
+
+    type: Annotated[Type, AnyCase] | None = Field(None, description="The kind of filter to design.")
+    frequency_hz: Positive | None = Field(None, description="The corner or centre.")
+    band_hz: tuple[Positive, Positive] | None = Field(None, description="The corners of a bandpass or bandstop.")
+    order: int | None = Field(None, ge=1, le=24, description="Of a Butterworth filter; 2 if not given.")
+    q: Positive | None = Field(None, description="Of a second-order section; 0.707 if not given.")
+    gain_db: float | None = Field(None, ge=-120, le=120, description="Of a peak or shelf.")
+    b: tuple[float, ...] | None = Field(None, min_length=1, description="Or a numerator, such as FIR taps.")
+    a: tuple[float, ...] | None = Field(None, min_length=1, max_length=256, description="Its denominator.")
+    sos: tuple[Section, ...] | None = Field(None, min_length=1, description="Or rows of b0 b1 b2 a0 a1 a2.")
+    rate: Rate | None = Field(None, description="The rate of the coefficients. Any other is then refused.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        form = self.require_one_of("type", "b", "sos")
+        form = self.type or form
+        keys = _KEYS[form]
+        for key in dict.fromkeys(key for others in _KEYS.values() for key in others):
+            if key not in keys and getattr(self, key) is not None:
+                raise InputError(f"{key} does not apply to {form!r}, which takes {', '.join(keys)}")
+            if getattr(self, key) is None and key in keys and key in (keys[0], "gain_db"):
+                raise InputError(f"{key} is missing")
+        if self.q and self.order not in (None, 2):
+            raise InputError(f"q needs order 2, and order is {self.order}")
+        if self.band_hz and self.band_hz[0] >= self.band_hz[1]:
+            raise InputError(f"band_hz is {list(self.band_hz)}; the lower corner comes first")
+        if (self.a and not self.a[0]) or (self.sos and not all(row[3] for row in self.sos)):
+            raise InputError(f"the first coefficient of a denominator in {'a' if self.a else 'sos'} is zero")
+        return self
+
+    def kernel(self, context: Context) -> Kernel:
+        return _design(self, context.rate)
+
+
+@lru_cache(maxsize=32)
+def _design(stage: Filter, rate: int) -> Kernel:
+    if stage.rate not in (None, rate):
+        raise InputError(f"rate says that its coefficients are for {stage.rate} Hz, and the device runs at {rate} Hz")
+    if stage.b:
+        return ratio_kernel(np.array(stage.b), np.array(stage.a or [1.0]), rate, "a")
+    if stage.sos:
+        return sections_kernel(np.array(stage.sos), rate, "sos")
+    assert stage.type is not None
+    if stage.band_hz:
+        require_below_nyquist("band_hz", stage.band_hz[1], rate)
+        return butterworth(stage.type, stage.order or 2, stage.band_hz, rate, "band_hz")
+    assert stage.frequency_hz is not None
+    require_below_nyquist("frequency_hz", stage.frequency_hz, rate)
+    if stage.type in ("lowpass", "highpass") and stage.q is None:
+        return butterworth(stage.type, stage.order or 2, stage.frequency_hz, rate, "frequency_hz")
+    section = _section(stage.type, stage.frequency_hz / rate, stage.q or math.sqrt(0.5), stage.gain_db or 0)
+    return sections_kernel(section, rate, "frequency_hz with q")
+
+
+def _section(kind: str, frequency: float, q: float, gain_db: float) -> Real:
+    """The bilinear transform of an analogue section, warped so that `frequency` (cycles per sample) stays put."""
+    g = 10 ** (gain_db / 40)
+    slope = math.sqrt(g) / q
+    analogue = {  # the coefficients of s^2, s and 1: numerator, then denominator
+        "lowpass": ((0, 0, 1), (1, 1 / q, 1)),
+        "highpass": ((1, 0, 0), (1, 1 / q, 1)),
+        "allpass": ((1, -1 / q, 1), (1, 1 / q, 1)),
+        "peak": ((1, g / q, 1), (1, 1 / (g * q), 1)),
+        "lowshelf": ((g, g * slope, g * g), (g, slope, 1)),
+        "highshelf": ((g * g, g * slope, g), (1, slope, g)),
+    }[kind]
+    k = 1 / math.tan(math.pi * frequency)  # s = k (1 - 1/z) / (1 + 1/z)
+    powers = np.array([[k * k, -2 * k * k, k * k], [k, 0, -k], [1, 2, 1]])
+    section: Real = (np.array(analogue) @ powers).reshape(1, 6)
+    return section

@@ -1,0 +1,117 @@
+"""The stage `room`."""
+
+from functools import lru_cache
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ...core.errors import InputError
+from ...core.model import Model, Seed
+from ..context import Context
+from ..iir import butterworth
+from ..kernel import Kernel
+from ..rooms import engine, tuning
+from ..rooms.cache import cached
+from ..rooms.plan import BANDS_HZ, LONGEST_S, Bands, Plan, Point
+from ..stage import Stage
+
+_HIGHPASS_HZ = 10.0  # image sources all have one sign, so DC would lie some 37 dB above the rest
+
+
+def _as_bands(value: Any) -> Bands:
+    if isinstance(value, str):
+        return engine.material(value)
+    values = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if len(values) not in (1, len(BANDS_HZ)) or not all(isinstance(v, int | float) and 0 <= v <= 1 for v in values):
+        raise InputError(
+            f"{value!r} is not an absorption. Give a number from 0 to 1, seven for the octaves from 125 Hz to 8 kHz, "
+            "or the name of a material"
+        )
+    return values
+
+
+def _as_points(value: Any) -> Any:
+    return [value] if isinstance(value, list | tuple) and value and isinstance(value[0], int | float) else value
+
+
+Absorption = Annotated[Bands, BeforeValidator(_as_bands)]
+Points = Annotated[tuple[Point, ...], BeforeValidator(_as_points), Field(min_length=1, max_length=64)]
+Length = Annotated[float, Field(ge=0.1, le=500)]
+
+
+class Surfaces(Model):
+    """The absorption of each kind of surface."""
+
+    walls: Absorption
+    floor: Absorption
+    ceiling: Absorption
+
+
+def _as_surfaces(value: Any) -> Any:
+    if value is None or isinstance(value, dict | Surfaces):
+        return value
+    return dict.fromkeys(Surfaces.model_fields, _as_bands(value))
+
+
+class Room(Stage):
+    """A shoebox or polygonal room. Each input is a source, and each output a microphone."""
+
+    kind = "room"
+
+    size_m: tuple[Length, Length, Length] | None = Field(None, description="A shoebox: x, y and height.")
+    corners_m: tuple[tuple[float, float], ...] | None = Field(
+        None, min_length=3, max_length=64, description="Or the x and y of a floor's corners."
+    )
+    height_m: Length | None = Field(None, description="The height over those corners.")
+    sources_m: Points = Field(description="One position, or a list. The gain is 0 dB at 1 m.")
+    microphones_m: Points = Field(description="One position, or a list.")
+    rt60_s: float | None = Field(None, ge=0.05, le=LONGEST_S, description="The reverberation time to reach.")
+    absorption: Annotated[Surfaces | None, BeforeValidator(_as_surfaces)] = Field(
+        None, description="A number, seven by octave, a material, or these for walls, floor and ceiling."
+    )
+    scattering: float = Field(0.5, ge=0, le=1, description="The share of each reflection that is diffuse.")
+    air_absorption: bool = Field(False, description="Whether the air absorbs high frequencies.")
+    ray_tracing: bool = Field(True, description="Whether rays supply what lies beyond max_order.")
+    max_order: int = Field(3, ge=0, description="The highest order of image source.")
+    seed: Seed = Field(0, description="Of the ray-traced tail. The run's seed does not change a room.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.require_one_of("size_m", "corners_m")
+        if (self.corners_m is None) != (self.height_m is None):
+            raise InputError("height_m goes with corners_m, and only with it")
+        if self.rt60_s is None and self.absorption is None:
+            raise InputError("give rt60_s, absorption or both")
+        plan = self._plan(rate=0)
+        plan.check()
+        if self.rt60_s is None and self.ray_tracing and plan.eyring_s().max() > LONGEST_S:
+            raise InputError(f"absorption is so low that the room would ring for over {LONGEST_S:g} s")
+        return self
+
+    def kernel(self, context: Context) -> Kernel:
+        return _responses(self._plan(context.rate), self.rt60_s)
+
+    def _plan(self, rate: int) -> Plan:
+        x, y, height = self.size_m or (0, 0, self.height_m or 0)
+        surfaces = self.absorption or Surfaces(walls=(0.2,), floor=(0.2,), ceiling=(0.2,))
+        return Plan(
+            corners=self.corners_m or ((0, 0), (x, 0), (x, y), (0, y)),
+            height=height,
+            shoebox=self.size_m is not None,
+            sources=self.sources_m,
+            microphones=self.microphones_m,
+            absorption=(surfaces.walls, surfaces.floor, surfaces.ceiling),
+            scattering=self.scattering,
+            air_absorption=self.air_absorption,
+            ray_tracing=self.ray_tracing,
+            max_order=self.max_order,
+            seed=self.seed,
+            rate=rate,
+        )
+
+
+@lru_cache(maxsize=4)
+def _responses(plan: Plan, rt60_s: float | None) -> Kernel:
+    taps = cached(f"{plan} {rt60_s}", lambda: tuning.simulate_for(plan, rt60_s) if rt60_s else engine.simulate(plan))
+    kernel = Kernel(taps[0, 0] if taps.shape[:2] == (1, 1) else taps, -engine.LATENESS)
+    return kernel.then(butterworth("highpass", 2, _HIGHPASS_HZ, plan.rate, "the rate")).trimmed()
