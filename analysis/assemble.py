@@ -1,0 +1,113 @@
+"""From a cut response to an Estimate, with the findings that every method shares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core import Capture, Finding, Signal
+from ..core.arrays import Real, power_db
+from .arrivals import PROMINENCE, background, first_arrival, interpolated_peak, peak_near
+from .estimate import Band, Estimate
+from .window import Window
+
+_LOW_SNR_DB = 35.0
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """One channel's peak and onset in samples, and the RMS of the noise before them."""
+
+    peak: int
+    onset: int
+    noise: float
+    height: float
+
+    @property
+    def present(self) -> bool:
+        """Whether it is more than noise."""
+        return self.height > PROMINENCE * self.noise
+
+
+def find_arrival(response: Real, start: int, stop: int, lead: int, cycle: float) -> Arrival:
+    """The arrival whose peak lies from `start` to `stop`. Its onset is at most `lead` samples before the peak."""
+    start = max(start, 0)
+    peak = start + int(np.abs(response[start:stop]).argmax())
+    first = max(peak - lead, 0)
+    noise = background(response[first : max(peak - 4, first)] if peak - first > 16 else response)
+    onset = first + first_arrival(response[first:], peak - first, noise, cycle)
+    return Arrival(peak, onset, noise, abs(float(response[peak])))
+
+
+def assemble(
+    capture: Capture,
+    response: Real,
+    window: Window,
+    arrivals: list[Arrival],
+    *,
+    band_hz: Band | None,
+    tail: tuple[int, int] | None,
+    drift_ppm: float | None,
+    findings: list[Finding],
+) -> Estimate:
+    """`response` is what `window` cut. It, the arrivals and the tail count samples from the recording's start."""
+    rate = capture.recording.rate
+    zero_s = capture.recording.start_s - capture.played.start_s
+    delay_s = onset_s = None
+    first = arrivals[0]
+    if first.present:
+        peak = interpolated_peak(response[0])
+        onset = peak_near(response[0], first.onset - window.start)[0]
+        delay_s = float(zero_s + (window.start + peak) / rate)
+        onset_s = float(zero_s + (window.start + min(onset, peak)) / rate)
+    heard = any(arrival.present for arrival in arrivals)
+    return Estimate(
+        Signal(response, rate, zero_s + window.start / rate),
+        band_hz=band_hz if heard else None,
+        delay_s=delay_s,
+        onset_s=onset_s,
+        tail_s=(zero_s + tail[0] / rate, zero_s + tail[1] / rate) if tail and heard else None,
+        drift_ppm=drift_ppm if heard else None,
+        silent_channels=tuple(number for number, arrival in enumerate(arrivals, 1) if not arrival.present),
+        findings=(*capture.findings, *_signal_findings(arrivals), *_clipping(capture), *(findings if heard else ())),
+    )
+
+
+def _signal_findings(arrivals: list[Arrival]) -> list[Finding]:
+    findings = []
+    for number, arrival in enumerate(arrivals, 1):
+        if not arrival.present:
+            message = (
+                f"channel {number} holds no answer to this stimulus that stands clear of the noise. "
+                "Check the wiring and the level, and that this is the stimulus that was played"
+            )
+            findings.append(Finding("no_signal", message))
+        elif arrival.noise and (range_db := power_db((arrival.height / arrival.noise) ** 2)) < _LOW_SNR_DB:
+            message = (
+                f"the peak of channel {number} is only {range_db:.0f} dB above the noise and distortion before it. "
+                "Use a longer stimulus or more repeats, or change the level"
+            )
+            findings.append(Finding("low_snr", message))
+    return findings
+
+
+def _clipping(capture: Capture) -> list[Finding]:
+    """Runs of equal samples at full scale, unless the stimulus has them too."""
+    if any(len(_flat_tops(channel)) for channel in capture.played.samples):
+        return []
+    findings = []
+    for number, channel in enumerate(capture.recording.samples, 1):
+        if len(flat := _flat_tops(channel)) >= 3:
+            message = (
+                f"channel {number} sticks at full scale for {len(flat)} samples, first at "
+                f"{flat[0] / capture.recording.rate:.3f} s. Lower the level or the input gain, and measure again"
+            )
+            findings.append(Finding("clipping", message))
+    return findings
+
+
+def _flat_tops(samples: Real) -> np.ndarray:
+    if not 0.99 < np.abs(samples).max() <= 1:
+        return np.empty(0)
+    level = samples[1:-1]
+    extreme = (level == samples.max()) | (level == samples.min())
+    return np.flatnonzero(extreme & (np.abs(level) > 0.99) & (level == samples[:-2]) & (level == samples[2:]))

@@ -1,0 +1,31 @@
+"""What a method makes of a capture."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from ..core import Finding, Signal
+
+Band = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A linear impulse response at its true gain. Time zero is the start of the stimulus.
+
+    A value that the data cannot support is None, and the findings give the reason.
+    """
+
+    response: Signal
+    _: KW_ONLY
+    band_hz: Band | None = None
+    """Where the response is valid: the same analysis reads a wire there within 0.5 % (0.04 dB, 0.3 degrees)."""
+    delay_s: float | None = None
+    """The time of the first channel's interpolated peak."""
+    onset_s: float | None = None
+    """The time of its first arrival within 20 dB of that peak."""
+    tail_s: Band | None = None
+    """A late stretch of the response that no fade touches, in which to read the noise."""
+    drift_ppm: float | None = None
+    """How much faster the recorder's clock ran. It takes repeats to know."""
+    silent_channels: tuple[int, ...] = ()
+    """The channels, counted from 1, that hold no answer to the stimulus."""
+    findings: tuple[Finding, ...] = ()

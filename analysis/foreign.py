@@ -1,0 +1,68 @@
+"""The estimator for a stimulus that comes without its parameters."""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import fft
+
+from ..core import Capture
+from ..core.arrays import Real, excerpt
+from ..core.fourier import fast_length
+from .division import excited_band, one_channel, regularised_inverse
+from .estimate import Estimate
+from .periodic import Cycles, estimate_periodic
+from .transient import Burst, estimate_transient, sounding
+
+_KEEP_S = 1.0
+_SAME = 1e-4  # the energy by which two repeats may differ, which allows for dither
+_SHORTEST_PERIOD = 255
+
+
+def estimate_response(capture: Capture) -> Estimate:
+    """The response to any stimulus, by regularised division. Exact repeats in the stimulus are found and averaged."""
+    played, rate = one_channel(capture.played), capture.played.rate
+    first, last = sounding(played)
+    period = _period(played[first:last])
+    repeats = 1
+    if period:
+        own = sounding(played[first : first + period], 1e-3)[1]
+        silence = period - own
+        if silence < period // 30:
+            unit = played[first : first + period]
+            low, high = excited_band(unit)
+            cycles = Cycles(unit[None], round((last - first) / period) - 1, (low * rate, high * rate), first)
+            return estimate_periodic(capture, cycles)
+        repeats = round((last - first - own) / period) + 1
+        played = excerpt(played, 0, first + own + silence // 2)
+    low, high = band = excited_band(played[max(first - rate, 0) : last + rate])
+    burst = Burst(
+        played,
+        partial(regularised_inverse, played, band=band),
+        band_hz=(low * rate, high * rate),
+        octave=_octave(played),
+        keep=round(_KEEP_S * rate),
+        repeats=repeats,
+        period=period,
+    )
+    return estimate_transient(capture, burst)
+
+
+def _period(samples: Real) -> int:
+    """The shortest distance at which a signal repeats itself at least once in full, or 0."""
+    size = fast_length(2 * len(samples))
+    shifts = np.arange(_SHORTEST_PERIOD, len(samples) * 99 // 100)
+    products = fft.irfft(np.abs(fft.rfft(samples, size)) ** 2, size)[shifts]
+    energy = np.cumsum(samples**2)
+    head, tail = energy[-shifts - 1], energy[-1] - energy[shifts - 1]
+    matches = shifts[(head + tail - 2 * products < _SAME * head) & (head > 0.49 * energy[-1])]
+    return int(matches[0]) if len(matches) else 0
+
+
+def _octave(played: Real) -> float:
+    """The samples that the stimulus takes for an octave if it is an exponential sweep, from its middle half."""
+    spectrum = np.cumsum(np.abs(fft.rfft(played, fast_length(len(played)))) ** 2)
+    energy = np.cumsum(played**2)
+    low, high = np.searchsorted(spectrum, [0.25 * spectrum[-1], 0.75 * spectrum[-1]])
+    early, late = np.searchsorted(energy, [0.25 * energy[-1], 0.75 * energy[-1]])
+    return float(late - early) / max(math.log2((high + 1) / (low + 1)), 0.01)

@@ -1,0 +1,76 @@
+"""The interface of every method."""
+
+from abc import abstractmethod
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ..core import Capture, InputError, Signal
+from ..core.arrays import Real, amplitude
+from ..core.limits import check_size
+from ..core.model import Model, Positive, Rate, require_below_nyquist
+from .estimate import Band, Estimate
+
+Seconds = Annotated[float, Field(ge=0, le=1e6)]
+
+
+class Method(Model):
+    """A stimulus and the estimator that belongs to it."""
+
+    kind: ClassVar[str]
+    drive: ClassVar[Literal["tone", "broadband"]]  # which linear response of a nonlinear device it estimates
+
+    rate: Rate = Field(description="The sample rate.")
+    f1_hz: Positive = Field(10.0, description="The lowest frequency.")
+    f2_hz: Positive | None = Field(None, description="The highest: 22 kHz, or 0.48 of the rate if that is lower.")
+    duration_s: Seconds = Field(2.0, gt=0, description="The length of one sweep or period.")
+    level_db: float = Field(-20.0, ge=-200, le=0, description="The sample peak in dBFS.")
+    repeats: int = Field(1, ge=1, description="How many sweeps or periods are averaged.")
+    gap_s: Seconds = Field(0.0, description="The silence at the end.")
+
+    @model_validator(mode="after")
+    def _check_band(self) -> Self:
+        low, high = self._band_hz
+        require_below_nyquist("f1", low, self.rate)
+        require_below_nyquist("f2", high, self.rate, or_equal=True)
+        if low >= high:
+            raise InputError(f"f1 is {low:g} Hz, which is not below f2 ({high:g} Hz)")
+        check_size("the stimulus", self._length())
+        return self
+
+    def stimulus(self) -> Signal:
+        """The signal to play."""
+        waveform = self._waveform()
+        return Signal(waveform * (amplitude(self.level_db) / np.abs(waveform).max()), self.rate)
+
+    def estimate(self, capture: Capture) -> Estimate:
+        """The response that a capture of this method's stimulus shows."""
+        played = capture.played
+        if (played.rate, played.channels, played.length) != (self.rate, 1, self._length()):
+            raise InputError(
+                f"the capture played {played}, and this method's stimulus has one channel of {self._length()} samples "
+                f"at {self.rate} Hz. Use the method that made the stimulus"
+            )
+        if not played.samples.any():
+            raise InputError("the stimulus is silent")
+        return self._estimate(capture)
+
+    @property
+    def _band_hz(self) -> Band:
+        return self.f1_hz, self.f2_hz or min(22000.0, 0.48 * self.rate)
+
+    @property
+    def _gap(self) -> int:
+        return round(self.gap_s * self.rate)
+
+    @abstractmethod
+    def _length(self) -> int:
+        """The number of samples in the stimulus, without making it. Parameters that give none are refused here."""
+
+    @abstractmethod
+    def _waveform(self) -> Real:
+        """The stimulus at any level."""
+
+    @abstractmethod
+    def _estimate(self, capture: Capture) -> Estimate: ...

@@ -1,0 +1,43 @@
+"""The method `sss`."""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from ...core import InputError
+from ...core.arrays import Complex, Real, ramp
+from .sweep import Sweep
+
+
+class SynchronizedSweep(Sweep):
+    """Novak's synchronized sweep, with his analytic inverse.
+
+    L = round(f1 T / ln(f2 / f1)) / f1 (equation 49), so the duration is only near the one asked for. With f1 L whole,
+    Farina's formula is the same as equation 47, and every harmonic is the sweep itself, L ln(n) earlier.
+    """
+
+    kind = "sss"
+
+    @property
+    def _time_constant_s(self) -> float:
+        low, high = self._band_hz
+        step_s = math.log(high / low) / low
+        if not (cycles := round(self.duration_s / step_s)):
+            raise InputError(
+                f"duration is {self.duration_s:g} s, and a synchronized sweep from {low:g} Hz lasts a multiple of "
+                f"{step_s:.3g} s. Lengthen it, or raise f1"
+            )
+        return cycles / low
+
+    def _inverse(self, sweep: Real, size: int) -> Complex:
+        """2 sqrt(f / L) exp(-2 pi j f L (1 - ln(f / f1)) + j pi / 4), which is equation 51."""
+        constant, (low, high) = self._time_constant_s, self._band_hz
+        f = np.maximum(fft.rfftfreq(size, 1 / self.rate), low / 1000)
+        inverse = (
+            2 * np.sqrt(f / constant) * np.exp(-2j * np.pi * f * constant * (1 - np.log(f / low)) + 1j * np.pi / 4)
+        )
+        # Outside the sweep's band the linear response would hold nothing but noise.
+        band = ramp(2 * f / low - 1) * ramp(1 - 20 * (f / high - 1))
+        scaled: Complex = inverse * band / (self._amplitude(sweep) * self.rate)
+        return scaled

@@ -1,0 +1,159 @@
+"""The estimator for periodic stimuli, such as MLS and multisines."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from ..core import Capture, Finding, InputError
+from ..core.arrays import Real, excerpt, power_db
+from ..core.fourier import fast_length
+from .arrivals import first_of_run
+from .assemble import Arrival, assemble, find_arrival
+from .division import linear_lags
+from .drift import measure_drift
+from .estimate import Band, Estimate
+from .window import Window, valid_band
+
+
+@dataclass(frozen=True)
+class Cycles:
+    """One or more realisations in a row. Each is played for a lead-in period, and then `repeats` more."""
+
+    realisations: Real  # (count, period)
+    repeats: int
+    band_hz: Band
+    start: int = 0  # the sample of the stimulus at which the first begins
+
+    @property
+    def period(self) -> int:
+        """In samples."""
+        return int(self.realisations.shape[-1])
+
+    def waveform(self, gap: int) -> Real:
+        """All periods, and then silence."""
+        return np.pad(np.tile(self.realisations, self.repeats + 1).ravel(), (0, gap))
+
+
+def estimate_periodic(capture: Capture, cycles: Cycles) -> Estimate:
+    """Find the steady periods, average them, and divide by the stimulus on the bins that it excites.
+
+    Repeats of one realisation are averaged in time, and realisations in frequency (Mateljan's equations 8 and 7).
+    """
+    recording, rate, period = capture.recording.samples, capture.recording.rate, cycles.period
+    spectra = fft.rfft(cycles.realisations)
+    power = np.abs(spectra) ** 2
+    excited = (power > 1e-7 * power.max()).all(axis=0)
+    inverses = np.where(excited, spectra.conj() / np.where(excited, power, 1), 0)
+    lead, cycle = period // 8, rate / cycles.band_hz[1]
+    guide, peak = _locate(recording, cycles)
+
+    # The period that is cut must begin before the first arrival in any channel, which a first pass finds.
+    start = peak - period // 4
+    response, _ = _average(recording, cycles, inverses, start)
+    arrivals = [find_arrival(channel, 0, period, lead, cycle) for channel in response]
+    start += min((arrival.onset for arrival in arrivals if arrival.present), default=period // 4) - lead
+    response, used = _average(recording, cycles, inverses, start)
+    arrivals = [find_arrival(channel, 0, period, lead, cycle) for channel in response]
+
+    band_hz: Band | None
+    if excited.all():
+        # An MLS has almost no DC, so dividing there would multiply any offset by the period. Nothing has arrived yet
+        # in the lead, and that fixes DC instead.
+        weights = np.hanning(lead * 3 // 4 + 2)[1:-1]
+        response -= np.average(response[:, : len(weights)], axis=-1, weights=weights, keepdims=True)
+        arrivals = [find_arrival(channel, 0, period, lead, cycle) for channel in response]
+        window, band_hz = Window(0, period), cycles.band_hz
+    else:
+        window = Window(0, period, lead * 7 // 8, lead // 2)  # the band's edges ring all the way round
+        offset = arrivals[guide].peak if arrivals[guide].present else lead
+        wire = window.cut(np.roll(fft.irfft(excited * 1.0, period), offset))
+        band_hz = valid_band(wire, -offset, rate, cycles.band_hz)
+
+    findings = _aliasing(response, arrivals, rate)
+    if used < (expected := cycles.repeats * len(spectra)):
+        message = f"only {used} of {expected} periods were recorded whole, and averaged. Record for longer"
+        findings.append(Finding("truncated", message))
+    drift_ppm, drifting = _drift(recording[guide], cycles, start)
+    return assemble(
+        capture,
+        window.cut(response),
+        window.shifted(start),
+        [replace(arrival, peak=arrival.peak + start, onset=arrival.onset + start) for arrival in arrivals],
+        band_hz=band_hz,
+        tail=(start + period * 6 // 8, start + period - lead // 2),
+        drift_ppm=drift_ppm,
+        findings=[*findings, *drifting],
+    )
+
+
+def _locate(recording: Real, cycles: Cycles) -> tuple[int, int]:
+    """The strongest channel and its delay in whole samples, which may be many periods."""
+    single = len(cycles.realisations) == 1
+    template = cycles.realisations[0] if single else cycles.waveform(0)
+    size = fast_length(recording.shape[-1] + len(template))
+    # Pink stimuli correlate broadly, and rumble would win. The weight makes both nearer to white.
+    weight = np.sqrt(fft.rfftfreq(size))
+    lags = linear_lags(recording, fft.rfft(template, size).conj() * weight, len(template))
+    guide = int(np.abs(lags).max(axis=-1).argmax())
+    if not lags.any():
+        return guide, 0
+    first = first_of_run(lags[guide], cycles.period, cycles.repeats + 1 if single else 1)
+    return guide, first - len(template) - cycles.start
+
+
+def _average(recording: Real, cycles: Cycles, inverses: np.ndarray, start: int) -> tuple[Real, int]:
+    """One period of the response from time `start`, and the number of recorded periods behind it."""
+    period, total, used = cycles.period, np.zeros((len(recording), inverses.shape[-1]), dtype=complex), 0
+    for index, inverse in enumerate(inverses):
+        lead_in = cycles.start + start + index * (cycles.repeats + 1) * period
+        begins = [lead_in + period * repeat for repeat in range(1, cycles.repeats + 1)]
+        whole = [at for at in begins if 0 <= at <= recording.shape[-1] - period]
+        if whole:
+            summed = recording[:, whole[0] : whole[-1] + period].reshape(len(recording), -1, period).sum(axis=1)
+            total += fft.rfft(summed) * inverse
+            used += len(whole)
+    if not used:
+        return _without_a_whole_period(recording, cycles, inverses, start)
+    return fft.irfft(total / used, period), used
+
+
+def _without_a_whole_period(recording: Real, cycles: Cycles, inverses: np.ndarray, start: int) -> tuple[Real, int]:
+    """Noise alone puts the supposed response anywhere. That is a finding; a real response that is cut is an error."""
+    period = cycles.period
+    begin = int(np.clip(cycles.start + start + period, 0, max(recording.shape[-1] - period, 0)))
+    shift = begin - cycles.start - start
+    response = np.roll(fft.irfft(fft.rfft(excerpt(recording, begin, begin + period)) * inverses[0], period), shift, -1)
+    if recording.shape[-1] < period or any(find_arrival(row, 0, period, period // 8, 2).present for row in response):
+        raise InputError(
+            f"the recording does not hold one whole period ({period} samples) after the lead-in period. "
+            "Record until the stimulus has ended"
+        )
+    return response, 0
+
+
+def _drift(samples: Real, cycles: Cycles, start: int) -> tuple[float | None, tuple[Finding, ...]]:
+    """Compare the end of the lead-in, which is steady by then, with the same part of the last recorded period."""
+    period = cycles.period
+    begin, length = cycles.start + start + period * 3 // 4, period // 4
+    later = min(cycles.repeats, (len(samples) - begin - length) // period)
+    if begin < 0 or later < 1:
+        return None, ()
+    taper = np.hanning(length)
+    one, other = (samples[at : at + length] * taper for at in (begin, begin + later * period))
+    return measure_drift(one, other, later * period, len(cycles.realisations) * (cycles.repeats + 1) * period)
+
+
+def _aliasing(response: Real, arrivals: list[Arrival], rate: int) -> list[Finding]:
+    """A response that still decays at the end of the period wraps round to its start."""
+    for number, (channel, arrival) in enumerate(zip(response, arrivals, strict=True), 1):
+        eighths = np.var(np.resize(channel, (8, len(channel) // 8)), axis=-1)
+        late = np.array([eighths[2:4].mean(), eighths[4:6].mean(), eighths[6:8].mean()])
+        share = late[-1] / eighths.mean() if arrival.present else 0
+        if share > 1e-4 and np.all(late[:-1] > late[1:] * (1.3 + 20 / np.sqrt(len(channel)))):
+            message = (
+                f"channel {number} still decays at the end of the period of {len(channel) / rate:.3g} s, only "
+                f"{-power_db(share):.0f} dB below its mean power, and the rest wraps round. Use a longer period"
+            )
+            return [Finding("time_aliasing", message)]
+    return []
