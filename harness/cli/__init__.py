@@ -1,0 +1,54 @@
+"""The command line. Each command imports what it needs when it runs, so that help comes at once."""
+
+import sys
+from collections.abc import Callable, Sequence
+
+import typer
+
+from . import files, measuring, scenarios
+from .stimulus_options import with_stimulus_options
+
+_COMMANDS: dict[str, Callable[..., int | None]] = {
+    "run": scenarios.run,
+    "list": scenarios.list_,
+    "measure": measuring.measure,
+    "generate": files.generate,
+    "simulate": files.simulate,
+    "analyze": measuring.analyze,
+    "report": scenarios.report,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command `sweeprig`, and return its exit status: 0 done, 1 a check failed, 2 bad input, 3 device fault."""
+    words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        status = _application(words[0])(words, prog_name="sweeprig", standalone_mode=False)
+    except typer.TyperException as error:
+        return _fail(f"{error.format_message()} See --help.", 2)
+    except (typer.Abort, KeyboardInterrupt):
+        return 130
+    except Exception as error:
+        from ...core import DeviceError, SweeprigError
+
+        if not isinstance(error, SweeprigError | OSError | MemoryError):
+            raise
+        return _fail(str(error) or "not enough memory", 3 if isinstance(error, DeviceError) else 2)
+    return status or 0
+
+
+def _application(chosen: str) -> typer.Typer:
+    application = typer.Typer(
+        help="Measure audio systems, and learn how far the result is from the truth. Start with: sweeprig run",
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name, command in _COMMANDS.items():
+        application.command(name)(with_stimulus_options(command, load=name == chosen))
+    return application
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"sweeprig: error: {' '.join(message.split())}", file=sys.stderr)
+    return status

@@ -1,0 +1,65 @@
+"""The commands that write one WAV file."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from .options import MethodName, OutFile, Overwrite, RigName, Seed
+from .stimulus_options import build_method
+
+
+def generate(
+    method: MethodName,
+    output: OutFile,
+    encoding: Annotated[Literal["float32", "pcm24", "pcm16"], Option(help="How samples are stored.")] = "float32",
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    **stimulus: Any,
+) -> None:
+    """Write a method's stimulus, and its parameters beside it, to play from any program."""
+    from ...core import write_audio
+    from ..results import StimulusFacts
+    from ..stimulus_file import parameters_path, write_parameters
+    from ..summary import stimulus_text
+    from .terminal import say
+
+    chosen = build_method(method, stimulus, seed)
+    _check_output(output, overwrite)
+    _check_output(parameters_path(output), overwrite, suffix=".json")
+    signal = chosen.stimulus()
+    write_audio(output, signal, encoding=encoding)
+    write_parameters(parameters_path(output), chosen)
+    say(f"Wrote {output}: {stimulus_text(StimulusFacts.of(signal))}. Keep {parameters_path(output).name} beside it.")
+
+
+def simulate(
+    rig: RigName,
+    source: Annotated[Path, Argument(metavar="IN.wav", help="The file to play.", show_default=False)],
+    output: OutFile,
+    seed: Seed = 0,
+    tail: Annotated[
+        float | None,
+        Option(min=0, metavar="SECONDS", help="How long to record on; by default until the answer has died away."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Play an audio file through a virtual rig, and write the recording as 32-bit float."""
+    from ...core import read_audio, write_audio
+    from ...sim import VirtualDevice
+    from .terminal import say
+
+    _check_output(output, overwrite)
+    signal = read_audio(source)
+    recording = VirtualDevice(rig, rate=signal.rate, seed=seed, tail_s=tail).play_record(signal).recording
+    write_audio(output, recording)
+    say(f"Wrote {output}: {recording.duration_s:.2f} s, {recording.channels} channel(s) at {recording.rate} Hz.")
+
+
+def _check_output(path: Path, overwrite: bool, suffix: str = ".wav") -> None:
+    from ...core import InputError
+
+    if path.is_dir() or path.suffix.lower() != suffix:
+        raise InputError(f"{path}: the output must be a file whose name ends in {suffix}")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or add --overwrite")

@@ -1,0 +1,16 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+MethodName = Annotated[str, Argument(metavar="METHOD", help="A method from `sweeprig list`.", show_default=False)]
+RigName = Annotated[str, Argument(metavar="RIG", help="A built-in rig, or a TOML file.", show_default=False)]
+OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The result folder.", show_default=False)]
+OutFile = Annotated[Path, Option("--output", "-o", metavar="FILE.wav", help="The file to write.", show_default=False)]
+Seed = Annotated[int, Option(min=0, metavar="N", help="The seed of all that is random.")]
+Band = Annotated[tuple[float, float] | None, Option(metavar="F1 F2", help="The band to score, in Hz.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
+NoReport = Annotated[bool, Option("--no-report", help="Skip the HTML report.")]
+AsJson = Annotated[bool, Option("--json", help="Print the result as JSON, for scripts.")]

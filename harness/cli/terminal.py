@@ -1,0 +1,108 @@
+"""What the terminal shows."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from .. import summary
+from ..folder import REPORT
+from ..results import Measurement, Run
+
+
+def say(message: str, style: str = "") -> None:
+    """Print a line as it is, with no markup read into it."""
+    _console().print(Text(message, style), soft_wrap=True)
+
+
+@contextmanager
+def progress(total: int) -> Iterator[Callable[[str], None]]:
+    """A bar on standard error, and the function that advances it."""
+    columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("building the rigs", total=total)
+        yield lambda description: bar.update(task, advance=1, description=description)
+
+
+def show(result: Measurement | Run, folder: Path, *, as_json: bool) -> None:
+    """Print a result for people or for scripts."""
+    if as_json:
+        print(json.dumps(result.to_json(), indent=2))
+        return
+    if isinstance(result, Run):
+        _show_comparisons(result)
+    else:
+        show_facts(summary.measurement_facts(result))
+        for note in result.notes:
+            say(f"Note: {note}")
+    for finding in result.findings:
+        say(f"Finding {finding.code}: {finding.message}.", "yellow")
+    if isinstance(result, Run):
+        for check in result.checks:
+            if check.status == "failed":
+                say("{}: {}: {} is {}, and must be {}".format(*summary.check_cells(check)), "red")
+        say(summary.verdict(result), "bold green" if result.status == "passed" else "bold red")
+    say(f"Report: {folder / REPORT}" if (folder / REPORT).exists() else f"Result: {folder}")
+
+
+def show_facts(facts: Iterable[tuple[str, str]]) -> None:
+    """Print names and values in two columns."""
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for name, value in facts:
+        table.add_row(Text(name), Text(value))
+    _console().print(table)
+
+
+def show_groups(groups: dict[str, dict[str, str]], *, as_json: bool) -> None:
+    """Print a titled list for each group."""
+    if as_json:
+        print(json.dumps(groups, indent=2))
+        return
+    for title, entries in groups.items():
+        say(title.capitalize(), "bold underline")
+        show_facts((f"  {name}", text) for name, text in entries.items())
+        say("")
+
+
+def _show_comparisons(run: Run) -> None:
+    for comparison in summary.comparisons(run):
+        say(f"{comparison.scenario.title}: {comparison.rig}", "bold")
+        say(comparison.conditions)
+        _show_table(comparison.header, [row.cells(comparison.scenario.metrics) for row in comparison.rows])
+        for line in filter(None, (comparison.outcome, *comparison.reasons)):
+            say(line)
+        say("")
+
+
+def _show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """A figure is never cut short: a table that is too wide continues below, with the first column repeated."""
+    widths = [max(*map(len, title.split()), *(len(row[i]) for row in rows)) + 2 for i, title in enumerate(header)]
+    parts: list[list[int]] = [[0]]
+    for index in range(1, len(header)):
+        if len(parts[-1]) > 1 and sum(widths[i] for i in (*parts[-1], index)) > _console().width:
+            parts.append([0])
+        parts[-1].append(index)
+    for part in parts:
+        table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
+        for index in part:
+            table.add_column(Text(header[index]), justify="right" if index else "left", width=widths[index] - 2)
+        for row in rows:
+            table.add_row(*(Text(row[index], overflow="fold") for index in part))
+        _console().print("", table)
+    say("")
+
+
+def _console() -> Console:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # a legacy code page must not turn a result into a crash
+    return Console(highlight=False)

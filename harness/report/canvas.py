@@ -1,0 +1,55 @@
+"""The look that all plots share, and their way into a page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#666666")  # colour-blind safe
+TRUTH = "#222222"
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """The report's style, whatever the user's own settings. A dollar sign in a name stays one."""
+    with matplotlib.rc_context(), warnings.catch_warnings():
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(
+            {
+                "text.parse_math": False,
+                "font.size": 9,
+                "axes.grid": True,
+                "axes.axisbelow": True,
+                "axes.spines.top": False,
+                "axes.spines.right": False,
+                "axes.titlelocation": "left",
+                "axes.titleweight": "bold",
+                "axes.titlesize": 10,
+                "grid.color": "#e4e4e4",
+                "legend.framealpha": 0.9,
+                "lines.linewidth": 1.1,
+            }
+        )
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        yield
+
+
+def frequency_axis(axes: Axes, band_hz: tuple[float, float]) -> None:
+    """A logarithmic axis with the usual 1-2-5 labels."""
+    axes.set(xscale="log", xlim=band_hz, xlabel="Frequency (Hz)")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda hz, _: f"{hz / 1000:g}k" if hz >= 1000 else f"{hz:g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def embedded(figure: Figure) -> str:
+    """The figure as the address of an image."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,158 @@
+"""Responses over their truth, and methods beside each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...analysis.estimate import Band
+from ...analysis.scoring import common_spectra
+from ...analysis.smoothing import smoothed_power
+from ...core import Signal
+from ...core.arrays import Complex, Real, excerpt, magnitude_db
+from ...core.fourier import frequency_response, log_frequencies
+from ..summary import CAUSES
+from .canvas import COLOURS, TRUTH, embedded, frequency_axis, styled
+
+_COLUMNS = 900  # of the envelope of an impulse response
+_RANGE_DB = 140
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A measured response, and its truth if there is one."""
+
+    label: str
+    response: Signal
+    truth: Signal | None
+    delay_s: float | None
+    band_hz: Band | None
+
+    @cached_property
+    def spectra(self) -> tuple[Real, Complex, Complex]:
+        """Evenly spaced frequencies, the measured spectrum and the true one."""
+        return common_spectra(self.response, self.truth or self.response)
+
+    def smoothed_db(self, spectrum: Complex, frequencies_hz: Real, per_octave: int) -> Real:
+        """The level of one channel of a spectrum on those frequencies, averaged by power."""
+        return magnitude_db(np.sqrt(smoothed_power(self.spectra[0], np.abs(spectrum) ** 2, frequencies_hz, per_octave)))
+
+    def error_db(self, channel: int, frequencies_hz: Real) -> Real:
+        """The complex error in sixths of an octave."""
+        _, measured, exact = self.spectra
+        difference, reference = measured[channel] - exact[channel], exact[channel]
+        return self.smoothed_db(difference, frequencies_hz, 6) - self.smoothed_db(reference, frequencies_hz, 6)
+
+
+def response_figure(pair: Pair, channel: int) -> str:
+    """The impulse response in dB, the magnitude, the phase, and the error or else the waveform at the peak."""
+    with styled():
+        figure = Figure(figsize=(10.5, 5.8 if pair.band_hz else 3), layout="constrained")
+        if pair.band_hz is None:
+            _envelope(figure.subplots(), pair, channel)
+            return embedded(figure)
+        (envelope, magnitude), (last, phase) = figure.subplots(2, 2)
+        band_hz = max(pair.band_hz[0], min(10, pair.band_hz[1] / 10)), pair.band_hz[1]
+        frequencies_hz = log_frequencies(*band_hz, 48)
+        _envelope(envelope, pair, channel)
+        _magnitude(magnitude, pair, channel, frequencies_hz)
+        _phase(phase, pair, channel, frequencies_hz)
+        if pair.truth:
+            last.plot(frequencies_hz, pair.error_db(channel, frequencies_hz), color=COLOURS[1])
+            last.set(title="Complex error, 1/6 octave", ylabel="dB re the truth")
+            frequency_axis(last, band_hz)
+        else:
+            _waveform(last, pair, channel)
+        for axes in (magnitude, phase):
+            frequency_axis(axes, band_hz)
+        return embedded(figure)
+
+
+def comparison_figure(pairs: Sequence[Pair], causes_db: dict[str, dict[str, float]], band_hz: Band) -> str | None:
+    """Every method's error against frequency and, if it is known, the error from each cause alone."""
+    scored = [pair for pair in pairs if pair.truth]
+    if not scored:
+        return None
+    with styled():
+        figure = Figure(figsize=(10.5, 3.6), layout="constrained")
+        errors, *bars = figure.subplots(1, 2 if causes_db else 1, squeeze=False)[0]
+        frequencies_hz, lines = log_frequencies(*band_hz, 24), []
+        for index, pair in enumerate(scored):
+            style = {"color": COLOURS[index % len(COLOURS)], "linestyle": ("-", "--", ":")[index // len(COLOURS) % 3]}
+            lines += errors.plot(frequencies_hz, pair.error_db(0, frequencies_hz), **style)
+        errors.legend(lines, [_short(pair.label) for pair in scored], ncols=1 + len(scored) // 7, fontsize=8)
+        errors.set(title="Where the error lies (lower is better)", ylabel="Complex error (dB re the truth)")
+        frequency_axis(errors, band_hz)
+        if causes_db:
+            _causes(bars[0], causes_db)
+        return embedded(figure)
+
+
+def _causes(axes: Axes, causes_db: dict[str, dict[str, float]]) -> None:
+    causes = [cause for cause in CAUSES if any(cause in errors for errors in causes_db.values())]
+    floor_db = max(max(errors.values()) for errors in causes_db.values()) - 80
+    shades = ("#7f7f7f", "#b2182b", "#2166ac", "#e69f00", "#cfcfcf")
+    for index, cause in enumerate(causes):
+        levels_db = np.array([errors.get(cause, floor_db) for errors in causes_db.values()])
+        places = np.arange(len(levels_db)) + (index - (len(causes) - 1) / 2) * 0.8 / len(causes)
+        colour = shades[list(CAUSES).index(cause)]
+        heights = np.maximum(levels_db - floor_db, 0)
+        drawn = axes.bar(places, heights, 0.8 / len(causes), bottom=floor_db, color=colour, label=CAUSES[cause])
+        axes.bar_label(drawn, [f"{level:.0f}" for level in levels_db], fontsize=8)
+    labels = [_short(label) for label in causes_db]
+    axes.set_xticks(range(len(labels)), labels, rotation=0 if len("".join(labels)) < 50 else 60)
+    axes.set(title="What causes it: each fault alone", ylabel="Complex error (dB)", ylim=(floor_db, floor_db + 100))
+    axes.grid(visible=False, axis="x")
+    axes.legend(ncols=3, loc="upper center", fontsize=8)
+
+
+def _envelope(axes: Axes, pair: Pair, channel: int) -> None:
+    response, tops = pair.response, []
+    step = -(-response.length // _COLUMNS)
+    for signal, label, colour in ((response, "measured", COLOURS[0]), (pair.truth, "truth", TRUTH)):
+        if signal:
+            first = round((response.start_s - signal.start_s) * signal.rate)
+            samples = excerpt(signal.samples[channel], first, first + response.length // step * step)
+            tops.append(magnitude_db(np.abs(samples).reshape(-1, step).max(axis=-1)))
+            axes.plot(response.times_s[step // 2 :: step][: len(tops[-1])], tops[-1], color=colour, lw=0.8, label=label)
+    top = max(float(levels.max()) for levels in tops)
+    bottom = max(float(np.percentile(tops[0], 10)) - 25, top - _RANGE_DB)
+    axes.set(title="Impulse response", xlabel="Time from the start of the stimulus (s)", ylabel="Envelope (dB)")
+    axes.set_ylim(bottom, top + 6)
+    if pair.truth:
+        axes.legend(loc="upper right")
+
+
+def _magnitude(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real) -> None:
+    measured, exact = (pair.smoothed_db(spectrum[channel], frequencies_hz, 24) for spectrum in pair.spectra[1:])
+    axes.plot(frequencies_hz, measured, color=COLOURS[0], lw=2.2 if pair.truth else 1.1, label="measured")
+    if pair.truth:
+        axes.plot(frequencies_hz, exact, color=TRUTH, lw=0.7, label="truth")
+        axes.legend(loc="lower center", ncols=2)
+    top = max(measured.max(), exact.max())
+    axes.set(title="Magnitude, 1/24 octave", ylabel="Gain (dB)", ylim=(max(measured.min(), top - 80) - 3, top + 3))
+
+
+def _phase(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real) -> None:
+    for signal, colour, size in ((pair.response, COLOURS[0], 3.5 if pair.truth else 2), (pair.truth, TRUTH, 1.2)):
+        if signal:
+            own = Signal(signal.samples[channel], signal.rate, signal.start_s)
+            spectrum = frequency_response(own, frequencies_hz, delay_s=pair.delay_s or 0)[0]
+            axes.plot(frequencies_hz, np.angle(spectrum, deg=True), "o", color=colour, ms=size, mew=0)
+    axes.set(title="Phase, with the delay removed", ylabel="Degrees", ylim=(-190, 190), yticks=range(-180, 181, 90))
+
+
+def _waveform(axes: Axes, pair: Pair, channel: int) -> None:
+    assert pair.band_hz is not None
+    samples, rate = pair.response.samples[channel], pair.response.rate
+    peak, reach = int(np.abs(samples).argmax()), round(max(0.01, 20 / pair.band_hz[1]) * rate)
+    near = slice(max(peak - reach // 5, 0), peak + reach)
+    axes.plot((pair.response.times_s[near] - (pair.delay_s or 0)) * 1e3, samples[near], color=COLOURS[0], lw=0.8)
+    axes.set(title="Around the peak", xlabel="Time after the delay (ms)", ylabel="Amplitude")
+
+
+def _short(label: str) -> str:
+    return label if len(label) <= 40 else f"{label[:18]}…{label[-20:]}"

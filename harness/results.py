@@ -1,0 +1,184 @@
+"""The contents of result.json."""
+
+import platform
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+from ..core import Finding, InputError, Signal
+from ..core.errors import blame
+from ..core.files import FORMAT, read_table
+from ..core.levels import levels
+from ..core.model import Model, choose
+
+RESULT = "result.json"
+Status = Literal["passed", "failed", "not applicable"]
+Equal = Literal["peak", "power"]
+
+
+class Provenance(Model):
+    """What made a result, and when."""
+
+    created: str = Field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
+    platform: str = Field(default_factory=lambda: f"{platform.system()} {platform.machine()}")
+    versions: dict[str, str] = Field(
+        default_factory=lambda: (
+            {"python": platform.python_version()}
+            | {name: version(name) for name in ("sweeprig", "numpy", "scipy", "pyroomacoustics")}
+        )
+    )
+
+
+class StimulusFacts(Model):
+    """How long a stimulus ran, gaps and lead-in included, and how loud it was."""
+
+    duration_s: float
+    peak_db: float
+    true_peak_db: float
+    rms_db: float
+
+    @classmethod
+    def of(cls, stimulus: Signal) -> "StimulusFacts":
+        """The facts about a signal."""
+        return cls(duration_s=stimulus.duration_s, **vars(levels(stimulus)))
+
+
+class StoredResponse(Model):
+    """An impulse response in the result folder, and the time of its first sample."""
+
+    file: str
+    start_s: float
+
+
+class Result(Model):
+    """What every result has. `files` lists all that was written beside it."""
+
+    findings: tuple[Finding, ...]
+    provenance: Provenance = Field(default_factory=Provenance)
+    files: tuple[str, ...] = ()
+
+    def to_json(self) -> dict[str, Any]:
+        """The form that is stored."""
+        fields = self.model_dump(mode="json")
+        last = {key: fields.pop(key) for key in ("provenance", "files")}
+        return {"format": FORMAT, "kind": fields.pop("kind"), **fields, **last}
+
+
+class ScoredAgainst(Model):
+    """The scores of a measurement on a virtual rig."""
+
+    truth: StoredResponse
+    meaning: str
+    band_hz: tuple[float, float]
+    values: dict[str, float]
+    absent: dict[str, str]
+
+
+class Measurement(Result):
+    """The result of `measure` or `analyze`."""
+
+    kind: Literal["measurement"] = "measurement"
+    source: str
+    method: dict[str, Any] | None  # None for a stimulus that came without parameters
+    rig: dict[str, Any] | None = None
+    seed: int | None = None
+    rate: int
+    channels: int
+    delay_s: float | None
+    onset_s: float | None
+    ir_start_s: float
+    drift_ppm: float | None
+    band_hz: tuple[float, float] | None
+    silent_channels: tuple[int, ...]
+    stimulus: StimulusFacts
+    scores: ScoredAgainst | None = None
+    notes: tuple[str, ...] = ()
+
+
+class Case(Model):
+    """One method with one set of parameters on one rig. A trial is a case with a seed."""
+
+    scenario: str
+    rig: str
+    method: str
+    level_db: float
+    varied: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        """The method, with the parameters that tell it from its siblings."""
+        return self.method + "".join(f", {key} = {value}" for key, value in self.varied.items())
+
+
+class TrialMetrics(Model):
+    """The outcome of one trial. Every metric of the scenario is in `values`, or in `absent` with the reason."""
+
+    case: Case
+    seed: int
+    stimulus: StimulusFacts
+    values: dict[str, float]
+    absent: dict[str, str]
+
+
+class Detail(Model):
+    """What the report shows of a case's first trial."""
+
+    case: Case
+    parameters: dict[str, Any]
+    response: StoredResponse | None
+    truth: StoredResponse | None
+    truth_meaning: str | None
+    delay_s: float | None
+    band_hz: tuple[float, float] | None
+    causes_db: dict[str, float]  # the complex error with one kind of fault at a time, and with none ("method")
+
+
+class CheckResult(Model):
+    """One check on one case, judged by its worst seed."""
+
+    case: Case
+    metric: str
+    min: float | None
+    max: float | None
+    status: Status
+    value: float | None
+    seed: int | None
+    reason: str | None
+
+
+class ScenarioFacts(Model):
+    """The conditions under which a scenario's methods were compared."""
+
+    name: str
+    title: str
+    description: str
+    rate: int
+    equal: Equal
+    band_hz: tuple[float, float]
+    seeds: tuple[int, ...]
+    metrics: tuple[str, ...]
+    rigs: dict[str, dict[str, Any]]
+
+
+class Run(Result):
+    """The result of `run`. `metrics` holds nothing that varies between identical runs."""
+
+    kind: Literal["run"] = "run"
+    status: Status
+    scenarios: tuple[ScenarioFacts, ...]
+    metrics: tuple[TrialMetrics, ...]
+    checks: tuple[CheckResult, ...]
+    details: tuple[Detail, ...]
+
+
+def read_result(folder: Path) -> Measurement | Run:
+    """The result that a folder holds."""
+    if folder.is_file():
+        raise InputError(f"{folder}: this is a file. Name the result folder that holds {RESULT}")
+    table = read_table(folder / RESULT, syntax="JSON")
+    kinds: dict[str, type[Measurement | Run]] = {"measurement": Measurement, "run": Run}
+    with blame(folder / RESULT):
+        return choose("kind of result", table.get("kind"), kinds)(**table)
