@@ -13,6 +13,7 @@ from ..core.fourier import fast_length
 from ..core.limits import check_size
 from .arrivals import first_of_run, separate_responses
 from .assemble import Arrival, assemble, find_arrival
+from .decay import cut_decay
 from .division import linear_lags
 from .drift import measure_drift
 from .estimate import Band, Estimate
@@ -95,6 +96,10 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
     elif len(whole) < burst.repeats:
         message = f"only {len(whole)} of {burst.repeats} repeats were recorded whole, and averaged. Record for longer"
         findings.append(Finding("truncated", message))
+    elif band_hz:
+        cut = back + min(complete, limit - window.fade_out)
+        uncut = excerpt(lags, whole[-1] - back, whole[-1] + min(limit, complete + rate))
+        findings += cut_decay(uncut, arrivals, cut, lead, rate, band_hz[1]) if cut < stop else []
     if len(whole) > 1:
         one, other = (window.cut(lags[guide], at - back) for at in (whole[0], whole[-1]))
         drift_ppm, drifting = measure_drift(one, other, whole[-1] - whole[0], whole[-1] - whole[0] + last - first)
