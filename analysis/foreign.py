@@ -17,6 +17,7 @@ from .transient import Burst, estimate_transient, sounding
 _KEEP_S = 1.0
 _SAME = 1e-4  # the energy by which two repeats may differ, which allows for dither
 _SHORTEST_PERIOD = 255
+_SPARE = 0.05  # of the last period may be missing: the periods that are averaged begin and end earlier than that
 
 
 def estimate_response(capture: Capture) -> Estimate:
@@ -31,7 +32,9 @@ def estimate_response(capture: Capture) -> Estimate:
         if silence < period // 30:
             unit = played[first : first + period]
             low, high = excited_band(unit)
-            cycles = Cycles(unit[None], round((last - first) / period) - 1, (low * rate, high * rate), first)
+            count = (last - first) / period
+            whole = max(math.floor(count + _SPARE), 2)
+            cycles = Cycles(unit[None], whole - 1, (low * rate, high * rate), first, unfinished=count > whole + _SPARE)
             return estimate_periodic(capture, cycles)
         repeats = round((last - first - own) / period) + 1
         played = excerpt(played, 0, first + own + silence // 2)

@@ -24,6 +24,7 @@ class Cycles:
     repeats: int
     band_hz: Band
     start: int = 0  # the sample of the stimulus at which the first begins
+    unfinished: bool = False  # whether a part of one more period follows
 
     @property
     def period(self) -> int:
@@ -98,7 +99,7 @@ def _locate(recording: Real, cycles: Cycles) -> tuple[int, int]:
     guide = int(np.abs(lags).max(axis=-1).argmax())
     if not lags.any():
         return guide, 0
-    first = first_of_run(lags[guide], cycles.period, cycles.repeats + 1 if single else 1)
+    first = first_of_run(lags[guide], cycles.period, cycles.repeats + 1 + cycles.unfinished if single else 1)
     return guide, first - len(template) - cycles.start
 
 
