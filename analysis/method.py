@@ -19,6 +19,7 @@ class Method(Model):
     """A stimulus and the estimator that belongs to it."""
 
     kind: ClassVar[str]
+    explanation: ClassVar[str] = ""  # for a newcomer: what it sounds like, and what it is good and bad at
     drive: ClassVar[Literal["tone", "broadband"]]  # which linear response of a nonlinear device it estimates
 
     rate: Rate = Field(description="The sample rate.")

@@ -14,9 +14,17 @@ from .sweep import Sweep
 
 
 class ExponentialSweep(Sweep):
-    """Farina's exponential sweep, with L = T / ln(f2 / f1)."""
+    """Farina's exponential sine sweep.
+
+    L = T / ln(f2 / f1), so it lasts exactly the duration T.
+    """
 
     kind = "ess"
+    explanation = (
+        "Exponential sine sweep (Farina): one tone that glides from bass to treble, for the same time in each octave. "
+        "It carries much energy for its peak, and its harmonic distortion lands ahead of the response, where it is "
+        "cut off. A click during the sweep spoils the frequencies that were playing."
+    )
 
     inverse: Annotated[Literal["division", "filter"], AnyCase] = Field(
         "division", description="Regularised division, or Farina's inverse filter."

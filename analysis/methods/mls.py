@@ -17,13 +17,17 @@ class Mls(Method):
     """A maximum-length sequence. It is white up to Nyquist; f1 and f2 only limit the band that is reported."""
 
     kind = "mls"
+    explanation = (
+        "Maximum-length sequence: a repeating pattern of two values that sounds like hiss. It spreads a click thinly "
+        "over the response, but has little energy in the bass, and distortion turns into spikes that look like echoes."
+    )
     drive = "broadband"
 
     order: int | None = Field(
         None,
         ge=_LOWEST_ORDER,
         le=_HIGHEST_ORDER,
-        description="The period is 2^order - 1 samples; by default the one nearest to the duration.",
+        description="The period is 2^order - 1 samples; it overrides the duration, to which it is otherwise nearest.",
     )
 
     @property

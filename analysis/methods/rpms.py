@@ -1,9 +1,9 @@
 """The method `rpms`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy import fft
 
 from ...core import Capture, InputError
@@ -16,23 +16,36 @@ from ..periodic import Cycles, estimate_periodic
 
 _SHORTEST = 256
 _FEWEST_TONES = 16
-_CREST_DB = 9.0  # at twice the rate, which leaves the continuous signal under 10 dB
-_CLIP_DB = 6.0
+_CREST_DB = 8.0  # at twice the rate, which leaves the continuous signal under 10 dB
+_CLIP_DB = 7.0  # near the goal, so that all realisations end alike: the highest peak sets the level of them all
+_ROLLOFF_HZ = 20.0
 
 
 class Multisine(Method):
     """A periodic sum of sines with random phases (RPMS), after Mateljan and Ugrinović."""
 
     kind = "rpms"
+    explanation = (
+        "Random-phase multisine (Mateljan and Ugrinović): thousands of tones at once, which sound like noise. A pink "
+        "one puts its energy in the bass, where rooms are noisiest. Distortion turns into an even floor of noise."
+    )
     drive = "broadband"
 
     spectrum: Annotated[Literal["pink", "white"], AnyCase] = Field("pink", description="The spectrum in the band.")
-    rolloff_hz: float = Field(20.0, ge=20, le=1000, description="Below this, a pink spectrum stops rising.")
+    rolloff_hz: float | None = Field(
+        None, ge=20, le=1000, description="Below this a pink spectrum stops rising, to spare a woofer; by default 20."
+    )
     averaging: Annotated[Literal["synchronous", "asynchronous"], AnyCase] = Field(
         "synchronous", description="Repeats of one multisine, or a new one with its own lead-in for each repeat."
     )
     reduce_crest: bool = Field(True, description="Whether the crest factor is brought under 10 dB.")
     seed: Seed = Field(0, description="Of the phases.")
+
+    @model_validator(mode="after")
+    def _check_rolloff(self) -> Self:
+        if self.spectrum == "white" and self.rolloff_hz is not None:
+            raise InputError("rolloff_hz shapes a pink spectrum, and this one is white. Leave it out, or raise f1")
+        return self
 
     @property
     def _period(self) -> int:
@@ -64,7 +77,7 @@ class Multisine(Method):
         f = np.arange(period // 2 + 1) * self.rate / period
         magnitudes = 1.0 * ((f >= low) & (f <= high) & (f < self.rate / 2))
         if self.spectrum == "pink":
-            magnitudes *= (f**2 + self.rolloff_hz**2) ** -0.25
+            magnitudes *= (f**2 + (self.rolloff_hz or _ROLLOFF_HZ) ** 2) ** -0.25
         spectrum = magnitudes * np.exp(2j * np.pi * generator(self.seed, "rpms", index).random(len(f)))
         for _ in range(100 if self.reduce_crest else 0):
             fine = fft.irfft(spectrum, 2 * period)

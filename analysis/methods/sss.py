@@ -18,6 +18,10 @@ class SynchronizedSweep(Sweep):
     """
 
     kind = "sss"
+    explanation = (
+        "Synchronized sine sweep (Novak): an exponential sweep whose length is adjusted so that its harmonics keep "
+        "their true phase. It is undone by a formula, and measures the linear response about as well as ess."
+    )
 
     @property
     def _time_constant_s(self) -> float:

@@ -62,7 +62,7 @@ def _run(folder: Path, result: Run) -> dict[str, object]:
         "verdict": summary.verdict(result),
         "sections": sections,
         "checks": [summary.check_cells(check) for check in sorted(result.checks, key=lambda c: c.status != "failed")],
-        "glossary": {kind: METHODS[kind].summary() for kind in kinds if kind in METHODS}
+        "glossary": {kind: METHODS[kind].explanation or METHODS[kind].summary() for kind in kinds if kind in METHODS}
         | {METRICS[name].label: METRICS[name].meaning for name in used},
     }
 

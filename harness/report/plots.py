@@ -1,5 +1,6 @@
 """Responses over their truth, and methods beside each other."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -77,13 +78,15 @@ def comparison_figure(pairs: Sequence[Pair], causes_db: dict[str, dict[str, floa
     if not scored:
         return None
     with styled():
-        figure = Figure(figsize=(10.5, 3.6), layout="constrained")
+        labels = [_short(pair.label) for pair in scored]
+        columns = min(len(labels), 140 // (max(map(len, labels)) + 10))
+        figure = Figure(figsize=(10.5, 3.7 + 0.2 * math.ceil(len(labels) / columns)), layout="constrained")
         errors, *bars = figure.subplots(1, 2 if causes_db else 1, squeeze=False)[0]
         frequencies_hz, lines = log_frequencies(*band_hz, 24), []
         for index, pair in enumerate(scored):
             style = {"color": COLOURS[index % len(COLOURS)], "linestyle": ("-", "--", ":")[index // len(COLOURS) % 3]}
             lines += errors.plot(frequencies_hz, pair.error_db(0, frequencies_hz), **style)
-        errors.legend(lines, [_short(pair.label) for pair in scored], ncols=1 + len(scored) // 7, fontsize=8)
+        figure.legend(lines, labels, loc="outside lower left", ncols=columns, frameon=False)
         errors.set(title="Where the error lies (lower is better)", ylabel="Complex error (dB re the truth)")
         frequency_axis(errors, band_hz)
         if causes_db:
@@ -123,7 +126,7 @@ def _envelope(axes: Axes, pair: Pair, channel: int) -> None:
     axes.set(title="Impulse response", xlabel="Time from the start of the stimulus (s)", ylabel="Envelope (dB)")
     axes.set_ylim(bottom, top + 6)
     if pair.truth:
-        axes.legend(loc="upper right")
+        _legend_above(axes)
 
 
 def _magnitude(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real) -> None:
@@ -131,7 +134,7 @@ def _magnitude(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real) -> No
     axes.plot(frequencies_hz, measured, color=COLOURS[0], lw=2.2 if pair.truth else 1.1, label="measured")
     if pair.truth:
         axes.plot(frequencies_hz, exact, color=TRUTH, lw=0.7, label="truth")
-        axes.legend(loc="lower center", ncols=2)
+        _legend_above(axes)
     top = max(measured.max(), exact.max())
     axes.set(title="Magnitude, 1/24 octave", ylabel="Gain (dB)", ylim=(max(measured.min(), top - 80) - 3, top + 3))
 
@@ -152,6 +155,10 @@ def _waveform(axes: Axes, pair: Pair, channel: int) -> None:
     near = slice(max(peak - reach // 5, 0), peak + reach)
     axes.plot((pair.response.times_s[near] - (pair.delay_s or 0)) * 1e3, samples[near], color=COLOURS[0], lw=0.8)
     axes.set(title="Around the peak", xlabel="Time after the delay (ms)", ylabel="Amplitude")
+
+
+def _legend_above(axes: Axes) -> None:
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0, borderpad=0.2)
 
 
 def _short(label: str) -> str:
