@@ -75,7 +75,9 @@ def read_table(path: Path, *, syntax: str) -> dict[str, Any]:
         if not isinstance(table, dict) or "format" not in table:
             raise InputError(f"the key 'format' is missing. A sweeprig file starts with format = {FORMAT}")
         version = table.pop("format")
-        if type(version) is not int or version != FORMAT:
+        if type(version) is not int:
+            raise InputError(f"format is {version!r}. It must be a whole number with no quotes: format = {FORMAT}")
+        if version != FORMAT:
             raise InputError(
                 f"format is {version!r}, and this version of sweeprig reads format {FORMAT}. "
                 "Upgrade sweeprig if a later version wrote the file"

@@ -27,7 +27,8 @@ def pulse(times: Real) -> Real:
 
 
 @lru_cache(maxsize=8)
-def _gains(length: int) -> Real:
+def passband_gains(length: int) -> Real:
+    """The filter's gain on the bins of a real transform of this length."""
     taps = excerpt(pulse(np.arange(-REACH, REACH + 1.0)), 0, length)
     return fft.rfft(np.roll(taps, -REACH)).real
 
@@ -35,13 +36,13 @@ def _gains(length: int) -> Real:
 def upsample(block: Real, factor: int) -> Real:
     """`block` at `factor` times its rate. The transform is circular: REACH samples at each end are spoiled."""
     length = block.shape[-1]
-    return fft.irfft(fft.rfft(block) * (factor * _gains(length)), length * factor)
+    return fft.irfft(fft.rfft(block) * (factor * passband_gains(length)), length * factor)
 
 
 def downsample(block: Real, factor: int) -> Real:
     """The inverse of `upsample`, which drops what lies above the lower rate's Nyquist frequency."""
     length = block.shape[-1] // factor
-    return fft.irfft(fft.rfft(block)[..., : length // 2 + 1] * (_gains(length) / factor), length)
+    return fft.irfft(fft.rfft(block)[..., : length // 2 + 1] * (passband_gains(length) / factor), length)
 
 
 def blocks(samples: Real, margin: int, size: int = 2**14) -> Iterator[tuple[slice, Real]]:

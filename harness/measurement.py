@@ -1,6 +1,7 @@
 """One measurement, from its capture to its result folder."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..core.fourier import frequency_response, log_frequencies
 from .folder import RAW_CAPTURE, RAW_STIMULUS, ResultFolder
 from .results import Measurement, ScoredAgainst, StimulusFacts
 from .stimulus_file import describe, parameters_path, write_parameters
+from .summary import band_text
 
 SCORING_BAND_HZ = (40.0, 16000.0)
 _PER_OCTAVE = 96
@@ -34,6 +36,7 @@ def analyse(
     *,
     truth: tuple[Signal, str] | None = None,
     band_hz: Band | None = None,
+    notes: Sequence[str] = (),
     **facts: Any,
 ) -> Measurement:
     """Estimate the response, write its files, and score it if there is a truth."""
@@ -63,6 +66,7 @@ def analyse(
         stimulus=StimulusFacts.of(capture.played),
         scores=scores,
         findings=estimate.findings,
+        notes=(*notes, *_band_notes(estimate, band_hz)),
         **facts,
     )
 
@@ -72,6 +76,16 @@ def scoring_band(valid_hz: Band | None, rate: int) -> Band:
     low, high = valid_hz or (SCORING_BAND_HZ[0], 0.45 * rate)
     inner = max(low, SCORING_BAND_HZ[0]), min(high, SCORING_BAND_HZ[1])
     return inner if inner[1] > 2 * inner[0] else (low, high)
+
+
+def _band_notes(estimate: Estimate, scored_hz: Band | None) -> list[str]:
+    valid_hz = estimate.band_hz
+    if valid_hz is None:
+        heard = len(estimate.silent_channels) < estimate.response.channels
+        return ["The response is valid in no band, so no curve was written. Use a longer, wider stimulus."] * heard
+    if scored_hz and (scored_hz[0] < valid_hz[0] or scored_hz[1] > valid_hz[1]):
+        return [f"The scores include frequencies outside the valid band, {band_text(valid_hz)}."]
+    return []
 
 
 def _write_curves(folder: ResultFolder, estimate: Estimate) -> None:

@@ -89,11 +89,16 @@ class Comparison:
         winners, metric = self.winners, self.scenario.metrics[0]
         if not winners:
             return ""
-        best = f"{METRICS[metric].label.lower()} of {shown(metric, winners[0].mean(metric))}"
+        label = METRICS[metric].label
+        best = f"{label[0].lower()}{label[1:]}, {shown(metric, winners[0].mean(metric))}"
         names = " and ".join(row.label for row in winners)
         if len(winners) == len(self.rows):
-            return f"No winner: all lie within {_TIE_DB:g} dB of the best {best}."
-        text = f"{names} wins, with a {best}." if len(winners) == 1 else f"{names} tie for first, near a {best}."
+            return f"No winner: all lie within {_TIE_DB:g} dB of the lowest {best}."
+        text = (
+            f"{names} wins, with the lowest {best}."
+            if len(winners) == 1
+            else f"{names} tie for first, near the lowest {best}."
+        )
         following = self.rows[len(winners)]
         return f"{text} Next is {following.label}, at {shown(metric, following.mean(metric))}."
 

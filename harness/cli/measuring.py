@@ -43,7 +43,7 @@ def measure(
     keep_raw(folder, capture, chosen)
     with blame(f"the capture is kept in {folder.writing_to}, but its analysis failed"):
         truth = truth_for(opened.truth(), chosen, capture.played)
-        facts = {"source": device, "rig": rig_to_table(rig), "seed": seed}
+        facts: dict[str, Any] = {"source": device, "rig": rig_to_table(rig), "seed": seed}
         result = analyse(folder, capture, chosen, truth=truth, band_hz=band, **facts)
     show(folder.finish(result, report=not no_report), out, as_json=as_json)
 
