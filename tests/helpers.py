@@ -1,0 +1,90 @@
+"""Slow, obvious references and shortcuts that several test folders share."""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal as scipy_signal
+
+from sweeprig.core import Capture, Signal
+from sweeprig.harness import main
+from sweeprig.sim import Rig, VirtualDevice
+
+RATE = 48000
+
+
+def db(ratio):
+    return 20 * np.log10(np.abs(ratio))
+
+
+def rms(samples):
+    return np.sqrt(np.mean(np.square(samples)))
+
+
+def spectrum_at(response, frequencies_hz, channel=0):
+    """The Fourier sum, term by term, on the response's own time axis."""
+    return np.array([response.samples[channel] @ np.exp(-2j * np.pi * f * response.times_s) for f in frequencies_hz])
+
+
+def error_db(response, exact, band_hz, channel=0):
+    """The complex error against `exact`, a function of frequency, with none of the project's scoring."""
+    size = 2 ** int(np.ceil(np.log2(max(response.length, response.rate))))
+    f = np.fft.rfftfreq(size, 1 / response.rate)
+    inside = (f >= band_hz[0]) & (f <= band_hz[1])
+    f = f[inside]
+    measured = np.fft.rfft(response.samples[channel], size)[inside] * np.exp(-2j * np.pi * f * response.start_s)
+    return db(np.linalg.norm(measured - exact(f)) / np.linalg.norm(exact(f)))
+
+
+def delayed(samples, gain=1.0, rate=RATE):
+    """The frequency response of a delay."""
+    return lambda f: gain * np.exp(-2j * np.pi * f * samples / rate)
+
+
+def play(method, *stages, seed=0):
+    """A capture of a method's stimulus through these stages."""
+    return VirtualDevice(Rig(stages), rate=method.rate, seed=seed).play_record(method.stimulus())
+
+
+def heard(stimulus, taps, noise=0.0):
+    """A capture through an FIR filter, made with no virtual rig."""
+    samples = scipy_signal.fftconvolve(stimulus.samples[0], taps)
+    return recorded(stimulus, samples + noise * np.random.default_rng(1).standard_normal(len(samples)))
+
+
+def recorded(stimulus, samples):
+    return Capture(Signal(samples, stimulus.rate), stimulus)
+
+
+def reverberation(rt60_s, rate=RATE):
+    """A direct sound at sample 500, and noise that falls by 60 dB in `rt60_s`."""
+    times = np.arange(round(1.5 * rt60_s * rate)) / rate
+    taps = 0.01 * np.random.default_rng(2).standard_normal(len(times)) * 10 ** (-3 * times / rt60_s)
+    taps[0] = 0.3
+    return np.pad(taps, (500, 0))
+
+
+def codes(estimate):
+    return [finding.code for finding in estimate.findings]
+
+
+@dataclass(frozen=True)
+class Answer:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status in (0, 1), self.err
+        return json.loads(self.out)
+
+
+def command_line(capsys):
+    """A function that runs `sweeprig` in this process: the words of its first argument, and then the others whole."""
+
+    def run(words, *more):
+        status = main([*words.split(), *map(str, more)])
+        return Answer(status, *capsys.readouterr())
+
+    return run
