@@ -72,6 +72,19 @@ def assemble(
     )
 
 
+def extra_responses(others: list[int], analysed: int, rate: int) -> list[Finding]:
+    """The finding for responses beside the one that was analysed. Times are in samples."""
+    if not others:
+        return []
+    times = ", ".join(f"{at / rate:z.3f} s" for at in others[:8])
+    message = (
+        f"the recording holds {len(others) + 1} separate responses. Only the one at {analysed / rate:z.3f} s "
+        f"was analysed, not the rest near {times}. They may come from other sources, so they were not averaged. "
+        "Cut the recording to analyse another"
+    )
+    return [Finding("multiple_responses", message)]
+
+
 def _signal_findings(arrivals: list[Arrival]) -> list[Finding]:
     findings = []
     for number, arrival in enumerate(arrivals, 1):

@@ -8,8 +8,8 @@ from scipy import fft
 from ..core import Capture, Finding, InputError
 from ..core.arrays import Real, excerpt, power_db
 from ..core.fourier import fast_length
-from .arrivals import first_of_run
-from .assemble import Arrival, assemble, find_arrival
+from .arrivals import background, first_of_run, separate_responses
+from .assemble import Arrival, assemble, extra_responses, find_arrival
 from .division import linear_lags
 from .drift import measure_drift
 from .estimate import Band, Estimate
@@ -47,7 +47,7 @@ def estimate_periodic(capture: Capture, cycles: Cycles) -> Estimate:
     excited = (power > 1e-7 * power.max()).all(axis=0)
     inverses = np.where(excited, spectra.conj() / np.where(excited, power, 1), 0)
     lead, cycle = period // 8, rate / cycles.band_hz[1]
-    guide, peak = _locate(recording, cycles)
+    guide, peak, others = _locate(recording, cycles)
 
     # The period that is cut must begin before the first arrival in any channel, which a first pass finds.
     start = peak - period // 4
@@ -71,7 +71,7 @@ def estimate_periodic(capture: Capture, cycles: Cycles) -> Estimate:
         wire = window.cut(np.roll(fft.irfft(excited * 1.0, period), offset))
         band_hz = valid_band(wire, -offset, rate, cycles.band_hz)
 
-    findings = _aliasing(response, arrivals, rate)
+    findings = extra_responses(others, peak, rate) + _aliasing(response, arrivals, rate)
     if used < (expected := cycles.repeats * len(spectra)):
         message = f"only {used} of {expected} periods were recorded whole, and averaged. Record for longer"
         findings.append(Finding("truncated", message))
@@ -88,8 +88,8 @@ def estimate_periodic(capture: Capture, cycles: Cycles) -> Estimate:
     )
 
 
-def _locate(recording: Real, cycles: Cycles) -> tuple[int, int]:
-    """The strongest channel and its delay in whole samples, which may be many periods."""
+def _locate(recording: Real, cycles: Cycles) -> tuple[int, int, list[int]]:
+    """The strongest channel, its delay in whole samples, which may be many periods, and any other responses in it."""
     single = len(cycles.realisations) == 1
     template = cycles.realisations[0] if single else cycles.waveform(0)
     size = fast_length(recording.shape[-1] + len(template))
@@ -98,9 +98,12 @@ def _locate(recording: Real, cycles: Cycles) -> tuple[int, int]:
     lags = linear_lags(recording, fft.rfft(template, size).conj() * weight, len(template))
     guide = int(np.abs(lags).max(axis=-1).argmax())
     if not lags.any():
-        return guide, 0
-    first = first_of_run(lags[guide], cycles.period, cycles.repeats + 1 + cycles.unfinished if single else 1)
-    return guide, first - len(template) - cycles.start
+        return guide, 0, []
+    period, zero = cycles.period, len(template) + cycles.start
+    copies = cycles.repeats + 1 + cycles.unfinished if single else 1
+    first, span = first_of_run(lags[guide], period, copies), copies * len(template)
+    found = separate_responses(lags[guide], span - period // 10, period // 8)
+    return guide, first - zero, [at - zero for at in found if not -1.5 * period < at - first < span - period / 2]
 
 
 def _average(recording: Real, cycles: Cycles, inverses: np.ndarray, start: int) -> tuple[Real, int]:
@@ -148,13 +151,24 @@ def _drift(samples: Real, cycles: Cycles, start: int) -> tuple[float | None, tup
 def _aliasing(response: Real, arrivals: list[Arrival], rate: int) -> list[Finding]:
     """A response that still decays at the end of the period wraps round to its start."""
     for number, (channel, arrival) in enumerate(zip(response, arrivals, strict=True), 1):
-        eighths = np.var(np.resize(channel, (8, len(channel) // 8)), axis=-1)
-        late = np.array([eighths[2:4].mean(), eighths[4:6].mean(), eighths[6:8].mean()])
-        share = late[-1] / eighths.mean() if arrival.present else 0
-        if share > 1e-4 and np.all(late[:-1] > late[1:] * (1.3 + 20 / np.sqrt(len(channel)))):
+        quarters = np.resize(channel, (4, len(channel) // 4))[1:]
+        quarters -= quarters.mean(axis=-1, keepdims=True)
+        share = quarters[-1].var() / channel.var() if arrival.present else 0
+        if share > 1e-4 and _falls(quarters):
             message = (
                 f"channel {number} still decays at the end of the period of {len(channel) / rate:.3g} s, only "
                 f"{-power_db(share):.0f} dB below its mean power, and the rest wraps round. Use a longer period"
             )
             return [Finding("time_aliasing", message)]
     return []
+
+
+def _falls(stretches: Real) -> bool:
+    """Whether each stretch is quieter than the one before, by more than chance and not through a few spikes.
+
+    Rumble lies in few bins, so its level scatters more than that of hiss.
+    """
+    power = np.abs(fft.rfft(stretches[-1])) ** 2
+    bins = power.sum() ** 2 / np.sum(power**2)
+    levels = np.array([background(stretch) ** 2 for stretch in stretches])
+    return bool(np.all(levels[:-1] > levels[1:] * (1.3 + 5 / np.sqrt(bins))))

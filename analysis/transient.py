@@ -12,7 +12,7 @@ from ..core.arrays import Complex, Real, excerpt
 from ..core.fourier import fast_length
 from ..core.limits import check_size
 from .arrivals import first_of_run, separate_responses
-from .assemble import Arrival, assemble, find_arrival
+from .assemble import Arrival, assemble, extra_responses, find_arrival
 from .decay import cut_decay
 from .division import linear_lags
 from .drift import measure_drift
@@ -88,7 +88,7 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
     wire = around_peak.cut(linear_lags(excerpt(burst.samples, 0, max(length, origin)), inverse, origin), origin)
     band_hz = valid_band(wire, around_peak.start, rate, burst.band_hz)
 
-    findings, drift_ppm = _extra_responses(others, anchor, origin, rate), None
+    findings, drift_ppm = extra_responses([at - origin for at in others], anchor - origin, rate), None
     recorded = (origin - whole[0], length + origin - whole[0])  # the part of the burst that the recording covers
     if band_hz and (recorded[0] > first + 4 or recorded[1] < last - 4):
         band_hz, finding = _truncated(burst, inverse, recorded, around_peak, band_hz, rate)
@@ -143,18 +143,6 @@ def _decay_end(response: Real, arrival: Arrival, rate: int) -> int:
     power = np.mean(excerpt(after, 0, math.ceil(len(after) / size) * size).reshape(-1, size) ** 2, axis=-1)
     loud = np.flatnonzero(power > max(10 * arrival.noise**2, 1e-11 * arrival.height**2))
     return arrival.peak + (round(1.3 * size * (int(loud[-1]) + 1)) if len(loud) else 0)
-
-
-def _extra_responses(others: list[int], anchor: int, origin: int, rate: int) -> list[Finding]:
-    if not others:
-        return []
-    times = ", ".join(f"{(at - origin) / rate:.3f} s" for at in others[:8])
-    message = (
-        f"the recording holds {len(others) + 1} separate responses. Only the one at {(anchor - origin) / rate:.3f} s "
-        f"was analysed, not the rest at {times}. They may come from other sources, so they were not averaged. "
-        "Cut the recording to analyse another"
-    )
-    return [Finding("multiple_responses", message)]
 
 
 def _truncated(

@@ -155,6 +155,16 @@ def test_clipping_is_found(make):
     assert "clipping" not in codes(method.estimate(capture))
 
 
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_a_second_response_is_found_and_not_averaged(make, repeats):
+    method = make(repeats=repeats)
+    stimulus = method.stimulus()
+    x = np.pad(stimulus.samples[0], (100, 7777))
+    estimate = method.estimate(recorded(stimulus, np.r_[x, 0.3 * x]))
+    assert codes(estimate) == ["multiple_responses"]
+    assert error_db(estimate.response, delayed(100), BAND_HZ) < WIRE_DB
+
+
 def test_a_missing_repeat_is_found_and_left_out(make):
     method = make(repeats=4)
     stimulus = method.stimulus()

@@ -4,7 +4,7 @@ import pytest
 from helpers import RATE, codes, db, delayed, error_db, heard, play, recorded, reverberation, rms
 from sweeprig.analysis import Mls, Multisine
 from sweeprig.core import InputError
-from sweeprig.sim import Polynomial
+from sweeprig.sim import Noise, Polynomial, VirtualDevice
 
 both = pytest.mark.parametrize("kind", [Mls, Multisine])
 
@@ -104,6 +104,18 @@ def test_only_asynchronous_averaging_lowers_distortion(averaging, gain_db):
 def test_a_period_that_is_shorter_than_the_decay_is_found(kind, duration_s, expected):
     method = kind(rate=RATE, duration_s=duration_s)
     assert codes(method.estimate(heard(method.stimulus(), reverberation(1.0), noise=1e-5))) == expected
+
+
+@both
+def test_rumble_is_not_taken_for_a_decay(kind):
+    method = kind(rate=RATE, duration_s=0.17)
+    captures = (play(method, Noise(spectrum="brown", level_db=-45), seed=seed) for seed in range(30))
+    assert not any("time_aliasing" in codes(method.estimate(capture)) for capture in captures)
+
+
+def test_a_floor_of_distortion_is_not_taken_for_a_decay():
+    method = Mls(rate=RATE, order=15)  # the room falls by 90 dB in this period
+    assert codes(method.estimate(VirtualDevice("noisy-room", rate=RATE).play_record(method.stimulus()))) == []
 
 
 @both
