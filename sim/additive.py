@@ -1,13 +1,13 @@
 """The base of the stages that add a steady noise at a stated level."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Iterable, Sequence
+from typing import ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from ..core.arrays import Real, amplitude
+from ..core.arrays import Complex, Real, amplitude
 from ..core.errors import InputError
 from ..core.model import Decibels
 from .context import Context
@@ -29,14 +29,26 @@ def spl_to_db(key: str, level_spl_db: float, context: Context) -> float:
     return level_spl_db - context.full_scale_spl_db
 
 
+def spread(frequencies_hz: Real, amplitudes: Real, channels: int, *, coherent: bool) -> Iterable[tuple[Real, Complex]]:
+    """One noise that all channels share, or one of this spectrum for each."""
+    for weights in np.ones((1, channels)) if coherent else np.eye(channels):
+        yield frequencies_hz, np.outer(weights, amplitudes).astype(np.complex128)
+
+
+def noise_bins_hz(rate: int) -> Real:
+    """The frequencies at which a continuous spectrum is stated: the middles of steps of 0.25 Hz."""
+    return (np.arange(2 * rate) + 0.5) / 4
+
+
 class SteadyNoise(Stage):
     """Adds a noise to each channel."""
 
     fault = "noise"
+    coherent: ClassVar[bool] = False  # whether every channel gets the same
 
-    level_db: Decibels | None = Field(None, description="The RMS level re 1.0.")
-    level_spl_db: Decibels | None = Field(None, description="Or the sound level.")
-    level_dba: Decibels | None = Field(None, description="Or the A-weighted sound level.")
+    level_db: Decibels | None = Field(default=None, description="The RMS level re 1.0.")
+    level_spl_db: Decibels | None = Field(default=None, description="Or the sound level.")
+    level_dba: Decibels | None = Field(default=None, description="Or the A-weighted sound level.")
 
     @model_validator(mode="after")
     def _one_level(self) -> Self:
@@ -59,9 +71,10 @@ class SteadyNoise(Stage):
         noise = [self.waveform(channel, samples.shape[-1], context) for channel in range(len(samples))]
         return samples + self._rms(context) * np.stack(noise)
 
-    def noise(self, context: Context) -> tuple[Real, Real]:
+    def noise(self, channels: int, context: Context) -> Iterable[tuple[Real, Complex]]:
         frequencies_hz, shares = self.shape(context)
-        return frequencies_hz, shares / shares.sum() * self._rms(context) ** 2
+        amplitudes = np.sqrt(shares / shares.sum()) * self._rms(context)
+        return spread(frequencies_hz, amplitudes, channels, coherent=self.coherent)
 
     def _rms(self, context: Context) -> float:
         frequencies_hz, shares = self.shape(context)

@@ -12,6 +12,7 @@ from ..core.arrays import Real, excerpt
 from ..core.errors import InputError, blame
 from ..core.limits import check_size
 from .context import Context
+from .kernel import Kernel
 from .stage import Fault, Stage
 
 Value = TypeVar("Value", bound=np.inexact[Any])
@@ -25,18 +26,30 @@ class Link:
     context: Context
     channels: tuple[int, ...] | None
     faulty: bool
+    bypassing: int = 0  # how many of the last channels it cannot reach
 
     @property
     def distorts(self) -> bool:
         """Whether its answer depends on the drive."""
         return self.faulty and self.stage.fault == "distortion"
 
+    @property
+    def biases(self) -> bool:
+        """Whether it moves the operating point of later links."""
+        return self.faulty and self.stage.biases
+
+    @property
+    def kernel(self) -> Kernel:
+        """Its response to a small signal, at rest and with no noise."""
+        return self.stage.small_signal(self.context) if self.distorts else self.stage.kernel(self.context)
+
     def blamed(self) -> AbstractContextManager[None]:
         """Name the stage in any error."""
-        return blame(f"stage {self.context.name.partition('/')[0]!r}")
+        return blame(f"stage {self.context.owner!r}")
 
     def select(self, values: NDArray[Value]) -> NDArray[Value]:
         """Its own channels of `values`."""
+        values = values[: len(values) - self.bypassing]
         if self.channels is None:
             return values
         if max(self.channels) > len(values):
@@ -47,12 +60,13 @@ class Link:
         """Replace its channels by what `action` makes of them. If their number changes, they go where the first was."""
         with self.blamed():
             changed = action(self.select(values))
-        if self.channels is None:
+        if self.channels is None and not self.bypassing:
             return changed
-        length = changed.shape[-1]  # a clock changes it
-        out = np.zeros((*values.shape[:-1], length), dtype=values.dtype)
-        out[..., : values.shape[-1]] = values[..., :length]
-        own = np.array(self.channels) - 1
+        length = max(values.shape[-1], changed.shape[-1])  # a clock changes it
+        out, changed = (
+            np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, length - part.shape[-1])]) for part in (values, changed)
+        )
+        own = np.array(self.channels) - 1 if self.channels else np.arange(len(values) - self.bypassing)
         if len(changed) == len(own):
             out[own] = changed
             return out
@@ -61,7 +75,7 @@ class Link:
 
     def linear(self, samples: Real) -> Real:
         """The small-signal answer."""
-        return self.act(samples, lambda own: self.stage.kernel(self.context).apply(own))
+        return self.act(samples, lambda own: self.kernel.apply(own))
 
     def process(self, samples: Real) -> Real:
         """The whole answer."""
@@ -79,17 +93,23 @@ class Chain:
     """The links of a rig in order, and the room that their answers need around a signal."""
 
     def __init__(self, stages: Sequence[Stage], context: Context, without: Collection[Fault] = ()) -> None:
-        links = []
+        context = replace(context, stages={stage.name or stage.kind: stage for stage in stages})
+        links, bypassing = [], 0
         self.spans = []
-        for stage in stages:
-            own = replace(context, name=stage.name or stage.kind)
-            with blame(f"stage {own.name!r}"):
-                for part, part_context, channels in _expand(stage, own, stage.channels):
-                    links.append(Link(part, part_context, channels, part.fault not in without))
-                    self.spans.append(part.span(part_context))
-        self.margin = sum(before for before, _ in self.spans)
+        for name, stage in context.stages.items():
+            with blame(f"stage {name!r}"):
+                for part, own in _expand(stage, replace(context, name=name, owner=name)):
+                    unreached = 0 if stage.reaches_loopback else bypassing
+                    links.append(Link(part, own, stage.channels, part.fault not in without, unreached))
+                    self.spans.append(part.span(own))
+                    bypassing = part.bypassing(bypassing)
+        # Noise was there before the capture began, so whatever it passes through has had time to settle.
+        noisy = next((index for index, link in enumerate(links) if link.stage.fault == "noise"), len(links))
+        self.margin = sum(before for before, _ in self.spans) + sum(after for _, after in self.spans[noisy:])
         self.tail = sum(after for _, after in self.spans)
         self.links = [replace(link, context=replace(link.context, margin=self.margin)) for link in links]
+        self.loopback = bypassing > 0
+        self.context = context
         self.rate = context.rate
 
     def padded(self, samples: Real, tail: int) -> Real:
@@ -106,11 +126,9 @@ class Chain:
         return values[:, self.margin : values.shape[-1] - self.margin]
 
 
-def _expand(
-    stage: Stage, context: Context, channels: tuple[int, ...] | None
-) -> Iterator[tuple[Stage, Context, tuple[int, ...] | None]]:
+def _expand(stage: Stage, context: Context) -> Iterator[tuple[Stage, Context]]:
     for part in stage.parts(context):
         if part is stage:
-            yield stage, context, channels
+            yield stage, context
         else:
-            yield from _expand(part, replace(context, name=f"{context.name}/{part.name or part.kind}"), channels)
+            yield from _expand(part, replace(context, name=f"{context.name}/{part.name or part.kind}"))

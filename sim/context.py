@@ -1,17 +1,23 @@
 """What a stage knows about the capture that it is part of."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from ..core.arrays import Real
 from ..core.seeds import generator
 
+if TYPE_CHECKING:
+    from .stage import Stage
+
+Sampler = Callable[[np.random.Generator, int], Real]
+
 
 @dataclass(frozen=True)
 class Event:
-    """A click or dropout. `time_s` counts from the start of the capture, and `stage` is the name of its cause."""
+    """A click or dropout. `time_s` is where it begins in the recording, and `stage` is the name of its cause."""
 
     kind: Literal["click", "clap", "lost", "inserted", "muted"]
     stage: str
@@ -29,11 +35,13 @@ class Context:
     rate: int
     seed: int = 0
     name: str = ""
+    owner: str = ""  # the stage of the rig that it is, or is a part of
     capture: int = 0  # how many came before it
     clock_s: float = 0.0  # the rig's time at its start
     played: int = 0  # the length of the stimulus
     margin: int = 0
     full_scale_spl_db: float | None = None
+    stages: Mapping[str, "Stage"] = field(default_factory=dict)  # the whole rig, in order and by name
     memory: dict[str, Real] = field(default_factory=dict)  # by stage name; outlives the capture
     events: list[Event] = field(default_factory=list)
 
@@ -45,10 +53,10 @@ class Context:
         """A generator that is the same in every capture, for processes that run on the rig's clock."""
         return generator(self.seed, self.name, "lasting", *names)
 
-    def gaussian(self, channel: int, start: int, stop: int) -> Real:
-        """White noise of unit power, whose every sample is fixed by its time. So no other stage can shift it."""
-        past = self.random(channel, "past").standard_normal(max(-start, 0))[::-1]
-        return np.concatenate([past, self.random(channel).standard_normal(stop)])[max(start, 0) :]
+    def white(self, channel: int, start: int, stop: int, draw: Sampler = np.random.Generator.standard_normal) -> Real:
+        """White noise, by default of unit power. Each sample is fixed by its time, so no other stage can shift it."""
+        past = draw(self.random(channel, "past"), max(-start, 0))[::-1]
+        return np.concatenate([past, draw(self.random(channel), stop)])[max(start, 0) :]
 
     def times_s(self, length: int) -> Real:
         """The rig's time at each sample that a stage receives."""

@@ -34,9 +34,10 @@ class VirtualDevice(Device):
     """A rig behind the Device interface. `rig` may also be a built-in name or a path.
 
     The signal's channels feed the rig's channels `outputs` (by default 1, 2, ...); one channel feeds all that are
-    named. The recording holds the rig's channels `inputs` (by default all but the loopback channel `reference`). It
+    named. The recording holds the rig's channels `inputs` (by default all but the loopback channel `reference`,
+    which a rig whose `adc` has a loopback supplies by itself). It
     runs `tail_s` past the signal, by default until the rig's answer has died away. `without` switches off kinds of
-    fault: "noise", "distortion", "clock" and "variance".
+    fault: "noise", "distortion", "clock", "variance", "clicks" and "dropouts".
     """
 
     def __init__(
@@ -72,8 +73,8 @@ class VirtualDevice(Device):
         fed = self._to_rig(signal.samples)
         out = chain.run(fed, tail)
         recording, reference = Signal(out[self._recorded(len(out))], self.rate, signal.start_s), None
-        if self._settings.reference is not None:
-            reference = Signal(out[self._settings.reference - 1], self.rate, signal.start_s)
+        if number := self._reference(len(out)):
+            reference = Signal(out[number - 1], self.rate, signal.start_s)
         self._latest, self._feed = chain, _proportions(fed)
         clock_s = context.clock_s + (signal.length + tail) / self.rate
         self._next = replace(context, capture=context.capture + 1, clock_s=clock_s)
@@ -101,8 +102,11 @@ class VirtualDevice(Device):
         np.add.at(fed, np.array(outputs) - 1, samples)
         return fed
 
+    def _reference(self, channels: int) -> int | None:
+        return self._settings.reference or (channels if self._latest.loopback else None)
+
     def _recorded(self, channels: int) -> list[int]:
-        reference = self._settings.reference
+        reference = self._reference(channels)
         inputs = self._settings.inputs or [number for number in range(1, channels + 1) if number != reference]
         if not inputs or max(*inputs, reference or 1) > channels:
             raise InputError(

@@ -1,7 +1,9 @@
 """A linear time-invariant system, held as its impulse response."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +31,12 @@ class Kernel:
     def stop(self) -> int:
         """The time just after the last tap."""
         return self.start + int(self.taps.shape[-1])
+
+    @property
+    def arrival(self) -> int:
+        """The time of the first tap that reaches half of the largest."""
+        magnitude = np.abs(self.taps).reshape(-1, self.taps.shape[-1]).max(axis=0)
+        return self.start + int(np.argmax(magnitude >= magnitude.max() / 2))
 
     def apply(self, samples: Real) -> Real:
         """Filter (channels, length) samples, and keep their time range."""
@@ -80,6 +88,26 @@ class Kernel:
                 "Choose its inputs with the key 'channels', or mix them with a route stage"
             )
         return channels
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Wiring(Kernel):
+    """A linear system for any number of channels. `wire` makes its output from its input and the filter `taps`."""
+
+    wire: Callable[[Any, Callable[[Any], Any]], Any]
+
+    @property
+    def arrival(self) -> int:
+        """The channels that are not filtered pass at once."""
+        return 0
+
+    def apply(self, samples: Real) -> Real:
+        out: Real = self.wire(samples, super().apply)
+        return out
+
+    def transfer(self, phasors: Complex, frequencies: Real) -> Complex:
+        out: Complex = self.wire(phasors, partial(super().transfer, frequencies=frequencies))
+        return out
 
 
 def gain(factor: float) -> Kernel:

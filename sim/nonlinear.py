@@ -13,10 +13,10 @@ from ..core.interpolation import REACH, blocks, downsample, upsample
 from .context import Context
 from .kernel import PASSBAND_FILTER, WIRE, Kernel
 from .stage import Stage
-from .tones import Tones, from_cycle, to_cycle
+from .tones import CYCLE_VALUES, Tones, from_cycle, to_cycle
 
 _FIT_REACH = 32  # taps on each side of a best-fit filter
-_CYCLE_VALUES = 2**21  # how many values of steady cycles are held at once
+_TABLE = 2048
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,22 @@ class Branch:
         rows = amplitudes.reshape(-1, orders)
         out = np.zeros_like(rows)
         driven = np.flatnonzero(np.abs(rows).sum(axis=-1) > self.linear_below)
-        for chunk in np.array_split(driven, 1 + len(driven) * points // _CYCLE_VALUES):
-            out[chunk] = from_cycle(self.function(to_cycle(rows[chunk], points)), orders)
+        if len(driven) > 2 * _TABLE and not np.delete(rows[driven], 1, axis=-1).any():
+            out[driven] = self._steady_sines(rows[driven, 1], orders)
+        else:
+            for chunk in np.array_split(driven, 1 + len(driven) * points // CYCLE_VALUES):
+                out[chunk] = from_cycle(self.function(to_cycle(rows[chunk], points)), orders)
         return out.reshape(amplitudes.shape)
+
+    def _steady_sines(self, fundamentals: Complex, orders: int) -> Complex:
+        """A sine's harmonics depend on its magnitude alone, so a table serves many."""
+        from scipy.interpolate import CubicSpline
+
+        reach, steps = np.abs(fundamentals).max() - self.linear_below, np.linspace(0, 1, _TABLE)
+        table = np.zeros((_TABLE, orders), dtype=np.complex128)
+        table[:, 1] = self.linear_below + reach * steps**2
+        cosines = CubicSpline(steps, self.steady(table).real)(np.sqrt((abs(fundamentals) - self.linear_below) / reach))
+        return np.asarray(cosines * np.exp(1j * np.outer(np.angle(fundamentals), np.arange(orders))))
 
     def _idle(self, block: Real) -> bool:
         # No value of a band-limited signal exceeds the largest of a 4 times oversampled one by 1 / cos(pi / 8).
@@ -68,13 +81,20 @@ def best_filter(source: Real, target: Real, reach: int = _FIT_REACH) -> Kernel:
     """For each channel, the short filter of `source` that is nearest to `target` in least squares (Wiener-Hopf)."""
     size = fast_length(source.shape[-1] + 2 * reach)
     taps = np.zeros((len(source), 2 * reach + 1))
-    for row, x, y in zip(taps, fft.rfft(source, size), fft.rfft(target, size), strict=True):
+    for row, x, y in zip(taps, fft.rfft(source, size), fft.rfft(_centred(target, source), size), strict=True):
         auto = fft.irfft(np.abs(x) ** 2, size)[: 2 * reach + 1]
         if auto[0] > 0:
             auto[0] *= 1 + 1e-10  # the source may be empty in part of the band
             cross = np.roll(fft.irfft(y * x.conj(), size), reach)[: 2 * reach + 1]
             row[:] = np.linalg.solve(linalg.toeplitz(auto), cross)
     return Kernel(taps, -reach)
+
+
+def _centred(target: Real, source: Real) -> Real:
+    """`target` less its mean while `source` sounds. A constant is no answer to it, and would only disturb a fit."""
+    sounding = np.abs(source) > 1e-6 * np.abs(source).max(axis=-1, keepdims=True)
+    centred: Real = target - np.sum(target * sounding, axis=-1, keepdims=True) / sounding.sum(-1, keepdims=True).clip(1)
+    return centred
 
 
 class NonlinearStage(Stage):

@@ -21,7 +21,7 @@ class Rig(Model):
     stages: tuple[Stage, ...] = ()
     name: str = "rig"
     description: str = ""
-    full_scale_spl_db: Decibels | None = Field(None, description="The sound level that has an RMS of 1.0.")
+    full_scale_spl_db: Decibels | None = Field(default=None, description="The sound level that has an RMS of 1.0.")
 
     def __init__(self, stages: Iterable[Stage] = (), **values: Any) -> None:
         super().__init__(stages=stages, **values)

@@ -1,18 +1,18 @@
 """The base of every stage."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import ClassVar, Literal
 
 from pydantic import Field, field_validator
 
-from ..core.arrays import Real
+from ..core.arrays import Complex, Real
 from ..core.errors import InputError
 from ..core.model import Channel, Model
 from .context import Context
 from .kernel import WIRE, Kernel
 from .tones import Tones
 
-Fault = Literal["noise", "distortion", "clock", "variance"]
+Fault = Literal["noise", "distortion", "clock", "variance", "clicks", "dropouts"]
 
 
 class Stage(Model):
@@ -25,9 +25,10 @@ class Stage(Model):
     kind: ClassVar[str]
     fault: ClassVar[Fault | None] = None
     biases: ClassVar[bool] = False  # whether it moves the operating point of later stages
+    reaches_loopback: ClassVar[bool] = False  # whether it acts on the channels that bypass the device under test
 
-    name: str | None = Field(None, min_length=1, description="Needed when a kind repeats.")
-    channels: tuple[Channel, ...] | None = Field(None, min_length=1, description="The others pass unchanged.")
+    name: str | None = Field(default=None, min_length=1, description="Needed when a kind repeats.")
+    channels: tuple[Channel, ...] | None = Field(default=None, min_length=1, description="The others pass unchanged.")
 
     @field_validator("channels")
     @classmethod
@@ -41,8 +42,12 @@ class Stage(Model):
         return (self,)
 
     def kernel(self, context: Context) -> Kernel:
-        """The response to a small signal, at rest and with no noise."""
+        """The response without the stage's fault."""
         return WIRE
+
+    def small_signal(self, context: Context) -> Kernel:
+        """The response of a stage that distorts, to a vanishing signal."""
+        return self.kernel(context)
 
     def span(self, context: Context) -> tuple[int, int]:
         """How many samples before and after an input its answer can lie."""
@@ -65,9 +70,17 @@ class Stage(Model):
         """The filter of `linear`, the linear part of the input `samples`, that comes nearest to the output."""
         return self.kernel(context)
 
-    def noise(self, context: Context) -> tuple[Real, Real] | None:
-        """The steady noise that it adds to each channel, as frequencies in Hz and the power at each."""
-        return None
+    def noise(self, channels: int, context: Context) -> Iterable[tuple[Real, Complex]]:
+        """The independent parts of the steady noise that it adds: frequencies in Hz, and RMS phasors by channel."""
+        return ()
+
+    def carry(self, time_s: float, context: Context) -> float:
+        """When an event at its input reaches its output."""
+        return time_s + self.kernel(context).arrival / context.rate
+
+    def bypassing(self, before: int) -> int:
+        """How many of the last channels bypass the stages that follow."""
+        return before
 
     def require_one_of(self, *keys: str) -> str:
         """Which of the alternative `keys` is set. Anything but exactly one is refused."""

@@ -8,6 +8,8 @@ from scipy import fft
 from ..core.arrays import Complex, Real
 from .kernel import Kernel
 
+CYCLE_VALUES = 2**21  # how many values of steady cycles are held at once
+
 
 @dataclass(frozen=True)
 class Tones:

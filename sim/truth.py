@@ -9,13 +9,16 @@ from scipy import fft
 
 from ..core import InputError, Signal
 from ..core.arrays import Complex, Real, amplitude, excerpt
+from ..core.chebyshev import harmonics_to_powers
 from ..core.fourier import fast_length
 from .chain import Chain, Link
+from .context import Event
+from .noise_path import noise_in_bands
 from .tones import Tones
 
 _ORDERS = 32  # harmonics that are carried from one nonlinear stage to the next
 _TINY_DB = -140.0  # a drive whose own distortion is lost in rounding
-_CHUNK = 4096  # fundamentals that are solved at once
+_CHUNK = 2**14  # fundamentals that are solved at once
 
 
 class Truth:
@@ -36,7 +39,7 @@ class Truth:
 
     def small_signal_response(self) -> Signal:
         """The impulse response for a drive too small to distort."""
-        if any(link.distorts and link.stage.biases for link in self._chain.links[: self._depth - 1]):
+        if any(link.biases for link in self._chain.links[: max(self._depth - 1, 0)]):
             return self.tone_response(_TINY_DB)
         return self._finish(self._feed[:, None], 0, 0)
 
@@ -69,7 +72,7 @@ class Truth:
         actual = linear = chain.padded(self._feed[:, None] * stimulus.samples, chain.tail)
         response = chain.padded(self._feed[:, None], chain.tail)
         for link in chain.links[: self._depth]:
-            if link.distorts:
+            if link.distorts or link.biases:
                 with link.blamed():
                     kernel = link.stage.fit(link.select(actual), link.select(linear), link.context)
                 linear, response = link.act(linear, kernel.apply), link.act(response, kernel.apply)
@@ -83,24 +86,72 @@ class Truth:
 
         For the input A sin(wt), order n is |Hn| A sin(nwt + arg Hn). An order above the Nyquist frequency is zero.
         """
+        cosines = self._cosines(self._checked(frequencies_hz, orders), level_db, orders)
+        # A sine is a cosine a quarter of a period later, which turns order n by n quarters.
+        sines: Complex = cosines * np.power(-1j, np.arange(orders))[:, None]
+        return sines
+
+    def hammerstein_kernels(self, frequencies_hz: ArrayLike, level_db: float, *, orders: int) -> Complex:
+        """The filters G1 to G`orders` of the model y = sum of Gn x^n, with the shape (channels, orders, frequencies).
+
+        For a Hammerstein rig of this degree or less they are its own, at any level. For any other rig they are those
+        of the model that answers sines of peak `level_db` with the same harmonics.
+        """
+        frequencies = self._checked(frequencies_hz, orders)
+        landing = [self._cosines(frequencies / n, level_db, orders)[:, n - 1] for n in range(1, orders + 1)]
+        return np.asarray(harmonics_to_powers(orders, amplitude(level_db)) @ np.stack(landing, axis=1), dtype=complex)
+
+    def noise_power(self, edges_hz: ArrayLike) -> Real:
+        """The power of the steady noise in each band between rising `edges_hz`, with the shape (channels, bands).
+
+        The noise takes the small-signal path to the recording. Clicks, jitter and a rattle are not steady.
+        """
+        edges = np.array(edges_hz, dtype=np.float64, ndmin=1)
+        if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
+            raise InputError("give two or more rising frequencies as the edges of the bands")
+        power = noise_in_bands(self._chain, len(self._feed), edges)
+        return power[self._recorded(len(power))]
+
+    @property
+    def drift_ppm(self) -> float:
+        """How much faster the recorder's clock ran, from the start of the stimulus to its end."""
+        length_s = self._chain.context.played / self._chain.rate or 1.0
+        clocks = [link for link in self._chain.links if link.stage.fault == "clock"]
+        return ((_carried(length_s, clocks) - _carried(0, clocks)) / length_s - 1) * 1e6
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """Every click and dropout in order, each at its time in the recording."""
+        links = self._chain.links
+        carried = [
+            replace(event, time_s=_carried(event.time_s, links[index + 1 :]))
+            for index, link in enumerate(links)
+            for event in link.context.events
+            if event.stage == link.context.name
+        ]
+        return tuple(sorted(carried, key=lambda event: event.time_s))
+
+    def _checked(self, frequencies_hz: ArrayLike, orders: int) -> Real:
         frequencies = np.array(frequencies_hz, dtype=np.float64, ndmin=1) / self._chain.rate
         if frequencies.ndim != 1 or not np.all((frequencies > 0) & (frequencies < 0.5)) or not 1 <= orders <= 256:
             raise InputError("give a list of frequencies between 0 and the Nyquist frequency, and 1 to 256 orders")
-        cosines = self._steady(frequencies, level_db, self._chain.links, orders)[..., 1 : orders + 1]
-        # A sine is a cosine a quarter of a period later, which turns order n by n quarters.
-        sines: Complex = cosines * np.power(-1j, np.arange(orders)) / amplitude(level_db)
-        return sines[self._recorded(len(sines))].transpose(0, 2, 1)
+        return frequencies
+
+    def _cosines(self, frequencies: Real, level_db: float, orders: int) -> Complex:
+        """The harmonics of cosines over their amplitude: (channels, orders, frequencies)."""
+        steady = self._steady(frequencies, level_db, self._chain.links, orders)[..., 1 : orders + 1]
+        return steady[self._recorded(len(steady))].transpose(0, 2, 1) / amplitude(level_db)
 
     def _driven_depth(self, level_db: float) -> int:
         """The number of links up to the last that distorts a sine. A converter that never clips is left out."""
-        tones = self._sines(np.geomspace(1e-5, 0.499, 256), level_db, 1)
+        tones = self._sines(np.geomspace(1e-5, 0.499, 2048), level_db, 1)
         depth = 0
         for index, link in enumerate(self._chain.links[: self._depth]):
             if link.distorts:
                 with link.blamed():
                     peak = np.abs(link.select(tones.amplitudes)).sum(axis=-1).max()
                 # The factor allows for a resonance between the frequencies that were tried.
-                depth = index + 1 if 3 * peak >= link.stage.linear_below(link.context) else depth
+                depth = index + 1 if 1.6 * peak >= link.stage.linear_below(link.context) else depth
             if index + 1 < self._depth:
                 tones = _steady_link(link, tones)
         return depth
@@ -125,11 +176,19 @@ class Truth:
         return Signal(response[self._recorded(len(response))], self._chain.rate, (start - before) / self._chain.rate)
 
 
+def _carried(time_s: float, links: Sequence[Link]) -> float:
+    for link in links:
+        time_s = (
+            link.stage.carry(time_s, link.context) if link.faulty else time_s + link.kernel.arrival / link.context.rate
+        )
+    return time_s
+
+
 def _steady_link(link: Link, tones: Tones) -> Tones:
     def answer(amplitudes: Complex) -> Complex:
         own = tones.holding(amplitudes)
-        if link.distorts:
+        if link.distorts or link.biases:
             return link.stage.steady(own, link.context).amplitudes
-        return own.through(link.stage.kernel(link.context)).amplitudes
+        return own.through(link.kernel).amplitudes
 
     return tones.holding(link.act(tones.amplitudes, answer))

@@ -33,3 +33,9 @@ def sample_at(samples: Real, positions: Real) -> Real:
                 value = value * fraction + coefficient
             target[start : start + _CHUNK] = value
     return out
+
+
+def inverse_of(rising: Real, values: Real) -> Real:
+    """The fractional indices at which `rising`, whose slope is near 1, has these values. It goes on beyond its ends."""
+    indices: Real = values + np.interp(values, rising, np.arange(len(rising)) - rising)
+    return indices

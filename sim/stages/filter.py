@@ -1,18 +1,18 @@
 """The stage `filter`."""
 
 import math
-from functools import lru_cache
-from typing import Annotated, Literal, Self
+from functools import lru_cache, reduce
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ...core.arrays import Real
 from ...core.errors import InputError
 from ...core.model import AnyCase, Positive, Rate, require_below_nyquist
 from ..context import Context
 from ..iir import butterworth, ratio_kernel, sections_kernel
-from ..kernel import Kernel
+from ..kernel import WIRE, Kernel
 from ..stage import Stage
 
 Type = Literal["lowpass", "highpass", "bandpass", "bandstop", "peak", "lowshelf", "highshelf", "allpass"]
@@ -37,16 +37,18 @@ class Filter(Stage):
 
     kind = "filter"
 
-    type: Annotated[Type, AnyCase] | None = Field(None, description="The kind of filter to design.")
-    frequency_hz: Positive | None = Field(None, description="The corner or centre.")
-    band_hz: tuple[Positive, Positive] | None = Field(None, description="The corners of a bandpass or bandstop.")
-    order: int | None = Field(None, ge=1, le=24, description="Of a Butterworth filter; 2 if not given.")
-    q: Positive | None = Field(None, description="Of a second-order section; 0.707 if not given.")
-    gain_db: float | None = Field(None, ge=-120, le=120, description="Of a peak or shelf.")
-    b: tuple[float, ...] | None = Field(None, min_length=1, description="Or a numerator, such as FIR taps.")
-    a: tuple[float, ...] | None = Field(None, min_length=1, max_length=256, description="Its denominator.")
-    sos: tuple[Section, ...] | None = Field(None, min_length=1, description="Or rows of b0 b1 b2 a0 a1 a2.")
-    rate: Rate | None = Field(None, description="The rate of the coefficients. Any other is then refused.")
+    type: Annotated[Type, AnyCase] | None = Field(default=None, description="The kind of filter to design.")
+    frequency_hz: Positive | None = Field(default=None, description="The corner or centre.")
+    band_hz: tuple[Positive, Positive] | None = Field(
+        default=None, description="The corners of a bandpass or bandstop."
+    )
+    order: int | None = Field(default=None, ge=1, le=24, description="Of a Butterworth filter; 2 if not given.")
+    q: Positive | None = Field(default=None, description="Of a second-order section; 0.707 if not given.")
+    gain_db: float | None = Field(default=None, ge=-120, le=120, description="Of a peak or shelf.")
+    b: tuple[float, ...] | None = Field(default=None, min_length=1, description="Or a numerator, such as FIR taps.")
+    a: tuple[float, ...] | None = Field(default=None, min_length=1, max_length=256, description="Its denominator.")
+    sos: tuple[Section, ...] | None = Field(default=None, min_length=1, description="Or rows of b0 b1 b2 a0 a1 a2.")
+    rate: Rate | None = Field(default=None, description="The rate of the coefficients. Any other is then refused.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -68,6 +70,23 @@ class Filter(Stage):
 
     def kernel(self, context: Context) -> Kernel:
         return _design(self, context.rate)
+
+
+def _as_filters(value: Any) -> Any:
+    filters = value if isinstance(value, list | tuple) else [value]
+    for entry in filters:
+        keys = entry if isinstance(entry, dict) else getattr(entry, "__dict__", {})
+        if keys.get("channels") is not None:
+            raise InputError("channels belongs to the stage, not to one of its filters")
+    return filters
+
+
+Filters = Annotated[tuple[Filter, ...], BeforeValidator(_as_filters)]
+
+
+def cascade(filters: Filters, context: Context) -> Kernel:
+    """The filters, one after another."""
+    return reduce(Kernel.then, (part.kernel(context) for part in filters), WIRE)
 
 
 @lru_cache(maxsize=32)

@@ -14,8 +14,8 @@ class Gain(Stage):
 
     kind = "gain"
 
-    gain_db: Decibels = Field(0.0, description="The change of level.")
-    invert: bool = Field(False, description="Whether the polarity is inverted.")
+    gain_db: Decibels = Field(default=0.0, description="The change of level.")
+    invert: bool = Field(default=False, description="Whether the polarity is inverted.")
 
     def kernel(self, context: Context) -> Kernel:
         return gain(amplitude(self.gain_db) * (-1 if self.invert else 1))

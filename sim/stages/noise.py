@@ -10,7 +10,7 @@ from scipy import fft
 from ...core.arrays import Real, fades
 from ...core.fourier import convolve, fast_length
 from ...core.model import AnyCase
-from ..additive import SteadyNoise
+from ..additive import SteadyNoise, noise_bins_hz
 from ..context import Context
 
 _LOWEST_HZ = 10.0  # pink and brown noise have no finite power without such a limit
@@ -22,11 +22,11 @@ class Noise(SteadyNoise):
     kind = "noise"
 
     spectrum: Annotated[Literal["white", "pink", "brown", "speech"], AnyCase] = Field(
-        "white", description="Pink and brown begin at 10 Hz."
+        default="white", description="Pink and brown begin at 10 Hz."
     )
 
     def shape(self, context: Context) -> tuple[Real, Real]:
-        frequencies_hz = fft.rfftfreq(fast_length(4 * context.rate), 1 / context.rate)
+        frequencies_hz = noise_bins_hz(context.rate)
         return frequencies_hz, _density(self.spectrum, frequencies_hz)
 
     def waveform(self, channel: int, length: int, context: Context) -> Real:
@@ -34,7 +34,7 @@ class Noise(SteadyNoise):
         # The level is made exact over the stimulus, or a second if that is longer. No other stage changes that span.
         level_span = slice(context.margin, context.margin + max(context.played, context.rate))
         needed = max(length, level_span.stop)
-        white = context.gaussian(channel, -context.margin - len(taps) + 1, needed - context.margin)
+        white = context.white(channel, -context.margin - len(taps) + 1, needed - context.margin)
         noise = convolve(white, taps)[len(taps) - 1 : len(white)]
         return noise[:length] / float(np.sqrt(np.mean(noise[level_span] ** 2)))
 
@@ -43,7 +43,7 @@ def _density(spectrum: str, frequencies_hz: Real) -> Real:
     f = np.maximum(frequencies_hz, 1e-3)
     if spectrum == "white":
         return np.ones_like(f)
-    if spectrum == "speech":  # the long-term spectrum of ITU-T P.50, and 12 dB an octave above its end at 8 kHz
+    if spectrum == "speech":  # a cubic in log f with its top near 250 Hz, and 12 dB an octave above 8 kHz
         level_db = np.polyval([16.7124, -157.745, 465.439, -376.44], np.log10(np.minimum(f, 8000)))
         speech: Real = 10 ** (level_db / 10) * np.minimum(1, 8000 / f) ** 4
         return speech

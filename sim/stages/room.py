@@ -7,13 +7,13 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...core.errors import InputError
 from ...core.model import Model, Seed
+from ..air import SoundPath
 from ..context import Context
 from ..iir import butterworth
 from ..kernel import Kernel
 from ..rooms import engine, tuning
 from ..rooms.cache import cached
 from ..rooms.plan import BANDS_HZ, LONGEST_S, Bands, Plan, Point
-from ..stage import Stage
 
 _HIGHPASS_HZ = 10.0  # image sources all have one sign, so DC would lie some 37 dB above the rest
 
@@ -53,27 +53,27 @@ def _as_surfaces(value: Any) -> Any:
     return dict.fromkeys(Surfaces.model_fields, _as_bands(value))
 
 
-class Room(Stage):
+class Room(SoundPath):
     """A shoebox or polygonal room. Each input is a source, and each output a microphone."""
 
     kind = "room"
 
-    size_m: tuple[Length, Length, Length] | None = Field(None, description="A shoebox: x, y and height.")
+    size_m: tuple[Length, Length, Length] | None = Field(default=None, description="A shoebox: x, y and height.")
     corners_m: tuple[tuple[float, float], ...] | None = Field(
-        None, min_length=3, max_length=64, description="Or the x and y of a floor's corners."
+        default=None, min_length=3, max_length=64, description="Or the x and y of a floor's corners."
     )
-    height_m: Length | None = Field(None, description="The height over those corners.")
+    height_m: Length | None = Field(default=None, description="The height over those corners.")
     sources_m: Points = Field(description="One position, or a list. The gain is 0 dB at 1 m.")
     microphones_m: Points = Field(description="One position, or a list.")
-    rt60_s: float | None = Field(None, ge=0.05, le=LONGEST_S, description="The reverberation time to reach.")
+    rt60_s: float | None = Field(default=None, ge=0.05, le=LONGEST_S, description="The reverberation time to reach.")
     absorption: Annotated[Surfaces | None, BeforeValidator(_as_surfaces)] = Field(
-        None, description="A number, seven by octave, a material, or these for walls, floor and ceiling."
+        default=None, description="A number, seven by octave, a material, or these for walls, floor and ceiling."
     )
-    scattering: float = Field(0.5, ge=0, le=1, description="The share of each reflection that is diffuse.")
-    air_absorption: bool = Field(False, description="Whether the air absorbs high frequencies.")
-    ray_tracing: bool = Field(True, description="Whether rays supply what lies beyond max_order.")
-    max_order: int = Field(3, ge=0, description="The highest order of image source.")
-    seed: Seed = Field(0, description="Of the ray-traced tail. The run's seed does not change a room.")
+    scattering: float = Field(default=0.5, ge=0, le=1, description="The share of each reflection that is diffuse.")
+    air_absorption: bool = Field(default=False, description="Whether the air absorbs high frequencies.")
+    ray_tracing: bool = Field(default=True, description="Whether rays supply what lies beyond max_order.")
+    max_order: int = Field(default=3, ge=0, description="The highest order of image source.")
+    seed: Seed = Field(default=0, description="Of the ray-traced tail. The run's seed does not change a room.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

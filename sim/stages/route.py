@@ -19,10 +19,10 @@ class Route(Stage):
     kind = "route"
 
     sources: tuple[Channel, ...] | None = Field(
-        None, min_length=1, max_length=MAX_CHANNELS, description="For each output, the input that it copies."
+        default=None, min_length=1, max_length=MAX_CHANNELS, description="For each output, the input that it copies."
     )
     matrix: tuple[tuple[float, ...], ...] | None = Field(
-        None, min_length=1, max_length=MAX_CHANNELS, description="Or a row of input gains for each output."
+        default=None, min_length=1, max_length=MAX_CHANNELS, description="Or a row of input gains for each output."
     )
 
     @model_validator(mode="after")

@@ -1,0 +1,97 @@
+"""The stage `clicks`."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ...core.arrays import Real, amplitude, excerpt
+from ...core.errors import InputError, blame, unknown
+from ...core.model import AnyCase, Decibels
+from ..additive import spl_to_db
+from ..context import Context, Event
+from ..iir import butterworth
+from ..kernel import WIRE, Kernel
+from ..rooms.plan import Point
+from ..sporadic import Sporadic
+from ..stage import Stage
+from .impulse_response import ImpulseResponse
+from .room import Room
+
+_DURATIONS_S = {"click": 0.001, "clap": 0.03}
+_CLAP_BAND_HZ = (700.0, 3500.0)
+
+
+class Clicks(Sporadic):
+    """Impulsive noise: bursts that fall by 40 dB and end. Every channel hears them."""
+
+    kind = "clicks"
+    fault = "clicks"
+
+    sound: Annotated[Literal["click", "clap"], AnyCase] = Field(
+        default="click", description="A click is white, and a clap lies from 700 to 3,500 Hz."
+    )
+    peak_db: Decibels | None = Field(default=None, description="The peak re full scale; in a room, at 1 m.")
+    peak_spl_db: Decibels | None = Field(default=None, description="Or the peak sound level.")
+    duration_s: float | None = Field(
+        default=None, gt=0, le=1, description="By default 1 ms for a click, and 30 ms for a clap."
+    )
+    room: str | None = Field(
+        default=None, description="The name of the room or impulse_response stage that they ring in."
+    )
+    position_m: Point | None = Field(
+        default=None, description="Where they are in that room; by default at its first source."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.require_one_of("peak_db", "peak_spl_db")
+        if self.position_m and self.room is None:
+            raise InputError("position_m needs the key 'room', with the name of a room stage")
+        return self
+
+    def parts(self, context: Context) -> Sequence[Stage]:
+        self._peak(context)
+        self._path(context)
+        return (self,)
+
+    def process(self, samples: Real, context: Context) -> Real:
+        length, path, dry = samples.shape[-1], self._path(context), np.zeros(samples.shape[-1])
+        for index, start in enumerate(self.starts(length, context)):
+            burst = self._burst(context.random("burst", index), context.rate) * self._peak(context)
+            dry[context.margin + start :][: len(burst)] += burst[: length - context.margin - start]
+            time_s = (start + path.arrival) / context.rate
+            context.events.append(Event(self.sound, context.name, time_s, len(burst) / context.rate))
+        heard = path.apply(dry[None])
+        if len(heard) not in (1, len(samples)):
+            raise InputError(f"room {self.room!r} has {len(heard)} microphones, and {len(samples)} channel(s) are here")
+        return samples + heard
+
+    def _peak(self, context: Context) -> float:
+        if self.peak_spl_db is not None:
+            return amplitude(spl_to_db("peak_spl_db", self.peak_spl_db, context))
+        return amplitude(self.peak_db or 0)
+
+    def _burst(self, random: np.random.Generator, rate: int) -> Real:
+        length = max(1, round((self.duration_s or _DURATIONS_S[self.sound]) * rate))
+        noise: Real = random.standard_normal(length)
+        if self.sound == "clap":
+            band_hz = tuple(edge * min(1, rate / 8000) for edge in _CLAP_BAND_HZ)
+            noise = excerpt(butterworth("bandpass", 2, band_hz, rate, "sound").apply(noise), 0, length)
+        burst = noise * 100.0 ** -(np.arange(length) / length)
+        return burst / float(np.abs(burst).max())
+
+    def _path(self, context: Context) -> Kernel:
+        if self.room is None:
+            return WIRE
+        rooms = {name: stage for name, stage in context.stages.items() if isinstance(stage, Room | ImpulseResponse)}
+        if (room := rooms.get(self.room)) is None:
+            raise unknown("room", self.room, rooms)
+        if self.position_m:
+            if not isinstance(room, Room):
+                raise InputError(f"position_m cannot apply to {self.room!r}, which is a measured response")
+            with blame("position_m"):
+                moved: dict[str, Any] = {**dict(room), "sources_m": [self.position_m]}
+                room = Room(**moved)
+        return room.kernel(context)

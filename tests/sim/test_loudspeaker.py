@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+from scipy import integrate, signal
+
+from signals import db, device, error_db, gate, lines, play, spectrum_at, times, tone
+from sweeprig import sim
+from sweeprig.core import InputError, Signal
+from sweeprig.sim.driver import motion
+
+RHO, C = 1.204, 343
+WOOFER = {"fs_hz": 40, "qms": 3, "qes": 0.45, "re_ohm": 6, "le_h": 6e-4, "sd_m2": 0.013, "mms_kg": 0.014, "volts": 14}
+WOOFER |= {"force_factor": [-0.02, -0.012], "stiffness": [0.03, 0.04]}
+TWEETER = {"fs_hz": 900, "qms": 2, "qes": 1.1, "re_ohm": 5, "le_h": 5e-5, "sd_m2": 7e-4, "mms_kg": 3e-4, "volts": 12}
+TWEETER |= {"force_factor": [-0.3, -2], "stiffness": [0.5, 4]}
+
+
+def physical(p):
+    w = 2 * np.pi * p["fs_hz"]
+    return (
+        p["mms_kg"],
+        w * p["mms_kg"] / p["qms"],
+        w**2 * p["mms_kg"],
+        np.sqrt(w * p["mms_kg"] * p["re_ohm"] / p["qes"]),
+    )
+
+
+def by_solve_ivp(p, voltage, t):
+    """The pressure, the current and the excursion."""
+    m, r, k, bl = physical(p)
+
+    def relative(coefficients, x):
+        return 1 + sum(c * (1e3 * x) ** n for n, c in enumerate(coefficients, 1))
+
+    def slopes(t, state):
+        x, v, i = state
+        force_factor = bl * relative(p["force_factor"], x)
+        force = force_factor * i - r * v - k * relative(p["stiffness"], x) * x
+        return v, force / m, (p["volts"] * voltage(t) - p["re_ohm"] * i - force_factor * v) / p["le_h"]
+
+    state = integrate.solve_ivp(slopes, (0, t[-1]), [0, 0, 0], "DOP853", t, rtol=1e-10, atol=1e-14, max_step=1e-3).y
+    return RHO * p["sd_m2"] / (2 * np.pi) * slopes(t, state)[1], state[2], state[0]
+
+
+def test_the_small_signal_pressure_is_thiele_and_smalls_high_pass():
+    p, vas, box = WOOFER | {"le_h": 0, "mms_kg": None}, 0.03, 0.012
+    stage, hz = sim.Loudspeaker(**p, vas_m3=vas, box_m3=box), np.geomspace(5, 23000, 60)
+    ratio = np.sqrt(1 + vas / box)
+    s, q = 1j * hz / (p["fs_hz"] * ratio), ratio / (1 / p["qms"] + 1 / p["qes"])
+    efficiency = 4 * np.pi**2 * p["fs_hz"] ** 3 * vas / (C**3 * p["qes"])
+    expected = p["volts"] * np.sqrt(efficiency / p["re_ohm"] * RHO * C / (2 * np.pi)) * s**2 / (s**2 + s / q + 1)
+    assert db(spectrum_at(device(stage).truth().small_signal_response(), hz)[0] / expected - 1).max() < -80
+    assert db(lines(play(tone(times(1), 23000, 1e-5), stage))(23000) / 1e-5 / expected[-1] - 1) < -80
+    in_spl = spectrum_at(device(stage, spl=114).truth().small_signal_response(), hz)[0]
+    assert error_db(in_spl * 20e-6 * 10 ** (114 / 20), expected) < -80
+
+
+def test_the_small_signal_current_is_the_voltage_over_the_impedance():
+    p, hz = WOOFER, np.geomspace(5, 23000, 60)
+    detuning = 1j * (hz / p["fs_hz"] - p["fs_hz"] / hz)
+    impedance = p["re_ohm"] * (1 + p["qms"] / p["qes"] / (1 + p["qms"] * detuning)) + 2j * np.pi * hz * p["le_h"]
+    got = spectrum_at(device(sim.Loudspeaker(**p, output="current")).truth().small_signal_response(), hz)[0]
+    assert db(got * impedance / p["volts"] - 1).max() < -80
+
+
+@pytest.mark.parametrize(("p", "hz"), [(WOOFER, 20), (WOOFER, 40), (WOOFER, 100), (WOOFER, 400), (TWEETER, 1200)])
+def test_orders_one_to_five_match_solve_ivp(p, hz):
+    fade, start, seconds = (0.1, 0.4, 0.05) if p is WOOFER else (0.02, 0.03, 0.005)
+
+    def voltage(t):
+        return np.sin(2 * np.pi * hz * t) * gate(t, 1, fade)
+
+    references, orders = by_solve_ivp(p, voltage, times(start + seconds)), hz * np.arange(1, 6)
+    for output, reference in zip(("pressure", "current"), references, strict=False):
+        stage, expected = sim.Loudspeaker(**p, output=output), lines(reference, start, seconds)(orders)
+        # 0.05 dB is 0.6 %, and a complex ratio holds the phase to that too.
+        assert abs(lines(play(voltage(times(1)), stage), start, seconds)(orders) / expected - 1).max() < 0.0057
+        assert abs(device(stage).truth().harmonics(hz, 0, orders=5).ravel() / expected - 1).max() < 0.0057
+
+
+def test_a_bass_note_modulates_a_high_one_as_in_solve_ivp():
+    def voltage(t):
+        return tone(t, 30, 0.7, 0.3) + tone(t, 5000, 0.3, 0.3)
+
+    t = times(0.3)
+    expected = by_solve_ivp(WOOFER, voltage, t)[0]
+    assert error_db(play(voltage(t), sim.Loudspeaker(**WOOFER))[: len(t)], expected) < -80
+
+
+def test_numba_and_plain_python_agree(monkeypatch):
+    pytest.importorskip("numba")
+    x, stage = tone(times(1), 30), sim.Loudspeaker(**WOOFER)
+    motion._compiled.cache_clear()
+    plain = play(x, stage)
+    monkeypatch.setattr(motion, "_COMPILE_FROM", 0)
+    assert error_db(play(x, stage), plain) < -200  # rounding
+    assert motion._compiled().signatures
+
+
+def test_distortion_rises_towards_low_frequencies():
+    harmonics = abs(device(sim.Loudspeaker(**WOOFER)).truth().harmonics([20, 40, 80, 160, 320], 0, orders=5)[0])
+    thd = np.linalg.norm(harmonics[1:], axis=0) / harmonics[0]
+    assert np.all(np.diff(thd) < 0)
+    assert thd[0] > 0.2 > 0.01 > thd[-1]
+
+
+def test_the_best_fit_is_what_a_long_noise_measures():
+    stage = sim.Loudspeaker(**WOOFER)
+    x = signal.lfilter(*signal.butter(2, 150, fs=4000), np.random.default_rng(1).standard_normal(800_000))
+    out, hz = play(x, stage, rate=4000)[: len(x)], np.array([30, 50, 80, 130])
+    measured = (signal.csd(x, out, nperseg=4000)[1] / signal.welch(x, nperseg=4000)[1])[hz]
+    truth = device(stage, rate=4000).truth()
+    # 400 averages of distortion some 15 dB down scatter by -40 dB.
+    assert error_db(spectrum_at(truth.best_fit_response(Signal(x, 4000)), hz)[0], measured) < -35
+    assert error_db(spectrum_at(truth.small_signal_response(), hz)[0], measured) > -25
+
+
+def test_a_rattle_sounds_only_beyond_its_threshold():
+    p = WOOFER | {"force_factor": [], "stiffness": []}
+    t = times(1)
+    excursion = by_solve_ivp(p, lambda t: tone(t, 25), t)[2] * 1e3
+    clean = play(tone(t, 25), sim.Loudspeaker(**p))[: len(t)]
+
+    def rattle(threshold_mm):
+        return (
+            play(tone(t, 25), sim.Loudspeaker(**p, rattle={"threshold_mm": threshold_mm, "level_db": -40}))[: len(t)]
+            - clean
+        )
+
+    assert abs(rattle(1.01 * abs(excursion).max())).max() < 1e-12
+    noise, share = rattle(abs(excursion).max() / 2), abs(excursion) / abs(excursion).max()
+    assert db(noise[share > 0.6].std()) == pytest.approx(-40, abs=0.3)  # 6,000 independent values
+    assert db(noise[share < 0.2].std()) < -100  # the band filter has rung out by then
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"force_factor": [0.5], "stiffness": []}, "force_factor"), ({"stiffness": [0, -0.1]}, "stiffness")],
+)
+def test_a_cone_beyond_its_polynomials_is_refused(change, message):
+    with pytest.raises(InputError, match=f"stage 'loudspeaker': the cone.*{message}"):
+        play(tone(times(1), 20), sim.Loudspeaker(**WOOFER | change | {"volts": 60}))
