@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from .arrays import Real, excerpt
+from .arrays import Complex, Real, excerpt
 
 PASSBAND = 0.49  # of the sample rate
 REACH = 512  # samples on each side of the filter's centre
@@ -33,16 +33,23 @@ def passband_gains(length: int) -> Real:
     return fft.rfft(np.roll(taps, -REACH)).real
 
 
+@lru_cache(maxsize=8)
+def _phases(length: int, factor: int) -> Complex:
+    """The filter with each advance of a fraction of a sample. Many short transforms are faster than one long one."""
+    turns = np.outer(fft.rfftfreq(length), np.arange(factor) / factor)
+    return np.asarray(passband_gains(length)[:, None] * np.exp(2j * np.pi * turns), dtype=np.complex128)
+
+
 def upsample(block: Real, factor: int) -> Real:
-    """`block` at `factor` times its rate. The transform is circular: REACH samples at each end are spoiled."""
-    length = block.shape[-1]
-    return fft.irfft(fft.rfft(block) * (factor * passband_gains(length)), length * factor)
+    """One channel at `factor` times its rate. The transform is circular: REACH samples at each end are spoiled."""
+    return fft.irfft(fft.rfft(block)[:, None] * _phases(len(block), factor), len(block), axis=0).ravel()
 
 
 def downsample(block: Real, factor: int) -> Real:
     """The inverse of `upsample`, which drops what lies above the lower rate's Nyquist frequency."""
-    length = block.shape[-1] // factor
-    return fft.irfft(fft.rfft(block)[..., : length // 2 + 1] * (passband_gains(length) / factor), length)
+    length = len(block) // factor
+    spectra = fft.rfft(block.reshape(length, factor), axis=0)
+    return fft.irfft(np.vecdot(_phases(length, factor), spectra) / factor, length)
 
 
 def blocks(samples: Real, margin: int, size: int = 2**14) -> Iterator[tuple[slice, Real]]:

@@ -64,6 +64,7 @@ class SteadyNoise(Stage):
         """The noise at an RMS of 1, for the `length` samples that the stage receives."""
 
     def parts(self, context: Context) -> Sequence[Stage]:
+        self.shape(context)  # so that a bad file or frequency is refused before anything plays
         self._rms(context)
         return (self,)
 
@@ -77,11 +78,11 @@ class SteadyNoise(Stage):
         return spread(frequencies_hz, amplitudes, channels, coherent=self.coherent)
 
     def _rms(self, context: Context) -> float:
-        frequencies_hz, shares = self.shape(context)
         if self.level_db is not None:
             return amplitude(self.level_db)
         if self.level_spl_db is not None:
             return amplitude(spl_to_db("level_spl_db", self.level_spl_db, context))
         assert self.level_dba is not None
+        frequencies_hz, shares = self.shape(context)
         weighted = np.average(a_weighting(frequencies_hz), weights=shares)
         return amplitude(spl_to_db("level_dba", self.level_dba, context)) / float(np.sqrt(weighted))

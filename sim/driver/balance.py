@@ -7,7 +7,7 @@ from ...core.arrays import Complex, Real
 from ...core.errors import InputError
 from ...core.fourier import fast_length
 from ..tones import CYCLE_VALUES, from_cycle, to_cycle
-from .model import Driver, series
+from .model import Driver
 
 _TOLERANCE = 1e-12  # of the excursion
 _NUDGE = 1e-7
@@ -40,12 +40,10 @@ class _Cycles:
     def answer(self, added: Real) -> tuple[Complex, Complex]:
         """The added excursion and current that the sources of this motion would give."""
         driver, linear, x, orders = self._driver, self._linear, self.linear_x + added, self._points // 2
-        # Bl(x) x' is the derivative of a flux, so the current follows from x alone.
-        flux = x * series(tuple(c / (n + 2) for n, c in enumerate(driver.force_factor_change)), x)
-        voltage = -linear.s * from_cycle(flux, orders)
+        voltage = -linear.s * from_cycle(driver.flux(x), orders)
         induced = driver.force_factor * linear.s * from_cycle(x, orders)
         current = to_cycle(linear.admittance * (self._voltage + voltage - induced), self._points)
-        return linear.solve(voltage, from_cycle(driver.sources(x, np.zeros(1), current)[1], orders))
+        return linear.solve(voltage, from_cycle(driver.force(x, current), orders))
 
     def solve(self) -> Real:
         """Substitution serves where the cone moves little, and Newton's method the rest."""

@@ -54,10 +54,13 @@ class Driver:
         moving = (self.mass * s + self.damping + self.force_factor**2 * admittance) * s + self.stiffness
         return Linear(s, admittance, 1 / moving, self.force_factor)
 
-    def sources(self, x: Real, velocity: Real, current: Real) -> tuple[Real, Real]:
-        """The voltage and the force that stand for the nonlinearity."""
-        change = series(self.force_factor_change, x)
-        return -change * velocity, change * current - series(self.stiffness_change, x) * x
+    def flux(self, x: Real) -> Real:
+        """The integral of Bl(x) - Bl over x. The added voltage is minus its derivative in time."""
+        return x * series(tuple(change / n for n, change in enumerate(self.force_factor_change, 2)), x)
+
+    def force(self, x: Real, current: Real) -> Real:
+        """The added force."""
+        return series(self.force_factor_change, x) * current - series(self.stiffness_change, x) * x
 
     def check_excursion(self, x: Real) -> None:
         """Refuse a motion that leaves the range in which the polynomials can describe a loudspeaker."""
@@ -92,8 +95,8 @@ class Linear:
 
 def series(coefficients: tuple[float, ...], x: Real) -> Real:
     """The sum of coefficients[n] x^(n + 1)."""
-    total = np.zeros_like(x)
-    for coefficient in reversed(coefficients):
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2::-1]:
         total += coefficient
         total *= x
     return total

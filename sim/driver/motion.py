@@ -1,8 +1,8 @@
 """The motion in time.
 
 The linear part is exact, by FFT. What the nonlinearity adds feeds back strongly only near the resonance, so it is
-integrated there, at a low rate. That result gives the nonlinear sources at twice the device's rate or more, and each of
-two passes through the exact linear equations then refines it.
+integrated there, at a low rate. Two passes then refine it over the whole band: each takes the nonlinear sources from
+the motion so far, and solves the linear equations for them exactly. The last is oversampled, so it does not alias.
 """
 
 import math
@@ -20,51 +20,46 @@ from ...core.limits import check_size
 from .model import Driver, Linear
 
 _STEPS_PER_CYCLE = 128  # of the fastest free motion
-_COMPILE_FROM = 200_000  # steps. Fewer take less time in Python than numba takes to start.
+_OVERSAMPLING = 1.5  # enough for products of two. Near Nyquist the cone barely moves, so higher ones vanish.
 
 
-def remainder(driver: Driver, voltage: Real, rate: int) -> tuple[Real, Complex, Complex, Real]:
-    """What the nonlinearity adds, as frequencies in Hz and the spectra of excursion and current; and the excursion.
-
-    The spectra are those of a real transform that is longer than `voltage`.
-    """
+def respond(driver: Driver, voltage: Real, rate: int) -> tuple[Real, Complex, Complex]:
+    """Frequencies in Hz, and the excursion and current on them: real transforms that are longer than `voltage`."""
     size = fast_length(len(voltage) + driver.ring(rate) + 2 * REACH)
     steps = fast_length(math.ceil(size * _STEPS_PER_CYCLE * driver.fastest_hz / rate))
-    fine = max(2 * size, steps)
-    check_size("its solver", fine, 4)
-    frequencies_hz = fft.rfftfreq(fine, size / (fine * rate))
-    linear, bins = driver.linear(frequencies_hz), size // 2 + 1
+    passes = max(size, steps), max(fast_length(math.ceil(_OVERSAMPLING * size)), steps)
+    check_size("its solver", passes[1], 4)
+    frequencies_hz, gains = fft.rfftfreq(passes[0], size / (passes[0] * rate)), passband_gains(size)
+    linear = driver.linear(frequencies_hz)
     drive = np.zeros(len(frequencies_hz), dtype=np.complex128)
-    drive[:bins] = fft.rfft(voltage, size, norm="forward") * passband_gains(size)
-    x, current = linear.solve(drive)
+    drive[: len(gains)] = fft.rfft(voltage, size, norm="forward") * gains
+    at_rest = np.stack(linear.solve(drive))
+    added = _slow_part(driver, linear, at_rest, steps, size / rate / steps)
+    for points in passes:
+        x, current = (fft.irfft(row, points, norm="forward") for row in at_rest + added)
+        driver.check_excursion(x)
+        flux, force = (
+            fft.rfft(row, norm="forward")[: len(drive)] for row in (driver.flux(x), driver.force(x, current))
+        )
+        added = np.stack(linear.solve(-linear.s * flux, force))
+    total = (at_rest[:, : len(gains)] + added[:, : len(gains)] * gains) * size
+    return frequencies_hz[: len(gains)], total[0], total[1]
 
-    added_x, added_current = _slow_part(driver, linear, x, current, steps, size / rate / steps)
-    for _ in range(2):
-        moved = x + added_x
-        state = [fft.irfft(part, fine, norm="forward") for part in (moved, linear.s * moved, current + added_current)]
-        driver.check_excursion(state[0])
-        added_x, added_current = linear.solve(*(fft.rfft(part, norm="forward") for part in driver.sources(*state)))
-    gains = passband_gains(size) * size
-    excursion = fft.irfft((x + added_x)[:bins] * size, size)[: len(voltage)]
-    return frequencies_hz[:bins], added_x[:bins] * gains, added_current[:bins] * gains, excursion
 
-
-def _slow_part(
-    driver: Driver, linear: Linear, x: Complex, current: Complex, steps: int, step_s: float
-) -> tuple[Complex, Complex]:
+def _slow_part(driver: Driver, linear: Linear, at_rest: Complex, steps: int, step_s: float) -> Complex:
     """The added excursion and current, up to an eighth of the stepping rate and fading to nothing by a quarter."""
     bins = steps // 4
     fade = ramp(2 - 2 * np.arange(bins) / bins)
-    state = np.stack([fft.irfft(part[:bins] * fade, steps, norm="forward") for part in (x, linear.s * x, current)])
+    x, current = at_rest[:, :bins] * fade
+    state = fft.irfft(np.stack([x, linear.s[:bins] * x, current]), steps, norm="forward")
     changes = (np.array(change[::-1]) for change in (driver.force_factor_change, driver.stiffness_change))
     arguments: list[Any] = [*state, *changes, _weights(driver, step_s).ravel()]
-    compiled = _compiled() if steps >= _COMPILE_FROM or _compiled.cache_info().currsize else None
-    if compiled is None:  # Python's own floats are several times as fast as NumPy's
+    if (compiled := _compiled()) is None:  # Python's own floats are several times as fast as NumPy's
         arguments = [argument.tolist() for argument in arguments]
     (compiled or _integrate)(*arguments)
-    added = np.zeros((2, len(x)), dtype=np.complex128)
+    added = np.zeros_like(at_rest)
     added[:, :bins] = fft.rfft(np.array([arguments[0], arguments[2]]), norm="forward")[:, :bins] * fade
-    return added[0], added[1]
+    return added
 
 
 def _weights(driver: Driver, step_s: float) -> Real:

@@ -17,7 +17,7 @@ from ..context import Context
 from ..driver.balance import steady_remainder
 from ..driver.fit import best_factor
 from ..driver.model import Driver
-from ..driver.motion import remainder
+from ..driver.motion import respond
 from ..fir import analogue_kernel
 from ..iir import butterworth
 from ..kernel import PASSBAND_FILTER, Kernel, gain
@@ -105,12 +105,15 @@ class Loudspeaker(Stage):
         return 0.0 if self._bends else np.inf
 
     def process(self, samples: Real, context: Context) -> Real:
-        out, length = self.kernel(context).apply(samples), samples.shape[-1]
-        for channel in np.flatnonzero(samples.any(axis=-1)) if self._bends or self.rattle else ():
-            frequencies_hz, x, current, excursion = remainder(self._driver, self.volts * samples[channel], context.rate)
-            out[channel] += fft.irfft(self._output(frequencies_hz, x, current, context))[:length]
+        if not (self._bends or self.rattle):
+            return self.kernel(context).apply(samples)
+        out, length = np.zeros_like(samples), samples.shape[-1]
+        for channel in np.flatnonzero(samples.any(axis=-1)):
+            with np.errstate(over="ignore", invalid="ignore"):
+                frequencies_hz, x, current = respond(self._driver, self.volts * samples[channel], context.rate)
+            out[channel] = fft.irfft(self._output(frequencies_hz, x, current, context))[:length]
             if self.rattle:
-                gate = ramp(10 * (np.abs(excursion) * 1e3 / self.rattle.threshold_mm - 1))
+                gate = ramp(10 * (np.abs(fft.irfft(x)[:length]) * 1e3 / self.rattle.threshold_mm - 1))
                 noise = context.white(int(channel), -context.margin, length - context.margin)
                 out[channel] += self.rattle.colour(context.rate).apply(gate * noise)
         return out

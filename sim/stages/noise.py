@@ -26,8 +26,7 @@ class Noise(SteadyNoise):
     )
 
     def shape(self, context: Context) -> tuple[Real, Real]:
-        frequencies_hz = noise_bins_hz(context.rate)
-        return frequencies_hz, _density(self.spectrum, frequencies_hz)
+        return _shape(self.spectrum, context.rate)
 
     def waveform(self, channel: int, length: int, context: Context) -> Real:
         taps = _colouring(self.spectrum, context.rate)
@@ -37,6 +36,12 @@ class Noise(SteadyNoise):
         white = context.white(channel, -context.margin - len(taps) + 1, needed - context.margin)
         noise = convolve(white, taps)[len(taps) - 1 : len(white)]
         return noise[:length] / float(np.sqrt(np.mean(noise[level_span] ** 2)))
+
+
+@lru_cache(maxsize=8)
+def _shape(spectrum: str, rate: int) -> tuple[Real, Real]:
+    frequencies_hz = noise_bins_hz(rate)
+    return frequencies_hz, _density(spectrum, frequencies_hz)
 
 
 def _density(spectrum: str, frequencies_hz: Real) -> Real:

@@ -89,11 +89,17 @@ def test_a_bass_note_modulates_a_high_one_as_in_solve_ivp():
 def test_numba_and_plain_python_agree(monkeypatch):
     pytest.importorskip("numba")
     x, stage = tone(times(1), 30), sim.Loudspeaker(**WOOFER)
-    motion._compiled.cache_clear()
-    plain = play(x, stage)
-    monkeypatch.setattr(motion, "_COMPILE_FROM", 0)
-    assert error_db(play(x, stage), plain) < -200  # rounding
+    compiled = play(x, stage)
     assert motion._compiled().signatures
+    monkeypatch.setattr(motion, "_compiled", lambda: None)
+    assert error_db(play(x, stage), compiled) < -200  # rounding
+
+
+@pytest.mark.parametrize("p", [WOOFER, TWEETER, WOOFER | {"le_h": 0, "fs_hz": 120, "qes": 1, "volts": 100}])
+@pytest.mark.parametrize("hz", [12004, 17000, 23400])
+def test_it_does_not_alias(p, hz):
+    read = lines(play(tone(times(1), hz), sim.Loudspeaker(**p)))
+    assert db(abs(read(np.setdiff1d(np.arange(4, 24000, 4), hz))).max() / read(hz)) < -120
 
 
 def test_distortion_rises_towards_low_frequencies():
@@ -126,7 +132,7 @@ def test_a_rattle_sounds_only_beyond_its_threshold():
             - clean
         )
 
-    assert abs(rattle(1.01 * abs(excursion).max())).max() < 1e-12
+    assert abs(rattle(1.01 * abs(excursion).max())).max() < 1e-7  # the linear response is cut at -180 dB
     noise, share = rattle(abs(excursion).max() / 2), abs(excursion) / abs(excursion).max()
     assert db(noise[share > 0.6].std()) == pytest.approx(-40, abs=0.3)  # 6,000 independent values
     assert db(noise[share < 0.2].std()) < -100  # the band filter has rung out by then
