@@ -80,9 +80,21 @@ class VirtualDevice(Device):
         self._next = replace(context, capture=context.capture + 1, clock_s=clock_s)
         return Capture(recording, signal, reference=reference)
 
-    def truth(self) -> Truth:
-        """The exact answers for the latest capture or, before any, for the first."""
-        return Truth(self._latest, self._feed, self._recorded)
+    def truth(self, *, output: int | None = None, referenced: bool = False) -> Truth:
+        """The exact answers for the latest capture or, before any, for the first.
+
+        They are for the channels in the proportions in which they were played, or for the rig's channel `output`
+        alone. `referenced` divides them by the reference channel's, and leaves out the card's skew and crosstalk.
+        """
+        chain, feed = self._latest, self._feed
+        if output is not None:
+            if output < 1:
+                raise InputError(f"output is {output}, and channels count from 1")
+            feed = np.eye(max(len(feed), output))[output - 1]
+        if not referenced:
+            return Truth(chain, feed, self._recorded)
+        chain = Chain([stage.matched() for stage in self.rig.stages], chain.context, self._settings.without)
+        return Truth(chain, feed, self._recorded, Truth(chain, feed if output is None else feed**0, self._referred))
 
     @property
     def faults(self) -> frozenset[Fault]:
@@ -104,6 +116,12 @@ class VirtualDevice(Device):
 
     def _reference(self, channels: int) -> int | None:
         return self._settings.reference or (channels if self._latest.loopback else None)
+
+    def _referred(self, channels: int) -> list[int]:
+        if (number := self._reference(channels)) is None:
+            raise InputError(f"the rig {self.rig.name!r} has no reference channel")
+        self._recorded(channels)
+        return [number - 1]
 
     def _recorded(self, channels: int) -> list[int]:
         reference = self._reference(channels)

@@ -82,6 +82,10 @@ class Stage(Model):
         """How many of the last channels bypass the stages that follow."""
         return before
 
+    def matched(self) -> "Stage":
+        """The stage without the differences between a soundcard's channels, which a reference cannot cancel."""
+        return self
+
     def require_one_of(self, *keys: str) -> str:
         """Which of the alternative `keys` is set. Anything but exactly one is refused."""
         given = [key for key in keys if getattr(self, key) is not None]

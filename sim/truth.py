@@ -28,8 +28,10 @@ class Truth:
     count as a method's error. A nonlinear rig has three linear responses, and a method estimates one of the last two.
     """
 
-    def __init__(self, chain: Chain, feed: Real, recorded: Callable[[int], list[int]]) -> None:
-        self._chain, self._feed, self._recorded = chain, feed, recorded
+    def __init__(
+        self, chain: Chain, feed: Real, recorded: Callable[[int], list[int]], reference: "Truth | None" = None
+    ) -> None:
+        self._chain, self._feed, self._recorded, self._reference = chain, feed, recorded, reference
         self._depth = max((index + 1 for index, link in enumerate(chain.links) if link.distorts), default=0)
 
     @property
@@ -140,7 +142,11 @@ class Truth:
     def _cosines(self, frequencies: Real, level_db: float, orders: int) -> Complex:
         """The harmonics of cosines over their amplitude: (channels, orders, frequencies)."""
         steady = self._steady(frequencies, level_db, self._chain.links, orders)[..., 1 : orders + 1]
-        return steady[self._recorded(len(steady))].transpose(0, 2, 1) / amplitude(level_db)
+        cosines = steady[self._recorded(len(steady))].transpose(0, 2, 1) / amplitude(level_db)
+        if self._reference:  # its fundamental is the input
+            drive = self._reference._cosines(frequencies, _TINY_DB, 1)
+            cosines /= np.abs(drive) * np.exp(1j * np.angle(drive) * np.arange(1, orders + 1)[:, None])
+        return cosines
 
     def _driven_depth(self, level_db: float) -> int:
         """The number of links up to the last that distorts a sine. A converter that never clips is left out."""
@@ -173,7 +179,26 @@ class Truth:
         response = excerpt(response, -before, response.shape[-1] + after)
         for link in self._chain.links[depth:]:
             response = link.linear(response)
-        return Signal(response[self._recorded(len(response))], self._chain.rate, (start - before) / self._chain.rate)
+        whole = Signal(response[self._recorded(len(response))], self._chain.rate, (start - before) / self._chain.rate)
+        return _quotient(whole, self._reference.small_signal_response()) if self._reference else whole
+
+
+def _quotient(response: Signal, reference: Signal) -> Signal:
+    """The response that the reference's would have to pass through, wherever that carries anything.
+
+    The transform's bins lie half a step off the usual ones, since a card passes nothing at DC.
+    """
+    size = fast_length(2 * (response.length + reference.length))
+    turn = np.exp(-1j * np.pi * np.arange(size) / size)
+    top, bottom = (fft.fft(excerpt(signal.samples, 0, size) * turn) for signal in (response, reference))
+    power = np.abs(bottom) ** 2
+    if not power.any():
+        raise InputError("nothing reaches the reference channel")
+    floor = power.max() * (1e-20 + 1e-9 * np.sin(np.pi * np.arange(size) / size) ** 8)
+    lags = (fft.ifft(top * bottom.conj() / (power + floor)) / turn).real
+    early = size // 2 - response.length // 2  # the transform repeats with its sign inverted
+    start_s = response.start_s - reference.start_s - early / response.rate
+    return Signal(np.hstack([-lags[:, -early:], lags[:, :-early]]), response.rate, start_s)
 
 
 def _carried(time_s: float, links: Sequence[Link]) -> float:

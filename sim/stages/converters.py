@@ -97,6 +97,9 @@ class Adc(Converter):
     def _linked(self) -> bool:
         return self.loopback or self.output_crosstalk_db is not None
 
+    def matched(self) -> Stage:
+        return self.model_copy(update={"skew_samples": 0.0, "crosstalk_db": None, "output_crosstalk_db": None})
+
     def parts(self, context: Context) -> Sequence[Stage]:
         parts: list[Stage] = []
         if self._linked:

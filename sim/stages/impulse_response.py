@@ -4,10 +4,10 @@ from pathlib import Path
 
 from pydantic import Field
 
+from ...core.recordings import load
 from ..air import SoundPath
 from ..context import Context
 from ..kernel import Kernel, delay
-from ..recordings import load
 
 
 class ImpulseResponse(SoundPath):

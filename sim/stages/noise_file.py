@@ -9,9 +9,9 @@ from scipy import fft
 
 from ...core.arrays import Complex, Real
 from ...core.errors import InputError
+from ...core.recordings import load
 from ..additive import SteadyNoise
 from ..context import Context
-from ..recordings import load
 
 _SEAM_S = 0.02
 

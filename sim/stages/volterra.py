@@ -16,10 +16,10 @@ from ...core.errors import InputError, blame, unknown
 from ...core.files import reading
 from ...core.fourier import fast_length
 from ...core.model import Rate
+from ...core.recordings import stamp
 from ..context import Context
 from ..kernel import Kernel, delay, gain
 from ..nonlinear import Branch, NonlinearStage
-from ..recordings import stamp
 from ..tones import CYCLE_VALUES, Tones, from_cycle, to_cycle
 
 MAX_TAPS = {"h1": 65536, "h2": 512, "h3": 64}

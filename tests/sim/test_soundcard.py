@@ -129,3 +129,20 @@ def test_dropouts_and_their_times(kind):
     assert opened.play_record(Signal(x, RATE)).recording.samples[0] == pytest.approx(expected)
     events = [(event.kind, round(event.time_s * RATE)) for event in opened.truth().events]
     assert events == [(kind, 12000), ("click", 24000 + shift), (kind, 36000 + shift)]
+
+
+def test_the_referenced_truth_is_the_device_between_the_converters():
+    keys = {"passband": 0.45, "highpass_hz": 5, "latency_s": 0.02, "latency_spread_s": 0.01}
+    b, a = signal.butter(2, 3000, fs=RATE)
+    between = sim.Polynomial(coefficients=[1, 0.2]), sim.Filter(b=b, a=a)
+    card = sim.Dac(gain_db=-6, **keys), sim.Adc(loopback=True, skew_samples=0.5, crosstalk_db=-40, invert=True, **keys)
+    truth, expected = device(card[0], *between, card[1]).truth(referenced=True), signal.freqz(b, a, HZ, fs=RATE)[1]
+    for got in (truth.small_signal_response(), truth.tone_response(-6)):
+        assert error_db(spectrum_at(got, HZ)[0], expected) < -100
+    second = abs(truth.harmonics(500, -6, orders=2)[0, 1, 0])
+    assert second == pytest.approx(0.1 * 10**-0.6 * abs(expected[2]), rel=1e-3)  # the AC coupling takes 1e-4
+
+
+def test_the_truth_of_one_output():
+    truth = device(sim.Route(matrix=[[1, 2], [3, 4]])).truth(output=2)
+    assert truth.small_signal_response().samples.tolist() == [[2], [4]]

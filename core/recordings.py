@@ -1,4 +1,4 @@
-"""Audio files that a stage names, at the device's rate."""
+"""Audio files that a stage or a method names, at the device's rate."""
 
 import math
 from functools import lru_cache
@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core import Signal, read_audio
-from ..core.errors import blame
-from ..core.files import reading
-from ..core.limits import check_size
+from .audio import read_audio
+from .errors import blame
+from .files import reading
+from .limits import check_size
+from .signal import Signal
 
 _PADDING = 512  # samples at the lower rate, which hold the ringing of the resampler's filter
 
