@@ -7,11 +7,13 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ..core.arrays import Complex, Real, amplitude
+from ..core.arrays import Real, amplitude
 from ..core.errors import InputError
 from ..core.model import Decibels
 from .context import Context
-from .stage import Stage
+from .stage import NoisePart, Stage
+
+BIN_HZ = 0.25
 
 
 def a_weighting(frequencies_hz: Real) -> Real:
@@ -29,15 +31,17 @@ def spl_to_db(key: str, level_spl_db: float, context: Context) -> float:
     return level_spl_db - context.full_scale_spl_db
 
 
-def spread(frequencies_hz: Real, amplitudes: Real, channels: int, *, coherent: bool) -> Iterable[tuple[Real, Complex]]:
+def spread(
+    frequencies_hz: Real, amplitudes: Real, channels: int, *, coherent: bool, width_hz: float
+) -> Iterable[NoisePart]:
     """One noise that all channels share, or one of this spectrum for each."""
     for weights in np.ones((1, channels)) if coherent else np.eye(channels):
-        yield frequencies_hz, np.outer(weights, amplitudes).astype(np.complex128)
+        yield NoisePart(frequencies_hz, np.outer(weights, amplitudes).astype(np.complex128), width_hz)
 
 
 def noise_bins_hz(rate: int) -> Real:
-    """The frequencies at which a continuous spectrum is stated: the middles of steps of 0.25 Hz."""
-    return (np.arange(2 * rate) + 0.5) / 4
+    """The frequencies at which a continuous spectrum is stated: the middles of steps of BIN_HZ."""
+    return (np.arange(round(rate / 2 / BIN_HZ)) + 0.5) * BIN_HZ
 
 
 class SteadyNoise(Stage):
@@ -45,6 +49,7 @@ class SteadyNoise(Stage):
 
     fault = "noise"
     coherent: ClassVar[bool] = False  # whether every channel gets the same
+    width_hz: ClassVar[float] = BIN_HZ  # of each frequency of its shape
 
     level_db: Decibels | None = Field(default=None, description="The RMS level re 1.0.")
     level_spl_db: Decibels | None = Field(default=None, description="Or the sound level.")
@@ -72,10 +77,10 @@ class SteadyNoise(Stage):
         noise = [self.waveform(channel, samples.shape[-1], context) for channel in range(len(samples))]
         return samples + self._rms(context) * np.stack(noise)
 
-    def noise(self, channels: int, context: Context) -> Iterable[tuple[Real, Complex]]:
+    def noise(self, channels: int, context: Context) -> Iterable[NoisePart]:
         frequencies_hz, shares = self.shape(context)
         amplitudes = np.sqrt(shares / shares.sum()) * self._rms(context)
-        return spread(frequencies_hz, amplitudes, channels, coherent=self.coherent)
+        return spread(frequencies_hz, amplitudes, channels, coherent=self.coherent, width_hz=self.width_hz)
 
     def _rms(self, context: Context) -> float:
         if self.level_db is not None:

@@ -106,7 +106,8 @@ class Chain:
         # Noise was there before the capture began, so whatever it passes through has had time to settle.
         noisy = next((index for index, link in enumerate(links) if link.stage.fault == "noise"), len(links))
         self.margin = sum(before for before, _ in self.spans) + sum(after for _, after in self.spans[noisy:])
-        self.tail = sum(after for _, after in self.spans)
+        # A clock adds no tail, so that the recording's length shows the drift alone.
+        self.tail = sum(span[1] for span, link in zip(self.spans, links, strict=True) if link.stage.fault != "clock")
         self.links = [replace(link, context=replace(link.context, margin=self.margin)) for link in links]
         self.loopback = bypassing > 0
         self.context = context
@@ -123,6 +124,7 @@ class Chain:
         values = self.padded(samples, tail)
         for link in self.links:
             values = link.process(values)
+        self.context = replace(self.context, recorded=values.shape[-1] - 2 * self.margin)
         return values[:, self.margin : values.shape[-1] - self.margin]
 
 

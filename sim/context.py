@@ -39,6 +39,7 @@ class Context:
     capture: int = 0  # how many came before it
     clock_s: float = 0.0  # the rig's time at its start
     played: int = 0  # the length of the stimulus
+    recorded: int = 0  # that of the recording, once it is made
     margin: int = 0
     full_scale_spl_db: float | None = None
     stages: Mapping[str, "Stage"] = field(default_factory=dict)  # the whole rig, in order and by name

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from ..core import Capture, Device, InputError, Signal
 from ..core.arrays import Real
+from ..core.limits import MAX_CHANNELS, check_size
 from ..core.model import Channel, Model, Rate, Seed
 from .chain import Chain
 from .context import Context
@@ -18,6 +19,8 @@ from .stage import Fault
 from .truth import Truth
 
 Channels = Annotated[tuple[Channel, ...], Field(min_length=1)]
+
+_UNLIKE = 1e-4  # the share of power by which copies of one signal may differ, as they do in a dithered file
 
 
 class _Settings(Model):
@@ -62,7 +65,7 @@ class VirtualDevice(Device):
         """Set the rig's clock back to zero, so that the same captures come again."""
         self._next = Context(self.rate, self._settings.seed, full_scale_spl_db=self.rig.full_scale_spl_db)
         self._latest = self._chain(self._next)
-        self._feed = self._to_rig(np.ones((1, 1)))[:, 0]
+        self._feed = self._proportions(np.ones((1, 1)))
 
     def play_record(self, signal: Signal) -> Capture:
         if signal.rate != self.rate:
@@ -70,12 +73,11 @@ class VirtualDevice(Device):
         context = replace(self._next, played=signal.length, memory=dict(self._next.memory), events=[])
         chain = self._chain(context)
         tail = chain.tail if self._settings.tail_s is None else round(self._settings.tail_s * self.rate)
-        fed = self._to_rig(signal.samples)
-        out = chain.run(fed, tail)
+        out = chain.run(self._to_rig(signal.samples), tail)
         recording, reference = Signal(out[self._recorded(len(out))], self.rate, signal.start_s), None
         if number := self._reference(len(out)):
             reference = Signal(out[number - 1], self.rate, signal.start_s)
-        self._latest, self._feed = chain, _proportions(fed)
+        self._latest, self._feed = chain, self._proportions(signal.samples)
         clock_s = context.clock_s + (signal.length + tail) / self.rate
         self._next = replace(context, capture=context.capture + 1, clock_s=clock_s)
         return Capture(recording, signal, reference=reference)
@@ -88,8 +90,8 @@ class VirtualDevice(Device):
         """
         chain, feed = self._latest, self._feed
         if output is not None:
-            if output < 1:
-                raise InputError(f"output is {output}, and channels count from 1")
+            if not 1 <= output <= MAX_CHANNELS:
+                raise InputError(f"output is {output}, and channels count from 1 to {MAX_CHANNELS}")
             feed = np.eye(max(len(feed), output))[output - 1]
         if not referenced:
             return Truth(chain, feed, self._recorded)
@@ -110,9 +112,20 @@ class VirtualDevice(Device):
             return samples
         if len(samples) not in (1, len(outputs)):
             raise InputError(f"the signal has {len(samples)} channels, and outputs names {len(outputs)}")
+        check_size("the capture", samples.shape[-1], max(outputs))
         fed = np.zeros((max(outputs), samples.shape[-1]))
         np.add.at(fed, np.array(outputs) - 1, samples)
         return fed
+
+    def _proportions(self, samples: Real) -> Real:
+        """How much of the first sounding channel is in each of the rig's inputs. NaN if one has its own signal."""
+        powers = np.einsum("cn,cn->c", samples, samples)
+        if not powers.any():
+            return self._to_rig(np.ones((len(samples), 1)))[:, 0]
+        first = int((powers > 0).argmax())
+        shares = samples @ samples[first] / powers[first]
+        alike = powers - shares**2 * powers[first] <= _UNLIKE * powers[first]
+        return self._to_rig(np.where(alike, shares, np.nan)[:, None])[:, 0]
 
     def _reference(self, channels: int) -> int | None:
         return self._settings.reference or (channels if self._latest.loopback else None)
@@ -132,11 +145,3 @@ class VirtualDevice(Device):
                 f"inputs {list(inputs)} and reference {reference or 'none'}"
             )
         return [number - 1 for number in inputs]
-
-
-def _proportions(fed: Real) -> Real:
-    """How much of the first sounding channel is in each channel."""
-    first = int(fed.any(axis=-1).argmax())
-    products = fed @ fed[first]
-    proportions: Real = products / products[first] if products[first] else np.eye(len(fed))[0]
-    return proportions

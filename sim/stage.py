@@ -1,7 +1,7 @@
 """The base of every stage."""
 
 from collections.abc import Iterable, Sequence
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 from pydantic import Field, field_validator
 
@@ -13,6 +13,14 @@ from .kernel import WIRE, Kernel
 from .tones import Tones
 
 Fault = Literal["noise", "distortion", "clock", "variance", "clicks", "dropouts"]
+
+
+class NoisePart(NamedTuple):
+    """RMS phasors as (channels, frequencies). Each stands for a bin of `width_hz`, or for a line if that is zero."""
+
+    frequencies_hz: Real
+    phasors: Complex
+    width_hz: float = 0.0
 
 
 class Stage(Model):
@@ -70,13 +78,13 @@ class Stage(Model):
         """The filter of `linear`, the linear part of the input `samples`, that comes nearest to the output."""
         return self.kernel(context)
 
-    def noise(self, channels: int, context: Context) -> Iterable[tuple[Real, Complex]]:
-        """The independent parts of the steady noise that it adds: frequencies in Hz, and RMS phasors by channel."""
+    def noise(self, channels: int, context: Context) -> Iterable[NoisePart]:
+        """The independent parts of the steady noise that it adds."""
         return ()
 
     def carry(self, time_s: float, context: Context) -> float:
-        """When an event at its input reaches its output."""
-        return time_s + self.kernel(context).arrival / context.rate
+        """Where a fault of the clock, or a dropout, moves a moment of its input."""
+        return time_s
 
     def bypassing(self, before: int) -> int:
         """How many of the last channels bypass the stages that follow."""

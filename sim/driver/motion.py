@@ -28,7 +28,7 @@ def respond(driver: Driver, voltage: Real, rate: int) -> tuple[Real, Complex, Co
     size = fast_length(len(voltage) + driver.ring(rate) + 2 * REACH)
     steps = fast_length(math.ceil(size * _STEPS_PER_CYCLE * driver.fastest_hz / rate))
     passes = max(size, steps), max(fast_length(math.ceil(_OVERSAMPLING * size)), steps)
-    check_size("its solver", passes[1], 4)
+    check_size("its solver", passes[1], 16)  # about as many arrays as it holds at once
     frequencies_hz, gains = fft.rfftfreq(passes[0], size / (passes[0] * rate)), passband_gains(size)
     linear = driver.linear(frequencies_hz)
     drive = np.zeros(len(frequencies_hz), dtype=np.complex128)

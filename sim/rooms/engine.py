@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.arrays import Real, excerpt
 from ...core.errors import unknown
-from .plan import BANDS_HZ, LONGEST_S, SPEED_OF_SOUND, Bands, Plan
+from .plan import BANDS_HZ, SPEED_OF_SOUND, Bands, Plan
 
 LATENESS = 40  # every arrival is late by half of the library's fractional-delay filter
 _CONSTANTS = {
@@ -55,7 +55,7 @@ def simulate(plan: Plan) -> Real:
                 n_rays=int(np.clip(_REFLECTIONS * size_m / (1.5 * SPEED_OF_SOUND * decay_s), 5_000, 50_000)),
                 receiver_radius=max(0.2, size_m / 20),
                 energy_thres=1e-11,
-                time_thres=min(3 * decay_s + 0.1, 2 * LONGEST_S),
+                time_thres=plan.traced_s(),
             )
         for source in plan.sources:
             room.add_source(source)

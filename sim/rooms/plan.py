@@ -55,6 +55,10 @@ class Plan:
         times: Real = 24 * math.log(10) * self.volume / (SPEED_OF_SOUND * areas.sum() * nepers)
         return times
 
+    def traced_s(self) -> float:
+        """For how long rays are followed."""
+        return min(3 * float(self.eyring_s().max()) + 0.1, 2 * LONGEST_S)
+
     def check(self) -> None:
         """Refuse a room that is impossible, or too large for memory."""
         self._check_outline()

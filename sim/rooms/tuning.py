@@ -24,7 +24,7 @@ def simulate_for(plan: Plan, rt60_s: float) -> Real:
     """
     if plan.rate < 4 * _MID_BANDS_HZ[-1]:
         raise InputError(f"rt60_s needs a rate of 4000 Hz or more, and the device runs at {plan.rate} Hz")
-    scale = float(np.interp(_MID_BANDS_HZ, BANDS_HZ, plan.eyring_s()).mean()) / rt60_s
+    scale = _eyring_scale(plan, rt60_s)
     attempts = []
     for _ in range(6):
         responses = simulate(_scaled(plan, scale))
@@ -40,6 +40,15 @@ def simulate_for(plan: Plan, rt60_s: float) -> Real:
         remedy = "Change the room's size" if plan.ray_tracing else "Switch ray_tracing on, or raise max_order"
         raise InputError(f"rt60_s is {rt60_s:g}, and the nearest reached was {rt60_s * math.exp(miss):.3g} s. {remedy}")
     return responses
+
+
+def first_guess(plan: Plan, rt60_s: float) -> Plan:
+    """The plan whose absorption gives `rt60_s` by Eyring's formula."""
+    return _scaled(plan, _eyring_scale(plan, rt60_s))
+
+
+def _eyring_scale(plan: Plan, rt60_s: float) -> float:
+    return float(np.interp(_MID_BANDS_HZ, BANDS_HZ, plan.eyring_s()).mean()) / rt60_s
 
 
 def _trim(plan: Plan, responses: Real, rt60_s: float) -> tuple[float, Real]:

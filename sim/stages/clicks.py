@@ -58,10 +58,11 @@ class Clicks(Sporadic):
 
     def process(self, samples: Real, context: Context) -> Real:
         length, path, dry = samples.shape[-1], self._path(context), np.zeros(samples.shape[-1])
+        arrival = min(Kernel(taps, path.start).arrival for taps in path.taps.reshape(-1, path.taps.shape[-1]))
         for index, start in enumerate(self.starts(length, context)):
             burst = self._burst(context.random("burst", index), context.rate) * self._peak(context)
             dry[context.margin + start :][: len(burst)] += burst[: length - context.margin - start]
-            time_s = (start + path.arrival) / context.rate
+            time_s = (start + arrival) / context.rate
             context.events.append(Event(self.sound, context.name, time_s, len(burst) / context.rate))
         heard = path.apply(dry[None])
         if len(heard) not in (1, len(samples)):
@@ -94,4 +95,5 @@ class Clicks(Sporadic):
             with blame("position_m"):
                 moved: dict[str, Any] = {**dict(room), "sources_m": [self.position_m]}
                 room = Room(**moved)
-        return room.kernel(context)
+        kernel = room.kernel(context)
+        return Kernel(kernel.taps[:, :1], kernel.start) if kernel.taps.ndim == 3 else kernel

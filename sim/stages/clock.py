@@ -23,9 +23,6 @@ class Clock(Stage):
     def kernel(self, context: Context) -> Kernel:
         return PASSBAND_FILTER
 
-    def span(self, context: Context) -> tuple[int, int]:
-        return super().span(context)[0], 0  # no tail, so that the length shows the drift alone
-
 
 class ClockDrift(Clock):
     """A recorder whose clock runs at another constant rate."""

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 from pydantic import Field
 
-from ...core.arrays import Complex, Real
+from ...core.arrays import Real
 from ..additive import spread
 from ..context import Context
-from ..stage import Stage
+from ..stage import NoisePart, Stage
 from ..tones import Tones
 
 
@@ -29,5 +29,5 @@ class DcOffset(Stage):
         amplitudes[..., 0] += self.offset
         return tones.holding(amplitudes)
 
-    def noise(self, channels: int, context: Context) -> Iterable[tuple[Real, Complex]]:
-        return spread(np.zeros(1), np.array([self.offset]), channels, coherent=True)
+    def noise(self, channels: int, context: Context) -> Iterable[NoisePart]:
+        return spread(np.zeros(1), np.array([self.offset]), channels, coherent=True, width_hz=0)

@@ -6,6 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from ...core.arrays import Real
+from ...core.errors import InputError
+from ...core.limits import check_size
 from ...core.model import AnyCase
 from ..context import Context, Event
 from ..sporadic import Sporadic
@@ -23,7 +25,10 @@ class Dropouts(Sporadic):
 
     def process(self, samples: Real, context: Context) -> Real:
         pieces, taken, made = [], 0, -context.margin
-        for start in self.starts(samples.shape[-1], context):
+        starts = self.starts(samples.shape[-1], context)
+        if self.type == "inserted":
+            check_size("its output", samples.shape[-1] + len(starts) * self.samples, len(samples))
+        for start in starts:
             if (at := context.margin + start) < taken:  # inside the one before
                 continue
             pieces.append(samples[:, taken:at])
@@ -37,6 +42,8 @@ class Dropouts(Sporadic):
                 pieces.append(np.zeros((len(samples), size)))
                 made += size
             taken = at if self.type == "inserted" else at + size
+        if made + samples.shape[-1] - context.margin - taken <= 0:
+            raise InputError(f"samples is {self.samples}, and the whole capture is lost. Lower it, or play for longer")
         return np.concatenate([*pieces, samples[:, taken:]], axis=-1)
 
     def carry(self, time_s: float, context: Context) -> float:

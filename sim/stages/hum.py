@@ -16,6 +16,7 @@ class Hum(SteadyNoise):
 
     kind = "hum"
     coherent = True
+    width_hz = 0.0
 
     frequency_hz: Positive = Field(default=50.0, description="The fundamental.")
     harmonics_db: tuple[Decibels, ...] = Field(

@@ -29,8 +29,10 @@ _AIR_KG_PER_M3 = 1.204
 _AIR_STIFFNESS_PA = _AIR_KG_PER_M3 * SPEED_OF_SOUND**2
 _REFERENCE_PA = 20e-6
 _LONGEST_RING_S = 60.0
+_HIGHEST_HZ = 20_000.0
 
 Polynomial = Annotated[tuple[float, ...], Field(max_length=12)]
+Volume = Annotated[float, Field(ge=1e-9, le=1e3)]
 
 
 class Rattle(Model):
@@ -62,21 +64,19 @@ class Loudspeaker(Stage):
     fs_hz: float = Field(ge=1, le=5000, description="The resonance in free air.")
     qms: float = Field(ge=0.05, le=100, description="The mechanical Q.")
     qes: float = Field(ge=0.05, le=100, description="The electrical Q.")
-    re_ohm: Positive = Field(description="The coil's resistance.")
+    re_ohm: float = Field(ge=0.01, le=1e4, description="The coil's resistance.")
     le_h: float = Field(default=0.0, ge=0, le=1, description="Its inductance.")
-    sd_m2: Positive = Field(description="The cone's area.")
-    mms_kg: Positive | None = Field(default=None, description="The moving mass.")
-    vas_m3: Positive | None = Field(
-        default=None, description="Or the volume of air that is as stiff as the suspension."
-    )
-    box_m3: Positive | None = Field(
+    sd_m2: float = Field(ge=1e-7, le=10, description="The cone's area.")
+    mms_kg: float | None = Field(default=None, ge=1e-8, le=5, description="The moving mass.")
+    vas_m3: Volume | None = Field(default=None, description="Or the volume of air that is as stiff as the suspension.")
+    box_m3: Volume | None = Field(
         default=None, description="The volume of a closed box. Without it, an infinite baffle."
     )
     force_factor: Polynomial = Field(
         default=(), description="b1, b2, ... of Bl (1 + b1 x + b2 x^2 + ...), with x in mm."
     )
     stiffness: Polynomial = Field(default=(), description="The same for the suspension's stiffness.")
-    volts: Positive = Field(description="The voltage for a sample of 1.0.")
+    volts: float = Field(gt=0, le=1e4, description="The voltage for a sample of 1.0.")
     output: Annotated[Literal["pressure", "current"], AnyCase] = Field(
         default="pressure",
         description="At 1 m in half space, in pascals unless the rig states its sensitivity; or in amperes.",
@@ -90,6 +90,10 @@ class Loudspeaker(Stage):
         self.require_one_of("mms_kg", "vas_m3")
         if self.rattle and self.output == "current":
             raise InputError('a rattle is heard, and does not show in the current. Set output = "pressure"')
+        if 0 < self.le_h < 1e-9:
+            raise InputError(f"le_h is {self.le_h:g}. Give 0 for a coil with no inductance")
+        if self._driver.stiffness / self._driver.mass > (2 * math.pi * _HIGHEST_HZ) ** 2:
+            raise InputError(f"box_m3 is so small that the cone resonates above {_HIGHEST_HZ:g} Hz")
         if self._driver.ring(1) > _LONGEST_RING_S:
             raise InputError(f"fs_hz, qms and qes give a cone that rings for over {_LONGEST_RING_S:g} s")
         return self

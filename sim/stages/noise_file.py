@@ -12,6 +12,7 @@ from ...core.errors import InputError
 from ...core.recordings import load
 from ..additive import SteadyNoise
 from ..context import Context
+from ..stage import NoisePart
 
 _SEAM_S = 0.02
 
@@ -37,9 +38,9 @@ class NoiseFile(SteadyNoise):
         first = int(start) + round(context.clock_s * context.rate) - context.margin
         return np.resize(np.roll(loop[channel % len(loop)], -first), length)
 
-    def noise(self, channels: int, context: Context) -> Iterable[tuple[Real, Complex]]:
+    def noise(self, channels: int, context: Context) -> Iterable[NoisePart]:
         frequencies_hz, phasors = self._spectrum(context)
-        return [(frequencies_hz, phasors[np.arange(channels) % len(phasors)] * self._rms(context))]
+        return [NoisePart(frequencies_hz, phasors[np.arange(channels) % len(phasors)] * self._rms(context))]
 
     def _loop(self, context: Context) -> Real:
         """The file at an RMS of 1. Its end fades into its start at constant power, so that the seam does not click."""

@@ -6,10 +6,10 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from ...core.arrays import Complex, Real
-from ..additive import noise_bins_hz, spread
+from ...core.arrays import Real
+from ..additive import BIN_HZ, noise_bins_hz, spread
 from ..context import Context
-from ..stage import Stage
+from ..stage import NoisePart, Stage
 
 Bits = Annotated[int, Field(ge=2, le=32)]
 Dither = Annotated[bool, Field(description="Whether triangular dither, of one step each way, is added first.")]
@@ -31,10 +31,12 @@ class Quantiser(Stage):
         rounded: Real = np.rint(steps) * 2.0 ** (1 - self.bits)
         return rounded
 
-    def noise(self, channels: int, context: Context) -> Iterable[tuple[Real, Complex]]:
+    def noise(self, channels: int, context: Context) -> Iterable[NoisePart]:
         """A twelfth of the step squared, and three times that with dither. Without, it takes a busy signal."""
         bins_hz, power = noise_bins_hz(context.rate), 4.0 ** (1 - self.bits) / (4 if self.dither else 12)
-        return spread(bins_hz, np.full(len(bins_hz), np.sqrt(power / len(bins_hz))), channels, coherent=False)
+        return spread(
+            bins_hz, np.full(len(bins_hz), np.sqrt(power / len(bins_hz))), channels, coherent=False, width_hz=BIN_HZ
+        )
 
 
 def _triangular(random: np.random.Generator, count: int) -> Real:

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ...core.errors import InputError
+from ...core.errors import InputError, blame
+from ...core.limits import check_size
 from ...core.model import Model, Seed
 from ..air import SoundPath
 from ..context import Context
@@ -37,6 +38,7 @@ def _as_points(value: Any) -> Any:
 Absorption = Annotated[Bands, BeforeValidator(_as_bands)]
 Points = Annotated[tuple[Point, ...], BeforeValidator(_as_points), Field(min_length=1, max_length=64)]
 Length = Annotated[float, Field(ge=0.1, le=500)]
+Coordinate = Annotated[float, Field(ge=-500, le=500)]
 
 
 class Surfaces(Model):
@@ -59,7 +61,7 @@ class Room(SoundPath):
     kind = "room"
 
     size_m: tuple[Length, Length, Length] | None = Field(default=None, description="A shoebox: x, y and height.")
-    corners_m: tuple[tuple[float, float], ...] | None = Field(
+    corners_m: tuple[tuple[Coordinate, Coordinate], ...] | None = Field(
         default=None, min_length=3, max_length=64, description="Or the x and y of a floor's corners."
     )
     height_m: Length | None = Field(default=None, description="The height over those corners.")
@@ -84,6 +86,8 @@ class Room(SoundPath):
             raise InputError("give rt60_s, absorption or both")
         plan = self._plan(rate=0)
         plan.check()
+        if self.rt60_s and tuning.first_guess(plan, self.rt60_s).eyring_s().max() > 2 * LONGEST_S:
+            raise InputError(f"absorption is so low in some band that it would ring for over {2 * LONGEST_S:g} s")
         if self.rt60_s is None and self.ray_tracing and plan.eyring_s().max() > LONGEST_S:
             raise InputError(f"absorption is so low that the room would ring for over {LONGEST_S:g} s")
         return self
@@ -112,6 +116,10 @@ class Room(SoundPath):
 
 @lru_cache(maxsize=4)
 def _responses(plan: Plan, rt60_s: float | None) -> Kernel:
+    if plan.ray_tracing:
+        with blame("sources_m and microphones_m"):
+            traced_s = (tuning.first_guess(plan, rt60_s) if rt60_s else plan).traced_s()
+            check_size("the responses", traced_s * plan.rate, len(plan.sources) * len(plan.microphones))
     taps = cached(f"{plan} {rt60_s}", lambda: tuning.simulate_for(plan, rt60_s) if rt60_s else engine.simulate(plan))
     kernel = Kernel(taps[0, 0] if taps.shape[:2] == (1, 1) else taps, -engine.LATENESS)
     return kernel.then(butterworth("highpass", 2, _HIGHPASS_HZ, plan.rate, "the rate")).trimmed()

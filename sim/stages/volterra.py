@@ -3,7 +3,7 @@
 import math
 import zipfile
 from collections.abc import Sequence
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -14,15 +14,17 @@ from scipy import fft
 from ...core.arrays import Complex, Real
 from ...core.errors import InputError, blame, unknown
 from ...core.files import reading
-from ...core.fourier import fast_length
+from ...core.fourier import Spectrum, fast_length
 from ...core.model import Rate
 from ...core.recordings import stamp
 from ..context import Context
-from ..kernel import Kernel, delay, gain
+from ..fir import analogue_kernel
+from ..kernel import Kernel, gain
 from ..nonlinear import Branch, NonlinearStage
 from ..tones import CYCLE_VALUES, Tones, from_cycle, to_cycle
 
 MAX_TAPS = {"h1": 65536, "h2": 512, "h3": 64}
+_LONGEST_MEMORY = 2048  # samples. Blocks grow with it, and the best fit with its square.
 _OVERSAMPLING = 2  # a cube reaches 1.5 times the rate, and folds to no lower than half of it
 _PRODUCTS = 2**17  # that are held at once, which fits a processor's cache
 
@@ -71,13 +73,23 @@ class Volterra(NonlinearStage):
 
     def through(self, context: Context) -> Kernel:
         taps, spacing = self._kernels()["h1"], context.rate / self.rate
-        if spacing == 1 and len(taps):
-            return Kernel(taps)
-        return reduce(Kernel.__add__, (delay(i * spacing).then(gain(tap)) for i, tap in enumerate(taps)), gain(0))
+        if not len(taps):
+            return gain(0)
+        if spacing % 1:
+            spectrum = Spectrum(taps, 0)
+            return analogue_kernel(lambda frequencies: spectrum(frequencies * spacing), math.ceil(len(taps) * spacing))
+        spaced = np.zeros((len(taps) - 1) * int(spacing) + 1)
+        spaced[:: int(spacing)] = taps
+        return Kernel(spaced)
 
     def branches(self, context: Context) -> Sequence[Branch]:
         series = _Series(self._kernels())
         lags = np.arange(series.taps) * context.rate / self.rate
+        if series.taps and lags[-1] > _LONGEST_MEMORY:
+            raise InputError(
+                f"rate is {self.rate}, so h2 or h3 spans {lags[-1]:.0f} samples at {context.rate} Hz, and the limit is "
+                f"{_LONGEST_MEMORY}. Shorten it, or run the device at a lower rate"
+            )
 
         def function(fine: Real) -> Real:
             spectrum, frequencies = fft.rfft(fine), fft.rfftfreq(len(fine))

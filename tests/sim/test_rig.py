@@ -118,3 +118,23 @@ def test_channel_maps():
         play([1.0], stages[1])
     with pytest.raises(InputError, match="the signal is at 44100 Hz and the device at 48000 Hz"):
         opened.play_record(Signal([1.0], 44100))
+
+
+BOX = {"size_m": [5, 4, 3], "sources_m": [[1, 1, 1]] * 64, "microphones_m": [[2, 2, 2]] * 64}
+CONE = {"fs_hz": 40, "qms": 3, "qes": 0.4, "re_ohm": 6, "sd_m2": 0.013, "mms_kg": 0.014, "volts": 1}
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys", "message"),
+    [
+        (sim.Room, BOX | {"rt60_s": 5}, "sources_m and microphones_m: the responses would hold"),
+        (sim.Room, BOX | {"rt60_s": 1, "absorption": 0}, "absorption is so low"),
+        (sim.Dropouts, {"type": "inserted", "times_s": [0] * 300, "samples": 2**20}, "its output would hold"),
+        (sim.Dropouts, {"times_s": 0}, "the whole capture is lost"),
+        (sim.Loudspeaker, CONE | {"box_m3": 1e-8}, "box_m3 is so small"),
+        (sim.Loudspeaker, CONE | {"mms_kg": 14}, "mms_kg is 14"),
+    ],
+)
+def test_what_would_hang_or_exhaust_memory_is_refused(kind, keys, message):
+    with pytest.raises(InputError, match=message):
+        play(np.ones(10), kind(**keys))

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from signals import RATE, db, device, error_db, lines, play, times, tone
+from signals import RATE, db, device, error_db, lines, play, spectrum_at, times, tone
 from sweeprig import sim
 from sweeprig.core import InputError
 from sweeprig.sim.context import Context
@@ -109,3 +109,16 @@ def test_a_bad_file_is_refused(tmp_path, arrays, message):
     np.savez(path, **arrays) if arrays else path.write_text("1, 2, 3")
     with pytest.raises(InputError, match=f"stage 'volterra': file: .*{message}"):
         device(sim.Volterra(rate=RATE, file=path))
+
+
+@pytest.mark.parametrize("rate", [16000, 44100, 96000])
+def test_long_linear_taps_keep_their_spacing_at_another_rate(rate):
+    taps, hz = np.random.default_rng(0).standard_normal(30000), np.array([50, 1000, 7000, 23000])
+    got = spectrum_at(device(sim.Volterra(rate=rate, h1=taps)).truth().small_signal_response(), hz)[0]
+    expected = taps @ np.exp(-2j * np.pi * np.outer(np.arange(len(taps)) / rate, hz))
+    assert error_db(got, expected) < -130  # the band limit's ripple is -145 dB
+
+
+def test_a_kernel_that_spans_too_many_samples_is_refused():
+    with pytest.raises(InputError, match="stage 'volterra': rate is 1000, so h2 or h3 spans 4752 samples"):
+        device(sim.Volterra(rate=1000, h2=np.eye(100)))
