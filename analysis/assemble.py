@@ -53,15 +53,12 @@ def assemble(
     rate = capture.recording.rate
     zero_s = capture.recording.start_s - capture.played.start_s
     delay_s = onset_s = None
-    first = arrivals[0]
-    if first.present:
-        peak = interpolated_peak(response[0])
-        onset = peak_near(response[0], first.onset - window.start)[0]
-        delay_s = float(zero_s + (window.start + peak) / rate)
-        onset_s = float(zero_s + (window.start + min(onset, peak)) / rate)
+    cut = Signal(response, rate, zero_s + window.start / rate)
+    if arrivals[0].present:
+        delay_s, onset_s = _times(cut, arrivals[0].onset - window.start)
     heard = any(arrival.present for arrival in arrivals)
     return Estimate(
-        Signal(response, rate, zero_s + window.start / rate),
+        cut,
         band_hz=band_hz if heard else None,
         delay_s=delay_s,
         onset_s=onset_s,
@@ -70,6 +67,27 @@ def assemble(
         silent_channels=tuple(number for number, arrival in enumerate(arrivals, 1) if not arrival.present),
         findings=(*capture.findings, *_signal_findings(arrivals), *_clipping(capture), *(findings if heard else ())),
     )
+
+
+def arrival_in(response: Signal, channel: int, band_hz: Band) -> Arrival:
+    """The arrival in one channel of a response that has been cut, counted from its first sample."""
+    samples = response.samples[channel]
+    peak = int(np.abs(samples).argmax())
+    # What comes before the peak may have been faded, so the noise is read late in the response too.
+    late = samples[peak + (len(samples) - peak) // 2 : peak + (len(samples) - peak) * 3 // 4]
+    noise = max(background(samples[: max(peak - 4, 0)] if peak > 64 else late), background(late))
+    return Arrival(peak, first_arrival(samples, peak, noise, response.rate / band_hz[1]), noise, abs(samples[peak]))
+
+
+def times_of(response: Signal, band_hz: Band) -> tuple[float, float]:
+    """The times of the first channel's peak and onset."""
+    return _times(response, arrival_in(response, 0, band_hz).onset)
+
+
+def _times(response: Signal, onset: int) -> tuple[float, float]:
+    peak = interpolated_peak(response.samples[0])
+    first = min(peak_near(response.samples[0], onset)[0], peak)
+    return float(response.start_s + peak / response.rate), float(response.start_s + first / response.rate)
 
 
 def extra_responses(others: list[int], analysed: int, rate: int) -> list[Finding]:

@@ -1,5 +1,6 @@
 """Band filters with no phase shift."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..core import Signal
 from ..core.arrays import Real
 from ..core.fourier import fast_length
 from .estimate import Band
+from .smoothing import smoothed_power
 
 _ORDER = 4
 
@@ -27,3 +29,24 @@ def in_bands(signal: Signal, bands_hz: Iterable[Band]) -> Iterator[Real]:
     spectrum, frequencies_hz = fft.rfft(signal.samples, size), fft.rfftfreq(size, 1 / signal.rate)
     for band_hz in bands_hz:
         yield fft.irfft(spectrum * butterworth_gain(frequencies_hz, band_hz), size)[:, : signal.length]
+
+
+def octave_grid(low_hz: float, high_hz: float, per_octave: int) -> Real:
+    """The frequencies 1000 * 2^(k / per_octave) that lie in a band."""
+    if not 0 < low_hz <= high_hz:
+        return np.empty(0)
+    first, last = (per_octave * math.log2(hz / 1000) for hz in (low_hz, high_hz))
+    grid: Real = 1000 * 2 ** (np.arange(math.ceil(first - 1e-9), math.floor(last + 1e-9) + 1) / per_octave)
+    return grid
+
+
+def thirds_within(band_hz: Band) -> Real:
+    """The centres of the third octaves that lie wholly in a band."""
+    return octave_grid(band_hz[0] * 2 ** (1 / 6), band_hz[1] / 2 ** (1 / 6), 3)
+
+
+def third_octave_power(density: Real, size: int, rate: int, centres_hz: Real) -> Real:
+    """The power in each third octave, from |FFT|^2 / size on the bins of a real transform of that size."""
+    mean = smoothed_power(fft.rfftfreq(size, 1 / rate), density, centres_hz, 3)
+    power: Real = mean * (2 * centres_hz * (2 ** (1 / 6) - 2 ** (-1 / 6)) / rate)
+    return power

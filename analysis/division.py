@@ -49,17 +49,22 @@ def one_channel(stimulus: Signal, remedy: str = "Pass the one that was played") 
 
 def regularised_inverse(played: Real, size: int, band: Band) -> Complex:
     """X* / (|X|^2 + e) on the bins of a transform of `size`, for a band in cycles per sample."""
-    spectrum, frequencies = fft.rfft(played, size), fft.rfftfreq(size)
+    spectrum = fft.rfft(played, size)
     power = spectrum.real**2 + spectrum.imag**2
-    centres, smooth = _smoothed(power, len(played))
-    low, high = band
-    regularisation = _IN_BAND * np.interp(np.clip(frequencies, low, high), centres, smooth)
-    # Outside the band it rises to the power at the edge, so that no noise is amplified more than it is there.
-    below, above = frequencies < low, frequencies > high
-    regularisation[below] += np.interp(low, centres, smooth) * ramp(2 * (1 - frequencies[below] / low)) ** 2
-    regularisation[above] += np.interp(high, centres, smooth) * ramp(40 * (frequencies[above] / high - 1)) ** 2
-    inverse: Complex = spectrum.conj() / (power + regularisation)
+    inverse: Complex = spectrum.conj() / (power + regularisation(power, len(played), band)[1])
     return inverse
+
+
+def regularisation(power: Real, length: int, band: Band) -> tuple[Real, Real]:
+    """The smoothed `power` of a signal that resolves `length` samples, and e, both on the same bins."""
+    frequencies, (low, high) = np.linspace(0, 0.5, len(power)), band
+    centres, smooth = _smoothed(power, length)
+    within = np.interp(np.clip(frequencies, low, high), centres, smooth)
+    # Outside the band it rises to the power at the edge, so that no noise is amplified more than it is there.
+    share, below, above = np.full(len(power), _IN_BAND), frequencies < low, frequencies > high
+    share[below] += ramp(2 * (1 - frequencies[below] / low)) ** 2
+    share[above] += ramp(40 * (frequencies[above] / high - 1)) ** 2
+    return within, within * share
 
 
 def excited_band(played: Real) -> Band:

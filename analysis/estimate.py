@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from ..core import Finding, Signal
+from .tables import Curves, Harmonics
 
 Band = tuple[float, float]
 
@@ -28,4 +29,14 @@ class Estimate:
     """How much faster the recorder's clock ran. It takes repeats to know."""
     silent_channels: tuple[int, ...] = ()
     """The channels, counted from 1, that hold no answer to the stimulus."""
+    referenced: bool = False
+    """Whether it is relative to a reference channel, whose arrival is then time zero."""
+    harmonics: Harmonics | None = None
+    """From rising exponential sweeps and stepped sines."""
+    curves: Curves | None = None
+    """What else the method measures, such as noise or coherence."""
+    mls_response: Signal | None = None
+    """The Silence Sweep's second linear response, from its carrier."""
     findings: tuple[Finding, ...] = ()
+    notes: tuple[str, ...] = ()
+    """Why something that is no fault was left out."""

@@ -1,17 +1,21 @@
 """The estimator for a stimulus that comes without its parameters."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import fft
 
-from ..core import Capture
+from ..core import Capture, Signal
 from ..core.arrays import Real, excerpt
 from ..core.fourier import fast_length
+from .distortion.glide import recognise
+from .distortion.swept import Run, with_harmonics
 from .division import excited_band, one_channel, regularised_inverse
 from .estimate import Estimate
 from .periodic import Cycles, estimate_periodic
+from .reference import against_last_channel, with_reference_channel
 from .transient import Burst, estimate_transient, sounding
 
 _KEEP_S = 1.0
@@ -20,8 +24,13 @@ _SHORTEST_PERIOD = 255
 _SPARE = 0.05  # of the last period may be missing: the periods that are averaged begin and end earlier than that
 
 
-def estimate_response(capture: Capture) -> Estimate:
-    """The response to any stimulus, by regularised division. Exact repeats in the stimulus are found and averaged."""
+def estimate_response(capture: Capture, *, orders: int = 9) -> Estimate:
+    """The response to any stimulus, by regularised division, and relative to the reference channel if there is one.
+
+    Exact repeats in the stimulus are found and averaged. An exponential sweep also gives its harmonics up to `orders`.
+    """
+    if capture.reference is not None:
+        return against_last_channel(estimate_response(with_reference_channel(capture), orders=orders))
     played, rate = one_channel(capture.played), capture.played.rate
     first, last = sounding(played)
     period = _period(played[first:last])
@@ -48,7 +57,11 @@ def estimate_response(capture: Capture) -> Estimate:
         repeats=repeats,
         period=period,
     )
-    return estimate_transient(capture, burst)
+    estimate = estimate_transient(capture, burst)
+    if orders < 2 or (glide := recognise(played, rate)) is None:
+        return estimate
+    alone = replace(capture, played=Signal(played, rate, capture.played.start_s))
+    return with_harmonics(estimate, alone, Run(glide, repeats, period), orders)
 
 
 def _period(samples: Real) -> int:

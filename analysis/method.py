@@ -7,10 +7,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ..core import Capture, InputError, Signal
-from ..core.arrays import Real, amplitude
+from ..core.arrays import Real, amplitude, power_db
 from ..core.limits import check_size
-from ..core.model import Model, Positive, Rate, require_below_nyquist
+from ..core.model import AnyCase, Model, Positive, Rate, require_below_nyquist
 from .estimate import Band, Estimate
+from .reference import against_last_channel, with_reference_channel
 
 Seconds = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -23,12 +24,17 @@ class Method(Model):
     drive: ClassVar[Literal["tone", "broadband"]]  # which linear response of a nonlinear device it estimates
 
     rate: Rate = Field(description="The sample rate.")
-    f1_hz: Positive = Field(10.0, description="The lowest frequency.")
-    f2_hz: Positive | None = Field(None, description="The highest: 22 kHz, or 0.48 of the rate if that is lower.")
-    duration_s: Seconds = Field(2.0, gt=0, description="The length of one sweep or period.")
-    level_db: float = Field(-20.0, ge=-200, le=0, description="The sample peak in dBFS.")
-    repeats: int = Field(1, ge=1, description="How many sweeps or periods are averaged.")
-    gap_s: Seconds = Field(0.0, description="The silence at the end.")
+    f1_hz: Positive = Field(default=10.0, description="The lowest frequency.")
+    f2_hz: Positive | None = Field(
+        default=None, description="The highest: 22 kHz, or 0.48 of the rate if that is lower."
+    )
+    duration_s: Seconds = Field(default=2.0, gt=0, description="The length of one sweep or period.")
+    level_db: float = Field(default=-20.0, ge=-200, le=0, description="The sample peak in dBFS.")
+    repeats: int = Field(default=1, ge=1, description="How many sweeps or periods are averaged.")
+    gap_s: Seconds = Field(default=0.0, description="The silence at the end.")
+    against: Annotated[Literal["reference", "stimulus"], AnyCase] = Field(
+        default="reference", description="What the response is relative to, if a reference channel was recorded."
+    )
 
     @model_validator(mode="after")
     def _check_band(self) -> Self:
@@ -47,6 +53,19 @@ class Method(Model):
 
     def estimate(self, capture: Capture) -> Estimate:
         """The response that a capture of this method's stimulus shows."""
+        self._check(capture)
+        if capture.reference is None or self.against == "stimulus":
+            return self._estimate(capture)
+        return self._against_reference(capture)
+
+    def tone_level_db(self, stimulus: Signal) -> float:
+        """The peak level of the sines in the stimulus, for a method whose drive is a tone."""
+        return power_db(float(np.max(stimulus.samples**2)))
+
+    def _against_reference(self, capture: Capture) -> Estimate:
+        return against_last_channel(self._estimate(with_reference_channel(capture)))
+
+    def _check(self, capture: Capture) -> None:
         played = capture.played
         if (played.rate, played.channels, played.length) != (self.rate, 1, self._length()):
             raise InputError(
@@ -55,7 +74,6 @@ class Method(Model):
             )
         if not played.samples.any():
             raise InputError("the stimulus is silent")
-        return self._estimate(capture)
 
     @property
     def _band_hz(self) -> Band:

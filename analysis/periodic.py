@@ -1,6 +1,7 @@
 """The estimator for periodic stimuli, such as MLS and multisines."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -13,6 +14,7 @@ from .assemble import Arrival, assemble, extra_responses, find_arrival
 from .division import linear_lags
 from .drift import measure_drift
 from .estimate import Band, Estimate
+from .hadamard import Correlator
 from .window import Window, valid_band
 
 
@@ -25,15 +27,46 @@ class Cycles:
     band_hz: Band
     start: int = 0  # the sample of the stimulus at which the first begins
     unfinished: bool = False  # whether a part of one more period follows
+    alternating: bool = False  # whether it is an MLS with every other sample inverted, and so every other period
+    hadamard: bool = False  # whether it is an MLS, to be undone by that transform
 
     @property
     def period(self) -> int:
         """In samples."""
         return int(self.realisations.shape[-1])
 
+    @property
+    def signs(self) -> Real | float:
+        """What turns a period of an alternating sequence into its MLS, and back."""
+        return np.resize([1.0, -1.0], self.period) if self.alternating else 1.0
+
+    def polarity(self, index: Any) -> Any:
+        """The sign of the period with this number."""
+        return 1 - 2 * (index % 2 * self.alternating)
+
     def waveform(self, gap: int) -> Real:
         """All periods, and then silence."""
-        return np.pad(np.tile(self.realisations, self.repeats + 1).ravel(), (0, gap))
+        periods = self.realisations[:, None] * self.polarity(np.arange(self.repeats + 1))[:, None]
+        return np.pad(periods.ravel(), (0, gap))
+
+
+class _Inverse:
+    """Circular deconvolution by each realisation, on the bins that all of them excite."""
+
+    def __init__(self, cycles: Cycles) -> None:
+        self._signs, self._period, plain = cycles.signs, cycles.period, cycles.realisations * cycles.signs
+        self._correlator = Correlator(plain[0]) if cycles.hadamard else None
+        self.excited = np.ones(1, dtype=bool)
+        if not self._correlator:
+            spectra = fft.rfft(plain)
+            power = np.abs(spectra) ** 2
+            self.excited = (power > 1e-7 * power.max()).all(axis=0)
+            self._inverses = np.where(self.excited, spectra.conj() / np.where(self.excited, power, 1), 0)
+
+    def __call__(self, period: Real, index: int) -> Real:
+        if self._correlator:
+            return self._correlator(period * self._signs) * self._signs
+        return fft.irfft(fft.rfft(period * self._signs) * self._inverses[index], self._period) * self._signs
 
 
 def estimate_periodic(capture: Capture, cycles: Cycles) -> Estimate:
@@ -42,37 +75,35 @@ def estimate_periodic(capture: Capture, cycles: Cycles) -> Estimate:
     Repeats of one realisation are averaged in time, and realisations in frequency (Mateljan's equations 8 and 7).
     """
     recording, rate, period = capture.recording.samples, capture.recording.rate, cycles.period
-    spectra = fft.rfft(cycles.realisations)
-    power = np.abs(spectra) ** 2
-    excited = (power > 1e-7 * power.max()).all(axis=0)
-    inverses = np.where(excited, spectra.conj() / np.where(excited, power, 1), 0)
+    inverse = _Inverse(cycles)
     lead, cycle = period // 8, rate / cycles.band_hz[1]
     guide, peak, others = _locate(recording, cycles)
 
     # The period that is cut must begin before the first arrival in any channel, which a first pass finds.
     start = peak - period // 4
-    response, _ = _average(recording, cycles, inverses, start)
+    response, _ = _average(recording, cycles, inverse, start)
     arrivals = [find_arrival(channel, 0, period, lead, cycle) for channel in response]
     start += min((arrival.onset for arrival in arrivals if arrival.present), default=period // 4) - lead
-    response, used = _average(recording, cycles, inverses, start)
+    response, used = _average(recording, cycles, inverse, start)
     arrivals = [find_arrival(channel, 0, period, lead, cycle) for channel in response]
 
     band_hz: Band | None
-    if excited.all():
+    if inverse.excited.all():
         # An MLS has almost no DC, so dividing there would multiply any offset by the period. Nothing has arrived yet
         # in the lead, and that fixes DC instead.
         weights = np.hanning(lead * 3 // 4 + 2)[1:-1]
-        response -= np.average(response[:, : len(weights)], axis=-1, weights=weights, keepdims=True)
+        early = (response * cycles.signs)[:, : len(weights)]
+        response -= np.average(early, axis=-1, weights=weights, keepdims=True) * cycles.signs
         arrivals = [find_arrival(channel, 0, period, lead, cycle) for channel in response]
         window, band_hz = Window(0, period), cycles.band_hz
     else:
         window = Window(0, period, lead * 7 // 8, lead // 2)  # the band's edges ring all the way round
         offset = arrivals[guide].peak if arrivals[guide].present else lead
-        wire = window.cut(np.roll(fft.irfft(excited * 1.0, period), offset))
+        wire = window.cut(np.roll(fft.irfft(inverse.excited * 1.0, period), offset))
         band_hz = valid_band(wire, -offset, rate, cycles.band_hz)
 
-    findings = extra_responses(others, peak, rate) + _aliasing(response, arrivals, rate)
-    if used < (expected := cycles.repeats * len(spectra)):
+    findings = extra_responses(others, peak, rate) + still_decaying(response, arrivals, rate, "period")
+    if used < (expected := cycles.repeats * len(cycles.realisations)):
         message = f"only {used} of {expected} periods were recorded whole, and averaged. Record for longer"
         findings.append(Finding("truncated", message))
     drift_ppm, drifting = _drift(recording[guide], cycles, start)
@@ -101,37 +132,39 @@ def _locate(recording: Real, cycles: Cycles) -> tuple[int, int, list[int]]:
         return guide, 0, []
     period, zero = cycles.period, len(template) + cycles.start
     copies = cycles.repeats + 1 + cycles.unfinished if single else 1
-    first, span = first_of_run(lags[guide], period, copies), copies * len(template)
+    upright = lags[guide] * cycles.polarity(np.arange(lags.shape[-1]) // period) if cycles.alternating else lags[guide]
+    first, span = first_of_run(upright, period, copies), copies * len(template)
     found = separate_responses(lags[guide], span - period // 10, period // 8)
     return guide, first - zero, [at - zero for at in found if not -1.5 * period < at - first < span - period / 2]
 
 
-def _average(recording: Real, cycles: Cycles, inverses: np.ndarray, start: int) -> tuple[Real, int]:
+def _average(recording: Real, cycles: Cycles, inverse: _Inverse, start: int) -> tuple[Real, int]:
     """One period of the response from time `start`, and the number of recorded periods behind it."""
-    period, total, used = cycles.period, np.zeros((len(recording), inverses.shape[-1]), dtype=complex), 0
-    for index, inverse in enumerate(inverses):
+    period, total, used = cycles.period, np.zeros((len(recording), cycles.period)), 0
+    for index in range(len(cycles.realisations)):
         lead_in = cycles.start + start + index * (cycles.repeats + 1) * period
-        begins = [lead_in + period * repeat for repeat in range(1, cycles.repeats + 1)]
-        whole = [at for at in begins if 0 <= at <= recording.shape[-1] - period]
+        whole = [n for n in range(1, cycles.repeats + 1) if 0 <= lead_in + n * period <= recording.shape[-1] - period]
+        if cycles.alternating and len(whole) % 2:  # only pairs cancel the even orders
+            whole.pop()
         if whole:
-            summed = recording[:, whole[0] : whole[-1] + period].reshape(len(recording), -1, period).sum(axis=1)
-            total += fft.rfft(summed) * inverse
+            periods = recording[:, lead_in + whole[0] * period :][:, : len(whole) * period]
+            total += inverse(cycles.polarity(np.array(whole)) @ periods.reshape(len(recording), -1, period), index)
             used += len(whole)
     if not used:
-        return _without_a_whole_period(recording, cycles, inverses, start)
-    return fft.irfft(total / used, period), used
+        return _without_a_whole_period(recording, cycles, inverse, start)
+    return total / used, used
 
 
-def _without_a_whole_period(recording: Real, cycles: Cycles, inverses: np.ndarray, start: int) -> tuple[Real, int]:
+def _without_a_whole_period(recording: Real, cycles: Cycles, inverse: _Inverse, start: int) -> tuple[Real, int]:
     """Noise alone puts the supposed response anywhere. That is a finding; a real response that is cut is an error."""
     period = cycles.period
     begin = int(np.clip(cycles.start + start + period, 0, max(recording.shape[-1] - period, 0)))
     shift = begin - cycles.start - start
-    response = np.roll(fft.irfft(fft.rfft(excerpt(recording, begin, begin + period)) * inverses[0], period), shift, -1)
+    response = np.roll(inverse(excerpt(recording, begin, begin + period), 0), shift, -1)
     if recording.shape[-1] < period or any(find_arrival(row, 0, period, period // 8, 2).present for row in response):
         raise InputError(
-            f"the recording does not hold one whole period ({period} samples) after the lead-in period. "
-            "Record until the stimulus has ended"
+            f"the recording does not hold one whole period ({period * (1 + cycles.alternating)} samples) after the "
+            "lead-in period. Record until the stimulus has ended"
         )
     return response, 0
 
@@ -145,19 +178,21 @@ def _drift(samples: Real, cycles: Cycles, start: int) -> tuple[float | None, tup
         return None, ()
     taper = np.hanning(length)
     one, other = (samples[at : at + length] * taper for at in (begin, begin + later * period))
-    return measure_drift(one, other, later * period, len(cycles.realisations) * (cycles.repeats + 1) * period)
+    return measure_drift(
+        one, other * cycles.polarity(later), later * period, len(cycles.realisations) * (cycles.repeats + 1) * period
+    )
 
 
-def _aliasing(response: Real, arrivals: list[Arrival], rate: int) -> list[Finding]:
-    """A response that still decays at the end of the period wraps round to its start."""
+def still_decaying(response: Real, arrivals: list[Arrival], rate: int, what: str) -> list[Finding]:
+    """A finding for a response that still decays at its end. `what` is the length that is too short."""
     for number, (channel, arrival) in enumerate(zip(response, arrivals, strict=True), 1):
         quarters = np.resize(channel, (4, len(channel) // 4))[1:]
         quarters -= quarters.mean(axis=-1, keepdims=True)
         share = quarters[-1].var() / channel.var() if arrival.present else 0
         if share > 1e-4 and _falls(quarters):
             message = (
-                f"channel {number} still decays at the end of the period of {len(channel) / rate:.3g} s, only "
-                f"{-power_db(share):.0f} dB below its mean power, and the rest wraps round. Use a longer period"
+                f"channel {number} still decays at the end of the {what} of {len(channel) / rate:.3g} s, only "
+                f"{-power_db(share):.0f} dB below its mean power, and the rest spoils it. Use a longer {what}"
             )
             return [Finding("time_aliasing", message)]
     return []

@@ -36,6 +36,7 @@ class Burst:
     repeats: int = 1
     period: int = 0
     remove_dc: bool = True
+    prelude: int = 0  # the length of another signal that is played before the first
 
 
 def sounding(samples: Real, share: float = 1e-6) -> tuple[int, int]:
@@ -53,7 +54,7 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
     lead = max(16, round(min(0.7 * burst.octave, _LONGEST_LEAD_S * rate)))
     cycle = rate / burst.band_hz[1]
     if burst.remove_dc:
-        recording = recording - _dc_offset(recording)
+        recording = recording - dc_offset(recording)
     check_size("the deconvolution", length + origin, len(recording) // 2 + 1)
     inverse = burst.inverse(fast_length(max(length, origin) + origin + lead))
     lags = linear_lags(recording, inverse, origin)
@@ -63,7 +64,9 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
     copies = [anchor + index * burst.period for index in range(burst.repeats)]
     whole = [at for at in copies if at - origin + first >= -4 and at - origin + last <= length + 4] or copies[:1]
     # Up to where the response is ours alone, and up to where every frequency of it was recorded.
-    limit = min([length + origin - whole[-1], *(at - anchor - (last - first) for at in others if at > anchor)])
+    limit = min(
+        [length + origin - whole[-1], *(at - anchor - (last - first) - burst.prelude for at in others if at > anchor)]
+    )
     if burst.repeats > 1:
         limit = min(limit, burst.period - (last - first) // 2)
     limit = max(limit, 2 * lead)
@@ -117,7 +120,7 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
     )
 
 
-def _dc_offset(recording: Real) -> Real:
+def dc_offset(recording: Real) -> Real:
     """Each channel's mean in its quietest tenth. The mean of the whole would include the sweep's own."""
     size = max(recording.shape[-1] // 10, 1)
     tenths = recording[:, recording.shape[-1] % size :].reshape(len(recording), -1, size)

@@ -1,7 +1,7 @@
 """The base of everything that users configure: checked, immutable, and clear about what is wrong."""
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -16,7 +16,15 @@ Channel = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]
 Seed = Annotated[int, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
 Decibels = Annotated[float, Field(ge=-300, le=300)]
+Listed = Annotated[tuple[T, ...], BeforeValidator(lambda value: _as_list(value)), Field(min_length=1)]
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+
+
+def _as_list(value: Any) -> Any:
+    """One value stands for a list of it, and on the command line commas part the values."""
+    if isinstance(value, str):
+        return value.split(",")
+    return value if isinstance(value, Iterable) else [value]
 
 
 class Model(BaseModel):

@@ -35,8 +35,8 @@ class Check(Model):
     metric: str
     min: float | None = None
     max: float | None = None
-    methods: Names | None = Field(None, min_length=1)
-    rigs: Names | None = Field(None, min_length=1)
+    methods: Names | None = Field(default=None, min_length=1)
+    rigs: Names | None = Field(default=None, min_length=1)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -65,12 +65,14 @@ class ScenarioFile(Model):
     stimulus: dict[str, Any] = Field(default_factory=dict)
     method: tuple[dict[str, Any], ...] = Field(min_length=1)
     equal: Annotated[Equal, AnyCase] = "peak"
-    level_db: Annotated[tuple[Annotated[float, Field(ge=-150, le=20)], ...], _AS_LIST] = Field((-12.0,), min_length=1)
+    level_db: Annotated[tuple[Annotated[float, Field(ge=-150, le=20)], ...], _AS_LIST] = Field(
+        default=(-12.0,), min_length=1
+    )
     band_hz: tuple[float, float] | None = None
     tail_s: tuple[float, float] | None = None
     seed: Seed = 0
-    seeds: int = Field(1, ge=1)
-    metrics: Names = Field(("complex_error_db", "tail_rms_db", "tail_peak_db"), min_length=1)
+    seeds: int = Field(default=1, ge=1)
+    metrics: Names = Field(default=("complex_error_db", "tail_rms_db", "tail_peak_db"), min_length=1)
     explain: bool = False
     check: tuple[Check, ...] = ()
 

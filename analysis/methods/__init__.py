@@ -2,9 +2,24 @@
 
 from ..method import Method
 from .ess import ExponentialSweep
+from .irs import InverseRepeatedSequence
+from .linear import LinearSweep
 from .mls import Mls
+from .noise import NoiseAnalyser
 from .rpms import Multisine
+from .silence import SilenceSweep
 from .sss import SynchronizedSweep
+from .stepped import SteppedSine
 
-_METHODS: tuple[type[Method], ...] = (ExponentialSweep, SynchronizedSweep, Mls, Multisine)
+_METHODS: tuple[type[Method], ...] = (
+    ExponentialSweep,
+    SynchronizedSweep,
+    LinearSweep,
+    Mls,
+    InverseRepeatedSequence,
+    Multisine,
+    NoiseAnalyser,
+    SteppedSine,
+    SilenceSweep,
+)
 METHODS = {method.kind: method for method in _METHODS}

@@ -1,16 +1,19 @@
 """The method `mls`."""
 
 import math
+from dataclasses import replace
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from ...core import Capture, InputError
 from ...core.arrays import Real
+from ...core.model import AnyCase
 from ..estimate import Estimate
 from ..method import Method
 from ..periodic import Cycles, estimate_periodic
 
-_LOWEST_ORDER, _HIGHEST_ORDER = 8, 22
+LOWEST_ORDER, HIGHEST_ORDER = 8, 22
 
 
 class Mls(Method):
@@ -24,31 +27,45 @@ class Mls(Method):
     drive = "broadband"
 
     order: int | None = Field(
-        None,
-        ge=_LOWEST_ORDER,
-        le=_HIGHEST_ORDER,
+        default=None,
+        ge=LOWEST_ORDER,
+        le=HIGHEST_ORDER,
         description="The period is 2^order - 1 samples; it overrides the duration, to which it is otherwise nearest.",
+    )
+    transform: Annotated[Literal["hadamard", "fft"], AnyCase] = Field(
+        default="hadamard", description="How the sequence is undone. Both give the same response."
     )
 
     @property
     def _order(self) -> int:
         order = self.order or round(math.log2(self.duration_s * self.rate + 1))
-        if not _LOWEST_ORDER <= order <= _HIGHEST_ORDER:
+        if not LOWEST_ORDER <= order <= HIGHEST_ORDER:
             raise InputError(
-                f"duration is {self.duration_s:g} s, and an MLS of order {_LOWEST_ORDER} to {_HIGHEST_ORDER} lasts "
-                f"{2**_LOWEST_ORDER / self.rate:.3g} to {2**_HIGHEST_ORDER / self.rate:.3g} s"
+                f"duration is {self.duration_s:g} s, and an MLS of order {LOWEST_ORDER} to {HIGHEST_ORDER} lasts "
+                f"{2**LOWEST_ORDER / self.rate:.3g} to {2**HIGHEST_ORDER / self.rate:.3g} s"
             )
         return order
 
+    @property
+    def _periods(self) -> int:
+        return self.repeats
+
+    def _cycles(self, sequence: Real) -> Cycles:
+        return Cycles(sequence[None], self._periods, self._band_hz, hadamard=self.transform == "hadamard")
+
     def _length(self) -> int:
-        return ((1 << self._order) - 1) * (self.repeats + 1) + self._gap
+        return ((1 << self._order) - 1) * (self._periods + 1) + self._gap
 
     def _waveform(self) -> Real:
-        from scipy.signal import max_len_seq
-
-        sequence = 1.0 - 2.0 * max_len_seq(self._order)[0]
-        return Cycles(sequence[None], self.repeats, self._band_hz).waveform(self._gap)
+        cycles = self._cycles(sequence_of(self._order))
+        return replace(cycles, realisations=cycles.realisations * cycles.signs).waveform(self._gap)
 
     def _estimate(self, capture: Capture) -> Estimate:
-        sequence = capture.played.samples[:, : (1 << self._order) - 1]
-        return estimate_periodic(capture, Cycles(sequence, self.repeats, self._band_hz))
+        return estimate_periodic(capture, self._cycles(capture.played.samples[0, : (1 << self._order) - 1]))
+
+
+def sequence_of(order: int) -> Real:
+    """One period, of plus and minus 1."""
+    from scipy.signal import max_len_seq
+
+    return 1.0 - 2.0 * max_len_seq(order)[0]

@@ -1,5 +1,6 @@
 """The method `rpms`."""
 
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...core.seeds import generator
 from ..estimate import Estimate
 from ..method import Method
 from ..periodic import Cycles, estimate_periodic
+from ..scatter import separate
 
 _SHORTEST = 256
 _FEWEST_TONES = 16
@@ -31,20 +33,31 @@ class Multisine(Method):
     )
     drive = "broadband"
 
-    spectrum: Annotated[Literal["pink", "white"], AnyCase] = Field("pink", description="The spectrum in the band.")
+    spectrum: Annotated[Literal["pink", "white"], AnyCase] = Field(
+        default="pink", description="The spectrum in the band."
+    )
     rolloff_hz: float | None = Field(
-        None, ge=20, le=1000, description="Below this a pink spectrum stops rising, to spare a woofer; by default 20."
+        default=None,
+        ge=20,
+        le=1000,
+        description="Below this a pink spectrum stops rising, to spare a woofer; by default 20.",
     )
     averaging: Annotated[Literal["synchronous", "asynchronous"], AnyCase] = Field(
-        "synchronous", description="Repeats of one multisine, or a new one with its own lead-in for each repeat."
+        default="synchronous",
+        description="Repeats of one multisine, or a new one with its own lead-in for each repeat.",
     )
-    reduce_crest: bool = Field(True, description="Whether the crest factor is brought under 10 dB.")
-    seed: Seed = Field(0, description="Of the phases.")
+    periods: int = Field(
+        default=1, ge=1, description="Of each asynchronous repeat. Two or more tell noise from distortion."
+    )
+    reduce_crest: bool = Field(default=True, description="Whether the crest factor is brought under 10 dB.")
+    seed: Seed = Field(default=0, description="Of the phases.")
 
     @model_validator(mode="after")
     def _check_rolloff(self) -> Self:
         if self.spectrum == "white" and self.rolloff_hz is not None:
             raise InputError("rolloff_hz shapes a pink spectrum, and this one is white. Leave it out, or raise f1")
+        if self.periods > 1 and self.averaging == "synchronous":
+            raise InputError("periods goes with asynchronous averaging. Synchronous periods are counted by repeats")
         return self
 
     @property
@@ -54,7 +67,7 @@ class Multisine(Method):
     @property
     def _layout(self) -> tuple[int, int]:
         """The number of realisations, and of averaged periods in each."""
-        return (1, self.repeats) if self.averaging == "synchronous" else (self.repeats, 1)
+        return (1, self.repeats) if self.averaging == "synchronous" else (self.repeats, self.periods)
 
     def _length(self) -> int:
         low, high = self._band_hz
@@ -92,4 +105,6 @@ class Multisine(Method):
     def _estimate(self, capture: Capture) -> Estimate:
         count, repeats = self._layout
         played = capture.played.samples[0, : count * (repeats + 1) * self._period]
-        return estimate_periodic(capture, Cycles(played.reshape(count, -1)[:, : self._period], repeats, self._band_hz))
+        cycles = Cycles(played.reshape(count, -1)[:, : self._period], repeats, self._band_hz)
+        estimate = estimate_periodic(capture, cycles)
+        return replace(estimate, curves=separate(capture, cycles, estimate))

@@ -2,15 +2,14 @@
 
 import math
 
-import numpy as np
 from scipy import fft
 
 from ...core import InputError
 from ...core.arrays import Complex, Real, ramp
-from .sweep import Sweep
+from .sweep import Exponential, Reversible
 
 
-class SynchronizedSweep(Sweep):
+class SynchronizedSweep(Exponential, Reversible):
     """Novak's synchronized sweep, with his analytic inverse.
 
     L = round(f1 T / ln(f2 / f1)) / f1 (equation 49), so the duration is only near the one asked for. With f1 L whole,
@@ -34,14 +33,7 @@ class SynchronizedSweep(Sweep):
             )
         return cycles / low
 
-    def _inverse(self, sweep: Real, size: int) -> Complex:
-        """2 sqrt(f / L) exp(-2 pi j f L (1 - ln(f / f1)) + j pi / 4), which is equation 51."""
-        constant, (low, high) = self._time_constant_s, self._band_hz
-        f = np.maximum(fft.rfftfreq(size, 1 / self.rate), low / 1000)
-        inverse = (
-            2 * np.sqrt(f / constant) * np.exp(-2j * np.pi * f * constant * (1 - np.log(f / low)) + 1j * np.pi / 4)
-        )
+    def _inverse(self, rising: Real, size: int) -> Complex:
+        f, (low, high) = fft.rfftfreq(size, 1 / self.rate), self._band_hz
         # Outside the sweep's band the linear response would hold nothing but noise.
-        band = ramp(2 * f / low - 1) * ramp(1 - 20 * (f / high - 1))
-        scaled: Complex = inverse * band / (self._amplitude(sweep) * self.rate)
-        return scaled
+        return self._glide(rising).inverse(f) * (ramp(2 * f / low - 1) * ramp(1 - 20 * (f / high - 1)))

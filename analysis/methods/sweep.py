@@ -2,13 +2,19 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from pydantic import Field
+from scipy import fft
 
-from ...core import Capture, InputError
+from ...core import Capture, InputError, Signal
 from ...core.arrays import Complex, Real, fades
+from ..distortion.glide import Glide
+from ..distortion.hammerstein import HammersteinModel, identify
+from ..distortion.swept import Run, with_harmonics
+from ..division import regularised_inverse
 from ..estimate import Band, Estimate
 from ..method import Method, Seconds
 from ..transient import Burst, estimate_transient
@@ -17,72 +23,167 @@ _SHORTEST = 256
 
 
 class Sweep(Method):
-    """A sine whose frequency is f1 exp(t / L), with a fade at each end and a gap after each repeat."""
+    """A sine whose frequency glides from f1 to f2, with a fade at each end and a gap after each repeat."""
 
     drive = "tone"
 
-    gap_s: Seconds = Field(1.0, description="The silence after each sweep. The response should die away in it.")
-    fade_in_s: Seconds | None = Field(None, description="A raised-cosine fade; by default over 1/6 octave.")
-    fade_out_s: Seconds | None = Field(None, description="The same at the end; by default over 1/24 octave.")
-    remove_dc: bool = Field(True, description="Whether the recording's DC offset is removed first.")
+    gap_s: Seconds = Field(default=1.0, description="The silence after each sweep. The response should die away in it.")
+    fade_in_s: Seconds | None = Field(default=None, description="A raised-cosine fade at f1; by default 1/6 octave.")
+    fade_out_s: Seconds | None = Field(default=None, description="The same at f2; by default over 1/24 octave.")
+    remove_dc: bool = Field(default=True, description="Whether the recording's DC offset is removed first.")
+
+    @abstractmethod
+    def _time_s(self, frequency_hz: float) -> float:
+        """When the rising sweep passes a frequency."""
+
+    @abstractmethod
+    def _frequency_hz(self, time_s: float) -> float:
+        """The inverse of that."""
+
+    @abstractmethod
+    def _phase(self, times_s: Real) -> Real:
+        """The rising sweep's phase, from 0."""
 
     @property
     @abstractmethod
-    def _time_constant_s(self) -> float:
-        """L."""
+    def _octave(self) -> float:
+        """How many samples ahead of the response its distortion lands."""
 
-    @abstractmethod
-    def _inverse(self, sweep: Real, size: int) -> Complex:
-        """The inverse filter of the sweep as it was played, on the bins of a transform of `size`."""
+    @property
+    def _descends(self) -> bool:
+        return False
+
+    @property
+    def _prelude(self) -> int:
+        """How many samples of another signal come before the sweeps."""
+        return 0
+
+    def _inverse(self, rising: Real, size: int) -> Complex:
+        """The inverse filter of the rising sweep as it was played, on the bins of a transform of `size`."""
+        low, high = self._steady_band_hz
+        return regularised_inverse(rising, size, (low / self.rate, high / self.rate))
 
     @property
     def _sweep_length(self) -> int:
-        low, high = self._band_hz
-        return round(self._time_constant_s * math.log(high / low) * self.rate)
+        return round(self._time_s(self._band_hz[1]) * self.rate)
 
     @property
     def _fades(self) -> tuple[int, int]:
-        octave, longest = self._time_constant_s * math.log(2) * self.rate, self._sweep_length / 10
-        fade_in = min(octave / 6, longest) if self.fade_in_s is None else self.fade_in_s * self.rate
-        fade_out = min(octave / 24, longest) if self.fade_out_s is None else self.fade_out_s * self.rate
-        return round(fade_in), round(fade_out)
+        (low, high), whole_s = self._band_hz, self._sweep_length / self.rate
+        fade_in_s, fade_out_s = self.fade_in_s, self.fade_out_s
+        if fade_in_s is None:
+            fade_in_s = min(self._time_s(low * 2 ** (1 / 6)), whole_s / 10)
+        if fade_out_s is None:
+            fade_out_s = min(self._time_s(high) - self._time_s(high / 2 ** (1 / 24)), whole_s / 10)
+        return round(fade_in_s * self.rate), round(fade_out_s * self.rate)
 
     @property
     def _steady_band_hz(self) -> Band:
         """Between the fades."""
-        fade_in, fade_out = (math.exp(fade / self.rate / self._time_constant_s) for fade in self._fades)
-        return self._band_hz[0] * fade_in, self._band_hz[1] / fade_out
+        fade_in_s, fade_out_s = (fade / self.rate for fade in self._fades)
+        return self._frequency_hz(fade_in_s), self._frequency_hz(self._time_s(self._band_hz[1]) - fade_out_s)
 
     def _length(self) -> int:
         if self._sweep_length < _SHORTEST:
             raise InputError(f"the sweep would have {self._sweep_length} samples, and needs {_SHORTEST}. Lengthen it")
         if sum(self._fades) >= self._sweep_length:
             raise InputError(f"the fades must be shorter than the sweep of {self._sweep_length / self.rate:.4g} s")
-        return (self._sweep_length + self._gap) * self.repeats
+        return self._prelude + (self._sweep_length + self._gap) * self.repeats
 
     def _unit_sweep(self) -> Real:
-        """sin(2 pi f1 L (exp(t / L) - 1)), with its fades."""
-        times, constant = np.arange(self._sweep_length) / self.rate, self._time_constant_s
-        phase = 2 * np.pi * self.f1_hz * constant * np.expm1(times / constant)
-        return np.sin(phase) * fades(self._sweep_length, *self._fades)
+        """The rising sweep with its fades."""
+        return np.sin(self._phase(np.arange(self._sweep_length) / self.rate)) * fades(self._sweep_length, *self._fades)
 
-    def _amplitude(self, sweep: Real) -> float:
+    def _amplitude(self, rising: Real) -> float:
         unit = self._unit_sweep()
-        return float(sweep @ unit / (unit @ unit))
+        return float(rising @ unit / (unit @ unit))
 
     def _waveform(self) -> Real:
-        return np.tile(np.pad(self._unit_sweep(), (0, self._gap)), self.repeats)
+        return np.tile(np.pad(self._unit_sweep()[:: -1 if self._descends else 1], (0, self._gap)), self.repeats)
+
+    def _sweeps_of(self, capture: Capture) -> Capture:
+        """The capture as if the sweeps alone had been played."""
+        played = capture.played
+        sweeps = Signal(played.samples[:, self._prelude :], self.rate, played.start_s + self._prelude / self.rate)
+        return replace(capture, played=sweeps)
 
     def _estimate(self, capture: Capture) -> Estimate:
+        capture = self._sweeps_of(capture)
         sweep = capture.played.samples[0, : self._sweep_length]
         burst = Burst(
             sweep,
-            partial(self._inverse, sweep),
+            partial(self._reversed_inverse if self._descends else self._inverse, sweep),
             band_hz=self._steady_band_hz,
-            octave=self._time_constant_s * math.log(2) * self.rate,
+            octave=self._octave,
             keep=self._gap,
             repeats=self.repeats,
             period=self._sweep_length + self._gap,
             remove_dc=self.remove_dc,
+            prelude=self._prelude,
         )
         return estimate_transient(capture, burst)
+
+    def _reversed_inverse(self, falling: Real, size: int) -> Complex:
+        turn = np.exp(2j * np.pi * fft.rfftfreq(size) * (len(falling) - 1))
+        return np.asarray(self._inverse(falling[::-1], size).conj() * turn, dtype=np.complex128)
+
+
+class Exponential(Sweep):
+    """sin(2 pi f1 L (exp(t / L) - 1)), whose harmonics arrive apart from each other."""
+
+    orders: int = Field(default=9, ge=1, le=40, description="The highest harmonic to measure.")
+
+    @property
+    def _time_constant_s(self) -> float:
+        """L."""
+        low, high = self._band_hz
+        return self.duration_s / math.log(high / low)
+
+    def hammerstein(self, capture: Capture) -> HammersteinModel:
+        """The model of the whole path from the stimulus to the recording, whose degree is at most `orders`."""
+        self._check(capture)
+        capture = replace(capture, reference=None)
+        sweeps = self._sweeps_of(capture)
+        return identify(Exponential._estimate(self, capture), sweeps, self._run(sweeps))
+
+    def _time_s(self, frequency_hz: float) -> float:
+        return self._time_constant_s * math.log(frequency_hz / self.f1_hz)
+
+    def _frequency_hz(self, time_s: float) -> float:
+        return self.f1_hz * math.exp(time_s / self._time_constant_s)
+
+    def _phase(self, times_s: Real) -> Real:
+        values: Real = 2 * np.pi * self.f1_hz * self._time_constant_s * np.expm1(times_s / self._time_constant_s)
+        return values
+
+    @property
+    def _octave(self) -> float:
+        return self._time_constant_s * math.log(2) * self.rate
+
+    def _glide(self, rising: Real) -> Glide:
+        constant_s = self._time_constant_s
+        turn = -2 * np.pi * math.remainder(self.f1_hz * constant_s, 1)
+        amplitude = self._amplitude(rising)
+        return Glide(self.rate, amplitude, self.f1_hz, constant_s, turn, 0, len(rising), self._steady_band_hz)
+
+    def _run(self, sweeps: Capture) -> Run:
+        glide = self._glide(sweeps.played.samples[0, : self._sweep_length])
+        return Run(glide, self.repeats, self._sweep_length + self._gap)
+
+    def _estimate(self, capture: Capture) -> Estimate:
+        estimate = super()._estimate(capture)
+        if self._descends:
+            note = "A descending sweep puts its harmonics into the response's decay, so they were not measured."
+            return replace(estimate, notes=(note,))
+        sweeps = self._sweeps_of(capture)
+        return with_harmonics(estimate, sweeps, self._run(sweeps), self.orders)
+
+
+class Reversible(Sweep):
+    """A sweep that can be played backwards."""
+
+    descending: bool = Field(default=False, description="Whether it runs from f2 down to f1.")
+
+    @property
+    def _descends(self) -> bool:
+        return self.descending

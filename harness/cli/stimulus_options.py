@@ -48,7 +48,7 @@ def build_method(name: str, options: dict[str, Any], seed: int) -> "Method":
     if "rate" not in options:
         raise InputError("--rate is missing. Give the sample rate, such as --rate 48000")
     try:
-        return kind(**options, **({"seed": seed} if "seed" in kind.model_fields else {}))
+        return kind(**options | ({"seed": seed} if "seed" in kind.model_fields else {}))
     except InputError as error:
         key, _, rest = str(error).partition(" ")
         raise InputError(f"{flag(key)} {rest}" if key in kind.model_fields else str(error)) from error

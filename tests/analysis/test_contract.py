@@ -13,9 +13,16 @@ from sweeprig.sim import ClockDrift, Delay, Filter, Gain, Noise
 CASES = {kind: (kind, {}) for kind in METHODS} | {
     "ess-filter": ("ess", {"inverse": "filter"}),
     "rpms-white-asynchronous": ("rpms", {"spectrum": "white", "averaging": "asynchronous"}),
+    "sss-descending": ("sss", {"descending": True}),
+    "linear-cubic-descending": ("linear", {"exponent": 3, "descending": True}),
+    "mls-fft": ("mls", {"transform": "fft"}),
+    "stepped": ("stepped", {"frequencies_hz": [100, 1000, 10000], "settle_s": 0.4, "step_s": 0.02}),
+    "silence-sweep": ("silence-sweep", {"carrier_periods": 3, "order": 15}),
 }
+# The analyser's response is a quarter as long as its noise, and the others' as long as their sweep or period.
+STRETCH = {"noise": 4}
 # The required complex error is -100 dB. A closed-form inverse has a ripple of its own.
-FLOOR_DB = {"sss": -70, "ess-filter": -70}
+FLOOR_DB = {"sss": -70, "sss-descending": -70, "ess-filter": -70}
 BAND_HZ = (100, 16000)  # of the short stimuli
 WIRE = 0.005  # the error that Estimate.band_hz allows at any one frequency
 WIRE_DB = db(WIRE)
@@ -29,7 +36,9 @@ def case(request):
 @pytest.fixture
 def make(case):
     kind, own = CASES[case]
-    return lambda **values: METHODS[kind](**{"rate": RATE, "duration_s": 0.7, **own, **values})
+    return lambda duration_s=0.7, **values: METHODS[kind](
+        **{"rate": RATE, "duration_s": duration_s * STRETCH.get(case, 1), **own, **values}
+    )
 
 
 def test_it_explains_itself(make):

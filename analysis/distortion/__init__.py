@@ -1,0 +1,1 @@
+"""Harmonics, from sweeps and from steady tones, and the model that they give."""

@@ -1,0 +1,84 @@
+"""Harmonics, THD+N and intermodulation of steady tones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arrays import Complex, Real, excerpt, fades
+from ...core.fourier import Spectrum
+from .floor import through_window
+from .swept import HIGHEST
+
+_KAISER_BETA = 18.0  # sidelobes at -140 dB, beyond a main lobe of 6 bins each way
+_APART = 6.0
+_NEIGHBOURS = 32
+_PRODUCTS = {2: ((1, 1), (1, -1)), 3: ((2, 1), (2, -1), (1, 2), (1, -2))}
+
+
+@dataclass(frozen=True)
+class Step:
+    """One or two sines from phase 0, which fade in, settle, are analysed, and fade out. Times are in samples."""
+
+    rate: int
+    frequencies_hz: tuple[float, ...]
+    amplitudes: tuple[float, ...]
+    settle: int
+    analysed: float
+    fade: int
+
+    @property
+    def length(self) -> int:
+        """All of it."""
+        return self.settle + int(self.analysed) + 2 + 2 * self.fade
+
+    def waveform(self) -> Real:
+        """Its samples."""
+        phases = 2 * np.pi * np.outer(self.frequencies_hz, np.arange(self.length) / self.rate)
+        values: Real = np.array(self.amplitudes) @ np.sin(phases) * fades(self.length, self.fade, self.fade)
+        return values
+
+    def harmonics(self, samples: Real, start: int, orders: int, density: Real) -> tuple[Complex, Real, float]:
+        """Each order's phasor re a sine from `start`, and its floor; and the RMS of all else over the fundamental's.
+
+        The window is Hann's over a whole number of cycles, under which the orders do not leak into each other.
+        """
+        position = np.arange(int(self.analysed) + 1) / self.analysed
+        steady, weights = self._steady(samples, start), np.sin(np.pi * position) ** 2
+        weights *= 2 / weights.sum()
+        spectrum, frequency = Spectrum(steady * weights, self.fade + self.settle), self.frequencies_hz[0] / self.rate
+        cycles, at = round(self.analysed * frequency), frequency * np.arange(1, orders + 1)
+        phasors = 1j * spectrum(at)
+        # The bins between the orders show what is near them now, and the density what is there all the time.
+        offsets = np.arange(-3 * _NEIGHBOURS, 3 * _NEIGHBOURS + 1)
+        offsets = offsets[np.abs((offsets + 1) % cycles - 1) > 1]
+        near = at[:, None] + offsets[np.argsort(np.abs(offsets), kind="stable")[:_NEIGHBOURS]] / self.analysed
+        inside = (near > frequency / 4) & (near < 0.5)
+        between = np.sum(np.abs(spectrum(near)) ** 2 * inside, axis=-1) / inside.sum(axis=-1).clip(1)
+        floor = np.sqrt(np.maximum(between, through_window(density, weights, np.minimum(at, 0.5))))
+        times = self.fade + self.settle + np.arange(len(steady))
+        rest = steady - np.imag(phasors[0] * np.exp(2j * np.pi * frequency * times))
+        rest -= rest @ weights / 2
+        ratio = float(np.sqrt(rest**2 @ weights)) / max(float(abs(phasors[0])), 1e-300)
+        return phasors, np.where(at < HIGHEST, floor, np.inf), ratio
+
+    def intermodulation(self, samples: Real, start: int, density: Real) -> dict[int, tuple[float, float]]:
+        """For orders 2 and 3, the summed power of the products and of their floor, over that of the first tone.
+
+        An order is left out if one of its products falls on a tone, a harmonic or another product.
+        """
+        steady = self._steady(samples, start)
+        weights = np.kaiser(len(steady), _KAISER_BETA)
+        spectrum, tones = Spectrum(steady * weights, 0), np.array(self.frequencies_hz) / self.rate
+        lines = {order: np.abs(np.array(pairs) @ tones) for order, pairs in _PRODUCTS.items()}
+        every = np.concatenate([[0], *lines.values(), np.outer(tones, [1, 2, 3]).ravel()])
+        carrier, found = max(float(abs(spectrum(tones[:1])[0])) ** 2, 1e-300), {}
+        for order, line in lines.items():
+            line = line[line < HIGHEST]
+            if len(line) and np.sum(np.abs(line[:, None] - every) < _APART / len(steady)) == len(line):
+                power, floor = np.abs(spectrum(line)) ** 2, through_window(density, weights, line)
+                found[order] = float(power.sum()) / carrier, float(floor.sum()) / carrier
+        return found
+
+    def _steady(self, samples: Real, start: int) -> Real:
+        first = start + self.fade + self.settle
+        return excerpt(samples, first, first + int(self.analysed) + 1)

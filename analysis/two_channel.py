@@ -1,0 +1,181 @@
+"""H1, H2 and coherence, with no leakage.
+
+H1 = Sxy / Sxx is the filter that best predicts the output. Segments and windows bias it wherever the response is not
+far shorter than they are, so here the same least-squares problem is solved on the whole signal, by conjugate
+gradients. Coherence is the share of the output that this filter predicts, and H2 = H1 / coherence.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from ..core import Capture, Finding, InputError
+from ..core.arrays import Complex, Real, excerpt, fades
+from ..core.fourier import fast_length
+from .arrivals import separate_responses
+from .assemble import assemble, extra_responses, find_arrival
+from .bands import octave_grid
+from .division import excited_band, linear_lags, regularisation
+from .drift import measure_drift
+from .estimate import Band, Estimate
+from .periodic import still_decaying
+from .smoothing import smoothed_power
+from .tables import Curves, level_db, masked
+from .transient import sounding
+from .window import Window, valid_band
+
+_PER_OCTAVE = 6
+_STEPS = 80
+_CONVERGED = 1e-15  # of the first step's energy
+
+
+def estimate_two_channel(capture: Capture, length: int, within_hz: Band, period: int) -> Estimate:
+    """A response of about `length` samples. `period` is that of a stimulus that repeats, or 0."""
+    rate, x = capture.recording.rate, capture.played.samples[0]
+    recording = capture.recording.samples
+    first, last = sounding(x)
+    excited = excited_band(x[first:last])
+    band = max(excited[0], within_hz[0] / rate), min(excited[1], within_hz[1] / rate)
+    if band[0] >= band[1]:
+        raise InputError(f"the stimulus has no sound from {within_hz[0]:g} to {within_hz[1]:g} Hz. Change f1 and f2")
+    lead, cycle = length // 5, 1 / band[1]
+
+    # A whitened correlation shows where the response lies. Its own floor is some 45 dB down.
+    size = fast_length(recording.shape[-1] + len(x))
+    spectrum = fft.rfft(x, size)
+    smooth, penalty = regularisation(np.abs(spectrum) ** 2, min(len(x), 4 * length), band)
+    whitening = np.asarray(spectrum.conj() / (smooth + penalty), dtype=np.complex128)
+    lags = linear_lags(recording - recording.mean(axis=-1, keepdims=True), whitening, len(x))
+    guide = int(np.abs(lags).max(axis=-1).argmax())
+    anchor = int(np.abs(lags[guide]).argmax())
+    found = separate_responses(lags[guide], max(round(0.9 * (last - first)), 2 * length), lead)
+    others = [at - len(x) for at in found if abs(at - anchor) > last - first - (period or 0) / 2 - length]
+    rough = [find_arrival(row, anchor - length // 2, anchor + length // 2, lead, cycle) for row in lags]
+    start = min((arrival.onset for arrival in rough if arrival.present), default=anchor) - lead - len(x)
+
+    heard = slice(
+        max(start + first, 0),
+        min(start + last + length, recording.shape[-1], *(at + first for at in others if at > start)),
+    )
+    if heard.stop - heard.start < 1.5 * length and rough[guide].present:
+        raise InputError("the recording holds too little of the stimulus. Record until it has ended")
+    if heard.stop - heard.start < 1.5 * length:  # noise alone puts the supposed response anywhere
+        start, heard = -lead, slice(0, recording.shape[-1])
+    solver = _Solver(x, start, length, heard, band)
+    taps = np.array([solver.solve(row[heard]) for row in recording])
+    arrivals = [find_arrival(row, 0, length, lead, cycle) for row in taps]
+    window = Window(0, length)
+    offset = arrivals[guide].peak if arrivals[guide].present else lead
+    wire = window.cut(solver.solve(excerpt(x, heard.start - start - offset, heard.stop - start - offset)))
+    band_hz = valid_band(wire, -offset, rate, (band[0] * rate, band[1] * rate))
+
+    findings = extra_responses(others, anchor - len(x), rate) + still_decaying(taps, arrivals, rate, "response")
+    if (missed := max(-start - lead - first, 0) + max(start + lead + last - recording.shape[-1], 0)) > lead:
+        message = f"the recording misses {missed / rate:.3g} s of the stimulus, so less was averaged. Record for longer"
+        findings.append(Finding("truncated", message))
+    drift_ppm, drifting = _drift(solver, recording[guide, heard], whitened=solver.weights)
+    estimate = assemble(
+        capture,
+        window.cut(taps),
+        window.shifted(start),
+        [replace(arrival, peak=arrival.peak + start, onset=arrival.onset + start) for arrival in arrivals],
+        band_hz=band_hz,
+        tail=(start + length * 6 // 8, start + length - lead // 2),
+        drift_ppm=drift_ppm,
+        findings=[*findings, *drifting],
+    )
+    return replace(
+        estimate, curves=_coherence(solver, taps, recording[:, heard], estimate) if estimate.band_hz else None
+    )
+
+
+class _Solver:
+    """The `length` taps from time `start` that best turn `x` into the part `heard` of a recording, but for its mean."""
+
+    def __init__(self, x: Real, start: int, length: int, heard: slice, band: Band) -> None:
+        self.length, self.count = length, heard.stop - heard.start
+        self.source = excerpt(x, heard.start - start - length + 1, heard.stop - start)
+        self._size = fast_length(len(self.source))
+        self._spectrum = fft.rfft(self.source, self._size)
+        self._short = fast_length(2 * length)
+        power = np.abs(self._spectrum) ** 2
+        smooth, penalty = regularisation(power, min(len(self.source), length), band)
+        self.weights = 1 / (smooth + penalty)
+        self._penalty = np.interp(fft.rfftfreq(self._short), fft.rfftfreq(self._size), penalty)
+        # The spectrum at the resolution of the taps is nearly the inverse of the equations.
+        correlation = fft.irfft(power, self._size)[:length] * np.linspace(1, 0, length) ** 2
+        coarse = 2 * fft.rfft(correlation, self._short).real - correlation[0]
+        self._shortcut = 1 / (coarse.clip(0) + self._penalty)
+
+    def predict(self, taps: Real) -> Real:
+        out = fft.irfft(fft.rfft(taps, self._size) * self._spectrum, self._size)[self.length - 1 :][: self.count]
+        return out - float(out.mean())
+
+    def correlate(self, samples: Real, weights: Real | float = 1.0) -> Real:
+        spectrum = fft.rfft(np.pad(samples, (self.length - 1, 0)), self._size)
+        return fft.irfft(spectrum * self._spectrum.conj() * weights, self._size)[: self.length]
+
+    def solve(self, heard: Real) -> Real:
+        taps, miss = np.zeros(self.length), self.correlate(heard - heard.mean())
+        direction = guess = self._filtered(miss, self._shortcut)
+        energy = first = miss @ guess
+        for _ in range(_STEPS):
+            if energy <= _CONVERGED * first:
+                break
+            effect = self.correlate(self.predict(direction)) + self._filtered(direction, self._penalty)
+            step = energy / (direction @ effect)
+            taps, miss = taps + step * direction, miss - step * effect
+            guess, before = self._filtered(miss, self._shortcut), energy
+            energy = miss @ guess
+            direction = guess + energy / before * direction
+        return taps
+
+    def _filtered(self, taps: Real, gains: Real) -> Real:
+        return fft.irfft(fft.rfft(taps, self._short) * gains, self._short)[: self.length]
+
+
+def _drift(solver: _Solver, heard: Real, whitened: Real) -> tuple[float | None, tuple[Finding, ...]]:
+    """Compare the correlations of the first and the last part of the stimulus."""
+    first, last = sounding(solver.source[solver.length * 4 // 5 :][: solver.count], 1e-3)
+    part = (last - first) // 2
+    if part < 256:
+        return None, ()
+    taper, centred = np.hanning(part), heard - heard.mean()
+    one, other = (
+        solver.correlate(centred * excerpt(taper, -at, len(heard) - at), whitened)[: solver.length // 2]
+        for at in (first, last - part)
+    )
+    return measure_drift(one, other, last - part - first, last - first)
+
+
+def _coherence(solver: _Solver, taps: Real, heard: Real, estimate: Estimate) -> Curves | None:
+    assert estimate.band_hz is not None
+    rate, half = estimate.response.rate, 2 ** (0.5 / _PER_OCTAVE)
+    centres_hz = octave_grid(
+        max(estimate.band_hz[0], 8 * rate / solver.length) * half, estimate.band_hz[1] / half, _PER_OCTAVE
+    )
+    if not len(centres_hz):
+        return None
+    # Only while the stimulus sounds, or the silence after it would count as incoherent.
+    first, last = sounding(solver.source[solver.length * 4 // 5 :][: solver.count])
+    size, fade = fast_length(last - first), (last - first) // 20
+    window = fades(last - first, fade, fade)
+
+    def power(samples: Real) -> Real:
+        spectrum: Complex = fft.rfft(samples[..., first:last] * window, size)
+        return smoothed_power(fft.rfftfreq(size, 1 / rate), np.abs(spectrum) ** 2, centres_hz, _PER_OCTAVE)
+
+    heard = heard - heard.mean(axis=-1, keepdims=True)
+    # The fit takes up this share of the noise, which is put back.
+    rest = power(heard - np.array([solver.predict(row) for row in taps])) / (1 - solver.length / solver.count)
+    silent = np.isin(np.arange(len(taps)) + 1, estimate.silent_channels)[:, None]
+    coherence = (1 - rest / power(heard).clip(1e-300)).clip(0)
+    size = fast_length(4 * solver.length)
+    gain = smoothed_power(fft.rfftfreq(size, 1 / rate), np.abs(fft.rfft(taps, size)) ** 2, centres_hz, _PER_OCTAVE)
+    columns = {
+        "coherence": masked(coherence, silent),
+        "h1_gain_db": level_db(gain, silent),
+        "h2_gain_db": level_db(gain / coherence.clip(1e-3) ** 2, silent | (coherence < 0.01)),
+    }
+    return Curves(centres_hz, columns)
