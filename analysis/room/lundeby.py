@@ -1,0 +1,136 @@
+"""The decay curve of one band: Schroeder's integral, cut at the noise and completed by Lundeby's method."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arrays import Real
+from .filterbank import BandEnergy, Filter
+from .floor import Unsupported, block_means, decibels, find_floor, fit_line, passes
+from .onset import FADE_S
+
+NO_DECAY = "no decay stands clear of the noise"
+RINGING = "the band filter rings about as long as the decay"
+_SHORTEST_S = 0.03
+_OWN_SHARE = 0.2
+_BLOCK_DB = 2.0  # five intervals to 10 dB
+_HEADROOM_DB = 5.0  # between the noise and the late decay that is fitted
+_SPAN_DB = 20.0
+_RISE_DB, _ECHOES_S = 20.0, 0.2
+
+
+@dataclass(frozen=True)
+class Decay:
+    """The energy that is still to come at each step from the onset, less the noise, up to where the two meet."""
+
+    remaining: Real
+    step_s: float
+    total: float
+    """With what the filter spreads before the onset."""
+    moment: float
+    """The sum of energy times time."""
+    noise_per_s: float
+    constant_s: float
+    """The time in which the late decay's power falls by a factor of e."""
+
+    @property
+    def times_s(self) -> Real:
+        return np.arange(len(self.remaining)) * self.step_s
+
+    @property
+    def levels_db(self) -> Real:
+        return decibels(self.remaining / self.total)
+
+    @property
+    def tail(self) -> float:
+        """The energy that is extrapolated."""
+        return float(self.remaining[-1])
+
+    @property
+    def range_db(self) -> float:
+        return 10 * math.log10(self.total / self.tail)
+
+
+def decay_of(energy: BandEnergy, band: Filter) -> Decay:
+    """Raises Unsupported if the band holds no decay."""
+    step_s, independent = energy.step_s, 1 / (band.width_hz * energy.step_s)
+    length = energy.stop - energy.onset
+    if length * step_s < max(_SHORTEST_S, band.ringing_s / 2):
+        raise Unsupported("the response is too short")
+    if energy.own_share < _OWN_SHARE:
+        raise Unsupported("the band holds little but what leaks from its neighbours")
+    power = energy.steps[energy.onset : energy.stop - min(round(FADE_S / step_s), length // 10)]
+    stop, plateau = find_floor(power, independent)
+    if stop < 10:
+        raise Unsupported(RINGING if power.argmax() < len(power) / 2 else NO_DECAY)
+    crossing, noise, constant, last = _crossing(power[:stop], plateau, independent)
+    if math.log(1e6) * constant * step_s < band.ringing_s:
+        raise Unsupported(RINGING)
+    _require_one_response(power[:crossing], max(round(8 * independent), round(0.02 / step_s)), step_s)
+    clean = energy.steps[: energy.onset + crossing].copy()
+    clean[energy.onset :] -= noise
+    tail = last * constant
+    remaining = np.cumsum(np.append(clean, tail)[::-1])[::-1]
+    if not remaining[0] > tail:
+        raise Unsupported(NO_DECAY)
+    moment = clean @ (np.arange(len(clean)) - energy.onset + energy.centre) + tail * (crossing + constant)
+    return Decay(
+        remaining[energy.onset :], step_s, float(remaining[0]), moment * step_s, noise / step_s, constant * step_s
+    )
+
+
+def _crossing(power: Real, plateau: float | None, independent: float) -> tuple[int, float, float, float]:
+    """The step at which the late decay meets the noise or the end; the noise; the decay's constant and power there.
+
+    Lundeby, Vigran, Bietz and Vorländer, Acustica 81 (1995).
+    """
+    tenth = len(power) // 10
+    floor = plateau or float(power[-tenth:].mean())
+    noise = floor if plateau else 0.0
+    narrowest = max(round(independent / 2), 1)
+    rough = passes(decibels(block_means(power, narrowest)), 10 * math.log10(max(floor, 1e-300)) + _HEADROOM_DB)
+    width, crossing = max(narrowest * rough // 15, narrowest), 0.0
+    for _ in range(6):
+        slope, start = _late_line(power, width, floor, noise)
+        previous, crossing = crossing, (10 * math.log10(floor) - start) / slope
+        if abs(crossing - previous) < width / 2:
+            break
+        # Wide enough to smooth, and narrow enough that a short decay still has several.
+        width = max(round(min(_BLOCK_DB / -slope, min(crossing, len(power)) / 10)), narrowest)
+        if plateau:
+            # The noise that matters is that which comes soon after the decay, from 10 dB below it.
+            first = max(min(round(crossing + 10 / -slope), len(power) - tenth), 0)
+            stretch = power[first : first + max(round(40 / -slope), tenth)]
+            blocks = block_means(stretch, min(max(width, round(4 * independent)), len(stretch)))
+            floor = noise = float(blocks[blocks <= 4 * np.median(blocks)].mean())
+    end = min(max(round(crossing), 1), len(power))
+    return end, noise, 10 / math.log(10) / -slope, 10 ** ((start + slope * end) / 10)
+
+
+def _late_line(power: Real, width: int, floor: float, noise: float) -> tuple[float, float]:
+    """The decay just above the floor, as dB a step and dB at the onset."""
+    means = block_means(power, width)
+    if len(means) < 4 or floor <= 0:
+        raise Unsupported(NO_DECAY)
+    levels, top = decibels(means), int(means.argmax()) + 1  # past the direct sound
+    bottom_db = 10 * math.log10(floor) + (_HEADROOM_DB if noise else 0)
+    first, last = (top + passes(levels[top:], level) for level in (bottom_db + _SPAN_DB, bottom_db))
+    first = max(min(first, last - 5), top)
+    if last - first < 3:
+        raise Unsupported(NO_DECAY)
+    steps = (np.arange(first, last) + 0.5) * width
+    slope, start = fit_line(steps, decibels(np.maximum(means[first:last] - noise, floor / 2)))
+    if -slope * (last - first) * width < _HEADROOM_DB:
+        raise Unsupported(NO_DECAY)
+    # A line through levels lies below the mean power, the more so the narrower the band.
+    found = float(np.mean(np.maximum(means[first:last] - noise, floor / 2) / 10 ** ((start + slope * steps) / 10)))
+    return slope, start + 10 * math.log10(min(found, 2))
+
+
+def _require_one_response(power: Real, width: int, step_s: float) -> None:
+    levels = decibels(block_means(power, width))
+    late = levels[math.ceil(_ECHOES_S / step_s / width) :]
+    # What rises far down changes no parameter.
+    if len(late) and np.any((late - np.minimum.accumulate(late) > _RISE_DB) & (late > levels.max() - 50)):
+        raise Unsupported("the level rises again, as with a second response")

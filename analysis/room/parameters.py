@@ -1,0 +1,136 @@
+"""Every parameter in every band, or the reason why not."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from ...core import InputError, Signal
+from ...core.arrays import Real
+from ...core.errors import unknown
+from ...core.limits import MIN_RATE
+from ..tables import Masked, masked
+from .binaural import IACC, iacc
+from .filterbank import Filter, Splitter, filters
+from .floor import Unsupported
+from .lundeby import Decay, decay_of
+from .measures import MEASURES, Band
+from .onset import find_onset, from_onset
+
+_PER_OCTAVE = {"octave": 1, "third": 3}
+_POINTS = 300
+_SLACK = 1.02  # nominal band edges differ from exact ones by about 1 %
+
+
+@dataclass(frozen=True)
+class DecayCurve:
+    """Schroeder's curve, less the noise, from the onset to where the decay meets the noise. 0 dB is all the energy."""
+
+    times_s: Real
+    levels_db: Real
+
+
+@dataclass(frozen=True)
+class RoomParameters:
+    """A room's parameters by channel and band. Channels and bands are indices, from 0."""
+
+    bands_hz: tuple[float, ...]
+    """The nominal centres."""
+    values: Mapping[str, Masked]
+    """edt_s, t20_s, t30_s, c50_db, c80_db, d50, ts_s and range_db, each of the shape (channels, bands).
+
+    Exactly two channels also give iacc_early, iacc_late and iacc, the same in both rows.
+    """
+    reasons: Mapping[tuple[str, int, int], str]
+    """Why each masked value is absent, by (name, channel, band)."""
+    onsets_s: tuple[float | None, ...]
+    """On the response's time axis. None for a silent channel."""
+    decays: Mapping[tuple[int, int], DecayCurve]
+    """By (channel, band), wherever `range_db` has a value."""
+
+
+def room_parameters(
+    response: Signal, *, bands: Literal["octave", "third"] = "octave", band_hz: tuple[float, float] | None = None
+) -> RoomParameters:
+    """The parameters of ISO 3382-1 from an impulse response, with its noise handled by Lundeby's method.
+
+    `band_hz` is where the response is valid. A band that does not lie within it is absent.
+    """
+    if bands not in _PER_OCTAVE:
+        raise unknown("kind of band", str(bands), _PER_OCTAVE)
+    if band_hz is not None and not (len(band_hz) == 2 and 0 <= band_hz[0] < band_hz[1]):
+        raise InputError(f"band_hz is {band_hz}; give two frequencies from 0 Hz up, the lower first")
+    rate = response.rate
+    if rate < MIN_RATE:
+        raise InputError(f"the response's rate is {rate} Hz; room parameters need {MIN_RATE} Hz or more")
+    bank = filters(_PER_OCTAVE[bands], rate)
+    onsets = [find_onset(samples, rate) for samples in response.samples]
+    rows = [_bands(*channel, rate, bank, band_hz) for channel in zip(response.samples, onsets, strict=True)]
+    cells = {(c, b): band for c, row in enumerate(rows) for b, band in enumerate(row)}
+    results = {
+        name: [[band if isinstance(band, str) else _attempt(partial(measure, band)) for band in row] for row in rows]
+        for name, measure in MEASURES.items()
+    }
+    if response.channels == 2:
+        first = min((onset for onset in onsets if onset is not None), default=0)
+        for name in IACC:
+            results[name] = 2 * [[_between(name, response, first, ears) for ears in zip(*rows, strict=True)]]
+    values, reasons = {}, {}
+    for name, table in results.items():
+        values[name] = masked(np.zeros((len(rows), len(bank))), True)
+        for c, b in cells:
+            if isinstance(result := table[c][b], str):
+                reasons[name, c, b] = result
+            else:
+                values[name][c, b] = result
+    return RoomParameters(
+        tuple(band.nominal_hz for band in bank),
+        values,
+        reasons,
+        tuple(None if onset is None else response.start_s + onset / rate for onset in onsets),
+        {cell: _thinned(band.decay) for cell, band in cells.items() if isinstance(band, Band)},
+    )
+
+
+def _bands(
+    samples: Real, onset: int | None, rate: int, bank: Sequence[Filter], valid_hz: tuple[float, float] | None
+) -> list[Band | str]:
+    """Each band of a channel, or why it has no parameters."""
+    if onset is None:
+        return ["the channel is silent"] * len(bank)
+    split = Splitter(from_onset(samples, onset, rate), rate, max(band.ringing_s for band in bank))
+    row: list[Band | str] = []
+    for band in bank:
+        if valid_hz is not None and (band.low_hz * _SLACK < valid_hz[0] or band.high_hz / _SLACK > valid_hz[1]):
+            row.append(f"the response is valid only from {valid_hz[0]:.0f} to {valid_hz[1]:.0f} Hz")
+            continue
+        energy = split(band)
+        try:
+            row.append(Band(band, energy, decay_of(energy, band)))
+        except Unsupported as reason:
+            row.append(str(reason))
+    return row
+
+
+def _between(name: str, response: Signal, onset: int, ears: Sequence[Band | str]) -> float | str:
+    heard = [ear for ear in ears if isinstance(ear, Band)]
+    if len(heard) < 2:
+        number, reason = next((n, ear) for n, ear in enumerate(ears, 1) if isinstance(ear, str))
+        return reason if not heard and ears[0] == ears[1] else f"in channel {number} {reason}"
+    return _attempt(partial(iacc, name, response.samples, response.rate, onset, heard))
+
+
+def _attempt(measure: Callable[[], float]) -> float | str:
+    try:
+        return measure()
+    except Unsupported as reason:
+        return str(reason)
+
+
+def _thinned(decay: Decay) -> DecayCurve:
+    count = len(decay.remaining)
+    kept = np.linspace(0, count - 1, min(count, _POINTS)).round().astype(int)
+    # Where noise was subtracted the curve can dip under its own end.
+    return DecayCurve(decay.times_s[kept], np.maximum(decay.levels_db[kept], -decay.range_db))
