@@ -53,11 +53,12 @@ class VirtualDevice(Device):
         inputs: Sequence[int] | None = None,
         reference: int | None = None,
         tail_s: float | None = None,
-        without: Collection[Fault] = (),
+        without: Fault | Collection[Fault] = (),
     ) -> None:
         self.rig = rig if isinstance(rig, Rig) else load_rig(rig)
         routing: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "reference": reference}
-        self._settings = _Settings(rate=rate, seed=seed, tail_s=tail_s, without=frozenset(without), **routing)
+        off = frozenset([without] if isinstance(without, str) else without)
+        self._settings = _Settings(rate=rate, seed=seed, tail_s=tail_s, without=off, **routing)
         self.rate = self._settings.rate
         self.reset()
 

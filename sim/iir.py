@@ -12,11 +12,17 @@ _LONGEST_S = 120.0
 _DECAY_NEPERS = 30  # 260 dB, which leaves room for repeated poles
 
 
-def ring_length(denominators: list[Real], rate: int, key: str) -> int:
-    """How many samples a filter takes to die away. One that never does is refused, in the name of `key`."""
+def stable_radius(denominators: list[Real], key: str) -> float:
+    """The largest radius of a pole. An unstable filter is refused, in the name of `key`."""
     radius = max((float(np.abs(np.roots(a)).max(initial=0)) for a in denominators), default=0)
     if radius >= 1 - 1e-12:
         raise InputError(f"{key} gives an unstable filter: a pole has the radius {radius:.6g}, and must lie below 1")
+    return radius
+
+
+def ring_length(denominators: list[Real], rate: int, key: str) -> int:
+    """How many samples a filter takes to die away."""
+    radius = stable_radius(denominators, key)
     length = _DECAY_NEPERS / -math.log(max(radius, 1e-3)) + 8 * sum(len(a) for a in denominators)
     if length > _LONGEST_S * rate:
         raise InputError(

@@ -87,7 +87,8 @@ class Truth:
     def noise_power(self, edges_hz: ArrayLike) -> Real:
         """The power of the steady noise in each band between rising `edges_hz`, with the shape (channels, bands).
 
-        The noise takes the small-signal path to the recording. Clicks, jitter and a rattle are not steady.
+        The noise takes the small-signal path to the recording, and is refused if a stage distorts it by itself.
+        Clicks, jitter and a rattle are not steady.
         """
         edges = np.array(edges_hz, dtype=np.float64, ndmin=1)
         if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):

@@ -12,7 +12,7 @@ from ..context import Context
 from ..kernel import WIRE, Kernel, gain
 from ..nonlinear import Branch, NonlinearStage
 
-Oversampling = Annotated[int, Field(ge=2, le=512, description="Each doubling lowers a corner's aliases by 12 dB.")]
+Oversampling = Annotated[int, Field(ge=2, le=512, description="A doubling lowers a corner's aliases 6 to 12 dB.")]
 
 
 class Clip(NonlinearStage):

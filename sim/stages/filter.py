@@ -11,7 +11,7 @@ from ...core.arrays import Real
 from ...core.errors import InputError
 from ...core.model import AnyCase, Positive, Rate, require_below_nyquist
 from ..context import Context
-from ..iir import butterworth, ratio_kernel, sections_kernel
+from ..iir import butterworth, ratio_kernel, sections_kernel, stable_radius
 from ..kernel import WIRE, Kernel
 from ..stage import Stage
 
@@ -66,6 +66,10 @@ class Filter(Stage):
             raise InputError(f"band_hz is {list(self.band_hz)}; the lower corner comes first")
         if (self.a and not self.a[0]) or (self.sos and not all(row[3] for row in self.sos)):
             raise InputError(f"the first coefficient of a denominator in {'a' if self.a else 'sos'} is zero")
+        if self.a:
+            stable_radius([np.array(self.a)], "a")
+        if self.sos:
+            stable_radius(list(np.array(self.sos)[:, 3:]), "sos")
         return self
 
     def kernel(self, context: Context) -> Kernel:

@@ -48,7 +48,7 @@ def _density(spectrum: str, frequencies_hz: Real) -> Real:
     f = np.maximum(frequencies_hz, 1e-3)
     if spectrum == "white":
         return np.ones_like(f)
-    if spectrum == "speech":  # a cubic in log f with its top near 250 Hz, and 12 dB an octave above 8 kHz
+    if spectrum == "speech":  # the cubic in log f of ITU-T P.50, continued at -12 dB an octave above 8 kHz
         level_db = np.polyval([16.7124, -157.745, 465.439, -376.44], np.log10(np.minimum(f, 8000)))
         speech: Real = 10 ** (level_db / 10) * np.minimum(1, 8000 / f) ** 4
         return speech

@@ -3,6 +3,7 @@
 from functools import lru_cache
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...core.errors import InputError, blame
@@ -19,10 +20,18 @@ from ..rooms.plan import BANDS_HZ, LONGEST_S, Bands, Plan, Point
 _HIGHPASS_HZ = 10.0  # image sources all have one sign, so DC would lie some 37 dB above the rest
 
 
+def _plain(value: Any) -> Any:
+    """NumPy's arrays and numbers as Python's."""
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
 def _as_bands(value: Any) -> Bands:
+    value = _plain(value)
     if isinstance(value, str):
         return engine.material(value)
-    values = tuple(value) if isinstance(value, list | tuple) else (value,)
+    values = tuple(value) if isinstance(value, list) else (value,)
     if len(values) not in (1, len(BANDS_HZ)) or not all(isinstance(v, int | float) and 0 <= v <= 1 for v in values):
         raise InputError(
             f"{value!r} is not an absorption. Give a number from 0 to 1, seven for the octaves from 125 Hz to 8 kHz, "
@@ -32,7 +41,8 @@ def _as_bands(value: Any) -> Bands:
 
 
 def _as_points(value: Any) -> Any:
-    return [value] if isinstance(value, list | tuple) and value and isinstance(value[0], int | float) else value
+    value = _plain(value)
+    return [value] if isinstance(value, list) and value and isinstance(value[0], int | float) else value
 
 
 Absorption = Annotated[Bands, BeforeValidator(_as_bands)]

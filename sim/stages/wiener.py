@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from pydantic import Field
 
+from ...core.errors import blame
 from ..context import Context
 from ..stage import Stage
 from .filter import Filters
@@ -19,7 +20,7 @@ class Wiener(Stage):
     coefficients: Coefficients
 
     def parts(self, context: Context) -> Sequence[Stage]:
-        return (*self.before, Polynomial(coefficients=self.coefficients))
+        return (*_designed("before", self.before, context), Polynomial(coefficients=self.coefficients))
 
 
 class WienerHammerstein(Wiener):
@@ -30,4 +31,12 @@ class WienerHammerstein(Wiener):
     after: Filters = Field(min_length=1, description="The same, after the polynomial.")
 
     def parts(self, context: Context) -> Sequence[Stage]:
-        return (*super().parts(context), *self.after)
+        return (*super().parts(context), *_designed("after", self.after, context))
+
+
+def _designed(key: str, filters: Filters, context: Context) -> Filters:
+    """The filters. One that the rate cannot support is refused here, where its key is known."""
+    for number, part in enumerate(filters, 1):
+        with blame(f"{key} #{number}"):
+            part.kernel(context)
+    return filters

@@ -53,11 +53,14 @@ def test_equaliser_sections_at_dc_their_centre_and_nyquist(kind, gains_db):
 @pytest.mark.parametrize(
     ("stage", "message"),
     [
-        (sim.Filter(name="eq", b=[1], a=[1, -1.01]), "stage 'eq': a gives an unstable filter"),
-        (sim.Filter(sos=[[1, 0, 0, 1, 0, 1]]), "stage 'filter': sos gives an unstable"),
+        (sim.Filter(name="eq", b=[1], a=[1, -0.9999999]), "stage 'eq': a gives a filter that rings"),
         (sim.Filter(type="lowpass", frequency_hz=30000), "frequency_hz is 30000 Hz, which is not below the Nyquist"),
         (sim.Filter(b=[1, 1], rate=44100), "coefficients are for 44100 Hz"),
-        (sim.Wiener(before={"b": [1], "a": [1, 2]}, coefficients=[1]), "stage 'wiener': a gives an unstable"),
+        (sim.Wiener(before={"b": [1], "rate": 8000}, coefficients=[1]), "stage 'wiener': before #1: rate"),
+        (
+            sim.WienerHammerstein(before={"b": [1]}, coefficients=[1], after=[{"b": [1]}, {"b": [1], "rate": 8000}]),
+            "stage 'wiener_hammerstein': after #2: rate",
+        ),
     ],
 )
 def test_a_bad_filter_is_refused_when_the_device_opens(stage, message):

@@ -93,6 +93,9 @@ ROOM = 'kind = "room"\nname = "hall"\nsize_m = [5, 4, 3]\nsources_m = [1, 1, 1]\
             "air: unknown key 'draft_k'. Did you mean 'draught_k'",
         ),
         (f'kind = "volterra"\nrate = 48000\nh1 = {[0] * 70000}', r"stage 1 \(volterra\): h1: it has 70000 taps"),
+        ('kind = "filter"\nname = "eq"\nb = [1]\na = [1, -1.01]', r"stage 1 \(eq\): a gives an unstable filter"),
+        ('kind = "filter"\nsos = [[1, 0, 0, 1, 0, 1]]', r"stage 1 \(filter\): sos gives an unstable filter"),
+        ('kind = "wiener"\ncoefficients = [1]\nbefore = { b = [1], a = [1, 2] }', "before #1: a gives an unstable"),
         ('kind = "nosie"', "unknown kind 'nosie'. Did you mean 'noise'"),
         ('kind = "noise"\nlevel = -80', "unknown key 'level'. Did you mean 'level_db'"),
         ('kind = "noise"', "give exactly one of level_db"),
@@ -138,3 +141,7 @@ CONE = {"fs_hz": 40, "qms": 3, "qes": 0.4, "re_ohm": 6, "sd_m2": 0.013, "mms_kg"
 def test_what_would_hang_or_exhaust_memory_is_refused(kind, keys, message):
     with pytest.raises(InputError, match=message):
         play(np.ones(10), kind(**keys))
+
+
+def test_one_fault_can_be_switched_off_by_its_bare_name():
+    assert device(sim.Noise(level_db=-20), sim.ClockDrift(ppm=5), without="noise").faults == {"clock"}

@@ -113,3 +113,9 @@ def test_a_room_is_cached_and_a_damaged_entry_is_rebuilt(tmp_path, monkeypatch):
 def test_an_impossible_room_is_refused_before_it_is_built(keys, message):
     with pytest.raises(InputError, match=message):
         sim.Room(**BOX | keys, rt60_s=0.5)
+
+
+def test_positions_and_absorption_may_be_arrays():
+    keys = BOX | {"sources_m": [1, 2, 1], "absorption": [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7]}
+    assert sim.Room(**{key: np.array(value) for key, value in keys.items()}) == sim.Room(**keys)
+    assert sim.Room(**keys | {"sources_m": tuple(np.array([1, 2, 1]))}) == sim.Room(**keys)

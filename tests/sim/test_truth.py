@@ -85,3 +85,22 @@ def test_a_level_that_gives_no_answer_is_refused():
         truth.hammerstein_kernels(1000, -60, orders=8)
     with pytest.raises(InputError, match="level_db is nan"):
         truth.tone_response(np.nan)
+
+
+@pytest.mark.parametrize(
+    "stages",
+    [
+        (sim.Noise(level_db=-20), sim.Crossover(name="last", level_db=-60)),  # its small-signal gain is zero
+        (sim.Noise(level_db=-3), sim.Adc(name="last")),
+        (sim.Noise(level_db=-80), sim.DcOffset(offset=0.1), sim.Polynomial(name="last", coefficients=[1, 0.08])),
+    ],
+)
+def test_noise_that_a_stage_distorts_has_no_truth(stages):
+    with pytest.raises(InputError, match="stage 'last': it distorts the noise"):
+        device(*stages).truth().noise_power([0, RATE / 2])
+
+
+@pytest.mark.parametrize("noise", [sim.Noise(level_db=-60), sim.DcOffset(offset=0.001)])
+def test_quiet_noise_takes_the_small_signal_gain(noise):
+    stages = noise, sim.Polynomial(coefficients=[2, 0.3, 0.3]), sim.Adc()
+    assert device(*stages).truth().noise_power([0, RATE / 2]).item() == pytest.approx(4e-6)
