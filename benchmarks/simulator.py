@@ -1,6 +1,7 @@
 """How much faster than real time the virtual device runs, and what a room costs to build.
 
-Each case runs in a process of its own, on one thread and with an empty cache. Run: python benchmarks/simulator.py
+Each case runs in a process of its own, on one thread and with an empty cache. It needs the extra `test`.
+Run: python benchmarks/simulator.py
 """
 
 import os
@@ -54,9 +55,23 @@ def build(rt60_s: float) -> str:
     import resource
 
     start = time.perf_counter()
-    sim.VirtualDevice(sim.Rig([room(rt60_s)]), rate=RATE)
+    device = sim.VirtualDevice(sim.Rig([room(rt60_s)]), rate=RATE)
+    seconds = time.perf_counter() - start
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return f"{time.perf_counter() - start:.1f} s, {peak_mb:.0f} MB"
+    return f"{seconds:.1f} s, {peak_mb:.0f} MB, T30 {t30(device.truth().small_signal_response()):.3f} s"
+
+
+def t30(response: Signal) -> float:
+    """The mean of the 500 Hz and 1 kHz octaves, by pyrato."""
+    import pyfar
+    import pyrato
+
+    bands = pyfar.dsp.filter.fractional_octave_bands(
+        pyfar.Signal(response.samples[0], RATE), 1, frequency_range=(500, 1000)
+    )
+    energy = np.cumsum(bands.time.reshape(-1, bands.n_samples)[:, ::-1] ** 2, axis=-1)[:, ::-1]
+    decay = pyfar.TimeData(energy / energy[:, :1] + 1e-30, bands.times)
+    return float(pyrato.parameters.reverberation_time_linear_regression(decay, T="T30").mean())
 
 
 def aliases(stage: Stage) -> str:

@@ -1,0 +1,132 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+import sys
+import textwrap
+from pathlib import Path
+from types import ModuleType
+from urllib.parse import unquote, urlsplit
+
+import pytest
+
+from sweeprig.core.builtin import built_in
+from sweeprig.harness import main
+from sweeprig.sim.stages import KINDS
+
+ROOT = Path(__file__).parent.parent
+FENCED = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1``` *$", re.MULTILINE | re.DOTALL)
+COMMAND = r"(?:\w+=\S* +)*sweeprig(?: |$)"
+
+every_page = pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))], ids=lambda page: page.name
+)
+
+
+def commands(script):
+    """The words of each `sweeprig` command, with the variables that are set before it."""
+    for line in script.replace("\\\n", " ").splitlines():
+        for command in re.split(r" (?:&&|\|\|?) ", line):
+            if re.match(COMMAND, command.strip()):
+                words = shlex.split(command, comments=True)
+                start = words.index("sweeprig")
+                yield dict(word.split("=", 1) for word in words[:start]), words[start + 1 :]
+
+
+def run_command(variables, words, capsys):
+    words, target = (words[:-2], Path(words[-1])) if words[-2:-1] == [">"] else (words, None)
+    if words == ["run"] or any("hw:" in word for word in words):  # these have tests of their own
+        return
+    capsys.readouterr()
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in variables.items():
+            patch.setenv(name, value)
+        status = main(words)
+    out, err = capsys.readouterr()
+    assert status == 0, f"sweeprig {shlex.join(words)}\n{out}{err}"
+    if target:
+        target.write_text(out, encoding="utf-8")
+
+
+@pytest.fixture
+def run_page(tmp_path, monkeypatch, capsys):
+    """A function that runs a page's blocks in order, in one namespace and an empty folder."""
+    folder, module = tmp_path / "empty", ModuleType("manual")
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    monkeypatch.setitem(sys.modules, module.__name__, module)  # dataclasses and pydantic look a class's module up
+
+    def run(page):
+        text = page.read_text(encoding="utf-8")
+        for block in FENCED.finditer(text):
+            language, body = block[2], textwrap.dedent(block[3])
+            if language == "python":
+                above = "\n" * text.count("\n", 0, block.start(3))  # so that a traceback shows the page's line
+                exec(compile(above + body, str(page), "exec"), vars(module))
+            elif language == "sh":
+                for variables, words in commands(body):
+                    run_command(variables, words, capsys)
+            elif language == "toml" and (name := re.match(r"# (\S+\.toml)\n", body)):
+                Path(name[1]).parent.mkdir(parents=True, exist_ok=True)
+                Path(name[1]).write_text(body, encoding="utf-8")
+
+    return run
+
+
+def prose(page):
+    return FENCED.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    """Its headings, as GitHub names them."""
+    headings = re.findall(r"^#+ +(.+?) *$", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def broken_links(page):
+    broken = []
+    for link in re.findall(r"\]\(([^)\s]+)", re.sub(r"`[^`\n]*`", "", prose(page))):
+        parts = urlsplit(link)
+        if not (parts.scheme or parts.netloc):
+            target = page.parent / unquote(parts.path) if parts.path else page
+            if not target.exists() or (
+                parts.fragment and target.suffix == ".md" and parts.fragment not in anchors(target)
+            ):
+                broken.append(link)
+    return broken
+
+
+@every_page
+def test_the_examples_run(page, run_page):
+    run_page(page)
+
+
+@every_page
+def test_the_links_resolve(page):
+    assert broken_links(page) == []
+
+
+def test_the_page_on_rigs_has_a_row_for_every_stage_and_built_in_rig():
+    rows = re.findall(r"^\| `([\w-]+)` \|", prose(ROOT / "docs/rigs.md"), re.MULTILINE)
+    assert {*KINDS, *built_in("rig")} - set(rows) == set()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("```python\nx = 1\n```\n- Then:\n  ```python\n  assert x == 2, 'not two'\n  ```", "not two"),
+        ("```sh\npip install . && sweeprig list \\\n  nonsense  # a comment\n```", "sweeprig list nonsense\n"),
+    ],
+)
+def test_a_wrong_example_is_caught(text, message, run_page, tmp_path):
+    (tmp_path / "page.md").write_text(text)
+    with pytest.raises(AssertionError, match=message):
+        run_page(tmp_path / "page.md")
+
+
+def test_a_wrong_link_is_caught(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "## The `rig`'s clock\n[a](page.md#the-rigs-clock) [b](#gone) [c](gone.md) [d](https://example.org)"
+    )
+    assert broken_links(page) == ["#gone", "gone.md"]
