@@ -1,0 +1,28 @@
+"""The fixtures around jack_rig. pyproject.toml loads them as a plugin, so every test can take them."""
+
+import os
+
+import pytest
+
+from jack_rig import JackRig, connected, missing
+
+
+def _require_jack():
+    if reason := missing():
+        (pytest.fail if os.environ.get("SWEEPRIG_REQUIRE_JACK") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def jack():
+    """A server whose cards this process, and any that it starts, can open."""
+    _require_jack()
+    with JackRig() as rig, connected(rig):
+        yield rig
+
+
+@pytest.fixture
+def own_jack():
+    """A server that the test may kill."""
+    _require_jack()
+    with JackRig() as rig:
+        yield rig
