@@ -10,8 +10,9 @@ from scipy import fft
 from ..core import Capture, Signal
 from ..core.arrays import Real, excerpt
 from ..core.fourier import fast_length
+from .distortion.answer import Run
 from .distortion.glide import recognise
-from .distortion.swept import Run, with_harmonics
+from .distortion.swept import with_harmonics
 from .division import excited_band, one_channel, regularised_inverse
 from .estimate import Estimate
 from .periodic import Cycles, estimate_periodic

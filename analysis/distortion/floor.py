@@ -6,6 +6,7 @@ from scipy import fft
 from ...core.arrays import Real
 from ...core.fourier import Spectrum, fast_length
 
+ROUNDING = 10 ** (-130 / 20)  # of the largest gain: no floor lies lower
 _FRAMES = 10  # that fit side by side
 _KAISER_BETA = 16.0  # sidelobes at -125 dB
 _NEIGHBOURS = 17

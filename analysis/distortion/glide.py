@@ -39,6 +39,15 @@ class Glide:
         """When it passes a frequency."""
         return self.constant_s * math.log(frequency_hz / self.f1_hz)
 
+    def advance(self, order: int) -> float:
+        """L ln(n), in samples."""
+        return self.constant_s * math.log(order) * self.rate
+
+    @property
+    def octave(self) -> int:
+        """The whole samples that an octave takes."""
+        return math.ceil(self.advance(2))
+
     def inverse(self, frequencies_hz: Real) -> Complex:
         """2 sqrt(f / L) exp(-2 pi j f L (1 - ln(f / f1)) + j pi / 4), which is Novak's equation 51, for this sweep."""
         f = np.maximum(frequencies_hz, self.f1_hz / 1000)

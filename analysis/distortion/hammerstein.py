@@ -14,9 +14,9 @@ from ...core.signal import require_same_rate
 from ..division import regularised_inverse
 from ..estimate import Band, Estimate
 from ..window import Window
+from .answer import Answer, Run
 from .glide import Glide
-from .orders import edge_gain
-from .swept import Channel, Run
+from .orders import Orders, Separator, edge_gain
 
 _FEWEST = 6  # frequencies at which an order must stand clear of its floor: a quarter of an octave
 
@@ -68,44 +68,45 @@ def identify(estimate: Estimate, capture: Capture, run: Run) -> HammersteinModel
     sweep = capture.played.samples[0, glide.start : glide.start + glide.length]
     kernels = np.zeros((degree, response.channels, response.length))
     for number in (n for n in range(response.channels) if n + 1 not in estimate.silent_channels):
-        kernels[:, number] = _kernels(Channel(capture, run, estimate, number, degree), sweep, glide, degree, end_hz)
+        kernels[:, number] = _kernels(Answer(capture, run, estimate, number), sweep, glide, degree, end_hz)
     return HammersteinModel(
         tuple(Signal(kernel, rate, response.start_s) for kernel in kernels), band_hz, estimate.harmonics.level_db
     )
 
 
-def _kernels(channel: Channel, sweep: Real, glide: Glide, degree: int, end_hz: float) -> Real:
-    rate, length = glide.rate, channel.linear.length
-    size = fast_length(len(channel.samples) + len(sweep))
+def _kernels(answer: Answer, sweep: Real, glide: Glide, degree: int, end_hz: float) -> Real:
+    rate, length = glide.rate, answer.linear.length
+    size = fast_length(len(answer.samples) + len(sweep))
     frequencies_hz = fft.rfftfreq(size, 1 / rate)
+    orders = Separator(glide, degree)(answer.samples, glide.octave)
     # Harmonics of a sine are turned by a quarter of a cycle for each order, against those of a cosine.
     cosines = np.zeros((degree, len(frequencies_hz)), dtype=np.complex128)
     for n in range(2, degree + 1):
-        cosines[n - 1] = 1j ** (n - 1) * _heard(channel, glide, n, frequencies_hz)
+        cosines[n - 1] = 1j ** (n - 1) * _heard(orders, glide, n, frequencies_hz)
     powers = harmonics_to_powers(degree, glide.amplitude) @ cosines
     powers *= ramp(2 * frequencies_hz / glide.f1_hz - 1) * ramp((0.5 * rate - frequencies_hz) / (0.5 * rate - end_hz))
 
     # The odd powers feed the fundamental, and less so in the fades. What is left, by division, is the linear kernel.
-    fundamental = fft.rfft(np.roll(excerpt(channel.samples, 0, size), -channel.before))
+    fundamental = fft.rfft(np.roll(excerpt(answer.samples, 0, size), -glide.octave))
     sine = np.sin(glide.phase(np.arange(len(sweep)) / rate))
     envelope = np.interp(np.arange(len(sweep)), *_envelope(sweep, sine))
     for n in range(3, degree + 1, 2):
         fundamental -= powers[n - 1] * fft.rfft(math.comb(n, n // 2) / 2 ** (n - 1) * envelope**n * sine, size)
     powers[0] = fundamental * regularised_inverse(sweep, size, (glide.steady_hz[0] / rate, end_hz / rate))
-    lead = min(channel.onset, channel.before * 7 // 10)
-    cut = Window(-lead, length - channel.onset, lead * 7 // 8, min(lead, (length - channel.onset) // 2))
+    lead = min(answer.onset, glide.octave * 7 // 10)
+    cut = Window(-lead, length - answer.onset, lead * 7 // 8, min(lead, (length - answer.onset) // 2))
     return excerpt(
         cut.cut(np.roll(fft.irfft(powers, size), lead, axis=-1), lead),
-        lead - channel.onset,
-        length + lead - channel.onset,
+        lead - answer.onset,
+        length + lead - answer.onset,
     )
 
 
-def _heard(channel: Channel, glide: Glide, order: int, frequencies_hz: Real) -> Complex:
+def _heard(orders: Orders, glide: Glide, order: int, frequencies_hz: Real) -> Complex:
     """An order at every output frequency. Below the lowest that it was heard at, it keeps its value there."""
     top_hz = min(order * glide.steady_hz[1], 0.49 * glide.rate)
     at_hz = frequencies_hz.clip(order * glide.steady_hz[0], top_hz)
-    heard: Complex = channel.orders.spectrum(order, at_hz) / edge_gain(glide, order, at_hz)
+    heard: Complex = orders.spectrum(order, at_hz) / edge_gain(glide, order, at_hz)
     return heard * ramp(20 * (1.05 - frequencies_hz / top_hz))
 
 

@@ -2,39 +2,66 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy import fft
 
-from ...core import Signal
 from ...core.arrays import Complex, Real, excerpt, ramp
 from ...core.fourier import Spectrum, fast_length
-from ..transient import dc_offset
+from ..division import regularised_inverse
 from .glide import Glide
 
-_LEAD = 0.25  # of the way to the next higher order
-_FADE_OUT = 0.3  # of the rest
+HIGHEST = 0.485  # of the rate: the highest frequency at which a harmonic is read
+SMEAR = 12.0  # over L, in Hz of excitation: how far the windows spread an edge
+_LEAD, _FADE_IN = 0.35, 0.9  # of the way to the next higher order, and of that
+_REST, _FADE_OUT = 0.8, 0.45  # of the way to the next lower order, and of that
+_KAISER_BETA = 7.0
+_SKIRT = 0.02  # of the highest frequency
+
+
+class Separator:
+    """The deconvolution that sets orders 2 to `highest` apart.
+
+    The analytic inverse goes on beyond the sweep's end, as the harmonics do. Division by the samples of a `divisor`
+    stops there.
+    """
+
+    def __init__(self, glide: Glide, highest: int, divisor: Real | None = None) -> None:
+        self.glide, rate, (low, high) = glide, glide.rate, glide.steady_hz
+        self._top_hz = min(rate / 2, (highest + 1) * high) if divisor is None else high
+        longest = max(glide.length, glide.time_s(high) * rate) + 2 * glide.octave
+        self._size = fast_length(math.ceil(longest + glide.constant_s * math.log(highest + 2) * rate))
+        f = np.arange(math.floor(self._top_hz / rate * self._size) + 1) * (rate / self._size)
+        if divisor is None:
+            inverse = glide.inverse(f)
+        else:
+            inverse = regularised_inverse(divisor, self._size, (low / rate, high / rate))[: len(f)]
+        self._inverse = inverse * (ramp(2 * f / glide.f1_hz - 1) * ramp((1 - f / self._top_hz) / _SKIRT))
+
+    def __call__(self, samples: Real, onset: int) -> "Orders":
+        """The orders in one channel, whose answer to the sweep begins at the sample `onset`."""
+        octave = self.glide.octave
+        spectrum = fft.rfft(excerpt(samples, onset - octave, onset + self.glide.length + octave), self._size)
+        lags = fft.irfft(spectrum[: len(self._inverse)] * self._inverse, self._size)
+        return Orders(np.roll(lags, -octave), self.glide)
+
+    def top_hz(self, order: int) -> float:
+        """The highest output frequency at which an order can be read."""
+        flat_hz = (1 - _SKIRT) * self._top_hz - order * SMEAR / self.glide.constant_s
+        return min(HIGHEST * self.glide.rate, flat_hz)
 
 
 class Orders:
-    """Orders 2 to `highest` of one channel. The sweep's answer begins at the sample `onset` of `samples`.
+    """A circular deconvolution, with the linear response at its first sample."""
 
-    The inverse is the analytic one, which goes on beyond the sweep's end, as the harmonics do.
-    """
-
-    def __init__(self, samples: Real, onset: int, glide: Glide, highest: int) -> None:
-        self._glide, octave = glide, math.ceil(glide.constant_s * math.log(2) * glide.rate)
-        segment = excerpt(samples, onset - octave, onset + glide.length + octave)
-        size = fast_length(len(segment) + math.ceil(2 * glide.constant_s * math.log(highest + 2) * glide.rate))
-        frequencies_hz = fft.rfftfreq(size, 1 / glide.rate)
-        top_hz = min(glide.rate / 2, (highest + 1) * glide.steady_hz[1])
-        band = ramp(2 * frequencies_hz / glide.f1_hz - 1) * ramp(50 * (1 - frequencies_hz / top_hz))
-        self._lags = np.roll(fft.irfft(fft.rfft(segment, size) * glide.inverse(frequencies_hz) * band), -octave)
+    def __init__(self, lags: Real, glide: Glide) -> None:
+        self._lags, self._glide = lags, glide
 
     def spectrum(self, order: int, frequencies_hz: Real) -> Complex:
         """The order at these frequencies of the output, with time zero at the onset."""
         glide = self._glide
-        advance = glide.constant_s * math.log(order) * glide.rate
+        advance = glide.advance(order)
         first, weights = window(glide, order, -advance % 1)
         cut = self._lags.take(np.arange(len(weights)) + first + math.floor(-advance), mode="wrap") * weights
         # The advance is no whole number of samples, so the cut begins at a fractional time.
@@ -44,11 +71,23 @@ class Orders:
 
 def window(glide: Glide, order: int, arrival: float = 0.0) -> tuple[int, Real]:
     """The first sample and the weights of an order's window, for an arrival at that fraction of sample 0."""
-    scale = glide.constant_s * glide.rate
-    lead = _LEAD * scale * math.log((order + 1) / order)
-    rest = (1 - _LEAD) * scale * math.log(order / (order - 1))
+    lead = _LEAD * (glide.advance(order + 1) - glide.advance(order))
+    rest = _REST * (glide.advance(order) - glide.advance(order - 1))
     times = np.arange(-math.ceil(lead), math.ceil(rest) + 1) - arrival
-    return -math.ceil(lead), ramp((1 + times / lead) / 0.8) * ramp((1 - times / rest) / _FADE_OUT)
+    return -math.ceil(lead), rise((1 + times / lead) / _FADE_IN) * rise((1 - times / rest) / _FADE_OUT)
+
+
+def rise(position: Real) -> Real:
+    """From 0 at position 0 to 1 at 1, by the integral of Kaiser's window. It leaks far less than a raised cosine."""
+    values: Real = np.interp(position, *_rise())
+    return values
+
+
+@cache
+def _rise() -> tuple[Real, Real]:
+    slope = np.kaiser(8193, _KAISER_BETA)
+    values = np.cumsum(slope - slope[0])
+    return np.linspace(0, 1, len(slope)), values / values[-1]
 
 
 def edge_gain(glide: Glide, order: int, frequencies_hz: Real) -> Complex:
@@ -63,14 +102,5 @@ def edge_gain(glide: Glide, order: int, frequencies_hz: Real) -> Complex:
     slow = replace(slow, length=len(ideal), steady_hz=(glide.steady_hz[0], 4 * reach_hz))
     near = frequencies_hz < order * reach_hz
     gains = np.ones(len(frequencies_hz), dtype=np.complex128)
-    gains[near] = Orders(ideal, 0, slow, order).spectrum(order, frequencies_hz[near])
+    gains[near] = Separator(slow, order)(ideal, 0).spectrum(order, frequencies_hz[near])
     return gains
-
-
-def answer(recording: Signal, channel: int, starts: list[int], before: int, length: int) -> Real:
-    """The mean of the stretches that begin `before` each start and were recorded, less its offset."""
-    stop = min(length, recording.length - starts[-1])
-    mean = np.mean([excerpt(recording.samples[channel], start - before, start + stop) for start in starts], axis=0)
-    recorded = mean[max(before - starts[0], 0) :]
-    recorded -= dc_offset(recorded[None])[0]
-    return np.asarray(mean)

@@ -7,7 +7,7 @@ import numpy as np
 from ...core.arrays import Complex, Real, excerpt, fades
 from ...core.fourier import Spectrum
 from .floor import through_window
-from .swept import HIGHEST
+from .orders import HIGHEST
 
 _KAISER_BETA = 18.0  # sidelobes at -140 dB, beyond a main lobe of 6 bins each way
 _APART = 6.0
@@ -69,16 +69,26 @@ class Step:
         steady = self._steady(samples, start)
         weights = np.kaiser(len(steady), _KAISER_BETA)
         spectrum, tones = Spectrum(steady * weights, 0), np.array(self.frequencies_hz) / self.rate
+        change = Spectrum(steady * _blind_to_lines(weights), 0)  # such as the decay of an earlier step
         lines = {order: np.abs(np.array(pairs) @ tones) for order, pairs in _PRODUCTS.items()}
         every = np.concatenate([[0], *lines.values(), np.outer(tones, [1, 2, 3]).ravel()])
         carrier, found = max(float(abs(spectrum(tones[:1])[0])) ** 2, 1e-300), {}
         for order, line in lines.items():
             line = line[line < HIGHEST]
             if len(line) and np.sum(np.abs(line[:, None] - every) < _APART / len(steady)) == len(line):
-                power, floor = np.abs(spectrum(line)) ** 2, through_window(density, weights, line)
+                power = np.abs(spectrum(line)) ** 2
+                floor = np.maximum(through_window(density, weights, line), np.mean(np.abs(change(line)) ** 2, axis=0))
                 found[order] = float(power.sum()) / carrier, float(floor.sum()) / carrier
         return found
 
     def _steady(self, samples: Real, start: int) -> Real:
         first = start + self.fade + self.settle
         return excerpt(samples, first, first + int(self.analysed) + 1)
+
+
+def _blind_to_lines(weights: Real) -> Real:
+    """Windows of the same energy that read noise and transients as this one does, and nothing of a steady line."""
+    time = np.linspace(-1, 1, len(weights))
+    shapes = np.array([time**power - np.average(time**power, weights=weights) for power in (1, 2, 3)]) * weights
+    windows: Real = shapes * np.sqrt(weights @ weights / np.sum(shapes**2, axis=-1, keepdims=True))
+    return windows

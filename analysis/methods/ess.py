@@ -8,10 +8,11 @@ from scipy import fft
 
 from ...core.arrays import Complex, Real
 from ...core.model import AnyCase
-from .sweep import Exponential, Reversible
+from ..distortion.glide import Glide
+from .sweep import PlainExponential
 
 
-class ExponentialSweep(Exponential, Reversible):
+class ExponentialSweep(PlainExponential):
     """Farina's exponential sine sweep.
 
     L = T / ln(f2 / f1), so it lasts exactly the duration T.
@@ -27,6 +28,13 @@ class ExponentialSweep(Exponential, Reversible):
     inverse: Annotated[Literal["division", "filter"], AnyCase] = Field(
         default="division", description="Regularised division, or Farina's inverse filter."
     )
+    synchronize_phases: bool = Field(
+        default=True, description="Whether the harmonics' phases are corrected. Farina's are off by -(n-1) 2 pi f1 L."
+    )
+
+    def _phase_errors(self, glide: Glide, frequencies_hz: Real) -> Real:
+        turn = 0.0 if self.synchronize_phases else glide.turn
+        return super()._phase_errors(glide, frequencies_hz) + turn * np.arange(self.orders)[:, None]
 
     def _inverse(self, rising: Real, size: int) -> Complex:
         if self.inverse == "division":

@@ -6,10 +6,10 @@ from scipy import fft
 
 from ...core import InputError
 from ...core.arrays import Complex, Real, ramp
-from .sweep import Exponential, Reversible
+from .sweep import PlainExponential
 
 
-class SynchronizedSweep(Exponential, Reversible):
+class SynchronizedSweep(PlainExponential):
     """Novak's synchronized sweep, with his analytic inverse.
 
     L = round(f1 T / ln(f2 / f1)) / f1 (equation 49), so the duration is only near the one asked for. With f1 L whole,

@@ -12,8 +12,8 @@ from ...core.arrays import Real, amplitude, power_db
 from ...core.model import Listed, Positive, require_below_nyquist
 from ..assemble import arrival_in
 from ..bands import octave_grid
-from ..distortion.floor import noise_density
-from ..distortion.swept import HIGHEST, ROUNDING
+from ..distortion.floor import ROUNDING, noise_density
+from ..distortion.orders import HIGHEST
 from ..distortion.tones import Step
 from ..estimate import Estimate
 from ..method import Seconds

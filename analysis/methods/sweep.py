@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from dataclasses import replace
 from functools import partial
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -11,9 +12,11 @@ from scipy import fft
 
 from ...core import Capture, InputError, Signal
 from ...core.arrays import Complex, Real, fades
+from ...core.model import AnyCase
+from ..distortion.answer import Run
 from ..distortion.glide import Glide
 from ..distortion.hammerstein import HammersteinModel, identify
-from ..distortion.swept import Run, with_harmonics
+from ..distortion.swept import with_harmonics
 from ..division import regularised_inverse
 from ..estimate import Band, Estimate
 from ..method import Method, Seconds
@@ -142,6 +145,8 @@ class Exponential(Sweep):
     def hammerstein(self, capture: Capture) -> HammersteinModel:
         """The model of the whole path from the stimulus to the recording, whose degree is at most `orders`."""
         self._check(capture)
+        if self._descends or self.orders < 2:
+            raise InputError("a model is made of harmonics, so it needs a rising sweep, and orders of 2 or more")
         capture = replace(capture, reference=None)
         sweeps = self._sweeps_of(capture)
         return identify(Exponential._estimate(self, capture), sweeps, self._run(sweeps))
@@ -171,12 +176,8 @@ class Exponential(Sweep):
         return Run(glide, self.repeats, self._sweep_length + self._gap)
 
     def _estimate(self, capture: Capture) -> Estimate:
-        estimate = super()._estimate(capture)
-        if self._descends:
-            note = "A descending sweep puts its harmonics into the response's decay, so they were not measured."
-            return replace(estimate, notes=(note,))
         sweeps = self._sweeps_of(capture)
-        return with_harmonics(estimate, sweeps, self._run(sweeps), self.orders)
+        return with_harmonics(super()._estimate(capture), sweeps, self._run(sweeps), self.orders)
 
 
 class Reversible(Sweep):
@@ -187,3 +188,35 @@ class Reversible(Sweep):
     @property
     def _descends(self) -> bool:
         return self.descending
+
+
+class PlainExponential(Exponential, Reversible):
+    """An exponential sweep by itself. Its harmonics can also be read in the ways that Novak's paper improves on."""
+
+    harmonic_inverse: Annotated[Literal["analytic", "division"], AnyCase] = Field(
+        default="analytic", description="The analytic inverse reads order n up to n f2. Division stops at f2."
+    )
+    fractional_cut: bool = Field(
+        default=True, description="Whether each harmonic is timed to a fraction of a sample. If not, its phase errs."
+    )
+
+    def _phase_errors(self, glide: Glide, frequencies_hz: Real) -> Real:
+        """What the corrections that are switched off would have removed: (orders, frequencies), in radians."""
+        late = [
+            0 if self.fractional_cut else n * math.remainder(glide.advance(n), 1) for n in range(1, self.orders + 1)
+        ]
+        return np.outer(late, 2 * np.pi * frequencies_hz / self.rate)
+
+    def _estimate(self, capture: Capture) -> Estimate:
+        estimate, sweeps = Sweep._estimate(self, capture), self._sweeps_of(capture)
+        if self.descending:
+            note = "A descending sweep puts its harmonics into the response's decay, so they were not measured."
+            return replace(estimate, notes=(note,))
+        run = self._run(sweeps)
+        estimate = with_harmonics(estimate, sweeps, run, self.orders, divide=self.harmonic_inverse == "division")
+        table = estimate.harmonics
+        if table is None or not (errors := self._phase_errors(run.glide, table.frequencies_hz)).any():
+            return estimate
+        table = replace(table, values=table.values * np.exp(1j * errors))
+        note = "A correction was switched off, so the harmonics' phases are not the device's."
+        return replace(estimate, harmonics=table, notes=(*estimate.notes, note))
