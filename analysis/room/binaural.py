@@ -8,8 +8,8 @@ from scipy import fft
 
 from ...core.arrays import Real, excerpt
 from ...core.fourier import fast_length
+from .envelope import Unsupported
 from .filterbank import Filter
-from .floor import Unsupported
 from .measures import LEAST_RANGE_DB, MARGIN_DB, Band
 from .onset import LEAD_S
 

@@ -8,7 +8,7 @@ from scipy import fft
 
 from ...core.arrays import Complex, Real, excerpt, ramp
 from ...core.fourier import fast_length
-from .onset import LEAD_S
+from .onset import LEAD_S, end_fade
 
 LIMITS_S = (0.05, 0.08)  # between early and late sound
 _NOMINAL = (10, 12.5, 16, 20, 25, 31.5, 40, 50, 63, 80)
@@ -87,14 +87,14 @@ class Splitter:
         self._rate, lead = rate, round(LEAD_S * rate)
         self._step = step = 1 << max((rate // 1000).bit_length() - 1, 0)
         self._onset = math.ceil((ringing_s + LEAD_S) * rate / step)
-        self._stop = self._onset + (len(samples) - lead) // step
+        self._stop = self._onset + (len(samples) - lead - end_fade(len(samples) - lead, rate)) // step
 
         def transform(part: Real, steps: int) -> Complex:
             start = lead - self._onset * step
             return fft.rfft(excerpt(part, start, start + step * fast_length(steps + self._onset)))
 
         head = self._onset + math.ceil(max(LIMITS_S) * rate / step)
-        self._whole = transform(samples, max(self._stop, head))
+        self._whole = transform(samples, max(self._onset + math.ceil(len(samples) / step), head))
         self._early = {limit: transform(samples[: lead + round(limit * rate)], head) for limit in LIMITS_S}
 
     def __call__(self, band: Filter) -> BandEnergy:

@@ -6,18 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Real
+from .ending import Ending
+from .envelope import Unsupported, block_means, decibels, fit_line, passes
 from .filterbank import BandEnergy, Filter
-from .floor import Unsupported, block_means, decibels, find_floor, fit_line, passes
-from .onset import FADE_S
+from .floor import find_floor
 
 NO_DECAY = "no decay stands clear of the noise"
 RINGING = "the band filter rings about as long as the decay"
+_OUTLASTS = 4.0
+_LUMP = 20.0  # independent values of noise, whose energy no chance peak of it holds
 _SHORTEST_S = 0.03
 _OWN_SHARE = 0.2
 _BLOCK_DB = 2.0  # five intervals to 10 dB
 _HEADROOM_DB = 5.0  # between the noise and the late decay that is fitted
-_SPAN_DB = 20.0
-_RISE_DB, _ECHOES_S = 20.0, 0.2
+_ABOVE_DB = 4.0
+_SPANS_DB = (10.0, 20.0, 30.0)  # of the late decay: the first that gives a slope
+_STEADY = 100  # independent values, with which the shortest span gives a good slope
 
 
 @dataclass(frozen=True)
@@ -52,31 +56,40 @@ class Decay:
         return 10 * math.log10(self.total / self.tail)
 
 
-def decay_of(energy: BandEnergy, band: Filter) -> Decay:
+def decay_of(energy: BandEnergy, band: Filter, ending: Ending) -> Decay:
     """Raises Unsupported if the band holds no decay."""
     step_s, independent = energy.step_s, 1 / (band.width_hz * energy.step_s)
-    length = energy.stop - energy.onset
-    if length * step_s < max(_SHORTEST_S, band.ringing_s / 2):
+    power = energy.steps[energy.onset :][: ending.usable]
+    if len(power) * step_s < max(_SHORTEST_S, band.ringing_s / 2):
         raise Unsupported("the response is too short")
     if energy.own_share < _OWN_SHARE:
         raise Unsupported("the band holds little but what leaks from its neighbours")
-    power = energy.steps[energy.onset : energy.stop - min(round(FADE_S / step_s), length // 10)]
-    stop, plateau = find_floor(power, independent)
+    stop, plateau = find_floor(power, independent, ending.faded)
     if stop < 10:
         raise Unsupported(RINGING if power.argmax() < len(power) / 2 else NO_DECAY)
     crossing, noise, constant, last = _crossing(power[:stop], plateau, independent)
     if math.log(1e6) * constant * step_s < band.ringing_s:
         raise Unsupported(RINGING)
-    _require_one_response(power[:crossing], max(round(8 * independent), round(0.02 / step_s)), step_s)
+    if crossing > ending.second:
+        raise Unsupported("the level rises again, as with a second response")
     clean = energy.steps[: energy.onset + crossing].copy()
     clean[energy.onset :] -= noise
     tail = last * constant
     remaining = np.cumsum(np.append(clean, tail)[::-1])[::-1]
     if not remaining[0] > tail:
         raise Unsupported(NO_DECAY)
+    # The filter alone would have reached the noise by this step. A room's decay is still there.
+    rung = math.ceil(band.ringing_s / step_s * math.log10(remaining[0] / tail) / 6)
+    if rung >= crossing or remaining[energy.onset + rung] < max(_OUTLASTS * tail, _LUMP * noise * independent):
+        raise Unsupported(RINGING)
     moment = clean @ (np.arange(len(clean)) - energy.onset + energy.centre) + tail * (crossing + constant)
     return Decay(
-        remaining[energy.onset :], step_s, float(remaining[0]), moment * step_s, noise / step_s, constant * step_s
+        remaining[energy.onset :],
+        step_s,
+        float(remaining[0]),
+        float(moment) * step_s,
+        noise / step_s,
+        constant * step_s,
     )
 
 
@@ -92,7 +105,7 @@ def _crossing(power: Real, plateau: float | None, independent: float) -> tuple[i
     rough = passes(decibels(block_means(power, narrowest)), 10 * math.log10(max(floor, 1e-300)) + _HEADROOM_DB)
     width, crossing = max(narrowest * rough // 15, narrowest), 0.0
     for _ in range(6):
-        slope, start = _late_line(power, width, floor, noise)
+        slope, start = _late_line(power, width, floor, noise, independent)
         previous, crossing = crossing, (10 * math.log10(floor) - start) / slope
         if abs(crossing - previous) < width / 2:
             break
@@ -104,33 +117,30 @@ def _crossing(power: Real, plateau: float | None, independent: float) -> tuple[i
             stretch = power[first : first + max(round(40 / -slope), tenth)]
             blocks = block_means(stretch, min(max(width, round(4 * independent)), len(stretch)))
             floor = noise = float(blocks[blocks <= 4 * np.median(blocks)].mean())
+    if not plateau and start + slope * (len(power) - tenth / 2) < 10 * math.log10(floor) - _ABOVE_DB:
+        return _crossing(power, floor, independent)  # the end lies above the decay: it is a short stretch of noise
     end = min(max(round(crossing), 1), len(power))
     return end, noise, 10 / math.log(10) / -slope, 10 ** ((start + slope * end) / 10)
 
 
-def _late_line(power: Real, width: int, floor: float, noise: float) -> tuple[float, float]:
+def _late_line(power: Real, width: int, floor: float, noise: float, independent: float) -> tuple[float, float]:
     """The decay just above the floor, as dB a step and dB at the onset."""
     means = block_means(power, width)
     if len(means) < 4 or floor <= 0:
         raise Unsupported(NO_DECAY)
     levels, top = decibels(means), int(means.argmax()) + 1  # past the direct sound
-    bottom_db = 10 * math.log10(floor) + (_HEADROOM_DB if noise else 0)
-    first, last = (top + passes(levels[top:], level) for level in (bottom_db + _SPAN_DB, bottom_db))
-    first = max(min(first, last - 5), top)
-    if last - first < 3:
-        raise Unsupported(NO_DECAY)
-    steps = (np.arange(first, last) + 0.5) * width
-    slope, start = fit_line(steps, decibels(np.maximum(means[first:last] - noise, floor / 2)))
-    if -slope * (last - first) * width < _HEADROOM_DB:
+    bottom_db = 10 * math.log10(floor) + _HEADROOM_DB
+    last = top + passes(levels[top:], bottom_db)
+    for span_db in _SPANS_DB:
+        first = max(min(top + passes(levels[top:], bottom_db + span_db), last - 5), top)
+        if last - first < 3 or (span_db == _SPANS_DB[0] and (last - first) * width < _STEADY * independent):
+            continue
+        steps, clean = (np.arange(first, last) + 0.5) * width, np.maximum(means[first:last] - noise, floor / 2)
+        slope, start = fit_line(steps, decibels(clean))
+        if -slope * (last - first) * width >= _HEADROOM_DB:
+            break
+    else:
         raise Unsupported(NO_DECAY)
     # A line through levels lies below the mean power, the more so the narrower the band.
-    found = float(np.mean(np.maximum(means[first:last] - noise, floor / 2) / 10 ** ((start + slope * steps) / 10)))
+    found = float(np.mean(clean / 10 ** ((start + slope * steps) / 10)))
     return slope, start + 10 * math.log10(min(found, 2))
-
-
-def _require_one_response(power: Real, width: int, step_s: float) -> None:
-    levels = decibels(block_means(power, width))
-    late = levels[math.ceil(_ECHOES_S / step_s / width) :]
-    # What rises far down changes no parameter.
-    if len(late) and np.any((late - np.minimum.accumulate(late) > _RISE_DB) & (late > levels.max() - 50)):
-        raise Unsupported("the level rises again, as with a second response")

@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from .envelope import Unsupported, fit_line
 from .filterbank import BandEnergy, Filter
-from .floor import Unsupported, fit_line
 from .lundeby import RINGING, Decay
 
 MARGIN_DB = 10.0  # between the noise and the last of the decay that a parameter uses
 LEAST_RANGE_DB = 20.0
+_SPANS_DB = {"edt_s": (0, -10), "t20_s": (-5, -25), "t30_s": (-5, -35)}
 _SLOWER = 1.5  # than the filter's own decay
-_STRAIGHT = 0.8  # the least squared correlation of a decay with its line
+_STRAIGHT = 0.7  # the least squared correlation of a decay with its line
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Band:
         times, levels = self.decay.times_s[span], levels[span]
         abrupt = Unsupported("the direct sound or one echo makes most of the fall")
         if len(times) < 4:
+            raise abrupt
+        # EDT is meant to hear the direct sound. The other times are not.
+        if top_db < 0 and np.mean(levels > (top_db + bottom_db) / 2) < 0.1:
             raise abrupt
         slope, _ = fit_line(times, levels)
         if -slope * (times[-1] - times[0]) < (top_db - bottom_db) / 4:
@@ -81,11 +87,16 @@ class Band:
             raise Unsupported("the late sound is too near the noise or the end")
         return decay.moment / decay.total
 
+    def reverberates(self) -> bool:
+        """Whether it has a decay time."""
+        for span_db in _SPANS_DB.values():
+            with suppress(Unsupported):
+                return self.decay_time(*span_db) > 0
+        return False
+
 
 MEASURES: dict[str, Callable[[Band], float]] = {
-    "edt_s": lambda band: band.decay_time(0, -10),
-    "t20_s": lambda band: band.decay_time(-5, -25),
-    "t30_s": lambda band: band.decay_time(-5, -35),
+    **{name: partial(Band.decay_time, top_db=top, bottom_db=bottom) for name, (top, bottom) in _SPANS_DB.items()},
     "c50_db": lambda band: band.clarity(0.05),
     "c80_db": lambda band: band.clarity(0.08),
     "d50": Band.definition,

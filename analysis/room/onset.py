@@ -4,12 +4,14 @@ import numpy as np
 
 from ...core.arrays import Real, excerpt, fades
 from ..arrivals import background
+from .envelope import block_means
 
 LEAD_S = 0.005  # kept before the onset, for the direct sound's own rise
-FADE_S = 0.02  # at the end, so that cutting off hum makes no click in other bands
+_FADE_S = 0.02
 _STRONG, _STRONG_REACH_S = 10**-0.5, 0.3
 _WEAK, _WEAK_REACH_S = 0.1, 0.05
 _CLEAR = 5.0  # times the noise's RMS
+_CLICK = 4.0
 _BLOCK_S = 0.02  # a cycle of hum
 
 
@@ -24,10 +26,14 @@ def find_onset(samples: Real, rate: int) -> int | None:
     if peak == 0:
         return None
     magnitude /= peak
-    sound, block = np.trim_zeros(magnitude), max(round(_BLOCK_S * rate), 1)
-    blocks = sound[: len(sound) // block * block].reshape(-1, block)
-    # A response that is cut short has no block of noise alone, and its quietest one says nothing.
-    quietest = float(np.sqrt(np.einsum("ij,ij->i", blocks, blocks).min() / block)) if len(blocks) > 10 else 0.0
+    start, block = int(np.argmax(magnitude > 0)), round(_BLOCK_S * rate)
+    powers = block_means(np.trim_zeros(magnitude) ** 2, block)
+    if len(powers) and powers.max() > _CLICK * np.mean(excerpt(magnitude, onset - block // 2, onset + block // 2) ** 2):
+        # The largest sample is a click, or a direct sound that the search below finds again.
+        start += block * int(powers.argmax())
+        onset = start + int(magnitude[start : start + block].argmax())
+    # A very short response has no block of noise alone.
+    quietest = float(np.sqrt(powers.min())) if len(powers) > 10 else 0.0
     for share, reach_s in ((_STRONG, _STRONG_REACH_S), (_WEAK, _WEAK_REACH_S)):
         first = max(onset - round(reach_s * rate), 0)
         noise = max(quietest, background(excerpt(magnitude, first - block, first)))
@@ -42,5 +48,10 @@ def from_onset(samples: Real, onset: int, rate: int) -> Real:
     stop = len(samples) - int(np.argmax(samples[::-1] != 0))
     kept = excerpt(samples, onset - lead, max(stop, onset + 1))
     kept /= np.abs(kept).max()
-    kept *= fades(len(kept), lead // 2, min(round(FADE_S * rate), (len(kept) - lead) // 10))
+    kept *= fades(len(kept), lead // 2, end_fade(len(kept) - lead, rate))
     return kept
+
+
+def end_fade(length: int, rate: int) -> int:
+    """The samples over which the end is faded, so that cutting off hum makes no click in other bands."""
+    return min(round(_FADE_S * rate), length // 20)

@@ -13,13 +13,15 @@ from ...core.errors import unknown
 from ...core.limits import MIN_RATE
 from ..tables import Masked, masked
 from .binaural import IACC, iacc
+from .ending import find_ending
+from .envelope import Unsupported
 from .filterbank import Filter, Splitter, filters
-from .floor import Unsupported
 from .lundeby import Decay, decay_of
-from .measures import MEASURES, Band
+from .measures import LEAST_RANGE_DB, MEASURES, Band
 from .onset import find_onset, from_onset
 
 _PER_OCTAVE = {"octave": 1, "third": 3}
+_NO_ROOM = "no band has a decay time"
 _POINTS = 300
 _SLACK = 1.02  # nominal band edges differ from exact ones by about 1 %
 
@@ -101,6 +103,7 @@ def _bands(
     if onset is None:
         return ["the channel is silent"] * len(bank)
     split = Splitter(from_onset(samples, onset, rate), rate, max(band.ringing_s for band in bank))
+    ending = find_ending(split, rate)
     row: list[Band | str] = []
     for band in bank:
         if valid_hz is not None and (band.low_hz * _SLACK < valid_hz[0] or band.high_hz / _SLACK > valid_hz[1]):
@@ -108,17 +111,20 @@ def _bands(
             continue
         energy = split(band)
         try:
-            row.append(Band(band, energy, decay_of(energy, band)))
+            row.append(Band(band, energy, decay_of(energy, band, ending)))
         except Unsupported as reason:
             row.append(str(reason))
-    return row
+    if any(isinstance(band, Band) and band.reverberates() for band in row):
+        return row
+    # What passed for a decay is a click's or an echo's. A band with too little range keeps that reason, and its curve.
+    return [_NO_ROOM if isinstance(band, Band) and band.decay.range_db >= LEAST_RANGE_DB else band for band in row]
 
 
 def _between(name: str, response: Signal, onset: int, ears: Sequence[Band | str]) -> float | str:
     heard = [ear for ear in ears if isinstance(ear, Band)]
     if len(heard) < 2:
         number, reason = next((n, ear) for n, ear in enumerate(ears, 1) if isinstance(ear, str))
-        return reason if not heard and ears[0] == ears[1] else f"in channel {number} {reason}"
+        return reason if not heard and ears[0] == ears[1] else f"channel {number}: {reason}"
     return _attempt(partial(iacc, name, response.samples, response.rate, onset, heard))
 
 
