@@ -1,8 +1,16 @@
 """Stimuli, estimators and scores. Nothing here can see a virtual rig."""
 
+from .calibration import Calibration
+from .corrections import correct
+from .distortion.hammerstein import HammersteinModel
 from .division import deconvolve
 from .estimate import Estimate
 from .foreign import estimate_response
+from .loudspeaker.envelope import energy_time_curve
+from .loudspeaker.gating import Gated, gate, reflection_free_s
+from .loudspeaker.near_field import splice
+from .loudspeaker.spectra import group_delay_s, smoothed_response
+from .loudspeaker.waterfall import TimeFrequency, spectral_decay, spectrogram
 from .method import Method
 from .methods.ess import ExponentialSweep
 from .methods.irs import InverseRepeatedSequence
@@ -13,22 +21,43 @@ from .methods.rpms import Multisine
 from .methods.silence import SilenceSweep
 from .methods.sss import SynchronizedSweep
 from .methods.stepped import SteppedSine
+from .room import RoomParameters, room_parameters
 from .scoring import Scores, score
+from .tables import Curves, Harmonics
+from .turns import Turns
 
 __all__ = [
+    "Calibration",
+    "Curves",
     "Estimate",
     "ExponentialSweep",
+    "Gated",
+    "HammersteinModel",
+    "Harmonics",
     "InverseRepeatedSequence",
     "LinearSweep",
     "Method",
     "Mls",
     "Multisine",
     "NoiseAnalyser",
+    "RoomParameters",
     "Scores",
     "SilenceSweep",
     "SteppedSine",
     "SynchronizedSweep",
+    "TimeFrequency",
+    "Turns",
+    "correct",
     "deconvolve",
+    "energy_time_curve",
     "estimate_response",
+    "gate",
+    "group_delay_s",
+    "reflection_free_s",
+    "room_parameters",
     "score",
+    "smoothed_response",
+    "spectral_decay",
+    "spectrogram",
+    "splice",
 ]

@@ -30,7 +30,7 @@ class Estimate:
     silent_channels: tuple[int, ...] = ()
     """The channels, counted from 1, that hold no answer to the stimulus."""
     referenced: bool = False
-    """Whether it is relative to a reference channel, whose arrival is then time zero."""
+    """Whether it is relative to a reference channel or a stored loopback, whose arrival is then time zero."""
     harmonics: Harmonics | None = None
     """From rising exponential sweeps and stepped sines."""
     curves: Curves | None = None

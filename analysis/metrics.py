@@ -1,7 +1,11 @@
 """The metrics, declared before any run. For each of them, lower is better."""
 
 from dataclasses import dataclass
+from typing import Literal
 
+Group = Literal["response", "harmonics", "room", "gated", "repeatability", "agreement"]
+
+ORDERS = range(2, 10)
 OCTAVES_HZ = {63: 62.5, **{centre: float(centre) for centre in (125, 250, 500, 1000, 2000, 4000, 8000, 16000)}}
 
 
@@ -13,6 +17,7 @@ class Metric:
     unit: str
     meaning: str
     needs_truth: bool = True
+    group: Group = "response"
 
 
 METRICS = {
@@ -32,4 +37,38 @@ METRICS = {
         for kind in ("RMS", "peak")
         for centre in OCTAVES_HZ
     },
+    "repeatability_db": Metric(
+        "Repeatability", "dB", "The aligned error between two captures in a row.", False, "repeatability"
+    ),
+    "agreement_db": Metric(
+        "Agreement", "dB", "The aligned error against the scenario's first other method.", False, "agreement"
+    ),
+    "thd_db": Metric(
+        "Highest THD", "dB", "In the band. An order that is lost in noise counts at its floor.", False, "harmonics"
+    ),
+    "thd_error_db": Metric("Worst THD", "dB", "The largest error of the THD that is reported.", group="harmonics"),
+    **{
+        f"h{n}_{name}": Metric(f"H{n} {label}", unit, meaning.format(n), group="harmonics")
+        for name, label, unit, meaning in (
+            ("error_db", "complex error", "dB", "The complex error of order {}. Where it was missed it counts as 0."),
+            ("magnitude_error_db", "worst magnitude", "dB", "The largest error of level where order {} is reported."),
+            ("phase_error_deg", "worst phase", "°", "The largest error of phase where order {} is reported."),
+        )
+        for n in ORDERS
+    },
+    **{
+        f"{name.lower()}_error_{key}": Metric(
+            f"{name} error", unit, f"The largest error of {name} in any octave within the band.", group="room"
+        )
+        for names, key, unit in ((("EDT", "T20", "T30"), "percent", "%"), (("C50", "C80"), "db", "dB"))
+        for name in names
+    },
+    "gated_error_db": Metric(
+        "Gated error", "dB", "The complex error after the same gate on both, where that is valid.", group="gated"
+    ),
 }
+
+
+def names_in(group: Group) -> list[str]:
+    """The metrics that are found together."""
+    return [name for name, metric in METRICS.items() if metric.group == group]

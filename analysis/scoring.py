@@ -14,7 +14,7 @@ from ..core.signal import require_same_rate
 from .arrivals import interpolated_peak
 from .bands import in_bands
 from .estimate import Band, Estimate
-from .metrics import METRICS, OCTAVES_HZ
+from .metrics import METRICS, OCTAVES_HZ, names_in
 
 NO_TRUTH = "there is no truth"
 
@@ -25,6 +25,9 @@ class Scores:
 
     values: dict[str, float] = field(default_factory=dict)
     absent: dict[str, str] = field(default_factory=dict)
+
+    def __or__(self, other: "Scores") -> "Scores":
+        return Scores(self.values | other.values, self.absent | other.absent)
 
 
 def score(estimate: Estimate, truth: Signal | None, *, band_hz: Band, tail_s: Band | None = None) -> Scores:
@@ -47,7 +50,8 @@ def score(estimate: Estimate, truth: Signal | None, *, band_hz: Band, tail_s: Ba
     tails = _tail_noise(estimate.response, tail_s, band_hz) if tail_s and not estimate.silent_channels else {}
     reasons[False] = "its octave lies outside the band" if tails else "the response has no tail to read there"
     values |= tails
-    return Scores(values, {name: reasons[metric.needs_truth] for name, metric in METRICS.items() if name not in values})
+    absent = {name: reasons[METRICS[name].needs_truth] for name in names_in("response") if name not in values}
+    return Scores(values, absent)
 
 
 def check_band(band_hz: Band, rate: int) -> None:

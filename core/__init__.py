@@ -2,6 +2,7 @@
 
 from .audio import read_audio, write_audio
 from .capture import Capture
+from .curves import Curve, read_curve
 from .device import Device
 from .errors import DeviceError, InputError, SweeprigError
 from .finding import Finding
@@ -9,6 +10,7 @@ from .signal import Signal
 
 __all__ = [
     "Capture",
+    "Curve",
     "Device",
     "DeviceError",
     "Finding",
@@ -16,5 +18,6 @@ __all__ = [
     "Signal",
     "SweeprigError",
     "read_audio",
+    "read_curve",
     "write_audio",
 ]

@@ -1,12 +1,61 @@
 """Frequency-response text files."""
 
+import os
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from .arrays import Complex, Real, magnitude_db
-from .files import write_text
+from .errors import InputError
+from .files import read_text, reading, write_text
+from .rows import numeric_rows
+
+_SENSITIVITY = re.compile(r"^\W*1000\s*Hz[\s;,\"]+(-\d+(?:[.,]\d+)?)[\s;,\"]*$", re.IGNORECASE)
+_IN_KILOHERTZ = re.compile(r"^\W*(f|freq\w*\.?)?[\s_/(\[]*(in )?kHz\b", re.IGNORECASE)
+_WIDEST_DB = 400
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Levels, and perhaps phases, at rising frequencies. `header` is the text above them in their file."""
+
+    frequencies_hz: Real
+    levels_db: Real
+    phases_deg: Real | None = None
+    header: tuple[str, ...] = ()
+
+    @property
+    def sensitivity_db(self) -> float | None:
+        """In dB re 1 V/Pa, where the header states it as Dayton's do. miniDSP's Sens Factor has no agreed reference."""
+        stated = (_SENSITIVITY.match(line.replace("\u2212", "-")) for line in self.header)
+        return next((float(match[1].replace(",", ".")) for match in stated if match), None)
+
+    def response(self, frequencies_hz: Real) -> Complex:
+        """The complex gain, interpolated over log frequency. Beyond its ends the curve keeps its last value."""
+        at, known = np.log(np.maximum(frequencies_hz, self.frequencies_hz[0])), np.log(self.frequencies_hz)
+        turns = 0.0 if self.phases_deg is None else np.interp(at, known, np.unwrap(np.radians(self.phases_deg)))
+        return np.asarray(10 ** (np.interp(at, known, self.levels_db) / 20) * np.exp(1j * turns), dtype=np.complex128)
+
+
+def read_curve(path: str | os.PathLike[str]) -> Curve:
+    """Read rows of Hz, dB and perhaps degrees: a microphone's calibration, an FRD file or REW's export."""
+    with reading(Path(path)):
+        # Only the comments can be other than ASCII, so the code page need not be the right one.
+        lines = read_text(Path(path), fallback="cp1252").split("\n")
+        numbers, rows = numeric_rows(lines, skip=_SENSITIVITY)
+        header = tuple(line.strip() for line in lines[: numbers[0] - 1] if line.strip())
+        if (wild := (np.abs(rows[:, 1]) > _WIDEST_DB) | (rows[:, 0] < 0)).any():
+            number = numbers[int(wild.argmax())]
+            raise InputError(f"line {number} ({lines[number - 1].strip()!r}) is no frequency with a level in dB")
+        rows = rows[np.unique(rows[:, 0], return_index=True)[1]]
+        rows = rows[rows[:, 0] > 0]
+        if len(rows) < 2:
+            raise InputError("a curve needs two or more frequencies above 0 Hz")
+    scale = 1000 if header and _IN_KILOHERTZ.match(header[-1]) else 1
+    return Curve(rows[:, 0] * scale, rows[:, 1], rows[:, 2] if rows.shape[1] > 2 else None, header)
 
 
 def write_frd(path: Path, frequencies_hz: Real, response: Complex, comments: Sequence[str]) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 from .errors import InputError, blame
 from .limits import MAX_TEXT_BYTES
 
-FORMAT = 1  # of rigs, scenarios, results and stimulus parameters
+FORMAT = 1  # of rigs, scenarios, results, calibrations and stimulus parameters
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -65,9 +65,7 @@ def write_json(path: Path, data: object) -> None:
 def read_table(path: Path, *, syntax: str) -> dict[str, Any]:
     """Read a "TOML" or "JSON" file, check its `format`, and return its other keys."""
     with reading(path):
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(f"larger than {MAX_TEXT_BYTES >> 20} MiB, the limit for a text file")
-        text = _decode(path.read_bytes())
+        text = read_text(path)
         try:
             table = tomllib.loads(text) if syntax == "TOML" else json.loads(text)
         except (ValueError, RecursionError) as error:
@@ -85,15 +83,21 @@ def read_table(path: Path, *, syntax: str) -> dict[str, Any]:
         return table
 
 
-def _decode(data: bytes) -> str:
+def read_text(path: Path, *, fallback: str | None = None) -> str:
+    """The text of a file in UTF-8 or UTF-16, or else in the encoding `fallback`, with LF line ends."""
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise InputError(f"larger than {MAX_TEXT_BYTES >> 20} MiB, the limit for a text file")
+    data = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:2].count(0) == 1:  # UTF-16 with no mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"line {line} is not UTF-8 or UTF-16 text (byte 0x{data[error.start]:02x}). Save the file as UTF-8"
-        ) from error
+        if fallback is None or encoding != "utf-8-sig":
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"line {line} is not UTF-8 or UTF-16 text (byte 0x{data[error.start]:02x}). Save the file as UTF-8"
+            ) from error
+        text = data.decode(fallback, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -16,13 +16,16 @@ from ..sim.stages import KINDS
 
 def catalogue() -> dict[str, dict[str, str]]:
     """For each group, a line about each name."""
-    metrics = {re.sub(r"\d+hz", "OCTAVEhz", name): metric.meaning for name, metric in METRICS.items()}
+    metrics = {re.sub(r"^h\d", "hN", re.sub(r"\d+hz", "OCTAVEhz", name)): m.meaning for name, m in METRICS.items()}
     return {
         "scenarios": _files("scenario", "title"),
         "rigs": _files("rig", "description"),
         "methods": {name: method.summary() for name, method in METHODS.items()},
         "stages": {name: stage.summary() for name, stage in KINDS.items()},
-        "metrics": {name: re.sub(r"the \d+ Hz octave", "one octave", text) for name, text in metrics.items()},
+        "metrics": {
+            name: re.sub(r"the \d+ Hz octave", "one octave", re.sub(r"order \d", "order N", text))
+            for name, text in metrics.items()
+        },
     }
 
 
@@ -45,7 +48,7 @@ def explain(field: FieldInfo) -> str:
     if field.is_required():
         parts.append("Required.")
     elif field.default not in (None, ()):
-        value = field.default
+        value = field.default[0] if isinstance(field.default, tuple) else field.default
         parts.append(f"Default: {f'{value:g}' if isinstance(value, float) else str(value).lower()}.")
     return " ".join(parts).strip()
 

@@ -1,23 +1,32 @@
 """The result folder, which overwrites nothing unless asked and loses nothing when it does."""
 
+import copy
 import json
+import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
 from ..core import InputError, Signal, read_audio, write_audio
 from ..core.files import write_json
-from .results import RESULT, Measurement, Run, StoredResponse
+from .results import RESULT, Measurement, Room, Run, StoredResponse
 
-R = TypeVar("R", Measurement, Run)
+R = TypeVar("R", Measurement, Room, Run)
 
-REPORT, RAW_STIMULUS, RAW_CAPTURE = "report.html", "stimulus.wav", "capture.wav"
-_OWN = (RESULT, REPORT, f"{RAW_STIMULUS}*", RAW_CAPTURE, "ir.wav", "truth.wav", "response*.frd", "responses")
+REPORT, RAW_STIMULUS, RAW_CAPTURE, IR = "report.html", "stimulus.wav", "capture.wav", "ir.wav"
+_CURVES = ("response", "gated", "spliced", "mls", "sensitivity", "level")
+_TABLES = ("harmonics", "harmonics-floor", "harmonics-truth", "curves", "room", "room-truth", "decay")
+_OWN = (
+    *(RESULT, REPORT, f"{RAW_STIMULUS}*", RAW_CAPTURE, IR, "cases", "captures"),
+    *(f"{stem}.wav" for stem in ("truth", "gated", "spliced", "mls", "kernel-[0-9]*", "spoiled-[0-9]*")),
+    *(f"{stem}{channel}.frd" for stem in _CURVES for channel in ("", "-[0-9]*")),
+    *(f"{stem}.csv" for stem in (*_TABLES, "group-delay", "etc", "csd", "spectrogram")),
+)
 
 
 class ResultFolder:
@@ -33,11 +42,29 @@ class ResultFolder:
         self.writing_to = path / f"unfinished-{uuid.uuid4().hex[:8]}" if taken else path
         self._existed = path.exists()
         self._files: list[str] = []
+        self._prefix = ""
+
+    def part(self, name: str) -> Self:
+        """A subfolder, whose files belong to this result too."""
+        part = copy.copy(self)
+        part._prefix = f"{self._prefix}{name}/"
+        return part
+
+    @property
+    def location(self) -> Path:
+        """Where its files are now."""
+        return self.writing_to / self._prefix
+
+    def reserve(self) -> None:
+        """Refuse a folder that cannot be written, before a capture that could then not be kept."""
+        nearest = next(path for path in (self.path, *self.path.absolute().parents) if path.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise InputError(f"{self.path}: cannot be written. Choose another folder")
 
     def file(self, name: str) -> Path:
         """The path at which to write one of the result's files."""
-        self._files.append(name)
-        return self.writing_to / name
+        self._files.append(self._prefix + name)
+        return self.writing_to / self._files[-1]
 
     def store_raw(self, name: str, signal: Signal) -> None:
         """Write a signal with no loss."""
@@ -50,13 +77,19 @@ class ResultFolder:
         write_audio(self.file(name), response)
         return StoredResponse(file=name, start_s=response.start_s)
 
-    def finish(self, result: R, *, report: bool) -> R:
-        """Write result.json, put everything in place of what an earlier result wrote, and add the report."""
-        result = result.model_copy(update={"files": tuple(self._files)})
+    def write(self, result: R) -> R:
+        """Write result.json, which lists the files beside it."""
+        own = (name.removeprefix(self._prefix) for name in self._files if name.startswith(self._prefix))
+        result = result.model_copy(update={"files": tuple(own)})
         write_json(self.file(RESULT), result.to_json())
+        return result
+
+    def finish(self, result: R, *, report: bool) -> R:
+        """Write the result, put everything in place of what an earlier one wrote, and add the report."""
+        result = self.write(result)
         if self.writing_to != self.path:
             self._replace_earlier()
-        self._files = []
+        self._files.clear()
         if report:
             from .report import write_report
 
@@ -79,9 +112,9 @@ class ResultFolder:
         earlier = [REPORT]
         with suppress(OSError, ValueError, KeyError, TypeError):
             earlier += [str(name) for name in json.loads((self.path / RESULT).read_bytes())["files"]]
-        own = [name for name in earlier if any(Path(name).match(p) or Path(name).parent == Path(p) for p in _OWN)]
+        own = [name for name in earlier if any(Path(name.partition("/")[0]).match(p) for p in _OWN)]
         for name in self._files:
-            (self.path / name).parent.mkdir(exist_ok=True)
+            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
             (self.writing_to / name).replace(self.path / name)
         _remove(self.path, [name for name in own if name not in self._files])
         shutil.rmtree(self.writing_to)
@@ -89,14 +122,19 @@ class ResultFolder:
 
 def load_response(folder: Path, stored: StoredResponse) -> Signal:
     """A stored impulse response, on its time axis."""
-    if not _inside(folder, stored.file):
-        raise InputError(f"{folder / RESULT} names {stored.file!r}, which lies outside the folder")
-    signal = read_audio(folder / stored.file)
+    signal = read_audio(member(folder, stored.file))
     return Signal(signal.samples, signal.rate, stored.start_s)
 
 
+def member(folder: Path, name: str) -> Path:
+    """The path of a file or subfolder that a result names."""
+    if not _inside(folder, name):
+        raise InputError(f"{folder / RESULT} names {name!r}, which lies outside the folder")
+    return folder / name
+
+
 def _inside(folder: Path, name: str) -> bool:
-    return (folder / name).parent.resolve().is_relative_to(folder.resolve())
+    return Path(name).name != ".." and (folder / name).parent.resolve().is_relative_to(folder.resolve())
 
 
 def _remove(folder: Path, names: list[str]) -> None:
@@ -104,5 +142,5 @@ def _remove(folder: Path, names: list[str]) -> None:
         if _inside(folder, name):
             with suppress(OSError):
                 (folder / name).unlink()
-                if (folder / name).parent != folder:
-                    (folder / name).parent.rmdir()
+                for parent in Path(name).parents[:-1]:
+                    (folder / parent).rmdir()

@@ -1,81 +1,142 @@
-"""One measurement, from its capture to its result folder."""
+"""One measurement, from its analysis to its result folder."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from ..analysis import Estimate, Method, estimate_response, score
+from ..analysis import Estimate, HammersteinModel
 from ..analysis.estimate import Band
-from ..core import Capture, Signal
-from ..core.arrays import Real
-from ..core.curves import write_frd
-from ..core.fourier import frequency_response, log_frequencies
-from .folder import RAW_CAPTURE, RAW_STIMULUS, ResultFolder
-from .results import Measurement, ScoredAgainst, StimulusFacts
+from ..analysis.methods.sweep import Exponential
+from ..analysis.metrics import Group
+from ..analysis.reference import with_reference_channel
+from ..core import Capture, InputError
+from ..core.arrays import power_db
+from . import tabulation
+from .curve_files import write_curves
+from .folder import IR, RAW_CAPTURE, RAW_STIMULUS, ResultFolder
+from .plan import Analysis, Plan
+from .results import Gate, KernelLimits, Measurement, Origin, ScoredAgainst, StimulusFacts
+from .scores import scores_of, scoring_band
 from .stimulus_file import describe, parameters_path, write_parameters
 from .summary import band_text
+from .table import Table, tabulate, write_csv
 
-SCORING_BAND_HZ = (40.0, 16000.0)
-_PER_OCTAVE = 96
+_FROM_ESTIMATE = ("delay_s", "onset_s", "drift_ppm", "band_hz", "silent_channels", "referenced", "findings")
 
 
-def keep_raw(folder: ResultFolder, capture: Capture, method: Method | None) -> None:
+def keep_capture(folder: ResultFolder, capture: Capture, name: str = RAW_CAPTURE) -> None:
+    """Store a recording, with its reference as the last channel."""
+    folder.store_raw(name, (with_reference_channel(capture) if capture.reference else capture).recording)
+
+
+def keep_raw(folder: ResultFolder, capture: Capture, plan: Plan) -> None:
     """Store all that is needed to analyse the capture again."""
-    folder.store_raw(RAW_CAPTURE, capture.recording)
+    keep_capture(folder, capture)
     folder.store_raw(RAW_STIMULUS, capture.played)
-    if method:
-        write_parameters(folder.file(parameters_path(folder.path / RAW_STIMULUS).name), method)
+    if plan.method:
+        write_parameters(folder.file(parameters_path(folder.path / RAW_STIMULUS).name), plan.method, plan.turns)
 
 
-def analyse(
+def store(
     folder: ResultFolder,
-    capture: Capture,
-    method: Method | None,
+    analysis: Analysis,
     *,
-    truth: tuple[Signal, str] | None = None,
     band_hz: Band | None = None,
+    tail_s: Band | None = None,
+    stimulus: StimulusFacts | None = None,
     notes: Sequence[str] = (),
     **facts: Any,
 ) -> Measurement:
-    """Estimate the response, write its files, and score it if there is a truth."""
-    estimate = method.estimate(capture) if method else estimate_response(capture)
-    response = estimate.response
-    folder.store_response("ir.wav", response)
-    _write_curves(folder, estimate)
+    """Write the files of an analysis, and score it if there is a truth."""
+    plan, measured, played = analysis.plan, analysis.measured, analysis.capture.played
+    estimate, gated, options = measured.estimate, measured.gated, plan.processor.options
+    stimulus = stimulus or StimulusFacts.of(played)
+    folder.store_response(IR, estimate.response)
+    write_curves(folder, measured, _drive_db(analysis, stimulus))
+    for name, table in _tables(analysis).items():
+        if table:
+            write_csv(folder.file(f"{name}.csv"), table)
+        elif name in (options.export or ()):
+            measured.notes.append(f"There is no {name}.csv: the response is too short for it, or valid nowhere.")
+    model = _model(analysis) if "kernels" in (options.export or ()) else None
+    others = {"gated": gated and gated.response, "spliced": measured.spliced, "mls": estimate.mls_response}
+    others |= {f"kernel-{n}": kernel for n, kernel in enumerate(model.kernels if model else (), 1)}
     scores = None
-    if truth:
-        band_hz = band_hz or scoring_band(estimate.band_hz, response.rate)
+    if analysis.truth:
+        band_hz = band_hz or scoring_band(estimate.band_hz, played.rate)
+        wanted: dict[Group, object] = {
+            "harmonics": estimate.harmonics,
+            "room": "room" in (options.export or ()),
+            "gated": gated,
+        }
         scores = ScoredAgainst(
-            truth=folder.store_response("truth.wav", truth[0]),
-            meaning=truth[1],
+            truth=folder.store_response("truth.wav", analysis.truth.estimate.response),
+            meaning=analysis.truth_meaning,
             band_hz=band_hz,
-            **vars(score(estimate, truth[0], band_hz=band_hz)),
+            **vars(scores_of(analysis, [group for group, there in wanted.items() if there], band_hz, tail_s)),
         )
     return Measurement(
-        method=describe(method) if method else None,
-        rate=response.rate,
-        channels=response.channels,
-        delay_s=estimate.delay_s,
-        onset_s=estimate.onset_s,
-        ir_start_s=response.start_s,
-        drift_ppm=estimate.drift_ppm,
-        band_hz=estimate.band_hz,
-        silent_channels=estimate.silent_channels,
-        stimulus=StimulusFacts.of(capture.played),
+        method=describe(plan.method) if plan.method else None,
+        rate=played.rate,
+        channels=estimate.response.channels,
+        ir_start_s=estimate.response.start_s,
+        **{key: getattr(estimate, key) for key in _FROM_ESTIMATE},
+        origins=tuple(
+            Origin(output=output, input=number, position=position)
+            for position in range(1, plan.turns.positions + 1)
+            for output in plan.turns.outputs
+            for number in analysis.inputs
+        ),
+        stimulus=stimulus,
+        analysis=options.model_dump(mode="json", exclude_defaults=True),
+        gate=Gate(gate_s=gated.gate_s, lowest_hz=gated.lowest_hz, splice_hz=measured.splice_hz) if gated else None,
+        kernels=KernelLimits(band_hz=model.band_hz, level_db=model.level_db) if model else None,
+        responses={name: folder.store_response(f"{name}.wav", signal) for name, signal in others.items() if signal},
         scores=scores,
-        findings=estimate.findings,
-        notes=(*notes, *_band_notes(estimate, band_hz)),
+        notes=(*notes, *measured.notes, *_band_notes(estimate, band_hz if scores else None)),
         **facts,
     )
 
 
-def scoring_band(valid_hz: Band | None, rate: int) -> Band:
-    """40 Hz to 16 kHz, as far as the response is valid there. If it lies mostly elsewhere, its own band."""
-    low, high = valid_hz or (SCORING_BAND_HZ[0], 0.45 * rate)
-    inner = max(low, SCORING_BAND_HZ[0]), min(high, SCORING_BAND_HZ[1])
-    return inner if inner[1] > 2 * inner[0] else (low, high)
+def _drive_db(analysis: Analysis, stimulus: StimulusFacts) -> float:
+    """The RMS of the stimulus's sines, which fades do not lower, or else its own."""
+    method, harmonics = analysis.plan.method, analysis.measured.estimate.harmonics
+    if method and method.drive == "tone":
+        return method.tone_level_db(analysis.capture.played) - power_db(2)
+    return harmonics.level_db - power_db(2) if harmonics else stimulus.rms_db
+
+
+def _tables(analysis: Analysis) -> dict[str, Table]:
+    measured, options = analysis.measured, analysis.plan.processor.options
+    estimate, tables = measured.estimate, {}
+    if estimate.harmonics:
+        tables["harmonics"] = tabulation.harmonics_table(estimate.harmonics, estimate.delay_s or 0)
+        tables["harmonics-floor"] = tabulation.floor_table(estimate.harmonics)
+        if analysis.true_harmonics:
+            tables["harmonics-truth"] = tabulation.harmonics_table(analysis.true_harmonics, estimate.delay_s or 0)
+    if estimate.curves:
+        tables["curves"] = tabulate({"frequency_hz": estimate.curves.frequencies_hz}, estimate.curves.columns)
+    for name in (name for name in options.export or () if name != "kernels"):
+        if estimate.band_hz is None:
+            tables[name] = {}
+        elif name == "room":
+            room = measured.room(options.bands)
+            tables |= {"room": tabulation.room_table(room), "decay": tabulation.decay_table(room)}
+            if analysis.truth:
+                tables["room-truth"] = tabulation.room_table(analysis.truth.room(options.bands))
+        else:
+            gate_s = measured.gated.gate_s if measured.gated else None
+            tables[name] = tabulation.Views(estimate, options.decay_s or gate_s).table(name)
+    return tables
+
+
+def _model(analysis: Analysis) -> HammersteinModel | None:
+    try:
+        if not isinstance(analysis.plan.method, Exponential):
+            raise InputError("they need a method with an exponential sweep, such as sss")
+        return analysis.plan.method.hammerstein(analysis.capture)
+    except InputError as error:
+        analysis.measured.notes.append(f"There are no kernels: {error}.")
+        return None
 
 
 def _band_notes(estimate: Estimate, scored_hz: Band | None) -> list[str]:
@@ -86,27 +147,3 @@ def _band_notes(estimate: Estimate, scored_hz: Band | None) -> list[str]:
     if scored_hz and (scored_hz[0] < valid_hz[0] or scored_hz[1] > valid_hz[1]):
         return [f"The scores include frequencies outside the valid band, {band_text(valid_hz)}."]
     return []
-
-
-def _write_curves(folder: ResultFolder, estimate: Estimate) -> None:
-    if estimate.band_hz is None:
-        return
-    frequencies_hz = _curve_frequencies(*estimate.band_hz)
-    delay_s = estimate.delay_s or 0.0
-    spectra = frequency_response(estimate.response, frequencies_hz, delay_s=delay_s)
-    for channel, spectrum in enumerate(spectra, 1):
-        if channel not in estimate.silent_channels:
-            comments = [
-                f"sweeprig frequency response, channel {channel}, true gain, not smoothed",
-                f"delay_s = {delay_s:.9f} is removed from the phase",
-                *(f"Finding {finding.code}: {finding.message}" for finding in estimate.findings),
-            ]
-            name = "response.frd" if channel == 1 else f"response-{channel}.frd"
-            write_frd(folder.file(name), frequencies_hz, spectrum, comments)
-
-
-def _curve_frequencies(low: float, high: float) -> Real:
-    """Steps of 1/96 octave, and of 1 Hz from where that is finer. Sparser rows would misrepresent a room."""
-    knee = min(max(math.ceil(_PER_OCTAVE / math.log(2)), math.ceil(low)), high)
-    below = log_frequencies(low, knee, _PER_OCTAVE)[:-1] if knee > low * 1.001 else np.empty(0)
-    return np.concatenate([below, np.arange(knee, high + 1e-9)])

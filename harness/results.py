@@ -77,6 +77,29 @@ class ScoredAgainst(Model):
     absent: dict[str, str]
 
 
+class Origin(Model):
+    """Where one channel of the response was played and recorded."""
+
+    output: int
+    input: int
+    position: int
+
+
+class Gate(Model):
+    """How long after the first arrival the gated response ends, and the lowest frequency at which it holds."""
+
+    gate_s: float
+    lowest_hz: float
+    splice_hz: float | None
+
+
+class KernelLimits(Model):
+    """The band and the peak level within which the Hammerstein kernels hold."""
+
+    band_hz: tuple[float, float]
+    level_db: float
+
+
 class Measurement(Result):
     """The result of `measure` or `analyze`."""
 
@@ -93,9 +116,29 @@ class Measurement(Result):
     drift_ppm: float | None
     band_hz: tuple[float, float] | None
     silent_channels: tuple[int, ...]
+    origins: tuple[Origin, ...]
+    referenced: bool
     stimulus: StimulusFacts
+    retakes: int = 0
+    analysis: dict[str, Any]  # the corrections and analyses that were asked for
+    gate: Gate | None
+    kernels: KernelLimits | None
+    responses: dict[str, StoredResponse]  # those beside ir.wav
     scores: ScoredAgainst | None = None
     notes: tuple[str, ...] = ()
+
+
+class Room(Result):
+    """The result of `room`. `values` and `reasons` hold a row of bands for each channel."""
+
+    kind: Literal["room"] = "room"
+    source: str
+    rate: int
+    channels: int
+    onsets_s: tuple[float | None, ...]
+    bands_hz: tuple[float, ...]
+    values: dict[str, list[list[float | None]]]
+    reasons: list[list[str]]
 
 
 class Case(Model):
@@ -128,11 +171,7 @@ class Detail(Model):
 
     case: Case
     parameters: dict[str, Any]
-    response: StoredResponse | None
-    truth: StoredResponse | None
-    truth_meaning: str | None
-    delay_s: float | None
-    band_hz: tuple[float, float] | None
+    folder: str | None  # the subfolder that holds it as a measurement
     causes_db: dict[str, float]  # the complex error with one kind of fault at a time, and with none ("method")
 
 
@@ -160,7 +199,7 @@ class ScenarioFacts(Model):
     band_hz: tuple[float, float]
     seeds: tuple[int, ...]
     metrics: tuple[str, ...]
-    rigs: dict[str, dict[str, Any]]
+    rigs: dict[str, dict[str, Any]]  # empty on a soundcard
 
 
 class Run(Result):
@@ -172,13 +211,14 @@ class Run(Result):
     metrics: tuple[TrialMetrics, ...]
     checks: tuple[CheckResult, ...]
     details: tuple[Detail, ...]
+    notes: tuple[str, ...] = ()
 
 
-def read_result(folder: Path) -> Measurement | Run:
+def read_result(folder: Path) -> Measurement | Room | Run:
     """The result that a folder holds."""
     if folder.is_file():
         raise InputError(f"{folder}: this is a file. Name the result folder that holds {RESULT}")
     table = read_table(folder / RESULT, syntax="JSON")
-    kinds: dict[str, type[Measurement | Run]] = {"measurement": Measurement, "run": Run}
+    kinds: dict[str, type[Measurement | Room | Run]] = {"measurement": Measurement, "room": Room, "run": Run}
     with blame(folder / RESULT):
         return choose("kind of result", table.get("kind"), kinds)(**table)

@@ -3,14 +3,14 @@
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..analysis import Method
+from ..analysis import Method, Turns
 from ..analysis.methods import METHODS
 from ..analysis.metrics import METRICS
 from ..analysis.scoring import check_band
@@ -21,8 +21,11 @@ from ..core.limits import MAX_TRIALS
 from ..core.model import AnyCase, Model, Rate, Seed, choose
 from ..sim import Rig, load_rig
 from ..sim.rig import rig_from_table, rig_to_table
-from .measurement import scoring_band
+from .devices import DeviceOptions, Inputs
+from .plan import Plan
+from .processing import Processing, Processor
 from .results import Case, Equal, ScenarioFacts
+from .scores import scoring_band
 
 _AS_LIST = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 Names = Annotated[tuple[str, ...], _AS_LIST]
@@ -74,6 +77,8 @@ class ScenarioFile(Model):
     seeds: int = Field(default=1, ge=1)
     metrics: Names = Field(default=("complex_error_db", "tail_rms_db", "tail_peak_db"), min_length=1)
     explain: bool = False
+    channels: dict[str, Any] = Field(default_factory=dict)
+    analysis: dict[str, Any] = Field(default_factory=dict)
     check: tuple[Check, ...] = ()
 
 
@@ -82,7 +87,7 @@ class Setup:
     """A case, with the objects that run it. The method's level is still to be set."""
 
     case: Case
-    rig: Rig
+    device: Rig | str  # a soundcard is named as on the command line
     method: Method
     own_seed: bool  # whether the file fixes the method's seed
 
@@ -94,17 +99,33 @@ class Scenario:
     file: ScenarioFile
     facts: ScenarioFacts
     setups: list[Setup]
+    options: DeviceOptions
+    plan: Plan  # with no method yet
+
+    def rival_of(self, setup: Setup) -> Setup | None:
+        """The first case with another method, on the same device and at the same level."""
+        case = setup.case
+        alike = (each for each in self.setups if (each.case.rig, each.case.level_db) == (case.rig, case.level_db))
+        return next((each for each in alike if each.case.method != case.method), None)
 
 
-def load_scenario(name: str | os.PathLike[str], *, rig: Rig | None = None, seed: int | None = None) -> Scenario:
-    """The scenario with this built-in name or in this file. `rig` and `seed` replace its own."""
+def load_scenario(
+    name: str | os.PathLike[str],
+    *,
+    device: Rig | str | None = None,
+    seed: int | None = None,
+    channels: Mapping[str, Any] | None = None,
+    analysis: Mapping[str, Any] | None = None,
+) -> Scenario:
+    """The scenario with this built-in name or in this file. What else is given replaces its own."""
     path = locate("scenario", name)
     table = read_table(path, syntax="TOML")
     with blame(path):
         file = ScenarioFile(**table)
-        rigs, methods = _rigs(file, path.parent), _methods(file)
-        _check_names(file, rigs, methods)
-        rigs = [rig] if rig else rigs
+        own, methods = _rigs(file, path.parent), _methods(file, path.parent)
+        _check_names(file, own, methods)
+        options, plan = _plan(file, path.parent, channels or {}, analysis or {})
+        rigs = {each if isinstance(each, str) else each.name: each for each in ([device] if device else own)}
         if not rigs:
             raise InputError('it names no rig. Add rigs = ["NAME"] or a [[rig]] table, or run it with --device')
         band_hz = file.band_hz or scoring_band(None, file.rate)
@@ -118,12 +139,12 @@ def load_scenario(name: str | os.PathLike[str], *, rig: Rig | None = None, seed:
             raise InputError(f"it has {trials} trials, and the limit is {MAX_TRIALS}. Use fewer seeds or values")
         setups = [
             Setup(
-                Case(scenario=path.stem, rig=each.name, method=entry.name, level_db=level_db, varied=varied),
-                each,
+                Case(scenario=path.stem, rig=name, method=entry.name, level_db=level_db, varied=varied),
+                rigs[name],
                 method,
                 "seed" in entry.fixed | varied,
             )
-            for each, level_db, entry in itertools.product(rigs, levels_db, methods)
+            for name, level_db, entry in itertools.product(rigs, levels_db, methods)
             for varied, method in entry.variants(file.rate)
         ]
     first = file.seed if seed is None else seed
@@ -136,9 +157,40 @@ def load_scenario(name: str | os.PathLike[str], *, rig: Rig | None = None, seed:
         band_hz=band_hz,
         seeds=tuple(range(first, first + file.seeds)),
         metrics=tuple(dict.fromkeys([*file.metrics, *(check.metric for check in file.check)])),
-        rigs={each.name: rig_to_table(each) for each in rigs},
+        rigs={name: rig_to_table(each) for name, each in rigs.items() if isinstance(each, Rig)},
     )
-    return Scenario(file, facts, setups)
+    return Scenario(file, facts, setups, options, plan)
+
+
+def _plan(
+    file: ScenarioFile, folder: Path, channels: Mapping[str, Any], analysis: Mapping[str, Any]
+) -> tuple[DeviceOptions, Plan]:
+    with blame("channels"):
+        # Which card plays, and how loud it may, is for the command line alone to say.
+        if strange := [key for key in file.channels if key not in (*Turns.model_fields, *Inputs.model_fields)]:
+            raise unknown("key", strange[0], [*Turns.model_fields, *Inputs.model_fields])
+        values = {**file.channels, **channels}
+        turns = Turns(**{key: values.pop(key) for key in Turns.model_fields if key in values})
+        options = DeviceOptions(**values)
+    with blame("analysis"):
+        processor = Processor(Processing(**{**_with_paths(Processing, file.analysis, folder), **analysis}), file.rate)
+    return options, Plan(None, turns, options, processor)
+
+
+def _with_paths(model: type[Model], table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The files that a scenario names lie beside it."""
+
+    def located(value: Any) -> Any:
+        return (
+            list(map(located, value))
+            if isinstance(value, list)
+            else str(folder / value)
+            if isinstance(value, str)
+            else value
+        )
+
+    paths = [key for key, field in model.model_fields.items() if "Path" in str(field.annotation)]
+    return {key: located(value) if key in paths else value for key, value in table.items()}
 
 
 @dataclass(frozen=True)
@@ -147,15 +199,16 @@ class _MethodEntry:
     kind: type[Method]
     fixed: dict[str, Any]
     vary: dict[str, list[Any]]
+    folder: Path
 
     def variants(self, rate: int) -> Iterator[tuple[dict[str, Any], Method]]:
         for values in itertools.product(*self.vary.values()):
             varied = dict(zip(self.vary, values, strict=True))
             with blame(f"method {self.name!r}"):
-                yield varied, self.kind(rate=rate, **(self.fixed | varied))
+                yield varied, self.kind(rate=rate, **_with_paths(self.kind, self.fixed | varied, self.folder))
 
 
-def _methods(file: ScenarioFile) -> list[_MethodEntry]:
+def _methods(file: ScenarioFile, folder: Path) -> list[_MethodEntry]:
     with blame("stimulus"):
         shared, shared_vary = _split(file.stimulus)
     entries = []
@@ -167,7 +220,7 @@ def _methods(file: ScenarioFile) -> list[_MethodEntry]:
             kind = choose("method", fixed.pop("kind"), METHODS)
         name = str(fixed.pop("name", kind.kind))
         vary = {key: values for key, values in shared_vary.items() if key not in fixed} | vary
-        entries.append(_MethodEntry(name, kind, shared | fixed, vary))
+        entries.append(_MethodEntry(name, kind, shared | fixed, vary, folder))
     return entries
 
 

@@ -1,18 +1,28 @@
 """A stimulus on disk, with its parameters beside it."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..analysis import Method
+from ..analysis import Method, Turns
+from ..analysis.division import one_channel
 from ..analysis.methods import METHODS
-from ..core import InputError, Signal
+from ..core import InputError, Signal, read_audio
 from ..core.errors import blame
 from ..core.files import FORMAT, read_table, write_json
 from ..core.model import choose
 
 _PCM_STEP = 2.0**-15
+
+
+class Played(NamedTuple):
+    """A stimulus file, its method if its parameters lie beside it, and a note if they no longer fit."""
+
+    signal: Signal
+    method: Method | None
+    turns: Turns
+    notes: list[str]
 
 
 def describe(method: Method) -> dict[str, Any]:
@@ -25,27 +35,44 @@ def parameters_path(wav: Path) -> Path:
     return wav.with_name(f"{wav.name}.json")
 
 
-def write_parameters(path: Path, method: Method) -> None:
+def write_parameters(path: Path, method: Method, turns: Turns) -> None:
     """Write the parameters of a stimulus."""
-    write_json(path, {"format": FORMAT, "method": describe(method)})
+    write_json(path, {"format": FORMAT, "method": describe(method), "turns": turns.model_dump(mode="json")})
 
 
-def read_parameters(wav: Path) -> Method | None:
-    """The method whose parameters lie beside `wav`, if there are any."""
-    path = parameters_path(wav)
+def read_stimulus(wav: Path, channel: int | None = None) -> Played:
+    """What a file plays. Unless it holds turns, that is its one signal, or the channel that is named."""
+    signal, path, notes = read_audio(wav), parameters_path(wav), list[str]()
+    if channel and channel > signal.channels:
+        raise InputError(f"{wav}: --stimulus-channel is {channel}, and it has {signal.channels} channel(s)")
+    method, turns = _parameters(path, notes)
+    if method and not channel and _alike(turns.spread(method.stimulus()), signal):
+        return Played(signal, method, turns, [])
+    with blame(wav):
+        chosen = Signal(signal.samples[channel - 1], signal.rate) if channel else signal
+        signal = Signal(one_channel(chosen, remedy="Choose one with --stimulus-channel"), signal.rate)
+    if method and not _alike(method.stimulus(), signal):
+        method, notes = None, [f"{path.name} describes another signal than {wav.name}, and was ignored."]
+    return Played(signal, method, Turns(), notes)
+
+
+def _parameters(path: Path, notes: list[str]) -> tuple[Method | None, Turns]:
     if not path.exists():
-        return None
-    stored = read_table(path, syntax="JSON").get("method")
+        return None, Turns()
+    stored = read_table(path, syntax="JSON")
+    method, turns = stored.get("method"), stored.get("turns", {})
     with blame(path):
-        if not isinstance(stored, dict):
+        if not isinstance(method, dict) or not isinstance(turns, dict):
             raise InputError("the key 'method' is missing. Delete the file to analyse the stimulus without it")
-        return choose("method", stored.pop("kind", ""), METHODS)(**stored)
+        if isinstance(source := method.get("file"), str) and not Path(source).is_file():
+            notes.append(f"{path.name} names {source}, which is gone, so the stimulus was analysed without its method.")
+            return None, Turns()
+        return choose("method", method.pop("kind", ""), METHODS)(**method), Turns(**turns)
 
 
-def made_by(method: Method, stimulus: Signal) -> bool:
-    """Whether `stimulus` is still the method's, apart from its level and from rounding to 16 bits."""
-    own = method.stimulus()
+def _alike(own: Signal, stimulus: Signal) -> bool:
+    """Whether they are the same, apart from their level and from rounding to 16 bits."""
     if (own.rate, own.samples.shape) != (stimulus.rate, stimulus.samples.shape):
         return False
     scale = np.sum(own.samples * stimulus.samples) / np.sum(own.samples**2)
-    return bool(np.abs(stimulus.samples - scale * own.samples).max() <= 4 * _PCM_STEP)
+    return bool(scale and np.abs(stimulus.samples - scale * own.samples).max() <= 4 * _PCM_STEP)

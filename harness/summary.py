@@ -1,20 +1,36 @@
 """A result in words and tables, for the terminal and the report alike."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from ..analysis.metrics import METRICS
+from ..analysis.metrics import METRICS, names_in
 from ..analysis.scoring import NO_TRUTH
-from .results import CheckResult, Detail, Measurement, Run, ScenarioFacts, StimulusFacts, TrialMetrics
+from .results import CheckResult, Detail, Measurement, Room, Run, ScenarioFacts, StimulusFacts, TrialMetrics
 
 CAUSES = {
     "noise": "noise",
     "distortion": "distortion",
     "clock": "the clocks",
     "variance": "time variance",
+    "clicks": "clicks",
+    "dropouts": "dropouts",
     "method": "its own limits",
+}
+ROOM_COLUMNS = {
+    "edt_s": ("EDT (s)", ".2f"),
+    "t20_s": ("T20 (s)", ".2f"),
+    "t30_s": ("T30 (s)", ".2f"),
+    "c50_db": ("C50 (dB)", "z.1f"),
+    "c80_db": ("C80 (dB)", "z.1f"),
+    "d50": ("D50", ".2f"),
+    "ts_s": ("Ts (s)", ".3f"),
+    "iacc_early": ("IACC early", ".2f"),
+    "iacc_late": ("IACC late", ".2f"),
+    "iacc": ("IACC", ".2f"),
+    "range_db": ("Range (dB)", ".0f"),
 }
 _TIE_DB = 1.0
 
@@ -79,7 +95,7 @@ class Comparison:
         means = [(mean, row) for row in self.rows if (mean := row.mean(metric)) is not None]
         if len(means) < 2:
             return []
-        in_db = METRICS[metric].unit == "dB" and metric != "magnitude_error_db"
+        in_db = METRICS[metric].unit == "dB" and not re.search("magnitude_error|thd_error|^c\\d", metric)
         limit = means[0][0] + _TIE_DB if in_db else means[0][0] * 10 ** (_TIE_DB / 20)
         return [row for mean, row in means if mean <= limit]
 
@@ -174,6 +190,13 @@ def measurement_facts(result: Measurement) -> list[tuple[str, str]]:
         ("Valid band", band_text(result.band_hz) if result.band_hz else "none"),
         ("Clock drift", "unknown" if result.drift_ppm is None else f"{result.drift_ppm:+z.2f} ppm"),
     ]
+    if result.referenced:
+        facts.append(("Relative to", "the reference channel or stored loopback"))
+    if result.gate:
+        facts.append(("Gate", f"{result.gate.gate_s * 1e3:.3g} ms, valid from {hz_text(result.gate.lowest_hz)}"))
+    if result.kernels:
+        limits = f"{band_text(result.kernels.band_hz)}, peaks up to {result.kernels.level_db:.1f} dBFS"
+        facts.append(("Kernels hold from", limits))
     if result.scores:
         facts.append(("Scored against", f"{result.scores.meaning}, {band_text(result.scores.band_hz)}"))
         facts += score_facts(result.scores.values, result.scores.absent)
@@ -188,8 +211,33 @@ def stimulus_text(facts: StimulusFacts) -> str:
 
 def score_facts(values: dict[str, float], absent: dict[str, str]) -> list[tuple[str, str]]:
     """The wideband scores, each with its name."""
-    wideband = [name for name in METRICS if "hz_" not in name]
+    always = [name for name in names_in("response") if "hz_" not in name]
+    wideband = always + [name for name in values if name not in names_in("response") and not re.match(r"h\d", name)]
     return [(METRICS[n].label, shown(n, values[n]) if n in values else absent.get(n, "absent")) for n in wideband]
+
+
+def room_cells(result: Room, channel: int) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows of one channel's parameters. The channel is an index."""
+    names = [name for name in ROOM_COLUMNS if name in result.values]
+    rows = [
+        [
+            f"{hz:g}",
+            *(
+                "-" if (value := result.values[name][channel][band]) is None else format(value, ROOM_COLUMNS[name][1])
+                for name in names
+            ),
+        ]
+        for band, hz in enumerate(result.bands_hz)
+    ]
+    return ["Band (Hz)", *(ROOM_COLUMNS[name][0] for name in names)], rows
+
+
+def room_reasons(result: Room, channel: int) -> list[str]:
+    """Why values are absent, with the bands that share a reason named together."""
+    bands: dict[str, list[str]] = {}
+    for hz, reason in zip(result.bands_hz, result.reasons[channel], strict=True):
+        bands.setdefault(reason, []).append(f"{hz:g}")
+    return [f"{', '.join(them)} Hz: {reason}." for reason, them in bands.items() if reason]
 
 
 def shown(metric: str, value: float | None) -> str:
@@ -205,4 +253,9 @@ def shown(metric: str, value: float | None) -> str:
 
 def band_text(band_hz: tuple[float, float]) -> str:
     """Such as "40 Hz to 16 kHz"."""
-    return " to ".join(f"{hz / 1000:.3g} kHz" if hz >= 999.5 else f"{hz:.3g} Hz" for hz in band_hz)
+    return " to ".join(map(hz_text, band_hz))
+
+
+def hz_text(hz: float) -> str:
+    """A frequency to three digits."""
+    return f"{hz / 1000:.3g} kHz" if hz >= 999.5 else f"{hz:.3g} Hz"

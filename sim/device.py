@@ -69,8 +69,7 @@ class VirtualDevice(Device):
         self._feed = self._proportions(np.ones((1, 1)))
 
     def play_record(self, signal: Signal) -> Capture:
-        if signal.rate != self.rate:
-            raise InputError(f"the signal is at {signal.rate} Hz and the device at {self.rate} Hz. Use one rate")
+        self.check(signal)
         context = replace(self._next, played=signal.length, memory=dict(self._next.memory), events=[])
         chain = self._chain(context)
         tail = chain.tail if self._settings.tail_s is None else round(self._settings.tail_s * self.rate)

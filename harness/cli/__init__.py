@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from . import files, measuring, scenarios
-from .stimulus_options import with_stimulus_options
+from . import files, measuring, responses, scenarios
+from .groups import with_groups
 
 _COMMANDS: dict[str, Callable[..., int | None]] = {
     "run": scenarios.run,
@@ -15,6 +15,8 @@ _COMMANDS: dict[str, Callable[..., int | None]] = {
     "generate": files.generate,
     "simulate": files.simulate,
     "analyze": measuring.analyze,
+    "room": responses.room,
+    "score": responses.score,
     "report": scenarios.report,
 }
 
@@ -45,7 +47,7 @@ def _application(chosen: str) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for name, command in _COMMANDS.items():
-        application.command(name)(with_stimulus_options(command, load=name == chosen))
+        application.command(name)(with_groups(command, load=name == chosen))
     return application
 
 

@@ -1,12 +1,12 @@
 """The commands that write one WAV file."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from .options import MethodName, OutFile, Overwrite, RigName, Seed
-from .stimulus_options import build_method
+from .groups import build, build_method
+from .options import MethodName, OutFile, Overwrite, RigName, Seed, StimulusFlags, TurnFlags
 
 
 def generate(
@@ -15,21 +15,24 @@ def generate(
     encoding: Annotated[Literal["float32", "pcm24", "pcm16"], Option(help="How samples are stored.")] = "float32",
     seed: Seed = 0,
     overwrite: Overwrite = False,
-    **stimulus: Any,
+    *,
+    stimulus: StimulusFlags,
+    turns: TurnFlags,
 ) -> None:
     """Write a method's stimulus, and its parameters beside it, to play from any program."""
+    from ...analysis import Turns
     from ...core import write_audio
     from ..results import StimulusFacts
     from ..stimulus_file import parameters_path, write_parameters
     from ..summary import stimulus_text
     from .terminal import say
 
-    chosen = build_method(method, stimulus, seed)
+    chosen, layout = build_method(method, stimulus, seed), build(Turns, turns)
     _check_output(output, overwrite)
     _check_output(parameters_path(output), overwrite, suffix=".json")
-    signal = chosen.stimulus()
+    signal = layout.spread(chosen.stimulus())
     write_audio(output, signal, encoding=encoding)
-    write_parameters(parameters_path(output), chosen)
+    write_parameters(parameters_path(output), chosen, layout)
     say(f"Wrote {output}: {stimulus_text(StimulusFacts.of(signal))}. Keep {parameters_path(output).name} beside it.")
 
 
@@ -45,15 +48,19 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Play an audio file through a virtual rig, and write the recording as 32-bit float."""
+    from ...analysis.reference import with_reference_channel
     from ...core import read_audio, write_audio
     from ...sim import VirtualDevice
     from .terminal import say
 
     _check_output(output, overwrite)
     signal = read_audio(source)
-    recording = VirtualDevice(rig, rate=signal.rate, seed=seed, tail_s=tail).play_record(signal).recording
+    capture = VirtualDevice(rig, rate=signal.rate, seed=seed, tail_s=tail).play_record(signal)
+    recording = (with_reference_channel(capture) if capture.reference else capture).recording
     write_audio(output, recording)
     say(f"Wrote {output}: {recording.duration_s:.2f} s, {recording.channels} channel(s) at {recording.rate} Hz.")
+    if capture.reference:
+        say(f"Channel {recording.channels} is the loopback: analyze takes it as --reference {recording.channels}.")
 
 
 def _check_output(path: Path, overwrite: bool, suffix: str = ".wav") -> None:

@@ -1,50 +1,81 @@
 """The commands that give one measurement."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from .options import AsJson, Band, MethodName, NoReport, OutFolder, Overwrite, Seed
-from .stimulus_options import build_method, flag
-
-if TYPE_CHECKING:
-    from ...analysis import Method
-    from ...core import Signal
+from .groups import build, build_method, flag
+from .options import (
+    AnalysisFlags,
+    AsJson,
+    Band,
+    DeviceFlags,
+    DeviceSpec,
+    InputFlags,
+    MethodName,
+    NoReport,
+    OutFolder,
+    Overwrite,
+    Seed,
+    StimulusFlags,
+    TakeFlags,
+    TurnFlags,
+)
 
 
 def measure(
     method: MethodName,
-    device: Annotated[str, Option(metavar="SPEC", help="sim:RIG, with a built-in rig or a TOML file.")],
+    spec: DeviceSpec,
     out: OutFolder,
     seed: Seed = 0,
     band: Band = None,
     overwrite: Overwrite = False,
     no_report: NoReport = False,
     as_json: AsJson = False,
-    **options: Any,
+    *,
+    stimulus: StimulusFlags,
+    turns: TurnFlags,
+    device: DeviceFlags,
+    takes: TakeFlags,
+    analysis: AnalysisFlags,
 ) -> None:
     """Measure a device with one method. On a virtual rig the result is scored against the truth."""
+    from ...analysis import Turns
     from ...analysis.scoring import check_band
     from ...core.errors import blame
-    from ...sim import VirtualDevice
     from ...sim.rig import rig_to_table
-    from ..devices import rig_of, truth_for
+    from ..devices import DeviceOptions, open_device, rig_of
     from ..folder import ResultFolder
-    from ..measurement import analyse, keep_raw
-    from .terminal import show
+    from ..measurement import store
+    from ..plan import Analysis, Plan
+    from ..processing import Processing, Processor
+    from ..takes import LevelCheck, Takes, retake_note, take
+    from .terminal import show, tell
 
-    chosen, rig = build_method(method, options, seed), rig_of(device)
+    chosen, rig, options, how = (
+        build_method(method, stimulus, seed),
+        rig_of(spec),
+        build(DeviceOptions, device),
+        build(Takes, takes),
+    )
     if band:
         check_band(band, chosen.rate)
-    folder = ResultFolder(out, overwrite=overwrite)
-    with VirtualDevice(rig, rate=chosen.rate, seed=seed) as opened:
-        capture = opened.play_record(chosen.stimulus())
-    keep_raw(folder, capture, chosen)
-    with blame(f"the capture is kept in {folder.writing_to}, but its analysis failed"):
-        truth = truth_for(opened.truth(), chosen, capture.played)
-        facts: dict[str, Any] = {"source": device, "rig": rig_to_table(rig), "seed": seed}
-        result = analyse(folder, capture, chosen, truth=truth, band_hz=band, **facts)
+    plan = Plan(chosen, build(Turns, turns), options, Processor(build(Processing, analysis), chosen.rate))
+    folder, signal, notes = ResultFolder(out, overwrite=overwrite), chosen.stimulus(), []
+    played = plan.turns.spread(signal)
+    with open_device(rig or spec, rate=chosen.rate, seed=seed, options=options) as opened:
+        if not rig:
+            opened.check(played)
+            folder.reserve()
+            notes = LevelCheck(opened, plan, chosen).advice(signal) if how.level_check else []
+            for line in notes:
+                tell(line)
+        capture, retakes = take(opened, played, plan, folder, how.retakes)
+    with blame(f"the capture is kept in {folder.location}, but its analysis failed"):
+        facts: dict[str, Any] = {"source": spec, "rig": rig and rig_to_table(rig), "seed": seed, "retakes": retakes}
+        notes += retake_note(capture, retakes)
+        result = store(folder, Analysis(plan, capture, opened), band_hz=band, notes=notes, **facts)
     show(folder.finish(result, report=not no_report), out, as_json=as_json)
 
 
@@ -60,49 +91,40 @@ def analyze(
     overwrite: Overwrite = False,
     no_report: NoReport = False,
     as_json: AsJson = False,
-    **options: Any,
+    *,
+    options: StimulusFlags,
+    turns: TurnFlags,
+    inputs: InputFlags,
+    analysis: AnalysisFlags,
 ) -> None:
     """Find the response in a recording that was made elsewhere."""
-    from ...core import Capture, InputError, read_audio
+    from ...analysis import Turns
+    from ...core import InputError, read_audio
+    from ..devices import Inputs
     from ..folder import ResultFolder
-    from ..measurement import analyse, keep_raw
+    from ..measurement import keep_raw, store
+    from ..plan import Analysis, Plan
+    from ..processing import Processing, Processor
+    from ..stimulus_file import Played, read_stimulus
     from .terminal import show
 
     if (stimulus is None) == (method is None):
         raise InputError("give either --stimulus FILE.wav, or --method with the stimulus options")
-    if stimulus and options:
-        raise InputError(f"{flag(next(iter(options)))} goes with --method. With --stimulus the file decides")
-    folder = ResultFolder(out, overwrite=overwrite)
-    recorded = read_audio(recording)
+    if stimulus and (options or turns):
+        raise InputError(f"{flag(next(iter(options | turns)))} goes with --method. With --stimulus the file decides")
+    folder, recorded = ResultFolder(out, overwrite=overwrite), read_audio(recording)
     if stimulus:
-        played, chosen, notes = _from_file(stimulus, stimulus_channel)
+        played = read_stimulus(stimulus, stimulus_channel)
     else:
-        chosen = build_method(method or "", {"rate": recorded.rate, **options}, seed)
-        played = chosen.stimulus()
+        chosen, layout = build_method(method or "", {"rate": recorded.rate, **options}, seed), build(Turns, turns)
         assumed = f"--level was not given, so the gain assumes that the stimulus peaked at {chosen.level_db:g} dBFS."
-        notes = [] if "level_db" in options else [assumed]
-    capture = Capture(recorded, played)
+        played = Played(layout.spread(chosen.stimulus()), chosen, layout, [] if "level_db" in options else [assumed])
+    plan = Plan(
+        played.method, played.turns, build(Inputs, inputs), Processor(build(Processing, analysis), recorded.rate)
+    )
+    capture = plan.inputs.select(recorded, played.signal)
     with folder.discarded_on_error():
-        keep_raw(folder, capture, chosen)
-        result = analyse(folder, capture, chosen, source=str(recording), notes=notes)
+        keep_raw(folder, capture, plan)
+        result = store(folder, Analysis(plan, capture), source=str(recording), notes=played.notes)
         result = folder.finish(result, report=not no_report)
     show(result, out, as_json=as_json)
-
-
-def _from_file(path: Path, channel: int | None) -> tuple["Signal", "Method | None", list[str]]:
-    """The stimulus in a file, its method if its parameters lie beside it, and a note if they no longer fit."""
-    from ...analysis.division import one_channel
-    from ...core import InputError, Signal, read_audio
-    from ...core.errors import blame
-    from ..stimulus_file import made_by, parameters_path, read_parameters
-
-    signal = read_audio(path)
-    with blame(path):
-        if channel and channel > signal.channels:
-            raise InputError(f"--stimulus-channel is {channel}, and it has {signal.channels} channel(s)")
-        chosen = Signal(signal.samples[channel - 1], signal.rate) if channel else signal
-        signal = Signal(one_channel(chosen, remedy="Choose one with --stimulus-channel"), signal.rate)
-    method = read_parameters(path)
-    if method is None or made_by(method, signal):
-        return signal, method, []
-    return signal, None, [f"{parameters_path(path).name} describes another signal than {path.name}, and was ignored."]

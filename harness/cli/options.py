@@ -1,9 +1,11 @@
 """The options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from .groups import Group
 
 MethodName = Annotated[str, Argument(metavar="METHOD", help="A method from `sweeprig list`.", show_default=False)]
 RigName = Annotated[str, Argument(metavar="RIG", help="A built-in rig, or a TOML file.", show_default=False)]
@@ -14,3 +16,13 @@ Band = Annotated[tuple[float, float] | None, Option(metavar="F1 F2", help="The b
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
 NoReport = Annotated[bool, Option("--no-report", help="Skip the HTML report.")]
 AsJson = Annotated[bool, Option("--json", help="Print the result as JSON, for scripts.")]
+DeviceSpec = Annotated[
+    str, Option("--device", metavar="SPEC", help="sim:RIG for a virtual rig, or hw:NAME for a soundcard.")
+]
+
+StimulusFlags = Annotated[dict[str, Any], Group("Stimulus options", "...analysis.methods:METHODS")]
+TurnFlags = Annotated[dict[str, Any], Group("Outputs", "...analysis.turns:Turns")]
+InputFlags = Annotated[dict[str, Any], Group("Inputs", "..devices:Inputs")]
+DeviceFlags = Annotated[dict[str, Any], Group("Inputs and device", "..devices:DeviceOptions")]
+TakeFlags = Annotated[dict[str, Any], Group("On a soundcard", "..takes:Takes")]
+AnalysisFlags = Annotated[dict[str, Any], Group("Corrections and analyses", "..processing:Processing")]

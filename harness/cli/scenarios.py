@@ -1,5 +1,6 @@
 """The commands that run scenarios, list what there is, and write reports."""
 
+from contextlib import nullcontext
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -7,7 +8,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from .options import AsJson, NoReport, Overwrite
+from .groups import build
+from .options import AnalysisFlags, AsJson, DeviceFlags, NoReport, Overwrite, TakeFlags, TurnFlags
 
 _RESULTS = Path("sweeprig-results")
 
@@ -16,26 +18,37 @@ def run(
     scenarios: Annotated[
         list[str] | None, Argument(metavar="[SCENARIO]...", help="Built-in names or TOML files; by default quickstart.")
     ] = None,
-    device: Annotated[str | None, Option(metavar="SPEC", help="sim:RIG, in place of the scenario's rigs.")] = None,
+    device: Annotated[
+        str | None, Option(metavar="SPEC", help="sim:RIG or hw:NAME, in place of the scenario's rigs.")
+    ] = None,
     seed: Annotated[int | None, Option(min=0, metavar="N", help="The first seed, in place of the scenario's.")] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help=f"By default a new folder in {_RESULTS}.")] = None,
     overwrite: Overwrite = False,
     no_report: NoReport = False,
     as_json: AsJson = False,
+    *,
+    turns: TurnFlags,
+    options: DeviceFlags,
+    takes: TakeFlags,
+    analysis: AnalysisFlags,
 ) -> int:
-    """Compare methods on rigs, and check the results against their limits."""
-    from .. import runner
+    """Compare methods on rigs, and check the results against their limits. Options replace the scenario's keys."""
     from ..devices import rig_of
     from ..folder import ResultFolder
+    from ..runner import Runner
     from ..scenario import load_scenario
-    from .terminal import progress, show
+    from ..takes import Takes
+    from .terminal import progress, show, tell
 
-    rig = rig_of(device) if device is not None else None
-    loaded = [load_scenario(name, rig=rig, seed=seed) for name in scenarios or ["quickstart"]]
+    chosen = None if device is None else rig_of(device) or device
+    given = {"channels": turns | options, "analysis": analysis}
+    loaded = [load_scenario(name, device=chosen, seed=seed, **given) for name in scenarios or ["quickstart"]]
     folder = ResultFolder(out or _new_folder(loaded[0].facts.name), overwrite=overwrite)
-    with folder.discarded_on_error():
+    folder.reserve()
+    # A virtual rig's trials can be run again. A soundcard's captures stay, whatever happens.
+    with nullcontext() if isinstance(chosen, str) else folder.discarded_on_error():
         with progress(sum(len(scenario.setups) * len(scenario.facts.seeds) for scenario in loaded)) as advance:
-            result = runner.run(loaded, folder, advance)
+            result = Runner(folder, build(Takes, takes), advance, tell).run(loaded)
         result = folder.finish(result, report=not no_report)
     show(result, folder.path, as_json=as_json)
     return 0 if result.status == "passed" else 1

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -12,14 +13,23 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from ...core.files import FORMAT
 from .. import summary
 from ..folder import REPORT
-from ..results import Measurement, Run
+from ..results import Measurement, Room, Run
+
+if TYPE_CHECKING:
+    from ..foreign_score import Scored
 
 
 def say(message: str, style: str = "") -> None:
     """Print a line as it is, with no markup read into it."""
     _console().print(Text(message, style), soft_wrap=True)
+
+
+def tell(message: str) -> None:
+    """Print a line on standard error, where it stays out of a script's JSON."""
+    print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -32,17 +42,19 @@ def progress(total: int) -> Iterator[Callable[[str], None]]:
         yield lambda description: bar.update(task, advance=1, description=description)
 
 
-def show(result: Measurement | Run, folder: Path, *, as_json: bool) -> None:
+def show(result: Measurement | Room | Run, folder: Path, *, as_json: bool) -> None:
     """Print a result for people or for scripts."""
     if as_json:
         print(json.dumps(result.to_json(), indent=2))
         return
     if isinstance(result, Run):
         _show_comparisons(result)
+    elif isinstance(result, Room):
+        _show_room(result)
     else:
         show_facts(summary.measurement_facts(result))
-        for note in result.notes:
-            say(f"Note: {note}")
+    for note in () if isinstance(result, Room) else result.notes:
+        say(f"Note: {note}")
     for finding in result.findings:
         say(f"Finding {finding.code}: {finding.message}.", "yellow")
     if isinstance(result, Run):
@@ -51,6 +63,18 @@ def show(result: Measurement | Run, folder: Path, *, as_json: bool) -> None:
                 say("{}: {}: {} is {}, and must be {}".format(*summary.check_cells(check)), "red")
         say(summary.verdict(result), "bold green" if result.status == "passed" else "bold red")
     say(f"Report: {folder / REPORT}" if (folder / REPORT).exists() else f"Result: {folder}")
+
+
+def show_scored(scored: "Scored", *, as_json: bool) -> None:
+    """Print the outcome of `score`."""
+    if as_json:
+        print(json.dumps({"format": FORMAT, "kind": "score", **scored.model_dump(mode="json")}, indent=2))
+        return
+    against = ("Scored against", f"{scored.meaning}, {summary.band_text(scored.band_hz)}")
+    start = ("First sample at", f"{scored.ir_start_s:z.9f} s{', fitted' * scored.aligned}")
+    show_facts([against, start, *summary.score_facts(scored.values, scored.absent)])
+    for note in scored.notes:
+        say(f"Note: {note}")
 
 
 def show_facts(facts: Iterable[tuple[str, str]]) -> None:
@@ -72,6 +96,14 @@ def show_groups(groups: dict[str, dict[str, str]], *, as_json: bool) -> None:
         say(title.capitalize(), "bold underline")
         show_facts((f"  {name}", text) for name, text in entries.items())
         say("")
+
+
+def _show_room(result: Room) -> None:
+    for channel in range(result.channels):
+        say(f"Channel {channel + 1}", "bold")
+        _show_table(*summary.room_cells(result, channel))
+        for reason in summary.room_reasons(result, channel):
+            say(reason)
 
 
 def _show_comparisons(run: Run) -> None:

@@ -11,7 +11,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#666666")  # colour-blind safe
+COLOURS = (
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#56b4e9",
+    "#6a3d9a",
+    "#666666",
+    "#8c510a",
+)  # colour-blind safe
 TRUTH = "#222222"
 
 
@@ -46,6 +56,22 @@ def frequency_axis(axes: Axes, band_hz: tuple[float, float]) -> None:
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda hz, _: f"{hz / 1000:g}k" if hz >= 1000 else f"{hz:g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def shown_band(band_hz: tuple[float, float]) -> tuple[float, float]:
+    """A valid band, less what lies far below hearing."""
+    return max(band_hz[0], min(10, band_hz[1] / 10)), band_hz[1]
+
+
+def legend_above(axes: Axes) -> None:
+    """For two or three entries."""
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0, borderpad=0.2)
+
+
+def legend_beside(axes: Axes) -> None:
+    """For more."""
+    if labels := axes.get_legend_handles_labels()[1]:
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8, ncols=-(-len(labels) // 16))
 
 
 def embedded(figure: Figure) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -16,7 +17,7 @@ from ...core import Signal
 from ...core.arrays import Complex, Real, excerpt, magnitude_db
 from ...core.fourier import frequency_response, log_frequencies
 from ..summary import CAUSES
-from .canvas import COLOURS, TRUTH, embedded, frequency_axis, styled
+from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_above, legend_beside, shown_band, styled
 
 _COLUMNS = 900  # of the envelope of an impulse response
 _RANGE_DB = 140
@@ -56,7 +57,7 @@ def response_figure(pair: Pair, channel: int) -> str:
             _envelope(figure.subplots(), pair, channel)
             return embedded(figure)
         (envelope, magnitude), (last, phase) = figure.subplots(2, 2)
-        band_hz = max(pair.band_hz[0], min(10, pair.band_hz[1] / 10)), pair.band_hz[1]
+        band_hz = shown_band(pair.band_hz)
         frequencies_hz = log_frequencies(*band_hz, 48)
         _envelope(envelope, pair, channel)
         _magnitude(magnitude, pair, channel, frequencies_hz)
@@ -94,10 +95,34 @@ def comparison_figure(pairs: Sequence[Pair], causes_db: dict[str, dict[str, floa
         return embedded(figure)
 
 
+def channels_figure(pair: Pair, labels: dict[int, str]) -> str:
+    """The magnitudes of many channels over each other."""
+    assert pair.band_hz is not None
+    with styled():
+        figure = Figure(figsize=(10.5, 3.6), layout="constrained")
+        axes, frequencies_hz = figure.subplots(), log_frequencies(*shown_band(pair.band_hz), 24)
+        shades = colormaps["viridis"](np.linspace(0, 0.9, len(labels))) if len(labels) > len(COLOURS) else COLOURS
+        for (number, label), colour in zip(labels.items(), shades, strict=False):
+            axes.plot(
+                frequencies_hz,
+                pair.smoothed_db(pair.spectra[1][number - 1], frequencies_hz, 6),
+                color=colour,
+                label=label,
+            )
+        axes.set(
+            title="Magnitude of every channel, 1/6 octave" + ", from dark to light" * (len(labels) > 12),
+            ylabel="Gain (dB)",
+        )
+        frequency_axis(axes, shown_band(pair.band_hz))
+        if len(labels) <= 12:
+            legend_beside(axes)
+        return embedded(figure)
+
+
 def _causes(axes: Axes, causes_db: dict[str, dict[str, float]]) -> None:
     causes = [cause for cause in CAUSES if any(cause in errors for errors in causes_db.values())]
     floor_db = max(max(errors.values()) for errors in causes_db.values()) - 80
-    shades = ("#7f7f7f", "#b2182b", "#2166ac", "#e69f00", "#cfcfcf")
+    shades = ("#7f7f7f", "#b2182b", "#2166ac", "#e69f00", "#009e73", "#6a3d9a", "#cfcfcf")
     for index, cause in enumerate(causes):
         levels_db = np.array([errors.get(cause, floor_db) for errors in causes_db.values()])
         places = np.arange(len(levels_db)) + (index - (len(causes) - 1) / 2) * 0.8 / len(causes)
@@ -126,7 +151,7 @@ def _envelope(axes: Axes, pair: Pair, channel: int) -> None:
     axes.set(title="Impulse response", xlabel="Time from the start of the stimulus (s)", ylabel="Envelope (dB)")
     axes.set_ylim(bottom, top + 6)
     if pair.truth:
-        _legend_above(axes)
+        legend_above(axes)
 
 
 def _magnitude(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real) -> None:
@@ -134,7 +159,7 @@ def _magnitude(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real) -> No
     axes.plot(frequencies_hz, measured, color=COLOURS[0], lw=2.2 if pair.truth else 1.1, label="measured")
     if pair.truth:
         axes.plot(frequencies_hz, exact, color=TRUTH, lw=0.7, label="truth")
-        _legend_above(axes)
+        legend_above(axes)
     top = max(measured.max(), exact.max())
     axes.set(title="Magnitude, 1/24 octave", ylabel="Gain (dB)", ylim=(max(measured.min(), top - 80) - 3, top + 3))
 
@@ -155,10 +180,6 @@ def _waveform(axes: Axes, pair: Pair, channel: int) -> None:
     near = slice(max(peak - reach // 5, 0), peak + reach)
     axes.plot((pair.response.times_s[near] - (pair.delay_s or 0)) * 1e3, samples[near], color=COLOURS[0], lw=0.8)
     axes.set(title="Around the peak", xlabel="Time after the delay (ms)", ylabel="Amplitude")
-
-
-def _legend_above(axes: Axes) -> None:
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0, borderpad=0.2)
 
 
 def _short(label: str) -> str:

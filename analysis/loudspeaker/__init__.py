@@ -1,0 +1,1 @@
+"""What is made of a loudspeaker's impulse response: gates, splices, and views in time and frequency."""

@@ -1,0 +1,123 @@
+"""A command-line option for every key of a model, so that options and scenario keys are declared once."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from ...analysis import Method
+    from ...core.model import Model
+
+M = TypeVar("M", bound="Model")
+
+_METAVARS = {"hz": "HZ", "s": "SECONDS", "db": "DB"}
+
+
+@dataclass(frozen=True)
+class Group:
+    """Marks a command's parameter that gets the options which were given, by key.
+
+    `source` names a model, or a registry of them, in a module that is imported only when the command runs.
+    """
+
+    panel: str
+    source: str
+
+    def models(self) -> Mapping[str, type["Model"]]:
+        """The models, by name."""
+        module, _, name = self.source.partition(":")
+        found = getattr(import_module(module, __package__), name)
+        return found if isinstance(found, Mapping) else {name: found}
+
+
+def flag(key: str) -> str:
+    """The option for a key, which drops its unit: fade_in_s is --fade-in."""
+    return "--" + re.sub(r"_(hz|s|db)$", "", key).replace("_", "-")
+
+
+def with_groups(command: Callable[..., Any], *, load: bool) -> Callable[..., Any]:
+    """Turn each group among a command's parameters into its options. That imports much, so it waits for `load`."""
+    parameters = list(inspect.signature(command).parameters.values())
+    groups = {p.name: m for p in parameters for m in getattr(p.annotation, "__metadata__", ()) if isinstance(m, Group)}
+    parameters = [parameter for parameter in parameters if parameter.name not in groups]
+    own, keys = {parameter.name for parameter in parameters}, {}
+    for name, group in groups.items():
+        added = [parameter for parameter in (_parameters(group) if load else []) if parameter.name not in own]
+        keys[name] = [parameter.name for parameter in added]
+        parameters += added
+
+    @functools.wraps(command)
+    def wrapper(**values: Any) -> Any:
+        given = {name: {key: values[key] for key in keys[name] if values[key] is not None} for name in groups}
+        return command(**{key: values[key] for key in own}, **given)
+
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
+
+
+def build(model: type[M], options: Mapping[str, Any]) -> M:
+    """The model that these options stand for. Errors speak of options, not of keys."""
+    from ...core import InputError
+
+    try:
+        return model(**options)
+    except InputError as error:
+        message = re.sub(
+            r"^\w+|(?<![\w/.'-])\w+_\w+(?![\w/'-])",
+            lambda word: flag(word[0]) if word[0] in model.model_fields else word[0],
+            str(error),
+        )
+        raise InputError(message) from error
+
+
+def build_method(name: str, options: dict[str, Any], seed: int) -> "Method":
+    """The method that a name and its options stand for."""
+    from ...analysis.methods import METHODS
+    from ...core import InputError
+    from ...core.model import choose
+
+    kind = choose("method", name, METHODS)
+    for key in options:
+        if key not in kind.model_fields:
+            takers = ", ".join(other for other, method in METHODS.items() if key in method.model_fields)
+            raise InputError(f"{flag(key)} is an option of {takers}, not of {kind.kind}")
+    if "rate" not in options:
+        raise InputError("--rate is missing. Give the sample rate, such as --rate 48000")
+    return build(kind, options | ({"seed": seed} if "seed" in kind.model_fields else {}))
+
+
+def _parameters(group: Group) -> list[inspect.Parameter]:
+    from ..catalogue import explain
+
+    models, parameters = group.models(), []
+    for key in dict.fromkeys(key for model in models.values() for key in model.model_fields):
+        fields = {name: model.model_fields[key] for name, model in models.items() if key in model.model_fields}
+        texts: dict[str, list[str]] = {}
+        for name, field in fields.items():
+            texts.setdefault(explain(field), []).append(name)
+        common = len(fields) == len(models)
+        text = " ".join(
+            text if len(texts) == 1 and common else f"{', '.join(names)}: {text}" for text, names in texts.items()
+        )
+        kind = next(iter(fields.values())).annotation
+        unit = "PATH" if "Path" in str(kind) else _METAVARS.get(key.rpartition("_")[2], "VALUE")
+        option = Option(
+            f"{flag(key)}/--no-{flag(key)[2:]}" if kind is bool else flag(key),
+            help=text,
+            metavar=None if kind is bool else unit,
+            show_default=False,
+            rich_help_panel=group.panel if common else "Options of some methods",
+        )
+        # A path may hold a comma, so a list of them is given by repeating the option.
+        given: Any = bool if kind is bool else list[str] if kind == tuple[Path, ...] else str
+        annotation: Any = Annotated[given | None, option]
+        parameters.append(inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
+    return parameters

@@ -1,0 +1,66 @@
+"""The commands that take an impulse response."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from .options import AsJson, Band, NoReport, OutFolder, Overwrite, Seed
+
+ResponseFile = Annotated[Path, Argument(metavar="IR.wav", help="An impulse response.", show_default=False)]
+
+
+def room(
+    response: ResponseFile,
+    out: OutFolder,
+    bands: Annotated[Literal["octave", "third"], Option(case_sensitive=False, help="The bands' width.")] = "octave",
+    band: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="F1 F2", help="Where the response is valid. That of a result folder's ir.wav is known."),
+    ] = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+    as_json: AsJson = False,
+) -> None:
+    """Find a room's reverberation times, clarity and IACC, after ISO 3382-1."""
+    from ..folder import ResultFolder
+    from ..room import store_room
+    from .terminal import show
+
+    folder = ResultFolder(out, overwrite=overwrite)
+    with folder.discarded_on_error():
+        result = folder.finish(store_room(folder, response, bands, band), report=not no_report)
+    show(result, out, as_json=as_json)
+
+
+def score(
+    response: ResponseFile,
+    rig: Annotated[str, Option("--rig", metavar="RIG", help="The rig that `simulate` was given.")],
+    stimulus: Annotated[Path | None, Option(metavar="IN.wav", help="The file that it played, for the drive.")] = None,
+    seed: Seed = 0,
+    ir_start: Annotated[
+        float | None, Option(metavar="S", help="The time of the first sample, from the start of the stimulus.")
+    ] = None,
+    align: Annotated[bool, Option("--align", help="Or fit that time.")] = False,
+    band: Band = None,
+    referenced: Annotated[bool, Option("--referenced", help="It is relative to the rig's loopback channel.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Score any program's impulse response against a rig's truth."""
+    from ...core import InputError, read_audio
+    from ...sim import load_rig
+    from ..foreign_score import score_response
+    from .terminal import show_scored
+
+    if align == (ir_start is not None):
+        raise InputError("give either --ir-start with the time of the response's first sample, or --align to fit it")
+    scored = score_response(
+        read_audio(response),
+        load_rig(rig),
+        stimulus=stimulus,
+        seed=seed,
+        start_s=ir_start,
+        band_hz=band,
+        referenced=referenced,
+    )
+    show_scored(scored, as_json=as_json)

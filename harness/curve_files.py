@@ -1,0 +1,93 @@
+"""The FRD files of a measurement."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..analysis import smoothed_response
+from ..analysis.estimate import Band
+from ..core import InputError, Signal
+from ..core.arrays import Real
+from ..core.curves import write_frd
+from ..core.fourier import frequency_response, log_frequencies
+from .folder import ResultFolder
+from .processing import Processed
+
+_PER_OCTAVE = 96
+
+
+def curve_name(stem: str, channel: int) -> str:
+    """response.frd, response-2.frd, ..."""
+    return f"{stem}.frd" if channel == 1 else f"{stem}-{channel}.frd"
+
+
+def write_curves(folder: ResultFolder, measured: Processed, rms_db: float) -> None:
+    """Each response that there is, where it is valid. The calibrated curves are of the last. `rms_db` is the drive."""
+    estimate, gated, calibration = measured.estimate, measured.gated, measured.processor.calibration
+    if estimate.band_hz is None:
+        return
+    if estimate.mls_response:
+        _write(folder, measured, "mls", estimate.mls_response, estimate.band_hz, ["from the Silence Sweep's carrier"])
+    curves = [("response", estimate.response, estimate.band_hz, list[str]())]
+    if gated:
+        comment = f"gated {gated.gate_s:.6g} s after the first arrival: valid from {gated.lowest_hz:.4g} Hz"
+        curves.append(
+            ("gated", gated.response, (max(estimate.band_hz[0], gated.lowest_hz), estimate.band_hz[1]), [comment])
+        )
+    if measured.spliced:
+        comment = f"gated, with the near-field response below {measured.splice_hz:.4g} Hz"
+        curves.append(("spliced", measured.spliced, measured.spliced_band_hz, [comment]))
+    for curve in curves:
+        _write(folder, measured, *curve)
+    if not calibration:
+        return
+    _, response, band_hz, comments = curves[-1]
+    unit, volts = "dB SPL" if calibration.acoustic else "dB re 1 V", measured.processor.options.volts
+    for stem, drive in (("sensitivity", f"{volts:g} V at the device"), ("level", f"a sine of {rms_db:.2f} dBFS RMS")):
+        try:
+            if stem == "sensitivity":
+                factor = calibration.sensitivity_factor(referenced=estimate.referenced, volts=volts)
+            else:
+                factor = calibration.level_factor(rms_db, referenced=estimate.referenced)
+        except InputError as error:
+            measured.notes.append(f"There is no {stem}.frd: {error}.")
+        else:
+            _write(folder, measured, stem, response, band_hz, [f"{unit} for {drive}", *comments], factor)
+
+
+def _write(
+    folder: ResultFolder,
+    measured: Processed,
+    stem: str,
+    response: Signal,
+    band_hz: Band,
+    comments: Sequence[str],
+    factor: float | None = None,
+) -> None:
+    estimate, smoothing = measured.estimate, measured.processor.options.smoothing
+    delay_s = estimate.delay_s or 0.0
+    if smoothing:
+        frequencies_hz = log_frequencies(*band_hz, _PER_OCTAVE * math.ceil(smoothing / 24))
+        spectra = smoothed_response(response, frequencies_hz, smoothing, delay_s=delay_s)
+    else:
+        frequencies_hz = log_frequencies(*band_hz, _PER_OCTAVE) if stem == "gated" else _fine_frequencies(*band_hz)
+        spectra = frequency_response(response, frequencies_hz, delay_s=delay_s)
+    scale = "true gain" if factor is None else "calibrated"
+    for channel, spectrum in enumerate(spectra * (factor or 1), 1):
+        if channel not in estimate.silent_channels:
+            lines = [
+                f"sweeprig frequency response, channel {channel}, {scale}, "
+                + (f"smoothed over 1/{smoothing:g} octave" if smoothing else "not smoothed"),
+                *comments,
+                f"delay_s = {delay_s:.9f} is removed from the phase",
+                *(f"Finding {finding.code}: {finding.message}" for finding in estimate.findings),
+            ]
+            write_frd(folder.file(curve_name(stem, channel)), frequencies_hz, spectrum, lines)
+
+
+def _fine_frequencies(low: float, high: float) -> Real:
+    """Steps of 1/96 octave, and of 1 Hz from where that is finer. Sparser rows would misrepresent a room."""
+    knee = min(max(math.ceil(_PER_OCTAVE / math.log(2)), math.ceil(low)), high)
+    below = log_frequencies(low, knee, _PER_OCTAVE)[:-1] if knee > low * 1.001 else np.empty(0)
+    return np.concatenate([below, np.arange(knee, high + 1e-9)])

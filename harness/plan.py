@@ -1,0 +1,101 @@
+"""All that says how one measurement is taken and analysed, and the truth that goes with it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..analysis import Estimate, Harmonics, Method, Turns, estimate_response
+from ..analysis.tables import masked
+from ..core import Capture, Signal
+from ..core.arrays import excerpt
+from ..sim import Truth, VirtualDevice
+from .devices import Inputs
+from .processing import Processed, Processor
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`method` is None for a stimulus that came without parameters."""
+
+    method: Method | None
+    turns: Turns
+    inputs: Inputs
+    processor: Processor
+
+
+class Analysis:
+    """What a plan makes of a capture, with the truth if a virtual `device` has just made it."""
+
+    def __init__(self, plan: Plan, capture: Capture, device: object = None) -> None:
+        self.plan, self.capture = plan, plan.turns.fold(capture)
+        self.inputs, self._reference = plan.inputs.numbers(capture)
+        self._raw = plan.method.estimate(self.capture) if plan.method else estimate_response(self.capture)
+        estimate = plan.processor.corrected(self._raw, self.inputs, self._reference, card=True)
+        self.measured = Processed(estimate, plan.processor, list(estimate.notes))
+        self._truths: list[Truth] = []
+        if isinstance(device, VirtualDevice):
+            outputs = plan.turns.outputs if plan.turns.count > 1 or plan.turns.pulse_output else [None]
+            self._truths = [device.truth(output=output, referenced=self._raw.referenced) for output in outputs]
+
+    @property
+    def truth_meaning(self) -> str:
+        """Which linear response the truth is."""
+        assert self.plan.method
+        return truth_meaning(self._truths[0], self.plan.method.drive) + " against the reference" * self._raw.referenced
+
+    @cached_property
+    def truth(self) -> Processed | None:
+        """The linear response that the method estimates, with the same corrections."""
+        if not self._truths:
+            return None
+        method, played = self.plan.method, self.capture.played
+        assert method
+        tone_db = method.tone_level_db(played) if method.drive == "tone" else None
+        response = _stacked(
+            [linear_truth(truth, played, tone_db) for truth in self._truths] * self.plan.turns.positions
+        )
+        return Processed(self._like_measured(Estimate(response)), self.plan.processor, [])
+
+    @cached_property
+    def true_harmonics(self) -> Harmonics | None:
+        """At the measured orders and frequencies."""
+        if not self._truths or (own := self._raw.harmonics) is None:
+            return None
+        parts = [
+            truth.harmonics(own.frequencies_hz, own.level_db, orders=own.values.shape[1]) for truth in self._truths
+        ]
+        values = np.concatenate(parts * self.plan.turns.positions)
+        exact = replace(own, values=masked(values), floor=masked(np.zeros(values.shape)))
+        return self._like_measured(Estimate(self._raw.response, harmonics=exact)).harmonics
+
+    def _like_measured(self, truth: Estimate) -> Estimate:
+        """The truth against a reference has no skew, and nothing that a loopback would show."""
+        truth = replace(truth, band_hz=self._raw.band_hz, referenced=self._raw.referenced)
+        return self.plan.processor.corrected(truth, self.inputs, self._reference, card=not truth.referenced)
+
+
+def linear_truth(truth: Truth, stimulus: Signal, tone_db: float | None) -> Signal:
+    """The response to sines of peak `tone_db` or, for a stimulus that is no tone, the best fit."""
+    if not truth.depends_on_drive:
+        return truth.small_signal_response()
+    return truth.best_fit_response(stimulus) if tone_db is None else truth.tone_response(tone_db)
+
+
+def truth_meaning(truth: Truth, drive: str) -> str:
+    """That, in words."""
+    if not truth.depends_on_drive:
+        return "the rig's linear response"
+    return (
+        "the gain of the fundamental for sines at this level"
+        if drive == "tone"
+        else "the best linear fit for this stimulus"
+    )
+
+
+def _stacked(responses: list[Signal]) -> Signal:
+    rate, start_s = responses[0].rate, min(response.start_s for response in responses)
+    offsets = [round((response.start_s - start_s) * rate) for response in responses]
+    length = max(offset + response.length for offset, response in zip(offsets, responses, strict=True))
+    rows = [excerpt(response.samples, -at, length - at) for at, response in zip(offsets, responses, strict=True)]
+    return Signal(np.vstack(rows), rate, start_s)

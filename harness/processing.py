@@ -1,0 +1,185 @@
+"""The corrections and analyses that follow an estimate, with the files that they need."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..analysis import Calibration, Estimate, Gated, RoomParameters, correct, gate, room_parameters, splice
+from ..analysis.estimate import Band
+from ..core import Curve, InputError, Signal, read_audio, read_curve
+from ..core.arrays import amplitude
+from ..core.errors import blame
+from ..core.model import AnyCase, Listed, Model, Positive
+from .folder import IR, load_response
+from .results import Measurement, StoredResponse, read_result
+
+Export = Literal["room", "kernels", "group-delay", "etc", "csd", "spectrogram"]
+RoomBands = Annotated[Literal["octave", "third"], AnyCase]
+
+
+def _gate_length(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return "auto"
+    try:
+        if value is None or 0 < float(value) <= 1:
+            return value
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"it is {value!r}. Give seconds, from above 0 to 1, such as 0.005; or auto")
+
+
+class Processing(Model):
+    """What is done to an estimate."""
+
+    skew_samples: float = Field(default=0.0, ge=-64, le=64, description="Undoes this lateness of the even inputs.")
+    invert: bool = Field(default=False, description="Whether an inverted polarity is undone.")
+    loopback: Path | None = Field(default=None, description="The result folder of the card wired to itself.")
+    mic_cal: Annotated[
+        tuple[Path, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+    ] = Field(default=(), description="The microphone's curve, which is subtracted. Repeat it for each input.")
+    calibration: Path | None = Field(default=None, description="A calibration file, for levels in dB SPL or volts.")
+    volts: Positive = Field(default=1.0, description="The voltage at the device for which the sensitivity is stated.")
+    gate_s: Annotated[float | Literal["auto"] | None, BeforeValidator(_gate_length)] = Field(
+        default=None,
+        description="Gate the response this long after its first arrival, or at its first reflection: auto.",
+    )
+    gate_before_s: float | None = Field(default=None, ge=0, le=1, description="How long before; by default the same.")
+    near_field: Path | None = Field(default=None, description="A result folder or impulse response to splice in below.")
+    splice_hz: Positive | None = Field(default=None, description="Where; by default twice the gate's lowest frequency.")
+    smoothing: float | None = Field(default=None, ge=1, le=96, description="Smooth the FRD files over 1/this octave.")
+    decay_s: float | None = Field(
+        default=None, gt=0, le=10, description="The span of the spectral decay; by default the gate, or about 10 ms."
+    )
+    export: Listed[Annotated[Export, AnyCase]] | None = Field(
+        default=None, description="More to write: room, kernels, group-delay, etc, csd, spectrogram."
+    )
+    bands: RoomBands = Field(default="octave", description="Of the room parameters.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        needs = {"gate_before_s": "gate_s", "near_field": "gate_s", "splice_hz": "near_field", "volts": "calibration"}
+        for key, other in needs.items():
+            if key in self.model_fields_set and getattr(self, key) is not None and getattr(self, other) is None:
+                raise InputError(f"{key} goes with {other}, which is missing")
+        return self
+
+
+class Processor:
+    """Reads the files at once, so that a bad one is refused before anything plays."""
+
+    def __init__(self, options: Processing, rate: int) -> None:
+        self.options = options
+        self._microphones = [read_curve(path) for path in options.mic_cal]
+        self._loopback = _stored(options.loopback, rate) if options.loopback else None
+        self.near = _stored(options.near_field, rate, or_audio=True) if options.near_field else None
+        self.calibration = None
+        if options.calibration:
+            self.calibration = _with_curves(Calibration.load(options.calibration), self._microphones)
+
+    def corrected(self, estimate: Estimate, inputs: tuple[int, ...], reference: int | None, *, card: bool) -> Estimate:
+        """`inputs` are those of one turn. Without `card`, skew and loopback are taken as absent already."""
+        turns, loopback = estimate.response.channels // len(inputs), self._loopback if card else None
+        even = [number % 2 == 0 for number in (*inputs, reference if reference and estimate.referenced else 1)]
+        late = [self.options.skew_samples * (own - even[-1]) * card for own in even[:-1]]
+        if loopback and loopback.response.channels == len(inputs) > 1:
+            own = loopback.response
+            loopback = replace(loopback, response=Signal(np.tile(own.samples, (turns, 1)), own.rate, own.start_s))
+        if len(self._microphones) not in (0, 1, len(inputs)):
+            raise InputError(f"there are {len(self._microphones)} microphone curves for {len(inputs)} input(s)")
+        microphones = self._microphones * (turns if len(self._microphones) > 1 else 1)
+        return correct(
+            estimate, skew_samples=late * turns, invert=self.options.invert, loopback=loopback, microphone=microphones
+        )
+
+
+@dataclass
+class Processed:
+    """A corrected estimate, and what follows from it. One that cannot be had is None, and `notes` say why."""
+
+    estimate: Estimate
+    processor: Processor
+    notes: list[str]
+
+    @cached_property
+    def gated(self) -> Gated | None:
+        """If a gate was asked for."""
+        options, estimate = self.processor.options, self.estimate
+        if options.gate_s is None or estimate.band_hz is None:
+            return None
+        try:
+            gate_s = None if options.gate_s == "auto" else options.gate_s
+            gated = gate(estimate.response, gate_s, before_s=options.gate_before_s, band_hz=estimate.band_hz)
+            if gated.lowest_hz >= estimate.band_hz[1]:
+                raise InputError(f"a gate of {gated.gate_s:g} s is valid only above the measured band")
+        except InputError as error:
+            self.notes.append(f"There is no gated response: {error}.")
+            return None
+        return gated
+
+    @property
+    def splice_hz(self) -> float | None:
+        """If a near-field response was spliced in."""
+        return self.processor.options.splice_hz or 2 * self.gated.lowest_hz if self.gated and self.spliced else None
+
+    @property
+    def spliced_band_hz(self) -> Band:
+        """From the near-field response's lowest frequency, where it states one."""
+        near, band_hz = self.processor.near, self.estimate.band_hz
+        assert band_hz
+        return (near.band_hz if near and near.band_hz else band_hz)[0], band_hz[1]
+
+    @cached_property
+    def spliced(self) -> Signal | None:
+        """If a near-field response was given."""
+        try:
+            near = self.processor.near
+            return (
+                splice(self.gated, near.response, at_hz=self.processor.options.splice_hz)
+                if self.gated and near
+                else None
+            )
+        except InputError as error:
+            self.notes.append(f"There is no spliced response: {error}.")
+            return None
+
+    def room(self, bands: RoomBands) -> RoomParameters:
+        """The room's parameters where the response is valid."""
+        return room_parameters(self.estimate.response, bands=bands, band_hz=self.estimate.band_hz)
+
+
+def stored_estimate(folder: Path, result: Measurement) -> Estimate:
+    """The linear part of a stored measurement."""
+    response = load_response(folder, StoredResponse(file=IR, start_s=result.ir_start_s))
+    facts = {key: getattr(result, key) for key in ("band_hz", "delay_s", "onset_s", "silent_channels", "referenced")}
+    return Estimate(response, **facts)
+
+
+def _stored(path: Path, rate: int, *, or_audio: bool = False) -> Estimate:
+    if or_audio and not path.is_dir():
+        estimate = Estimate(read_audio(path))
+    elif isinstance(result := read_result(path), Measurement):
+        estimate = stored_estimate(path, result)
+    else:
+        raise InputError(f"{path} holds the result of `{result.kind}`. Name one of `measure` or `analyze`")
+    with blame(path):
+        if estimate.response.rate != rate:
+            raise InputError(f"it was measured at {estimate.response.rate} Hz, and this is at {rate} Hz. Use one rate")
+    return estimate
+
+
+def _with_curves(calibration: Calibration, curves: list[Curve]) -> Calibration:
+    """A sensitivity holds at 1 kHz, where the curve has been subtracted too. A curve's header may supply it."""
+    if len(curves) != 1:
+        return calibration
+    values, gain = dict(calibration), float(abs(curves[0].response(np.array([1000.0]))[0]))
+    if not calibration.acoustic and curves[0].sensitivity_db is not None:
+        values["microphone_v_per_pa"] = amplitude(curves[0].sensitivity_db)
+    if values["microphone_v_per_pa"]:
+        values["microphone_v_per_pa"] /= gain
+    elif calibration.acoustic:
+        values["full_scale_spl_db"] += 20 * np.log10(gain)
+    return Calibration(**values)

@@ -1,0 +1,37 @@
+"""The result of `room`."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from ..analysis import room_parameters
+from ..analysis.estimate import Band
+from ..core import Finding, InputError, read_audio
+from .folder import IR, ResultFolder
+from .processing import RoomBands
+from .results import Measurement, Room, read_result
+from .table import TEXT_COLUMN, write_csv
+from .tabulation import decay_table, room_table
+
+
+def store_room(folder: ResultFolder, path: Path, bands: RoomBands, band_hz: Band | None) -> Room:
+    """Write room.csv and the decay curves. The ir.wav of a measurement brings its valid band and its findings."""
+    response, findings = read_audio(path), []
+    with suppress(InputError):
+        if path.name == IR and isinstance(origin := read_result(path.parent), Measurement):
+            band_hz, findings = band_hz or origin.band_hz, [f for f in origin.findings if f.code != "no_signal"]
+    room = room_parameters(response, bands=bands, band_hz=band_hz)
+    table = room_table(room)
+    write_csv(folder.file("room.csv"), table)
+    if decays := decay_table(room):
+        write_csv(folder.file("decay.csv"), decays)
+    silent = (number for number, onset_s in enumerate(room.onsets_s, 1) if onset_s is None)
+    return Room(
+        source=str(path),
+        rate=response.rate,
+        channels=response.channels,
+        onsets_s=room.onsets_s,
+        bands_hz=room.bands_hz,
+        values={name: values.tolist() for name, values in room.values.items()},
+        reasons=table[TEXT_COLUMN].reshape(response.channels, -1).tolist(),
+        findings=(*findings, *(Finding("no_signal", f"channel {number} is silent") for number in silent)),
+    )
