@@ -79,9 +79,19 @@ class Decay:
         """The share of the energy at each frequency that comes too late for an order's window."""
         if order not in self._tails:
             first, weights = window(self._glide, order)
-            late = 1 - excerpt(weights, -first, len(self._samples) - self._onset - first)
-            self._tails[order] = float(late @ late), self._power(self._samples[self._onset :] * late)
-        (energy, power), inside_hz = self._tails[order], self._inside(frequencies_hz)
+            self._tails[order] = self._tail(weights[-first:])
+        return self._share(*self._tails[order], frequencies_hz)
+
+    def beyond(self, weights: Real, frequency_hz: float) -> float:
+        """The same for any window that begins at the onset."""
+        return float(self._share(*self._tail(weights), np.array([frequency_hz]))[0])
+
+    def _tail(self, weights: Real) -> tuple[float, Real]:
+        late = 1 - excerpt(weights, 0, len(self._samples) - self._onset)
+        return float(late @ late), self._power(self._samples[self._onset :] * late)
+
+    def _share(self, energy: float, power: Real, frequencies_hz: Real) -> Real:
+        inside_hz = self._inside(frequencies_hz)
         beyond = smoothed_power(self._bins_hz, power, inside_hz, 3) - 3 * self._noise.in_thirds(energy, inside_hz)
         share: Real = beyond.clip(0) / self.power(frequencies_hz).clip(1e-300)
         return share

@@ -43,3 +43,9 @@ def through_window(density: Real, window: Real, frequencies: Real) -> Real:
     # Far below the loudest noise that sum is lost in rounding, and the density itself tells.
     local = np.interp(frequencies, np.linspace(0, 0.5, len(density)), density) * overlap[0]
     return np.where(power > 1e-9 * half[0], power, local)
+
+
+def widened(magnitudes: Real) -> Real:
+    """The largest within a twelfth of an octave, since an estimate of a floor must not fall into a notch."""
+    largest: Real = np.lib.stride_tricks.sliding_window_view(np.pad(magnitudes, 2, "edge"), 5).max(axis=-1)
+    return largest

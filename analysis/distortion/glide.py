@@ -48,6 +48,16 @@ class Glide:
         """The whole samples that an octave takes."""
         return math.ceil(self.advance(2))
 
+    @property
+    def closing_s(self) -> float:
+        """The shortest fade at the top that neither clicks, nor ripples the frequencies before it (a Fresnel zone)."""
+        return max(20 / self.steady_hz[1], 1.5 * math.sqrt(self.constant_s / self.steady_hz[1]))
+
+    @property
+    def clear_hz(self) -> float:
+        """The highest frequency that such a fade leaves alone."""
+        return self.steady_hz[1] * math.exp(-1.5 * self.closing_s / self.constant_s)
+
     def inverse(self, frequencies_hz: Real) -> Complex:
         """2 sqrt(f / L) exp(-2 pi j f L (1 - ln(f / f1)) + j pi / 4), which is Novak's equation 51, for this sweep."""
         f = np.maximum(frequencies_hz, self.f1_hz / 1000)

@@ -29,7 +29,7 @@ class Separator:
 
     def __init__(self, glide: Glide, highest: int, divisor: Real | None = None) -> None:
         self.glide, rate, (low, high) = glide, glide.rate, glide.steady_hz
-        self._top_hz = min(rate / 2, (highest + 1) * high) if divisor is None else high
+        self._top_hz = min(rate / 2, (highest + 1) * high) if divisor is None else glide.clear_hz
         longest = max(glide.length, glide.time_s(high) * rate) + 2 * glide.octave
         self._size = fast_length(math.ceil(longest + glide.constant_s * math.log(highest + 2) * rate))
         f = np.arange(math.floor(self._top_hz / rate * self._size) + 1) * (rate / self._size)

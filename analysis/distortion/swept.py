@@ -13,13 +13,15 @@ from ..bands import octave_grid
 from ..estimate import Band, Estimate
 from ..tables import SIGNIFICANT, Harmonics
 from .answer import Answer, Decay, Noise, Run
-from .floor import ROUNDING
+from .ends import Ends
+from .floor import ROUNDING, widened
 from .glide import Glide
-from .orders import SMEAR, Separator, rise, window
+from .orders import SMEAR, Separator, window
 
 _PER_OCTAVE = 24
 _RIPPLE = 1.2  # times the lowest valid frequency, from where the fundamental is as exact as the harmonics
-_EXACT = 0.001  # of an order may be leakage from the ends of the sweep: 0.01 dB, or 0.06 degrees
+_EXACT = 0.001  # of an order may be leakage from the start of the sweep: 0.01 dB, or 0.06 degrees
+_DROWNED = 0.001  # of the noise's power: leakage below that does no harm
 _OVERLAP = 0.1  # of an order's energy may lie beyond its window, which costs 0.5 dB
 
 
@@ -45,8 +47,8 @@ def with_harmonics(estimate: Estimate, capture: Capture, run: Run, orders: int, 
 def _frequencies_hz(glide: Glide, band_hz: Band, answers: Iterable[Answer]) -> Real:
     """Clear of the sweep's ends. A recording that is cut within the sweep has a click there, so it is avoided too."""
     smear_hz, scale = SMEAR / glide.constant_s, glide.constant_s * glide.rate
-    low = max(glide.steady_hz[0] + smear_hz / 3, _RIPPLE * band_hz[0])
-    high = min(glide.steady_hz[1] - smear_hz, band_hz[1])
+    low = max(glide.steady_hz[0] + smear_hz / 3, smear_hz, _RIPPLE * band_hz[0])
+    high = min(glide.clear_hz - smear_hz / 2, band_hz[1])
     for first, stop in (answer.recorded for answer in answers):
         if first > 4:
             low = max(low, 1.25 * glide.f1_hz * math.exp(first / scale) + 4 * smear_hz)
@@ -56,31 +58,20 @@ def _frequencies_hz(glide: Glide, band_hz: Band, answers: Iterable[Answer]) -> R
 
 
 class _Reader:
-    """The onset of every order is a click, and a part of that lands in the others' windows.
-
-    So the answer is faded in once more, gently. What a slower fade would change shows how much of the click is left.
-    """
+    """The table's rows for one channel after another."""
 
     def __init__(self, glide: Glide, sweep: Real, orders: int, frequencies_hz: Real, divide: bool) -> None:
         self._glide, self._orders = glide, range(2, orders + 1)
         self._at_hz = {n: n * frequencies_hz for n in range(1, orders + 1)}
-        slow = (glide.time_s(glide.steady_hz[0]) + min(0.4 * glide.constant_s, 8 / glide.f1_hz)) * glide.rate
-        position = np.arange(-glide.octave, math.ceil(slow)) / slow
-        self._fade, self._change = rise(position / 0.7), rise(position / 0.7) - rise(position)
         # One more order is cut, for what its decay spills into the last.
         self._separate = Separator(glide, orders + 1, sweep if divide else None)
-        self._reach_hz = glide.f1_hz * math.exp(slow / glide.rate / glide.constant_s) + 8 * SMEAR / glide.constant_s
-        start = replace(glide, length=math.ceil(slow), steady_hz=(glide.steady_hz[0], self._reach_hz))
-        self._separate_start = Separator(start, orders)
-        # What a wire would read: the sweep's own end, and any flaw in its samples.
-        wire = self._separate(self._faded(np.pad(sweep, (glide.octave, 0))), glide.octave)
-        self._wire = {n: _widened(np.abs(wire.spectrum(n, self._at_hz[n]))) for n in self._orders}
+        self._ends = Ends(glide, sweep, self._separate, orders)
 
     def read(self, answer: Answer, band_hz: Band) -> tuple[Complex, Real, dict[int, float]]:
         """Every order and its floor, and the share of each harmonic that came too late for its window."""
         glide, noise = self._glide, Noise(answer, self._glide)
-        decay, cut = Decay(answer, glide, noise, band_hz), self._separate(self._faded(answer.samples), glide.octave)
-        start = self._separate_start(excerpt(answer.samples, 0, len(self._change)) * self._change, glide.octave)
+        decay = Decay(answer, glide, noise, band_hz)
+        cut, leakage = self._ends.soften(answer, decay)
         values = np.tile(frequency_response(answer.linear, self._at_hz[1]), (len(self._at_hz), 1))
         floor, spoiled, overlaps = np.zeros(values.shape), np.zeros(values.shape, dtype=bool), {}
         floor[0] = np.sqrt(noise.power(np.ones(answer.linear.length), self._at_hz[1]))
@@ -88,29 +79,17 @@ class _Reader:
             at_hz = self._at_hz[n]
             own, lost, inside = cut.spectrum(n, at_hz), decay.lost(n, at_hz), at_hz < self._separate.top_hz(n)
             steady = noise.power(window(glide, n)[1], at_hz) + (ROUNDING * np.abs(values[0]).max()) ** 2
-            click = np.abs(start.spectrum(n, at_hz)) * (at_hz < n * self._reach_hz)
-            leak = np.maximum.accumulate(click[::-1])[::-1] ** 2 + self._wire[n] ** 2 * decay.power(at_hz)
-            spill = _widened(np.abs(cut.spectrum(n + 1, at_hz))) ** 2 * decay.lost(n + 1, at_hz)
-            heard = inside & (np.abs(own) ** 2 > SIGNIFICANT * (steady + leak))
+            click, wire = leakage(n, at_hz)
+            spill = widened(np.abs(cut.spectrum(n + 1, at_hz))) ** 2 * decay.lost(n + 1, at_hz)
+            heard = inside & (np.abs(own) ** 2 > SIGNIFICANT * (steady + click + wire))
             overlaps[n] = float(np.median(lost[heard])) if heard.sum() >= _PER_OCTAVE / 2 else 0.0
-            spoiled[n - 1] = heard & (leak > np.maximum(steady, (_EXACT * np.abs(own)) ** 2))
+            spoiled[n - 1] = heard & (click > np.maximum(_DROWNED * steady, (_EXACT * np.abs(own)) ** 2))
             values[n - 1] = own * np.exp(-2j * np.pi * at_hz * answer.onset_s)
-            floor[n - 1] = np.where(inside & (lost < 3 * _OVERLAP), np.sqrt(steady + leak + spill), np.inf)
+            floor[n - 1] = np.where(inside & (lost < 3 * _OVERLAP), np.sqrt(steady + click + wire + spill), np.inf)
         # Where the stronger harmonics are left out, a THD of the rest would mislead.
         power = np.abs(values[1:]) ** 2 * (np.abs(values[1:]) ** 2 > SIGNIFICANT * floor[1:] ** 2)
         spoiled[1:] |= np.sum(power * spoiled[1:], axis=0) > _OVERLAP * power.sum(axis=0)
         return values, np.where(spoiled, np.inf, floor), overlaps
-
-    def _faded(self, samples: Real) -> Real:
-        faded = samples.copy()
-        faded[: len(self._fade)] *= self._fade[: len(faded)]
-        return faded
-
-
-def _widened(magnitudes: Real) -> Real:
-    """The largest within a twelfth of an octave, since an estimate of a floor must not fall into a notch."""
-    widened: Real = np.lib.stride_tricks.sliding_window_view(np.pad(magnitudes, 2, "edge"), 5).max(axis=-1)
-    return widened
 
 
 def _too_short(overlaps: dict[int, float], channel: int, glide: Glide) -> list[Finding]:

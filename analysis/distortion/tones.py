@@ -12,6 +12,8 @@ from .orders import HIGHEST
 _KAISER_BETA = 18.0  # sidelobes at -140 dB, beyond a main lobe of 6 bins each way
 _APART = 6.0
 _NEIGHBOURS = 32
+_TRACKING = 5  # steps
+_DRIFT = 1e-4  # the most by which one step moves the frequency
 _PRODUCTS = {2: ((1, 1), (1, -1)), 3: ((2, 1), (2, -1), (1, 2), (1, -2))}
 
 
@@ -45,9 +47,11 @@ class Step:
         position = np.arange(int(self.analysed) + 1) / self.analysed
         steady, weights = self._steady(samples, start), np.sin(np.pi * position) ** 2
         weights *= 2 / weights.sum()
-        spectrum, frequency = Spectrum(steady * weights, self.fade + self.settle), self.frequencies_hz[0] / self.rate
-        cycles, at = round(self.analysed * frequency), frequency * np.arange(1, orders + 1)
-        phasors = 1j * spectrum(at)
+        played, times = self.frequencies_hz[0] / self.rate, (position - 0.5) * self.analysed
+        frequency, rest = _track(steady, times, weights, played)
+        spectrum, numbers = Spectrum(steady * weights, times[0]), np.arange(1, orders + 1)
+        cycles, at = round(self.analysed * played), frequency * numbers
+        phasors = 1j * spectrum(at) * np.exp(-2j * np.pi * played * numbers * (self.fade + self.settle - times[0]))
         # The bins between the orders show what is near them now, and the density what is there all the time.
         offsets = np.arange(-3 * _NEIGHBOURS, 3 * _NEIGHBOURS + 1)
         offsets = offsets[np.abs((offsets + 1) % cycles - 1) > 1]
@@ -55,9 +59,6 @@ class Step:
         inside = (near > frequency / 4) & (near < 0.5)
         between = np.sum(np.abs(spectrum(near)) ** 2 * inside, axis=-1) / inside.sum(axis=-1).clip(1)
         floor = np.sqrt(np.maximum(between, through_window(density, weights, np.minimum(at, 0.5))))
-        times = self.fade + self.settle + np.arange(len(steady))
-        rest = steady - np.imag(phasors[0] * np.exp(2j * np.pi * frequency * times))
-        rest -= rest @ weights / 2
         ratio = float(np.sqrt(rest**2 @ weights)) / max(float(abs(phasors[0])), 1e-300)
         return phasors, np.where(at < HIGHEST, floor, np.inf), ratio
 
@@ -84,6 +85,20 @@ class Step:
     def _steady(self, samples: Real, start: int) -> Real:
         first = start + self.fade + self.settle
         return excerpt(samples, first, first + int(self.analysed) + 1)
+
+
+def _track(samples: Real, times: Real, weights: Real, frequency: float) -> tuple[float, Real]:
+    """The tone's frequency on the recorder's clock, by Gauss and Newton, and what is left without it and DC."""
+    span = times[-1] - times[0]
+    for _ in range(_TRACKING):
+        cosine, sine = np.cos(2 * np.pi * frequency * times), np.sin(2 * np.pi * frequency * times)
+        basis = np.array([cosine, sine, cosine * times / span, sine * times / span, times**0])
+        fit = np.linalg.lstsq(basis * weights @ basis.T, basis @ (weights * samples))[0]
+        turn = (fit[1] * fit[2] - fit[0] * fit[3]) / max(fit[0] ** 2 + fit[1] ** 2, 1e-300)  # radians over the span
+        frequency += float(np.clip(turn / (2 * np.pi * span), -_DRIFT * frequency, _DRIFT * frequency))
+        if abs(turn) < 1e-4:
+            break
+    return frequency, samples - fit @ basis
 
 
 def _blind_to_lines(weights: Real) -> Real:
