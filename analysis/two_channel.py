@@ -23,11 +23,11 @@ from .periodic import still_decaying
 from .smoothing import smoothed_power
 from .tables import Curves, level_db, masked
 from .transient import sounding
+from .wiener import Solver
 from .window import Window, valid_band
 
 _PER_OCTAVE = 6
-_STEPS = 80
-_CONVERGED = 1e-15  # of the first step's energy
+_CLEAR = 4.0  # standard errors by which the coherence must exceed zero for a gain to be stated
 
 
 def estimate_two_channel(capture: Capture, length: int, within_hz: Band, period: int) -> Estimate:
@@ -62,10 +62,10 @@ def estimate_two_channel(capture: Capture, length: int, within_hz: Band, period:
         raise InputError("the recording holds too little of the stimulus. Record until it has ended")
     if heard.stop - heard.start < 1.5 * length:  # noise alone puts the supposed response anywhere
         start, heard = -lead, slice(0, recording.shape[-1])
-    solver = _Solver(x, start, length, heard, band)
+    solver = Solver(x, start, length, heard, band)
     taps = np.array([solver.solve(row[heard]) for row in recording])
     arrivals = [find_arrival(row, 0, length, lead, cycle) for row in taps]
-    window = Window(0, length)
+    window = Window(0, length, lead * 7 // 8, lead // 2)  # the band's edges ring from end to end
     offset = arrivals[guide].peak if arrivals[guide].present else lead
     wire = window.cut(solver.solve(excerpt(x, heard.start - start - offset, heard.stop - start - offset)))
     band_hz = valid_band(wire, -offset, rate, (band[0] * rate, band[1] * rate))
@@ -90,52 +90,7 @@ def estimate_two_channel(capture: Capture, length: int, within_hz: Band, period:
     )
 
 
-class _Solver:
-    """The `length` taps from time `start` that best turn `x` into the part `heard` of a recording, but for its mean."""
-
-    def __init__(self, x: Real, start: int, length: int, heard: slice, band: Band) -> None:
-        self.length, self.count = length, heard.stop - heard.start
-        self.source = excerpt(x, heard.start - start - length + 1, heard.stop - start)
-        self._size = fast_length(len(self.source))
-        self._spectrum = fft.rfft(self.source, self._size)
-        self._short = fast_length(2 * length)
-        power = np.abs(self._spectrum) ** 2
-        smooth, penalty = regularisation(power, min(len(self.source), length), band)
-        self.weights = 1 / (smooth + penalty)
-        self._penalty = np.interp(fft.rfftfreq(self._short), fft.rfftfreq(self._size), penalty)
-        # The spectrum at the resolution of the taps is nearly the inverse of the equations.
-        correlation = fft.irfft(power, self._size)[:length] * np.linspace(1, 0, length) ** 2
-        coarse = 2 * fft.rfft(correlation, self._short).real - correlation[0]
-        self._shortcut = 1 / (coarse.clip(0) + self._penalty)
-
-    def predict(self, taps: Real) -> Real:
-        out = fft.irfft(fft.rfft(taps, self._size) * self._spectrum, self._size)[self.length - 1 :][: self.count]
-        return out - float(out.mean())
-
-    def correlate(self, samples: Real, weights: Real | float = 1.0) -> Real:
-        spectrum = fft.rfft(np.pad(samples, (self.length - 1, 0)), self._size)
-        return fft.irfft(spectrum * self._spectrum.conj() * weights, self._size)[: self.length]
-
-    def solve(self, heard: Real) -> Real:
-        taps, miss = np.zeros(self.length), self.correlate(heard - heard.mean())
-        direction = guess = self._filtered(miss, self._shortcut)
-        energy = first = miss @ guess
-        for _ in range(_STEPS):
-            if energy <= _CONVERGED * first:
-                break
-            effect = self.correlate(self.predict(direction)) + self._filtered(direction, self._penalty)
-            step = energy / (direction @ effect)
-            taps, miss = taps + step * direction, miss - step * effect
-            guess, before = self._filtered(miss, self._shortcut), energy
-            energy = miss @ guess
-            direction = guess + energy / before * direction
-        return taps
-
-    def _filtered(self, taps: Real, gains: Real) -> Real:
-        return fft.irfft(fft.rfft(taps, self._short) * gains, self._short)[: self.length]
-
-
-def _drift(solver: _Solver, heard: Real, whitened: Real) -> tuple[float | None, tuple[Finding, ...]]:
+def _drift(solver: Solver, heard: Real, whitened: Real) -> tuple[float | None, tuple[Finding, ...]]:
     """Compare the correlations of the first and the last part of the stimulus."""
     first, last = sounding(solver.source[solver.length * 4 // 5 :][: solver.count], 1e-3)
     part = (last - first) // 2
@@ -149,7 +104,7 @@ def _drift(solver: _Solver, heard: Real, whitened: Real) -> tuple[float | None, 
     return measure_drift(one, other, last - part - first, last - first)
 
 
-def _coherence(solver: _Solver, taps: Real, heard: Real, estimate: Estimate) -> Curves | None:
+def _coherence(solver: Solver, taps: Real, heard: Real, estimate: Estimate) -> Curves | None:
     assert estimate.band_hz is not None
     rate, half = estimate.response.rate, 2 ** (0.5 / _PER_OCTAVE)
     centres_hz = octave_grid(
@@ -166,16 +121,19 @@ def _coherence(solver: _Solver, taps: Real, heard: Real, estimate: Estimate) -> 
         spectrum: Complex = fft.rfft(samples[..., first:last] * window, size)
         return smoothed_power(fft.rfftfreq(size, 1 / rate), np.abs(spectrum) ** 2, centres_hz, _PER_OCTAVE)
 
-    heard = heard - heard.mean(axis=-1, keepdims=True)
-    # The fit takes up this share of the noise, which is put back.
-    rest = power(heard - np.array([solver.predict(row) for row in taps])) / (1 - solver.length / solver.count)
+    heard, predicted = heard - heard.mean(axis=-1, keepdims=True), np.array([solver.predict(row) for row in taps])
+    # The fit takes up a share of the noise. That is put back, or coherence would read high.
+    fitted = float(np.average(solver.leverage()[first:last], weights=window**2))
+    whole = power(heard).clip(1e-300)
+    coherence = (1 - power(heard - predicted) / (1 - fitted) / whole).clip(0)
+    bins = centres_hz * (half - 1 / half) * (last - first) / rate
+    unclear = coherence < _CLEAR * np.sqrt(fitted / (1 - fitted) / bins)
     silent = np.isin(np.arange(len(taps)) + 1, estimate.silent_channels)[:, None]
-    coherence = (1 - rest / power(heard).clip(1e-300)).clip(0)
-    size = fast_length(4 * solver.length)
-    gain = smoothed_power(fft.rfftfreq(size, 1 / rate), np.abs(fft.rfft(taps, size)) ** 2, centres_hz, _PER_OCTAVE)
+    arriving = np.array([solver.source[solver.length - 1 - peak :][: solver.count] for peak in np.abs(taps).argmax(-1)])
+    ratio = whole / power(arriving).clip(1e-300)
     columns = {
         "coherence": masked(coherence, silent),
-        "h1_gain_db": level_db(gain, silent),
-        "h2_gain_db": level_db(gain / coherence.clip(1e-3) ** 2, silent | (coherence < 0.01)),
+        "h1_gain_db": level_db(ratio * coherence, silent | unclear),
+        "h2_gain_db": level_db(ratio / coherence.clip(1e-9), silent | unclear),
     }
     return Curves(centres_hz, columns)

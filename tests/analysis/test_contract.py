@@ -21,8 +21,9 @@ CASES = {kind: (kind, {}) for kind in METHODS} | {
 }
 # The analyser's response is a quarter as long as its noise, and the others' as long as their sweep or period.
 STRETCH = {"noise": 4}
-# The required complex error is -100 dB. A closed-form inverse has a ripple of its own.
-FLOOR_DB = {"sss": -70, "sss-descending": -70, "ess-filter": -70}
+# The required complex error is -100 dB. A closed-form inverse has a ripple of its own. Noise has a ragged spectrum, so
+# the regularised edges of its band ring to the ends of the response, and the fit spreads what is cut off there.
+FLOOR_DB = {"sss": -70, "sss-descending": -70, "ess-filter": -70, "noise": -85}
 BAND_HZ = (100, 16000)  # of the short stimuli
 WIRE = 0.005  # the error that Estimate.band_hz allows at any one frequency
 WIRE_DB = db(WIRE)
