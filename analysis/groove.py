@@ -78,7 +78,7 @@ def read_groove(
         quiet = zero + onset + groove.sounding + groove.silence // 4
         powers[3, number] = bands.plain(excerpt(samples, quiet, quiet + groove.silence * 23 // 32))
         # The response's own noise rings in that prediction too, by the share of the sweep's length that it has.
-        noisy = 3 * powers[3, number] * response.length / groove.sweep
+        noisy = powers[3, number] * response.length / groove.sweep
         inside = lags[groove.start :][:period], linear[:period]
         powers[1:3, number] = _after_the_decay(bands, inside, powers[0, number], noisy)
         by_mls[number] = _by_mls(np.roll(lags, onset - first), played, groove, estimate.band_hz, rate)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from helpers import RATE, codes, db, delayed, error_db, heard, play, recorded, reverberation, rms
-from sweeprig.analysis import Mls, Multisine
+from sweeprig.analysis import InverseRepeatedSequence, Mls, Multisine
 from sweeprig.core import InputError
-from sweeprig.sim import Polynomial, VirtualDevice
+from sweeprig.sim import Filter, Polynomial, VirtualDevice
 
 both = pytest.mark.parametrize("kind", [Mls, Multisine])
 
@@ -126,3 +126,64 @@ def test_a_recording_of_the_lead_in_alone_is_refused(kind):
     stimulus = method.stimulus()
     with pytest.raises(InputError, match="one whole period"):
         method.estimate(recorded(stimulus, stimulus.samples[0, : stimulus.length * 6 // 10]))
+
+
+@pytest.mark.parametrize("kind", [Mls, InverseRepeatedSequence])
+@pytest.mark.parametrize("order", [8, 12, 13, 17])
+def test_the_hadamard_transform_gives_what_the_fft_does(kind, order):
+    fast, plain = (kind(rate=RATE, order=order, transform=transform) for transform in ("hadamard", "fft"))
+    capture = heard(fast.stimulus(), [0, 0.5, -0.3, 0.2], noise=1e-3)
+    one, other = (method.estimate(capture).response for method in (fast, plain))
+    assert one.start_s == other.start_s
+    assert np.abs(one.samples - other.samples).max() < 1e-11  # rounding
+
+
+@pytest.mark.parametrize(("coefficients", "least_db", "most_db"), [([1, 0.1], 40, np.inf), ([1, 0, 0.1], -6, 6)])
+def test_irs_cancels_the_spikes_of_even_orders_only(coefficients, least_db, most_db):
+    def spike_db(kind):
+        method = kind(rate=RATE, order=14, level_db=-6)
+        stages = Filter(type="lowpass", frequency_hz=12000), Polynomial(coefficients=coefficients)
+        response = method.estimate(play(method, *stages)).response
+        return db(np.abs(response.samples[0, np.abs(response.times_s) > 0.02]).max())
+
+    # 40 dB is required. A cube's spikes stay, at heights that depend on the signs of their terms.
+    assert least_db < spike_db(Mls) - spike_db(InverseRepeatedSequence) < most_db
+
+
+def scatter(square, noise=3e-4, **values):
+    """The columns above 500 Hz, and the true power of the distortion and of the noise there."""
+    method = Multisine(rate=RATE, duration_s=0.5, f2_hz=11000, level_db=-6, **values)
+    stimulus = method.stimulus()
+    x = stimulus.samples[0]
+    samples = np.pad(x + square * x**2, 99) + noise * np.random.default_rng(0).standard_normal(len(x) + 198)
+    curves = method.estimate(recorded(stimulus, samples)).curves
+    some = curves.frequencies_hz > 499
+    edges_hz = 500 * 2 ** ((np.arange(some.sum() + 1) - 0.5) / 3)
+    lines = 2 * np.mean(np.abs(np.fft.rfft(square * x.reshape(-1, RATE // 2) ** 2, norm="forward")) ** 2, axis=0)
+    distortion = np.histogram(2 * np.arange(len(lines)), edges_hz, weights=lines)[0]
+    columns = {name: rows[0, some].filled(np.nan) for name, rows in curves.columns.items()}
+    return columns, distortion, noise**2 * np.diff(edges_hz) / (RATE / 2)
+
+
+SEPARATING = {"averaging": "asynchronous", "repeats": 6, "periods": 3}
+
+
+@pytest.mark.parametrize("spectrum", ["white", "pink"])
+def test_multisines_tell_noise_from_distortion(spectrum):
+    columns, distortion, noise = scatter(0.03, spectrum=spectrum, **SEPARATING)
+    for name, power in {
+        "distortion_db": distortion,
+        "noise_db": noise,
+        "distortion_noise_db": distortion + noise,
+    }.items():
+        assert columns[name] == pytest.approx(10 * np.log10(power), abs=0.75)  # 3 sigma for 58 bins, 5 times over
+
+
+def test_noise_is_not_given_as_distortion():
+    assert np.isnan(scatter(0, **SEPARATING)[0]["distortion_db"]).all()
+
+
+def test_synchronous_periods_show_the_noise_alone():
+    columns, _, noise = scatter(0.3, repeats=6)
+    assert set(columns) == {"signal_db", "noise_db"}
+    assert columns["noise_db"] == pytest.approx(10 * np.log10(noise), abs=0.75)  # as above

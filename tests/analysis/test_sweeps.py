@@ -3,7 +3,7 @@ import pytest
 from scipy import signal as scipy_signal
 
 from helpers import RATE, codes, delayed, error_db, heard, play, recorded, reverberation, spectrum_at
-from sweeprig.analysis import ExponentialSweep, SynchronizedSweep
+from sweeprig.analysis import ExponentialSweep, LinearSweep, SynchronizedSweep
 from sweeprig.core import InputError
 from sweeprig.sim import Polynomial
 
@@ -104,3 +104,18 @@ def test_a_dry_device_needs_no_gap(kind, fade_s):
 def test_fades_must_fit_in_the_sweep():
     with pytest.raises(InputError, match="fades must be shorter"):
         ExponentialSweep(rate=RATE, duration_s=1, fade_in_s=0.6, fade_out_s=0.6)
+
+
+@pytest.mark.parametrize("descending", [False, True])
+def test_linear_is_scipys_linear_chirp(descending):
+    sweep = LinearSweep(rate=RATE, f1_hz=20, f2_hz=20000, duration_s=1, descending=descending, **BARE).stimulus()
+    expected = scipy_signal.chirp(np.arange(RATE) / RATE, 20, 1, 20000, phi=-90)
+    assert np.abs(sweep.samples[0, :: -1 if descending else 1] - expected).max() < 1e-6  # as above
+
+
+@pytest.mark.parametrize("exponent", [1.5, 2, 3, 10])
+def test_a_power_law_sweep_has_vanderkooys_spectrum(exponent):
+    sweep = LinearSweep(rate=RATE, exponent=exponent, duration_s=4, gap_s=0).stimulus()
+    power = np.abs(np.fft.rfft(sweep.samples[0])) ** 2
+    slope = np.log(power[32000:48000].mean() / power[8000:12000].mean()) / np.log(4)
+    assert slope == pytest.approx(-(exponent - 2) / (exponent - 1), abs=0.01)  # the ripple from its ends
