@@ -93,13 +93,15 @@ class Soundcard(Device):
         assert capture
         return capture
 
+    def check(self, signal: Signal) -> None:
+        self._checked(signal)
+
     def _duplex(self) -> "closing[Duplex]":
         return closing(Duplex(self._sd, self.output_card, self.input_card, self.rate))
 
     def _checked(self, signal: Signal) -> Sequence[int]:
         """The outputs for a signal that is safe to play."""
-        if signal.rate != self.rate:
-            raise InputError(f"the signal is at {signal.rate} Hz and the device at {self.rate} Hz. Use one rate")
+        super().check(signal)
         outputs = self._settings.outputs or range(1, signal.channels + 1)
         if signal.channels not in (1, len(outputs)):
             raise InputError(f"the signal has {signal.channels} channels, and outputs names {len(outputs)}")

@@ -70,7 +70,7 @@ class Tape:
             if (names := [flag.replace("_", " ") for flag in _FLAGS if getattr(status, flag)])
         ]
         advice = "Close other programs or enlarge the card's buffer, and measure again"
-        for time, names in events[:_LISTED]:
-            yield Finding("dropout", f"the card reported {names} at {time}: samples may be lost or inserted. {advice}")
+        for time, what in events[:_LISTED]:
+            yield Finding("dropout", f"the card reported {what} at {time}: samples may be lost or inserted. {advice}")
         if rest := events[_LISTED:]:
             yield Finding("dropout", f"the card reported {len(rest)} more from {rest[0][0]} to {rest[-1][0]}. {advice}")

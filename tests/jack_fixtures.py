@@ -1,6 +1,7 @@
-"""The fixtures around jack_rig. pyproject.toml loads them as a plugin, so every test can take them."""
+"""The fixtures for soundcards. pyproject.toml loads them as a plugin, so every test can take them."""
 
 import os
+import sys
 
 import pytest
 
@@ -26,3 +27,15 @@ def own_jack():
     _require_jack()
     with JackRig() as rig:
         yield rig
+
+
+@pytest.fixture
+def fake_sd(monkeypatch):
+    """The cards of fake_portaudio in place of PortAudio's."""
+    from fake_portaudio import FakeSounddevice
+
+    monkeypatch.setitem(sys.modules, "sounddevice", sd := FakeSounddevice())
+    monkeypatch.setattr("sweeprig.hw.portaudio._lost", [])
+    monkeypatch.setenv("SD_ENABLE_ASIO", "")  # so that it is restored
+    monkeypatch.delenv("SD_ENABLE_ASIO")
+    return sd
