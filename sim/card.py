@@ -1,5 +1,6 @@
 """The parts of a soundcard that are no stages of their own."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from .nonlinear import Branch, NonlinearStage, best_filter
 from .stage import Stage
 
 _SUPPLY_HZ = 100.0
+_SILENT_DB = -180.0
 
 
 class FullScale(NonlinearStage):
@@ -101,6 +103,20 @@ class Crosstalk(Stage):
     def kernel(self, context: Context) -> Kernel:
         leak = gain(amplitude(self.level_db))
         return Wiring(leak.taps, wire=lambda values, filtered: values + filtered(values.sum(axis=0) - values))
+
+
+class Monitor(Stage):
+    """An input that is sent out again and comes back through the cable: 1 / (1 - g exp(-j w T))."""
+
+    kind = "monitor"
+
+    level_db: float
+    delay_s: float
+
+    def kernel(self, context: Context) -> Kernel:
+        loop, samples = amplitude(self.level_db), self.delay_s * context.rate
+        ring = math.ceil(samples * math.ceil(_SILENT_DB / self.level_db))
+        return analogue_kernel(lambda f: 1 / (1 - loop * np.exp(-2j * np.pi * f * samples)), ring)
 
 
 class Skew(Stage):

@@ -89,6 +89,10 @@ class Adc(Converter):
     output_crosstalk_db: float | None = Field(
         default=None, ge=-200, le=0, description="From the sum of the dac's outputs into every input, below 100 Hz."
     )
+    monitor_db: float | None = Field(
+        default=None, ge=-200, le=-1, description="Direct monitoring on a looped card: the gain once round the loop."
+    )
+    monitor_delay_s: float = Field(default=0.001, ge=0, le=1, description="The time round it; 0 if it is analogue.")
     skew_samples: float = Field(default=0.0, ge=-16, le=16, description="How late the even channels are.")
     noise_db: Decibels | None = Field(default=None, description="The RMS of its white noise.")
     dc_offset: float = Field(default=0.0, ge=-1, le=1, description="Re full scale.")
@@ -110,6 +114,8 @@ class Adc(Converter):
                 if self.channels or pairs[0][0].channels:
                     raise InputError("the dac and the adc must then take all channels. Remove the key 'channels'")
             parts.append(card.Join(loopback=self.loopback, crosstalk_db=self.output_crosstalk_db))
+        if self.monitor_db is not None:
+            parts.append(card.Monitor(level_db=self.monitor_db, delay_s=self.monitor_delay_s))
         if self.crosstalk_db is not None:
             parts.append(card.Crosstalk(level_db=self.crosstalk_db))
         parts += self._analogue(context)

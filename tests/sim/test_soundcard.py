@@ -102,6 +102,14 @@ def test_the_loopback_bypasses_the_device_but_not_the_card_or_its_clock():
     assert error_db(capture.reference.samples[0], expected) < -120  # the interpolation
 
 
+def test_direct_monitoring_echoes_round_the_loop():
+    expected = T * 0
+    for turn in range(30):  # the last is at -174 dB
+        expected = expected + 10 ** (-0.3 * turn) * tone(T - 0.00123 * turn, 1000, 0.2)
+    out = play(tone(T, 1000, 0.2), sim.Adc(monitor_db=-6, monitor_delay_s=0.00123), tail_s=0)
+    assert error_db(out, expected) < -120  # the band limit's ripple
+
+
 def test_a_loopback_needs_a_dac():
     with pytest.raises(InputError, match="stage 'adc': loopback: it needs a dac stage before"):
         device(sim.Adc(loopback=True))
