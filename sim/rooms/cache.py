@@ -15,7 +15,7 @@ from ...core.arrays import Real
 from ...core.errors import InputError
 from ...core.files import writing
 
-_RECIPE = 1  # raise it when a change to this package alters the responses
+_RECIPE = 2  # raise it when a change to this package alters the responses
 
 
 def cached(description: str, compute: Callable[[], Real]) -> Real:

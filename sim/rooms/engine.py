@@ -60,9 +60,20 @@ def simulate(plan: Plan) -> Real:
         for source in plan.sources:
             room.add_source(source)
         room.add_microphone_array(np.array(plan.microphones).T)
+        if plan.ray_tracing:
+            _trace(room)
         room.compute_rir()
     length = max(len(response) for row in room.rir for response in row)
     return np.array([[excerpt(response, 0, length) for response in row] for row in room.rir])
+
+
+def _trace(room: Any) -> None:
+    """The library spreads a ray over the 4 ms in which it arrives. Over the next 4 ms, none is heard too early."""
+    room.ray_tracing()
+    room.rt_histograms = [
+        [[np.pad(histogram, ((0, 0), (1, 0))) for histogram in source] for source in microphone]
+        for microphone in room.rt_histograms
+    ]
 
 
 def _build(pra: Any, plan: Plan) -> Any:

@@ -22,6 +22,15 @@ def response(**keys):
     return device(sim.Room(**BOX | keys)).truth().small_signal_response()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_no_scattered_sound_comes_before_the_first_reflection(seed):
+    keys = {"size_m": [7, 6, 2.44], "sources_m": [3.2, 3, 1.22], "microphones_m": [3.7, 3, 1.22], "absorption": 0.25}
+    traced, mirrored = (response(**keys, seed=seed, ray_tracing=rays) for rays in (True, False))
+    # The floor's reflection, less the half of a band-limited pulse that comes before its top.
+    early = np.flatnonzero(mirrored.times_s < np.hypot(2.44, 0.5) / 343 - 41 / RATE)
+    assert np.abs(traced.samples[0, early] - mirrored.samples[0, early]).max() < 1e-3 * 2  # of the direct sound
+
+
 def t30_by_pyrato(ir, low, high):
     bands = pyfar.dsp.filter.fractional_octave_bands(pyfar.Signal(ir.samples[0], RATE), 1, frequency_range=(low, high))
     energy = np.cumsum(bands.time.reshape(-1, bands.n_samples)[:, ::-1] ** 2, axis=-1)[:, ::-1]
