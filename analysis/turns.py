@@ -30,6 +30,7 @@ class Turns(Model):
     copy_outputs: Listed[Channel] | None = Field(
         default=None, description="Outputs that play every turn too, such as the one that is looped back."
     )
+    antiphase: bool = Field(default=False, description="Whether those copies are inverted, which spares a weak supply.")
     positions: int = Field(default=1, ge=1, le=MAX_CHANNELS, description="How often all turns are played.")
     pulse_output: Channel | None = Field(
         default=None, description="The output for a pulse after each position, which advances a turntable."
@@ -43,6 +44,8 @@ class Turns(Model):
     def _check_outputs(self) -> Self:
         if twice := [number for number in self._used if self._used.count(number) > 1]:
             raise InputError(f"output {twice[0]} is named twice among outputs, copy_outputs and pulse_output")
+        if self.antiphase and not self.copy_outputs:
+            raise InputError("antiphase inverts copy_outputs, and none is named")
         return self
 
     @property
@@ -56,10 +59,11 @@ class Turns(Model):
             return stimulus
         rate, (starts, length) = stimulus.rate, self._layout(stimulus.length, stimulus.rate)
         check_size("the stimulus with all its turns", length, max(self._used))
-        samples = np.zeros((max(self._used), length))
+        samples, mono = np.zeros((max(self._used), length)), one_channel(stimulus)
         for start, output in zip(starts, self.outputs * self.positions, strict=True):
-            rows = [number - 1 for number in (output, *(self.copy_outputs or ()))]
-            samples[rows, start : start + stimulus.length] = one_channel(stimulus)
+            samples[output - 1, start : start + stimulus.length] = mono
+            for copy in self.copy_outputs or ():
+                samples[copy - 1, start : start + stimulus.length] = -mono if self.antiphase else mono
         if self.pulse_output:
             size = round(_PULSE_S * rate)
             pulse = np.sin(2 * np.pi * min(1000 / rate, 0.25) * np.arange(size)) * fades(size, size // 10, size // 10)

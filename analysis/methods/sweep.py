@@ -13,6 +13,7 @@ from scipy import fft
 from ...core import Capture, InputError, Signal
 from ...core.arrays import Complex, Real, fades
 from ...core.model import AnyCase
+from ..circular import circularly
 from ..distortion.answer import Run
 from ..distortion.glide import Glide
 from ..distortion.hammerstein import HammersteinModel, identify
@@ -54,6 +55,10 @@ class Sweep(Method):
 
     @property
     def _descends(self) -> bool:
+        return False
+
+    @property
+    def _circular(self) -> bool:
         return False
 
     @property
@@ -124,7 +129,8 @@ class Sweep(Method):
             remove_dc=self.remove_dc,
             prelude=self._prelude,
         )
-        return estimate_transient(capture, burst)
+        estimate = estimate_transient(capture, burst)
+        return circularly(estimate, capture, burst) if self._circular else estimate
 
     def _reversed_inverse(self, falling: Real, size: int) -> Complex:
         turn = np.exp(2j * np.pi * fft.rfftfreq(size) * (len(falling) - 1))
@@ -145,8 +151,10 @@ class Exponential(Sweep):
     def hammerstein(self, capture: Capture) -> HammersteinModel:
         """The model of the whole path from the stimulus to the recording, whose degree is at most `orders`."""
         self._check(capture)
-        if self._descends or self.orders < 2:
-            raise InputError("a model is made of harmonics, so it needs a rising sweep, and orders of 2 or more")
+        if self._descends or self._circular or self.orders < 2:
+            raise InputError(
+                "a model is made of harmonics, so it needs a rising sweep, not circular, and orders of 2 or more"
+            )
         capture = replace(capture, reference=None)
         sweeps = self._sweeps_of(capture)
         return identify(Exponential._estimate(self, capture), sweeps, self._run(sweeps))
@@ -184,6 +192,13 @@ class Reversible(Sweep):
     """A sweep that can be played backwards."""
 
     descending: bool = Field(default=False, description="Whether it runs from f2 down to f1.")
+    circular: bool = Field(
+        default=False, description="Whether the deconvolution is circular, which folds distortion into the tail."
+    )
+
+    @property
+    def _circular(self) -> bool:
+        return self.circular
 
     @property
     def _descends(self) -> bool:
@@ -209,6 +224,8 @@ class PlainExponential(Exponential, Reversible):
 
     def _estimate(self, capture: Capture) -> Estimate:
         estimate, sweeps = Sweep._estimate(self, capture), self._sweeps_of(capture)
+        if self.circular:
+            return estimate
         if self.descending:
             note = "A descending sweep puts its harmonics into the response's decay, so they were not measured."
             return replace(estimate, notes=(note,))

@@ -119,3 +119,15 @@ def test_a_power_law_sweep_has_vanderkooys_spectrum(exponent):
     power = np.abs(np.fft.rfft(sweep.samples[0])) ** 2
     slope = np.log(power[32000:48000].mean() / power[8000:12000].mean()) / np.log(4)
     assert slope == pytest.approx(-(exponent - 2) / (exponent - 1), abs=0.01)  # the ripple from its ends
+
+
+@pytest.mark.parametrize("gap_s", [0.5, 0.5 + 1 / RATE])
+def test_a_circular_deconvolution_folds_the_second_harmonic_into_the_tail(gap_s):
+    method = ExponentialSweep(rate=RATE, f1_hz=100, f2_hz=10000, gap_s=gap_s, level_db=-6, repeats=2, circular=True)
+    response = method.estimate(play(method, Polynomial(coefficients=[1, 0.1]))).response
+    late = response.times_s > 1
+    wrapped_s = 2 + gap_s - 2 * np.log(2) / np.log(100)
+    assert response.times_s[late][np.abs(response.samples[0, late]).argmax()] == pytest.approx(wrapped_s, abs=1e-4)
+    assert (
+        error_db(method.estimate(play(method)).response, delayed(0), (200, 8000)) < -60
+    )  # the band's edges ring all round

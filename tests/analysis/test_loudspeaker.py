@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+from scipy import signal as scipy_signal
+
+from helpers import RATE, db, play, spectrum_at
+from sweeprig import analysis, sim
+from sweeprig.core import InputError, Signal
+
+TIMES = np.arange(RATE // 2) / RATE
+WOOFER = scipy_signal.butter(2, 60, "highpass", fs=RATE, output="sos")
+SPEAKER = np.vstack([WOOFER, scipy_signal.butter(2, 15000, fs=RATE, output="sos")])
+
+
+def pulses(arrivals, sos=None, start_s=0.0):
+    samples = np.zeros(len(TIMES))
+    samples[list(arrivals)] = list(arrivals.values())
+    return Signal(samples if sos is None else scipy_signal.sosfilt(sos, samples), RATE, start_s)
+
+
+def test_the_papers_reflection_free_time_and_its_lowest_frequency():
+    time_s = analysis.reflection_free_s(2.44, 0.5)
+    assert (round(time_s * 1e3, 2), round(analysis.gate(pulses({900: 1}), time_s).lowest_hz)) == (5.80, 172)
+
+
+def test_a_gate_keeps_each_channels_direct_sound_on_its_time_axis():
+    rows = [pulses({900: 0.5, 1200: 0.4}).samples[0], 0 * TIMES, pulses({2000: -1, 2300: 0.9}).samples[0]]
+    gated, f = analysis.gate(Signal(rows, RATE, -0.01), 0.005), np.array([200, 1000, 9000])
+    assert gated.onsets_s == (pytest.approx(420 / RATE), None, pytest.approx(1520 / RATE))
+    for channel, gain, late in ((0, 0.5, 420), (2, -1, 1520)):
+        assert spectrum_at(gated.response, f, channel) == pytest.approx(gain * np.exp(-2j * np.pi * f * late / RATE))
+
+
+@pytest.mark.parametrize(("height_m", "distance_m"), [(2.44, 0.5), (2.44, 1), (3.5, 2)])
+def test_the_first_reflection_is_found_where_geometry_puts_it(height_m, distance_m):
+    places = {"sources_m": [4, 4, height_m / 2], "microphones_m": [4 + distance_m, 4, height_m / 2]}
+    room, method = sim.Room(size_m=[10, 9, height_m], absorption=0.4, **places), analysis.ExponentialSweep(rate=RATE)
+    speaker = sim.Filter(type="highpass", frequency_hz=60), sim.Filter(name="top", type="lowpass", frequency_hz=15000)
+    estimate = method.estimate(play(method, *speaker, room, sim.Noise(level_db=-70)))
+    gated = analysis.gate(estimate.response, band_hz=estimate.band_hz)
+    expected_s = (np.hypot(height_m, distance_m) - distance_m) / 343
+    assert expected_s - 3e-4 < gated.gate_s < expected_s  # before the reflection's own rise
+    f = np.geomspace(2 * gated.lowest_hz, 16000, 30)
+    anechoic = scipy_signal.sosfreqz(SPEAKER, f, fs=RATE)[1] / distance_m
+    assert np.abs(db(spectrum_at(gated.response, f) / anechoic)).max() < 0.5  # the woofer still rings at the gate's end
+
+
+def test_a_ringing_driver_is_no_reflection():
+    ringing = 0.02 * np.sin(2 * np.pi * 5000 * TIMES) * np.exp(-TIMES / 0.002)
+    direct = pulses({900: 1}, SPEAKER).samples[0] + np.roll(ringing, 900)
+    with pytest.raises(InputError, match="no reflection stands out"):
+        analysis.gate(Signal(direct, RATE))
+    assert analysis.gate(Signal(direct + 0.1 * np.roll(direct, 480), RATE)).gate_s == pytest.approx(0.0099, abs=1e-4)
+
+
+def test_a_splice_restores_the_bass_that_the_gate_lost():
+    gated = analysis.gate(pulses({900: 0.5, 1200: 0.3, 1500: -0.2}, SPEAKER), 0.006)
+    spliced = analysis.splice(gated, pulses({5000: 40}, WOOFER, start_s=3.0))
+    f = np.geomspace(20, 16000, 40)
+    exact = 0.5 * scipy_signal.sosfreqz(SPEAKER, f, fs=RATE)[1] * np.exp(-2j * np.pi * f * 900 / RATE)
+    assert np.abs(spectrum_at(gated.response, f) / exact - 1).max() > 1
+    # The gated response is itself 3 % off where the two are matched.
+    assert np.abs(spectrum_at(spliced, f) / exact - 1).max() < 0.05
+
+
+def test_smoothing_averages_a_comb_by_power_and_leaves_a_slope():
+    f = np.geomspace(2000, 10000, 9)
+    comb = analysis.smoothed_response(pulses({10: 1, 4810: 0.5}), f, 3, delay_s=10 / RATE)
+    assert comb[0] == pytest.approx(np.sqrt(1.25), abs=0.01)  # a band holds 46 teeth or more, and part of another
+    f = np.array([20, 50, 100])  # the mean of f^2 over log f, in an octave
+    slope = np.abs(analysis.smoothed_response(pulses({10: 1, 11: -1}), f, 1)[0])
+    assert slope == pytest.approx(2 * np.pi * f / RATE * np.sqrt(1.5 / np.log(4)), rel=1e-3)
+
+
+@pytest.mark.parametrize("per_octave", [None, 48])
+def test_group_delay_matches_scipy(per_octave):
+    f, (b, a) = np.geomspace(30, 16000, 20), scipy_signal.butter(2, 200, "highpass", fs=RATE)
+    response = Signal(scipy_signal.lfilter(b, a, pulses({96: 1}).samples), RATE, start_s=0.001)
+    exact = scipy_signal.group_delay((b, a), f, fs=RATE)[1] / RATE + 0.003
+    assert analysis.group_delay_s(response, f, per_octave=per_octave)[0].tolist() == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_silent_channel_has_no_group_delay():
+    assert analysis.group_delay_s(Signal(0 * TIMES, RATE), [100, 1000]).count() == 0
+
+
+def test_the_energy_time_curve_is_the_envelope():
+    curve = analysis.energy_time_curve(pulses({1000: -0.5, 3000: 0.1}))
+    assert curve.samples[0, [1000, 3000]] == pytest.approx([0.5, 0.1], rel=2e-3)  # each one's skirt under the other
+    burst = np.exp(-(((TIMES - 0.1) / 0.005) ** 2))
+    level = analysis.energy_time_curve(Signal(burst * np.sin(2 * np.pi * 3000 * TIMES), RATE)).samples[0]
+    assert level / level.max() == pytest.approx(burst, abs=1e-6)
+
+
+def test_a_resonance_falls_in_the_spectral_decay_at_its_own_rate():
+    tau_s = 0.003
+    decay = analysis.spectral_decay(Signal(np.cos(2 * np.pi * 2000 * TIMES) * np.exp(-TIMES / tau_s), RATE), 0, 0.05)
+    ridge = decay.levels_db[0, :20, np.abs(decay.frequencies_hz - 2000).argmin()]
+    assert ridge[0] == pytest.approx(db(tau_s * RATE / 2), abs=0.1)  # the mirror image adds a little
+    assert np.polyfit(decay.times_s[1:20], ridge[1:], 1)[0] == pytest.approx(-db(np.e) / tau_s, rel=0.01)
+    assert np.array_equal(decay.levels_db.mask[0], np.outer(0.05 - decay.times_s, decay.frequencies_hz) < 0.9999)
+
+
+def test_a_spectrogram_shows_each_tone_at_its_time_and_level():
+    samples = np.where(TIMES < 0.25, 0.5 * np.sin(2 * np.pi * 500 * TIMES), 0.01 * np.sin(2 * np.pi * 8000 * TIMES))
+    view = analysis.spectrogram(Signal(samples, RATE, start_s=1), 0.02)
+    for time_s, hz, peak in ((1.1, 500, 0.5), (1.4, 8000, 0.01)):
+        row = view.levels_db[0, np.abs(view.times_s - time_s).argmin()]
+        assert view.frequencies_hz[row.argmax()] == pytest.approx(hz, rel=0.03)  # one step
+        assert row.max() == pytest.approx(db(peak), abs=0.1)  # between bins of a transform four times as long
