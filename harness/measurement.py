@@ -125,7 +125,7 @@ def _tables(analysis: Analysis) -> dict[str, Table]:
                 tables["room-truth"] = tabulation.room_table(analysis.truth.room(options.bands))
         else:
             gate_s = measured.gated.gate_s if measured.gated else None
-            tables[name] = tabulation.Views(estimate, options.decay_s or gate_s).table(name)
+            tables[name] = tabulation.Views(estimate, options.decay_s, gate_s).table(name)
     return tables
 
 

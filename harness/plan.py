@@ -52,9 +52,8 @@ class Analysis:
         method, played = self.plan.method, self.capture.played
         assert method
         tone_db = method.tone_level_db(played) if method.drive == "tone" else None
-        response = _stacked(
-            [linear_truth(truth, played, tone_db) for truth in self._truths] * self.plan.turns.positions
-        )
+        exact = [linear_truth(truth, played, tone_db) for truth in self._truths] * self.plan.turns.positions
+        response = _stacked(exact, around=self._raw.response)
         return Processed(self._like_measured(Estimate(response)), self.plan.processor, [])
 
     @cached_property
@@ -93,9 +92,10 @@ def truth_meaning(truth: Truth, drive: str) -> str:
     )
 
 
-def _stacked(responses: list[Signal]) -> Signal:
-    rate, start_s = responses[0].rate, min(response.start_s for response in responses)
-    offsets = [round((response.start_s - start_s) * rate) for response in responses]
-    length = max(offset + response.length for offset, response in zip(offsets, responses, strict=True))
-    rows = [excerpt(response.samples, -at, length - at) for at, response in zip(offsets, responses, strict=True)]
-    return Signal(np.vstack(rows), rate, start_s)
+def _stacked(responses: list[Signal], around: Signal) -> Signal:
+    """An exact response may be one sample long. It gets the room of the measured one, for corrections and gates."""
+    rate, first_s = around.rate, responses[0].start_s
+    starts = [round((signal.start_s - first_s) * rate) for signal in (*responses, around)]
+    stop = max(start + signal.length for start, signal in zip(starts, (*responses, around), strict=True))
+    rows = [excerpt(each.samples, min(starts) - at, stop - at) for at, each in zip(starts, responses, strict=False)]
+    return Signal(np.vstack(rows), rate, first_s + min(starts) / rate)

@@ -6,8 +6,6 @@ from ..analysis import Estimate, Scores, gate, score
 from ..analysis.estimate import Band
 from ..analysis.metrics import Group
 from ..analysis.scoring_parts import score_harmonics, score_room, unscored
-from ..core import Signal
-from ..core.arrays import excerpt
 from .plan import Analysis
 
 SCORING_BAND_HZ = (40.0, 16000.0)
@@ -52,18 +50,6 @@ def _gated_error(analysis: Analysis, band_hz: Band) -> dict[str, float]:
     if gated is None or truth is None or gated.lowest_hz >= band_hz[1] - 1:
         return {}
     before_s = analysis.plan.processor.options.gate_before_s
-    exact = gate(
-        _padded(truth.estimate.response, gated.gate_s), gated.gate_s, before_s=before_s, band_hz=truth.estimate.band_hz
-    )
+    exact = gate(truth.estimate.response, gated.gate_s, before_s=before_s, band_hz=truth.estimate.band_hz)
     scores = score(Estimate(gated.response), exact.response, band_hz=(max(band_hz[0], gated.lowest_hz), band_hz[1]))
     return {"gated_error_db": scores.values["complex_error_db"]} if scores.values else {}
-
-
-def _padded(response: Signal, time_s: float) -> Signal:
-    """An exact response ends when it has died away, which may be within the gate."""
-    extra = max(round(2 * time_s * response.rate), response.length, 256)
-    return Signal(
-        excerpt(response.samples, -extra, response.length + extra),
-        response.rate,
-        response.start_s - extra / response.rate,
-    )

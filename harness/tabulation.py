@@ -10,6 +10,7 @@ from ..analysis import (
     Harmonics,
     RoomParameters,
     energy_time_curve,
+    gate,
     group_delay_s,
     spectral_decay,
     spectrogram,
@@ -78,12 +79,15 @@ def decay_table(room: RoomParameters) -> Table:
 
 
 class Views:
-    """A response against time and frequency. Times count from each channel's first arrival."""
+    """A response against time and frequency. Times count from each channel's first arrival.
 
-    def __init__(self, estimate: Estimate, decay_s: float | None) -> None:
+    A gate limits the group delay and, unless `decay_s` is given, the spectral decay.
+    """
+
+    def __init__(self, estimate: Estimate, decay_s: float | None, gate_s: float | None) -> None:
         assert estimate.band_hz is not None
-        self._estimate, self._band_hz = estimate, estimate.band_hz
-        self._decay_s = decay_s or _DECAY_CYCLES / estimate.band_hz[1]
+        self._estimate, self._band_hz, self._gate_s = estimate, estimate.band_hz, gate_s
+        self._decay_s = decay_s or gate_s or _DECAY_CYCLES / estimate.band_hz[1]
 
     def table(self, name: str, channels: range | None = None) -> Table:
         """The view "group-delay", "etc", "csd" or "spectrogram". A response that is too short for it has no rows."""
@@ -106,7 +110,13 @@ class Views:
             yield number, Signal(response.samples[number - 1], response.rate, -onset / response.rate)
 
     def _group_delay(self, response: Signal, channel: int) -> Table:
-        frequencies_hz = octave_grid(*self._band_hz, 24)
+        low_hz, high_hz = self._band_hz
+        if self._gate_s:
+            response, low_hz = (
+                gate(response, self._gate_s, band_hz=self._band_hz).response,
+                max(low_hz, 1 / self._gate_s),
+            )
+        frequencies_hz = octave_grid(low_hz * 2 ** (1 / 24), high_hz / 2 ** (1 / 24), 24)
         delays_s = group_delay_s(response, frequencies_hz, per_octave=12)
         return tabulate({"frequency_hz": frequencies_hz}, {"group_delay_s": delays_s}, channel)
 

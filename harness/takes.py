@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from ..analysis import ExponentialSweep, Method, Turns
+from ..analysis import ExponentialSweep, Method
 from ..analysis.assemble import arrival_in
 from ..analysis.reference import with_reference_channel
 from ..core import Capture, Device, DeviceError, InputError, Signal
@@ -66,17 +66,19 @@ class LevelCheck:
         level_db = max(min(_QUIET_DB, method.level_db - 10), -200)
         band: dict[str, Any] = {"f1_hz": method.f1_hz, "f2_hz": method.f2_hz}
         sweep = ExponentialSweep(rate=device.rate, duration_s=0.6, gap_s=0.3, level_db=level_db, orders=1, **band)
-        turns = Turns(outputs=plan.turns.outputs, copy_outputs=plan.turns.copy_outputs, pause_s=0.25)
+        turns = plan.turns.model_copy(update={"positions": 1, "pulse_output": None, "pause_s": 0.25})
         capture = device.play_record(turns.spread(sweep.stimulus()))
         inputs, reference = plan.inputs.numbers(capture)
         self._inputs = [*inputs, *filter(None, [reference])]
         capture = replace(with_reference_channel(capture) if reference else capture, findings=())
         self._peaks = np.abs(capture.recording.samples).max(axis=-1)
         estimate = sweep.estimate(turns.fold(capture))
-        self._responses = np.array(estimate.response.samples)
+        self._responses, margin = np.array(estimate.response.samples), device.rate // 50
         for channel, row in enumerate(self._responses):  # its noise would count as gain
             noise = arrival_in(estimate.response, channel, (0, device.rate / 2)).noise
-            row *= (np.abs(row) > 5 * noise) & (channel + 1 not in estimate.silent_channels)
+            loud = np.flatnonzero((np.abs(row) > 5 * noise) & (channel + 1 not in estimate.silent_channels))
+            row[: max(loud[0] - margin, 0) if len(loud) else None] = 0
+            row[loud[-1] + margin if len(loud) else 0 :] = 0
 
     def advice(self, stimulus: Signal) -> list[str]:
         """What to turn up or down. A stimulus that would clip an input is refused."""

@@ -1,7 +1,9 @@
 """Slow, obvious references and shortcuts that several test folders share."""
 
+import csv
 import json
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy import signal as scipy_signal
@@ -88,3 +90,21 @@ def command_line(capsys):
         return Answer(status, *capsys.readouterr())
 
     return run
+
+
+def write_rig(name, *stages):
+    """A rig file, from the insides of its stages' tables."""
+    Path(name).write_text("format = 1\nstage = [" + ", ".join(f"{{ {stage} }}" for stage in stages) + "]\n")
+
+
+def read_frd(path):
+    """Hz, dB and degrees."""
+    return np.loadtxt(path, comments="*", delimiter="\t").T
+
+
+def read_columns(path):
+    """A CSV file by its column names, with NaN for empty cells."""
+    with Path(path).open(newline="") as file:
+        header, *rows = csv.reader(file)
+    columns = dict(zip(header, zip(*rows, strict=True), strict=True))
+    return {n: c if n == "reasons" else np.array([float(v or "nan") for v in c]) for n, c in columns.items()}

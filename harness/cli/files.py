@@ -28,8 +28,8 @@ def generate(
     from .terminal import say
 
     chosen, layout = build_method(method, stimulus, seed), build(Turns, turns)
-    _check_output(output, overwrite)
-    _check_output(parameters_path(output), overwrite, suffix=".json")
+    check_output(output, overwrite)
+    check_output(parameters_path(output), overwrite, suffix=".json")
     signal = layout.spread(chosen.stimulus())
     write_audio(output, signal, encoding=encoding)
     write_parameters(parameters_path(output), chosen, layout)
@@ -53,7 +53,7 @@ def simulate(
     from ...sim import VirtualDevice
     from .terminal import say
 
-    _check_output(output, overwrite)
+    check_output(output, overwrite)
     signal = read_audio(source)
     capture = VirtualDevice(rig, rate=signal.rate, seed=seed, tail_s=tail).play_record(signal)
     recording = (with_reference_channel(capture) if capture.reference else capture).recording
@@ -63,10 +63,11 @@ def simulate(
         say(f"Channel {recording.channels} is the loopback: analyze takes it as --reference {recording.channels}.")
 
 
-def _check_output(path: Path, overwrite: bool, suffix: str = ".wav") -> None:
+def check_output(path: Path, overwrite: bool, suffix: str = ".wav", remedy: str = "--overwrite") -> None:
+    """Refuse a name of the wrong kind, or one that is taken."""
     from ...core import InputError
 
     if path.is_dir() or path.suffix.lower() != suffix:
         raise InputError(f"{path}: the output must be a file whose name ends in {suffix}")
     if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or add --overwrite")
+        raise InputError(f"{path} exists. Choose another name, or add {remedy}")

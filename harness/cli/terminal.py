@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -87,7 +87,7 @@ def show_facts(facts: Iterable[tuple[str, str]]) -> None:
     _console().print(table)
 
 
-def show_groups(groups: dict[str, dict[str, str]], *, as_json: bool) -> None:
+def show_groups(groups: dict[str, dict[str, Any]], *, as_json: bool) -> None:
     """Print a titled list for each group."""
     if as_json:
         print(json.dumps(groups, indent=2))

@@ -88,7 +88,7 @@ class Gallery(Tables):
         if not everything or self.result.band_hz is None:
             return {name: self.table(name, channel) for name in _VIEWS}
         gate_s = self.result.gate.gate_s if self.result.gate else None
-        views = Views(self._estimate, self.result.analysis.get("decay_s", gate_s))
+        views = Views(self._estimate, self.result.analysis.get("decay_s"), gate_s)
         tables = {name: views.table(name, range(channel, channel + 1)) for name in _VIEWS}
         with suppress(InputError):  # the capture is large, and may have been deleted
             recording = read_audio(self._folder / RAW_CAPTURE)

@@ -53,7 +53,12 @@ def gate_figure(pair: Pair, channel: int, gated: Signal, gate: Gate, curves: Map
         }
         for name, (label, colour, width) in styles.items():
             if name in curves:
-                levels.plot(curves[name].frequencies_hz, curves[name].levels_db, color=colour, lw=width, label=label)
+                own = curves[name].frequencies_hz < (
+                    1.5 * gate.splice_hz if gate.splice_hz and name == "spliced" else np.inf
+                )
+                levels.plot(
+                    curves[name].frequencies_hz[own], curves[name].levels_db[own], color=colour, lw=width, label=label
+                )
         band_hz, top = shown_band(pair.band_hz), float(curves["gated"].levels_db.max())
         levels.axvspan(band_hz[0], max(gate.lowest_hz, band_hz[0]), color="#000000", alpha=0.06, lw=0)
         levels.axvline(gate.lowest_hz, color=TRUTH, ls="--", lw=0.8)

@@ -8,6 +8,7 @@ import soundfile
 from helpers import RATE, delayed, error_db
 from sweeprig.analysis.methods import METHODS
 from sweeprig.core import Signal
+from sweeprig.harness.cli import _COMMANDS
 
 RIG = """format = 1
 stage = [{ kind = "delay", delay_samples = 480.25 }, { kind = "gain", gain_db = -20 }]
@@ -104,7 +105,7 @@ def test_list_names_what_there_is(sweeprig):
     assert "rolloff_hz" in sweeprig("list rpms").out
 
 
-@pytest.mark.parametrize("command", ["", "run", "list", "measure", "generate", "simulate", "analyze", "report"])
+@pytest.mark.parametrize("command", ["", *_COMMANDS])
 def test_every_command_has_help(sweeprig, command):
     answer = sweeprig(f"{command} --help")
     assert (answer.status, "Usage" in answer.out) == (0, True)

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import soundfile
 
+from helpers import read_columns, read_frd
+
 CENTRES_HZ = (125, 500, 1000, 4000, 10000)
 IMPULCIFER = {
     "binaural": (120531, [-31.56, -25.62, -24.88, -15.34, -25.03], []),
@@ -36,3 +38,17 @@ def test_a_distorting_device_from_the_sweeps_parameters_alone(sweeprig, data, fa
     result = sweeprig(words, data / "sweeps" / "chirplab-distorting.wav").json
     assert result["delay_s"] * result["rate"] == pytest.approx(56611, abs=2)  # as required
     assert result["findings"] == []
+    table = read_columns("o/harmonics.csv")
+    # Its author's plot, to the 2 dB that are required.
+    assert np.interp([500, 1000], table["frequency_hz"], table["thd_db"]) == pytest.approx([-20, -25.5], abs=2)
+
+
+def test_a_real_microphone_curve_is_subtracted(sweeprig, data):
+    recording, stimulus = (data / "sweeps" / f"impulcifer-{part}.wav" for part in ("room", "stimulus"))
+    curve = data / "calibration" / "umik1_7047870_90deg.txt"
+    sweeprig("analyze --out raw --no-report", recording, "--stimulus", stimulus)
+    sweeprig("analyze --out corrected --no-report", recording, "--stimulus", stimulus, "--mic-cal", curve)
+    (hz, raw_db, _), (_, corrected_db, _) = (read_frd(f"{out}/response.frd") for out in ("raw", "corrected"))
+    miss_db = raw_db - corrected_db - np.interp(hz, *np.loadtxt(curve, skiprows=2).T)
+    # The filter is cut to the response's length, which shows in the room's deepest dips.
+    assert np.percentile(np.abs(miss_db[(hz > 40) & (hz < 16000)]), 99) < 0.01

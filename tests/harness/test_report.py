@@ -48,7 +48,7 @@ def test_a_report_can_be_made_later_from_a_moved_folder(sweeprig):
     assert sweeprig("report moved").status == 0
     page = Page("moved/report.html")
     assert "No findings" in page.text
-    assert page.tags.count("img") == 1
+    assert page.tags.count("img") == 2
 
 
 def test_a_report_of_silence_says_so(sweeprig):

@@ -25,7 +25,7 @@ def test_quickstart_passes_and_the_sweeps_win(sweeprig):
         assert "mls is limited by distortion" in text
         assert "equal peak" in text
     assert page.index("Passed") < page.index("<table") < page.index("<img")
-    assert page.count("<img") == 5  # the comparison, and each method
+    assert page.count("<img") == 8  # the comparison, each method, the sweeps' harmonics and the multisine's noise
 
 
 def test_the_same_seed_gives_the_same_metrics(sweeprig):
