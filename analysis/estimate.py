@@ -26,7 +26,11 @@ class Estimate:
     tail_s: Band | None = None
     """A late stretch of the response that no fade touches, in which to read the noise."""
     drift_ppm: float | None = None
-    """How much faster the recorder's clock ran. It takes repeats to know."""
+    """How much faster the recorder's clock ran in the raw capture. It takes repeats, markers or a loopback to know."""
+    variance_db: float | None = None
+    """The energy by which the repeats differ from their mean beyond noise, re that mean. None if none shows."""
+    spoiled_hz: tuple[Band, ...] = ()
+    """Bands that a fault has hit, and that no repair has restored."""
     silent_channels: tuple[int, ...] = ()
     """The channels, counted from 1, that hold no answer to the stimulus."""
     referenced: bool = False
@@ -38,5 +42,7 @@ class Estimate:
     mls_response: Signal | None = None
     """The Silence Sweep's second linear response, from its carrier."""
     findings: tuple[Finding, ...] = ()
+    repairs: tuple[Finding, ...] = ()
+    """For each repair, the code of the finding and what was done."""
     notes: tuple[str, ...] = ()
     """Why something that is no fault was left out."""
