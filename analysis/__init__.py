@@ -6,6 +6,7 @@ from .distortion.hammerstein import HammersteinModel
 from .division import deconvolve
 from .estimate import Estimate
 from .foreign import estimate_response
+from .intervals import harmonics_interval, response_interval
 from .loudspeaker.envelope import energy_time_curve
 from .loudspeaker.gating import Gated, gate, reflection_free_s
 from .loudspeaker.near_field import splice
@@ -53,7 +54,9 @@ __all__ = [
     "estimate_response",
     "gate",
     "group_delay_s",
+    "harmonics_interval",
     "reflection_free_s",
+    "response_interval",
     "room_parameters",
     "score",
     "smoothed_response",

@@ -21,11 +21,12 @@ R = TypeVar("R", Measurement, Room, Run)
 REPORT, RAW_STIMULUS, RAW_CAPTURE, IR = "report.html", "stimulus.wav", "capture.wav", "ir.wav"
 _CURVES = ("response", "gated", "spliced", "mls", "sensitivity", "level")
 _TABLES = ("harmonics", "harmonics-floor", "harmonics-truth", "curves", "room", "room-truth", "decay")
+_INTERVALS = ("response-intervals", "harmonics-intervals", "room-intervals")
 _OWN = (
     *(RESULT, REPORT, f"{RAW_STIMULUS}*", RAW_CAPTURE, IR, "cases", "captures"),
     *(f"{stem}.wav" for stem in ("truth", "gated", "spliced", "mls", "kernel-[0-9]*", "spoiled-[0-9]*")),
     *(f"{stem}{channel}.frd" for stem in _CURVES for channel in ("", "-[0-9]*")),
-    *(f"{stem}.csv" for stem in (*_TABLES, "group-delay", "etc", "csd", "spectrogram")),
+    *(f"{stem}.csv" for stem in (*_TABLES, *_INTERVALS, "group-delay", "etc", "csd", "spectrogram")),
 )
 
 

@@ -115,6 +115,9 @@ class Measurement(Result):
     ir_start_s: float
     drift_ppm: float | None
     band_hz: tuple[float, float] | None
+    spoiled_hz: tuple[tuple[float, float], ...] = ()
+    variance_db: float | None = None
+    repairs: tuple[Finding, ...] = ()
     silent_channels: tuple[int, ...]
     origins: tuple[Origin, ...]
     referenced: bool
@@ -138,6 +141,7 @@ class Room(Result):
     onsets_s: tuple[float | None, ...]
     bands_hz: tuple[float, ...]
     values: dict[str, list[list[float | None]]]
+    intervals: dict[str, list[list[list[float | None]]]] = Field(default_factory=dict)  # the lower ends, and the upper
     reasons: list[list[str]]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,14 +36,16 @@ class Decay:
     moment: float
     """The sum of energy times time."""
     noise_per_s: float
+    noise_steps: float
+    """About how many steps that noise is the mean of."""
     constant_s: float
     """The time in which the late decay's power falls by a factor of e."""
 
-    @property
+    @cached_property
     def times_s(self) -> Real:
         return np.arange(len(self.remaining)) * self.step_s
 
-    @property
+    @cached_property
     def levels_db(self) -> Real:
         return decibels(self.remaining / self.total)
 
@@ -89,6 +92,7 @@ def decay_of(energy: BandEnergy, band: Filter, ending: Ending) -> Decay:
         float(remaining[0]),
         float(moment) * step_s,
         noise / step_s,
+        max(min(stop - crossing - 2.3 * constant, 9.2 * constant), stop / 10) if noise else 0,
         constant * step_s,
     )
 

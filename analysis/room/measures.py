@@ -14,7 +14,7 @@ from .lundeby import RINGING, Decay
 
 MARGIN_DB = 10.0  # between the noise and the last of the decay that a parameter uses
 LEAST_RANGE_DB = 20.0
-_SPANS_DB = {"edt_s": (0, -10), "t20_s": (-5, -25), "t30_s": (-5, -35)}
+SPANS_DB = {"edt_s": (0, -10), "t20_s": (-5, -25), "t30_s": (-5, -35)}
 _SLOWER = 1.5  # than the filter's own decay
 _STRAIGHT = 0.7  # the least squared correlation of a decay with its line
 
@@ -31,12 +31,16 @@ class Band:
         if self.decay.range_db < needed_db:
             raise Unsupported(f"the decay range is {math.floor(self.decay.range_db)} dB and {needed_db:g} are needed")
 
+    def span(self, top_db: float, bottom_db: float) -> slice:
+        """The steps of the decay curve between two levels."""
+        levels = self.decay.levels_db
+        return slice(int(np.argmax(levels <= top_db)), int(np.argmax(levels < bottom_db)))
+
     def decay_time(self, top_db: float, bottom_db: float) -> float:
         """The time for 60 dB of the line that fits the decay curve between two levels."""
         self.require_range(MARGIN_DB - bottom_db)
-        levels = self.decay.levels_db
-        span = slice(int(np.argmax(levels <= top_db)), int(np.argmax(levels < bottom_db)))
-        times, levels = self.decay.times_s[span], levels[span]
+        span = self.span(top_db, bottom_db)
+        times, levels = self.decay.times_s[span], self.decay.levels_db[span]
         abrupt = Unsupported("the direct sound or one echo makes most of the fall")
         if len(times) < 4:
             raise abrupt
@@ -89,14 +93,14 @@ class Band:
 
     def reverberates(self) -> bool:
         """Whether it has a decay time."""
-        for span_db in _SPANS_DB.values():
+        for span_db in SPANS_DB.values():
             with suppress(Unsupported):
                 return self.decay_time(*span_db) > 0
         return False
 
 
 MEASURES: dict[str, Callable[[Band], float]] = {
-    **{name: partial(Band.decay_time, top_db=top, bottom_db=bottom) for name, (top, bottom) in _SPANS_DB.items()},
+    **{name: partial(Band.decay_time, top_db=top, bottom_db=bottom) for name, (top, bottom) in SPANS_DB.items()},
     "c50_db": lambda band: band.clarity(0.05),
     "c80_db": lambda band: band.clarity(0.08),
     "d50": Band.definition,

@@ -12,13 +12,14 @@ from ...core.arrays import Real
 from ...core.errors import unknown
 from ...core.limits import MIN_RATE
 from ..tables import Masked, masked
-from .binaural import IACC, iacc
+from .binaural import IACC, iacc, iacc_interval
 from .ending import find_ending
 from .envelope import Unsupported
 from .filterbank import Filter, Splitter, filters
 from .lundeby import Decay, decay_of
 from .measures import LEAST_RANGE_DB, MEASURES, Band
 from .onset import find_onset, from_onset
+from .uncertainty import INTERVALS
 
 _PER_OCTAVE = {"octave": 1, "third": 3}
 _NO_ROOM = "no band has a decay time"
@@ -51,6 +52,8 @@ class RoomParameters:
     """On the response's time axis. None for a silent channel."""
     decays: Mapping[tuple[int, int], DecayCurve]
     """By (channel, band), wherever `range_db` has a value."""
+    intervals: Mapping[str, tuple[Masked, Masked]]
+    """The lower and upper ends of the 95 % interval of each value but `range_db`, for the noise in the response."""
 
 
 def room_parameters(
@@ -93,7 +96,18 @@ def room_parameters(
         reasons,
         tuple(None if onset is None else response.start_s + onset / rate for onset in onsets),
         {cell: _thinned(band.decay) for cell, band in cells.items() if isinstance(band, Band)},
+        {name: _intervals(name, values[name], rows) for name in values if name in INTERVALS or name in IACC},
     )
+
+
+def _intervals(name: str, values: Masked, rows: Sequence[Sequence[Band | str]]) -> tuple[Masked, Masked]:
+    ends, absent = np.zeros((2, *values.shape)), np.ma.getmaskarray(values)
+    for c, b in np.argwhere(~absent):
+        band, value = rows[c][b], float(values.data[c, b])
+        assert isinstance(band, Band)
+        ears = [ear for row in rows if isinstance(ear := row[b], Band)]
+        ends[:, c, b] = iacc_interval(name, value, ears) if name in IACC else INTERVALS[name](band, value)
+    return masked(ends[0], absent), masked(ends[1], absent)
 
 
 def _bands(

@@ -1,0 +1,104 @@
+"""The interval of the frequency response.
+
+Deconvolution spreads steady noise evenly over the response. So its late part shows the noise under all of it, after
+every average, division and correction, whatever the method was.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from ...core import InputError
+from ...core.arrays import Real
+from ...core.fourier import fast_length
+from ..distortion.floor import ROUNDING
+from ..estimate import Estimate
+from ..tables import Masked, masked
+from .density import density, taper
+from .disc import radius
+from .margins import Margins
+from .reverberation import Reverberation
+
+_SHORTEST = 256  # samples after the peak
+_STRETCHES = (0.85, 0.5, 0.25, 0.125)  # of those, in which the noise may be read
+_CLEAN = 0.2  # the logarithm of the correction up to which a longer stretch is the better
+_RINGS = 3.0  # times the noise's radius
+
+
+def response_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> Masked:
+    """The radius round the complex response that holds the noiseless one in 95 % of cases: (channels, frequencies).
+
+    It is masked outside the valid band, where a click hit, and where the response ends before its decay does.
+    """
+    return explained_interval(estimate, frequencies_hz)[0]
+
+
+def explained_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> tuple[Masked, np.ndarray]:
+    """The same, and for each masked radius the reason."""
+    hz = np.array(frequencies_hz, dtype=np.float64, ndmin=1)
+    if hz.ndim != 1 or not np.isfinite(hz).all():
+        raise InputError(f"frequencies_hz has the shape {hz.shape} or is not finite. Give one list of frequencies")
+    response, (low, high) = estimate.response, estimate.band_hz or (np.inf, np.inf)
+    radii, reasons = np.zeros((response.channels, len(hz))), np.full((response.channels, len(hz)), "", dtype=object)
+    for channel, samples in enumerate(response.samples):
+        peak = int(np.abs(samples).argmax())
+        if channel + 1 in estimate.silent_channels:
+            reasons[channel] = "the channel holds no answer"
+        elif (
+            not (estimate.band_hz and estimate.tail_s)
+            or (margins := Margins.of(estimate, samples)).stop < peak + _SHORTEST
+        ):
+            reasons[channel] = "the response has no tail in which to read the noise"
+        elif len(hz):
+            band = low / response.rate, high / response.rate
+            radii[channel], decaying = _radii(samples, peak, margins, band, hz / response.rate)
+            reasons[channel, decaying] = "the response still decays at its end, which hides the noise"
+    for first, last in estimate.spoiled_hz:
+        reasons[:, (hz >= first) & (hz <= last)] = "a click hit this band"
+    reasons[:, (hz < low * (1 - 1e-9)) | (hz > high * (1 + 1e-9))] = "the response is not valid here"
+    return masked(radii, reasons != ""), reasons
+
+
+def _radii(
+    samples: Real, peak: int, margins: Margins, band: tuple[float, float], frequencies: Real
+) -> tuple[Real, np.ndarray]:
+    """The radii, and where the decay leaves none."""
+    reverberation, length, stop = Reverberation(samples, peak, margins, band), margins.noisy, margins.stop
+
+    def at(by_band: Real) -> Real:
+        values: Real = np.interp(frequencies, reverberation.centres, by_band)
+        return values
+
+    radii, left = np.zeros(len(frequencies)), np.ones(len(frequencies), dtype=bool)
+    beyond = np.zeros(len(frequencies))
+    if margins.overhang > _SHORTEST:
+        beyond = density(samples[stop:], band, frequencies).smooth * (len(samples) - stop)
+    for share in _STRETCHES:
+        correction, scatter = map(at, reverberation.correction(taper(24), share))
+        chosen = left & ((correction > -_CLEAN / share) | (share == _STRETCHES[-1]))
+        if chosen.any():
+            count = round(share * (stop - peak))
+            noise = density(samples[stop - count : stop], band, frequencies[chosen])
+            scale = np.exp(correction[chosen])
+            lengths = length + np.minimum(beyond[chosen] / (noise.smooth * scale).clip(1e-300), margins.overhang)
+            random = radius(noise.smooth * scale * lengths, 1 / (1 / noise.independent + scatter[chosen]))
+            # A tone adds up in amplitude, not in power. This is within 2 % of Rice's quantile.
+            tone = noise.lines * lengths**2 / (0.8 * count)
+            radii[chosen] = 2 / 3 * random + np.sqrt(tone + random**2 / 9)
+        left &= ~chosen
+    radii = np.hypot(radii, _ringing(samples, margins, frequencies, radii))
+    return np.maximum(radii, ROUNDING * abs(samples[peak])), at(1.0 * reverberation.hidden) >= 0.5
+
+
+def _ringing(samples: Real, margins: Margins, frequencies: Real, radii: Real) -> Real:
+    """What stands clear of the noise early in the lead: the band's edges ring there, and harmonics die away.
+
+    The fade has taken away about as much as it has left, and either is an error.
+    """
+    early, weights = margins.early(samples, 0.65)
+    if len(early) < 16 or not margins.fade_in:
+        return np.zeros(len(frequencies))
+    size = fast_length(4 * len(early))
+    left = np.interp(frequencies, fft.rfftfreq(size), np.abs(fft.rfft(early, size)))
+    ringing: Real = 2 * left * (left > _RINGS * radii * np.sqrt(weights @ weights / margins.noisy))
+    return ringing

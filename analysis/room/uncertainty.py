@@ -1,0 +1,84 @@
+"""The 95 % interval of each parameter, for the noise in the response.
+
+To first order a parameter is a weighted sum of the steps' energies. Noise of power N changes a step of power S with
+the variance 2 S N + N^2, for each independent value. Beside that, the noise that is subtracted and the tail that is
+extrapolated are both estimates.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ...core.arrays import Real
+from .envelope import fit_line
+from .measures import SPANS_DB, Band
+
+NORMAL = 1.96  # standard deviations
+_DB = 10 / math.log(10)
+_EXTRAPOLATION = 5.0  # the variance of the tail's logarithm, times the independent values in one time constant
+_CURVATURE = 0.1  # the share by which a tail errs however wide the band is, since no decay is quite straight
+
+Interval = tuple[float, float]
+
+
+def independent_steps(band: Band) -> float:
+    """The steps that hold one independent value. A Butterworth filter's skirts add to its statistical bandwidth."""
+    angle = math.pi / 2 / band.filter.order
+    return (1 - angle / math.pi) * math.sin(angle) / angle / (band.filter.width_hz * band.decay.step_s)
+
+
+def _reach(band: Band, weights: Real, of_tail: float) -> float:
+    """For a value that changes by `weights` times the steps' energies, and by `of_tail` times the tail's."""
+    decay, independent = band.decay, independent_steps(band)
+    constant = decay.constant_s / decay.step_s
+    # Where the response ends before any noise shows, none was subtracted, and it may lie just below that end.
+    noise = decay.noise_per_s * decay.step_s or decay.tail / constant / 4
+    known = independent / max(decay.noise_steps, independent)
+    random = max(-2 * noise * np.diff(decay.remaining) @ weights**2, 0) + noise**2 * weights @ weights
+    tail = (of_tail * decay.tail) ** 2 * (min(_EXTRAPOLATION * independent / constant, 1) + _CURVATURE**2)
+    return NORMAL * math.sqrt(random * independent + (noise * weights.sum()) ** 2 * known + tail)
+
+
+def _decay_time(band: Band, value: float, top_db: float, bottom_db: float) -> Interval:
+    decay, span = band.decay, band.span(top_db, bottom_db)
+    times, levels = decay.times_s[span], decay.levels_db[span]
+    (slope, start), centred = fit_line(times, levels), times - times.mean()
+    by_level = centred / (centred @ centred)
+    # A change of level also moves the ends of the span, which takes in or leaves out points that lie off the line.
+    for end in (0, -1) if top_db < 0 else (-1,):
+        near = levels[:: 1 if end == 0 else -1][: max(len(levels) // 16, 2)]
+        fall = max(abs(near[-1] - near[0]) / (len(near) - 1), 0.3 * -slope * decay.step_s)
+        by_level[end] *= 1 + (levels[end] - start - slope * times[end]) / fall * (1 if end else -1)
+    by_remaining = np.zeros(len(decay.remaining))
+    by_remaining[span] = by_level / decay.remaining[span]
+    weights = _DB * (np.cumsum(by_remaining) - by_level.sum() / decay.total) / slope
+    share = _reach(band, weights[:-1], float(weights[-1]))
+    return value * math.exp(-share), value * math.exp(share)
+
+
+def _clarity(band: Band, value: float, limit_s: float) -> Interval:
+    early, late = band.early_and_late(limit_s)
+    reach = _DB * _reach(band, np.where(band.decay.times_s[:-1] < limit_s, 1 / early, -1 / late), -1 / late)
+    return value - reach, value + reach
+
+
+def _definition(band: Band, value: float) -> Interval:
+    reach = _reach(band, (band.decay.times_s[:-1] < 0.05) - value, -value) / band.decay.total
+    return max(value - reach, 0), min(value + reach, 1)
+
+
+def _centre_time(band: Band, value: float) -> Interval:
+    decay = band.decay
+    reach = _reach(band, decay.times_s[:-1] - value, decay.times_s[-1] + 1.3 * decay.constant_s - value) / decay.total
+    return value - reach, value + reach
+
+
+INTERVALS: dict[str, Callable[[Band, float], Interval]] = {
+    **{name: partial(_decay_time, top_db=top, bottom_db=bottom) for name, (top, bottom) in SPANS_DB.items()},
+    "c50_db": partial(_clarity, limit_s=0.05),
+    "c80_db": partial(_clarity, limit_s=0.08),
+    "d50": _definition,
+    "ts_s": _centre_time,
+}
