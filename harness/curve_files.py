@@ -7,7 +7,7 @@ import numpy as np
 
 from ..analysis import smoothed_response
 from ..analysis.estimate import Band
-from ..core import InputError, Signal
+from ..core import Signal
 from ..core.arrays import Real
 from ..core.curves import write_frd
 from ..core.fourier import frequency_response, log_frequencies
@@ -23,37 +23,9 @@ def curve_name(stem: str, channel: int) -> str:
 
 
 def write_curves(folder: ResultFolder, measured: Processed, rms_db: float) -> None:
-    """Each response that there is, where it is valid. The calibrated curves are of the last. `rms_db` is the drive."""
-    estimate, gated, calibration = measured.estimate, measured.gated, measured.processor.calibration
-    if estimate.band_hz is None:
-        return
-    if estimate.mls_response:
-        _write(folder, measured, "mls", estimate.mls_response, estimate.band_hz, ["from the Silence Sweep's carrier"])
-    curves = [("response", estimate.response, estimate.band_hz, list[str]())]
-    if gated:
-        comment = f"gated {gated.gate_s:.6g} s after the first arrival: valid from {gated.lowest_hz:.4g} Hz"
-        curves.append(
-            ("gated", gated.response, (max(estimate.band_hz[0], gated.lowest_hz), estimate.band_hz[1]), [comment])
-        )
-    if measured.spliced:
-        comment = f"gated, with the near-field response below {measured.splice_hz:.4g} Hz"
-        curves.append(("spliced", measured.spliced, measured.spliced_band_hz, [comment]))
-    for curve in curves:
-        _write(folder, measured, *curve)
-    if not calibration:
-        return
-    _, response, band_hz, comments = curves[-1]
-    unit, volts = "dB SPL" if calibration.acoustic else "dB re 1 V", measured.processor.options.volts
-    for stem, drive in (("sensitivity", f"{volts:g} V at the device"), ("level", f"a sine of {rms_db:.2f} dBFS RMS")):
-        try:
-            if stem == "sensitivity":
-                factor = calibration.sensitivity_factor(referenced=estimate.referenced, volts=volts)
-            else:
-                factor = calibration.level_factor(rms_db, referenced=estimate.referenced)
-        except InputError as error:
-            measured.notes.append(f"There is no {stem}.frd: {error}.")
-        else:
-            _write(folder, measured, stem, response, band_hz, [f"{unit} for {drive}", *comments], factor)
+    """Each response that there is, where it is valid. `rms_db` is the drive."""
+    for stem, curve in measured.curves(rms_db).items():
+        _write(folder, measured, stem, *curve)
 
 
 def _write(
@@ -63,7 +35,7 @@ def _write(
     response: Signal,
     band_hz: Band,
     comments: Sequence[str],
-    factor: float | None = None,
+    factor: float | None,
 ) -> None:
     estimate, smoothing = measured.estimate, measured.processor.options.smoothing
     delay_s = estimate.delay_s or 0.0

@@ -9,7 +9,6 @@ from ..analysis.methods.sweep import Exponential
 from ..analysis.metrics import Group
 from ..analysis.reference import with_reference_channel
 from ..core import Capture, InputError
-from ..core.arrays import power_db
 from . import tabulation
 from .curve_files import write_curves
 from .folder import IR, RAW_CAPTURE, RAW_STIMULUS, ResultFolder
@@ -51,7 +50,7 @@ def store(
     estimate, gated, options = measured.estimate, measured.gated, plan.processor.options
     stimulus = stimulus or StimulusFacts.of(played)
     folder.store_response(IR, estimate.response)
-    write_curves(folder, measured, _drive_db(analysis, stimulus))
+    write_curves(folder, measured, analysis.drive_db(stimulus))
     for name, table in _tables(analysis).items():
         if table:
             write_csv(folder.file(f"{name}.csv"), table)
@@ -95,14 +94,6 @@ def store(
         notes=(*notes, *measured.notes, *_band_notes(estimate, band_hz if scores else None)),
         **facts,
     )
-
-
-def _drive_db(analysis: Analysis, stimulus: StimulusFacts) -> float:
-    """The RMS of the stimulus's sines, which fades do not lower, or else its own."""
-    method, harmonics = analysis.plan.method, analysis.measured.estimate.harmonics
-    if method and method.drive == "tone":
-        return method.tone_level_db(analysis.capture.played) - power_db(2)
-    return harmonics.level_db - power_db(2) if harmonics else stimulus.rms_db
 
 
 def _tables(analysis: Analysis) -> dict[str, Table]:

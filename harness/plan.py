@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..analysis import Estimate, Harmonics, Method, Turns, estimate_response
+from ..analysis import Estimate, Harmonics, Method, Turns
 from ..analysis.tables import masked
+from ..analysis.trust import examine
 from ..core import Capture, Signal
-from ..core.arrays import excerpt
+from ..core.arrays import excerpt, power_db
 from ..sim import Truth, VirtualDevice
 from .devices import Inputs
 from .processing import Processed, Processor
+from .results import StimulusFacts
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Analysis:
     def __init__(self, plan: Plan, capture: Capture, device: object = None) -> None:
         self.plan, self.capture = plan, plan.turns.fold(capture)
         self.inputs, self._reference = plan.inputs.numbers(capture)
-        self._raw = plan.method.estimate(self.capture) if plan.method else estimate_response(self.capture)
+        self._raw = examine(self.capture, plan.method, repair=plan.processor.options.repairs)
         estimate = plan.processor.corrected(self._raw, self.inputs, self._reference, card=True)
         self.measured = Processed(estimate, plan.processor, list(estimate.notes))
         self._truths: list[Truth] = []
@@ -43,6 +45,18 @@ class Analysis:
         """Which linear response the truth is."""
         assert self.plan.method
         return truth_meaning(self._truths[0], self.plan.method.drive) + " against the reference" * self._raw.referenced
+
+    def drive_db(self, stimulus: StimulusFacts) -> float:
+        """The RMS of the stimulus's sines, which fades do not lower, or else its own."""
+        method, harmonics = self.plan.method, self._raw.harmonics
+        if method and method.drive == "tone":
+            return method.tone_level_db(self.capture.played) - power_db(2)
+        return harmonics.level_db - power_db(2) if harmonics else stimulus.rms_db
+
+    @property
+    def true_drift_ppm(self) -> float | None:
+        """On a virtual rig."""
+        return self._truths[0].drift_ppm if self._truths else None
 
     @cached_property
     def truth(self) -> Processed | None:

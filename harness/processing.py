@@ -1,15 +1,16 @@
 """The corrections and analyses that follow an estimate, with the files that they need."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..analysis import Calibration, Estimate, Gated, RoomParameters, correct, gate, room_parameters, splice
 from ..analysis.estimate import Band
+from ..analysis.trust import REPAIRS
 from ..core import Curve, InputError, Signal, read_audio, read_curve
 from ..core.arrays import amplitude
 from ..core.errors import blame
@@ -35,6 +36,11 @@ def _gate_length(value: Any) -> Any:
 class Processing(Model):
     """What is done to an estimate."""
 
+    repair: bool = Field(default=True, description="Whether faults are repaired. A scenario must ask for it.")
+    repair_drift: bool = Field(default=True, description="Whether that includes clock drift.")
+    repair_clicks: bool = Field(default=True, description="Clicks.")
+    repair_dropouts: bool = Field(default=True, description="Dropouts.")
+    repair_variance: bool = Field(default=True, description="Time variance between repeats.")
     skew_samples: float = Field(default=0.0, ge=-64, le=64, description="Undoes this lateness of the even inputs.")
     invert: bool = Field(default=False, description="Whether an inverted polarity is undone.")
     loopback: Path | None = Field(default=None, description="The result folder of the card wired to itself.")
@@ -67,6 +73,11 @@ class Processing(Model):
                 raise InputError(f"{key} goes with {other}, which is missing")
         return self
 
+    @property
+    def repairs(self) -> list[str]:
+        """Those that are switched on."""
+        return [name for name in REPAIRS if self.repair and getattr(self, f"repair_{name}")]
+
 
 class Processor:
     """Reads the files at once, so that a bad one is refused before anything plays."""
@@ -94,6 +105,15 @@ class Processor:
         return correct(
             estimate, skew_samples=late * turns, invert=self.options.invert, loopback=loopback, microphone=microphones
         )
+
+
+class Shown(NamedTuple):
+    """A response as a curve: where it is valid, what is said of it, and the factor that calibrates it."""
+
+    response: Signal
+    band_hz: Band
+    comments: list[str]
+    factor: float | None = None
 
 
 @dataclass
@@ -125,13 +145,6 @@ class Processed:
         """If a near-field response was spliced in."""
         return self.processor.options.splice_hz or 2 * self.gated.lowest_hz if self.gated and self.spliced else None
 
-    @property
-    def spliced_band_hz(self) -> Band:
-        """From the near-field response's lowest frequency, where it states one."""
-        near, band_hz = self.processor.near, self.estimate.band_hz
-        assert band_hz
-        return (near.band_hz if near and near.band_hz else band_hz)[0], band_hz[1]
-
     @cached_property
     def spliced(self) -> Signal | None:
         """If a near-field response was given."""
@@ -145,6 +158,35 @@ class Processed:
         except InputError as error:
             self.notes.append(f"There is no spliced response: {error}.")
             return None
+
+    def curves(self, rms_db: float) -> dict[str, Shown]:
+        """By the names of their files. The calibrated ones are of the spliced, or else the gated, or else the whole."""
+        estimate, gated, near, calibration = self.estimate, self.gated, self.processor.near, self.processor.calibration
+        if estimate.band_hz is None:
+            return {}
+        (low, high), curves = estimate.band_hz, {}
+        if estimate.mls_response:
+            curves["mls"] = Shown(estimate.mls_response, (low, high), ["from the Silence Sweep's carrier"])
+        last = curves["response"] = Shown(estimate.response, (low, high), [])
+        if gated:
+            comment = f"gated {gated.gate_s:.6g} s after the first arrival: valid from {gated.lowest_hz:.4g} Hz"
+            last = curves["gated"] = Shown(gated.response, (max(low, gated.lowest_hz), high), [comment])
+        if self.spliced and near:
+            comment = f"gated, with the near-field response below {self.splice_hz:.4g} Hz"
+            last = curves["spliced"] = Shown(self.spliced, (near.band_hz[0] if near.band_hz else low, high), [comment])
+        if not calibration:
+            return curves
+        unit, volts = "dB SPL" if calibration.acoustic else "dB re 1 V", self.processor.options.volts
+        for stem, drive, factor in (
+            ("sensitivity", f"{volts:g} V at the device", partial(calibration.sensitivity_factor, volts=volts)),
+            ("level", f"a sine of {rms_db:.2f} dBFS RMS", partial(calibration.level_factor, rms_db)),
+        ):
+            try:
+                comments = [f"{unit} for {drive}", *last.comments]
+                curves[stem] = last._replace(comments=comments, factor=factor(referenced=estimate.referenced))
+            except InputError as error:
+                self.notes += [note for note in [f"There is no {stem}.frd: {error}."] if note not in self.notes]
+        return curves
 
     def room(self, bands: RoomBands) -> RoomParameters:
         """The room's parameters where the response is valid."""
