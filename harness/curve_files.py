@@ -43,7 +43,7 @@ def _write(
         frequencies_hz = log_frequencies(*band_hz, _PER_OCTAVE * math.ceil(smoothing / 24))
         spectra = smoothed_response(response, frequencies_hz, smoothing, delay_s=delay_s)
     else:
-        frequencies_hz = log_frequencies(*band_hz, _PER_OCTAVE) if stem == "gated" else _fine_frequencies(*band_hz)
+        frequencies_hz = log_frequencies(*band_hz, _PER_OCTAVE) if stem == "gated" else fine_frequencies(*band_hz)
         spectra = frequency_response(response, frequencies_hz, delay_s=delay_s)
     scale = "true gain" if factor is None else "calibrated"
     for channel, spectrum in enumerate(spectra * (factor or 1), 1):
@@ -58,7 +58,7 @@ def _write(
             write_frd(folder.file(curve_name(stem, channel)), frequencies_hz, spectrum, lines)
 
 
-def _fine_frequencies(low: float, high: float) -> Real:
+def fine_frequencies(low: float, high: float) -> Real:
     """Steps of 1/96 octave, and of 1 Hz from where that is finer. Sparser rows would misrepresent a room."""
     knee = min(max(math.ceil(_PER_OCTAVE / math.log(2)), math.ceil(low)), high)
     below = log_frequencies(low, knee, _PER_OCTAVE)[:-1] if knee > low * 1.001 else np.empty(0)

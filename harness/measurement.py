@@ -10,8 +10,9 @@ from ..analysis.metrics import Group
 from ..analysis.reference import with_reference_channel
 from ..core import Capture, InputError
 from . import tabulation
-from .curve_files import write_curves
+from .curve_files import fine_frequencies, write_curves
 from .folder import IR, RAW_CAPTURE, RAW_STIMULUS, ResultFolder
+from .interval_tables import harmonics_intervals, response_intervals, room_intervals
 from .plan import Analysis, Plan
 from .results import Gate, KernelLimits, Measurement, Origin, ScoredAgainst, StimulusFacts
 from .scores import scores_of, scoring_band
@@ -19,7 +20,8 @@ from .stimulus_file import describe, parameters_path, write_parameters
 from .summary import band_text
 from .table import Table, tabulate, write_csv
 
-_FROM_ESTIMATE = ("delay_s", "onset_s", "drift_ppm", "band_hz", "silent_channels", "referenced", "findings")
+_FROM_ESTIMATE = ("delay_s", "onset_s", "drift_ppm", "band_hz", "silent_channels", "referenced")
+_DIAGNOSIS = ("findings", "repairs", "spoiled_hz", "variance_db")
 
 
 def keep_capture(folder: ResultFolder, capture: Capture, name: str = RAW_CAPTURE) -> None:
@@ -78,7 +80,7 @@ def store(
         rate=played.rate,
         channels=estimate.response.channels,
         ir_start_s=estimate.response.start_s,
-        **{key: getattr(estimate, key) for key in _FROM_ESTIMATE},
+        **{key: getattr(estimate, key) for key in _FROM_ESTIMATE + _DIAGNOSIS},
         origins=tuple(
             Origin(output=output, input=number, position=position)
             for position in range(1, plan.turns.positions + 1)
@@ -99,7 +101,10 @@ def store(
 def _tables(analysis: Analysis) -> dict[str, Table]:
     measured, options = analysis.measured, analysis.plan.processor.options
     estimate, tables = measured.estimate, {}
+    if estimate.band_hz:
+        tables["response-intervals"] = response_intervals(estimate, fine_frequencies(*estimate.band_hz))
     if estimate.harmonics:
+        tables["harmonics-intervals"] = harmonics_intervals(estimate)
         tables["harmonics"] = tabulation.harmonics_table(estimate.harmonics, estimate.delay_s or 0)
         tables["harmonics-floor"] = tabulation.floor_table(estimate.harmonics)
         if analysis.true_harmonics:
@@ -112,6 +117,7 @@ def _tables(analysis: Analysis) -> dict[str, Table]:
         elif name == "room":
             room = measured.room(options.bands)
             tables |= {"room": tabulation.room_table(room), "decay": tabulation.decay_table(room)}
+            tables["room-intervals"] = room_intervals(room)
             if analysis.truth:
                 tables["room-truth"] = tabulation.room_table(analysis.truth.room(options.bands))
         else:

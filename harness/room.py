@@ -7,6 +7,7 @@ from ..analysis import room_parameters
 from ..analysis.estimate import Band
 from ..core import Finding, InputError, read_audio
 from .folder import IR, ResultFolder
+from .interval_tables import room_intervals
 from .processing import RoomBands
 from .results import Measurement, Room, read_result
 from .table import TEXT_COLUMN, write_csv
@@ -22,6 +23,7 @@ def store_room(folder: ResultFolder, path: Path, bands: RoomBands, band_hz: Band
     room = room_parameters(response, bands=bands, band_hz=band_hz)
     table = room_table(room)
     write_csv(folder.file("room.csv"), table)
+    write_csv(folder.file("room-intervals.csv"), room_intervals(room))
     if decays := decay_table(room):
         write_csv(folder.file("decay.csv"), decays)
     silent = (number for number, onset_s in enumerate(room.onsets_s, 1) if onset_s is None)
@@ -32,6 +34,7 @@ def store_room(folder: ResultFolder, path: Path, bands: RoomBands, band_hz: Band
         onsets_s=room.onsets_s,
         bands_hz=room.bands_hz,
         values={name: values.tolist() for name, values in room.values.items()},
+        intervals={name: [end.tolist() for end in ends] for name, ends in room.intervals.items()},
         reasons=table[TEXT_COLUMN].reshape(response.channels, -1).tolist(),
         findings=(*findings, *(Finding("no_signal", f"channel {number} is silent") for number in silent)),
     )

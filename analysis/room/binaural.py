@@ -37,7 +37,7 @@ def iacc(name: str, samples: Real, rate: int, onset: int, ears: Sequence[Band]) 
 
 
 def iacc_interval(name: str, value: float, ears: Sequence[Band]) -> Interval:
-    """Noise scatters the correlation, and lowers it by its share of the energy. What it hides at the end is left out."""
+    """Noise scatters the correlation, and lowers it by its share of the energy. It also hides the decay's end."""
     (start_s, stop_s), decay = _span_s(name, ears), ears[0].decay
     independent_s, rest = independent_steps(ears[0]) * decay.step_s, max(1 - value**2, 0)
     left, right = (ear.decay.noise_per_s / _energy(name, ear) for ear in ears)

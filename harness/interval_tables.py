@@ -1,0 +1,46 @@
+"""The 95 % intervals as tables. Each has the rows of the file whose values it bounds."""
+
+import numpy as np
+
+from ..analysis import Estimate, RoomParameters, harmonics_interval
+from ..analysis.intervals.disc import bounds
+from ..analysis.intervals.response import explained_interval
+from ..analysis.tables import level_db, masked
+from ..core.arrays import Real
+from ..core.fourier import frequency_response
+from .table import TEXT_COLUMN, Table, tabulate
+
+
+def response_intervals(estimate: Estimate, frequencies_hz: Real) -> Table:
+    """The radius as a gain, the levels between which the gain lies, and the phase's reach to either side."""
+    radii, reasons = explained_interval(estimate, frequencies_hz)
+    low, high, degrees = bounds(np.abs(frequency_response(estimate.response, frequencies_hz)), radii)
+    columns = {"radius_db": level_db(radii.filled(0) ** 2), "low_db": low, "high_db": high, "reach_deg": degrees}
+    return tabulate({"frequency_hz": frequencies_hz}, columns) | {TEXT_COLUMN: reasons.ravel()}
+
+
+def harmonics_intervals(estimate: Estimate) -> Table:
+    """As in harmonics.csv, a harmonic's level is relative to the fundamental, and so uncertain by both."""
+    assert estimate.harmonics is not None
+    sizes, radii = np.abs(estimate.harmonics.values.filled(1)), harmonics_interval(estimate)
+    shares, absent = radii.filled(0) / sizes, np.ma.getmaskarray(radii)
+    degrees = bounds(sizes, radii)[2]
+    sizes[:, 1:] /= sizes[:, :1]
+    shares[:, 1:] = np.hypot(shares[:, 1:], shares[:, :1])
+    low, high, _ = bounds(sizes, masked(sizes * shares, absent))
+    columns = {
+        f"h{n + 1}_{name}": values[:, n]
+        for n in range(sizes.shape[1])
+        for name, values in (("low_db", low), ("high_db", high), ("reach_deg", degrees))
+    }
+    return tabulate({"frequency_hz": estimate.harmonics.frequencies_hz}, columns)
+
+
+def room_intervals(room: RoomParameters) -> Table:
+    """edt_s_low, edt_s_high and so on."""
+    columns = {
+        f"{name}_{side}": end
+        for name, ends in room.intervals.items()
+        for side, end in zip(("low", "high"), ends, strict=True)
+    }
+    return tabulate({"band_hz": room.bands_hz}, columns)

@@ -1,0 +1,44 @@
+"""Intervals, and what is not valid, on a frequency axis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ...analysis.estimate import Band
+from ...core.arrays import Real
+from ..table import TEXT_COLUMN, Table
+
+INTERVAL = "95 % interval"
+_GREY = "#8c8c8c"
+
+
+def shade(axes: Axes, hz: Real, low: Real, high: Real, colour: str, label: str | None = None) -> None:
+    """An interval. One that has no lower end in dB reaches the bottom."""
+    low = np.where(np.isnan(low) & ~np.isnan(high), -400, low)
+    axes.fill_between(hz, low, high, color=colour, alpha=0.28, lw=0, label=label)
+
+
+def grey_out(axes: Axes, valid_hz: Band, spoiled_hz: Sequence[Band]) -> None:
+    """Veil all that lies outside the valid band, or was spoiled. The axis must have its limits already."""
+    left, right = axes.get_xlim()
+    for low, high in ((left, valid_hz[0]), (valid_hz[1], right), *spoiled_hz):
+        if low < high:
+            axes.axvspan(low, high, color=_GREY, alpha=0.4, lw=0, zorder=3)
+    axes.set_xlim(left, right)
+
+
+def explain_gaps(axes: Axes, intervals: Table) -> None:
+    """Mark where there is no interval, with the reason as the label."""
+    hz, reasons = intervals["frequency_hz"], intervals[TEXT_COLUMN]
+    for reason, hatch in zip(sorted(set(reasons) - {""}), ("////", "\\\\\\\\", "xx", ".."), strict=False):
+        edges = np.flatnonzero(np.diff(reasons == reason, prepend=False, append=False)).reshape(-1, 2)
+        for index, (first, stop) in enumerate(edges):
+            label = None if index else f"none: {reason}"
+            axes.axvspan(hz[first], hz[stop - 1], fill=False, hatch=hatch, color="#bbbbbb", lw=0, label=label)
+
+
+def radii_at(intervals: Table, hz: Real) -> Real:
+    """The response's radius at other frequencies, and NaN where it has none."""
+    radii: Real = 10 ** (np.interp(hz, intervals["frequency_hz"], intervals["radius_db"]) / 20)
+    return radii
