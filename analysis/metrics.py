@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Group = Literal["response", "harmonics", "room", "gated", "repeatability", "agreement"]
+Group = Literal["response", "harmonics", "room", "gated", "drift", "repeatability", "agreement"]
+
+_FLOORS = {"dB": 0.02, "°": 0.2, "s": 2e-7, "%": 0.5, "ppm": 0.01}
 
 ORDERS = range(2, 10)
 OCTAVES_HZ = {63: 62.5, **{centre: float(centre) for centre in (125, 250, 500, 1000, 2000, 4000, 8000, 16000)}}
@@ -18,6 +20,16 @@ class Metric:
     meaning: str
     needs_truth: bool = True
     group: Group = "response"
+
+    @property
+    def ratio(self) -> bool:
+        """Whether it is an error as a level, of which 20 dB less is a tenth, and not an error of a level."""
+        return self.unit == "dB" and not any(word in self.label.lower() for word in ("worst", "c50", "c80"))
+
+    @property
+    def floor(self) -> float:
+        """The least change that matters."""
+        return 0.5 if self.ratio else _FLOORS[self.unit]
 
 
 METRICS = {
@@ -37,6 +49,7 @@ METRICS = {
         for kind in ("RMS", "peak")
         for centre in OCTAVES_HZ
     },
+    "drift_error_ppm": Metric("Drift error", "ppm", "How far the estimated drift lies from the truth.", group="drift"),
     "repeatability_db": Metric(
         "Repeatability", "dB", "The aligned error between two captures in a row.", False, "repeatability"
     ),

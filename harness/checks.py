@@ -1,39 +1,33 @@
 """Holding metrics against their limits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 from ..analysis.scoring import NO_TRUTH
-from .results import CheckResult, Status, TrialMetrics
+from .results import CheckResult, Status
 from .scenario import Check
+from .series import Series
 
 
-def judge(check: Check, trials: Sequence[TrialMetrics]) -> CheckResult:
+def judge(check: Check, series: Series) -> CheckResult:
     """Judge one case by its worst seed. Only the lack of a truth excuses a missing value."""
-    metric = check.metric
-
-    def excess(trial: TrialMetrics) -> float:
-        value = trial.values.get(metric, math.nan)
-        if math.isnan(value):
-            return -math.inf if trial.absent.get(metric) == NO_TRUTH else math.inf
-        above = -math.inf if check.max is None else value - check.max
-        return max(above, -math.inf if check.min is None else check.min - value)
-
-    worst = max(trials, key=excess)
-    status: Status = "not applicable" if excess(worst) == -math.inf else "failed" if excess(worst) > 0 else "passed"
-    return CheckResult(
-        case=worst.case,
-        metric=metric,
-        min=check.min,
-        max=check.max,
-        status=status,
-        value=worst.values.get(metric),
-        seed=worst.seed,
-        reason=worst.absent.get(metric),
-    )
+    facts: dict[str, Any] = {"case": series.case, "metric": check.metric, "min": check.min, "max": check.max}
+    if check.metric in series.lacking:
+        seed, reason = series.lacking[check.metric]
+        status: Status = "not applicable" if reason == NO_TRUTH else "failed"
+        return CheckResult(status=status, value=None, seed=seed, reason=reason, **facts)
+    values = series.values[check.metric]
+    low, high = -math.inf if check.min is None else check.min, math.inf if check.max is None else check.max
+    excess = np.maximum(values - high, low - values)
+    worst = int(excess.argmax())
+    status = "failed" if excess[worst] > 0 else "passed"
+    return CheckResult(status=status, value=float(values[worst]), seed=series.seeds[worst], reason=None, **facts)
 
 
-def overall(checks: Sequence[CheckResult], *, declared: bool) -> Status:
+def overall(statuses: Iterable[Status], *, declared: bool) -> Status:
     """A run fails with any check. If it `declared` checks and none could be applied, it has shown nothing."""
-    statuses = {check.status for check in checks}
-    return "failed" if "failed" in statuses else "passed" if "passed" in statuses or not declared else "not applicable"
+    found = set(statuses)
+    return "failed" if "failed" in found else "passed" if "passed" in found or not declared else "not applicable"

@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self, TypeVar
@@ -18,12 +18,24 @@ from .results import RESULT, Measurement, Room, Run, StoredResponse
 
 R = TypeVar("R", Measurement, Room, Run)
 
+UNFINISHED = "unfinished-run"
 REPORT, RAW_STIMULUS, RAW_CAPTURE, IR = "report.html", "stimulus.wav", "capture.wav", "ir.wav"
 _CURVES = ("response", "gated", "spliced", "mls", "sensitivity", "level")
 _TABLES = ("harmonics", "harmonics-floor", "harmonics-truth", "curves", "room", "room-truth", "decay")
 _INTERVALS = ("response-intervals", "harmonics-intervals", "room-intervals")
 _OWN = (
-    *(RESULT, REPORT, f"{RAW_STIMULUS}*", RAW_CAPTURE, IR, "cases", "captures"),
+    *(
+        RESULT,
+        REPORT,
+        f"{RAW_STIMULUS}*",
+        RAW_CAPTURE,
+        IR,
+        "cases",
+        "captures",
+        "cases.csv",
+        "trials.csv",
+        "errors.txt",
+    ),
     *(f"{stem}.wav" for stem in ("truth", "gated", "spliced", "mls", "kernel-[0-9]*", "spoiled-[0-9]*")),
     *(f"{stem}{channel}.frd" for stem in _CURVES for channel in ("", "-[0-9]*")),
     *(f"{stem}.csv" for stem in (*_TABLES, *_INTERVALS, "group-delay", "etc", "csd", "spectrogram")),
@@ -31,16 +43,21 @@ _OWN = (
 
 
 class ResultFolder:
-    """Where one result goes. If it replaces another, its files wait in a subfolder until they are all there."""
+    """Where one result goes. If it replaces another, its files wait in a subfolder until they are all there.
 
-    def __init__(self, path: Path, *, overwrite: bool) -> None:
+    Those of a `resumable` one always do, and that subfolder always has the same name.
+    """
+
+    def __init__(self, path: Path, *, overwrite: bool, resumable: bool = False) -> None:
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file. Name a folder for the result")
         taken = [found.name for pattern in _OWN for found in path.glob(pattern)]
         if taken and not overwrite:
             raise InputError(f"{path} already holds {taken[0]}. Choose another folder, or add --overwrite")
-        self.path = path
+        self.path, self.overwrite = path, overwrite
         self.writing_to = path / f"unfinished-{uuid.uuid4().hex[:8]}" if taken else path
+        if resumable:
+            self.writing_to = path / UNFINISHED
         self._existed = path.exists()
         self._files: list[str] = []
         self._prefix = ""
@@ -87,7 +104,23 @@ class ResultFolder:
 
     def finish(self, result: R, *, report: bool) -> R:
         """Write the result, put everything in place of what an earlier one wrote, and add the report."""
-        result = self.write(result)
+        return self.place(self.write(result), report=report)
+
+    def adopt(self, *, but: Collection[str]) -> tuple[str, ...]:
+        """Take as the result's own all the files that were written for it, now or by an earlier try."""
+        found = (path for path in self.writing_to.rglob("*") if path.is_file() and not any(map(path.match, but)))
+        self._files[:] = sorted(path.relative_to(self.writing_to).as_posix() for path in found)
+        return tuple(self._files)
+
+    def discard_unfinished(self) -> None:
+        """Remove the subfolder of a resumable result."""
+        shutil.rmtree(self.path / UNFINISHED, ignore_errors=True)
+        if not self._existed:
+            with suppress(OSError):
+                self.path.rmdir()
+
+    def place(self, result: R, *, report: bool) -> R:
+        """The second half of `finish`."""
         if self.writing_to != self.path:
             self._replace_earlier()
         self._files.clear()

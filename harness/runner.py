@@ -1,127 +1,147 @@
-"""Running scenarios."""
+"""Running scenarios into a result folder."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import hashlib
+import sys
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
 
-from ..core import Capture, Device, Finding, InputError
+from ..core import Capture, Device, InputError
 from ..core.errors import blame
+from ..core.files import writing
 from ..sim import Rig
-from .checks import judge, overall
+from . import workers
+from .conclusion import case_folder, conclude
 from .devices import open_device
 from .folder import ResultFolder
-from .measurement import store
+from .journal import Journal
 from .plan import Plan
-from .results import CheckResult, Detail, Run, TrialMetrics
+from .results import Run
+from .run_files import write_run
 from .scenario import Scenario, Setup
-from .stimulus_file import describe
 from .takes import LevelCheck, Takes, retake_note, take
-from .trial import Drive, Outcome, causes_db, drive, play, run_trial, seeded
-
-MAX_STORED = 24  # cases of one scenario whose first trial is kept as a measurement, and plotted
+from .trial import Drive, Outcome, Trial, drive
 
 
 @dataclass
 class Runner:
-    """Runs every trial, judges the checks, and stores what the report shows."""
+    """Runs the trials that the folder does not hold yet, and concludes from all of them."""
 
+    scenarios: Sequence[Scenario]
     folder: ResultFolder
-    takes: Takes
-    on_trial: Callable[[str], None]
-    say: Callable[[str], None]
-    _details: list[Detail] = field(default_factory=list)
-    _findings: list[Finding] = field(default_factory=list)
+    takes: Takes = field(default_factory=Takes)
+    jobs: int = 1
+    on_trial: Callable[[str], None] = lambda _: None
+    say: Callable[[str], None] = lambda _: None
     _notes: list[str] = field(default_factory=list)
-    _captures: int = 0
 
-    def run(self, scenarios: Sequence[Scenario]) -> Run:
-        """The result of them all."""
-        names = [scenario.facts.name for scenario in scenarios]
-        if len(set(names)) < len(names):
-            raise InputError(f"two of the scenarios have the same name ({', '.join(names)}). Rename one file")
-        for scenario in scenarios:  # so that a bad rig is refused before the first trial, not after an hour
+    def run(self) -> Run:
+        """The result, written but not yet in place. If it is cut short, what was done stays for the next run."""
+        for scenario in self.scenarios:  # so that a bad rig is refused before the first trial, not after an hour
             self._prepare(scenario)
-        metrics: list[TrialMetrics] = []
-        checks: list[CheckResult] = []
-        for scenario in scenarios:
-            for index, setup in enumerate(scenario.setups):
-                trials = list(self._trials(scenario, setup, stored=index < MAX_STORED))
-                metrics += trials
-                checks += [judge(check, trials) for check in scenario.file.check if check.covers(setup.case)]
-        return Run(
-            status=overall(checks, declared=any(scenario.file.check for scenario in scenarios)),
-            scenarios=tuple(scenario.facts for scenario in scenarios),
-            metrics=tuple(metrics),
-            checks=tuple(checks),
-            details=tuple(self._details),
-            findings=tuple(self._findings),
-            notes=tuple(self._notes),
-        )
+        with closing(self._journal()) as journal:
+            try:
+                self._run_trials(journal)
+            except BaseException as error:
+                self._abandon(journal, error)
+                raise
+            result = conclude(self.scenarios, journal, self._notes)
+            return write_run(self.folder, result, self.scenarios, journal)
+
+    @property
+    def _setups(self) -> list[tuple[Scenario, Setup]]:
+        return [(scenario, setup) for scenario in self.scenarios for setup in scenario.setups]
+
+    @property
+    def _on_hardware(self) -> bool:
+        return any(isinstance(setup.device, str) for _, setup in self._setups)
+
+    def _journal(self) -> Journal:
+        parts = [
+            (s.case, s.definition, s.metrics, s.stored, s.explain, scenario.facts.seed, scenario.facts.seeds)
+            for scenario, s in self._setups
+        ]
+        fingerprint = hashlib.sha256(repr([version("sweeprig"), parts]).encode()).hexdigest()
+        journal = Journal(self.folder.location, fingerprint)
+        if journal.matches:
+            return journal
+        journal.close()
+        if not self.folder.overwrite:
+            raise InputError(
+                f"{self.folder.location} holds another run, which was not finished. Run that one again to finish it, "
+                "choose another folder, or add --overwrite"
+            )
+        self.folder.discard_unfinished()
+        return Journal(self.folder.location, fingerprint)
+
+    def _run_trials(self, journal: Journal) -> None:
+        if done := len(journal):
+            self.say(f"Going on with the unfinished run, which has {done} trial(s).")
+        places = {id(setup): (number, scenario.facts.seed) for number, (scenario, setup) in enumerate(self._setups, 1)}
+        with closing(self._outcomes(self._waiting(journal))) as outcomes:
+            for trial, outcome in outcomes:
+                number, first = places[id(trial.setup)]
+                for name, content in outcome.files.items():
+                    with writing(self.folder.location / case_folder(number) / name) as partial:
+                        partial.write_bytes(content)
+                findings = [asdict(finding) for finding in outcome.findings]
+                extras = {"findings": findings, "causes_db": outcome.causes_db, "traceback": outcome.traceback}
+                journal.add(number, trial.seed - first, outcome.metrics, extras | {"stored": bool(outcome.files)})
+                self.on_trial(trial.setup.case.title)
+
+    def _waiting(self, journal: Journal) -> Iterator[Trial]:
+        for number, (scenario, setup) in enumerate(self._setups, 1):
+            for place in range(scenario.facts.seeds):
+                if journal.has(number, place):
+                    self.on_trial(setup.case.title)
+                else:
+                    yield Trial(setup, scenario.facts.seed + place, first=place == 0)
+
+    def _outcomes(self, trials: Iterator[Trial]) -> Generator[tuple[Trial, Outcome], None, None]:
+        if self._on_hardware:
+            yield from workers.in_this_process(trials, self._record)
+        elif self.jobs > 1:
+            yield from workers.in_processes(trials, self.jobs)
+        else:
+            yield from workers.in_this_process(trials)
+
+    def _abandon(self, journal: Journal, error: BaseException) -> None:
+        """Bad input will be mended, which makes it another run. A soundcard's captures stay in any case."""
+        if (self.folder.location / "captures").exists() or (len(journal) and not isinstance(error, InputError)):
+            again = f"To go on, run the same command with --out {self.folder.path}"
+            print(f"sweeprig: {len(journal)} trial(s) are kept in {self.folder.location}. {again}", file=sys.stderr)
+        else:
+            journal.close()
+            self.folder.discard_unfinished()
+
+    def _record(self, device: Device, plan: Plan, driven: Drive) -> Capture:
+        earlier = self.folder.location.glob("captures/*")
+        raw = self.folder.part(f"captures/{1 + sum(1 for _ in earlier)}")
+        capture, retakes = take(device, plan.turns.spread(driven.stimulus), plan, raw, self.takes.retakes)
+        self._notes += [f"Capture {raw.location.name}: {note}" for note in retake_note(capture, retakes)]
+        return capture
 
     def _prepare(self, scenario: Scenario) -> None:
-        for name, spec in {setup.case.rig: setup.device for setup in scenario.setups}.items():
-            if isinstance(spec, Rig):
+        for name, setup in {setup.case.rig: setup for setup in scenario.setups}.items():
+            if isinstance(setup.device, Rig):
                 with blame(f"rig {name!r}"):
-                    open_device(spec, rate=scenario.facts.rate, options=scenario.options)
-                continue
-            with open_device(spec, rate=scenario.facts.rate, options=scenario.options) as device:
-                self._check_levels(scenario, device)
+                    open_device(setup.device, rate=scenario.facts.rate, options=setup.options)
+            else:
+                with open_device(setup.device, rate=scenario.facts.rate, options=setup.options) as device:
+                    self._check_levels(scenario, device)
 
     def _check_levels(self, scenario: Scenario, device: Device) -> None:
         """No case is too loud to play, and the loudest comes back at a good level."""
-        loudest = None
+        peaks_db = []
         for setup in scenario.setups:
             with blame(setup.case.label):
-                driven = drive(seeded(setup, scenario.facts.seeds[0]), scenario.facts.equal, setup.case.level_db)
-                device.check(scenario.plan.turns.spread(driven.stimulus))
-            loudest = max(loudest or driven, driven, key=lambda each: each.facts.true_peak_db)
-        if loudest and self.takes.level_check:
-            advice = LevelCheck(device, scenario.plan, loudest.method).advice(loudest.stimulus)
-            self._notes += advice
-            for line in advice:
+                driven = drive(setup, scenario.facts.seed)
+                device.check(setup.plan.turns.spread(driven.stimulus))
+            peaks_db.append(driven.facts.true_peak_db)
+        if self.takes.level_check:
+            setup = scenario.setups[peaks_db.index(max(peaks_db))]
+            driven = drive(setup, scenario.facts.seed)
+            for line in LevelCheck(device, setup.plan, driven.method).advice(driven.stimulus):
+                self._notes.append(line)
                 self.say(line)
-
-    def _trials(self, scenario: Scenario, setup: Setup, *, stored: bool) -> Iterator[TrialMetrics]:
-        place, facts = f"{setup.case.label} on {setup.case.rig}", scenario.facts
-        codes, driven, made_for = set[str](), None, None
-
-        def record(device: Device, plan: Plan, what: Drive) -> Capture:
-            if isinstance(setup.device, Rig):
-                return play(device, plan, what)
-            self._captures += 1
-            raw = self.folder.part(f"captures/{self._captures}")
-            capture, retakes = take(device, plan.turns.spread(what.stimulus), plan, raw, self.takes.retakes)
-            self._notes += [f"{place}: {note}" for note in retake_note(capture, retakes)]
-            return capture
-
-        for seed in facts.seeds:
-            with blame(place):
-                if driven is None or seeded(setup, seed) != made_for:
-                    made_for = seeded(setup, seed)
-                    driven = drive(made_for, facts.equal, setup.case.level_db)
-                outcome = run_trial(scenario, setup, driven, seed, record)
-                if seed == facts.seeds[0]:
-                    self._details.append(self._detail(scenario, setup, driven, outcome, stored))
-            new = [finding for finding in outcome.analysis.measured.estimate.findings if finding.code not in codes]
-            self._findings += [Finding(finding.code, f"{place}, seed {seed}: {finding.message}") for finding in new]
-            codes |= {finding.code for finding in new}
-            self.on_trial(place)
-            values, absent = (
-                {name: found[name] for name in facts.metrics if name in found}
-                for found in vars(outcome.scores).values()
-            )
-            yield TrialMetrics(case=setup.case, seed=seed, stimulus=driven.facts, values=values, absent=absent)
-
-    def _detail(self, scenario: Scenario, setup: Setup, driven: Drive, outcome: Outcome, stored: bool) -> Detail:
-        seed, name = scenario.facts.seeds[0], f"cases/{len(self._details) + 1}" if stored else None
-        if name:
-            part, source = self.folder.part(name), f"{setup.case.label} on {setup.case.rig}"
-            scoring: dict[str, Any] = {"band_hz": scenario.facts.band_hz, "tail_s": scenario.file.tail_s}
-            part.write(store(part, outcome.analysis, stimulus=driven.facts, source=source, seed=seed, **scoring))
-        explain = scenario.file.explain and isinstance(setup.device, Rig)
-        return Detail(
-            case=setup.case,
-            parameters=describe(driven.method),
-            folder=name,
-            causes_db=causes_db(scenario, setup, driven, seed, outcome.faults) if explain else {},
-        )

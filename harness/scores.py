@@ -31,6 +31,10 @@ def scores_of(analysis: Analysis, groups: Collection[Group], band_hz: Band, tail
         scores |= score_room(analysis.measured.room("octave"), truth.room("octave"), band_hz)
     elif "room" in groups:
         scores |= unscored("room", "", has_truth=False)
+    if "drift" in groups:
+        found, exact_ppm = estimate.drift_ppm, analysis.true_drift_ppm
+        values = {} if found is None or exact_ppm is None else {"drift_error_ppm": abs(found - exact_ppm)}
+        scores |= unscored("drift", "the drift is unknown", has_truth=bool(truth), values=values)
     if "gated" in groups:
         values = _gated_error(analysis, band_hz)
         scores |= unscored("gated", "there is no gated response in the band", has_truth=bool(truth), values=values)

@@ -1,20 +1,28 @@
 """One method on one device with one seed."""
 
+import tempfile
+import traceback
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
-from ..analysis import Method, Scores
-from ..analysis.metrics import METRICS
+from ..analysis import Method
 from ..analysis.scoring_parts import unscored
-from ..core import Capture, Device, InputError, Signal
+from ..core import Capture, Device, Finding, InputError, Signal
 from ..core.arrays import amplitude
+from ..core.errors import blame
 from ..core.levels import levels
-from ..sim import VirtualDevice
+from ..sim import Rig, VirtualDevice
 from ..sim.stage import Fault
 from .devices import open_device
+from .folder import ResultFolder
+from .measurement import store
+from .metrics import values_of
 from .plan import Analysis, Plan
-from .results import Equal, StimulusFacts
-from .scenario import Scenario, Setup
+from .results import StimulusFacts, TrialMetrics
+from .scenario import Setup
+from .scenario.rigs import changed, drawn
 from .scores import difference, scores_of
 
 
@@ -28,15 +36,28 @@ class Drive:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What a trial gave."""
+class Trial:
+    """The `first` trial of a case also explains its errors, and is stored, if the scenario asks for that."""
 
-    analysis: Analysis
-    scores: Scores
-    faults: frozenset[Fault]
+    setup: Setup
+    seed: int
+    first: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a trial gave. It holds its files, so that it can come from another machine."""
+
+    metrics: TrialMetrics
+    findings: tuple[Finding, ...] = ()
+    causes_db: dict[str, float] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
+    traceback: str = ""
 
 
 Record = Callable[[Device, Plan, Drive], Capture]
+
+_latest: list[tuple[object, Drive]] = []  # seeds share a stimulus, which may take longer to make than to use
 
 
 def play(device: Device, plan: Plan, driven: Drive) -> Capture:
@@ -44,61 +65,104 @@ def play(device: Device, plan: Plan, driven: Drive) -> Capture:
     return device.play_record(plan.turns.spread(driven.stimulus))
 
 
-def seeded(setup: Setup, seed: int) -> Method:
-    """The setup's method, with the trial's seed if it draws random numbers and has no seed of its own."""
-    follows = "seed" in type(setup.method).model_fields and not setup.own_seed
-    return setup.method.model_copy(update={"seed": seed}) if follows else setup.method
+def drive(setup: Setup, seed: int) -> Drive:
+    """Set the method's true peak, or its RMS while it sounds, to the case's level.
 
-
-def drive(method: Method, equal: Equal, level_db: float) -> Drive:
-    """Set the method's true peak, or its RMS while it sounds, to `level_db`."""
+    A method that draws random numbers, and has no seed of its own, takes the trial's.
+    """
+    method, level_db = setup.method, setup.case.level_db
+    if "seed" in type(method).model_fields and not setup.own_seed:
+        method = method.model_copy(update={"seed": seed})
+    key = (setup.definition, method)
+    if found := [driven for known, driven in _latest[:] if known == key]:
+        return found[0]
     stimulus = method.stimulus()
     now = levels(stimulus)
-    change_db = level_db - (now.true_peak_db if equal == "peak" else now.rms_db)
+    change_db = level_db - (now.true_peak_db if setup.equal == "peak" else now.rms_db)
     if now.peak_db + change_db > 1e-9:
         raise InputError(
-            f"at equal {equal} and level_db = {level_db:g} its samples would peak at "
+            f"at equal {setup.equal} and level_db = {level_db:g} its samples would peak at "
             f"{now.peak_db + change_db:+.1f} dBFS. Lower level_db"
         )
     facts = StimulusFacts(duration_s=stimulus.duration_s, **{key: db + change_db for key, db in vars(now).items()})
     method = method.model_copy(update={"level_db": min(method.level_db + change_db, 0.0)})
-    return Drive(method, Signal(stimulus.samples * amplitude(change_db), stimulus.rate), facts)
+    driven = Drive(method, Signal(stimulus.samples * amplitude(change_db), stimulus.rate), facts)
+    _latest[:] = [(key, driven)]
+    return driven
 
 
-def run_trial(scenario: Scenario, setup: Setup, driven: Drive, seed: int, record: Record = play) -> Outcome:
-    """Play, estimate and score. Repeatability and agreement each take one more capture, so that trials stay apart."""
-    facts, groups = scenario.facts, {METRICS[name].group for name in scenario.facts.metrics}
-    with _opened(scenario, setup, seed) as device:
+def run_trial(trial: Trial, record: Record = play) -> Outcome:
+    """Play, estimate and score."""
+    with blame(trial.setup.case.title):
+        return _run(trial, record)
 
-        def analysed(what: Drive) -> Analysis:
-            plan = replace(scenario.plan, method=what.method)
+
+def failure(trial: Trial, error: BaseException) -> Outcome:
+    """The outcome of a trial that could not be finished. All its metrics are missing, so its checks fail."""
+    absent = dict.fromkeys(trial.setup.metrics, f"the trial failed with {type(error).__name__}")
+    metrics = TrialMetrics(case=trial.setup.case, seed=trial.seed, stimulus=None, values={}, absent=absent, failed=True)
+    return Outcome(metrics, traceback="".join(traceback.format_exception(error)))
+
+
+def _run(trial: Trial, record: Record) -> Outcome:
+    """Repeatability and agreement each take one more capture, so that no trial depends on another."""
+    setup, driven = trial.setup, drive(trial.setup, trial.seed)
+    with _opened(trial) as device:
+
+        def analysed(own: Setup, what: Drive) -> Analysis:
+            plan = replace(own.plan, method=what.method)
             return Analysis(plan, record(device, plan, what), device)
 
-        analysis = analysed(driven)
-        scores, estimate = scores_of(analysis, groups, facts.band_hz, scenario.file.tail_s), analysis.measured.estimate
-        if "repeatability" in groups:
-            scores |= difference("repeatability", analysed(driven).measured.estimate, estimate, facts.band_hz)
-        if "agreement" in groups and (rival := scenario.rival_of(setup)):
-            other = analysed(drive(seeded(rival, seed), facts.equal, rival.case.level_db))
-            scores |= difference("agreement", estimate, other.measured.estimate, facts.band_hz)
-        elif "agreement" in groups:
+        analysis = analysed(setup, driven)
+        estimate = analysis.measured.estimate
+        scores = values_of(analysis, setup.metrics, driven.facts, setup.band_hz, setup.tail_s)
+        if "repeatability_db" in setup.metrics:
+            scores |= difference("repeatability", analysed(setup, driven).measured.estimate, estimate, setup.band_hz)
+        if setup.rival:
+            other = analysed(setup.rival, drive(setup.rival, trial.seed)).measured.estimate
+            scores |= difference("agreement", estimate, other, setup.band_hz)
+        elif "agreement_db" in setup.metrics:
             scores |= unscored("agreement", "the scenario has no other method", has_truth=True)
-    return Outcome(analysis, scores, device.faults if isinstance(device, VirtualDevice) else frozenset())
+    values, absent = ({name: found[name] for name in setup.metrics if name in found} for found in vars(scores).values())
+    metrics = TrialMetrics(
+        case=setup.case,
+        seed=trial.seed,
+        drawn=drawn(setup.draw, trial.seed),
+        stimulus=driven.facts,
+        values=values,
+        absent=absent,
+    )
+    explained = trial.first and setup.explain
+    return Outcome(
+        metrics,
+        estimate.findings,
+        _causes_db(trial, driven, device.faults) if explained and isinstance(device, VirtualDevice) else {},
+        _files(trial, analysis, driven) if trial.first and setup.stored else {},
+    )
 
 
-def causes_db(
-    scenario: Scenario, setup: Setup, driven: Drive, seed: int, faults: Collection[Fault]
-) -> dict[str, float]:
+def _files(trial: Trial, analysis: Analysis, driven: Drive) -> dict[str, bytes]:
+    setup = trial.setup
+    with tempfile.TemporaryDirectory() as name:
+        folder = ResultFolder(Path(name), overwrite=False)
+        scoring: dict[str, Any] = {"band_hz": setup.band_hz, "tail_s": setup.tail_s, "stimulus": driven.facts}
+        folder.write(store(folder, analysis, source=setup.case.title, seed=trial.seed, **scoring))
+        return {path.name: path.read_bytes() for path in sorted(Path(name).iterdir())}
+
+
+def _causes_db(trial: Trial, driven: Drive, faults: Collection[Fault]) -> dict[str, float]:
     """The complex error with each kind of fault alone, and with none, which is the method's own."""
     linear = {"orders": 1} if "orders" in type(driven.method).model_fields else {}
-    plan, errors = replace(scenario.plan, method=driven.method.model_copy(update=linear)), {}
+    plan, errors = replace(trial.setup.plan, method=driven.method.model_copy(update=linear)), {}
     for cause in (*sorted(faults), "method"):
-        device = _opened(scenario, setup, seed, [fault for fault in faults if fault != cause])
-        scores = scores_of(Analysis(plan, play(device, plan, driven), device), (), scenario.facts.band_hz)
+        device = _opened(trial, [fault for fault in faults if fault != cause])
+        scores = scores_of(Analysis(plan, play(device, plan, driven), device), {"response"}, trial.setup.band_hz)
         if "complex_error_db" in scores.values:
             errors[cause] = scores.values["complex_error_db"]
     return errors
 
 
-def _opened(scenario: Scenario, setup: Setup, seed: int, without: Collection[Fault] = ()) -> Device:
-    return open_device(setup.device, rate=scenario.facts.rate, seed=seed, options=scenario.options, without=without)
+def _opened(trial: Trial, without: Collection[Fault] = ()) -> Device:
+    setup = trial.setup
+    spec = changed(setup.device, drawn(setup.draw, trial.seed)) if isinstance(setup.device, Rig) else setup.device
+    return open_device(spec, rate=setup.method.rate, seed=trial.seed, options=setup.options, without=without)

@@ -1,17 +1,22 @@
 """The commands that run scenarios, list what there is, and write reports."""
 
-from contextlib import nullcontext
+import sys
 from datetime import datetime
 from itertools import count
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from .groups import build
 from .options import AnalysisFlags, AsJson, DeviceFlags, NoReport, Overwrite, TakeFlags, TurnFlags
 
+if TYPE_CHECKING:
+    from ..results import Run
+
 _RESULTS = Path("sweeprig-results")
+
+Markdown = Annotated[Path | None, Option(metavar="FILE.md", help="Write a summary there too, in place of any other.")]
 
 
 def run(
@@ -22,7 +27,18 @@ def run(
         str | None, Option(metavar="SPEC", help="sim:RIG or hw:NAME, in place of the scenario's rigs.")
     ] = None,
     seed: Annotated[int | None, Option(min=0, metavar="N", help="The first seed, in place of the scenario's.")] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help=f"By default a new folder in {_RESULTS}.")] = None,
+    seeds: Annotated[int | None, Option(min=1, metavar="N", help="How many seeds, in place of the scenario's.")] = None,
+    case: Annotated[
+        list[int] | None, Option(min=1, metavar="N", help="Run this case alone. It may be repeated.")
+    ] = None,
+    jobs: Annotated[int, Option(min=1, max=256, metavar="N", help="How many processes run the trials.")] = 1,
+    without_causes: Annotated[
+        bool, Option("--without-causes", help="Take each claim's cause out, and pass only if it then fails.")
+    ] = False,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help=f"By default a new folder in {_RESULTS}. An unfinished run goes on.")
+    ] = None,
+    markdown: Markdown = None,
     overwrite: Overwrite = False,
     no_report: NoReport = False,
     as_json: AsJson = False,
@@ -36,42 +52,66 @@ def run(
     from ..devices import rig_of
     from ..folder import ResultFolder
     from ..runner import Runner
-    from ..scenario import load_scenario
+    from ..scenario import Overrides, load_scenarios
     from ..takes import Takes
     from .terminal import progress, show, tell
 
-    chosen = None if device is None else rig_of(device) or device
-    given = {"channels": turns | options, "analysis": analysis}
-    loaded = [load_scenario(name, device=chosen, seed=seed, **given) for name in scenarios or ["quickstart"]]
-    folder = ResultFolder(out or _new_folder(loaded[0].facts.name), overwrite=overwrite)
+    keys = {f"channels.{key}": value for key, value in (turns | options).items()}
+    keys |= {f"analysis.{key}": value for key, value in analysis.items()}
+    chosen, names = None if device is None else rig_of(device) or device, scenarios or ["quickstart"]
+    loaded = load_scenarios(names, Overrides(chosen, seed, seeds, tuple(case or ()), keys, without_causes))
+    folder = ResultFolder(out or _new_folder(Path(names[0]).stem), overwrite=overwrite, resumable=True)
     folder.reserve()
-    # A virtual rig's trials can be run again. A soundcard's captures stay, whatever happens.
-    with nullcontext() if isinstance(chosen, str) else folder.discarded_on_error():
-        with progress(sum(len(scenario.setups) * len(scenario.facts.seeds) for scenario in loaded)) as advance:
-            result = Runner(folder, build(Takes, takes), advance, tell).run(loaded)
-        result = folder.finish(result, report=not no_report)
+    with progress(sum(len(scenario.setups) * scenario.facts.seeds for scenario in loaded)) as advance:
+        result = Runner(loaded, folder, build(Takes, takes), jobs, advance, tell).run()
+    folder.place(result, report=not no_report)
+    _write_markdown(markdown, result)
     show(result, folder.path, as_json=as_json)
     return 0 if result.status == "passed" else 1
 
 
 def list_(
-    name: Annotated[str | None, Argument(metavar="[NAME]", help="A method or stage, to see its keys.")] = None,
+    name: Annotated[
+        str | None, Argument(metavar="[NAME]", help="A method or stage, for its keys; a scenario or rig, for its file.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """List the scenarios, rigs, methods, stages and metrics."""
+    from ...core.builtin import built_in
     from ..catalogue import catalogue, keys_of
     from .terminal import show_groups
 
-    show_groups(keys_of(name) if name else catalogue(), as_json=as_json)
+    files, wanted = built_in("rig") | built_in("scenario"), (name or "").lower().removesuffix(".toml")
+    if wanted in files and (wanted != (name or "").lower() or wanted not in catalogue()["methods"]):
+        sys.stdout.write(files[wanted].read_text(encoding="utf-8"))
+    else:
+        show_groups(keys_of(name) if name else catalogue(), as_json=as_json)
 
 
-def report(folder: Annotated[Path, Argument(metavar="DIR", help="A result folder.", show_default=False)]) -> None:
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A result folder.", show_default=False)],
+    markdown: Markdown = None,
+) -> None:
     """Write the HTML report of a stored result."""
+    from ...core import InputError
     from ..report import write_report
-    from ..results import read_result
+    from ..results import Run, read_result
     from .terminal import say
 
-    say(f"Report: {write_report(folder, read_result(folder))}")
+    result = read_result(folder)
+    if isinstance(result, Run):
+        _write_markdown(markdown, result)
+    elif markdown:
+        raise InputError(f"--markdown goes with the result of `run`, and {folder} holds a {result.kind}")
+    say(f"Report: {write_report(folder, result)}")
+
+
+def _write_markdown(path: Path | None, result: "Run") -> None:
+    from ...core.files import write_text
+    from ..markdown import markdown
+
+    if path:
+        write_text(path, markdown(result))
 
 
 def _new_folder(name: str) -> Path:

@@ -1,6 +1,7 @@
 """What the terminal shows."""
 
 import json
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,12 +15,14 @@ from rich.table import Table
 from rich.text import Text
 
 from ...core.files import FORMAT
-from .. import summary
+from .. import run_summary, summary
 from ..folder import REPORT
-from ..results import Measurement, Room, Run
+from ..results import RESULT, Measurement, Room, Run, ScenarioFacts
 
 if TYPE_CHECKING:
     from ..foreign_score import Scored
+
+_MOST = 12  # comparisons of one scenario, findings and failures
 
 
 def say(message: str, style: str = "") -> None:
@@ -45,23 +48,33 @@ def progress(total: int) -> Iterator[Callable[[str], None]]:
 def show(result: Measurement | Room | Run, folder: Path, *, as_json: bool) -> None:
     """Print a result for people or for scripts."""
     if as_json:
-        print(json.dumps(result.to_json(), indent=2))
+        with (folder / RESULT).open(encoding="utf-8") as file:
+            shutil.copyfileobj(file, sys.stdout)
         return
     if isinstance(result, Run):
-        _show_comparisons(result)
+        for scenario in result.scenarios:
+            _show_scenario(result, scenario)
     elif isinstance(result, Room):
         _show_room(result)
     else:
         show_facts(summary.measurement_facts(result))
     for note in () if isinstance(result, Room) else result.notes:
         say(f"Note: {note}")
-    for finding in result.findings:
+    # A claim may need a fault, so beside claims the findings are left to the report.
+    findings = () if isinstance(result, Run) and result.claims else result.findings
+    for finding in findings[:_MOST]:
         say(f"Finding {finding.code}: {finding.message}.", "yellow")
+    if len(findings) > _MOST:
+        say(f"{len(findings) - _MOST} more findings are in {RESULT}.", "yellow")
     if isinstance(result, Run):
-        for check in result.checks:
-            if check.status == "failed":
-                say("{}: {}: {} is {}, and must be {}".format(*summary.check_cells(check)), "red")
-        say(summary.verdict(result), "bold green" if result.status == "passed" else "bold red")
+        for failure in result.failures[:_MOST]:
+            say(
+                f"failed: {failure.case.title}, seed {failure.seed}: {failure.traceback.strip().splitlines()[-1]}",
+                "red",
+            )
+        for check in (check for check in result.checks if check.status == "failed"):
+            say("{}: {}: {} is {}, and must be {}".format(*run_summary.check_cells(result, check)), "red")
+        say(run_summary.verdict(result), "bold green" if result.status == "passed" else "bold red")
     say(f"Report: {folder / REPORT}" if (folder / REPORT).exists() else f"Result: {folder}")
 
 
@@ -106,19 +119,34 @@ def _show_room(result: Room) -> None:
             say(reason)
 
 
-def _show_comparisons(run: Run) -> None:
-    for comparison in summary.comparisons(run):
-        say(f"{comparison.scenario.title}: {comparison.rig}", "bold")
+def _show_scenario(run: Run, scenario: ScenarioFacts) -> None:
+    say(scenario.title, "bold underline")
+    comparisons = run_summary.comparisons(run, scenario)
+    for comparison in comparisons[:_MOST]:
+        say(f"On {comparison.place}", "bold")
         say(comparison.conditions)
-        _show_table(comparison.header, [row.cells(comparison.scenario.metrics) for row in comparison.rows])
+        _show_table(*comparison.cells)
         for line in filter(None, (comparison.outcome, *comparison.reasons)):
             say(line)
         say("")
+    if len(comparisons) > _MOST:
+        say(f"{len(comparisons) - _MOST} more comparisons are in cases.csv.\n")
+    for figure in (figure for figure in run.figures if figure.scenario == scenario.name):
+        say(figure.title, "bold")
+        _show_table(*run_summary.figure_cells(figure))
+        for reason in dict.fromkeys(cell.reason for row in figure.rows for cell in row.cells if cell.reason):
+            say(f"Absent: {reason}.")
+    for claim in (claim for claim in run.claims if claim.scenario == scenario.name):
+        failed = claim.status == "failed"
+        say(f"{claim.verdict.capitalize()}{', not as expected' * failed}: {claim.text}", "red" if failed else "bold")
+        for evidence in claim.evidence:
+            say(f"  {run_summary.evidence_text(evidence)}")
+    say("")
 
 
 def _show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     """A figure is never cut short: a table that is too wide continues below, with the first column repeated."""
-    widths = [max(*map(len, title.split()), *(len(row[i]) for row in rows)) + 2 for i, title in enumerate(header)]
+    widths = [max(1, *map(len, title.split()), *(len(row[i]) for row in rows)) + 2 for i, title in enumerate(header)]
     parts: list[list[int]] = [[0]]
     for index in range(1, len(header)):
         if len(parts[-1]) > 1 and sum(widths[i] for i in (*parts[-1], index)) > _console().width:

@@ -6,17 +6,18 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from ...analysis.methods import METHODS
-from ...analysis.metrics import METRICS
 from ...core import InputError
 from ...core.files import write_text
-from .. import summary
+from .. import run_summary, summary
 from ..folder import REPORT, member
-from ..results import Measurement, Room, Run, read_result
+from ..results import CaseResult, Measurement, Room, Run, read_result
 from . import plots
 from .gallery import Gallery, Tables
 
 _MAX_CHANNELS = 8  # that are plotted
 _WITH_VIEWS = 2  # of them
+_MAX_COMPARISONS = 24  # of one scenario
+_MAX_LINES = 200  # of checks, and of findings
 
 
 def write_report(folder: Path, result: Measurement | Room | Run) -> Path:
@@ -66,32 +67,46 @@ def _room(folder: Path, result: Room) -> dict[str, object]:
 
 def _run(folder: Path, result: Run) -> dict[str, object]:
     sections = []
-    for comparison in summary.comparisons(result):
-        rows = [row for row in comparison.rows if row.detail.folder]
-        galleries = [_case(folder, row) for row in rows]
-        causes = {row.label: row.detail.causes_db for row in rows if len(row.detail.causes_db) > 1}
+    for scenario in result.scenarios:
+        stored = [row for row in result.cases if row.case.scenario == scenario.name and row.folder]
+        galleries = {row.folder: _case(folder, row) for row in stored}
+        comparisons = run_summary.comparisons(result, scenario)
         sections.append(
             {
-                "comparison": comparison,
-                "overview": plots.comparison_figure([g.pair for g in galleries], causes, comparison.scenario.band_hz),
-                "cases": [
-                    (row, g.result, g.figures(1, all_views=False)) for row, g in zip(rows, galleries, strict=True)
-                ],
+                "scenario": scenario,
+                "comparisons": [(each, _overview(each, galleries)) for each in comparisons[:_MAX_COMPARISONS]],
+                "unlisted": max(len(comparisons) - _MAX_COMPARISONS, 0),
+                "figures": [(f, run_summary.figure_cells(f)) for f in result.figures if f.scenario == scenario.name],
+                "claims": [claim for claim in result.claims if claim.scenario == scenario.name],
+                "cases": [(row, (g := galleries[row.folder]).result, g.figures(1, all_views=False)) for row in stored],
             }
         )
-    used = dict.fromkeys(name for scenario in result.scenarios for name in scenario.metrics)
-    kinds = [str(detail.parameters["kind"]) for detail in result.details]
+    kinds = [str(row.parameters["kind"]) for row in result.cases]
+    checks = sorted(result.checks, key=lambda check: check.status != "failed")
     return {
-        "verdict": summary.verdict(result),
+        "verdict": run_summary.verdict(result),
+        "evidence_text": run_summary.evidence_text,
         "sections": sections,
-        "checks": [summary.check_cells(check) for check in sorted(result.checks, key=lambda c: c.status != "failed")],
+        "checks": [run_summary.check_cells(result, check) for check in checks[:_MAX_LINES]],
+        "findings": result.findings[:_MAX_LINES],
         "glossary": {kind: METHODS[kind].explanation or METHODS[kind].summary() for kind in kinds if kind in METHODS}
-        | {METRICS[name].label: METRICS[name].meaning for name in used},
+        | {
+            each.label: each.meaning
+            for scenario in result.scenarios
+            for each in scenario.metrics.values()
+            if each.meaning
+        },
     }
 
 
-def _case(folder: Path, row: summary.Row) -> Gallery:
-    own = member(folder, row.detail.folder or "")
+def _overview(comparison: run_summary.Comparison, galleries: dict[str | None, Gallery]) -> str | None:
+    rows = [row for row in comparison.rows if row.folder]
+    causes = {row.case.label: row.causes_db for row in rows if len(row.causes_db) > 1}
+    return plots.comparison_figure([galleries[row.folder].pair for row in rows], causes, comparison.scenario.band_hz)
+
+
+def _case(folder: Path, row: CaseResult) -> Gallery:
+    own = member(folder, row.folder or "")
     if not isinstance(result := read_result(own), Measurement):
         raise InputError(f"{own} holds no measurement")
-    return Gallery(own, result, row.label)
+    return Gallery(own, result, row.case.label)

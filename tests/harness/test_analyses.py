@@ -163,7 +163,7 @@ check = [{{ metric = "gated_error_db", max = -40 }}, {{ metric = "agreement_db",
 """)
     result = sweeprig("run in/s.toml --out o --no-report --json").json
     assert (result["status"], len(result["checks"])) == ("passed", 18)
-    for detail in result["details"]:
+    for detail in result["cases"]:
         assert np.median(read_frd(f"o/{detail['folder']}/gated.frd")[1]) == pytest.approx(db(0.25), abs=0.05)
 
 

@@ -50,7 +50,13 @@ def test_overwriting_removes_the_earlier_result_and_nothing_else(sweeprig):
     for name in ("notes.txt", "report.html"):
         Path("o", name).write_text("earlier")
     assert sweeprig("run s.toml --out o --no-report --overwrite").status == 0
-    assert {path.name for path in Path("o").iterdir()} == {"notes.txt", "cases", "result.json"}
+    assert {path.name for path in Path("o").iterdir()} == {
+        "notes.txt",
+        "cases",
+        "cases.csv",
+        "trials.csv",
+        "result.json",
+    }
 
 
 def test_a_failure_while_overwriting_keeps_the_earlier_result(sweeprig):

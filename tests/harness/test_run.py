@@ -7,6 +7,7 @@ from sweeprig.analysis.scoring import NO_TRUTH
 from sweeprig.harness.checks import judge, overall
 from sweeprig.harness.results import Case, StimulusFacts, TrialMetrics
 from sweeprig.harness.scenario import Check
+from sweeprig.harness.series import Series
 
 HISS = 'rig = [{ name = "hiss", stage = [{ kind = "noise", level_db = -60 }] }]'
 
@@ -100,5 +101,5 @@ def test_a_check_is_judged_by_its_worst_seed(outcomes, status):
             "absent" if isinstance(outcome, str) else "values": {"tail_rms_db": outcome},
         }
         trials.append(TrialMetrics(case=case, seed=seed, stimulus=facts, **tables))
-    result = judge(Check(metric="tail_rms_db", min=-60, max=-40), trials)
-    assert result.status == overall([result], declared=True) == status
+    result = judge(Check(metric="tail_rms_db", min=-60, max=-40), Series(case, range(2), ["tail_rms_db"], trials))
+    assert result.status == overall([result.status], declared=True) == status

@@ -1,0 +1,62 @@
+"""What a metric's name stands for, and its value in one trial."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from ..analysis import Scores
+from ..analysis.estimate import Band
+from ..analysis.metrics import METRICS
+from ..core.errors import InputError, blame, unknown
+from .expressions import evaluate
+from .plan import Analysis
+from .reader import Reader
+from .readings import Absent, Reading
+from .results import MetricFacts, StimulusFacts
+from .scores import scores_of
+
+_READING_FLOORS = {"dB": 0.1, "°": 1.0, "s": 1e-6}
+
+
+@lru_cache(maxsize=4096)
+def reading_of(name: str) -> Reading:
+    """The reading that a name such as harmonics.h2_db(at=1000) stands for."""
+
+    def lookup(called: str, arguments: list[Any], keys: dict[str, Any]) -> Reading:
+        table, _, column = called.partition(".")
+        if arguments:
+            raise InputError("every argument needs its name, as in at=1000")
+        keys |= {"table": table, "column": column}
+        return Reading(**keys)
+
+    with blame(f"metric {name!r}"):
+        if not isinstance(reading := evaluate(name if "(" in name else f"{name}()", {}, lookup), Reading):
+            raise InputError("a metric is one reading, with no arithmetic. A claim can hold that")
+    return reading
+
+
+def metric_facts(name: str) -> MetricFacts:
+    """What the report and a baseline need to know of a metric."""
+    if name in METRICS:
+        return MetricFacts(
+            **{key: getattr(METRICS[name], key) for key in ("label", "unit", "meaning", "floor", "ratio")}
+        )
+    if "." not in name:
+        raise unknown("metric", name, METRICS)
+    unit = reading_of(name).unit
+    return MetricFacts(label=name, unit=unit, meaning="", floor=_READING_FLOORS.get(unit, 0.01), lower_is_better=False)
+
+
+def values_of(
+    analysis: Analysis, names: Sequence[str], stimulus: StimulusFacts, band_hz: Band, tail_s: Band | None
+) -> Scores:
+    """All of them that one capture gives, and perhaps more."""
+    groups = {METRICS[name].group for name in names if name in METRICS}
+    scores = scores_of(analysis, groups, band_hz, tail_s) if groups else Scores()  # the truth takes time
+    reader = Reader(analysis, stimulus, band_hz)
+    for name in (name for name in names if name not in METRICS):
+        try:
+            scores.values[name] = reader.read(reading_of(name))
+        except Absent as reason:
+            scores.absent[name] = str(reason)
+    return scores

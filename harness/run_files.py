@@ -1,0 +1,89 @@
+"""The files of a run. Each is written trial by trial, so that memory does not grow with their number."""
+
+import csv
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..core.files import writing
+from .folder import UNFINISHED, ResultFolder
+from .journal import JOURNAL, Journal
+from .results import RESULT, Case, Run
+from .scenario import Scenario
+
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # what a spreadsheet would work out
+
+
+def write_run(folder: ResultFolder, result: Run, scenarios: Sequence[Scenario], journal: Journal) -> Run:
+    """Write result.json, the tidy tables and any tracebacks. The folder then lists all that lies in it."""
+    setups = [setup for scenario in scenarios for setup in scenario.setups]
+    keys = list(dict.fromkeys(key for setup in setups for key in (*setup.case.conditions, *setup.case.varied)))
+    drawn = list(dict.fromkeys(key for setup in setups for key in setup.draw if key not in keys))
+    head = ["scenario", "rig", "method", "level_db", *keys]
+
+    def trials() -> Iterator[list[Any]]:
+        yield [*head, *drawn, "seed", "metric", "value", "reason"]
+        for number, setup in enumerate(setups, 1):
+            for trial, _ in journal.trials(number):
+                start = [*_cells(trial.case, keys, trial.drawn), *map(trial.drawn.get, drawn), trial.seed]
+                yield from ([*start, name, trial.values.get(name), trial.absent.get(name)] for name in setup.metrics)
+
+    def cases() -> Iterator[list[Any]]:
+        yield [*head, "metric", "seeds", "mean", "deviation", "low", "high"]
+        for case in result.cases:
+            for name, each in case.statistics.items():
+                yield [
+                    *_cells(case.case, keys, {}),
+                    name,
+                    each.count,
+                    each.mean,
+                    each.deviation,
+                    *(each.interval or (None, None)),
+                ]
+
+    _write_csv(folder.location / "trials.csv", trials())
+    _write_csv(folder.location / "cases.csv", cases())
+    if result.failed_trials:
+        failed = (
+            (trial, extras) for n in range(1, len(setups) + 1) for trial, extras in journal.trials(n) if trial.failed
+        )
+        _write(
+            folder.location / "errors.txt", (f"{t.case.title}, seed {t.seed}:\n{e['traceback']}\n" for t, e in failed)
+        )
+    result = result.model_copy(
+        update={"files": folder.adopt(but=(f"{JOURNAL}*", f"{UNFINISHED}/{RESULT}", ".*.partial"))}
+    )
+    _write(folder.file(RESULT), _json(result, journal.texts()))
+    return result
+
+
+def _cells(case: Case, keys: Sequence[str], drawn: dict[str, Any]) -> list[Any]:
+    return [
+        case.scenario,
+        case.rig,
+        case.method,
+        case.level_db,
+        *map((drawn | case.conditions | case.varied).get, keys),
+    ]
+
+
+def _json(result: Run, trials: Iterable[str]) -> Iterator[str]:
+    yield json.dumps(result.to_json(), indent=2, allow_nan=False).removesuffix("\n}") + ',\n  "metrics": ['
+    for index, text in enumerate(trials):
+        yield f"{',' * bool(index)}\n    {json.dumps(json.loads(text))}"
+    yield "\n  ]\n}\n"
+
+
+def _write(path: Path, parts: Iterable[str]) -> None:
+    with writing(path) as partial, partial.open("w", encoding="utf-8", errors="replace", newline="\n") as file:
+        file.writelines(parts)
+
+
+def _write_csv(path: Path, rows: Iterable[list[Any]]) -> None:
+    with writing(path) as partial, partial.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([_text(cell) for cell in row] for row in rows)
+
+
+def _text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA) else cell

@@ -1,0 +1,197 @@
+"""A run in words and tables, for the terminal, the report and Markdown alike."""
+
+import itertools
+from collections import Counter
+from dataclasses import dataclass
+
+from ..analysis.scoring import NO_TRUTH
+from .results import CaseResult, CheckResult, EvidenceResult, FigureResult, MetricFacts, Run, ScenarioFacts
+from .summary import band_text, shown
+
+CAUSES = {
+    "noise": "noise",
+    "distortion": "distortion",
+    "clock": "the clocks",
+    "variance": "time variance",
+    "clicks": "clicks",
+    "dropouts": "dropouts",
+    "method": "its own limits",
+}
+_TIE_DB = 1.0
+
+Cells = tuple[list[str], list[list[str]]]  # a header and the rows
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The methods on one rig at one level, ranked by the scenario's first metric."""
+
+    scenario: ScenarioFacts
+    rows: list[CaseResult]
+
+    @property
+    def place(self) -> str:
+        """The rig and the level."""
+        return self.rows[0].case.place
+
+    @property
+    def cells(self) -> Cells:
+        """Each metric's mean over the seeds."""
+        metrics = self.scenario.metrics
+        rows = [
+            [row.case.label, *_stimulus_cells(row), *(_mean_text(row, *each) for each in metrics.items())]
+            for row in self.rows
+        ]
+        return ["Method", "Ran for", "True peak", "RMS", *(facts.label for facts in metrics.values())], rows
+
+    @property
+    def conditions(self) -> str:
+        """What was held equal, and where the scores were taken."""
+        facts = self.scenario
+        equal = "peak: a true peak" if facts.equal == "peak" else "power: an RMS"
+        over = f"Mean of {facts.seeds} seeds from {facts.seed}" if facts.seeds > 1 else f"Seed {facts.seed}"
+        over += ", ± its 95 % confidence interval" * (facts.seeds > 2)
+        compared = f"Compared at equal {equal} of {self.rows[0].case.level_db:g} dBFS."
+        better = " Lower is better." * self._first[1].lower_is_better
+        return f"{compared} Scored from {band_text(facts.band_hz)}. {over}.{better}"
+
+    @property
+    def winners(self) -> list[CaseResult]:
+        """The best row, and those that are too near to tell apart: within 1 dB, or within the scatter over seeds."""
+        name, facts = self._first
+        whole = [row for row in self.rows if name in row.statistics]
+        if len(whole) < 2 or not facts.lower_is_better:
+            return []
+        best = whole[0].statistics[name].mean
+        margin = _TIE_DB if facts.ratio else abs(best) * (10 ** (_TIE_DB / 20) - 1)
+
+        def ties(row: CaseResult) -> bool:
+            lead = row.paired.difference if row.paired else None
+            return not lead or lead.mean <= margin or bool(lead.count > 2 and lead.interval and lead.interval[0] <= 0)
+
+        return list(itertools.takewhile(ties, whole))
+
+    @property
+    def outcome(self) -> str:
+        """Which method won, and by how much."""
+        winners, (name, facts) = self.winners, self._first
+        if not winners:
+            return ""
+        best = f"{facts.label[0].lower()}{facts.label[1:]}, {_mean_text(winners[0], name, facts)}"
+        names = " and ".join(row.case.label for row in winners)
+        if len(winners) == len(self.rows):
+            return f"No winner: all lie near the lowest {best}."
+        text = (
+            f"{names} wins, with the lowest {best}."
+            if len(winners) == 1
+            else f"{names} tie for first, near the lowest {best}."
+        )
+        following = self.rows[len(winners)]
+        text += f" Next is {following.case.label}, at {_mean_text(following, name, facts)}"
+        if following.paired and (lead := following.paired.difference).count > 2 and lead.interval:
+            text += f": on the same noise, {' to '.join(shown(facts.unit, end) for end in lead.interval)} behind"
+        return f"{text}."
+
+    @property
+    def reasons(self) -> list[str]:
+        """What limits each method, from the trials with one kind of fault at a time."""
+        reasons = []
+        for row in self.rows:
+            if len(causes := sorted(row.causes_db.items(), key=lambda item: -item[1])) > 1:
+                (cause, error_db), (second, second_db) = causes[:2]
+                reasons.append(
+                    f"{row.case.label} is limited by {CAUSES.get(cause, cause)}, which alone would give "
+                    f"{error_db:.0f} dB; {CAUSES.get(second, second)} alone would give {second_db:.0f} dB."
+                )
+        return reasons
+
+    @property
+    def _first(self) -> tuple[str, MetricFacts]:
+        return next(iter(self.scenario.metrics.items()))
+
+
+def comparisons(run: Run, scenario: ScenarioFacts) -> list[Comparison]:
+    """One for each rig and level, if the scenario names metrics."""
+    if not scenario.metrics:
+        return []
+    name = next(iter(scenario.metrics))
+
+    def rank(row: CaseResult) -> tuple[bool, float]:
+        return (False, row.statistics[name].mean) if name in row.statistics else (True, 0)
+
+    own = (row for row in run.cases if row.case.scenario == scenario.name)
+    return [
+        Comparison(scenario, sorted(group, key=rank)) for _, group in itertools.groupby(own, lambda row: row.case.place)
+    ]
+
+
+def _stimulus_cells(row: CaseResult) -> list[str]:
+    facts = row.stimulus
+    return (
+        [f"{facts.duration_s:.2f} s", f"{facts.true_peak_db:.1f} dB", f"{facts.rms_db:.1f} dB"] if facts else ["-"] * 3
+    )
+
+
+def _mean_text(row: CaseResult, name: str, facts: MetricFacts) -> str:
+    if not (found := row.statistics.get(name)):
+        return "not applicable" if row.absent.get(name) == NO_TRUTH else "absent"
+    spread = f" ± {shown(facts.unit, found.interval[1] - found.mean)}" if found.count > 2 and found.interval else ""
+    return shown(facts.unit, found.mean) + spread
+
+
+def verdict(run: Run) -> str:
+    """The run's status in one sentence."""
+    count = Counter([check.status for check in run.checks] + [claim.status for claim in run.claims])
+    total, rest = count.total(), f" {count['not applicable']} did not apply." * bool(count["not applicable"])
+    if run.failed_trials:
+        return f"Failed: {run.failed_trials} trial(s) could not be finished. errors.txt has their tracebacks."
+    if run.status == "failed":
+        return f"Failed: {count['failed']} of {total} checks did not hold.{rest}"
+    if run.status == "not applicable":
+        return "Nothing was checked: no check applies to this device."
+    if run.claims and not run.checks:
+        verdicts = ", ".join(f"{n} {word}" for word, n in Counter(claim.verdict for claim in run.claims).most_common())
+        return f"Passed: each claim has the verdict that is expected of it ({verdicts})."
+    return f"Passed: {count['passed']} of {total} checks held.{rest}" if total else "Done, with no checks."
+
+
+def check_cells(run: Run, check: CheckResult) -> list[str]:
+    """The status, the case, the metric, the worst value and the limits."""
+    unit = next(each for each in run.scenarios if each.name == check.case.scenario).metrics[check.metric].unit
+    value = f"{shown(unit, check.value)} (seed {check.seed})" if check.reason is None else f"absent ({check.reason})"
+    return [check.status, check.case.title, check.metric, value, _limits_text(unit, check.min, check.max)]
+
+
+def evidence_text(evidence: EvidenceResult) -> str:
+    """What was found, and what it takes."""
+    found = " to ".join(dict.fromkeys(shown(evidence.unit, value) for value in evidence.values or ()))
+    limits = _limits_text(evidence.unit, evidence.min, evidence.max)
+    found = found or f"absent, as {evidence.reason}"
+    return f"{evidence.label}: {found} ({'' if evidence.held else 'but it takes '}{limits})"
+
+
+def _limits_text(unit: str, low: float | None, high: float | None) -> str:
+    limits = (("at least", low), ("at most", high))
+    return " and ".join(f"{word} {shown(unit, limit)}" for word, limit in limits if limit is not None)
+
+
+def figure_cells(figure: FigureResult) -> Cells:
+    """Beside each of our values stand the published one and the difference, in the columns that have any."""
+    marked, header, rows = any(row.mark for row in figure.rows), [""], [[row.label] for row in figure.rows]
+    for index, title in enumerate(figure.columns):
+        cells = [row.cells[index] for row in figure.rows]
+        compared, units = any(cell.published is not None for cell in cells), {cell.unit for cell in cells}
+        shared = f" ({cells[0].unit})" if len(units) == 1 and cells[0].unit else ""
+        header += [f"{title or ('Ours' if compared else 'Value')}{shared}", *["Paper", "Diff."] * compared]
+        for row, cell in zip(rows, cells, strict=True):
+            ours, published, difference = (
+                "" if value is None else f"{value:{sign}z.{cell.digits}f}"
+                for value, sign in ((cell.value, ""), (cell.published, ""), (cell.difference, "+"))
+            )
+            own = (
+                f"{ours} {cell.unit * (not shared)}".strip() if ours else "n/a" if cell.reason == NO_TRUTH else "absent"
+            )
+            row += [own, *[published, difference] * compared]
+    return [*header, *[""] * marked], [
+        [*cells, *[row.mark] * marked] for cells, row in zip(rows, figure.rows, strict=True)
+    ]

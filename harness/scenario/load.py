@@ -1,0 +1,212 @@
+"""Multiplying a scenario file out into its cases."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from ...analysis.scoring import check_band
+from ...core.builtin import locate
+from ...core.errors import InputError, blame, unknown
+from ...core.files import read_table
+from ...core.limits import MAX_TRIALS
+from ...sim import Rig
+from ...sim.rig import rig_to_table
+from ..claims import Claims
+from ..metrics import metric_facts
+from ..results import Case, ScenarioFacts
+from ..scores import scoring_band
+from ..selection import matching
+from .causes import methods_without, rigs_without
+from .file import Cause, Claim, Group, Keys, ScenarioFile, flattened
+from .methods import MethodEntry, method_entries
+from .rigs import RigEntry, rig_entries, with_shared
+from .setup import Setup
+
+_DEEPEST = 8  # groups within groups
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """What the command line replaces. `keys` are such as analysis.gate_s."""
+
+    device: Rig | str | None = None
+    seed: int | None = None
+    seeds: int | None = None
+    cases: tuple[int, ...] = ()
+    keys: Keys = field(default_factory=dict)
+    without_causes: bool = False
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A scenario file, checked and multiplied out. If it is `ablated`, its claims' cause is gone and none may hold."""
+
+    file: ScenarioFile
+    facts: ScenarioFacts
+    setups: list[Setup]
+    ablated: bool = False
+    narrowed: bool = False  # whether one device has replaced its rigs
+
+
+def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides | None = None) -> list[Scenario]:
+    """The scenarios with these built-in names or in these files, and those that they include."""
+    overrides, scenarios = overrides or Overrides(), []
+    for path, file in dict(pair for name in names for pair in _files(name, Path(), _DEEPEST)).items():
+        with blame(path):
+            scenarios += (
+                _ablations(path, file, overrides) if overrides.without_causes else [_load(path, file, overrides)]
+            )
+    known = [scenario.facts.name for scenario in scenarios]
+    if not known:
+        raise InputError("no claim names its cause, so there is nothing to take out")
+    if len(set(known)) < len(known):
+        raise InputError(f"two of the scenarios have the same name ({', '.join(known)}). Rename one file")
+    return scenarios
+
+
+def _files(name: str | os.PathLike[str], folder: Path, depth: int) -> Iterator[tuple[Path, ScenarioFile]]:
+    path = locate("scenario", name, folder=folder)
+    table = read_table(path, syntax="TOML")
+    with blame(path):
+        if "include" not in table:
+            yield path, ScenarioFile(**table)
+            return
+        if not depth:
+            raise InputError(f"groups include each other more than {_DEEPEST} deep. Does one include itself?")
+        included = Group(**table).include
+    for each in included:
+        yield from _files(each, path.parent, depth - 1)
+
+
+def _ablations(path: Path, file: ScenarioFile, overrides: Overrides) -> list[Scenario]:
+    """For each cause, the cases that its claims need, without it."""
+    by_cause: dict[str, list[Claim]] = {}
+    for claim in (claim for claim in file.claim if claim.cause):
+        by_cause.setdefault(repr(claim.cause), []).append(claim)
+    own = {"check": (), "metrics": (), "plots": 0, "explain": False}
+    return [
+        _load(path, file.model_copy(update=own | {"claim": tuple(claims)}), overrides, claims[0].cause, number)
+        for number, claims in enumerate(by_cause.values(), 1)
+    ]
+
+
+def _load(
+    path: Path, file: ScenarioFile, overrides: Overrides, cause: Cause | None = None, number: int = 0
+) -> Scenario:
+    name, first = (
+        f"{path.stem}-without-{number}" if cause else path.stem,
+        file.seed if overrides.seed is None else overrides.seed,
+    )
+    seeds, own, methods = overrides.seeds or file.seeds, rig_entries(file, path.parent), method_entries(file)
+    _check_names(file, own, methods)
+    rigs = with_shared(own, file, strict=bool(own))
+    if isinstance(overrides.device, Rig):
+        rigs = with_shared([RigEntry(overrides.device)], file, strict=False)
+    if not rigs and not overrides.device:
+        raise InputError('it names no rig. Add rigs = ["NAME"] or a [[rig]] table, or run it with --device')
+    count = sum(each.count for each in rigs) * len(set(file.level_db)) * sum(each.count for each in methods) * seeds
+    if count > MAX_TRIALS:
+        raise InputError(f"it has {count} trials, and the limit is {MAX_TRIALS}. Use fewer seeds or values")
+    with blame("band_hz"):
+        check_band(band_hz := file.band_hz or scoring_band(None, file.rate), file.rate)
+    declared = {each: metric_facts(each) for each in (*file.metrics, *(check.metric for check in file.check))}
+    if cause:
+        methods = methods_without(cause, methods)
+    setups = list(_setups(name, path.parent, file, rigs, methods, overrides, band_hz, tuple(declared)))
+    setups = _completed(setups, file, seeds, narrowed=bool(overrides.device), ablated=bool(cause))
+    if cause:
+        setups = rigs_without(cause, setups)
+    if overrides.cases:
+        if max(overrides.cases) > len(setups):
+            raise InputError(f"--case is {max(overrides.cases)}, and it has {len(setups)} cases")
+        setups = [setup for setup in setups if setup.number in overrides.cases]
+        file = file.model_copy(update={"figure": (), "claim": ()})
+    facts = ScenarioFacts(
+        name=name,
+        file=path.stem if path == locate("scenario", "quickstart").with_name(path.name) else str(path),
+        title=(file.title or path.stem) + f", without cause {number}" * bool(cause),
+        description=" ".join(file.description.split()),
+        source=" ".join(file.source.split()),
+        rate=file.rate,
+        equal=file.equal,
+        band_hz=band_hz,
+        seed=first,
+        seeds=seeds,
+        metrics=declared,
+        constants=file.constants,
+        rigs={} if isinstance(overrides.device, str) else {each.rig.name: rig_to_table(each.rig) for each in rigs},
+    )
+    return Scenario(file, facts, setups, ablated=bool(cause), narrowed=bool(overrides.device))
+
+
+def _setups(
+    name: str,
+    folder: Path,
+    file: ScenarioFile,
+    rigs: list[RigEntry],
+    methods: list[MethodEntry],
+    overrides: Overrides,
+    band_hz: tuple[float, float],
+    metrics: tuple[str, ...],
+) -> Iterator[Setup]:
+    """By rig, its varied keys, level, method and its varied keys."""
+    plans = [(entry, *variant) for entry in methods for variant in entry.variants(file.rate, folder, overrides.keys)]
+    devices: list[tuple[str, Keys, Rig | str, Keys]] = [
+        (entry.rig.name, conditions, rig, entry.draw) for entry in rigs for conditions, rig in entry.variants()
+    ]
+    if isinstance(overrides.device, str):
+        devices = [(overrides.device, {}, overrides.device, {})]
+    rows = [
+        (
+            Case(scenario=name, rig=rig, conditions=conditions, level_db=db, method=entry.name, varied=varied),
+            entry.only,
+            (device, draw, options, plan, own_seed),
+        )
+        for rig, conditions, device, draw in devices
+        for db in dict.fromkeys(file.level_db)
+        for entry, varied, plan, options, own_seed in plans
+    ]
+    kept = set[int]()
+    for entry in methods:
+        indices = [index for index, row in enumerate(rows) if row[0].method == entry.name]
+        only = {key: value for key, value in entry.only.items() if key == "level_db" or not overrides.device}
+        with blame(f"method {entry.name!r}: only"):
+            kept |= {indices[at] for at in matching([rows[index][0] for index in indices], only)}
+    for number, index in enumerate(sorted(kept), 1):
+        case, _, parts = rows[index]
+        yield Setup(case, number, *parts, file.equal, band_hz, file.tail_s, metrics, file.explain)
+
+
+def _completed(setups: list[Setup], file: ScenarioFile, seeds: int, *, narrowed: bool, ablated: bool) -> list[Setup]:
+    """With the readings that figures and claims ask of each, its rival, and whether it is plotted."""
+    cases = [setup.case for setup in setups]
+    wanted = Claims(file, cases, seeds, narrowed=narrowed).wanted(figures=not ablated)
+    if isinstance(file.plots, int) or narrowed:
+        plotted = set(range(file.plots if isinstance(file.plots, int) else len(file.plots)))
+    else:
+        with blame("plots"):
+            plotted = {index for keys in file.plots for index in matching(cases, flattened(keys))}
+    groups: dict[str, dict[str, Setup]] = {}
+    for setup in setups:
+        groups.setdefault(setup.case.place, {}).setdefault(setup.case.method, setup)
+    completed = []
+    for index, setup in enumerate(setups):
+        metrics = tuple(dict.fromkeys([*setup.metrics, *wanted.get(index, ())]))
+        others = (each for method, each in groups[setup.case.place].items() if method != setup.case.method)
+        rival = next(others, None) if "agreement_db" in metrics else None
+        if metrics or not ablated:
+            completed.append(replace(setup, metrics=metrics, stored=index in plotted, rival=rival))
+    return completed
+
+
+def _check_names(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodEntry]) -> None:
+    known = {"rig": [each.rig.name.lower() for each in rigs], "method": [entry.name.lower() for entry in methods]}
+    for what, names in known.items():
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"two {what}s are called {repeated[0]!r}. Give each its own 'name'")
+    for number, check in enumerate(file.check, 1):
+        for what, wanted in (("rig", check.rigs), ("method", check.methods)):
+            for name in wanted or ():
+                if name.lower() not in known[what]:
+                    raise InputError(f"check #{number}: {unknown(what, name, known[what])}")
