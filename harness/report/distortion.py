@@ -13,6 +13,7 @@ from ...core.arrays import magnitude_db
 from ...core.fourier import frequency_response, log_frequencies
 from ..table import Table
 from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_beside, styled
+from .shading import grey_out, shade
 
 _ORDERS = 9  # that are plotted
 _PANELS = {
@@ -32,7 +33,9 @@ _PANELS = {
 }
 
 
-def harmonics_figure(found: Table, floor: Table, truth: Table) -> str | None:
+def harmonics_figure(
+    found: Table, floor: Table, truth: Table, intervals: Table, *, spoiled_hz: Sequence[Band]
+) -> str | None:
     """Each order that stands clear of its floor, over the truth if there is one, and the phases of the first few."""
     hz = found["frequency_hz"]
     orders = [int(name[1:-3]) for name in found if re.fullmatch(r"h\d+_db", name)][1:_ORDERS]
@@ -46,10 +49,15 @@ def harmonics_figure(found: Table, floor: Table, truth: Table) -> str | None:
         heard = [n for n in orders if np.isfinite(found[f"h{n}_db"]).any()]
         for n in heard:
             _line(levels, hz, found[f"h{n}_db"], COLOURS[n - 2], f"H{n}", 2.2 if truth else 1.2)
+            if intervals:
+                shade(levels, hz, intervals[f"h{n}_low_db"], intervals[f"h{n}_high_db"], COLOURS[n - 2])
             if truth:
                 levels.plot(hz, truth[f"h{n}_db"], color=TRUTH, lw=0.5, label="truth" if n == heard[-1] else None)
             if n in heard[:4]:
                 phases.plot(hz, found[f"h{n}_deg"], "o", color=COLOURS[n - 2], ms=3, mew=0)
+            if n in heard[:4] and intervals:
+                degrees, reach = found[f"h{n}_deg"], intervals[f"h{n}_reach_deg"]
+                phases.vlines(hz, degrees - reach, degrees + reach, color=COLOURS[n - 2], alpha=0.28, lw=1.5)
         if heard:
             levels.plot(hz, found["thd_db"], color=TRUTH, ls=":", label="THD")
             tops.append(float(np.nanmax(found["thd_db"])))
@@ -69,6 +77,7 @@ def harmonics_figure(found: Table, floor: Table, truth: Table) -> str | None:
         for axes in (levels, phases):
             frequency_axis(axes, _span(hz))
             axes.set_xlabel("Frequency of the excitation (Hz)")
+            grey_out(axes, (0, np.inf), spoiled_hz)
         legend_beside(levels)
         return embedded(figure)
 

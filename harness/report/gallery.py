@@ -31,7 +31,7 @@ class Tables:
 
     def room_figure(self, channel: int) -> str | None:
         """If it has room parameters."""
-        return room_figure(*(self.table(stem, channel) for stem in ("room", "decay", "room-truth")))
+        return room_figure(*(self.table(stem, channel) for stem in ("room", "decay", "room-truth", "room-intervals")))
 
 
 class Gallery(Tables):
@@ -57,7 +57,9 @@ class Gallery(Tables):
         """One channel's, by what they show. Without `all_views`, only the views that were exported."""
         result, index = self.result, channel - 1
         figures: dict[str, str | None] = {
-            "The response in time and in frequency": plots.response_figure(self.pair, index)
+            "The response in time and in frequency": plots.response_figure(
+                self.pair, index, self.table("response-intervals", channel), result.spoiled_hz
+            )
         }
         if result.gate and (curves := self._curves(channel, "response", "gated", "spliced")).get("gated"):
             gated = load_response(self._folder, result.responses["gated"])
@@ -70,8 +72,8 @@ class Gallery(Tables):
             both = {"by the sweep": self._curves(channel, "response")["response"], "by the MLS": curves["mls"]}
             figures["The response by both signals"] = loudspeaker.levels_figure("Magnitude", "Gain (dB)", both)
         if harmonics := self.table("harmonics", channel):
-            others = (self.table(f"harmonics-{stem}", channel) for stem in ("floor", "truth"))
-            figures["The harmonics"] = distortion.harmonics_figure(harmonics, *others)
+            others = (self.table(f"harmonics-{stem}", channel) for stem in ("floor", "truth", "intervals"))
+            figures["The harmonics"] = distortion.harmonics_figure(harmonics, *others, spoiled_hz=result.spoiled_hz)
         figures["The method's other curves"] = distortion.curves_figure(self.table("curves", channel))
         if result.kernels:
             kernels = [load_response(self._folder, each) for name, each in result.responses.items() if "kernel" in name]

@@ -16,11 +16,14 @@ from ...analysis.smoothing import smoothed_power
 from ...core import Signal
 from ...core.arrays import Complex, Real, excerpt, magnitude_db
 from ...core.fourier import frequency_response, log_frequencies
-from ..summary import CAUSES
+from ..run_summary import CAUSES
+from ..table import Table
 from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_above, legend_beside, shown_band, styled
+from .shading import INTERVAL, explain_gaps, grey_out, radii_at, shade
 
 _COLUMNS = 900  # of the envelope of an impulse response
 _RANGE_DB = 140
+_BEYOND = 1.2  # how far an axis reaches past the valid band
 
 
 @dataclass(frozen=True)
@@ -49,27 +52,34 @@ class Pair:
         return self.smoothed_db(difference, frequencies_hz, 6) - self.smoothed_db(reference, frequencies_hz, 6)
 
 
-def response_figure(pair: Pair, channel: int) -> str:
-    """The impulse response in dB, the magnitude, the phase, and the error or else the waveform at the peak."""
+def response_figure(pair: Pair, channel: int, intervals: Table, spoiled_hz: Sequence[Band]) -> str:
+    """The impulse response in dB, the magnitude, the phase, and the error or else the waveform, and the interval."""
     with styled():
-        figure = Figure(figsize=(10.5, 5.8 if pair.band_hz else 3), layout="constrained")
+        figure = Figure(figsize=(10.5, (7.8 if intervals else 5.8) if pair.band_hz else 3), layout="constrained")
         if pair.band_hz is None:
             _envelope(figure.subplots(), pair, channel)
             return embedded(figure)
-        (envelope, magnitude), (last, phase) = figure.subplots(2, 2)
+        grid = figure.add_gridspec(3, 2, height_ratios=(3, 3, 2)) if intervals else figure.add_gridspec(2, 2)
+        envelope, magnitude, last, phase = (figure.add_subplot(grid[cell]) for cell in np.ndindex(2, 2))
         band_hz = shown_band(pair.band_hz)
         frequencies_hz = log_frequencies(*band_hz, 48)
         _envelope(envelope, pair, channel)
-        _magnitude(magnitude, pair, channel, frequencies_hz)
-        _phase(phase, pair, channel, frequencies_hz)
+        radii = radii_at(intervals, frequencies_hz) if intervals else np.full(len(frequencies_hz), np.nan)
+        _magnitude(magnitude, pair, channel, frequencies_hz, radii)
+        _phase(phase, pair, channel, frequencies_hz, radii)
+        spectral = [magnitude, phase]
+        if intervals:
+            spectral.append(figure.add_subplot(grid[2, :]))
+            _interval(spectral[-1], pair, channel, frequencies_hz, intervals)
         if pair.truth:
             last.plot(frequencies_hz, pair.error_db(channel, frequencies_hz), color=COLOURS[1])
             last.set(title="Complex error, 1/6 octave", ylabel="dB re the truth")
-            frequency_axis(last, band_hz)
+            spectral.append(last)
         else:
             _waveform(last, pair, channel)
-        for axes in (magnitude, phase):
-            frequency_axis(axes, band_hz)
+        for axes in spectral:
+            frequency_axis(axes, (band_hz[0] / _BEYOND, min(band_hz[1] * _BEYOND, pair.response.rate / 2)))
+            grey_out(axes, pair.band_hz, spoiled_hz)
         return embedded(figure)
 
 
@@ -154,23 +164,46 @@ def _envelope(axes: Axes, pair: Pair, channel: int) -> None:
         legend_above(axes)
 
 
-def _magnitude(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real) -> None:
+def _magnitude(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real, radii: Real) -> None:
     measured, exact = (pair.smoothed_db(spectrum[channel], frequencies_hz, 24) for spectrum in pair.spectra[1:])
     axes.plot(frequencies_hz, measured, color=COLOURS[0], lw=2.2 if pair.truth else 1.1, label="measured")
     if pair.truth:
         axes.plot(frequencies_hz, exact, color=TRUTH, lw=0.7, label="truth")
         legend_above(axes)
+    low, high = (magnitude_db((10 ** (measured / 20) + reach).clip(0)) for reach in (-radii, radii))
+    shade(axes, frequencies_hz, low, high, COLOURS[0])
     top = max(measured.max(), exact.max())
     axes.set(title="Magnitude, 1/24 octave", ylabel="Gain (dB)", ylim=(max(measured.min(), top - 80) - 3, top + 3))
 
 
-def _phase(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real) -> None:
+def _phase(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real, radii: Real) -> None:
     for signal, colour, size in ((pair.response, COLOURS[0], 3.5 if pair.truth else 2), (pair.truth, TRUTH, 1.2)):
         if signal:
             own = Signal(signal.samples[channel], signal.rate, signal.start_s)
             spectrum = frequency_response(own, frequencies_hz, delay_s=pair.delay_s or 0)[0]
             axes.plot(frequencies_hz, np.angle(spectrum, deg=True), "o", color=colour, ms=size, mew=0)
+            if signal is pair.response:
+                degrees, shares = np.angle(spectrum, deg=True), radii / np.abs(spectrum).clip(1e-300)
+                reach = np.where(shares >= 1, 360, np.degrees(np.arcsin(shares.clip(0, 1))))
+                axes.vlines(frequencies_hz, degrees - reach, degrees + reach, color=colour, alpha=0.28, lw=1, zorder=1)
     axes.set(title="Phase, with the delay removed", ylabel="Degrees", ylim=(-190, 190), yticks=range(-180, 181, 90))
+
+
+def _interval(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real, intervals: Table) -> None:
+    """The radius by itself, since it is often narrower than a line. The truth's errors should lie under it."""
+    hz = intervals["frequency_hz"]
+    gains_db = pair.smoothed_db(pair.spectra[1][channel], frequencies_hz, 6)
+    radii_db = intervals["radius_db"] - np.interp(hz, frequencies_hz, gains_db)
+    shade(axes, hz, radii_db * np.nan, radii_db, COLOURS[0], INTERVAL)
+    if pair.truth:
+        errors = frequency_response(pair.response, frequencies_hz) - frequency_response(pair.truth, frequencies_hz)
+        errors_db = magnitude_db(errors[channel]) - gains_db
+        axes.plot(frequencies_hz, errors_db, "o", color=TRUTH, ms=1.8, mew=0, label="true error")
+    explain_gaps(axes, intervals)
+    known = radii_db[np.isfinite(radii_db) & (hz >= frequencies_hz[0])]
+    limits = (known.min() - 20, known.max() + 10) if len(known) else (-120, 0)
+    axes.set(title="How wrong it may be", ylabel="dB re the response", ylim=limits)
+    legend_above(axes)
 
 
 def _waveform(axes: Axes, pair: Pair, channel: int) -> None:

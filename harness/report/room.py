@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from ..summary import ROOM_COLUMNS
 from ..table import Table
 from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_above, legend_beside, styled
+from .shading import grey_out, shade
 
 _PANELS = {
     ("Decay times", "Seconds"): ("edt_s", "t20_s", "t30_s"),
@@ -15,8 +16,8 @@ _PANELS = {
 }
 
 
-def room_figure(room: Table, decays: Table, truth: Table) -> str | None:
-    """One channel's decay curves, and its parameters against frequency. Crosses mark the truth."""
+def room_figure(room: Table, decays: Table, truth: Table, intervals: Table) -> str | None:
+    """One channel's decay curves, and its parameters against frequency in their intervals. Crosses mark the truth."""
     if not decays or not len(decays["channel"]):
         return None
     with styled():
@@ -34,10 +35,17 @@ def room_figure(room: Table, decays: Table, truth: Table) -> str | None:
                 axes.plot(
                     room["band_hz"], room[name], "o-", color=colour, ms=4, label=ROOM_COLUMNS[name][0].split(" (")[0]
                 )
+                if intervals:
+                    low, high = intervals[f"{name}_low"], intervals[f"{name}_high"]
+                    shade(axes, room["band_hz"], low, high, colour)
+                    axes.vlines(room["band_hz"], low, high, color=colour, lw=0.8)
                 if truth:
                     axes.plot(truth["band_hz"], truth[name], "x", color=TRUTH, ms=4, mew=0.7)
             axes.set(title=title + " (x: truth)" * bool(truth), ylabel=unit)
             frequency_axis(axes, (room["band_hz"][0] / 1.3, room["band_hz"][-1] * 1.3))
+            absent = np.all([np.isnan(room[name]) for name in names if name in room], axis=0)
+            half = np.sqrt(room["band_hz"][1] / room["band_hz"][0])
+            grey_out(axes, (0, np.inf), [(hz / half, hz * half) for hz in room["band_hz"][absent]])
             legend_above(axes)
         panels[0].set_ylim(0, panels[0].get_ylim()[1] * 1.05)
         panels[2].set_ylim(0, 1.03)
