@@ -10,9 +10,23 @@ from pydantic import Field, field_validator
 from ..core.builtin import locate
 from ..core.errors import InputError, blame, unknown
 from ..core.files import FORMAT, read_table
-from ..core.model import Decibels, Model, choose
+from ..core.model import Decibels, Model, Positive, choose
 from .stage import Stage
 from .stages import KINDS
+
+
+class Holds(Model):
+    """Where a rig that was measured is like its device."""
+
+    band_hz: tuple[Positive, Positive] = Field(description="Of the input and the output.")
+    level_db: Decibels = Field(description="The highest peak of the input.")
+
+    @field_validator("band_hz")
+    @classmethod
+    def _rises(cls, band_hz: tuple[float, float]) -> tuple[float, float]:
+        if band_hz[0] >= band_hz[1]:
+            raise InputError(f"it is {list(band_hz)}; the lower frequency comes first")
+        return band_hz
 
 
 class Rig(Model):
@@ -22,6 +36,7 @@ class Rig(Model):
     name: str = "rig"
     description: str = ""
     full_scale_spl_db: Decibels | None = Field(default=None, description="The sound level that has an RMS of 1.0.")
+    holds: Holds | None = Field(default=None, description="The band and level that a twin states. They change nothing.")
 
     def __init__(self, stages: Iterable[Stage] = (), **values: Any) -> None:
         super().__init__(stages=stages, **values)

@@ -19,6 +19,7 @@ from .disc import radius
 from .margins import Margins
 from .reverberation import Reverberation
 
+DECAYING = "the response still decays at its end, which hides the noise"
 _SHORTEST = 256  # samples after the peak
 _STRETCHES = (0.85, 0.5, 0.25, 0.125)  # of those, in which the noise may be read
 _CLEAN = 0.2  # the logarithm of the correction up to which a longer stretch is the better
@@ -52,7 +53,7 @@ def explained_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> tuple[M
         elif len(hz):
             band = low / response.rate, high / response.rate
             radii[channel], decaying = _radii(samples, peak, margins, band, hz / response.rate)
-            reasons[channel, decaying] = "the response still decays at its end, which hides the noise"
+            reasons[channel, decaying] = DECAYING
     for first, last in estimate.spoiled_hz:
         reasons[:, (hz >= first) & (hz <= last)] = "a click hit this band"
     reasons[:, (hz < low * (1 - 1e-9)) | (hz > high * (1 + 1e-9))] = "the response is not valid here"

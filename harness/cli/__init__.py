@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from . import calibrating, cards, files, measuring, responses, scenarios
+from . import calibrating, cards, files, measuring, responses, scenarios, twin
 from .groups import with_groups
 
 _COMMANDS: dict[str, Callable[..., int | None]] = {
@@ -17,6 +17,7 @@ _COMMANDS: dict[str, Callable[..., int | None]] = {
     "analyze": measuring.analyze,
     "room": responses.room,
     "score": responses.score,
+    "twin": twin.twin,
     "devices": cards.devices,
     "qualify": cards.qualify,
     "calibrate": calibrating.calibrate,

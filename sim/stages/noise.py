@@ -1,19 +1,22 @@
 """The stage `noise`."""
 
 from functools import lru_cache
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy import fft
 
 from ...core.arrays import Real, fades
+from ...core.errors import InputError
 from ...core.fourier import convolve, fast_length
-from ...core.model import AnyCase
+from ...core.model import AnyCase, Positive
 from ..additive import SteadyNoise, noise_bins_hz
 from ..context import Context
 
 _LOWEST_HZ = 10.0  # pink and brown noise have no finite power without such a limit
+
+Points = tuple[tuple[Positive, Annotated[float, Field(ge=-500, le=500)]], ...]
 
 
 class Noise(SteadyNoise):
@@ -24,12 +27,25 @@ class Noise(SteadyNoise):
     spectrum: Annotated[Literal["white", "pink", "brown", "speech"], AnyCase] = Field(
         default="white", description="Pink and brown begin at 10 Hz."
     )
+    shape_db: Points | None = Field(
+        default=None,
+        min_length=1,
+        description="Or pairs of Hz and dB per hertz on any scale, joined over log frequency.",
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.shape_db and self.spectrum != "white":
+            raise InputError("give spectrum or shape_db, not both")
+        if self.shape_db and np.any(np.diff([hz for hz, _ in self.shape_db]) <= 0):
+            raise InputError("the frequencies of shape_db must rise")
+        return self
 
     def shape(self, context: Context) -> tuple[Real, Real]:
-        return _shape(self.spectrum, context.rate)
+        return _shape(self.shape_db or self.spectrum, context.rate)
 
     def waveform(self, channel: int, length: int, context: Context) -> Real:
-        taps = _colouring(self.spectrum, context.rate)
+        taps = _colouring(self.shape_db or self.spectrum, context.rate)
         # The level is made exact over the stimulus, or a second if that is longer. No other stage changes that span.
         level_span = slice(context.margin, context.margin + max(context.played, context.rate))
         needed = max(length, level_span.stop)
@@ -39,13 +55,17 @@ class Noise(SteadyNoise):
 
 
 @lru_cache(maxsize=8)
-def _shape(spectrum: str, rate: int) -> tuple[Real, Real]:
+def _shape(spectrum: str | Points, rate: int) -> tuple[Real, Real]:
     frequencies_hz = noise_bins_hz(rate)
     return frequencies_hz, _density(spectrum, frequencies_hz)
 
 
-def _density(spectrum: str, frequencies_hz: Real) -> Real:
+def _density(spectrum: str | Points, frequencies_hz: Real) -> Real:
     f = np.maximum(frequencies_hz, 1e-3)
+    if not isinstance(spectrum, str):
+        hz, levels_db = np.transpose(spectrum)
+        shaped: Real = 10 ** (np.interp(np.log(f), np.log(hz), levels_db - levels_db.max()) / 10)
+        return shaped
     if spectrum == "white":
         return np.ones_like(f)
     if spectrum == "speech":  # the cubic in log f of ITU-T P.50, continued at -12 dB an octave above 8 kHz
@@ -56,7 +76,7 @@ def _density(spectrum: str, frequencies_hz: Real) -> Real:
 
 
 @lru_cache(maxsize=8)
-def _colouring(spectrum: str, rate: int) -> Real:
+def _colouring(spectrum: str | Points, rate: int) -> Real:
     if spectrum == "white":
         return np.ones(1)
     size = fast_length(rate)

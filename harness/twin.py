@@ -1,0 +1,196 @@
+"""A rig that stands in for a stored measurement."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from ..analysis import Estimate, Method
+from ..analysis.bands import in_bands
+from ..analysis.transient import sounding
+from ..analysis.trust import REPAIRS, examine
+from ..analysis.twin.kernels import HIGHEST_ORDER, Model, models_of
+from ..analysis.twin.noise import steady_noise
+from ..analysis.twin.sweeps import rising_sweeps
+from ..core import Capture, InputError, Signal, read_audio, write_audio
+from ..core.arrays import Real, excerpt, power_db
+from ..sim import VirtualDevice
+from ..sim.rig import Holds, rig_from_table
+from ..sim.warp import sample_at
+from .folder import RAW_CAPTURE, RAW_STIMULUS
+from .results import Measurement, read_result
+from .stimulus_file import read_stimulus
+from .summary import band_text
+
+Table = dict[str, Any]
+
+_SILENT_DB = -170.0  # below the rounding of a 24-bit file
+_CORRECTIONS = {"skew_samples", "invert", "loopback", "mic_cal", "calibration", "gate_s", "near_field"}
+
+
+@dataclass(frozen=True)
+class Twin:
+    """The stages of a rig file, the kernels that they name, and what a reader should know."""
+
+    stages: list[Table]
+    files: dict[str, Signal]
+    holds: Holds
+    source: str
+    notes: list[str]
+
+
+def twin_of(folder: Path, stem: str) -> Twin:
+    """From the stimulus to the recording of a result folder. The names of its files begin with `stem`."""
+    if not isinstance(result := read_result(folder), Measurement):
+        raise InputError(f"{folder} holds the result of `{result.kind}`. Name one of `measure` or `analyze`")
+    drifts = any(finding.code == "clock_drift" for finding in (*result.findings, *result.repairs))
+    drift_ppm = result.drift_ppm if drifts else None
+    capture, method = _capture(folder, result, drift_ppm)
+    estimate = examine(capture, method, repair=[name for name in REPAIRS if name != "drift"])
+    if estimate.band_hz is None:
+        raise InputError(f"{folder} holds no valid response, so it has no twin. See its findings, and measure again")
+    sweeps, run = rising_sweeps(capture, method)
+    models = models_of(estimate, sweeps, run)
+    degree = max(max(model.kernels) for model in models.values())
+    peak = run.glide.amplitude if run else float(np.abs(capture.played.samples).max())
+    low_hz, high_hz = estimate.band_hz
+    if run and degree > 1:
+        low_hz = min(max(low_hz, degree * run.glide.steady_hz[0]), high_hz / 1.01)
+    holds = Holds(
+        band_hz=(_rounded(low_hz, np.ceil), _rounded(high_hz, np.floor)), level_db=round(power_db(peak**2), 3)
+    )
+
+    count, stages, files = estimate.response.channels, list[Table](), dict[str, Signal]()
+    for channel in range(count):
+        own, kernels = _device(models.get(channel), f"{stem}-{channel + 1}" if count > 1 else stem, peak, holds)
+        stages, files = stages + _on_channel(own, channel, count), files | kernels
+    predicted = _replay(stages, files, capture, count)
+    rest = capture.recording.samples - predicted
+    notes = _notes(result, estimate, degree if run else 0, holds, _miss_db(rest, capture, estimate), drift_ppm)
+
+    # Every turn has its own path. Those of one position and input are summed, as the air did.
+    heard = list(dict.fromkeys((origin.position, origin.input) for origin in result.origins))
+    if [origin.output for origin in result.origins] != [1]:
+        stages.insert(0, {"kind": "route", "name": "outputs", "sources": [each.output for each in result.origins]})
+    matrix = [[float((origin.position, origin.input) == one) for origin in result.origins] for one in heard]
+    stages += [{"kind": "route", "name": "inputs", "matrix": matrix}] * (len(heard) < count)
+    stages += [{"kind": "clock_drift", "ppm": round(drift_ppm, 4)}] if drift_ppm else []
+    silent_from = sounding(capture.played.samples[0])[1] + max(model.onset for model in models.values())
+    for number, row in enumerate(matrix):
+        stages += _on_channel(_noise(rest[row.index(1)], result.rate, silent_from), number, len(heard))
+    return Twin(stages, files, holds, result.source, notes)
+
+
+def write_kernels(folder: Path, files: dict[str, Signal]) -> None:
+    """The powers cancel each other to many digits, so they are stored as 64-bit float."""
+    for name, kernel in files.items():
+        write_audio(folder / name, kernel, encoding="float64" if len(files) > 1 else "float32")
+
+
+def _capture(folder: Path, result: Measurement, drift_ppm: float | None) -> tuple[Capture, Method | None]:
+    """On the player's clock, and without its reference, which is stored last."""
+    if missing := [name for name in (RAW_STIMULUS, RAW_CAPTURE) if not (folder / name).is_file()]:
+        raise InputError(f"{folder} has no {missing[0]}, and a twin is made from the raw recording. Measure again")
+    played, recording = read_stimulus(folder / RAW_STIMULUS), read_audio(folder / RAW_CAPTURE)
+    inputs = len({origin.input for origin in result.origins})
+    if min(recording.channels, inputs) * played.turns.count != result.channels:
+        raise InputError(f"the recording and stimulus in {folder} are not those of its result. Analyse them again")
+    samples, method = recording.samples[:inputs], played.method
+    if drift_ppm:
+        ratio = 1 + drift_ppm * 1e-6
+        samples = sample_at(samples, np.arange(int(recording.length / ratio)) * ratio)
+    if method and getattr(method, "circular", False):
+        method = method.model_copy(update={"circular": False})
+    return played.turns.fold(Capture(Signal(samples, recording.rate), played.signal)), method
+
+
+def _device(model: Model | None, stem: str, peak: float, holds: Holds) -> tuple[list[Table], dict[str, Signal]]:
+    """The stages and files of one channel."""
+    if model is None:
+        return [{"kind": "polynomial", "name": "silence", "coefficients": [0.0]}], {}
+    rate, names = model.kernels[1].rate, {power: f"{stem}-x{power}.wav" for power in model.kernels}
+    latency = max(model.onset, 0)
+    start_s = (round(model.kernels[1].start_s * rate) - latency) / rate
+    stage: Table = {"kind": "impulse_response", "file": names[1], "start_s": start_s}
+    if len(names) > 1:
+        branches = [
+            {"power": n, "coefficient": peak ** (1 - n), "file": name, "start_s": start_s} for n, name in names.items()
+        ]
+        stage = {"kind": "hammerstein", "max_level_db": holds.level_db, "branch": branches}
+    delay = {"kind": "delay", "name": "latency", "delay_s": latency / rate}
+    return [stage, delay], {names[power]: kernel for power, kernel in model.kernels.items()}
+
+
+def _noise(rest: Real, rate: int, silent_from: int) -> list[Table]:
+    steady = steady_noise(rest, rate, silent_from)
+    shape = [[float(f"{hz:.4g}"), round(level_db, 1)] for hz, level_db in steady.shape_db]
+    stages = [{"kind": "noise", "level_db": round(steady.level_db, 2), "shape_db": shape}]
+    for number, (hz, level_db) in enumerate(steady.tones_db.items(), 1):
+        tone = {"frequency_hz": round(hz, 3), "level_db": round(level_db, 2), "harmonics_db": []}
+        stages.append({"kind": "hum", "name": f"tone {number}", **tone})
+    return [stage for stage in stages if stage["level_db"] > _SILENT_DB]
+
+
+def _on_channel(stages: list[Table], channel: int, count: int) -> list[Table]:
+    if count == 1:
+        return stages
+    names = (f"{stage.get('name', stage['kind'])}, channel {channel + 1}" for stage in stages)
+    return [stage | {"name": name, "channels": [channel + 1]} for stage, name in zip(stages, names, strict=True)]
+
+
+def _replay(stages: list[Table], files: dict[str, Signal], capture: Capture, count: int) -> Real:
+    """What the stages make of the stimulus, at the times of the recording. A prelude may peak above the sweep."""
+    recording, played = capture.recording, capture.played
+    unlimited = [{key: value for key, value in stage.items() if key != "max_level_db"} for stage in stages]
+    with TemporaryDirectory() as scratch:
+        write_kernels(Path(scratch), files)
+        device = VirtualDevice(rig_from_table({"stage": unlimited}, Path(scratch)), rate=played.rate)
+        out = device.play_record(Signal(np.tile(played.samples[0], (count, 1)), played.rate)).recording.samples
+    first = round((recording.start_s - played.start_s) * played.rate)
+    return excerpt(out, first, first + recording.length)
+
+
+def _miss_db(rest: Real, capture: Capture, estimate: Estimate) -> float:
+    assert estimate.band_hz is not None
+    signals = (Signal(rest, capture.recording.rate), capture.recording)
+    missed, whole = (float(np.sum(next(in_bands(signal, [estimate.band_hz])) ** 2)) for signal in signals)
+    return power_db(missed / whole)
+
+
+def _notes(
+    result: Measurement, estimate: Estimate, degree: int, holds: Holds, miss_db: float, drift_ppm: float | None
+) -> list[str]:
+    """A degree of 0 says that distortion could not be measured."""
+    assert estimate.band_hz is not None
+    band, level = band_text(holds.band_hz), f"{holds.level_db:.1f} dBFS"
+    if degree == 0:
+        notes = [
+            f"It is linear, since only a rising exponential sweep shows how a device distorts. It holds from {band},"
+            f" for signals like the one that was played, which peaked at {level}. Any distortion counts as noise."
+        ]
+    elif degree == 1:
+        notes = [
+            f"It is linear, since no harmonic stood clear of the noise. It holds from {band}, up to a peak of {level}."
+        ]
+    else:
+        notes = [
+            f"It distorts up to order {degree}. It holds for input and output from {band}, and refuses a peak above "
+            f"{level}. For one tone of that peak it holds from {band_text(estimate.band_hz)}. If the device filters or "
+            "compresses before it distorts, as a loudspeaker does, it holds for that tone alone."
+        ]
+        notes += ["The distortion may go on beyond that order, which is left out."] * (degree >= HIGHEST_ORDER - 1)
+    notes.append(f"It misses the recording that it was made from by {miss_db:.0f} dB, noise included.")
+    if drift_ppm is None:
+        notes.append(
+            f"It has no clock drift: {'none was found' if result.drift_ppm is not None else 'that is unknown'}."
+        )
+    if result.referenced or _CORRECTIONS & result.analysis.keys():
+        notes.append("It gives the raw recording, with no reference channel, correction or gate.")
+    faults = (finding for finding in estimate.findings if finding.code != "clock_drift")
+    return notes + [f"The measurement has the finding {each.code}: {each.message}." for each in faults]
+
+
+def _rounded(hz: float, how: np.ufunc) -> float:
+    return float(how(round(hz * 10, 1)) / 10)
