@@ -7,6 +7,7 @@ from typing import Any
 from ..core import Finding
 from .checks import judge, overall
 from .claims import Claims
+from .gate import Gate, Observed
 from .journal import Journal
 from .results import CaseResult, Failure, Paired, Run, TrialMetrics
 from .scenario import Scenario, Setup
@@ -56,9 +57,9 @@ class _Case:
             yield trial
 
 
-def conclude(scenarios: Sequence[Scenario], journal: Journal, notes: Sequence[str]) -> Run:
-    """The result of a run whose trials are all in the journal."""
-    numbers, failed = itertools.count(1), 0
+def conclude(scenarios: Sequence[Scenario], journal: Journal, notes: Sequence[str], gate: Gate | None = None) -> Run:
+    """The result of a run whose trials are all in the journal. The `gate` may also write a baseline."""
+    numbers, failed, observed = itertools.count(1), 0, list[Observed]()
     parts: dict[str, Any] = {key: [] for key in ("cases", "checks", "figures", "claims", "findings", "failures")}
     for scenario in scenarios:
         file, facts = scenario.file, scenario.facts
@@ -76,13 +77,22 @@ def conclude(scenarios: Sequence[Scenario], journal: Journal, notes: Sequence[st
         parts["findings"] += [finding for case in cases for finding in case.findings.values()]
         parts["failures"] = [*parts["failures"], *(each for case in cases for each in case.failures)][:_TRACEBACKS]
         failed += sum(each.errors for each in series)
+        observed += [Observed(facts, case.setup, case.series) for case in cases if gate]
     declared = any(scenario.file.check or scenario.file.claim for scenario in scenarios)
-    status = overall((each.status for each in (*parts["checks"], *parts["claims"])), declared=declared)
+    statuses = [each.status for each in (*parts["checks"], *parts["claims"])]
+    if baseline := gate.judge(observed) if gate else None:
+        statuses += [
+            "failed" if each.failed else "passed" for each in baseline.compared if each.old is not None or each.failed
+        ]
+    unwritten, stored = gate.store(observed) if gate else (None, [])
+    status = "failed" if failed or unwritten else overall(statuses, declared=declared or bool(baseline))
     return Run(
-        status="failed" if failed else status,
+        status="changed" if baseline and baseline.changes and status != "failed" else status,
+        baseline=baseline,
+        unwritten=unwritten,
         scenarios=tuple(scenario.facts for scenario in scenarios),
         failed_trials=failed,
-        notes=tuple(notes),
+        notes=(*notes, *stored),
         **parts,
     )
 

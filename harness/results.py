@@ -295,6 +295,42 @@ class CheckResult(Model):
     reason: str | None
 
 
+class Compared(Model):
+    """One metric of one case against the baseline. `old` and `new` are means, and `seed` is the worst one."""
+
+    case: Case
+    metric: str
+    outcome: Literal["held", "better", "worse", "moved", "missing", "not applicable"]
+    old: float | None
+    new: float | None = None
+    tolerance: float | None = None
+    reason: str | None = None
+    seed: int | None = None
+    rerun: str | None = None  # the command for that trial alone
+
+    @property
+    def failed(self) -> bool:
+        """A metric for which lower is not better fails by moving either way."""
+        return self.outcome in ("worse", "moved", "missing")
+
+
+class Change(Model):
+    """A case that is not the one which the baseline knows."""
+
+    scenario: str
+    title: str
+    what: str
+
+
+class BaselineResult(Model):
+    """A run against a baseline."""
+
+    file: str
+    compared: tuple[Compared, ...]
+    changes: tuple[Change, ...]
+    notes: tuple[str, ...]
+
+
 class MetricFacts(Model):
     """A change below `floor` means nothing. `ratio` marks an error in dB, of which 20 dB less is a tenth."""
 
@@ -328,12 +364,14 @@ class Run(Result):
     """The result of `run`. Its file also has `metrics`: each trial's, with nothing that varies between equal runs."""
 
     kind: Literal["run"] = "run"
-    status: Status
+    status: Status | Literal["changed"]
     scenarios: tuple[ScenarioFacts, ...]
     cases: tuple[CaseResult, ...]
     checks: tuple[CheckResult, ...]
     figures: tuple[FigureResult, ...]
     claims: tuple[ClaimResult, ...]
+    baseline: BaselineResult | None = None
+    unwritten: str | None = None  # why the baseline that was asked for was not written
     failed_trials: int
     failures: tuple[Failure, ...]
     notes: tuple[str, ...] = ()

@@ -2,9 +2,11 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..analysis.scoring import NO_TRUTH
+from . import gate_summary
 from .results import CaseResult, CheckResult, EvidenceResult, FigureResult, MetricFacts, Run, ScenarioFacts
 from .summary import band_text, shown
 
@@ -18,6 +20,7 @@ CAUSES = {
     "method": "its own limits",
 }
 _TIE_DB = 1.0
+_MOST = 12  # of each kind of judgement
 
 Cells = tuple[list[str], list[list[str]]]  # a header and the rows
 
@@ -140,19 +143,59 @@ def _mean_text(row: CaseResult, name: str, facts: MetricFacts) -> str:
 
 
 def verdict(run: Run) -> str:
-    """The run's status in one sentence."""
-    count = Counter([check.status for check in run.checks] + [claim.status for claim in run.claims])
-    total, rest = count.total(), f" {count['not applicable']} did not apply." * bool(count["not applicable"])
+    """The run's status in a sentence or two."""
     if run.failed_trials:
-        return f"Failed: {run.failed_trials} trial(s) could not be finished. errors.txt has their tracebacks."
-    if run.status == "failed":
-        return f"Failed: {count['failed']} of {total} checks did not hold.{rest}"
+        failed = f"Failed: {run.failed_trials} trial(s) could not be finished. errors.txt has their tracebacks."
+        return failed + " No baseline was written." * bool(run.unwritten)
     if run.status == "not applicable":
         return "Nothing was checked: no check applies to this device."
+    baseline = run.baseline and gate_summary.baseline_verdict(run.baseline)
+    said = " ".join(filter(None, (run.unwritten, baseline, _checks_verdict(run))))
+    return (
+        f"{run.status.capitalize()}: {said.replace('The', 'the', bool(run.unwritten))}"
+        if said
+        else "Done, with no checks."
+    )
+
+
+def _checks_verdict(run: Run) -> str:
+    count = Counter([check.status for check in run.checks] + [claim.status for claim in run.claims])
+    total, rest = count.total(), f" {count['not applicable']} did not apply." * bool(count["not applicable"])
+    if count["failed"]:
+        return f"{count['failed']} of {total} checks did not hold.{rest}"
     if run.claims and not run.checks:
         verdicts = ", ".join(f"{n} {word}" for word, n in Counter(claim.verdict for claim in run.claims).most_common())
-        return f"Passed: each claim has the verdict that is expected of it ({verdicts})."
-    return f"Passed: {count['passed']} of {total} checks held.{rest}" if total else "Done, with no checks."
+        return f"each claim has the verdict that is expected of it ({verdicts})."
+    return f"{count['passed']} of {total} checks held.{rest}" if total else ""
+
+
+def judgements(run: Run) -> Iterator[tuple[str, str]]:
+    """Lines on all that failed, changed or improved, a few of each kind. Each comes with its kind."""
+    baseline = run.baseline
+    notable = gate_summary.notable(baseline) if baseline else []
+    groups = [
+        ("note", [[f"Note: {note}"] for note in baseline.notes] if baseline else []),
+        ("better", [[gate_summary.compared_text(run, each)] for each in notable if not each.failed]),
+        ("changed", [[gate_summary.change_text(each)] for each in baseline.changes] if baseline else []),
+        ("failed", [[f"failed: {f.case.title}, seed {f.seed}: {last_line(f.traceback)}"] for f in run.failures]),
+        ("failed", [[check_text(run, check)] for check in run.checks if check.status == "failed"]),
+        ("failed", [[f"{c.verdict}, not as expected: {c.text}"] for c in run.claims if c.status == "failed"]),
+        ("failed", [[gate_summary.compared_text(run, c), f"  rerun: {c.rerun}"] for c in notable if c.failed]),
+    ]
+    for kind, entries in groups:
+        yield from ((line, kind) for entry in entries[:_MOST] for line in entry)
+        if len(entries) > _MOST:
+            yield f"{len(entries) - _MOST} more of these are in result.json.", kind
+
+
+def last_line(traceback: str) -> str:
+    """Which names the error."""
+    return traceback.strip().rpartition("\n")[2]
+
+
+def check_text(run: Run, check: CheckResult) -> str:
+    """A check's outcome as a sentence."""
+    return "{}: {}: {} is {}, and must be {}".format(*check_cells(run, check))
 
 
 def check_cells(run: Run, check: CheckResult) -> list[str]:

@@ -15,6 +15,7 @@ from . import workers
 from .conclusion import case_folder, conclude
 from .devices import open_device
 from .folder import ResultFolder
+from .gate import Gate
 from .journal import Journal
 from .plan import Plan
 from .results import Run
@@ -34,6 +35,7 @@ class Runner:
     jobs: int = 1
     on_trial: Callable[[str], None] = lambda _: None
     say: Callable[[str], None] = lambda _: None
+    gate: Gate | None = None
     _notes: list[str] = field(default_factory=list)
 
     def run(self) -> Run:
@@ -46,7 +48,7 @@ class Runner:
             except BaseException as error:
                 self._abandon(journal, error)
                 raise
-            result = conclude(self.scenarios, journal, self._notes)
+            result = conclude(self.scenarios, journal, self._notes, self.gate)
             return write_run(self.folder, result, self.scenarios, journal)
 
     @property

@@ -1,22 +1,25 @@
 """The commands that run scenarios, list what there is, and write reports."""
 
+import os
 import sys
 from datetime import datetime
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from .groups import build
+from .groups import build, flag
 from .options import AnalysisFlags, AsJson, DeviceFlags, NoReport, Overwrite, TakeFlags, TurnFlags
 
 if TYPE_CHECKING:
+    from ..gate import Gate
     from ..results import Run
 
 _RESULTS = Path("sweeprig-results")
 
 Markdown = Annotated[Path | None, Option(metavar="FILE.md", help="Write a summary there too, in place of any other.")]
+Junit = Annotated[Path | None, Option(metavar="FILE", help="Write JUnit XML there too, in place of any other.")]
 
 
 def run(
@@ -38,6 +41,13 @@ def run(
     out: Annotated[
         Path | None, Option(metavar="DIR", help=f"By default a new folder in {_RESULTS}. An unfinished run goes on.")
     ] = None,
+    baseline: Annotated[
+        Path | None, Option(metavar="FILE", help="Fail if a metric is worse than in this file, or a case has changed.")
+    ] = None,
+    write_baseline: Annotated[
+        Path | None, Option(metavar="FILE", help="Store this run's metrics there, in place of an earlier baseline.")
+    ] = None,
+    junit: Junit = None,
     markdown: Markdown = None,
     overwrite: Overwrite = False,
     no_report: NoReport = False,
@@ -60,12 +70,15 @@ def run(
     keys |= {f"analysis.{key}": value for key, value in analysis.items()}
     chosen, names = None if device is None else rig_of(device) or device, scenarios or ["quickstart"]
     loaded = load_scenarios(names, Overrides(chosen, seed, seeds, tuple(case or ()), keys, without_causes))
+    _check_files({"--baseline": baseline, "--write-baseline": write_baseline, "--junit": junit, "--markdown": markdown})
+    given = {"device": device, **turns, **options, **takes, **analysis}
+    gate = _gate(baseline, write_baseline, given, partial=bool(case), ablated=without_causes)
     folder = ResultFolder(out or _new_folder(Path(names[0]).stem), overwrite=overwrite, resumable=True)
     folder.reserve()
     with progress(sum(len(scenario.setups) * scenario.facts.seeds for scenario in loaded)) as advance:
-        result = Runner(loaded, folder, build(Takes, takes), jobs, advance, tell).run()
+        result = Runner(loaded, folder, build(Takes, takes), jobs, advance, tell, gate=gate).run()
     folder.place(result, report=not no_report)
-    _write_markdown(markdown, result)
+    _write_summaries(result, markdown, junit)
     show(result, folder.path, as_json=as_json)
     return 0 if result.status == "passed" else 1
 
@@ -90,6 +103,7 @@ def list_(
 
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="A result folder.", show_default=False)],
+    junit: Junit = None,
     markdown: Markdown = None,
 ) -> None:
     """Write the HTML report of a stored result."""
@@ -100,18 +114,57 @@ def report(
 
     result = read_result(folder)
     if isinstance(result, Run):
-        _write_markdown(markdown, result)
-    elif markdown:
-        raise InputError(f"--markdown goes with the result of `run`, and {folder} holds a {result.kind}")
+        _write_summaries(result, markdown, junit)
+    elif markdown or junit:
+        option = "--markdown" if markdown else "--junit"
+        raise InputError(f"{option} goes with the result of `run`, and {folder} holds a {result.kind}")
     say(f"Report: {write_report(folder, result)}")
 
 
-def _write_markdown(path: Path | None, result: "Run") -> None:
+def _check_files(paths: dict[str, Path | None]) -> None:
+    """What could not be written after the last trial is refused before the first."""
+    from ...core import InputError
+
+    given = {option: path for option, path in paths.items() if path}
+    for option, path in given.items():
+        nearest = next(parent for parent in path.absolute().parents if parent.exists()) if path.name else path
+        if option != "--baseline" and (path.is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK)):
+            raise InputError(f"{option} is {path}, which cannot be written. Name a file in a folder that can")
+        same = [other for other, its in given.items() if its.resolve() == path.resolve()]
+        if len(same) > 1 and same != ["--baseline", "--write-baseline"]:
+            raise InputError(f"{' and '.join(same)} name the same file, {path}. Give each its own")
+
+
+def _gate(
+    compare: Path | None, write: Path | None, given: dict[str, Any], *, partial: bool, ablated: bool
+) -> "Gate | None":
+    """`given` are the options that bear on a trial, by key."""
+    from ...core import InputError
+    from ..gate import Gate
+
+    if not (compare or write):
+        return None
+    if ablated:
+        raise InputError("--without-causes judges claims alone, and has no baseline. Leave one of them out")
+    if write and partial:
+        raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
+    words = []
+    for key, value in given.items():
+        if isinstance(value, bool):
+            words.append(flag(key if value else f"no_{key}"))
+        elif value is not None:
+            words += [word for each in (value if isinstance(value, list) else [value]) for word in (flag(key), each)]
+    return Gate(compare, write, words, partial=partial)
+
+
+def _write_summaries(result: "Run", as_markdown: Path | None, as_junit: Path | None) -> None:
     from ...core.files import write_text
+    from ..junit import junit
     from ..markdown import markdown
 
-    if path:
-        write_text(path, markdown(result))
+    for path, form in ((as_markdown, markdown), (as_junit, junit)):
+        if path:
+            write_text(path, form(result))
 
 
 def _new_folder(name: str) -> Path:

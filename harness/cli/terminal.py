@@ -22,7 +22,8 @@ from ..results import RESULT, Measurement, Room, Run, ScenarioFacts
 if TYPE_CHECKING:
     from ..foreign_score import Scored
 
-_MOST = 12  # comparisons of one scenario, findings and failures
+_MOST = 12  # comparisons of one scenario, and findings
+_STYLES = {"note": "yellow", "better": "green", "changed": "yellow", "failed": "red"}
 
 
 def say(message: str, style: str = "") -> None:
@@ -67,13 +68,8 @@ def show(result: Measurement | Room | Run, folder: Path, *, as_json: bool) -> No
     if len(findings) > _MOST:
         say(f"{len(findings) - _MOST} more findings are in {RESULT}.", "yellow")
     if isinstance(result, Run):
-        for failure in result.failures[:_MOST]:
-            say(
-                f"failed: {failure.case.title}, seed {failure.seed}: {failure.traceback.strip().splitlines()[-1]}",
-                "red",
-            )
-        for check in (check for check in result.checks if check.status == "failed"):
-            say("{}: {}: {} is {}, and must be {}".format(*run_summary.check_cells(result, check)), "red")
+        for line, kind in run_summary.judgements(result):
+            say(line, _STYLES[kind])
         say(run_summary.verdict(result), "bold green" if result.status == "passed" else "bold red")
     say(f"Report: {folder / REPORT}" if (folder / REPORT).exists() else f"Result: {folder}")
 

@@ -1,0 +1,127 @@
+"""The pytest plugin. Every project that has sweeprig installed loads it, so it imports nothing until it is used."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+if TYPE_CHECKING:
+    from ..core import Device
+
+_SCENARIO, _BASELINE = ".sweeprig.toml", ".baseline.toml"
+_MARKER = "sweeprig(rate, rig='wire', seed=0, outputs, inputs, reference, tail_s)"
+_CARD_OPTIONS = {
+    "input_device": ("--sweeprig-input-device", "NAME", "another soundcard to record from."),
+    "host_api": ("--sweeprig-host-api", "NAME", "such as ASIO or WASAPI, where a card has several."),
+    "ceiling_db": ("--sweeprig-ceiling", "DB", "the highest true peak that a soundcard may play; by default -6."),
+}
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    """Which soundcard plays, and how loud it may, is for the command line alone to say."""
+    group = parser.getgroup("sweeprig")
+    group.addoption("--sweeprig-device", metavar="SPEC", help="hw:NAME or sim:RIG, for the fixture sweeprig_device.")
+    for option, metavar, text in _CARD_OPTIONS.values():
+        group.addoption(option, metavar=metavar, help=text)
+    group.addoption("--sweeprig-write-baselines", action="store_true", help="write each scenario's baseline anew.")
+    parser.addini("sweeprig_scenarios", f"patterns of scenario files to collect beside *{_SCENARIO}", type="args")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    """Declare the marker, and keep two processes from playing at once."""
+    config.addinivalue_line("markers", f"{_MARKER}: how the fixture sweeprig_device is opened.")
+    on_card = (config.getoption("--sweeprig-device") or "").lower().startswith("hw:")
+    if on_card and len(config.getoption("tx", None) or ()) > 1:
+        raise pytest.UsageError("a soundcard plays one test at a time. Leave out -n, or --sweeprig-device")
+
+
+def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Collector | None:
+    """NAME.sweeprig.toml is a test, and so is a TOML file that `sweeprig_scenarios` names."""
+    if file_path.suffix != ".toml" or file_path.name.endswith(_BASELINE):
+        return None
+    if file_path.name.endswith(_SCENARIO) or any(map(file_path.match, parent.config.getini("sweeprig_scenarios"))):
+        return _ScenarioFile.from_parent(parent, path=file_path)
+    return None
+
+
+@pytest.fixture
+def sweeprig_device(request: pytest.FixtureRequest) -> Iterator["Device"]:
+    """An open Device: the virtual rig that the marker `sweeprig` names, or what --sweeprig-device says."""
+    from ..core import SweeprigError
+
+    try:
+        device = _opened(request)
+    except SweeprigError as error:
+        raise pytest.fail.Exception(f"sweeprig_device: {error}", pytrace=False) from None
+    with device:
+        yield device
+
+
+def _opened(request: pytest.FixtureRequest) -> "Device":
+    from ..core.builtin import locate
+    from ..core.errors import InputError, unknown
+    from ..sim import Rig, load_rig
+    from .devices import DeviceOptions, open_device
+
+    markers = list(request.node.iter_markers("sweeprig"))
+    keys: dict[str, Any] = {key: value for marker in reversed(markers) for key, value in marker.kwargs.items()}
+    allowed = ("rate", "rig", "seed", "outputs", "inputs", "reference", "tail_s")
+    if strange := [key for key in keys if key not in allowed]:
+        raise unknown("key of the marker", strange[0], allowed)
+    if "rate" not in keys or any(marker.args for marker in markers):
+        raise InputError('mark the test with its sample rate, by name: @pytest.mark.sweeprig(rate=48000, rig="wire")')
+    rig, opening = keys.pop("rig", "wire"), {key: keys.pop(key) for key in ("rate", "seed", "outputs") if key in keys}
+    keys |= {key: request.config.getoption(option) for key, (option, *_) in _CARD_OPTIONS.items()}
+    spec = request.config.getoption("--sweeprig-device") or (
+        rig if isinstance(rig, Rig) else load_rig(locate("rig", rig, folder=request.path.parent))
+    )
+    return open_device(spec, options=DeviceOptions(**keys), **opening)
+
+
+class _ScenarioFile(pytest.File):
+    def collect(self) -> Iterator[pytest.Item]:
+        name = self.path.name.removesuffix(_SCENARIO).removesuffix(".toml")
+        write = self.config.getoption("--sweeprig-write-baselines")
+
+        def test(tmp_path: Path) -> None:
+            _run(self.path, self.path.with_name(name + _BASELINE), tmp_path, write=write)
+
+        yield _ScenarioTest.from_parent(self, name=name, callobj=test)
+
+
+class _ScenarioTest(pytest.Function):
+    """A function, so that the project's own automatic fixtures apply to it."""
+
+    def reportinfo(self) -> tuple[Path, int, str]:
+        return self.path, 0, f"scenario {self.name}"
+
+
+def _run(scenario: Path, baseline: Path, folder: Path, *, write: bool) -> None:
+    """The command line's own run, so that both always agree."""
+    from . import run_summary
+    from .cli import main
+    from .results import RESULT, Run, read_result
+
+    words = ["run", str(scenario), "--out", str(folder), "--no-report"]
+    if write or baseline.exists():
+        words += ["--write-baseline" if write else "--baseline", str(baseline)]
+    with contextlib.redirect_stderr(io.StringIO()) as errors:
+        status = main(words)
+    if status == 130:
+        raise KeyboardInterrupt
+    said = errors.getvalue().splitlines()
+    if not (folder / RESULT).exists() or not isinstance(run := read_result(folder), Run):
+        pytest.fail("\n".join(said), pytrace=False)
+    if status:
+        lines = [text for text, _ in run_summary.judgements(run)] + [each.traceback for each in run.failures[:1]]
+        lines = [run_summary.verdict(run), *lines, *said, f"For the plots: sweeprig report {folder}"]
+        pytest.fail("\n".join(lines), pytrace=False)
+    if not (write or run.baseline or run.checks or run.claims):
+        hint = f"Add a [[check]], or write {baseline.name} with --sweeprig-write-baselines."
+        pytest.fail(f"{scenario.name} has no check, claim or baseline, so it cannot fail. {hint}", pytrace=False)
+    for note in run.baseline.notes if run.baseline else run.notes if write else ():
+        warnings.warn_explicit(note, UserWarning, str(baseline), 1)
