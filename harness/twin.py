@@ -11,7 +11,7 @@ from ..analysis import Estimate, Method
 from ..analysis.bands import in_bands
 from ..analysis.transient import sounding
 from ..analysis.trust import REPAIRS, examine
-from ..analysis.twin.kernels import HIGHEST_ORDER, Model, models_of
+from ..analysis.twin.kernels import HIGHEST_ORDER, Model, lowest_hz, models_of
 from ..analysis.twin.noise import steady_noise
 from ..analysis.twin.sweeps import rising_sweeps
 from ..core import Capture, InputError, Signal, read_audio, write_audio
@@ -52,12 +52,14 @@ def twin_of(folder: Path, stem: str) -> Twin:
     if estimate.band_hz is None:
         raise InputError(f"{folder} holds no valid response, so it has no twin. See its findings, and measure again")
     sweeps, run = rising_sweeps(capture, method)
+    if any(each.code == "dropout" for each in estimate.repairs):
+        run = None  # the harmonics would be read from the recording as it was
     models = models_of(estimate, sweeps, run)
     degree = max(max(model.kernels) for model in models.values())
     peak = run.glide.amplitude if run else float(np.abs(capture.played.samples).max())
     low_hz, high_hz = estimate.band_hz
     if run and degree > 1:
-        low_hz = min(max(low_hz, degree * run.glide.steady_hz[0]), high_hz / 1.01)
+        low_hz = min(max(low_hz, degree * lowest_hz(run.glide)), high_hz / 1.01)
     holds = Holds(
         band_hz=(_rounded(low_hz, np.ceil), _rounded(high_hz, np.floor)), level_db=round(power_db(peak**2), 3)
     )
@@ -126,7 +128,7 @@ def _device(model: Model | None, stem: str, peak: float, holds: Holds) -> tuple[
 def _noise(rest: Real, rate: int, silent_from: int) -> list[Table]:
     steady = steady_noise(rest, rate, silent_from)
     shape = [[float(f"{hz:.4g}"), round(level_db, 1)] for hz, level_db in steady.shape_db]
-    stages = [{"kind": "noise", "level_db": round(steady.level_db, 2), "shape_db": shape}]
+    stages: list[Table] = [{"kind": "noise", "level_db": round(steady.level_db, 2), "shape_db": shape}]
     for number, (hz, level_db) in enumerate(steady.tones_db.items(), 1):
         tone = {"frequency_hz": round(hz, 3), "level_db": round(level_db, 2), "harmonics_db": []}
         stages.append({"kind": "hum", "name": f"tone {number}", **tone})
@@ -167,8 +169,8 @@ def _notes(
     band, level = band_text(holds.band_hz), f"{holds.level_db:.1f} dBFS"
     if degree == 0:
         notes = [
-            f"It is linear, since only a rising exponential sweep shows how a device distorts. It holds from {band},"
-            f" for signals like the one that was played, which peaked at {level}. Any distortion counts as noise."
+            f"It is linear, since distortion is read only from a rising exponential sweep with no dropout. "
+            f"It holds from {band}, for signals like the one that was played, which peaked at {level}. Any distortion counts as noise."
         ]
     elif degree == 1:
         notes = [
@@ -177,9 +179,11 @@ def _notes(
     else:
         notes = [
             f"It distorts up to order {degree}. It holds for input and output from {band}, and refuses a peak above "
-            f"{level}. For one tone of that peak it holds from {band_text(estimate.band_hz)}. If the device filters or "
-            "compresses before it distorts, as a loudspeaker does, it holds for that tone alone."
+            f"{level}. If the device filters before it distorts, as a loudspeaker does, it holds only for single tones "
+            f"of that peak, but for those from {holds.band_hz[0] / degree:.0f} Hz."
         ]
+        if estimate.repairs:
+            notes.append("Of the repairs, only that of drift reaches its distortion. A clean measurement gives better.")
         notes += ["The distortion may go on beyond that order, which is left out."] * (degree >= HIGHEST_ORDER - 1)
     notes.append(f"It misses the recording that it was made from by {miss_db:.0f} dB, noise included.")
     if drift_ppm is None:

@@ -71,7 +71,7 @@ def _radii(
         return values
 
     radii, left = np.zeros(len(frequencies)), np.ones(len(frequencies), dtype=bool)
-    beyond = np.zeros(len(frequencies))
+    beyond: Real = np.zeros(len(frequencies))
     if margins.overhang > _SHORTEST:
         beyond = density(samples[stop:], band, frequencies).smooth * (len(samples) - stop)
     for share in _STRETCHES:

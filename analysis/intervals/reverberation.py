@@ -81,7 +81,8 @@ def _likelihoods(powers: Real, logarithms: Real, count: Real) -> Real:
     """Of gamma-distributed powers, whose best scale is their mean over the shape. Each row sums to 1."""
     fit = -count * np.log(powers / count) - logarithms
     weights: Real = np.exp(fit - fit.max(axis=-1, keepdims=True))
-    return weights / weights.sum(axis=-1, keepdims=True)
+    weights /= weights.sum(axis=-1, keepdims=True)
+    return weights
 
 
 def _lead(samples: Real, margins: Margins, edges: Real) -> tuple[Real, Real]:

@@ -30,7 +30,7 @@ def denoised(samples: Real, density: Callable[[Real], Real], lowest: float) -> R
             continue
         analytic = np.roll(fft.ifft(2 * spectrum * gains, size), margin)
         analytic -= (spectrum[0] * gains[0] + spectrum[-1] * gains[-1] * (-1.0) ** (np.arange(size) - margin)) / size
-        independent = size * np.sum(gains**4) / np.sum(gains**2) ** 2  # the samples that hold one value
+        independent = float(size * np.sum(gains**4) / np.sum(gains**2) ** 2)  # the samples that hold one value
         out += analytic.real * _gate(np.abs(analytic) ** 2, 4 * float(gains**2 @ noise) / size, independent)
     return out[margin : margin + length]
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from ...core import Capture, Signal
-from ...core.arrays import Complex, Real, excerpt, fades, ramp
+from ...core.arrays import Complex, Real, excerpt, ramp
 from ...core.chebyshev import harmonics_to_powers
 from ...core.fourier import fast_length
 from ..assemble import arrival_in
@@ -29,6 +29,7 @@ from .denoise import denoised
 
 HIGHEST_ORDER = 20  # its weights reach 6e6, and the next windows would be under a twentieth of an octave
 _FEWEST = 6  # frequencies at which an order must stand clear of its floor: a quarter of an octave
+_SETTLED = 4.0  # over L, in Hz
 _NEGLIGIBLE = 1e-12  # of the energy
 
 
@@ -44,11 +45,11 @@ def models_of(estimate: Estimate, sweeps: Capture, run: Run | None) -> dict[int,
     """For the index of each channel that answered. Without the `run` of an exponential sweep they are linear."""
     assert estimate.band_hz is not None
     response, models = estimate.response, {}
-    table = with_harmonics(replace(estimate, harmonics=None), sweeps, run, HIGHEST_ORDER).harmonics if run else None
+    clear = _clear_orders(estimate, sweeps, run) if run else np.zeros((response.channels, 0))
     for channel in (n for n in range(response.channels) if n + 1 not in estimate.silent_channels):
         start, parts = round(response.start_s * response.rate), {1: _linear(estimate, channel)}
         onset = arrival_in(response, channel, estimate.band_hz).onset
-        if table and run and (heard := 2 + np.flatnonzero(table.values[channel, 1:].count(axis=-1) >= _FEWEST)).size:
+        if run and (heard := 2 + np.flatnonzero(clear[channel, 1:])).size:
             answer = Answer(sweeps, run, estimate, channel)
             onset, lead, harmonics = answer.onset, *_harmonics(answer, run.glide, heard.tolist())
             first, stop = min(onset - lead, 0), max(onset + 2 * lead, response.length)
@@ -65,10 +66,25 @@ def models_of(estimate: Estimate, sweeps: Capture, run: Run | None) -> dict[int,
     return models
 
 
+def lowest_hz(glide: Glide) -> float:
+    """The excitation from which the harmonics are read. Below it the sweep's own start lies in their windows."""
+    return min(glide.steady_hz[0] + _SETTLED / glide.constant_s, glide.steady_hz[1])
+
+
+def _clear_orders(estimate: Estimate, sweeps: Capture, run: Run) -> np.ndarray:
+    """By channel and order, whether it was heard. A click passes for any order, so then only the estimate's count."""
+    clicked = any(each.code == "impulsive_noise" for each in (*estimate.findings, *estimate.repairs))
+    table = estimate.harmonics
+    if not clicked:
+        table = with_harmonics(replace(estimate, harmonics=None), sweeps, run, HIGHEST_ORDER).harmonics
+    return table.values.count(axis=-1) >= _FEWEST if table else np.zeros((estimate.response.channels, 0))
+
+
 def _linear(estimate: Estimate, channel: int) -> Real:
     """The noise is that of the interval, which tells it from a decay. Outside the band it is the tail's own."""
     response = estimate.response
-    samples, rate = response.samples[channel], response.rate
+    samples: Real = response.samples[channel]
+    rate = response.rate
     if estimate.tail_s is None or estimate.band_hz is None:
         return samples
     margins = Margins.of(estimate, samples)
@@ -79,7 +95,8 @@ def _linear(estimate: Estimate, channel: int) -> Real:
     def density(frequencies: Real) -> Real:
         radii, reasons = (rows[channel] for rows in explained_interval(estimate, frequencies * rate))
         own = 2 * np.interp(frequencies, fft.rfftfreq(len(tail)), late) * (reasons != DECAYING)
-        return np.where(reasons == "", radii.filled(0) ** 2 / 3 / margins.noisy, own)
+        powers: Real = np.where(reasons == "", radii.filled(0) ** 2 / 3 / margins.noisy, own)
+        return powers
 
     return denoised(samples, density, max(estimate.band_hz[0] / rate, 16 / len(samples)))
 
@@ -88,39 +105,35 @@ def _harmonics(answer: Answer, glide: Glide, heard: list[int]) -> tuple[int, dic
     """How many samples they begin before the onset, and the answer to Tn of each order that is more than noise."""
     lead = glide.octave + math.ceil(4 * glide.rate / glide.f1_hz)
     size, noise = fast_length(3 * lead), Noise(answer, glide)
-    offset, rest = _without_offset(answer.samples, glide)
-    hz, orders = fft.rfftfreq(size, 1 / glide.rate), Separator(glide, max(heard))(rest, glide.octave)
+    hz, orders = fft.rfftfreq(size, 1 / glide.rate), Separator(glide, max(heard))(answer.samples, glide.octave)
     least = (ROUNDING * np.abs(answer.linear.samples).max()) ** 2 / size
     spectra, parts = {order: _spectrum(orders, glide, order, hz) for order in heard}, {}
     # The kernels reach down to DC only if the offset is about what the even orders would then give.
     rectified = glide.amplitude * sum((-1) ** (n // 2 + 1) * own[0].real for n, own in spectra.items() if n % 2 == 0)
+    late = answer.samples[glide.octave + glide.length // 3 : glide.octave + glide.length]
+    offset = np.average(late, weights=np.hanning(len(late) + 2)[1:-1]) if len(late) else 0.0
     lows = 1.0 if abs(offset - rectified) < abs(rectified) / 2 else ramp(2 * hz / glide.f1_hz - 1)
     for order, spectrum in spectra.items():
         weights = window(glide, order)[1]
-        floor = noise.power(weights, hz.clip(order * glide.steady_hz[0])) / (weights @ weights) + least
+        floor = noise.power(weights, hz.clip(order * lowest_hz(glide))) / (weights @ weights) + least
         samples = np.roll(fft.irfft(spectrum * lows, size), lead)[: 3 * lead]
         lowest = max(glide.steady_hz[0] / glide.rate, 4 / len(weights))
-        parts[order] = denoised(samples, partial(np.interp, xp=hz / glide.rate, fp=floor), lowest)
+        parts[order] = denoised(samples, partial(_between, floor), lowest)
     return lead, {order: part for order, part in parts.items() if part.any()}
 
 
 def _spectrum(orders: Orders, glide: Glide, order: int, hz: Real) -> Complex:
     """Below the lowest frequency at which an order was heard it keeps its real part there, and turns real at DC."""
     top_hz = min(order * glide.steady_hz[1], HIGHEST * glide.rate)
-    at_hz, end_hz = hz.clip(order * glide.steady_hz[0], top_hz), min(1.05 * top_hz, glide.rate / 2)
+    at_hz, end_hz = hz.clip(order * lowest_hz(glide), top_hz), min(1.05 * top_hz, glide.rate / 2)
     # Harmonics of a sine are turned by a quarter of a cycle for each order, against those of a cosine.
     values: Complex = 1j ** (order - 1) * orders.spectrum(order, at_hz) / edge_gain(glide, order, at_hz)
     values.imag *= np.sin(np.pi / 2 * (hz / at_hz[0]).clip(max=1))
     return values * ramp((end_hz - hz) / (end_hz - top_hz))
 
 
-def _without_offset(samples: Real, glide: Glide) -> tuple[float, Real]:
-    """Even orders add an offset while the sweep sounds. Its step would land on the low end of every order."""
-    late = samples[glide.octave + glide.length // 3 : glide.octave + glide.length]
-    offset = float(np.average(late, weights=np.hanning(len(late) + 2)[1:-1])) if len(late) else 0.0
-    first, last = (min(max(round(glide.time_s(hz) * glide.rate), 0), glide.length) for hz in glide.steady_hz)
-    envelope = fades(glide.length, first, glide.length - last)
-    return offset, samples - offset * excerpt(envelope**2, -glide.octave, len(samples) - glide.octave)
+def _between(values: Real, frequencies: Real) -> Real:
+    return np.asarray(np.interp(frequencies, np.linspace(0, 0.5, len(values)), values))
 
 
 def _extent(power: Real) -> tuple[int, int]:

@@ -27,4 +27,4 @@ def rising_sweeps(capture: Capture, method: Method | None) -> tuple[Capture, Run
         repeats, played = round((last - first - own) / period) + 1, excerpt(played, 0, first + (own + period) // 2)
     glide = recognise(played, capture.played.rate)
     alone = replace(capture, played=Signal(played, capture.played.rate, capture.played.start_s))
-    return alone, glide and Run(glide, repeats, period)
+    return alone, Run(glide, repeats, period) if glide else None
