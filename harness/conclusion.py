@@ -13,6 +13,7 @@ from .results import CaseResult, Failure, Paired, Run, TrialMetrics
 from .scenario import Scenario, Setup
 from .series import Series, statistic
 from .stimulus_file import describe
+from .study import winner_maps
 
 _TRACEBACKS = 20  # that result.json holds. errors.txt has all.
 
@@ -60,7 +61,8 @@ class _Case:
 def conclude(scenarios: Sequence[Scenario], journal: Journal, notes: Sequence[str], gate: Gate | None = None) -> Run:
     """The result of a run whose trials are all in the journal. The `gate` may also write a baseline."""
     numbers, failed, observed = itertools.count(1), 0, list[Observed]()
-    parts: dict[str, Any] = {key: [] for key in ("cases", "checks", "figures", "claims", "findings", "failures")}
+    lists = ("cases", "maps", "checks", "figures", "claims", "findings", "failures")
+    parts: dict[str, Any] = {key: [] for key in lists}
     for scenario in scenarios:
         file, facts = scenario.file, scenario.facts
         cases = [_Case(scenario, setup, next(numbers), journal) for setup in scenario.setups]
@@ -69,6 +71,7 @@ def conclude(scenarios: Sequence[Scenario], journal: Journal, notes: Sequence[st
             rivals = list(group)
             pairs = _paired([case.series for case in rivals], next(iter(facts.metrics), None))
             parts["cases"] += [case.result(paired) for case, paired in zip(rivals, pairs, strict=True)]
+        parts["maps"] += winner_maps(facts, series)
         parts["checks"] += [judge(check, each) for each in series for check in file.check if check.covers(each.case)]
         claims = Claims(file, [each.case for each in series], facts.seeds, series, narrowed=scenario.narrowed)
         figures, verdicts = claims.results(facts.name, figures=not scenario.ablated, ablated=scenario.ablated)

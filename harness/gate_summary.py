@@ -6,6 +6,8 @@ from collections import Counter
 from .results import BaselineResult, Change, Compared, Run
 from .summary import shown
 
+HEADER = ["Outcome", "Case", "Metric", "Was", "Is", "Tolerance"]
+
 
 def baseline_verdict(baseline: BaselineResult) -> str:
     """How many metrics held, and how many cases changed."""

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 
-from . import run_summary
+from . import gate_summary, run_summary
 from .results import Run, ScenarioFacts
 
-_MOST = 24  # comparisons of one scenario, and failed checks
+_MOST = 24  # lines of each kind
 
 
 def markdown(run: Run, title: str = "") -> str:
@@ -20,9 +20,27 @@ def markdown(run: Run, title: str = "") -> str:
     ]
     if failed := [run_summary.check_cells(run, check)[1:] for check in run.checks if check.status == "failed"]:
         lines += _table((["Case", "Metric", "Worst value", "Must be"], failed[:_MOST]))
+    lines += _list([f"{f.case.title}, seed {f.seed}: {run_summary.last_line(f.traceback)}" for f in run.failures])
+    lines += _baseline(run)
     for scenario in run.scenarios:
         lines += [f"## {_text(scenario.title)}", ""] * (not single) + list(_scenario(run, scenario))
     return "\n".join(lines)
+
+
+def _baseline(run: Run) -> Iterator[str]:
+    if not run.baseline:
+        return
+    if notable := gate_summary.notable(run.baseline):
+        yield from _table((gate_summary.HEADER, [gate_summary.compared_cells(run, each) for each in notable[:_MOST]]))
+        yield from (f"{len(notable) - _MOST} more are in result.json.", "") * (len(notable) > _MOST)
+    if reruns := list(dict.fromkeys(each.rerun for each in notable[:_MOST] if each.rerun)):
+        yield from ("To rerun the worst trials:", "", *(f"    {line}" for line in "\n".join(reruns).splitlines()), "")
+    yield from _list([*run.baseline.notes, *map(gate_summary.change_text, run.baseline.changes)])
+
+
+def _list(items: list[str]) -> list[str]:
+    more = [f"{len(items) - _MOST} more are in result.json."] * (len(items) > _MOST)
+    return [*(f"- {_text(item)}" for item in (*items[:_MOST], *more)), ""] if items else []
 
 
 def _scenario(run: Run, scenario: ScenarioFacts) -> Iterator[str]:
@@ -32,7 +50,10 @@ def _scenario(run: Run, scenario: ScenarioFacts) -> Iterator[str]:
         None, (source, _text(scenario.description), f"Constants: {_text(constants)}." * bool(constants))
     ):
         yield from (paragraph, "")
-    for comparison in run_summary.comparisons(run, scenario)[:_MOST]:
+    found = run_summary.comparisons(run, scenario)
+    for title, cells in run_summary.study_tables(run, found) if run_summary.is_study(found) else ():
+        yield from (_text(title), "", *_table(cells))
+    for comparison in () if run_summary.is_study(found) else found:
         yield from (
             f"**On {_text(comparison.place)}.** {_text(comparison.outcome)}".strip(),
             "",

@@ -217,6 +217,29 @@ class CaseResult(Model):
     causes_db: dict[str, float]  # the complex error with one kind of fault at a time, and with none ("method")
 
 
+class MapCell(Model):
+    """`x` and `y` count the map's values from 0. Several winners are a tie. `lead` is how far the rest lie behind."""
+
+    x: int
+    y: int
+    winners: tuple[str, ...]
+    lead: float | None
+    absent: tuple[str, ...]  # the methods that have no value here
+
+
+class WinnerMap(Model):
+    """Which methods have the lowest metric, over two things that vary. `place` is what stays the same."""
+
+    scenario: str
+    metric: str
+    place: str
+    x_key: str
+    y_key: str
+    x_values: tuple[str, ...]
+    y_values: tuple[str, ...]
+    cells: tuple[MapCell, ...]
+
+
 class Failure(Model):
     """A trial that could not be finished."""
 
@@ -370,6 +393,7 @@ class Run(Result):
     checks: tuple[CheckResult, ...]
     figures: tuple[FigureResult, ...]
     claims: tuple[ClaimResult, ...]
+    maps: tuple[WinnerMap, ...] = ()
     baseline: BaselineResult | None = None
     unwritten: str | None = None  # why the baseline that was asked for was not written
     failed_trials: int

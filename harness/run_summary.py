@@ -2,12 +2,13 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ..analysis.scoring import NO_TRUTH
 from . import gate_summary
-from .results import CaseResult, CheckResult, EvidenceResult, FigureResult, MetricFacts, Run, ScenarioFacts
+from .results import CaseResult, CheckResult, EvidenceResult, FigureResult, MetricFacts, Run, ScenarioFacts, WinnerMap
+from .study import ties
 from .summary import band_text, shown
 
 CAUSES = {
@@ -19,7 +20,8 @@ CAUSES = {
     "dropouts": "dropouts",
     "method": "its own limits",
 }
-_TIE_DB = 1.0
+_FEW = 6  # comparisons, beyond which a scenario is shown as a study
+_ROWS = 24  # of a table
 _MOST = 12  # of each kind of judgement
 
 Cells = tuple[list[str], list[list[str]]]  # a header and the rows
@@ -43,9 +45,10 @@ class Comparison:
         metrics = self.scenario.metrics
         rows = [
             [row.case.label, *_stimulus_cells(row), *(_mean_text(row, *each) for each in metrics.items())]
-            for row in self.rows
+            for row in self.rows[:_ROWS]
         ]
-        return ["Method", "Ran for", "True peak", "RMS", *(facts.label for facts in metrics.values())], rows
+        header = ["Method", "Ran for", "True peak", "RMS", *(facts.label for facts in metrics.values())]
+        return header, rows + _more(len(self.rows) - _ROWS, len(header))
 
     @property
     def conditions(self) -> str:
@@ -66,13 +69,7 @@ class Comparison:
         if len(whole) < 2 or not facts.lower_is_better:
             return []
         best = whole[0].statistics[name].mean
-        margin = _TIE_DB if facts.ratio else abs(best) * (10 ** (_TIE_DB / 20) - 1)
-
-        def ties(row: CaseResult) -> bool:
-            lead = row.paired.difference if row.paired else None
-            return not lead or lead.mean <= margin or bool(lead.count > 2 and lead.interval and lead.interval[0] <= 0)
-
-        return list(itertools.takewhile(ties, whole))
+        return [row for row in whole if not row.paired or ties(facts, best, row.paired.difference)]
 
     @property
     def outcome(self) -> str:
@@ -81,7 +78,7 @@ class Comparison:
         if not winners:
             return ""
         best = f"{facts.label[0].lower()}{facts.label[1:]}, {_mean_text(winners[0], name, facts)}"
-        names = " and ".join(row.case.label for row in winners)
+        names = _listed([row.case.label for row in winners], " and ")
         if len(winners) == len(self.rows):
             return f"No winner: all lie near the lowest {best}."
         text = (
@@ -89,7 +86,7 @@ class Comparison:
             if len(winners) == 1
             else f"{names} tie for first, near the lowest {best}."
         )
-        following = self.rows[len(winners)]
+        following = next(row for row in self.rows if not any(row is winner for winner in winners))
         text += f" Next is {following.case.label}, at {_mean_text(following, name, facts)}"
         if following.paired and (lead := following.paired.difference).count > 2 and lead.interval:
             text += f": on the same noise, {' to '.join(shown(facts.unit, end) for end in lead.interval)} behind"
@@ -99,7 +96,7 @@ class Comparison:
     def reasons(self) -> list[str]:
         """What limits each method, from the trials with one kind of fault at a time."""
         reasons = []
-        for row in self.rows:
+        for row in self.rows[:_ROWS]:
             if len(causes := sorted(row.causes_db.items(), key=lambda item: -item[1])) > 1:
                 (cause, error_db), (second, second_db) = causes[:2]
                 reasons.append(
@@ -126,6 +123,48 @@ def comparisons(run: Run, scenario: ScenarioFacts) -> list[Comparison]:
     return [
         Comparison(scenario, sorted(group, key=rank)) for _, group in itertools.groupby(own, lambda row: row.case.place)
     ]
+
+
+def is_study(found: list[Comparison]) -> bool:
+    """Whether there are too many comparisons to read one by one."""
+    return len(found) > _FEW
+
+
+def study_tables(run: Run, found: list[Comparison]) -> list[tuple[str, Cells]]:
+    """Many comparisons in short, each table with its title: the maps if they are small, or else a row for each."""
+    scenario = found[0].scenario
+    name, facts = next(iter(scenario.metrics.items()))
+    maps = [each for each in run.maps if each.scenario == scenario.name]
+    if 0 < len(maps) <= _FEW and all(max(len(each.x_values), len(each.y_values)) <= _MOST for each in maps):
+        return [(f"{map_title(each, facts)}. A tie is written with =.", _map_cells(each)) for each in maps]
+    rows = []
+    for each in found[:_ROWS]:
+        best = _listed([row.case.label for row in each.winners or each.rows[:1]], " = ")
+        rows.append([each.place, best * (name in each.rows[0].statistics), _mean_text(each.rows[0], name, facts)])
+    return [("The lowest in each place.", (["On", "Method", facts.label], rows + _more(len(found) - _ROWS, 3)))]
+
+
+def map_title(winners: WinnerMap, facts: MetricFacts) -> str:
+    """What a map shows."""
+    return f"{facts.label}: which method is lowest, over {winners.x_key} and {winners.y_key}" + (
+        f" ({winners.place})" * bool(winners.place)
+    )
+
+
+def _map_cells(winners: WinnerMap) -> Cells:
+    rows = [[value, *["-"] * len(winners.x_values)] for value in winners.y_values]
+    for cell in winners.cells:
+        lacking = f" ({len(cell.absent)} absent)" * bool(cell.absent)
+        rows[cell.y][cell.x + 1] = _listed(cell.winners, " = ") + lacking if cell.winners else "absent"
+    return [winners.y_key, *winners.x_values], rows[::-1]
+
+
+def _listed(names: Sequence[str], joint: str) -> str:
+    return joint.join(names if len(names) <= 9 else [*names[:3], f"{len(names) - 3} more"])
+
+
+def _more(count: int, columns: int) -> list[list[str]]:
+    return [[f"{count} more in cases.csv", *[""] * (columns - 1)]] * (count > 0)
 
 
 def _stimulus_cells(row: CaseResult) -> list[str]:

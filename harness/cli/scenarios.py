@@ -35,6 +35,9 @@ def run(
         list[int] | None, Option(min=1, metavar="N", help="Run this case alone. It may be repeated.")
     ] = None,
     jobs: Annotated[int, Option(min=1, max=256, metavar="N", help="How many processes run the trials.")] = 1,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run the trials on this Dask cluster, such as tcp://HOST:8786.")
+    ] = None,
     without_causes: Annotated[
         bool, Option("--without-causes", help="Take each claim's cause out, and pass only if it then fails.")
     ] = False,
@@ -76,7 +79,7 @@ def run(
     folder = ResultFolder(out or _new_folder(Path(names[0]).stem), overwrite=overwrite, resumable=True)
     folder.reserve()
     with progress(sum(len(scenario.setups) * scenario.facts.seeds for scenario in loaded)) as advance:
-        result = Runner(loaded, folder, build(Takes, takes), jobs, advance, tell, gate=gate).run()
+        result = Runner(loaded, folder, build(Takes, takes), jobs, advance, tell, gate=gate, scheduler=scheduler).run()
     folder.place(result, report=not no_report)
     _write_summaries(result, markdown, junit)
     show(result, folder.path, as_json=as_json)

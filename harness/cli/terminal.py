@@ -22,7 +22,7 @@ from ..results import RESULT, Measurement, Room, Run, ScenarioFacts
 if TYPE_CHECKING:
     from ..foreign_score import Scored
 
-_MOST = 12  # comparisons of one scenario, and findings
+_MOST = 12  # findings
 _STYLES = {"note": "yellow", "better": "green", "changed": "yellow", "failed": "red"}
 
 
@@ -118,15 +118,18 @@ def _show_room(result: Room) -> None:
 def _show_scenario(run: Run, scenario: ScenarioFacts) -> None:
     say(scenario.title, "bold underline")
     comparisons = run_summary.comparisons(run, scenario)
-    for comparison in comparisons[:_MOST]:
+    if run_summary.is_study(comparisons):
+        for title, cells in run_summary.study_tables(run, comparisons):
+            say(title)
+            _show_table(*cells)
+        say(f"All {len(comparisons)} comparisons are in cases.csv.")
+    for comparison in () if run_summary.is_study(comparisons) else comparisons:
         say(f"On {comparison.place}", "bold")
         say(comparison.conditions)
         _show_table(*comparison.cells)
         for line in filter(None, (comparison.outcome, *comparison.reasons)):
             say(line)
         say("")
-    if len(comparisons) > _MOST:
-        say(f"{len(comparisons) - _MOST} more comparisons are in cases.csv.\n")
     for figure in (figure for figure in run.figures if figure.scenario == scenario.name):
         say(figure.title, "bold")
         _show_table(*run_summary.figure_cells(figure))

@@ -8,16 +8,17 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from ...analysis.methods import METHODS
 from ...core import InputError
 from ...core.files import write_text
-from .. import run_summary, summary
+from .. import gate_summary, run_summary, summary
 from ..folder import REPORT, member
-from ..results import CaseResult, Measurement, Room, Run, read_result
-from . import plots
+from ..results import CaseResult, Measurement, Room, Run, ScenarioFacts, read_result
+from . import plots, study
 from .gallery import Gallery, Tables
 
 _MAX_CHANNELS = 8  # that are plotted
 _WITH_VIEWS = 2  # of them
 _MAX_COMPARISONS = 24  # of one scenario
-_MAX_LINES = 200  # of checks, and of findings
+_MAX_MAPS = 6  # of one scenario
+_MAX_LINES = 200  # of checks, of findings, and of metrics against the baseline
 
 
 def write_report(folder: Path, result: Measurement | Room | Run) -> Path:
@@ -74,6 +75,7 @@ def _run(folder: Path, result: Run) -> dict[str, object]:
         sections.append(
             {
                 "scenario": scenario,
+                "study": _study(result, scenario) | {"folded": run_summary.is_study(comparisons)},
                 "comparisons": [(each, _overview(each, galleries)) for each in comparisons[:_MAX_COMPARISONS]],
                 "unlisted": max(len(comparisons) - _MAX_COMPARISONS, 0),
                 "figures": [(f, run_summary.figure_cells(f)) for f in result.figures if f.scenario == scenario.name],
@@ -85,6 +87,8 @@ def _run(folder: Path, result: Run) -> dict[str, object]:
     checks = sorted(result.checks, key=lambda check: check.status != "failed")
     return {
         "verdict": run_summary.verdict(result),
+        "judgements": list(run_summary.judgements(result)),
+        "baseline": _baseline(result),
         "evidence_text": run_summary.evidence_text,
         "sections": sections,
         "checks": [run_summary.check_cells(result, check) for check in checks[:_MAX_LINES]],
@@ -97,6 +101,29 @@ def _run(folder: Path, result: Run) -> dict[str, object]:
             if each.meaning
         },
     }
+
+
+def _study(result: Run, scenario: ScenarioFacts) -> dict[str, object]:
+    rows = [row for row in result.cases if row.case.scenario == scenario.name]
+    maps = [each for each in result.maps if each.scenario == scenario.name]
+    winners = {name for each in maps for cell in each.cells for name in cell.winners}
+    known = [name for row in rows for name in (row.case.method, row.case.label) if name in winners]
+    # A method has the colour that it has in the curves, unless there are too few to go round.
+    everyone = list(dict.fromkeys(row.case.method for row in rows))
+    colours = study.colours_of(everyone if winners <= study.colours_of(everyone).keys() else known + sorted(winners))
+    figures = [
+        (run_summary.map_title(each, facts), study.map_figure(each, facts, colours))
+        for each in maps[:_MAX_MAPS]
+        if (facts := scenario.metrics.get(each.metric))
+    ]
+    return {"maps": figures, "unmapped": len(maps) - len(figures), "curves": study.curve_figures(scenario, rows)}
+
+
+def _baseline(result: Run) -> run_summary.Cells | None:
+    if not result.baseline:
+        return None
+    compared = gate_summary.notable(result.baseline) + [c for c in result.baseline.compared if c.outcome == "held"]
+    return gate_summary.HEADER, [gate_summary.compared_cells(result, each) for each in compared[:_MAX_LINES]]
 
 
 def _overview(comparison: run_summary.Comparison, galleries: dict[str | None, Gallery]) -> str | None:
