@@ -17,11 +17,10 @@ from .division import excited_band, one_channel, regularised_inverse
 from .estimate import Estimate
 from .periodic import Cycles, estimate_periodic
 from .reference import against_last_channel, with_reference_channel
+from .repetition import period_of
 from .transient import Burst, estimate_transient, sounding
 
 _KEEP_S = 1.0
-_SAME = 1e-4  # the energy by which two repeats may differ, which allows for dither
-_SHORTEST_PERIOD = 255
 _SPARE = 0.05  # of the last period may be missing: the periods that are averaged begin and end earlier than that
 
 
@@ -34,7 +33,7 @@ def estimate_response(capture: Capture, *, orders: int = 9) -> Estimate:
         return against_last_channel(estimate_response(with_reference_channel(capture), orders=orders))
     played, rate = one_channel(capture.played), capture.played.rate
     first, last = sounding(played)
-    period = _period(played[first:last])
+    period = period_of(played[first:last])
     repeats = 1
     if period:
         own = sounding(played[first : first + period], 1e-3)[1]
@@ -63,17 +62,6 @@ def estimate_response(capture: Capture, *, orders: int = 9) -> Estimate:
         return estimate
     alone = replace(capture, played=Signal(played, rate, capture.played.start_s))
     return with_harmonics(estimate, alone, Run(glide, repeats, period), orders)
-
-
-def _period(samples: Real) -> int:
-    """The shortest distance at which a signal repeats itself at least once in full, or 0."""
-    size = fast_length(2 * len(samples))
-    shifts = np.arange(_SHORTEST_PERIOD, len(samples) * 99 // 100)
-    products = fft.irfft(np.abs(fft.rfft(samples, size)) ** 2, size)[shifts]
-    energy = np.cumsum(samples**2)
-    head, tail = energy[-shifts - 1], energy[-1] - energy[shifts - 1]
-    matches = shifts[(head + tail - 2 * products < _SAME * head) & (head > 0.49 * energy[-1])]
-    return int(matches[0]) if len(matches) else 0
 
 
 def _octave(played: Real) -> float:

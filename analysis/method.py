@@ -11,7 +11,9 @@ from ..core.arrays import Real, amplitude, power_db
 from ..core.limits import check_size
 from ..core.model import AnyCase, Model, Positive, Rate, require_below_nyquist
 from .estimate import Band, Estimate
+from .markers import Markers
 from .reference import against_last_channel, with_reference_channel
+from .repetition import Repetition, repetition_in
 
 Seconds = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -35,6 +37,7 @@ class Method(Model):
     against: Annotated[Literal["reference", "stimulus"], AnyCase] = Field(
         default="reference", description="What the response is relative to, if a reference channel was recorded."
     )
+    markers: bool = Field(default=False, description="Whether a chirp at each end is added, to measure clock drift.")
 
     @model_validator(mode="after")
     def _check_band(self) -> Self:
@@ -43,17 +46,19 @@ class Method(Model):
         require_below_nyquist("f2", high, self.rate, or_equal=True)
         if low >= high:
             raise InputError(f"f1 is {low:g} Hz, which is not below f2 ({high:g} Hz)")
-        check_size("the stimulus", self._length())
+        check_size("the stimulus", self._length() + 2 * self._margin)
         return self
 
     def stimulus(self) -> Signal:
         """The signal to play."""
         waveform = self._waveform()
-        return Signal(waveform * (amplitude(self.level_db) / np.abs(waveform).max()), self.rate)
+        peak = amplitude(self.level_db)
+        samples = waveform * (peak / np.abs(waveform).max())
+        return Signal(self._markers.around(samples, peak) if self.markers else samples, self.rate)
 
     def estimate(self, capture: Capture) -> Estimate:
         """The response that a capture of this method's stimulus shows."""
-        self._check(capture)
+        capture = self._unmarked(capture)
         if capture.reference is None or self.against == "stimulus":
             return self._estimate(capture)
         return self._against_reference(capture)
@@ -65,11 +70,20 @@ class Method(Model):
     def _against_reference(self, capture: Capture) -> Estimate:
         return against_last_channel(self._estimate(with_reference_channel(capture)))
 
+    def _unmarked(self, capture: Capture) -> Capture:
+        """The checked capture, as if no markers had been played."""
+        self._check(capture)
+        return self._markers.removed(capture) if self.markers else capture
+
+    def _repetition(self, played: Real) -> Repetition | None:
+        """What comes more than once in the stimulus, which is `played` without its markers."""
+        return repetition_in(played)
+
     def _check(self, capture: Capture) -> None:
-        played = capture.played
-        if (played.rate, played.channels, played.length) != (self.rate, 1, self._length()):
+        played, length = capture.played, self._length() + 2 * self._margin
+        if (played.rate, played.channels, played.length) != (self.rate, 1, length):
             raise InputError(
-                f"the capture played {played}, and this method's stimulus has one channel of {self._length()} samples "
+                f"the capture played {played}, and this method's stimulus has one channel of {length} samples "
                 f"at {self.rate} Hz. Use the method that made the stimulus"
             )
         if not played.samples.any():
@@ -82,6 +96,15 @@ class Method(Model):
     @property
     def _gap(self) -> int:
         return round(self.gap_s * self.rate)
+
+    @property
+    def _markers(self) -> Markers:
+        return Markers(self.rate, self._band_hz, self._gap)
+
+    @property
+    def _margin(self) -> int:
+        """The samples that the markers add at each end."""
+        return self._markers.margin if self.markers else 0
 
     @abstractmethod
     def _length(self) -> int:

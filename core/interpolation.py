@@ -4,6 +4,7 @@ One low-pass filter serves every purpose: a Kaiser-windowed sinc that is flat to
 0.5, both within -145 dB.
 """
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -11,11 +12,16 @@ import numpy as np
 from scipy import fft
 
 from .arrays import Complex, Real, excerpt
+from .fourier import fast_length
 
 PASSBAND = 0.49  # of the sample rate
 REACH = 512  # samples on each side of the filter's centre
 _CUTOFF = (PASSBAND + 0.5) / 2
 _KAISER_BETA = 15.6
+_OVERSAMPLING = 8
+_NODES = np.arange(-3, 5)
+_LAGRANGE = np.linalg.inv(np.vander(_NODES.astype(float)))  # from the values at the nodes to polynomial coefficients
+_CHUNK = 6_900  # with its margins this fills a transform of 8,192
 
 
 def pulse(times: Real) -> Real:
@@ -50,6 +56,27 @@ def downsample(block: Real, factor: int) -> Real:
     length = len(block) // factor
     spectra = fft.rfft(block.reshape(length, factor), axis=0)
     return fft.irfft(np.vecdot(_phases(length, factor), spectra) / factor, length)
+
+
+def sample_at(samples: Real, positions: Real) -> Real:
+    """The continuous signal at fractional sample `positions`: within -125 dB up to 0.49 of the sample rate.
+
+    Each block is oversampled 8 times, and read through a polynomial of degree 7.
+    """
+    out = np.empty((len(samples), len(positions)))
+    for start in range(0, len(positions), _CHUNK):
+        wanted = positions[start : start + _CHUNK]
+        first = math.floor(wanted.min()) - REACH - 1
+        size = fast_length(math.ceil(wanted.max()) + REACH + 2 - first)
+        fraction, index = np.modf((wanted - first) * _OVERSAMPLING)
+        nodes = index.astype(np.intp) + _NODES[:, None]
+        for channel, target in zip(excerpt(samples, first, first + size), out, strict=True):
+            coefficients = _LAGRANGE @ upsample(channel, _OVERSAMPLING)[nodes]
+            value = coefficients[0]
+            for coefficient in coefficients[1:]:
+                value = value * fraction + coefficient
+            target[start : start + _CHUNK] = value
+    return out
 
 
 def blocks(samples: Real, margin: int, size: int = 2**14) -> Iterator[tuple[slice, Real]]:

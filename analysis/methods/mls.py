@@ -12,6 +12,7 @@ from ...core.model import AnyCase
 from ..estimate import Estimate
 from ..method import Method
 from ..periodic import Cycles, estimate_periodic
+from ..repetition import Repetition
 
 LOWEST_ORDER, HIGHEST_ORDER = 8, 22
 
@@ -59,6 +60,10 @@ class Mls(Method):
     def _waveform(self) -> Real:
         cycles = self._cycles(sequence_of(self._order))
         return replace(cycles, realisations=cycles.realisations * cycles.signs).waveform(self._gap)
+
+    def _repetition(self, played: Real) -> Repetition:
+        period = (1 << self._order) - 1
+        return Repetition(0, period, self._periods + 1, period, alternating=self._cycles(played[:period]).alternating)
 
     def _estimate(self, capture: Capture) -> Estimate:
         return estimate_periodic(capture, self._cycles(capture.played.samples[0, : (1 << self._order) - 1]))

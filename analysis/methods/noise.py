@@ -16,6 +16,7 @@ from ...core.recordings import load
 from ...core.seeds import generator
 from ..estimate import Estimate
 from ..method import Method, Seconds
+from ..repetition import Repetition
 from ..two_channel import estimate_two_channel
 
 _SHORTEST = 256
@@ -80,6 +81,9 @@ class NoiseAnalyser(Method):
         # Left alone, the peak would grow with the length, and lower the RMS that fits under the level.
         noise = noise.clip(-_CREST * noise.std(), _CREST * noise.std())
         return np.pad(noise * fades(len(noise), fade, fade), (0, self._gap))
+
+    def _repetition(self, played: Real) -> Repetition | None:
+        return Repetition(0, self._once, self.repeats, self._once) if self.file and self.repeats > 1 else None
 
     def _estimate(self, capture: Capture) -> Estimate:
         return estimate_two_channel(capture, self._kept, self._band_hz, self._once if self.file else 0)

@@ -14,6 +14,7 @@ from ...core.seeds import generator
 from ..estimate import Estimate
 from ..method import Method
 from ..periodic import Cycles, estimate_periodic
+from ..repetition import Repetition
 from ..scatter import separate
 
 _SHORTEST = 256
@@ -101,6 +102,10 @@ class Multisine(Method):
             excess = fine - fine.clip(-amplitude(_CLIP_DB) * rms, amplitude(_CLIP_DB) * rms)
             spectrum = magnitudes * np.exp(1j * np.angle(fft.rfft(fine - 3 * excess)[: len(f)]))
         return fft.irfft(spectrum, period)
+
+    def _repetition(self, played: Real) -> Repetition | None:
+        count, repeats = self._layout
+        return Repetition(0, self._period, repeats + 1, self._period) if count == 1 else None
 
     def _estimate(self, capture: Capture) -> Estimate:
         count, repeats = self._layout

@@ -42,7 +42,7 @@ class SilenceSweep(Exponential):
     carrier_periods: int = Field(default=10, ge=3, le=1000, description="Whole MLS periods on each side of the groove.")
 
     def tone_level_db(self, stimulus: Signal) -> float:
-        return power_db(self._amplitude(stimulus.samples[0, self._prelude :][: self._sweep_length]) ** 2)
+        return power_db(self._amplitude(stimulus.samples[0, self._margin + self._prelude :][: self._sweep_length]) ** 2)
 
     @property
     def _groove(self) -> Groove:

@@ -21,6 +21,7 @@ from ..distortion.swept import with_harmonics
 from ..division import regularised_inverse
 from ..estimate import Band, Estimate
 from ..method import Method, Seconds
+from ..repetition import Repetition
 from ..transient import Burst, estimate_transient
 
 _SHORTEST = 256
@@ -109,6 +110,9 @@ class Sweep(Method):
     def _waveform(self) -> Real:
         return np.tile(np.pad(self._unit_sweep()[:: -1 if self._descends else 1], (0, self._gap)), self.repeats)
 
+    def _repetition(self, played: Real) -> Repetition:
+        return Repetition(self._prelude, self._sweep_length + self._gap, self.repeats, self._sweep_length)
+
     def _sweeps_of(self, capture: Capture) -> Capture:
         """The capture as if the sweeps alone had been played."""
         played = capture.played
@@ -150,7 +154,7 @@ class Exponential(Sweep):
 
     def hammerstein(self, capture: Capture) -> HammersteinModel:
         """The model of the whole path from the stimulus to the recording, whose degree is at most `orders`."""
-        self._check(capture)
+        capture = self._unmarked(capture)
         if self._descends or self._circular or self.orders < 2:
             raise InputError(
                 "a model is made of harmonics, so it needs a rising sweep, not circular, and orders of 2 or more"

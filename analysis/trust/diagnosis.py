@@ -1,0 +1,119 @@
+"""What is wrong with a recording whose time axis is straight, and what was done about it."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from ...core import Finding
+from ..estimate import Band, Estimate
+from . import wording
+from .clicks import clicks_in, without_false_harmonics
+from .clipping import clipping_in
+from .event import Event, band_hit, merged, swept_band
+from .holes import Span
+from .scene import Scene
+from .stack import Stack, stack_of
+from .timeline import Timeline
+from .variance import Variance, alignment, variance_of
+
+_WORTH_DB = 0.5  # by which alignment must lower the variance
+
+
+class Diagnosis:
+    """`changes` are to be added to the scene's samples, for the repairs that are `wanted`. `holes` are unfilled."""
+
+    def __init__(self, scene: Scene, timeline: Timeline, holes: list[Span], wanted: Collection[str]) -> None:
+        self._scene, self._timeline, self._wanted = scene, timeline, wanted
+        self.changes, self.repairs = np.zeros(scene.samples.shape), list[Finding]()
+        self._findings, self._spoiled, self._left = list[Finding](), list[Band](), list[Event]()
+        self._variance_db: float | None = None
+
+        assert scene.estimate
+        full = any(finding.code == "clipping" for finding in scene.estimate.findings)
+        clipped = {} if full else {channel: found for channel in scene.heard if (found := clipping_in(scene, channel))}
+        if clipped:
+            self._findings.append(wording.clipping(scene, clipped))
+        events, stacks = [], {}
+        for channel in scene.heard:
+            stack = stack_of(scene, channel, scene.samples[channel])
+            found, change = clicks_in(scene, channel, stack, clipped=full or channel in clipped)
+            events += found
+            self.changes[channel] += change * ("clicks" in wanted)
+            if stack:
+                stacks[channel] = replace(stack, samples=stack.samples + change) if found else stack
+        self._clock()
+        self._clicks(self._dropouts(events, holes))
+        self._variance(stacks, events)
+
+    def told(self, estimate: Estimate, given: tuple[Finding, ...]) -> Estimate:
+        """The estimate with all that. The findings that the capture was `given` stay as they are."""
+        drift, timeline = self._timeline.drift, self._timeline
+        # The estimator's own reading of the drift is rougher, and takes a slip or moving air for one.
+        better = drift is not None or bool(timeline.faults)
+        kept = [each for each in estimate.findings if each.code != "clock_drift" or not better or each in given]
+        return replace(
+            without_false_harmonics(estimate, self._scene, self._left),
+            drift_ppm=(drift.ppm if drift and drift.known else None) if better else estimate.drift_ppm,
+            variance_db=self._variance_db,
+            spoiled_hz=merged([*estimate.spoiled_hz, *self._spoiled]),
+            findings=(*kept, *self._findings),
+            repairs=(*estimate.repairs, *self.repairs),
+        )
+
+    def _clock(self) -> None:
+        if self._timeline.drifts and (drift := self._timeline.drift):
+            repaired = "drift" in self._wanted
+            self._findings.append(wording.clock_drift(drift, len(self._scene.played), repaired=repaired))
+            self.repairs += [wording.resampled(drift)] * repaired
+
+    def _dropouts(self, events: list[Event], holes: list[Span]) -> list[Event]:
+        """Returns the events that are not a dropout's."""
+        scene, timeline = self._scene, self._timeline
+        jumps = [event for event in events if event.jump]
+        spans = [(timeline.moved(a), timeline.moved(b)) for own in timeline.holes.values() for a, b in own]
+        jumps = [event for event in jumps if not any(a <= event.start <= b for a, b in spans)]
+        faults = timeline.faults + [(event.channel, event.start, "the waveform jumps") for event in jumps]
+        if not faults:
+            return events
+        repairing = "dropouts" in self._wanted and bool(timeline.holes) and scene.layout.count > 1
+        left = (holes if repairing else spans) + [(event.start, event.stop) for event in jumps]
+        self._findings.append(wording.dropout(scene, faults, repaired=repairing and not left))
+        self.repairs += [wording.realigned(whole=not left)] * repairing
+        # Unless the repeats were realigned, all that follows may be early or late.
+        bands = (swept_band(scene, a, b if repairing else scene.samples.shape[-1]) for a, b in left)
+        self._spoiled += [band for band in bands if band]
+        self._left += [Event(n, a, b, np.zeros(0)) for a, b in left for n in {channel for channel, _, _ in faults}]
+        return [event for event in events if not event.jump and not any(a <= event.start <= b for a, b in spans)]
+
+    def _clicks(self, events: list[Event]) -> None:
+        scene = self._scene
+        if not events:
+            return
+        cured = [event for event in events if event.cure and "clicks" in self._wanted]
+        left = [event for event in events if not (event.cure and "clicks" in self._wanted)]
+        hit = merged([band for event in left or events if (band := band_hit(scene, event))])
+        self._findings.append(wording.impulsive_noise(scene, events, hit, left))
+        self.repairs += [wording.declicked(scene, cured)] if cured else []
+        self._spoiled += hit if left else ()
+        self._left += left
+
+    def _variance(self, stacks: dict[int, Stack], events: list[Event]) -> None:
+        scene = self._scene
+        found = {channel: own for channel, stack in stacks.items() if (own := variance_of(scene, stack, events))}
+        self._variance_db = max((own.level_db for own in found.values()), default=None)
+        if not (found := {channel: own for channel, own in found.items() if own.matters}):
+            return
+        after: dict[int, Variance | None] = {}
+        for channel, before in found.items():
+            if "variance" in self._wanted and before.delay_s:
+                stack = stacks[channel]
+                change = alignment(scene, stack)
+                rest = variance_of(scene, replace(stack, samples=stack.samples + change), events)
+                if not rest or rest.level_db < before.level_db - _WORTH_DB:
+                    self.changes[channel] += change
+                    after[channel] = rest
+        worst = max(after or found, key=lambda channel: found[channel].level_db)
+        where = scene.name(set(found))
+        self._findings.append(wording.time_variance(where, found[worst], after.get(worst), aligned=bool(after)))
+        self.repairs += [wording.aligned(found[worst], after[worst])] if after else []

@@ -1,0 +1,70 @@
+"""Drift and slips under a broadband stimulus that does not repeat: every part of it shows the whole response."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import fft
+
+from ...core.arrays import Real, excerpt
+from ...core.fourier import convolve, fast_length
+from ..division import excited_band, regularisation
+from .clock import Drift
+from .pair import Comparison, lag
+from .scene import Scene
+
+_PARTS = 16
+_STEP = 0.7  # samples
+
+
+def track(scene: Scene) -> tuple[Drift | None, list[tuple[int, int]]]:
+    """The drift, and the time and size of each slip."""
+    once, samples, length = scene.once, scene.samples[scene.heard[0]], scene.layout.length // _PARTS
+    if length < 4 * scene.frames.size:
+        return None, []
+    size, reach = fast_length(len(once) + length), min(length, scene.rate // 4)
+    spectrum = fft.rfft(once, size)
+    smooth, penalty = regularisation(np.abs(spectrum) ** 2, 1024, excited_band(once))
+    white, taper = fft.irfft(spectrum / (smooth + penalty), size)[: len(once)], np.hanning(length)
+    times, responses = [], []
+    for at in range(0, _PARTS * length, length):
+        if scene.start + at >= 0 and scene.start + at + length <= len(samples):
+            heard = excerpt(samples, scene.start + at - reach, scene.start + at + length + reach)
+            responses.append(convolve(heard, (white[at : at + length] * taper)[::-1])[length - 1 : len(heard)])
+            times.append(scene.start + at + length)
+    found = [_shift(one, other) for one, other in pairwise(responses)]
+    steps, times = (
+        np.array([step for step in found if step is not None]),
+        [t for t, s in zip(times, found, strict=False) if s is not None],
+    )
+    if len(steps) < _PARTS // 2:
+        return None, []
+    rest = steps - np.median(steps)
+    slipped = np.abs(rest) > max(_STEP, 10 * np.median(np.abs(rest)))
+    slips = [(times[index], round(rest[index])) for index in np.flatnonzero(slipped)]
+    path = np.cumsum(steps[~slipped])
+    (slope, _), covariance = np.polyfit(np.arange(len(path)) * length, path, 1, cov=True)
+    # Each step has an error of its own, too, which the sum hides.
+    error = max(2 * np.sqrt(covariance[0, 0]), steps[~slipped].std() / length / np.sqrt(len(path)))
+    return Drift(float(slope) * 1e6, float(error) * 1e6, "the stimulus itself"), slips
+
+
+def remaining_ppm(scene: Scene, channel: int) -> float:
+    """The small drift that is left between a recording and its own prediction."""
+    span = slice(max(scene.start, 0), scene.start + scene.layout.length)
+    late, information = Comparison(
+        scene.frames, scene.predicted(channel)[span], scene.samples[channel, span]
+    ).lateness()
+    if not information.any():
+        return 0.0
+    times = np.arange(len(late)) * float(scene.frames.hop)
+    times -= np.average(times, weights=information)
+    return float(late @ times / (information @ times**2 + 1e-300)) * 1e6
+
+
+def _shift(one: Real, other: Real) -> float | None:
+    """Only what stands above the noise of the stimulus itself counts."""
+    one, other = (
+        part * (np.convolve(part**2, np.ones(65) / 65, "same") / np.max(part**2 + 1e-300)) ** 0.5
+        for part in (one, other)
+    )
+    return lag(one, np.pad(other, len(one) // 2), limit=False)

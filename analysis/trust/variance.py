@@ -1,0 +1,122 @@
+"""How the device changes between repeats, and their alignment in time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from ...core.arrays import Real, power_db
+from ...core.interpolation import REACH, sample_at
+from .event import Event
+from .frames import in_blocks
+from .pair import Comparison, derivative, shifts_between
+from .scene import Scene
+from .stack import BLOCK, Stack
+
+_HARMFUL = 0.004  # of the noise's energy: the error that a change makes is many times the difference that it shows
+_SMALLEST = 1e-7  # of the signal's energy
+_HUMMING = 3  # the lowest bands, where a sweep that passes a steady line seems to change
+_SMOOTHING = 9  # frames
+_LIKELY = 0.3  # samples of delay, which holds a track still where no sound shows it
+
+
+@dataclass(frozen=True)
+class Variance:
+    """The energy of the change re the signal, and what averaging loses in the highest octave."""
+
+    level_db: float
+    loss_db: float
+    gain_db: float  # the RMS change of gain
+    delay_s: float  # and of delay
+    matters: bool
+
+
+def variance_of(scene: Scene, stack: Stack, events: Sequence[Event]) -> Variance | None:
+    """Noise is spread evenly, and a change looks like the signal or like its slope. None if no change shows."""
+    frames, spectra, count = scene.frames, stack.spectra, len(stack.starts)
+    mean, slope = spectra.mean(axis=0), frames.spectra(derivative(stack.rows.mean(axis=0)))
+    apart, signal = spectra - mean, frames.power(mean)
+    scatter = frames.power(apart).sum(axis=0) / (count - 1)
+    steady = np.median(scatter, axis=0) + 1e-12 * signal.max() + 1e-300
+    # The first repeat follows silence, and the others the decay of the one before.
+    decay = np.minimum.accumulate(in_blocks(scatter, BLOCK).mean(axis=1)).repeat(BLOCK, axis=0)[: len(scatter)]
+    noise = np.maximum(steady, decay)
+    noise *= np.median(scatter / noise, axis=-1, keepdims=True).clip(1)
+    loud = (signal + scatter > 4 * noise) & (signal > 10 * np.quantile(signal, 0.1, axis=0) * scene.tonal)
+    for event, at in product(events, stack.starts):  # what a click leaves behind is no change
+        first, stop = (
+            max((end - at) // frames.hop, 0) for end in (event.start - frames.size, event.stop + frames.size)
+        )
+        loud[first:stop] = False
+    weights = loud * frames.widths / noise / np.where(np.arange(len(frames.widths)) < _HUMMING, 8, 1)
+    energy = float(np.sum(loud * signal * frames.widths))
+    if not energy:
+        return None
+
+    share, evidence, sizes = 0.0, 0.0, []
+    for shape in (mean, slope):
+        own = frames.power(shape)
+        seen, information = np.sum(weights * frames.product(shape, apart), axis=-1), np.sum(weights * own, axis=-1)
+        size, excess = _change(seen, information)
+        share, evidence = share + size * float(np.sum(loud * own * frames.widths)) / energy, evidence + excess
+        sizes.append(math.sqrt(size))
+    if not evidence:
+        return None
+    # Each path through a room changes in its own way. Beside a tone the noise is known, so all the rest counts.
+    extra = loud * (scatter - noise) * frames.widths
+    if scene.tonal and extra.sum() > np.sum(loud * noise * frames.widths):
+        share = max(share, float(extra.sum()) / energy)
+    top = loud * (frames.edges_hz[1:] > scene.band_hz[1] / 2) * (frames.edges_hz[:-1] < scene.band_hz[1])
+    lost = np.sum(top * (scatter - noise)) if scene.tonal else sizes[1] ** 2 * np.sum(top * frames.power(slope))
+    loss_db = power_db(1 + max(float(lost), 0) * (count - 1) / count / (float(np.sum(top * signal)) + 1e-300))
+    matters = share > _SMALLEST and evidence > _HARMFUL * len(signal) * frames.top
+    return Variance(power_db(share), loss_db, 20 * math.log10(1 + sizes[0]), sizes[1] / scene.rate, matters)
+
+
+def _change(seen: Real, information: Real) -> tuple[float, float]:
+    """The mean square of a change, and its chi-square beyond chance, at the time scale that shows it best."""
+    best = 0.0, 0.0
+    for size in (1, 8, 64, len(information)):
+        cuts = np.arange(0, len(information), size)
+        sums, weights = np.add.reduceat(seen, cuts, axis=-1), np.add.reduceat(information, cuts)
+        known = weights > 1
+        chi, chance = float(np.sum(sums[:, known] ** 2 / weights[known])) / (len(seen) - 1), int(known.sum())
+        if chi > 1.6 * chance + 10 * math.sqrt(chance) + 50 and chi - 1.1 * chance > best[1]:
+            best = (chi - 1.1 * chance) / float(weights.sum()), chi - 1.1 * chance
+    return best
+
+
+def alignment(scene: Scene, stack: Stack) -> Real:
+    """What to add to the channel, so that every repeat has their mean delay at every moment."""
+    frames, times, first = scene.frames, np.arange(stack.length), stack.starts[0]
+    span, delays = range(first, first + stack.length), np.zeros((len(stack.starts), stack.length))
+    for delay, at, sign in zip(delays[1:], stack.starts[1:], stack.signs[1:], strict=True):
+        if shifts := shifts_between(frames, stack.samples, span, at - first, sign * stack.signs[0]):
+            delay += shifts.mean if abs(shifts.mean) < frames.hop else 0
+    padded, offset = (
+        np.pad(stack.samples, 2 * REACH, "edge")[None],
+        stack.signs[0] * stack.samples[first] - stack.rows[0, 0],
+    )
+    window = np.hanning(_SMOOTHING + 2)
+
+    def moved() -> Real:
+        starts = np.array(stack.starts)[:, None] + 2 * REACH
+        rows = np.array(
+            [sample_at(padded, positions)[0] for positions in starts + times + delays - delays.mean(axis=0)]
+        )
+        upright: Real = (rows - offset * stack.signs[0]) * np.array(stack.signs)[:, None]
+        return upright
+
+    for _ in range(3):
+        rows = moved()
+        for delay, row in zip(delays, rows, strict=True):
+            late, information = (
+                np.convolve(part, window)[len(window) // 2 :][: len(part)]
+                for part in Comparison(frames, rows.mean(axis=0), row).lateness()
+            )
+            delay += np.interp(
+                times, (1 + np.arange(len(late))) * frames.hop, (late / (information + _LIKELY**-2)).clip(-0.5, 0.5)
+            )
+    return stack.pasted(moved() - stack.rows)
