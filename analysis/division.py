@@ -6,10 +6,12 @@ from scipy import fft
 from ..core import InputError, Signal
 from ..core.arrays import Complex, Real, ramp
 from ..core.fourier import fast_length
-from ..core.signal import require_same_rate
+from ..core.limits import check_size
+from ..core.signal import Fresh, require_same_rate
 from .estimate import Band
 
 _PER_OCTAVE = 24
+_BATCH = 2**23  # samples. Rows that are transformed together are faster, and take more memory.
 _IN_BAND = 1e-8  # the regularisation in band, re the stimulus's power there: a bias of -160 dB
 
 
@@ -18,29 +20,86 @@ def deconvolve(recording: Signal, stimulus: Signal) -> Signal:
 
         H = Y X* / (|X|^2 + e(f))
 
-    e(f) is negligible in the band that the stimulus excites, and shuts out the rest. Nothing is cut or faded. The
-    result begins at a negative time, where a sweep's harmonics lie, so read its times from `start_s`.
+    e(f) is negligible in the band that the stimulus excites, and shuts out the rest. Nothing is faded. The result
+    begins at a negative time, where a sweep's harmonics lie, so read its times from `start_s`. It ends no earlier
+    than the last moment whose answer to the whole stimulus was recorded.
     """
     require_same_rate(recording=recording, stimulus=stimulus)
-    played = one_channel(stimulus)
-    size = fast_length(recording.length + len(played))
-    inverse = regularised_inverse(played, size, excited_band(played))
-    lags = linear_lags(recording.samples, inverse, len(played))
-    return Signal(lags, recording.rate, recording.start_s - stimulus.start_s - len(played) / recording.rate)
+    played = _played(stimulus)
+    # What lies ahead of time zero wraps into the part of the transform that the stimulus's length leaves unused.
+    # That fails only if the recording misses much of the stimulus, and then the peak lies outside the other part.
+    for least in (max(recording.length, len(played.samples) * 9 // 8), recording.length + len(played.samples)):
+        size = fast_length(least)
+        check_size("the deconvolution", size, recording.channels)
+        lags = filtered(recording.samples, played.inverse(size))
+        zero = len(played.samples)
+        early, late = (
+            max(part.max(), -part.min()) for part in (lags[:, : zero * 15 // 16 + 1], lags[:, zero * 15 // 16 :])
+        )
+        if early <= late:
+            break
+    return Signal(Fresh(lags), recording.rate, recording.start_s - stimulus.start_s - zero / recording.rate)
+
+
+class _Played:
+    """A stimulus up to its last sound, with the inverse that was last asked of it."""
+
+    def __init__(self, stimulus: Signal) -> None:
+        samples = one_channel(stimulus)
+        self.stimulus, self.samples = stimulus, samples[: len(samples) - int(np.argmax(samples[::-1] != 0))]
+        self._latest: tuple[int, Complex] = 0, np.empty(0, dtype=np.complex128)
+
+    def inverse(self, size: int) -> Complex:
+        """It delays by the stimulus's length."""
+        known, inverse = self._latest
+        if known != size:
+            inverse = fft.rfft(np.pad(self.samples, (size - len(self.samples), 0)))
+            power = inverse.real**2 + inverse.imag**2
+            smoothed = _smoothed(power, len(self.samples))
+            power += _penalty(*smoothed, len(power), _band_of(*smoothed))[1]
+            inverse.real /= power
+            inverse.imag /= -power
+            self._latest = size, inverse
+        return inverse
+
+
+_latest: list[_Played] = []
+
+
+def _played(stimulus: Signal) -> _Played:
+    for known in _latest[:]:
+        if known.stimulus is stimulus or np.array_equal(known.stimulus.samples, stimulus.samples):
+            return known
+    _latest[:] = [played := _Played(stimulus)]
+    return played
+
+
+def filtered(samples: Real, gains: Complex) -> Real:
+    """Each row through a filter that is given on the bins of an even transform, circularly."""
+    size = 2 * (len(gains) - 1)
+    step = max(_BATCH // size, 1)
+    if samples.ndim == 1 or len(samples) <= step:
+        spectra = fft.rfft(samples, size)
+        spectra *= gains
+        return fft.irfft(spectra, size, overwrite_x=True)
+    out = np.empty((len(samples), size))
+    for first in range(0, len(samples), step):
+        out[first : first + step] = filtered(samples[first : first + step], gains)
+    return out
 
 
 def linear_lags(samples: Real, inverse: Complex, before: int) -> Real:
     """`samples` through an inverse filter, from `before` samples ahead of time zero to their end."""
-    circular = fft.irfft(fft.rfft(samples, 2 * (len(inverse) - 1)) * inverse)
+    circular = filtered(samples, inverse)
     return np.concatenate([circular[..., -before:], circular[..., : samples.shape[-1]]], axis=-1)
 
 
 def one_channel(stimulus: Signal, remedy: str = "Pass the one that was played") -> Real:
     """The stimulus's one signal. Silent channels and copies of it may stand beside it."""
-    peaks = np.abs(stimulus.samples).max(axis=-1)
+    peaks = np.maximum(stimulus.samples.max(axis=-1), -stimulus.samples.min(axis=-1))
     if not peaks.any():
         raise InputError("the stimulus is silent")
-    first, *others = stimulus.samples[peaks > 1e-2 * peaks.max()]
+    first, *others = (stimulus.samples[index] for index in np.flatnonzero(peaks > 1e-2 * peaks.max()))
     for other in others:
         if (first @ other) ** 2 < 0.999 * (first @ first) * (other @ other):
             raise InputError(f"the stimulus has {stimulus.channels} channels with different signals. {remedy}")
@@ -57,24 +116,31 @@ def regularised_inverse(played: Real, size: int, band: Band) -> Complex:
 
 def regularisation(power: Real, length: int, band: Band) -> tuple[Real, Real]:
     """The smoothed `power` of a signal that resolves `length` samples, and e, both on the same bins."""
-    frequencies, (low, high) = np.linspace(0, 0.5, len(power)), band
-    centres, smooth = _smoothed(power, length)
+    return _penalty(*_smoothed(power, length), len(power), band)
+
+
+def _penalty(centres: Real, smooth: Real, bins: int, band: Band) -> tuple[Real, Real]:
+    frequencies, (low, high) = np.linspace(0, 0.5, bins), band
     within = np.interp(np.clip(frequencies, low, high), centres, smooth)
     # Outside the band it rises to the power at the edge, so that no noise is amplified more than it is there.
-    share, below, above = np.full(len(power), _IN_BAND), frequencies < low, frequencies > high
-    share[below] += ramp(2 * (1 - frequencies[below] / low)) ** 2
-    share[above] += ramp(40 * (frequencies[above] / high - 1)) ** 2
-    return within, within * share
+    below, above = slice(frequencies.searchsorted(low)), slice(frequencies.searchsorted(high, "right"), None)
+    penalty = within * _IN_BAND
+    penalty[below] += within[below] * ramp(2 * (1 - frequencies[below] / low)) ** 2
+    penalty[above] += within[above] * ramp(40 * (frequencies[above] / high - 1)) ** 2
+    return within, penalty
 
 
 def excited_band(played: Real) -> Band:
     """The band that a stimulus drives, in cycles per sample. Gentle slopes belong to it, and steep skirts do not."""
-    centres, smooth = _smoothed(np.abs(fft.rfft(played, fast_length(len(played)))) ** 2, len(played))
+    return _band_of(*_smoothed(np.abs(fft.rfft(played, fast_length(len(played)))) ** 2, len(played)))
+
+
+def _band_of(centres: Real, smooth: Real) -> Band:
     falling = np.maximum.accumulate(smooth * centres**3) / centres**3  # the envelope that falls 9 dB an octave at most
     per_octave = smooth * centres
     high = centres[(smooth >= 10**-1.5 * falling) & (per_octave >= 1e-4 * per_octave.max())][-1]
     low = centres[smooth >= 1e-2 * smooth.max()][0]
-    return float(min(low, high)), float(high)
+    return float(min(low, high)), 0.5 if high == centres[-1] else float(high)
 
 
 def _smoothed(power: Real, length: int) -> tuple[Real, Real]:

@@ -6,6 +6,7 @@ from .curves import Curve, read_curve
 from .device import Device
 from .errors import DeviceError, InputError, SweeprigError
 from .finding import Finding
+from .responses import read_response
 from .signal import Signal
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "SweeprigError",
     "read_audio",
     "read_curve",
+    "read_response",
     "write_audio",
 ]

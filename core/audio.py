@@ -9,11 +9,12 @@ import numpy as np
 
 from .errors import InputError
 from .files import reading, writing
-from .limits import check_size
-from .signal import Signal
+from .limits import MAX_CHANNELS, check_size
+from .signal import Fresh, Signal
 
 Encoding = Literal["float32", "float64", "pcm16", "pcm24"]
 _SUBTYPES = {"float32": "FLOAT", "float64": "DOUBLE", "pcm16": "PCM_16", "pcm24": "PCM_24"}
+_BLOCK = 2**15
 _OPEN_ENDED = 0x7F00_0000  # a program that streams a WAV cannot know its size, and claims about 2 or 4 GiB
 
 
@@ -25,13 +26,18 @@ def read_audio(path: str | os.PathLike[str]) -> Signal:
         try:
             with soundfile.SoundFile(stream.fileno(), closefd=False) as file:
                 _refuse_cut_off(file.extra_info)
+                if file.channels > MAX_CHANNELS:
+                    raise InputError(f"it has {file.channels} channels, and the limit is {MAX_CHANNELS}")
                 check_size("the file", file.frames, file.channels)
-                samples, rate = file.read(dtype="float64", always_2d=True), file.samplerate
+                samples, rate, length = np.empty((file.channels, file.frames)), file.samplerate, 0
+                while len(block := file.read(_BLOCK, dtype="float64", always_2d=True)):  # the whole would need a copy
+                    samples[:, length : length + len(block)] = block.T
+                    length += len(block)
         except soundfile.LibsndfileError as error:
             raise InputError(f"not an audio file, or a corrupt one ({error.error_string.rstrip('.')})") from error
-        if not len(samples):
+        if not length:
             raise InputError("the file holds no samples")
-        return Signal(samples.T, rate)
+        return Signal(Fresh(np.ascontiguousarray(samples[:, :length])), rate)
 
 
 def _refuse_cut_off(log: str) -> None:
@@ -50,16 +56,23 @@ def write_audio(path: str | os.PathLike[str], signal: Signal, *, encoding: Encod
 
     if encoding not in _SUBTYPES:
         raise InputError(f"encoding is {encoding!r}; it must be one of {', '.join(_SUBTYPES)}")
-    frames: np.ndarray = signal.samples.T
-    peak = np.abs(frames).max()
+    peak = max(signal.samples.max(), -signal.samples.min())
     if peak > {"float32": np.finfo(np.float32).max, "float64": np.inf}.get(encoding, 1):
         raise InputError(f"{path}: a peak of {peak:.4g} would clip as {encoding}. Lower the level")
-    if encoding.startswith("pcm"):
-        steps = 2 ** (int(encoding[3:]) - 1)
-        frames = np.minimum(np.rint(frames * steps), steps - 1).astype(np.int32) * (2**31 // steps)
     with writing(Path(path)) as partial:
         partial.touch()  # the operating system's reason for a refusal is clearer than libsndfile's
         try:
-            soundfile.write(partial, frames, signal.rate, subtype=_SUBTYPES[encoding], format="WAV")
-        except soundfile.LibsndfileError as error:
-            raise OSError(error.error_string) from error
+            with soundfile.SoundFile(
+                partial, "w", signal.rate, signal.channels, _SUBTYPES[encoding], format="WAV"
+            ) as file:
+                for start in range(0, signal.length, _BLOCK):
+                    file.write(_encoded(signal.samples[:, start : start + _BLOCK].T, encoding))
+        except (soundfile.LibsndfileError, AssertionError) as error:  # a full disk shows as a short write
+            raise OSError(getattr(error, "error_string", "the disk is full")) from error
+
+
+def _encoded(frames: np.ndarray, encoding: Encoding) -> np.ndarray:
+    if not encoding.startswith("pcm"):
+        return frames
+    steps = 2 ** (int(encoding[3:]) - 1)
+    return np.asarray(np.minimum(np.rint(frames * steps), steps - 1).astype(np.int32) * (2**31 // steps))

@@ -15,6 +15,7 @@ from .rows import numeric_rows
 
 _SENSITIVITY = re.compile(r"^\W*1000\s*Hz[\s;,\"]+(-\d+(?:[.,]\d+)?)[\s;,\"]*$", re.IGNORECASE)
 _IN_KILOHERTZ = re.compile(r"^\W*(f|freq\w*\.?)?[\s_/(\[]*(in )?kHz\b", re.IGNORECASE)
+_NAMES = (r"freq|hz\b", r"level|mag|spl|gain|ampl|pegel|db\b", r"phase|deg|grad|°")
 _WIDEST_DB = 400
 
 
@@ -45,7 +46,7 @@ def read_curve(path: str | os.PathLike[str]) -> Curve:
     with reading(Path(path)):
         # Only the comments can be other than ASCII, so the code page need not be the right one.
         lines = read_text(Path(path), fallback="cp1252").split("\n")
-        numbers, rows = numeric_rows(lines, skip=_SENSITIVITY)
+        numbers, rows = numeric_rows(lines, skip=_SENSITIVITY, order=_named_columns)
         header = tuple(line.strip() for line in lines[: numbers[0] - 1] if line.strip())
         if (wild := (np.abs(rows[:, 1]) > _WIDEST_DB) | (rows[:, 0] < 0)).any():
             number = numbers[int(wild.argmax())]
@@ -56,6 +57,16 @@ def read_curve(path: str | os.PathLike[str]) -> Curve:
             raise InputError("a curve needs two or more frequencies above 0 Hz")
     scale = 1000 if header and _IN_KILOHERTZ.match(header[-1]) else 1
     return Curve(rows[:, 0] * scale, rows[:, 1], rows[:, 2] if rows.shape[1] > 2 else None, header)
+
+
+def _named_columns(header: str) -> list[int]:
+    """Where frequency, level and phase stand, if each of the header's cells names at most one of them."""
+    cells = re.split(next((mark for mark in ";\t," if mark in header), r"\s+(?![(\[])"), header.lower().lstrip("*#%; "))
+    places = [[index for index, cell in enumerate(cells) if re.search(name, cell)] for name in _NAMES]
+    found = [index for own in places for index in own]
+    clear = len(places[0]) == len(places[1]) == 1 and len(places[2]) <= 1 and len(set(found)) == len(found)
+    # A sentence may hold these words too. A header begins with a column's name, and has few others.
+    return found if clear and min(found) == 0 and len(cells) <= len(found) + 1 and not re.search(r"\d", header) else []
 
 
 def write_frd(path: Path, frequencies_hz: Real, response: Complex, comments: Sequence[str]) -> None:

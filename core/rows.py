@@ -6,6 +6,7 @@ for the whole text.
 
 import csv
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -17,7 +18,11 @@ _COMMENT = re.compile(r"\s(?:[*#%]|//|;\s*[^\W\d]).*")
 _UNITS = re.compile(r"(?<=[\d\s])(?:Hz|dB|deg|°)", re.IGNORECASE)
 _STARTS = re.compile(r"""["']?[-+]?\.?\d""")
 _NUMBERS = re.compile(r"""(?:[-+.,;'"\s\d]|(?<=[\d.])[eE](?=[-+]?\d))+""", re.ASCII)
-_PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\ufeff": None})
+_PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None})
+_REMARK = re.compile(r"""[;,\t]\s*"?[^\W\d].*""")
+_NO_VALUE = re.compile(
+    r"""(?<![^\s;,"])(?:[-+]?(?:nan|inf|infinity|∞)|n/?a|#[A-Z/0]+[!?]?)(?![^\s;,"])""", re.IGNORECASE
+)
 _SPLITS: tuple[Callable[[str], list[str]], ...] = (
     lambda line: line.split(";"),
     lambda line: line.split("\t"),
@@ -34,24 +39,32 @@ _SPELLINGS = {
 Cells = dict[int, list[str]]
 
 
-def numeric_rows(lines: Sequence[str], *, skip: re.Pattern[str]) -> tuple[list[int], Real]:
+def numeric_rows(
+    lines: Sequence[str], *, skip: re.Pattern[str], order: Callable[[str], list[int]]
+) -> tuple[list[int], Real]:
     """The numbers of the lines that hold two or more values, and those values. The first column must rise or fall.
 
-    A line that matches `skip` is no row, unless rows came before it or the next one goes on from it.
+    A first line that matches `skip` is no row, unless the others match it in kind. `order` gives the columns to
+    take, from the line above the rows; none stands for all.
     """
-    cleaned = {number: _cleaned(line) for number, line in enumerate(lines, 1)}
+    cleaned = {number: plain(line) for number, line in enumerate(lines, 1)}
+    if sum(map(_is_row, cleaned.values())) < 2:  # every row may end in a column of text
+        cleaned = {number: _REMARK.sub("", line) for number, line in cleaned.items()}
     rows = {number: line for number, line in cleaned.items() if _is_row(line)}
     if rows and skip.match(lines[min(rows) - 1]) and "hz" not in lines[max(rows) - 1].lower():
         del rows[min(rows)]
     if len(rows) < 2:
         raise InputError("it holds no rows of numbers. A curve has a frequency and a level in dB on each line")
-    for number in range(min(rows), max(rows)):
-        if number not in rows and _STARTS.match(cleaned[number]):
+    for number in (n for n in range(max(min(rows) - 1, 1), min(max(rows) + 1, len(lines)) + 1) if n not in rows):
+        if _is_row(_NO_VALUE.sub("0", lines[number - 1].strip()[:1000])) and _NO_VALUE.search(lines[number - 1]):
+            raise InputError(f"line {number} ({lines[number - 1].strip()[:60]!r}) lacks a value. Mend it or delete it")
+        if min(rows) < number < max(rows) and _STARTS.match(cleaned[number]):
             raise InputError(f"line {number} ({lines[number - 1].strip()[:60]!r}) lies among the rows, and is none")
+    columns = order(next((line for line in reversed(lines[: min(rows) - 1]) if line.strip(" \t;,")), ""))
     failures = []
     for split in _SPLITS:
         cells = {number: _trimmed(split(line)) for number, line in rows.items()}
-        readings = {mark: _read(cells, mark) for mark in _SPELLINGS}
+        readings = {mark: _read(cells, mark, columns) for mark in _SPELLINGS}
         if good := {mark: values for mark, values in readings.items() if isinstance(values, np.ndarray)}:
             return list(rows), _one_reading(good, cells, by_commas=split is _SPLITS[-1])
         failures += [failure for failure in readings.values() if isinstance(failure, tuple)]
@@ -59,8 +72,10 @@ def numeric_rows(lines: Sequence[str], *, skip: re.Pattern[str]) -> tuple[list[i
     raise InputError(f"line {number} ({lines[number - 1].strip()[:60]!r}) {cause}")
 
 
-def _cleaned(line: str) -> str:
-    return _UNITS.sub("", _COMMENT.sub("", line[:1000].translate(_PLAIN).strip())).strip()
+def plain(line: str) -> str:
+    """A line in ASCII digits, signs and spaces, without its units and its comment."""
+    line = unicodedata.normalize("NFKC", line[:1000]).translate(_PLAIN)
+    return _UNITS.sub("", _COMMENT.sub("", line.strip())).strip()
 
 
 def _is_row(line: str) -> bool:
@@ -76,7 +91,7 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def _read(cells: Cells, mark: str) -> Real | tuple[int, int, str]:
+def _read(cells: Cells, mark: str, columns: list[int]) -> Real | tuple[int, int, str]:
     """The values with this decimal mark; or the first line that cannot be read, how nearly it can, and why not."""
     width, values = len(next(iter(cells.values()))), []
     for number, row in cells.items():
@@ -85,7 +100,7 @@ def _read(cells: Cells, mark: str) -> Real | tuple[int, int, str]:
         if len(row) != width:
             return number, 1, f"has {len(row)} values, and the first row has {width}"
         values.append([float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(mark, ".")) for cell in row])
-    table = np.array(values)
+    table = np.array(values)[:, columns if columns and max(columns) < width else slice(None)]
     steps = np.diff(table[:, 0]) * np.sign(np.sum(np.sign(np.diff(table[:, 0]))) or 1)
     if not np.isfinite(table).all():
         return list(cells)[int(np.isfinite(table).all(axis=-1).argmin())], 2, "holds a number that is too large"

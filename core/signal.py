@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Real as Number
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,13 @@ from numpy.typing import ArrayLike
 from .arrays import Real
 from .errors import InputError
 from .limits import MAX_CHANNELS
+
+
+@dataclass(frozen=True)
+class Fresh:
+    """A float64 array of (channels, length) that nothing else holds, which a Signal may therefore keep uncopied."""
+
+    array: Real
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -24,13 +32,13 @@ class Signal:
     rate: int
     start_s: float
 
-    def __init__(self, samples: ArrayLike, rate: float, start_s: float = 0.0) -> None:
+    def __init__(self, samples: "ArrayLike | Fresh", rate: float, start_s: float = 0.0) -> None:
         if isinstance(rate, bool) or not isinstance(rate, Number) or not 0 < rate < math.inf or rate != int(rate):
             raise InputError(f"the sample rate is {rate!r}; it must be a positive whole number of hertz")
         if not math.isfinite(start_s):
             raise InputError(f"start_s is {start_s}; it must be finite")
-        array = _as_channels(samples)
-        if not np.isfinite(array).all():
+        array = samples.array if isinstance(samples, Fresh) else _as_channels(samples)
+        if not math.isfinite(_sum(array)) and not np.isfinite(array).all():
             channel, index = np.argwhere(~np.isfinite(array))[0]
             kind = "NaN" if np.isnan(array[channel, index]) else "infinite"
             raise InputError(
@@ -61,11 +69,30 @@ class Signal:
         """The time of each sample."""
         return self.start_s + np.arange(self.length) / self.rate
 
+    def to_pyfar(self) -> Any:
+        """The same samples as a `pyfar.Signal`, which has no start time."""
+        try:
+            import pyfar
+        except ImportError as error:
+            raise InputError("pyfar is not installed. Install it with: pip install pyfar") from error
+        return pyfar.Signal(np.array(self.samples), self.rate)
+
+    @classmethod
+    def from_pyfar(cls, signal: Any, start_s: float = 0.0) -> "Signal":
+        """From a `pyfar.Signal`, whose channel axes become one."""
+        return cls(np.reshape(signal.time, (-1, signal.n_samples)), signal.sampling_rate, start_s)
+
     def __reduce__(self) -> tuple[type["Signal"], tuple[Real, int, float]]:
         return Signal, (self.samples, self.rate, self.start_s)  # a plain pickle would come back writeable
 
     def __repr__(self) -> str:
         return f"Signal({self.channels} x {self.length} samples, rate={self.rate}, start_s={self.start_s:g})"
+
+
+def _sum(array: Real) -> float:
+    """It is finite only if every sample is, and takes no memory."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return float(array.sum())
 
 
 def _as_channels(samples: ArrayLike) -> Real:

@@ -31,6 +31,9 @@ def read(tmp_path):
         "Sensitivity 12,5 mV/Pa\n  20.5   -1.25  10  0.99\n 1,000   0  -0.5  1\n12,500.25  3.5  -170  0.5",
         "12500.25 3.5 -170\n1000 0 -0.5\n20.5 -1.25 10",
         "20.5 Hz -1.25 dB 10 deg\n1000 Hz 0 dB -0.5 deg\n12500.25 Hz 3.5 dB -170 deg",
+        "Phase (deg),Level (dB),Frequency (Hz)\n10,-1.25,20.5\n-0.5,0,1000\n-170,3.5,12500.25",
+        "* Freq(Hz) Phase(degrees) SPL(dB)\n20.5 10 -1.25\n1000 -0.5 0\n12500.25 -170 3.5",
+        "Level in dB against frequency\n\uff12\uff10.5;-1.25;10;first\n1000;0;-0.5;x\n12500.25;3.5;-170;last one",
         "Frequency (kHz)\tdB\tdeg\n0.0205\t-1.25\t10\n1\t0\t-0.5\n12.50025\t3.5\t-170",
     ],
 )
@@ -52,6 +55,8 @@ def test_a_code_page_matters_only_to_the_comments(read):
         ("title\n1,200\t1\n2,400\t2", "line 2: '1,200' may have a decimal comma"),
         ("20,5,1,25\n30,5,1,5", "line 1: its commas"),
         ("20 1\n30 NaN\n40 2", "line 2"),
+        ("n/a,1\n30,1\n40,2", "line 1 .* lacks a value"),
+        ("20;1\n30;1\n40;#DIV/0!", "line 3 .* lacks a value"),
         ("20 1\n30 1\n3O 1\n40 2", "line 3"),
         ("20 1 0\n30 1 0\n40 2", "line 3 .* has 2 values"),
         ("20 1\n30 1\n40 1\n20 2\n30 2", "line 4 .* order"),

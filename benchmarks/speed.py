@@ -1,0 +1,156 @@
+"""Deconvolution beside pyfar and pyroomacoustics, start-up times, and how time and memory grow.
+
+Every figure is a ratio within this run, on one thread. benchmarks/room.py does the same for room parameters.
+
+Run: python benchmarks/speed.py [deconvolve] [start] [growth] [memory]
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import fft
+
+from sweeprig.analysis import ExponentialSweep, deconvolve, division
+from sweeprig.core import Signal, write_audio
+from sweeprig.core.arrays import fades
+from sweeprig.core.fourier import convolve
+
+RATE = 48000
+SWEEPRIG = str(Path(sys.executable).with_name("sweeprig"))
+# A child inherits the peak memory of the process that it was forked from, so a small one starts it.
+PROBE = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+TAPS = np.pad(np.random.default_rng(0).standard_normal(9600) * np.exp(-np.arange(9600) / 1000) / 30, (480, 0))
+
+
+def pair(duration_s: float, channels: int, rate: int = RATE, extra: int = 0) -> tuple[Signal, Signal]:
+    """A sweep, and its recording through TAPS, which runs a second and `extra` samples longer."""
+    stimulus = ExponentialSweep(rate=rate, duration_s=duration_s, gap_s=0).stimulus()
+    heard = np.pad(convolve(stimulus.samples[0], TAPS), (0, rate + extra + 1 - len(TAPS)))
+    heard += 1e-6 * np.random.default_rng(1).standard_normal(len(heard))
+    return Signal(np.broadcast_to(heard, (channels, len(heard))), rate), stimulus
+
+
+def seconds(*works: Callable[[], object], turns: int = 9) -> list[float]:
+    """The best time of each. They take turns, so that a busy machine slows all alike."""
+    best = [np.inf] * len(works)
+    for _ in range(turns):
+        for index, work in enumerate(works):
+            start = time.perf_counter()
+            work()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def first(recording: Signal, stimulus: Signal) -> Signal:
+    """As if this stimulus had never been seen."""
+    division._latest.clear()
+    return deconvolve(recording, stimulus)
+
+
+def error_db(samples: np.ndarray, zero: int) -> float:
+    """The complex error from 40 Hz to 16 kHz, of the response from 0.4 s before time zero to 0.6 s after."""
+    measured = fft.rfft(np.roll(samples, 19200 - zero)[:RATE] * fades(RATE, 14400, 14400))[40:16000]
+    exact = fft.rfft(np.pad(TAPS, (19200, 0)), RATE)[40:16000]
+    return float(20 * np.log10(np.linalg.norm(measured - exact) / np.linalg.norm(exact)))
+
+
+def against_peers() -> None:
+    """The peers transform the sum of both lengths, so one recording suits their FFT and the other is as it comes."""
+    import pyfar
+    from pyroomacoustics.experimental import deconvolve as by_pyroomacoustics
+
+    for channels, extra in ((1, 0), (8, 0), (1, 1234), (8, 1234)):
+        recording, stimulus = pair(10, channels, extra=extra)
+        y, x = recording.samples, stimulus.samples[0]
+
+        def by_pyfar(y: np.ndarray = y, x: np.ndarray = x) -> np.ndarray:
+            return pyfar.dsp.deconvolve(pyfar.Signal(y, RATE), pyfar.Signal(x, RATE), frequency_range=(10, 22000)).time
+
+        peers = {"pyfar": by_pyfar, "pyroomacoustics": lambda y=y, x=x: [by_pyroomacoustics(row, x) for row in y]}
+        ours, size = first(recording, stimulus), fft.next_fast_len(recording.length, real=True)
+        new, again, bare, *others = seconds(
+            partial(first, recording, stimulus),
+            partial(deconvolve, recording, stimulus),
+            lambda y=y, size=size: fft.irfft(fft.rfft(y, size), size),
+            *peers.values(),
+        )
+        print(f"{channels} channel(s) of {recording.length} samples")
+        print(f"  sweeprig: {1e3 * new:.0f} ms, {error_db(ours.samples[0], round(-ours.start_s * RATE)):.0f} dB")
+        for (name, work), own in zip(peers.items(), others, strict=True):
+            print(f"  {name}: {1e3 * own:.0f} ms, {error_db(work()[0], 0):.0f} dB")
+        print(f"  first: {min(others) / new:.1f} times as fast; again: {again / bare:.2f} times a bare FFT and back")
+
+
+def start_up() -> None:
+    """Whole processes."""
+    with tempfile.TemporaryDirectory() as folder:
+        analyze = _analyze_command(folder, *pair(10, 1))
+        for command, baseline in (([SWEEPRIG, "--help"], "numpy"), ([SWEEPRIG, "list"], "numpy"), (analyze, "pyfar")):
+            both = (command, [sys.executable, "-c", f"import {baseline}"])
+            ours, theirs = seconds(*(partial(subprocess.run, each, check=True, capture_output=True) for each in both))
+            print(f"sweeprig {command[1]}: {1e3 * ours:.0f} ms, {ours / theirs:.2f} times import {baseline}")
+
+
+def growth() -> None:
+    """Of the first deconvolution, and of a whole estimate with its harmonics."""
+    from sweeprig.analysis import estimate_response
+    from sweeprig.core import Capture
+
+    for name, work in (("deconvolve", first), ("estimate", lambda *both: estimate_response(Capture(*both)))):
+        works = [partial(work, *pair(*size)) for size in ((10, 1), (100, 1), (10, 10))]
+        times, peaks = seconds(*works, turns=3), []
+        for each in works:
+            tracemalloc.start()
+            each()
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+        for index, what in ((1, "duration"), (2, "channels")):
+            ratios = f"{times[index] / times[0]:.1f} times the time, {peaks[index] / peaks[0]:.1f} times the memory"
+            print(f"{name}, ten times the {what}: {ratios}")
+
+
+def memory() -> None:
+    """The peak of a whole process, with the recording in it."""
+    recording, stimulus = pair(60, 32, rate=96000)
+    size = recording.samples.nbytes
+    with tempfile.TemporaryDirectory() as folder:
+        analyze = _analyze_command(folder, recording, stimulus)
+        del recording
+        code = (
+            "from sweeprig import analysis, core; import sys; analysis.deconvolve(*map(core.read_audio, sys.argv[1:]))"
+        )
+        for name, command in (
+            ("deconvolve", [sys.executable, "-c", code, analyze[2], analyze[4]]),
+            ("analyze", analyze),
+        ):
+            peak = int(subprocess.check_output([sys.executable, "-c", PROBE, *command]).split()[-1]) * 1024
+            print(f"{name}, 60 s at 96 kHz on 32 channels: {peak / size:.2f} times the recording as float64")
+
+
+def _analyze_command(folder: str, recording: Signal, stimulus: Signal) -> list[str]:
+    names = [str(Path(folder, name)) for name in ("recording.wav", "stimulus.wav", "out")]
+    write_audio(names[0], recording)
+    write_audio(names[1], stimulus)
+    return [SWEEPRIG, "analyze", names[0], "--stimulus", names[1], "--out", names[2], "--overwrite", "--no-report"]
+
+
+if __name__ == "__main__":
+    from threadpoolctl import threadpool_limits
+
+    warnings.simplefilter("ignore")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    parts = {"deconvolve": against_peers, "start": start_up, "growth": growth, "memory": memory}
+    with threadpool_limits(1):
+        for part in sys.argv[1:] or parts:
+            parts[part]()
