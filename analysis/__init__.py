@@ -2,6 +2,7 @@
 
 from .calibration import Calibration
 from .corrections import correct
+from .custom import CustomMethod, custom_metric
 from .distortion.hammerstein import HammersteinModel
 from .division import deconvolve
 from .estimate import Estimate
@@ -30,6 +31,7 @@ from .turns import Turns
 __all__ = [
     "Calibration",
     "Curves",
+    "CustomMethod",
     "Estimate",
     "ExponentialSweep",
     "Gated",
@@ -49,6 +51,7 @@ __all__ = [
     "TimeFrequency",
     "Turns",
     "correct",
+    "custom_metric",
     "deconvolve",
     "energy_time_curve",
     "estimate_response",

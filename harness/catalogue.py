@@ -1,23 +1,29 @@
 """What sweeprig offers: scenarios, rigs, methods, stages and metrics."""
 
+import inspect
 import re
+from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
+from ..analysis import Method
 from ..analysis.methods import METHODS
 from ..analysis.metrics import METRICS
 from ..core.builtin import Kind, built_in
+from ..core.errors import InputError, unknown
 from ..core.files import read_table
-from ..core.model import Model, choose
+from ..core.model import Model
+from ..core.plugins import Role, choose_model, find, installed, is_reference
+from ..sim.stage import Stage
 from ..sim.stages import KINDS
 
 
 def catalogue() -> dict[str, dict[str, str]]:
     """For each group, a line about each name."""
     metrics = {re.sub(r"^h\d", "hN", re.sub(r"\d+hz", "OCTAVEhz", name)): m.meaning for name, m in METRICS.items()}
-    return {
+    groups = {
         "scenarios": _files("scenario", "title"),
         "rigs": _files("rig", "description"),
         "methods": {name: method.summary() for name, method in METHODS.items()},
@@ -27,16 +33,26 @@ def catalogue() -> dict[str, dict[str, str]]:
             for name, text in metrics.items()
         },
     }
+    for role in get_args(Role):
+        for name in installed(role):
+            own = groups.setdefault(f"{role}s", {})
+            own[name] = f"{own[name]} A plugin of this name is ignored." if name in own else _plugin_line(role, name)
+    return groups
 
 
 def keys_of(name: str) -> dict[str, dict[str, str]]:
     """A line about each key of the method or stage called `name`. A name may be both."""
-    models: dict[str, dict[str, type[Model]]] = {"method": dict(METHODS), "stage": dict(KINDS)}
-    kind = choose("method or stage", name, {kind: kind for group in models.values() for kind in group})
+    groups: dict[Role, tuple[dict[str, Any], type[Model]]] = {"method": (METHODS, Method), "stage": (KINDS, Stage)}
+    known = {role: [*own, *installed(role)] for role, (own, _) in groups.items()}
+    roles = [role for role in groups if name.strip().lower() in known[role]]
+    if is_reference(name) and (plugin := find("method", name, Path())):
+        roles = ["stage" if Stage in getattr(plugin.load(), "__mro__", ()) else "method"]
+    if not roles:
+        raise unknown("method or stage", name, dict.fromkeys(kind for kinds in known.values() for kind in kinds))
+    models: dict[Role, Any] = {role: choose_model(role, name, *groups[role], Path()) for role in roles}
     return {
-        f"{what} {kind}": {key: explain(field) for key, field in group[kind].model_fields.items()}
-        for what, group in models.items()
-        if kind in group
+        f"{role} {model.kind}": {key: explain(field) for key, field in model.model_fields.items()}
+        for role, model in models.items()
     }
 
 
@@ -47,7 +63,7 @@ def explain(field: FieldInfo) -> str:
         parts.append(f"One of {', '.join(choices)}.")
     if field.is_required():
         parts.append("Required.")
-    elif field.default not in (None, ()):
+    elif field.default_factory is None and field.default not in (None, ()):
         value = field.default[0] if isinstance(field.default, tuple) else field.default
         parts.append(f"Default: {f'{value:g}' if isinstance(value, float) else str(value).lower()}.")
     return " ".join(parts).strip()
@@ -58,6 +74,16 @@ def _choices(annotation: Any) -> list[str]:
     if origin in (Union, UnionType, Annotated):
         return _choices(next(argument for argument in arguments if argument is not NoneType))
     return [str(argument) for argument in arguments] if origin is Literal else []
+
+
+def _plugin_line(role: Role, name: str) -> str:
+    try:
+        plugin = find(role, name, None)
+    except InputError as error:
+        return f"Broken: {error}"
+    assert plugin
+    summary = inspect.cleandoc(plugin.load().__doc__ or "").partition("\n")[0]
+    return f"{summary} From {plugin.target}.".strip()
 
 
 def _files(kind: Kind, key: str) -> dict[str, str]:

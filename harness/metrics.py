@@ -1,15 +1,18 @@
 """What a metric's name stands for, and its value in one trial."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from ..analysis import Scores
 from ..analysis.estimate import Band
 from ..analysis.metrics import METRICS
 from ..core.errors import InputError, blame, unknown
+from ..core.plugins import Plugin, installed
 from .expressions import evaluate
 from .plan import Analysis
+from .plugins.metric import facts_of, find_metric, score_with
 from .reader import Reader
 from .readings import Absent, Reading
 from .results import MetricFacts, StimulusFacts
@@ -35,26 +38,35 @@ def reading_of(name: str) -> Reading:
     return reading
 
 
-def metric_facts(name: str) -> MetricFacts:
-    """What the report and a baseline need to know of a metric."""
+def metric_facts(name: str, folder: Path | None = None) -> MetricFacts:
+    """What the report and a baseline need to know of a metric. Only with a `folder` may it be module:name."""
     if name in METRICS:
         return MetricFacts(
             **{key: getattr(METRICS[name], key) for key in ("label", "unit", "meaning", "floor", "ratio")}
         )
+    if plugin := find_metric(name, folder):
+        return facts_of(plugin)
     if "." not in name:
-        raise unknown("metric", name, METRICS)
+        raise unknown("metric", name, [*METRICS, *installed("metric")])
     unit = reading_of(name).unit
     return MetricFacts(label=name, unit=unit, meaning="", floor=_READING_FLOORS.get(unit, 0.01), lower_is_better=False)
 
 
 def values_of(
-    analysis: Analysis, names: Sequence[str], stimulus: StimulusFacts, band_hz: Band, tail_s: Band | None
+    analysis: Analysis,
+    names: Sequence[str],
+    stimulus: StimulusFacts,
+    band_hz: Band,
+    tail_s: Band | None,
+    plugins: Mapping[str, Plugin],
 ) -> Scores:
     """All of them that one capture gives, and perhaps more."""
     groups = {METRICS[name].group for name in names if name in METRICS}
     scores = scores_of(analysis, groups, band_hz, tail_s) if groups else Scores()  # the truth takes time
     reader = Reader(analysis, stimulus, band_hz)
-    for name in (name for name in names if name not in METRICS):
+    for name, plugin in plugins.items():
+        scores |= score_with(name, plugin, analysis, band_hz)
+    for name in (name for name in names if name not in METRICS and name not in plugins):
         try:
             scores.values[name] = reader.read(reading_of(name))
         except Absent as reason:

@@ -6,12 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from ..analysis import Estimate, Harmonics, Method, Turns
+from ..analysis.answers import checked
 from ..analysis.tables import masked
 from ..analysis.trust import examine
 from ..core import Capture, Signal
 from ..core.arrays import excerpt, power_db
+from ..core.plugins import guarded, plugin_of
 from ..sim import Truth, VirtualDevice
 from .devices import Inputs
+from .plugins.estimator import Estimator
 from .processing import Processed, Processor
 from .results import StimulusFacts
 
@@ -24,6 +27,17 @@ class Plan:
     turns: Turns
     inputs: Inputs
     processor: Processor
+    estimator: Estimator | None = None  # a user's, in place of the method's own
+
+    def estimate(self, capture: Capture) -> Estimate:
+        """Nothing of ours diagnoses or repairs for a user's estimator."""
+        if self.estimator and self.method:
+            return self.estimator.estimate(capture, self.method)
+        if plugin := plugin_of(self.method):
+            with guarded(plugin.name):
+                estimate = examine(capture, self.method, repair=self.processor.options.repairs)
+                return checked(estimate, capture.recording, capture.recording.channels)
+        return examine(capture, self.method, repair=self.processor.options.repairs)
 
 
 class Analysis:
@@ -32,7 +46,7 @@ class Analysis:
     def __init__(self, plan: Plan, capture: Capture, device: object = None) -> None:
         self.plan, self.capture = plan, plan.turns.fold(capture)
         self.inputs, self._reference = plan.inputs.numbers(capture)
-        self._raw = examine(self.capture, plan.method, repair=plan.processor.options.repairs)
+        self._raw = plan.estimate(self.capture)
         estimate = plan.processor.corrected(self._raw, self.inputs, self._reference, card=True)
         self.measured = Processed(estimate, plan.processor, list(estimate.notes))
         self._truths: list[Truth] = []

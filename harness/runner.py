@@ -3,15 +3,16 @@
 import hashlib
 import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 
 from ..core import Capture, Device, InputError
 from ..core.errors import blame
 from ..core.files import writing
+from ..core.plugins import PluginError
 from ..sim import Rig
-from . import workers
+from . import cluster, workers
 from .conclusion import case_folder, conclude
 from .devices import open_device
 from .folder import ResultFolder
@@ -36,17 +37,21 @@ class Runner:
     on_trial: Callable[[str], None] = lambda _: None
     say: Callable[[str], None] = lambda _: None
     gate: Gate | None = None
+    scheduler: str | None = None  # the address of a Dask cluster
+    _refused: bool = False  # whether a trial met bad input
     _notes: list[str] = field(default_factory=list)
 
     def run(self) -> Run:
         """The result, written but not yet in place. If it is cut short, what was done stays for the next run."""
+        if self.scheduler is not None and (self.jobs > 1 or not self.scheduler.strip()):
+            raise InputError("give --scheduler an address, such as tcp://HOST:8786, and leave --jobs out")
         for scenario in self.scenarios:  # so that a bad rig is refused before the first trial, not after an hour
             self._prepare(scenario)
         with closing(self._journal()) as journal:
             try:
                 self._run_trials(journal)
-            except BaseException as error:
-                self._abandon(journal, error)
+            except BaseException:
+                self._abandon(journal)
                 raise
             result = conclude(self.scenarios, journal, self._notes, self.gate)
             return write_run(self.folder, result, self.scenarios, journal)
@@ -61,18 +66,22 @@ class Runner:
 
     def _journal(self) -> Journal:
         parts = [
-            (s.case, s.definition, s.metrics, s.stored, s.explain, scenario.facts.seed, scenario.facts.seeds)
+            (
+                (s.case, s.definition, s.metrics, s.stored, s.explain, scenario.facts.seed, scenario.facts.seeds),
+                (s.options, s.rival and s.rival.definition, [code.digest for code in s.code]),
+            )
             for scenario, s in self._setups
         ]
-        fingerprint = hashlib.sha256(repr([version("sweeprig"), parts]).encode()).hexdigest()
+        versions = [version(name) for name in ("sweeprig", "numpy", "scipy")]
+        fingerprint = hashlib.sha256(repr([versions, parts]).encode()).hexdigest()
         journal = Journal(self.folder.location, fingerprint)
         if journal.matches:
             return journal
         journal.close()
         if not self.folder.overwrite:
             raise InputError(
-                f"{self.folder.location} holds another run, which was not finished. Run that one again to finish it, "
-                "choose another folder, or add --overwrite"
+                f"{self.folder.location} holds another run, which was not finished: its scenario, options or code "
+                "differ. Run that one again to finish it, choose another folder, or add --overwrite"
             )
         self.folder.discard_unfinished()
         return Journal(self.folder.location, fingerprint)
@@ -101,16 +110,24 @@ class Runner:
                     yield Trial(setup, scenario.facts.seed + place, first=place == 0)
 
     def _outcomes(self, trials: Iterator[Trial]) -> Generator[tuple[Trial, Outcome], None, None]:
-        if self._on_hardware:
-            yield from workers.in_this_process(trials, self._record)
-        elif self.jobs > 1:
-            yield from workers.in_processes(trials, self.jobs)
-        else:
-            yield from workers.in_this_process(trials)
+        try:
+            if self._on_hardware:
+                if self.scheduler or self.jobs > 1:
+                    self.say("Trials on a soundcard run here, one at a time.")
+                yield from workers.in_this_process(trials, self._record)
+            elif self.scheduler:
+                yield from cluster.on_cluster(trials, self.scheduler, self.say)
+            elif self.jobs > 1:
+                yield from workers.in_processes(trials, self.jobs)
+            else:
+                yield from workers.in_this_process(trials)
+        except InputError:
+            self._refused = True
+            raise
 
-    def _abandon(self, journal: Journal, error: BaseException) -> None:
+    def _abandon(self, journal: Journal) -> None:
         """Bad input will be mended, which makes it another run. A soundcard's captures stay in any case."""
-        if (self.folder.location / "captures").exists() or (len(journal) and not isinstance(error, InputError)):
+        if (self.folder.location / "captures").exists() or (len(journal) and not self._refused):
             again = f"To go on, run the same command with --out {self.folder.path}"
             print(f"sweeprig: {len(journal)} trial(s) are kept in {self.folder.location}. {again}", file=sys.stderr)
         else:
@@ -127,7 +144,7 @@ class Runner:
     def _prepare(self, scenario: Scenario) -> None:
         for name, setup in {setup.case.rig: setup for setup in scenario.setups}.items():
             if isinstance(setup.device, Rig):
-                with blame(f"rig {name!r}"):
+                with blame(f"rig {name!r}"), suppress(PluginError):  # that fails its own trials
                     open_device(setup.device, rate=scenario.facts.rate, options=setup.options)
             else:
                 with open_device(setup.device, rate=scenario.facts.rate, options=setup.options) as device:

@@ -11,7 +11,7 @@ from ..analysis.methods import METHODS
 from ..core import InputError, Signal, read_audio
 from ..core.errors import blame
 from ..core.files import FORMAT, read_table, write_json
-from ..core.model import choose
+from ..core.plugins import choose_model, guarded, is_reference, plugin_of
 
 _PCM_STEP = 2.0**-15
 
@@ -30,6 +30,17 @@ def describe(method: Method) -> dict[str, Any]:
     return {"kind": method.kind, **method.model_dump(mode="json")}
 
 
+def stimulus_of(method: Method) -> Signal:
+    """A method's stimulus. If it is a plugin's, so is any failure."""
+    if (plugin := plugin_of(method)) is None:
+        return method.stimulus()
+    with guarded(plugin.name):
+        stimulus = method.stimulus()
+        if (stimulus.channels, stimulus.rate) != (1, method.rate) or not stimulus.samples.any():
+            raise InputError(f"its stimulus is {stimulus}, and must be one channel that sounds, at {method.rate} Hz")
+    return stimulus
+
+
 def parameters_path(wav: Path) -> Path:
     """sweep.wav has its parameters in sweep.wav.json."""
     return wav.with_name(f"{wav.name}.json")
@@ -46,12 +57,12 @@ def read_stimulus(wav: Path, channel: int | None = None) -> Played:
     if channel and channel > signal.channels:
         raise InputError(f"{wav}: --stimulus-channel is {channel}, and it has {signal.channels} channel(s)")
     method, turns = _parameters(path, notes)
-    if method and not channel and _alike(turns.spread(method.stimulus()), signal):
+    if method and not channel and _alike(turns.spread(stimulus_of(method)), signal):
         return Played(signal, method, turns, [])
     with blame(wav):
         chosen = Signal(signal.samples[channel - 1], signal.rate) if channel else signal
         signal = Signal(one_channel(chosen, remedy="Choose one with --stimulus-channel"), signal.rate)
-    if method and not _alike(method.stimulus(), signal):
+    if method and not _alike(stimulus_of(method), signal):
         method, notes = None, [f"{path.name} describes another signal than {wav.name}, and was ignored."]
     return Played(signal, method, Turns(), notes)
 
@@ -67,7 +78,13 @@ def _parameters(path: Path, notes: list[str]) -> tuple[Method | None, Turns]:
         if isinstance(source := method.get("file"), str) and not Path(source).is_file():
             notes.append(f"{path.name} names {source}, which is gone, so the stimulus was analysed without its method.")
             return None, Turns()
-        return choose("method", method.pop("kind", ""), METHODS)(**method), Turns(**turns)
+        if is_reference(kind := str(method.pop("kind", ""))):  # the file may come from anyone
+            notes.append(
+                f"{path.name} names the code {kind}, which is never run from such a file, so the stimulus was "
+                "analysed without its method. To use it, give it as --method with the stimulus options."
+            )
+            return None, Turns()
+        return choose_model("method", kind, METHODS, Method, None)(**method), Turns(**turns)
 
 
 def _alike(own: Signal, stimulus: Signal) -> bool:

@@ -9,11 +9,12 @@ from typing import Any
 
 from ..analysis import Method
 from ..analysis.scoring_parts import unscored
-from ..core import Capture, Device, Finding, InputError, Signal
+from ..core import Capture, Device, Finding, InputError, Signal, SweeprigError
 from ..core.arrays import amplitude
 from ..core.errors import blame
 from ..core.levels import levels
-from ..sim import Rig, VirtualDevice
+from ..core.plugins import PluginError
+from ..sim import VirtualDevice
 from ..sim.stage import Fault
 from .devices import open_device
 from .folder import ResultFolder
@@ -22,8 +23,9 @@ from .metrics import values_of
 from .plan import Analysis, Plan
 from .results import StimulusFacts, TrialMetrics
 from .scenario import Setup
-from .scenario.rigs import changed, drawn
+from .scenario.rigs import drawn
 from .scores import difference, scores_of
+from .stimulus_file import stimulus_of
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def drive(setup: Setup, seed: int) -> Drive:
     key = (setup.definition, method)
     if found := [driven for known, driven in _latest[:] if known == key]:
         return found[0]
-    stimulus = method.stimulus()
+    stimulus = stimulus_of(method)
     now = levels(stimulus)
     change_db = level_db - (now.true_peak_db if setup.equal == "peak" else now.rms_db)
     if now.peak_db + change_db > 1e-9:
@@ -92,15 +94,24 @@ def drive(setup: Setup, seed: int) -> Drive:
 
 
 def run_trial(trial: Trial, record: Record = play) -> Outcome:
-    """Play, estimate and score."""
-    with blame(trial.setup.case.title):
-        return _run(trial, record)
+    """Play, estimate and score. Bad input and a device's fault end the run, and anything else this trial alone."""
+    try:
+        with blame(trial.setup.case.title):
+            return _run(trial, record)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, SweeprigError) and not isinstance(error, PluginError):
+            raise
+        return failure(trial, error)
 
 
 def failure(trial: Trial, error: BaseException) -> Outcome:
     """The outcome of a trial that could not be finished. All its metrics are missing, so its checks fail."""
-    absent = dict.fromkeys(trial.setup.metrics, f"the trial failed with {type(error).__name__}")
-    metrics = TrialMetrics(case=trial.setup.case, seed=trial.seed, stimulus=None, values={}, absent=absent, failed=True)
+    setup, cause = trial.setup, error.__cause__ if isinstance(error, PluginError) else None
+    name = type(error if cause is None or isinstance(cause, InputError) else cause).__name__
+    absent, draws = dict.fromkeys(setup.metrics, f"the trial failed with {name}"), drawn(setup.draw, trial.seed)
+    metrics = TrialMetrics(
+        case=setup.case, seed=trial.seed, drawn=draws, stimulus=None, values={}, absent=absent, failed=True
+    )
     return Outcome(metrics, traceback="".join(traceback.format_exception(error)))
 
 
@@ -115,12 +126,15 @@ def _run(trial: Trial, record: Record) -> Outcome:
 
         analysis = analysed(setup, driven)
         estimate = analysis.measured.estimate
-        scores = values_of(analysis, setup.metrics, driven.facts, setup.band_hz, setup.tail_s)
+        scores = values_of(analysis, setup.metrics, driven.facts, setup.band_hz, setup.tail_s, setup.scorers)
         if "repeatability_db" in setup.metrics:
             scores |= difference("repeatability", analysed(setup, driven).measured.estimate, estimate, setup.band_hz)
         if setup.rival:
-            other = analysed(setup.rival, drive(setup.rival, trial.seed)).measured.estimate
-            scores |= difference("agreement", estimate, other, setup.band_hz)
+            try:
+                other = analysed(setup.rival, drive(setup.rival, trial.seed)).measured.estimate
+                scores |= difference("agreement", estimate, other, setup.band_hz)
+            except PluginError:  # which its own trial reports
+                scores |= unscored("agreement", "the other method failed", has_truth=True)
         elif "agreement_db" in setup.metrics:
             scores |= unscored("agreement", "the scenario has no other method", has_truth=True)
     values, absent = ({name: found[name] for name in setup.metrics if name in found} for found in vars(scores).values())
@@ -146,7 +160,10 @@ def _files(trial: Trial, analysis: Analysis, driven: Drive) -> dict[str, bytes]:
     with tempfile.TemporaryDirectory() as name:
         folder = ResultFolder(Path(name), overwrite=False)
         scoring: dict[str, Any] = {"band_hz": setup.band_hz, "tail_s": setup.tail_s, "stimulus": driven.facts}
-        folder.write(store(folder, analysis, source=setup.case.title, seed=trial.seed, **scoring))
+        result = store(folder, analysis, source=setup.case.title, seed=trial.seed, **scoring)
+        if estimator := setup.plan.estimator:
+            result = result.model_copy(update={"method": (result.method or {}) | estimator.described})
+        folder.write(result)
         return {path.name: path.read_bytes() for path in sorted(Path(name).iterdir())}
 
 
@@ -164,5 +181,5 @@ def _causes_db(trial: Trial, driven: Drive, faults: Collection[Fault]) -> dict[s
 
 def _opened(trial: Trial, without: Collection[Fault] = ()) -> Device:
     setup = trial.setup
-    spec = changed(setup.device, drawn(setup.draw, trial.seed)) if isinstance(setup.device, Rig) else setup.device
+    spec = setup.device_for(trial.seed)
     return open_device(spec, rate=setup.method.rate, seed=trial.seed, options=setup.options, without=without)

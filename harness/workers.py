@@ -2,19 +2,30 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 
 from threadpoolctl import threadpool_limits
 
+from ..core import SweeprigError
+from ..core.plugins import Plugin, PluginError
 from .trial import Outcome, Record, Trial, failure, play, run_trial
 
-_WAITING = 4  # trials for each process, so that none idles and memory does not grow
+WAITING = 4  # trials for each process, so that none idles and memory does not grow
+
+# It runs trials, one at a time if told so, until a process dies. Then it returns those that may have killed it.
+Attempt = Callable[[Iterator[Trial], bool], Generator[tuple[Trial, Outcome], None, list[Trial]]]
+
+
+class WorkerError(SweeprigError):
+    """The processes that run the trials cannot be used. The finished trials are kept."""
 
 
 def in_this_process(trials: Iterable[Trial], record: Record = play) -> Iterator[tuple[Trial, Outcome]]:
@@ -25,25 +36,48 @@ def in_this_process(trials: Iterable[Trial], record: Record = play) -> Iterator[
 
 
 def in_processes(trials: Iterable[Trial], jobs: int) -> Iterator[tuple[Trial, Outcome]]:
-    """In any order. A trial that kills its process fails alone."""
+    """In any order."""
+    return surviving(trials, partial(_until_broken, jobs))
+
+
+def surviving(trials: Iterable[Trial], attempt: Attempt) -> Iterator[tuple[Trial, Outcome]]:
+    """A trial that kills its process fails alone, and one that only died with it runs again."""
     waiting = iter(trials)
-    while suspects := (yield from _until_broken(waiting, jobs)):
-        for trial in suspects:
-            if (yield from _until_broken(iter([trial]), 1)):
-                yield (
-                    trial,
-                    failure(trial, ChildProcessError("the trial's process died, by a crash or for lack of memory")),
-                )
+    while suspects := (yield from attempt(waiting, False)):
+        left = iter(suspects)
+        while guilty := (yield from attempt(left, True)):
+            error = ChildProcessError("the trial's process died, by a crash or for lack of memory")
+            yield guilty[0], failure(guilty[0], error)
 
 
-def _until_broken(trials: Iterator[Trial], jobs: int) -> Generator[tuple[Trial, Outcome], None, list[Trial]]:
-    """It returns the trials that were under way when a process died."""
+def require_same(plugins: Iterable[Plugin]) -> None:
+    """One run never mixes two versions of an installed plugin."""
+    for plugin in plugins:
+        try:
+            plugin.load()
+        except PluginError as error:
+            raise WorkerError(f"a worker cannot load {plugin.name}: {error}. Install it on every worker") from None
+        if not plugin.same_here():
+            raise WorkerError(
+                f"a worker has other code for {plugin.name} than this run began with. "
+                "Install one version everywhere, and restart the workers"
+            )
+
+
+def plugins_of(trial: Trial) -> list[Plugin]:
+    """Those that a process must load before it can read the trial."""
+    return [code for code in trial.setup.code if isinstance(code, Plugin)]
+
+
+def _until_broken(
+    jobs: int, trials: Iterator[Trial], alone: bool
+) -> Generator[tuple[Trial, Outcome], None, list[Trial]]:
     running: dict[Future[Outcome], Trial] = {}
-    with _pool(jobs) as pool:
+    with _pool(1 if alone else jobs) as pool:
         while True:
-            for trial in islice(trials, _WAITING * jobs - len(running)):
+            for trial in islice(trials, (1 if alone else WAITING * jobs) - len(running)):
                 try:
-                    running[pool.submit(run_trial, trial)] = trial
+                    running[pool.submit(_work, plugins_of(trial), pickle.dumps(trial))] = trial
                 except BrokenProcessPool:
                     return [*running.values(), trial]
             if not running:
@@ -54,6 +88,11 @@ def _until_broken(trials: Iterator[Trial], jobs: int) -> Generator[tuple[Trial, 
                 yield running.pop(future), future.result()
 
 
+def _work(plugins: list[Plugin], trial: bytes) -> Outcome:
+    require_same(plugins)
+    return run_trial(pickle.loads(trial))
+
+
 @contextmanager
 def _pool(jobs: int) -> Iterator[ProcessPoolExecutor]:
     others = set(multiprocessing.active_children())
@@ -62,7 +101,7 @@ def _pool(jobs: int) -> Iterator[ProcessPoolExecutor]:
         yield pool
     except BaseException:  # a trial may run for minutes, and nothing waits for it
         for process in set(multiprocessing.active_children()) - others:
-            process.terminate()
+            process.kill()
         raise
     finally:
         pool.shutdown(cancel_futures=True)

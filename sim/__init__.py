@@ -1,5 +1,6 @@
 """Virtual rigs, and the truth about them."""
 
+from .custom import CustomDistortion, CustomFilter
 from .device import VirtualDevice
 from .rig import Rig, load_rig
 from .stages.clicks import Clicks
@@ -36,6 +37,8 @@ __all__ = [
     "ClockDrift",
     "ClockWander",
     "Crossover",
+    "CustomDistortion",
+    "CustomFilter",
     "Dac",
     "DcOffset",
     "Delay",

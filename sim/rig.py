@@ -10,7 +10,8 @@ from pydantic import Field, field_validator
 from ..core.builtin import locate
 from ..core.errors import InputError, blame, unknown
 from ..core.files import FORMAT, read_table
-from ..core.model import Decibels, Model, Positive, choose
+from ..core.model import Decibels, Model, Positive
+from ..core.plugins import choose_model
 from .stage import Stage
 from .stages import KINDS
 
@@ -84,7 +85,7 @@ def _stage(table: dict[str, Any], number: int, folder: Path) -> Stage:
     with blame(f"stage {number}"):
         if "kind" not in values:
             raise InputError(f"the key 'kind' is missing (it has {', '.join(values) or 'no key'})")
-        kind = choose("kind", values.pop("kind"), KINDS)
+        kind = choose_model("stage", values.pop("kind"), KINDS, Stage, folder, what="kind")
     with blame(f"stage {number} ({values.get('name', kind.kind)})"):
         return kind(**values)
 

@@ -3,9 +3,11 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound="Model")
 
 _METAVARS = {"hz": "HZ", "s": "SECONDS", "db": "DB"}
+_SWITCHES = ("--json", "--overwrite", "--no-", "--help", "-h")
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,14 @@ class Group:
     panel: str
     source: str
 
-    def models(self) -> Mapping[str, type["Model"]]:
-        """The models, by name."""
+    def models(self, words: Sequence[str] = ()) -> Mapping[str, type["Model"]]:
+        """The models, by name. If the command line's `words` choose a plugin's method, that is the only one."""
         module, _, name = self.source.partition(":")
         found = getattr(import_module(module, __package__), name)
-        return found if isinstance(found, Mapping) else {name: found}
+        if not isinstance(found, Mapping):
+            return {name: found}
+        chosen = _plugin_among(words, found)
+        return {chosen: _method_class(chosen)} if chosen else found
 
 
 def flag(key: str) -> str:
@@ -42,14 +48,16 @@ def flag(key: str) -> str:
     return "--" + re.sub(r"_(hz|s|db)$", "", key).replace("_", "-")
 
 
-def with_groups(command: Callable[..., Any], *, load: bool) -> Callable[..., Any]:
+def with_groups(command: Callable[..., Any], *, load: bool, words: Sequence[str] | None = None) -> Callable[..., Any]:
     """Turn each group among a command's parameters into its options. That imports much, so it waits for `load`."""
     parameters = list(inspect.signature(command).parameters.values())
     groups = {p.name: m for p in parameters for m in getattr(p.annotation, "__metadata__", ()) if isinstance(m, Group)}
     parameters = [parameter for parameter in parameters if parameter.name not in groups]
     own, keys = {parameter.name for parameter in parameters}, {}
     for name, group in groups.items():
-        added = [parameter for parameter in (_parameters(group) if load else []) if parameter.name not in own]
+        added = _parameters(group, sys.argv[1:] if words is None else words) if load else []
+        added = [parameter for parameter in added if parameter.name not in own & {"seed"}]  # the command's serves
+        _refuse_twice(parameters + added)
         keys[name] = [parameter.name for parameter in added]
         parameters += added
 
@@ -82,9 +90,8 @@ def build_method(name: str, options: dict[str, Any], seed: int) -> "Method":
     """The method that a name and its options stand for."""
     from ...analysis.methods import METHODS
     from ...core import InputError
-    from ...core.model import choose
 
-    kind = choose("method", name, METHODS)
+    kind = _method_class(name)
     for key in options:
         if key not in kind.model_fields:
             takers = ", ".join(other for other, method in METHODS.items() if key in method.model_fields)
@@ -94,10 +101,41 @@ def build_method(name: str, options: dict[str, Any], seed: int) -> "Method":
     return build(kind, options | ({"seed": seed} if "seed" in kind.model_fields else {}))
 
 
-def _parameters(group: Group) -> list[inspect.Parameter]:
+def _method_class(name: str) -> type["Method"]:
+    from ...analysis import Method
+    from ...analysis.methods import METHODS
+    from ...core.plugins import choose_model
+
+    return choose_model("method", name, METHODS, Method, Path())
+
+
+def _plugin_among(words: Sequence[str], built_in: Mapping[str, Any]) -> str | None:
+    """The plugin that a command line names as its method. No other is imported, so none can slow or break it."""
+    from ...core.plugins import installed, is_reference
+
+    parts = [part for word in words for part in (word.split("=", 1) if word.startswith("--") else [word])]
+    for before, word in pairwise(parts):
+        bare = parts[0] in ("measure", "generate") and (not before.startswith("-") or before.startswith(_SWITCHES))
+        if before == "--method" or bare:
+            if word.lower() in built_in:
+                return None
+            if is_reference(word) or word.lower() in installed("method"):
+                return word
+    return None
+
+
+def _refuse_twice(parameters: Sequence[inspect.Parameter]) -> None:
+    names = [parameter.name for parameter in parameters]
+    if twice := [name for name in names if names.count(name) > 1]:
+        from ...core import InputError
+
+        raise InputError(f"the method's key {twice[0]} is also an option of this command. Rename it in the plugin")
+
+
+def _parameters(group: Group, words: Sequence[str]) -> list[inspect.Parameter]:
     from ..catalogue import explain
 
-    models, parameters = group.models(), []
+    models, parameters = group.models(words), []
     for key in dict.fromkeys(key for model in models.values() for key in model.model_fields):
         fields = {name: model.model_fields[key] for name, model in models.items() if key in model.model_fields}
         texts: dict[str, list[str]] = {}

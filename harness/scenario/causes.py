@@ -17,7 +17,11 @@ def methods_without(cause: Cause, methods: list[MethodEntry]) -> list[MethodEntr
         own = {}
         for key, value in keys.items():
             bare = key.removeprefix(f"{entry.name}.")
-            if bare in (*entry.kind.model_fields, "repair") or bare.partition(".")[0] in ("analysis", "channels"):
+            if bare in (*entry.kind.model_fields, "repair") or bare.partition(".")[0] in (
+                "analysis",
+                "channels",
+                "arguments",
+            ):
                 own[bare] = value
                 used.add(key)
         changed_methods.append(replace(entry, forced=own))

@@ -14,13 +14,14 @@ from ...sim import Rig
 from ...sim.rig import rig_to_table
 from ..claims import Claims
 from ..metrics import metric_facts
+from ..plugins.metric import find_metric
 from ..results import Case, ScenarioFacts
 from ..scores import scoring_band
 from ..selection import matching
 from .causes import methods_without, rigs_without
 from .file import Cause, Claim, Group, Keys, ScenarioFile, flattened
 from .methods import MethodEntry, method_entries
-from .rigs import RigEntry, rig_entries, with_shared
+from .rigs import RigEntry, drawn_files, rig_entries, with_shared
 from .setup import Setup
 
 _DEEPEST = 8  # groups within groups
@@ -98,7 +99,11 @@ def _load(
         f"{path.stem}-without-{number}" if cause else path.stem,
         file.seed if overrides.seed is None else overrides.seed,
     )
-    seeds, own, methods = overrides.seeds or file.seeds, rig_entries(file, path.parent), method_entries(file)
+    seeds, own, methods = (
+        overrides.seeds or file.seeds,
+        rig_entries(file, path.parent),
+        method_entries(file, path.parent),
+    )
     _check_names(file, own, methods)
     rigs = with_shared(own, file, strict=bool(own))
     if isinstance(overrides.device, Rig):
@@ -110,13 +115,16 @@ def _load(
         raise InputError(f"it has {count} trials, and the limit is {MAX_TRIALS}. Use fewer seeds or values")
     with blame("band_hz"):
         check_band(band_hz := file.band_hz or scoring_band(None, file.rate), file.rate)
-    declared = {each: metric_facts(each) for each in (*file.metrics, *(check.metric for check in file.check))}
+    declared = {
+        each: metric_facts(each, path.parent) for each in (*file.metrics, *(check.metric for check in file.check))
+    }
     if cause:
         methods = methods_without(cause, methods)
     setups = list(_setups(name, path.parent, file, rigs, methods, overrides, band_hz, tuple(declared)))
     setups = _completed(setups, file, seeds, narrowed=bool(overrides.device), ablated=bool(cause))
     if cause:
         setups = rigs_without(cause, setups)
+    setups = _with_plugins(setups, path.parent)
     if overrides.cases:
         if max(overrides.cases) > len(setups):
             raise InputError(f"--case is {max(overrides.cases)}, and it has {len(setups)} cases")
@@ -153,7 +161,7 @@ def _setups(
     """By rig, its varied keys, level, method and its varied keys."""
     plans = [(entry, *variant) for entry in methods for variant in entry.variants(file.rate, folder, overrides.keys)]
     devices: list[tuple[str, Keys, Rig | str, Keys]] = [
-        (entry.rig.name, conditions, rig, entry.draw) for entry in rigs for conditions, rig in entry.variants()
+        (entry.rig.name, conditions, rig, entry.draw) for entry in rigs for conditions, rig in entry.variants(folder)
     ]
     if isinstance(overrides.device, str):
         devices = [(overrides.device, {}, overrides.device, {})]
@@ -175,7 +183,8 @@ def _setups(
             kept |= {indices[at] for at in matching([rows[index][0] for index in indices], only)}
     for number, index in enumerate(sorted(kept), 1):
         case, _, parts = rows[index]
-        yield Setup(case, number, *parts, file.equal, band_hz, file.tail_s, metrics, file.explain)
+        files = drawn_files(parts[1], folder)
+        yield Setup(case, number, *parts, file.equal, band_hz, file.tail_s, metrics, file.explain, drawn_files=files)
 
 
 def _completed(setups: list[Setup], file: ScenarioFile, seeds: int, *, narrowed: bool, ablated: bool) -> list[Setup]:
@@ -198,6 +207,14 @@ def _completed(setups: list[Setup], file: ScenarioFile, seeds: int, *, narrowed:
         if metrics or not ablated:
             completed.append(replace(setup, metrics=metrics, stored=index in plotted, rival=rival))
     return completed
+
+
+def _with_plugins(setups: list[Setup], folder: Path) -> list[Setup]:
+    names = dict.fromkeys(name for setup in setups for name in setup.metrics)
+    found = {name: plugin for name in names if (plugin := find_metric(name, folder))}
+    for name in (name for name in names if name not in found):  # a claim may name one that does not exist
+        metric_facts(name)
+    return [replace(s, scorers={name: found[name] for name in s.metrics if name in found}) for s in setups]
 
 
 def _check_names(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodEntry]) -> None:

@@ -10,14 +10,16 @@ from typing import Any
 from ...analysis import Method, Turns
 from ...analysis.methods import METHODS
 from ...core.errors import InputError, blame, unknown
-from ...core.model import Model, choose
+from ...core.model import Model
+from ...core.plugins import choose_model
 from ..devices import DeviceOptions, Inputs
 from ..plan import Plan
+from ..plugins.estimator import Estimator, EstimatorKeys
 from ..processing import Processing, Processor
 from .file import Keys, ScenarioFile, flattened, value_lists
 
 _SET_BY_SCENARIO = ("rate", "level_db")
-_SECTIONS = ("channels", "analysis")
+_SECTIONS = ("channels", "analysis", "arguments")
 
 
 @dataclass(frozen=True)
@@ -45,16 +47,23 @@ class MethodEntry:
                 keys["analysis.repair"] = keys.pop("repair")
             with blame(f"method {self.name!r}"):
                 own = {key: value for key, value in keys.items() if key.partition(".")[0] not in _SECTIONS}
+                replacing = [key for key in own if key in EstimatorKeys.model_fields]
+                theirs = {key: own.pop(key) for key in replacing if key not in self.kind.model_fields}
+                theirs |= {"arguments": arguments} if (arguments := _section(keys, "arguments")) else {}
+                estimator = Estimator.of(EstimatorKeys(**theirs), folder) if theirs else None
                 method = self.kind(rate=rate, **_with_paths(self.kind, own, folder))
             with blame("channels"):
                 turns, options = _channels(_section(keys, "channels"), _section(given, "channels"))
             with blame("analysis"):
                 analysis = _with_paths(Processing, _section(keys, "analysis"), folder) | _section(given, "analysis")
+                analysis |= {"repair": False} if estimator else {}
                 processor = Processor(Processing(**analysis), rate)
-            yield varied, Plan(method, turns, options, processor), options, "seed" in own
+                if estimator and "kernels" in (processor.options.export or ()):
+                    raise InputError(f"the kernels come from our own estimator, and {self.name!r} has another")
+            yield varied, Plan(method, turns, options, processor, estimator), options, "seed" in own
 
 
-def method_entries(file: ScenarioFile) -> list[MethodEntry]:
+def method_entries(file: ScenarioFile, folder: Path) -> list[MethodEntry]:
     """Each table's own keys come first, and then those that the file gives to all."""
     with blame("stimulus"):
         shared, shared_vary = _split({"channels": file.channels, "analysis": file.analysis} | file.stimulus)
@@ -68,11 +77,21 @@ def method_entries(file: ScenarioFile) -> list[MethodEntry]:
             fixed, vary = _split(table)
             if "kind" not in fixed:
                 raise InputError(f"the key 'kind' is missing (it has {', '.join(table) or 'no key'})")
-            kind = choose("method", fixed.pop("kind"), METHODS)
-        name = str(fixed.pop("name", kind.kind))
+            kind = choose_model("method", fixed.pop("kind"), METHODS, Method, folder)
+            asked = [each for key in ("repair", "analysis.repair") for each in (fixed.get(key), *vary.get(key, ()))]
+            if any(asked) and {"estimator", "command"} & {*fixed, *vary}:
+                raise InputError("repair goes with our own estimators. Another is scored exactly as it answers")
+        name = str(fixed.pop("name", _default_name(kind, fixed)))
         vary = {key: values for key, values in shared_vary.items() if key not in fixed} | vary
         entries.append(MethodEntry(name, kind, shared | fixed, vary, flattened(only)))
     return entries
+
+
+def _default_name(kind: type[Method], keys: Keys) -> str:
+    """Such as ess+deconvolve, so that it can stand beside ess."""
+    if "estimator" in keys:
+        return f"{kind.kind}+{str(keys['estimator']).rpartition(':')[2]}"
+    return f"{kind.kind}+command" if "command" in keys else kind.kind
 
 
 def _split(table: Keys) -> tuple[Keys, dict[str, list[Any]]]:

@@ -60,17 +60,34 @@ class RigEntry:
         """Of its variants."""
         return math.prod(map(len, self.vary.values()))
 
-    def variants(self) -> Iterator[tuple[Keys, Rig]]:
+    def variants(self, folder: Path) -> Iterator[tuple[Keys, Rig]]:
         """Each combination of the varied keys, with its rig."""
         for values in itertools.product(*self.vary.values()):
             conditions = dict(zip(self.vary, values, strict=True))
             with blame(f"rig {self.rig.name!r}"):
-                yield conditions, changed(self.rig, conditions)
+                yield conditions, changed(self.rig, located(conditions, folder))
 
 
 def drawn(draws: Mapping[str, Draw], seed: int) -> Keys:
     """The values for one seed. They depend on the key alone, so that rigs which share it draw alike."""
     return {key: draw.value(generator(seed, "draw", key).random()) for key, draw in draws.items()}
+
+
+def located(keys: Keys, folder: Path) -> Keys:
+    """The files that a scenario names lie beside it."""
+    files = {key: value for key, value in keys.items() if key.endswith(".file") and isinstance(value, str)}
+    return keys | {key: (folder / name).absolute() for key, name in files.items()}
+
+
+def drawn_files(draws: Mapping[str, Draw], folder: Path) -> dict[str, Path]:
+    """Those that may be drawn, by their names in the scenario."""
+    paths = {
+        name: located({key: name}, folder)[key]
+        for key, draw in draws.items()
+        for name in draw.choice or ()
+        if isinstance(name, str)
+    }
+    return {name: path for name, path in paths.items() if isinstance(path, Path)}
 
 
 def stage_names(rig: Rig) -> list[str]:
@@ -134,13 +151,8 @@ def _entry(table: Keys, earlier: Sequence[RigEntry], folder: Path) -> RigEntry:
         base = known.get(how.like.lower()) or load_rig(locate("rig", how.like, folder=folder))
         own = {key: getattr(rig, key) for key in rig.model_fields_set - {"stages"}}
         rig = Rig([*base.stages, *rig.stages], **{"full_scale_spl_db": base.full_scale_spl_db} | own)
-
-    def located(key: str, value: Any) -> Any:
-        return str(folder / value) if key.endswith(".file") and isinstance(value, str) else value
-
-    keys = {key: located(key, value) for key, value in flattened(how.set).items()}
-    vary = {key: [located(key, value) for value in values] for key, values in value_lists(how.vary).items()}
-    return RigEntry(changed(rig, keys, how.without), vary, _draws(how.draw))
+    rig = changed(rig, located(flattened(how.set), folder), how.without)
+    return RigEntry(rig, value_lists(how.vary), _draws(how.draw))
 
 
 def _draws(table: Keys) -> dict[str, Draw]:

@@ -1,0 +1,107 @@
+"""What the contract's tests are made of: slow, obvious references that share nothing with our scoring."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import signal as scipy_signal
+
+from ...analysis import Estimate, Method
+from ...analysis.estimate import Band
+from ...core import Capture, Signal
+from ...core.arrays import Complex, Real
+from ...sim import Rig, VirtualDevice
+from ...sim.stage import Stage
+from ..plugins.estimator import Estimator
+
+Exact = Callable[[Real], Complex]
+
+RATE = 48000
+BAND_HZ = (100, 16000)  # of the short stimuli
+WIRE = 0.005  # the error that Estimate.band_hz allows at any one frequency
+WIRE_DB = 20 * np.log10(WIRE)
+
+
+class Subject:
+    """What is under test."""
+
+    method: ClassVar[type[Method]]
+    keys: ClassVar[Mapping[str, Any]]
+    floor_db: ClassVar[float]
+    stretch: ClassVar[float] = 1
+    estimator: ClassVar[Estimator | None] = None
+    averages: ClassVar[bool] = False
+    states_band: ClassVar[bool] = True  # whether it says where it is valid
+
+    def make(self, duration_s: float = 0.7, **values: Any) -> Method:
+        """The method with these keys."""
+        return self.method(**{"rate": RATE, "duration_s": duration_s * self.stretch, **self.keys, **values})
+
+    def estimate(self, method: Method, capture: Capture) -> Estimate:
+        """By the method's own estimator, or the one that replaces it."""
+        return self.estimator.estimate(capture, method) if self.estimator else method.estimate(capture)
+
+
+def db(ratio: Any) -> float:
+    return float(20 * np.log10(abs(ratio)))
+
+
+def rms(samples: Real) -> float:
+    return float(np.sqrt(np.mean(np.square(samples))))
+
+
+def in_samples(*times_s: float | None) -> tuple[float | None, ...]:
+    return tuple(time_s and time_s * RATE for time_s in times_s)
+
+
+def codes(estimate: Estimate) -> list[str]:
+    return [finding.code for finding in estimate.findings]
+
+
+def spectrum_at(response: Signal, frequencies_hz: Iterable[float]) -> Complex:
+    """The Fourier sum, term by term, on the response's own time axis."""
+    return np.array([response.samples[0] @ np.exp(-2j * np.pi * f * response.times_s) for f in frequencies_hz])
+
+
+def error_db(response: Signal, exact: Exact, band_hz: Band, channel: int = 0) -> float:
+    """The complex error against a function of frequency."""
+    size = 2 ** int(np.ceil(np.log2(max(response.length, response.rate))))
+    f = np.fft.rfftfreq(size, 1 / response.rate)
+    inside = (f >= band_hz[0]) & (f <= band_hz[1])
+    measured = np.fft.rfft(response.samples[channel], size)[inside] * np.exp(-2j * np.pi * f[inside] * response.start_s)
+    true = exact(f[inside])
+    return db(np.linalg.norm(measured - true) / np.linalg.norm(true))
+
+
+def delayed(samples: float, gain: float = 1.0) -> Exact:
+    """The frequency response of a delay."""
+    return lambda f: np.asarray(gain * np.exp(-2j * np.pi * f * samples / RATE))
+
+
+def filtered(b: Any, a: Any) -> Exact:
+    """That of a filter."""
+    return lambda f: np.asarray(scipy_signal.freqz(b, a, f, fs=RATE)[1])
+
+
+def play(method: Method, *stages: Stage) -> Capture:
+    """A capture of a method's stimulus through these stages."""
+    return VirtualDevice(Rig(stages), rate=method.rate).play_record(method.stimulus())
+
+
+def heard(stimulus: Signal, taps: Real | list[float], noise: float = 0.0) -> Capture:
+    """A capture through an FIR filter, made with no virtual rig."""
+    samples = scipy_signal.fftconvolve(stimulus.samples[0], taps)
+    return recorded(stimulus, samples + noise * np.random.default_rng(1).standard_normal(len(samples)))
+
+
+def recorded(stimulus: Signal, samples: ArrayLike) -> Capture:
+    return Capture(Signal(samples, stimulus.rate), stimulus)
+
+
+def reverberation(rt60_s: float) -> Real:
+    """A direct sound at sample 500, and noise that falls by 60 dB in `rt60_s`."""
+    times = np.arange(round(1.5 * rt60_s * RATE)) / RATE
+    taps = 0.01 * np.random.default_rng(2).standard_normal(len(times)) * 10 ** (-3 * times / rt60_s)
+    taps[0] = 0.3
+    return np.pad(taps, (500, 0))

@@ -1,0 +1,48 @@
+"""What every method promises of its stimulus and its keys."""
+
+from typing import Any
+
+import numpy as np
+import pytest
+
+from ...core import InputError
+from .bench import (
+    RATE,
+    Subject,
+    db,
+    play,
+)
+
+
+class Stimulus(Subject):
+    """A method that the command line and a result file can describe."""
+
+    def test_it_explains_itself(self) -> None:
+        method = self.make()
+        assert len(method.explanation) > len(method.summary()) > 0
+        assert all(field.description for field in type(method).model_fields.values())
+
+    def test_the_stimulus_peaks_at_its_level_and_comes_again_from_its_parameters(self) -> None:
+        method = self.make(level_db=-7.5)
+        stimulus = method.stimulus()
+        assert (stimulus.rate, stimulus.channels) == (RATE, 1)
+        assert db(np.abs(stimulus.samples).max()) == pytest.approx(-7.5)
+        assert np.array_equal(type(method)(**method.model_dump(mode="json")).stimulus().samples, stimulus.samples)
+
+    def test_another_stimulus_is_refused(self) -> None:
+        with pytest.raises(InputError, match="Use the method that made the stimulus"):
+            self.make().estimate(play(self.make(repeats=2) if self.averages else self.make(gap_s=2.5)))
+
+    @pytest.mark.parametrize(
+        ("values", "message"),
+        [
+            ({"f2_hz": 24001}, "Nyquist"),
+            ({"f1_hz": 2000, "f2_hz": 1000}, "not below f2"),
+            ({"level_db": 0.1}, "level_db"),
+            ({"duration_s": 0}, "duration"),
+            ({"repeat": 2}, "Did you mean 'repeats'"),
+        ],
+    )
+    def test_impossible_parameters_are_refused(self, values: dict[str, Any], message: str) -> None:
+        with pytest.raises(InputError, match=message):
+            self.make(**values)

@@ -1,0 +1,1 @@
+"""A user's estimators, programs and metrics in a scenario."""

@@ -1,0 +1,110 @@
+"""A user's function or program in place of a method's own estimator."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from ...analysis import Estimate, Method
+from ...analysis.answers import as_estimate, from_time_zero
+from ...core import Capture, InputError
+from ...core.errors import blame, unknown
+from ...core.model import Model
+from ...core.plugins import Plugin, find, guarded, installed
+from .program import Program
+
+_RATES = ("rate", "fs", "sr", "sample_rate", "samplerate", "sampling_rate")
+
+
+class EstimatorKeys(Model):
+    """The keys of a [[method]] table that replace its estimator."""
+
+    estimator: str | None = None
+    command: tuple[str, ...] | None = Field(default=None, min_length=1)
+    timeout_s: float = Field(default=60.0, gt=0, le=1e6)
+    ir_start_s: float = Field(default=0.0, ge=-1e4, le=1e4)
+    arguments: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.estimator is not None and self.command:
+            raise InputError("give estimator or command, not both")
+        if self.estimator is None and not self.command:
+            raise InputError(f"{min(self.model_fields_set)} goes with estimator or command, which is missing")
+        if "timeout_s" in self.model_fields_set and not self.command:
+            raise InputError("timeout_s goes with command. A function cannot be stopped")
+        return self
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """It gets each channel as it was recorded, and is scored exactly as it answers."""
+
+    keys: EstimatorKeys
+    code: Plugin | Program | Callable[..., Any]
+
+    @classmethod
+    def of(cls, keys: EstimatorKeys, folder: Path) -> Self:
+        """Whatever can be told to be wrong without running it is refused here."""
+        if keys.command:
+            with blame("command"):
+                return cls(keys, Program.of(keys.command, keys.arguments, folder, keys.timeout_s))
+        if (plugin := find("estimator", keys.estimator or "", folder)) is None:
+            raise unknown("estimator", keys.estimator or "", [*installed("estimator"), "or module:function"])
+        with blame(f"estimator {plugin.name!r}"):
+            _extras(plugin.load(), keys.arguments, None)
+        return cls(keys, plugin)
+
+    @property
+    def name(self) -> str:
+        """As the scenario has it."""
+        return self.keys.estimator or " ".join(self.keys.command or ())
+
+    @property
+    def described(self) -> dict[str, Any]:
+        """The keys that bear on its answer."""
+        return self.keys.model_dump(mode="json", exclude_defaults=True, exclude={"timeout_s"})
+
+    def estimate(self, capture: Capture, method: Method) -> Estimate:
+        """A reference channel takes the place of the stimulus, unless the method says otherwise."""
+        reference = capture.reference if method.against == "reference" else None
+        stimulus = from_time_zero(reference or capture.played, capture.played)[0]
+        rows, notes = from_time_zero(capture.recording, capture.played), [f"The estimator is {self.name}."]
+        with guarded(self.name):
+            if isinstance(self.code, Program):
+                answers = [self.code.run(row, stimulus, method.rate, notes) for row in rows]
+            else:
+                function = self.code.load() if isinstance(self.code, Plugin) else self.code
+                more, named = _extras(function, self.keys.arguments, method)
+                answers = [function(row, stimulus.copy(), *more, **named) for row in rows]
+            estimate = as_estimate(answers, capture, method._band_hz, self.keys.ir_start_s)
+        return replace(estimate, referenced=bool(reference), notes=(*dict.fromkeys(notes), *estimate.notes))
+
+
+def _extras(function: Any, arguments: dict[str, Any], method: Method | None) -> tuple[list[Any], dict[str, Any]]:
+    """What a function takes after the two arrays. A third parameter that nothing else fills gets the rate."""
+    if not callable(function):
+        raise InputError(f"it is a {type(function).__name__}, and must be a function")
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # compiled
+        return [], arguments
+    rate = method and method.rate
+    offered = dict.fromkeys(_RATES, rate) | {"band_hz": method and method._band_hz, "method": method}
+    others = list(signature.parameters.values())[2:]
+    # With a default, "method" is more likely to mean something of the function's own.
+    wanted = [p for p in others if p.kind != p.POSITIONAL_ONLY and (p.name != "method" or p.default is p.empty)]
+    named = {p.name: offered[p.name] for p in wanted if p.name in offered} | arguments
+    unfilled = [p for p in others[:1] if p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty]
+    more = [rate for p in unfilled if p.name not in named and not named.keys() & set(_RATES)]
+    try:
+        signature.bind(None, None, *more, **named)
+    except TypeError as error:
+        raise InputError(
+            f"it takes {signature}: {error}. It gets the recording and the stimulus, "
+            "then rate, band_hz and method if it names them, and the table `arguments`"
+        ) from None
+    return more, named

@@ -1,0 +1,127 @@
+"""An external program as an estimator: WAV files in and out, and no shell."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from ...core import InputError, Signal, read_audio, write_audio
+from ...core.arrays import Real
+from ...core.errors import unknown
+from ...core.plugins import PluginError
+from ...core.sources import digest_of, module_files
+
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
+_WAVS = ("recording", "stimulus", "response")
+_KEPT = 8000  # bytes, from the end of what it printed
+# It leads the program's process group, and ends it when its input closes: even if sweeprig is killed.
+_WARDEN = "import os; os.read(0, 1); os.killpg(0, 9)"
+
+
+@dataclass(frozen=True)
+class Program:
+    """It runs in `folder`. `files` are those there that its words name, with what a Python script imports."""
+
+    words: tuple[str, ...]
+    arguments: Mapping[str, Any]
+    folder: Path
+    files: tuple[str, ...]
+    timeout_s: float
+    digest: str
+
+    @classmethod
+    def of(cls, words: Sequence[str], arguments: Mapping[str, Any], folder: Path, timeout_s: float) -> Self:
+        """A program that is not there, or a wrong placeholder, is refused."""
+        used, allowed = _PLACEHOLDER.findall(" ".join(words)), [*_WAVS, "rate", "python", *arguments]
+        if strange := [name for name in used if name not in allowed]:
+            raise unknown("placeholder", strange[0], allowed)
+        if missing := [name for name in ("recording", "response", *arguments) if name not in used]:
+            raise InputError(f"no word holds {{{missing[0]}}}. Give a list, with each of the program's words apart")
+        folder, known = folder.absolute(), {**arguments, "python": sys.executable}
+        filled = [_filled(word, known) for word in words]
+        program, contents = _located(filled[0], folder), {}
+        for name in (name for word in filled for name in (word, word.partition("=")[2])):
+            if not Path(name).is_absolute() and os.path.isfile(path := folder / name):  # noqa: PTH113 (never raises)
+                contents[name] = path.read_bytes()
+                beside = module_files(path.parent, path.stem) if path.suffix == ".py" else {}
+                contents |= {str(Path(name).parent / each): content for each, content in beside.items()}
+        files = tuple(contents)
+        for path in (Path(name) for name in (program, *filled[1:]) if Path(name).is_absolute()):
+            with suppress(OSError):
+                contents[str(path)] = path.read_bytes() if path.is_file() else b""
+        return cls(tuple(words), dict(arguments), folder, files, timeout_s, digest_of(contents))
+
+    def run(self, recording: Real, stimulus: Real, rate: int, notes: list[str]) -> Real:
+        """Its response to one channel. What it printed goes into `notes`, or into the error."""
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, tempfile.TemporaryFile() as log:
+            paths = {name: Path(scratch, f"{name}.wav") for name in _WAVS}
+            write_audio(paths["recording"], Signal(recording, rate))
+            write_audio(paths["stimulus"], Signal(stimulus, rate))
+            values = {**self.arguments, **paths, "rate": rate, "python": sys.executable}
+            first, *rest = (_filled(word, values) for word in self.words)
+            try:
+                streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+                with _tree([_located(first, self.folder), *rest], cwd=self.folder, **streams) as process:
+                    status = process.wait(self.timeout_s)
+                problem = f"it exited with status {status}" if status else ""
+            except subprocess.TimeoutExpired:
+                problem = f"it was stopped after timeout_s = {self.timeout_s:g}"
+            except (InputError, OSError) as error:
+                problem = f"it cannot be started: {error}"
+            log.seek(max(log.seek(0, os.SEEK_END) - _KEPT, 0))
+            printed = log.read().decode(errors="replace").strip()
+            try:
+                if problem:
+                    raise InputError(problem)
+                response = read_audio(paths["response"])
+                if (response.channels, response.rate) != (1, rate):
+                    raise InputError(f"it wrote {response}, and must write one channel at {rate} Hz")
+            except InputError as error:
+                raise PluginError(f"{' '.join(self.words)}: {error}. It printed:\n{printed or 'nothing'}") from None
+        notes += [f"The program printed: {printed}"] * bool(printed)
+        return response.samples.ravel()
+
+
+def _filled(word: str, values: Mapping[str, Any]) -> str:
+    return _PLACEHOLDER.sub(lambda found: str(values.get(found[1], found[0])), word)
+
+
+def _located(name: str, folder: Path) -> str:
+    found = shutil.which(str(folder / name)) or (shutil.which(name) if Path(name).name == name else None)
+    if not found:
+        raise InputError(f"{name!r} is no program in {folder} or on the PATH. A script there must be executable")
+    if sys.platform == "win32" and Path(found).suffix.lower() in (".bat", ".cmd"):
+        raise InputError(f"{name!r} is a batch file, which would start a shell. Name the program that it calls")
+    return str(Path(found).absolute())
+
+
+@contextmanager
+def _tree(words: list[str], **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
+    """A process that ends with the block, and so do those that it has started."""
+    if sys.platform == "win32":
+        with subprocess.Popen(words, **options) as process:
+            try:
+                yield process
+            finally:
+                if process.poll() is None:
+                    subprocess.run(["taskkill", "/T", "/F", "/PID", str(process.pid)], capture_output=True)
+                    process.kill()
+    else:
+        with (
+            subprocess.Popen([sys.executable, "-IS", "-c", _WARDEN], stdin=subprocess.PIPE, process_group=0) as warden,
+            subprocess.Popen(words, process_group=warden.pid, **options) as process,
+        ):
+            try:
+                yield process
+            finally:
+                with suppress(OSError):
+                    os.killpg(warden.pid, signal.SIGKILL)
+                process.kill()  # it may have left the group
