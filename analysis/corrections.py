@@ -50,6 +50,25 @@ def correct(
     return estimate
 
 
+def limited(estimate: Estimate, top_hz: float) -> Estimate:
+    """The estimate of a recording that holds nothing true above `top_hz`."""
+    band_hz, harmonics, curves = estimate.band_hz, estimate.harmonics, estimate.curves
+    if harmonics:
+        above = np.outer(np.arange(1, harmonics.values.shape[1] + 1), harmonics.frequencies_hz) > top_hz
+        values, floor = (
+            masked(each.filled(0), np.ma.getmaskarray(each) | above) for each in (harmonics.values, harmonics.floor)
+        )
+        harmonics = replace(harmonics, values=values, floor=floor)
+    if curves:
+        above = curves.frequencies_hz > top_hz / 2 ** (1 / 6)
+        columns = {
+            name: masked(each.filled(0), np.ma.getmaskarray(each) | above) for name, each in curves.columns.items()
+        }
+        curves = Curves(curves.frequencies_hz, columns)
+    band_hz = (band_hz[0], min(band_hz[1], top_hz)) if band_hz and band_hz[0] < top_hz else None
+    return replace(estimate, band_hz=band_hz, harmonics=harmonics, curves=curves)
+
+
 def _each(name: str, values: Sequence[T], channels: int) -> list[T]:
     if len(values) not in (1, channels):
         raise InputError(f"{name} has {len(values)} entries, and must have 1 or one for each of {channels} channel(s)")

@@ -71,7 +71,14 @@ def _named_columns(header: str) -> list[int]:
 
 def write_frd(path: Path, frequencies_hz: Real, response: Complex, comments: Sequence[str]) -> None:
     """Write `*` comments, and then rows of Hz, dB and degrees separated by tabs."""
-    lines = [f"* {' '.join(comment.split())}" for comment in (*comments, "Frequency (Hz), level (dB), phase (degrees)")]
-    rows = np.stack([frequencies_hz, magnitude_db(response), np.angle(response, deg=True)], axis=-1).round(5) + 0.0
-    lines += [f"{hz:.5f}\t{db:.5f}\t{degrees:.4f}" for hz, db, degrees in rows.tolist()]
-    write_text(path, "\n".join(lines) + "\n")
+    write_curve(path, Curve(frequencies_hz, magnitude_db(response), np.angle(response, deg=True), tuple(comments)))
+
+
+def write_curve(path: Path, curve: Curve) -> None:
+    """The same, with no third column if the curve has no phase."""
+    columns = [each for each in (curve.frequencies_hz, curve.levels_db, curve.phases_deg) if each is not None]
+    titles = ", ".join(("Frequency (Hz)", "level (dB)", "phase (degrees)")[: len(columns)])
+    comments = "".join(f"* {' '.join(comment.lstrip('*').split())}\n" for comment in (*curve.header, titles))
+    row = "\t".join(("%.5f", "%.5f", "%.4f")[: len(columns)]) + "\n"
+    values = np.stack(columns, axis=-1).round(5) + 0.0
+    write_text(path, comments + (row * len(values)) % tuple(values.ravel().tolist()))

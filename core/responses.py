@@ -13,6 +13,7 @@ from .files import read_text, reading
 from .rows import plain
 from .signal import Signal
 
+_AUDIO = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"fLaC", b"FORM")
 _FACT = re.compile(r"""\s*"?(\S+?)[\s;"]*//\s*([A-Za-z ]*[A-Za-z])""")
 
 
@@ -33,6 +34,14 @@ def read_response(path: str | os.PathLike[str]) -> Signal:
         if samples.any() and re.search(r"IR is normali[sz]ed", " ".join(lines[:start])):
             samples *= abs(facts.get("peak value before normalisation", 1)) / np.abs(samples).max()
         return Signal(samples, round(min(1 / facts["sample interval"], 1e12)), facts.get("start time", 0.0))
+
+
+def is_response(path: Path) -> bool:
+    """Whether a file is one of those, rather than a curve."""
+    with reading(path), path.open("rb") as file:
+        head = file.read(4096)
+    text = head.replace(b"\0", b"").lower()
+    return head[:4] in _AUDIO or path.suffix.lower() == ".wav" or b"sample interval" in text
 
 
 def _number(text: str, line: int) -> float:

@@ -1,8 +1,20 @@
 """Scenarios, results, reports and the command line."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-__all__ = ["main"]
+if TYPE_CHECKING:
+    from .notebook import Result, analyze
+
+__all__ = ["Result", "analyze", "main"]
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import notebook
+
+    return getattr(notebook, name)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

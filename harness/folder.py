@@ -8,19 +8,19 @@ import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import numpy as np
 
 from ..core import InputError, Signal, read_audio, write_audio
 from ..core.files import write_json
-from .results import RESULT, Measurement, Room, Run, StoredResponse
+from .results import RESULT, AnyResult, StoredResponse
 
-R = TypeVar("R", Measurement, Room, Run)
+R = TypeVar("R", bound=AnyResult)
 
 UNFINISHED = "unfinished-run"
 REPORT, RAW_STIMULUS, RAW_CAPTURE, IR = "report.html", "stimulus.wav", "capture.wav", "ir.wav"
-_CURVES = ("response", "gated", "spliced", "mls", "sensitivity", "level")
+_CURVES = ("response", "gated", "spliced", "mls", "sensitivity", "level", "first", "second", "difference")
 _TABLES = ("harmonics", "harmonics-floor", "harmonics-truth", "curves", "room", "room-truth", "decay")
 _INTERVALS = ("response-intervals", "harmonics-intervals", "room-intervals")
 _OWN = (
@@ -98,7 +98,7 @@ class ResultFolder:
     def write(self, result: R) -> R:
         """Write result.json, which lists the files beside it."""
         own = (name.removeprefix(self._prefix) for name in self._files if name.startswith(self._prefix))
-        result = result.model_copy(update={"files": tuple(own)})
+        result = cast(R, result.model_copy(update={"files": tuple(own)}))
         write_json(self.file(RESULT), result.to_json())
         return result
 

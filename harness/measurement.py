@@ -37,6 +37,15 @@ def keep_raw(folder: ResultFolder, capture: Capture, plan: Plan) -> None:
         write_parameters(folder.file(parameters_path(folder.path / RAW_STIMULUS).name), plan.method, plan.turns)
 
 
+def store_capture(
+    folder: ResultFolder, capture: Capture, plan: Plan, *, source: str, report: bool, notes: Sequence[str] = ()
+) -> Measurement:
+    """A whole result, from a capture that the user still has. A failure leaves nothing behind."""
+    with folder.discarded_on_error():
+        keep_raw(folder, capture, plan)
+        return folder.finish(store(folder, Analysis(plan, capture), source=source, notes=notes), report=report)
+
+
 def store(
     folder: ResultFolder,
     analysis: Analysis,

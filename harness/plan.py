@@ -7,6 +7,7 @@ import numpy as np
 
 from ..analysis import Estimate, Harmonics, Method, Turns
 from ..analysis.answers import checked
+from ..analysis.corrections import limited
 from ..analysis.tables import masked
 from ..analysis.trust import examine
 from ..core import Capture, Signal
@@ -28,6 +29,7 @@ class Plan:
     inputs: Inputs
     processor: Processor
     estimator: Estimator | None = None  # a user's, in place of the method's own
+    top_hz: float | None = None  # above which a resampled recording is not true
 
     def estimate(self, capture: Capture) -> Estimate:
         """Nothing of ours diagnoses or repairs for a user's estimator."""
@@ -47,6 +49,8 @@ class Analysis:
         self.plan, self.capture = plan, plan.turns.fold(capture)
         self.inputs, self._reference = plan.inputs.numbers(capture)
         self._raw = plan.estimate(self.capture)
+        if plan.top_hz:
+            self._raw = limited(self._raw, plan.top_hz)
         estimate = plan.processor.corrected(self._raw, self.inputs, self._reference, card=True)
         self.measured = Processed(estimate, plan.processor, list(estimate.notes))
         self._truths: list[Truth] = []

@@ -11,12 +11,11 @@ from pydantic import BeforeValidator, Field, model_validator
 from ..analysis import Calibration, Estimate, Gated, RoomParameters, correct, gate, room_parameters, splice
 from ..analysis.estimate import Band
 from ..analysis.trust import REPAIRS
-from ..core import Curve, InputError, Signal, read_audio, read_curve
+from ..core import Curve, InputError, Signal, read_curve, read_response
 from ..core.arrays import amplitude
 from ..core.errors import blame
 from ..core.model import AnyCase, Listed, Model, Positive
-from .folder import IR, load_response
-from .results import Measurement, StoredResponse, read_result
+from .stored import measurement_in, stored_estimate
 
 Export = Literal["room", "kernels", "group-delay", "etc", "csd", "spectrogram"]
 RoomBands = Annotated[Literal["octave", "third"], AnyCase]
@@ -193,20 +192,10 @@ class Processed:
         return room_parameters(self.estimate.response, bands=bands, band_hz=self.estimate.band_hz)
 
 
-def stored_estimate(folder: Path, result: Measurement) -> Estimate:
-    """The linear part of a stored measurement."""
-    response = load_response(folder, StoredResponse(file=IR, start_s=result.ir_start_s))
-    facts = {key: getattr(result, key) for key in ("band_hz", "delay_s", "onset_s", "silent_channels", "referenced")}
-    return Estimate(response, **facts)
-
-
 def _stored(path: Path, rate: int, *, or_audio: bool = False) -> Estimate:
-    if or_audio and not path.is_dir():
-        estimate = Estimate(read_audio(path))
-    elif isinstance(result := read_result(path), Measurement):
-        estimate = stored_estimate(path, result)
-    else:
-        raise InputError(f"{path} holds the result of `{result.kind}`. Name one of `measure` or `analyze`")
+    estimate = (
+        Estimate(read_response(path)) if or_audio and not path.is_dir() else stored_estimate(path, measurement_in(path))
+    )
     with blame(path):
         if estimate.response.rate != rate:
             raise InputError(f"it was measured at {estimate.response.rate} Hz, and this is at {rate} Hz. Use one rate")

@@ -4,7 +4,7 @@ import platform
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from pydantic import Field
 
@@ -143,6 +143,19 @@ class Room(Result):
     values: dict[str, list[list[float | None]]]
     intervals: dict[str, list[list[list[float | None]]]] = Field(default_factory=dict)  # the lower ends, and the upper
     reasons: list[list[str]]
+
+
+class Comparison(Result):
+    """The result of `compare`. Differences are the second less the first, and means are over log frequency."""
+
+    kind: Literal["comparison"] = "comparison"
+    sources: tuple[str, str]
+    band_hz: tuple[float, float]
+    smoothing: float | None
+    largest_db: float
+    largest_at_hz: float
+    mean_db: float
+    rms_db: float
 
 
 class Case(Model):
@@ -401,12 +414,15 @@ class Run(Result):
     notes: tuple[str, ...] = ()
 
 
-def read_result(folder: Path) -> Measurement | Room | Run:
+AnyResult = Measurement | Room | Comparison | Run
+
+
+def read_result(folder: Path) -> AnyResult:
     """The result that a folder holds."""
     if folder.is_file():
         raise InputError(f"{folder}: this is a file. Name the result folder that holds {RESULT}")
     table = read_table(folder / RESULT, syntax="JSON")
-    kinds: dict[str, type[Measurement | Room | Run]] = {"measurement": Measurement, "room": Room, "run": Run}
+    kinds: dict[str, type[AnyResult]] = {kind.model_fields["kind"].default: kind for kind in get_args(AnyResult)}
     table.pop("metrics", None)
     with blame(folder / RESULT):
         return choose("kind of result", table.get("kind"), kinds)(**table)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..analysis import room_parameters
 from ..analysis.estimate import Band
-from ..core import Finding, InputError, read_audio
+from ..core import Finding, InputError, read_response
 from .folder import IR, ResultFolder
 from .interval_tables import room_intervals
 from .processing import RoomBands
@@ -16,7 +16,7 @@ from .tabulation import decay_table, room_table
 
 def store_room(folder: ResultFolder, path: Path, bands: RoomBands, band_hz: Band | None) -> Room:
     """Write room.csv and the decay curves. The ir.wav of a measurement brings its valid band and its findings."""
-    response, findings = read_audio(path), []
+    response, findings = read_response(path), []
     with suppress(InputError):
         if path.name == IR and isinstance(origin := read_result(path.parent), Measurement):
             band_hz, findings = band_hz or origin.band_hz, [f for f in origin.findings if f.code != "no_signal"]

@@ -3,7 +3,7 @@
 import re
 
 from ..analysis.metrics import METRICS, names_in
-from .results import Measurement, Room, StimulusFacts
+from .results import Comparison, Measurement, Room, StimulusFacts
 
 ROOM_COLUMNS = {
     "edt_s": ("EDT (s)", ".2f"),
@@ -46,6 +46,18 @@ def measurement_facts(result: Measurement) -> list[tuple[str, str]]:
         facts.append(("Scored against", f"{result.scores.meaning}, {band_text(result.scores.band_hz)}"))
         facts += score_facts(result.scores.values, result.scores.absent)
     return facts
+
+
+def comparison_facts(result: Comparison) -> list[tuple[str, str]]:
+    """How B differs from A."""
+    smoothed = f", smoothed over 1/{result.smoothing:g} octave" if result.smoothing else ""
+    return [
+        *zip("AB", result.sources, strict=True),
+        ("Band", band_text(result.band_hz) + smoothed),
+        ("Largest difference", f"{result.largest_db:+z.2f} dB at {hz_text(result.largest_at_hz)}"),
+        ("Mean difference", f"{result.mean_db:+z.2f} dB"),
+        ("RMS difference", f"{result.rms_db:.2f} dB"),
+    ]
 
 
 def stimulus_text(facts: StimulusFacts) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import typer
 
-from . import calibrating, cards, files, measuring, responses, scenarios, twin
+from . import calibrating, cards, exchange, files, measuring, responses, scenarios, twin
 from .groups import with_groups
 
 _COMMANDS: dict[str, Callable[..., int | None]] = {
@@ -17,6 +17,8 @@ _COMMANDS: dict[str, Callable[..., int | None]] = {
     "analyze": measuring.analyze,
     "room": responses.room,
     "score": responses.score,
+    "compare": exchange.compare,
+    "convert": exchange.convert,
     "twin": twin.twin,
     "devices": cards.devices,
     "qualify": cards.qualify,
@@ -48,10 +50,14 @@ def _application(chosen: str) -> typer.Typer:
         help="Measure audio systems, and learn how far the result is from the truth. Start with: sweeprig run",
         add_completion=False,
         pretty_exceptions_enable=False,
+        rich_markup_mode="rich" if chosen in _COMMANDS else None,  # rich takes longer to import than all the rest
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for name, command in _COMMANDS.items():
-        application.command(name)(with_groups(command, load=name == chosen))
+        summary = (command.__doc__ or "").partition("\n")[0].partition(". ")[0].removesuffix(".")
+        application.command(name, short_help=f"{summary}.")(
+            with_groups(command, load=True) if name == chosen else lambda: None
+        )
     return application
 
 

@@ -9,6 +9,7 @@ from typer import Option
 
 from .files import check_output
 from .groups import Group, build
+from .listing import show_groups
 from .options import AsJson, DeviceFlags, Overwrite
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def calibrate(
     from ...analysis import Calibration
     from ...core import InputError
     from ..devices import DeviceOptions, open_device
-    from .terminal import say, show_groups
+    from .terminal import say
 
     check_output(path, overwrite or update, suffix=".toml", remedy="--update or --overwrite")
     stored = Calibration.load(path).model_dump(exclude_defaults=True) if update else {}

@@ -87,6 +87,7 @@ def analyze(
     stimulus_channel: Annotated[
         int | None, Option(min=1, metavar="N", help="Which channel of the stimulus file to use, if they differ.")
     ] = None,
+    resample: Annotated[bool, Option("--resample", help="Bring the recording to the stimulus's rate.")] = False,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     no_report: NoReport = False,
@@ -100,10 +101,11 @@ def analyze(
     """Find the response in a recording that was made elsewhere."""
     from ...analysis import Turns
     from ...core import InputError, read_audio
+    from ...core.recordings import PASSBAND, resampled
     from ..devices import Inputs
     from ..folder import ResultFolder
-    from ..measurement import keep_raw, store
-    from ..plan import Analysis, Plan
+    from ..measurement import store_capture
+    from ..plan import Plan
     from ..processing import Processing, Processor
     from ..stimulus_file import Played, read_stimulus
     from .terminal import show
@@ -119,12 +121,20 @@ def analyze(
         chosen, layout = build_method(method or "", {"rate": recorded.rate, **options}, seed), build(Turns, turns)
         assumed = f"--level was not given, so the gain assumes that the stimulus peaked at {chosen.level_db:g} dBFS."
         played = Played(layout.spread(chosen.stimulus()), chosen, layout, [] if "level_db" in options else [assumed])
-    plan = Plan(
-        played.method, played.turns, build(Inputs, inputs), Processor(build(Processing, analysis), recorded.rate)
-    )
+    rate, top_hz = played.signal.rate, None
+    if recorded.rate != rate and not resample:
+        raise InputError(
+            f"the sample rates differ: the recording is at {recorded.rate} Hz and the stimulus is at {rate} Hz. "
+            "Use one rate for both, or add --resample"
+        )
+    if recorded.rate != rate:
+        top_hz = PASSBAND * min(recorded.rate, rate)
+        played.notes.append(
+            f"The recording was resampled from {recorded.rate} to {rate} Hz, and holds up to {top_hz:.0f} Hz."
+        )
+        recorded = resampled(recorded, rate, whole=False)
+    processor = Processor(build(Processing, analysis), rate)
+    plan = Plan(played.method, played.turns, build(Inputs, inputs), processor, top_hz=top_hz)
     capture = plan.inputs.select(recorded, played.signal)
-    with folder.discarded_on_error():
-        keep_raw(folder, capture, plan)
-        result = store(folder, Analysis(plan, capture), source=str(recording), notes=played.notes)
-        result = folder.finish(result, report=not no_report)
+    result = store_capture(folder, capture, plan, source=str(recording), report=not no_report, notes=played.notes)
     show(result, out, as_json=as_json)

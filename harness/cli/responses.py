@@ -47,7 +47,7 @@ def score(
     as_json: AsJson = False,
 ) -> None:
     """Score any program's impulse response against a rig's truth."""
-    from ...core import InputError, read_audio
+    from ...core import InputError, read_response
     from ...sim import load_rig
     from ..foreign_score import score_response
     from .terminal import show_scored
@@ -55,7 +55,7 @@ def score(
     if align == (ir_start is not None):
         raise InputError("give either --ir-start with the time of the response's first sample, or --align to fit it")
     scored = score_response(
-        read_audio(response),
+        read_response(response),
         load_rig(rig),
         stimulus=stimulus,
         seed=seed,

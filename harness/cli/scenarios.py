@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from .groups import build, flag
+from .listing import show_groups, stored_catalogue
 from .options import AnalysisFlags, AsJson, DeviceFlags, NoReport, Overwrite, TakeFlags, TurnFlags
 
 if TYPE_CHECKING:
@@ -93,15 +94,18 @@ def list_(
     as_json: AsJson = False,
 ) -> None:
     """List the scenarios, rigs, methods, stages and metrics."""
+    if not name:
+        show_groups(stored_catalogue(), as_json=as_json)
+        return
+    from ...analysis.methods import METHODS
     from ...core.builtin import built_in
-    from ..catalogue import catalogue, keys_of
-    from .terminal import show_groups
+    from ..catalogue import keys_of
 
-    files, wanted = built_in("rig") | built_in("scenario"), (name or "").lower().removesuffix(".toml")
-    if wanted in files and (wanted != (name or "").lower() or wanted not in catalogue()["methods"]):
+    files, wanted = built_in("rig") | built_in("scenario"), name.lower().removesuffix(".toml")
+    if wanted in files and name.lower() not in METHODS:  # silence-sweep is both
         sys.stdout.write(files[wanted].read_text(encoding="utf-8"))
     else:
-        show_groups(keys_of(name) if name else catalogue(), as_json=as_json)
+        show_groups(keys_of(name), as_json=as_json)
 
 
 def report(

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -17,7 +17,7 @@ from rich.text import Text
 from ...core.files import FORMAT
 from .. import run_summary, summary
 from ..folder import REPORT
-from ..results import RESULT, Measurement, Room, Run, ScenarioFacts
+from ..results import RESULT, AnyResult, Measurement, Room, Run, ScenarioFacts
 
 if TYPE_CHECKING:
     from ..foreign_score import Scored
@@ -46,7 +46,7 @@ def progress(total: int) -> Iterator[Callable[[str], None]]:
         yield lambda description: bar.update(task, advance=1, description=description)
 
 
-def show(result: Measurement | Room | Run, folder: Path, *, as_json: bool) -> None:
+def show(result: AnyResult, folder: Path, *, as_json: bool) -> None:
     """Print a result for people or for scripts."""
     if as_json:
         with (folder / RESULT).open(encoding="utf-8") as file:
@@ -58,8 +58,10 @@ def show(result: Measurement | Room | Run, folder: Path, *, as_json: bool) -> No
     elif isinstance(result, Room):
         _show_room(result)
     else:
-        show_facts(summary.measurement_facts(result))
-    for note in () if isinstance(result, Room) else result.notes:
+        show_facts(
+            summary.measurement_facts(result) if isinstance(result, Measurement) else summary.comparison_facts(result)
+        )
+    for note in result.notes if isinstance(result, Measurement | Run) else ():
         say(f"Note: {note}")
     # A claim may need a fault, so beside claims the findings are left to the report.
     findings = () if isinstance(result, Run) and result.claims else result.findings
@@ -94,17 +96,6 @@ def show_facts(facts: Iterable[tuple[str, str]]) -> None:
     for name, value in facts:
         table.add_row(Text(name), Text(value))
     _console().print(table)
-
-
-def show_groups(groups: dict[str, dict[str, Any]], *, as_json: bool) -> None:
-    """Print a titled list for each group."""
-    if as_json:
-        print(json.dumps(groups, indent=2))
-        return
-    for title, entries in groups.items():
-        say(title.capitalize(), "bold underline")
-        show_facts((f"  {name}", text) for name, text in entries.items())
-        say("")
 
 
 def _show_room(result: Room) -> None:

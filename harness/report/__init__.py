@@ -6,12 +6,14 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from ...analysis.methods import METHODS
-from ...core import InputError
+from ...core import InputError, read_curve
 from ...core.files import write_text
 from .. import gate_summary, run_summary, summary
+from ..comparison import CURVES
 from ..folder import REPORT, member
-from ..results import CaseResult, Measurement, Room, Run, ScenarioFacts, read_result
+from ..results import AnyResult, CaseResult, Comparison, Measurement, Room, Run, ScenarioFacts, read_result
 from . import plots, study
+from .difference import difference_figure
 from .gallery import Gallery, Tables
 
 _MAX_CHANNELS = 8  # that are plotted
@@ -21,8 +23,14 @@ _MAX_MAPS = 6  # of one scenario
 _MAX_LINES = 200  # of checks, of findings, and of metrics against the baseline
 
 
-def write_report(folder: Path, result: Measurement | Room | Run) -> Path:
+def write_report(folder: Path, result: AnyResult) -> Path:
     """Write report.html into the result's folder."""
+    write_text(folder / REPORT, page(folder, result))
+    return folder / REPORT
+
+
+def page(folder: Path, result: AnyResult) -> str:
+    """The report's HTML."""
     pages = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -33,10 +41,12 @@ def write_report(folder: Path, result: Measurement | Room | Run) -> Path:
     pages.filters["pretty"] = lambda value: json.dumps(value, indent=1, ensure_ascii=False)
     if isinstance(result, Run):
         content = _run(folder, result)
+    elif isinstance(result, Comparison):
+        curves = [read_curve(member(folder, f"{name}.frd")) for name in CURVES]
+        content = {"facts": summary.comparison_facts(result), "figure": difference_figure(*curves)}
     else:
         content = _room(folder, result) if isinstance(result, Room) else _measurement(folder, result)
-    write_text(folder / REPORT, pages.get_template(f"{result.kind}.html").render(result=result, **content))
-    return folder / REPORT
+    return pages.get_template(f"{result.kind}.html").render(result=result, **content)
 
 
 def _measurement(folder: Path, result: Measurement) -> dict[str, object]:

@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -23,6 +24,8 @@ COLOURS = (
     "#8c510a",
 )  # colour-blind safe
 TRUTH = "#222222"
+
+_collection = ContextVar[list[Figure] | None]("collection", default=None)
 
 
 @contextmanager
@@ -74,8 +77,21 @@ def legend_beside(axes: Axes) -> None:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8, ncols=-(-len(labels) // 16))
 
 
+@contextmanager
+def collected() -> Iterator[list[Figure]]:
+    """The figures that are made inside, which are then not drawn."""
+    token = _collection.set(figures := list[Figure]())
+    try:
+        yield figures
+    finally:
+        _collection.reset(token)
+
+
 def embedded(figure: Figure) -> str:
     """The figure as the address of an image."""
+    if (figures := _collection.get()) is not None:
+        figures.append(figure)
+        return "data:,"
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

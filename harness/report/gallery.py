@@ -7,8 +7,8 @@ from pathlib import Path
 from ...core import Curve, InputError, Signal, read_audio, read_curve
 from ..curve_files import curve_name
 from ..folder import RAW_CAPTURE, load_response
-from ..processing import stored_estimate
 from ..results import Measurement, Result
+from ..stored import stored_estimate
 from ..table import Table, of_channel, read_csv
 from ..tabulation import Views, recording_table
 from . import distortion, loudspeaker, plots

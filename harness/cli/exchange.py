@@ -1,0 +1,66 @@
+"""The commands that take results, impulse responses and curves alike."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from .files import check_output
+from .options import AsJson, NoReport, OutFolder, Overwrite
+
+_SOURCE = "A result folder, an impulse response or a curve."
+Channel = Annotated[int, Option(min=1, metavar="N", help="Which channel of a response gives the curve.")]
+
+
+def compare(
+    first: Annotated[Path, Argument(metavar="A", help=_SOURCE, show_default=False)],
+    second: Annotated[Path, Argument(metavar="B", help="Another, from which A is subtracted.", show_default=False)],
+    out: OutFolder,
+    channel: Channel = 1,
+    band: Annotated[tuple[float, float] | None, Option(metavar="F1 F2", help="The band to compare, in Hz.")] = None,
+    smoothing: Annotated[float | None, Option(min=1, max=96, metavar="N", help="Smooth over 1/N octave first.")] = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+    as_json: AsJson = False,
+) -> None:
+    """Compare two results or curves in one report."""
+    from ..comparison import store_comparison
+    from ..folder import ResultFolder
+    from .terminal import show
+
+    folder = ResultFolder(out, overwrite=overwrite)
+    with folder.discarded_on_error():
+        result = folder.finish(
+            store_comparison(folder, (first, second), channel, band, smoothing), report=not no_report
+        )
+    show(result, out, as_json=as_json)
+
+
+def convert(
+    source: Annotated[Path, Argument(metavar="SOURCE", help=_SOURCE, show_default=False)],
+    output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="Ends in .wav, .frd or .sofa.")],
+    channel: Channel = 1,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a response as WAV or SOFA, or a response or a curve as FRD."""
+    from ...core import InputError, write_audio
+    from ...core.curves import write_curve
+    from ..sofa import write_sofa
+    from ..sources import curve_from, estimate_from
+    from ..stored import measurement_in
+    from .terminal import say
+
+    if (suffix := output.suffix.lower()) not in (".wav", ".frd", ".sofa"):
+        raise InputError(f"{output}: the output must be a file whose name ends in .wav, .frd or .sofa")
+    check_output(output, overwrite, suffix)
+    if suffix == ".frd":
+        write_curve(output, curve_from(source, channel))
+        say(f"Wrote {output}.")
+        return
+    response = estimate_from(source).response
+    if suffix == ".wav":
+        write_audio(output, response)
+    else:
+        inputs = {origin.input for origin in measurement_in(source).origins} if source.is_dir() else None
+        write_sofa(output, response, len(inputs) if inputs else response.channels, source.name)
+    say(f"Wrote {output}. Its first sample is at {response.start_s:z.9f} s.")
