@@ -170,7 +170,8 @@ def _notes(
     if degree == 0:
         notes = [
             f"It is linear, since distortion is read only from a rising exponential sweep with no dropout. "
-            f"It holds from {band}, for signals like the one that was played, which peaked at {level}. Any distortion counts as noise."
+            f"It holds from {band}, for signals like the one that was played, which peaked at {level}. "
+            "Any distortion counts as noise."
         ]
     elif degree == 1:
         notes = [

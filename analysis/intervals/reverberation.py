@@ -88,7 +88,7 @@ def _likelihoods(powers: Real, logarithms: Real, count: Real) -> Real:
 def _lead(samples: Real, margins: Margins, edges: Real) -> tuple[Real, Real]:
     """A column of the bands' power in the lead, and of its independent values."""
     early, weights = margins.early(samples)
-    if len(early) < 16:
+    if len(early) < 16 or not margins.fade_in:  # in a whole period the decay runs on into the lead
         return np.zeros((len(edges) - 1, 1)), np.zeros((len(edges) - 1, 1))
     size = fast_length(max(2 * len(early), round(2 / np.diff(edges).min())))
     power, bins = np.abs(fft.rfft(early, size)) ** 2 / (weights @ weights), np.rint(edges * size).astype(int)

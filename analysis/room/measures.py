@@ -54,7 +54,18 @@ class Band:
             raise Unsupported(RINGING)
         if slope**2 * times.var() < _STRAIGHT * levels.var():
             raise Unsupported("the decay is far from a straight line")
-        return -60 / slope
+        return -60 / self._slope(span, top_db, bottom_db)
+
+    def _slope(self, span: slice, top_db: float, bottom_db: float) -> float:
+        """The steps that cross the two levels count by their share, so that a little noise cannot add a whole one."""
+        levels, step_s = self.decay.levels_db, self.decay.step_s
+        times, kept = self.decay.times_s[span], levels[span]
+        before = (top_db - kept[0]) / (levels[span.start - 1] - kept[0]) if span.start else 0.0
+        after = (kept[-1] - bottom_db) / (kept[-1] - levels[span.stop])
+        weights = np.concatenate([[before], np.ones(len(times)), [after]])
+        times = np.concatenate([[times[0] - before * step_s], times, [times[-1] + after * step_s]])
+        centred = times - times @ weights / weights.sum()
+        return float(weights * centred @ np.concatenate([[top_db], kept, [bottom_db]]) / (weights @ centred**2))
 
     def early_and_late(self, limit_s: float) -> tuple[float, float]:
         """The energies on the two sides of a limit, less the noise."""

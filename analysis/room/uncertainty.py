@@ -33,8 +33,8 @@ def _reach(band: Band, weights: Real, of_tail: float) -> float:
     """For a value that changes by `weights` times the steps' energies, and by `of_tail` times the tail's."""
     decay, independent = band.decay, independent_steps(band)
     constant = decay.constant_s / decay.step_s
-    # Where the response ends before any noise shows, none was subtracted, and it may lie just below that end.
-    noise = decay.noise_per_s * decay.step_s or decay.tail / constant / 4
+    # Where the response ends before any noise shows, none was subtracted, and it may be as loud as that end.
+    noise = decay.noise_per_s * decay.step_s or decay.tail / constant
     known = independent / max(decay.noise_steps, independent)
     random = max(-2 * noise * np.diff(decay.remaining) @ weights**2, 0) + noise**2 * weights @ weights
     tail = (of_tail * decay.tail) ** 2 * (min(_EXTRAPOLATION * independent / constant, 1) + _CURVATURE**2)

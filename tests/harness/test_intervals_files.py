@@ -1,0 +1,50 @@
+"""Intervals and repairs in the result folder and the report."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from helpers import read_columns, read_frd, reverberation, write_rig
+from sweeprig.core import Signal, write_audio
+
+
+def test_a_measurement_stores_the_bounds_of_each_row(sweeprig):
+    write_rig("rig.toml", 'kind = "polynomial", coefficients = [0.5, 0.5]', 'kind = "noise", level_db = -70')
+    assert sweeprig("measure ess --device sim:rig.toml --rate 8000 --no-report --out out").status == 0
+    (hz, levels_db, _), table = read_frd("out/response.frd"), read_columns("out/response-intervals.csv")
+    assert table["frequency_hz"] == pytest.approx(hz, abs=1e-4)
+    known = np.isfinite(table["radius_db"])
+    assert np.array_equal(known, np.array(table["reasons"]) == "")
+    assert known.mean() > 0.99
+    gains, radii = 10 ** (levels_db[known] / 20), 10 ** (table["radius_db"][known] / 20)
+    assert table["high_db"][known] == pytest.approx(20 * np.log10(gains + radii), abs=1e-4)
+    assert table["reach_deg"][known] == pytest.approx(np.degrees(np.arcsin(radii / gains)), rel=1e-4)
+    # Only the disc's radial extent counts here, so the share is over 95 %.
+    harmonics, exact_db = read_columns("out/harmonics-intervals.csv"), 20 * np.log10(0.1 / 2)
+    given = np.isfinite(harmonics["h2_high_db"])
+    assert np.mean(((harmonics["h2_low_db"] < exact_db) & (exact_db < harmonics["h2_high_db"]))[given]) > 0.94
+    assert np.nanmedian(harmonics["h2_high_db"] - harmonics["h2_low_db"]) < 2
+
+
+def test_the_report_shows_repairs_and_spoiled_bands(sweeprig):
+    sweeprig("measure mls --device sim:usb-card --rate 16000 --duration 0.5 --no-report --out out")
+    path = Path("out/result.json")
+    facts = {"repairs": [{"code": "dropout", "message": "a <b> was mended"}], "spoiled_hz": [[900, 1100]]}
+    stored = json.loads(path.read_text())
+    assert facts.keys() | {"variance_db"} <= stored.keys()
+    path.write_text(json.dumps(stored | facts | {"variance_db": -31.0}))
+    assert sweeprig("report out").status == 0
+    page = Path("out/report.html").read_text()
+    assert all(words in page for words in ("a &lt;b&gt; was mended", "900 to 1100 Hz", "-31.0 dB"))
+
+
+def test_room_puts_each_interval_under_its_own_value(sweeprig):
+    taps = reverberation(0.8, 16000)
+    write_audio("ir.wav", Signal(taps + 2e-5 * np.random.default_rng(0).standard_normal(len(taps)), 16000))
+    result = sweeprig("room ir.wav --out out --json").json
+    room, ends = read_columns("out/room.csv"), read_columns("out/room-intervals.csv")
+    value, low, high = room["c80_db"][4], ends["c80_db_low"][4], ends["c80_db_high"][4]
+    assert low < value < high == pytest.approx(result["intervals"]["c80_db"][1][0][4])
+    assert f'{value:.1f}<br><small class="quiet">{low:.2f} to {high:.2f}' in Path("out/report.html").read_text()
