@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..analysis.tables import Masked
 from ..core import InputError
 from ..core.arrays import Real
-from ..core.files import read_text, reading, write_text
+from ..core.files import reading, write_text
 
 Table = dict[str, np.ndarray]  # columns of equal length, of which `channel` is the first
 
@@ -40,27 +39,28 @@ def of_channel(table: Table, channel: int) -> Table:
 
 def write_csv(path: Path, table: Table) -> None:
     """Write a header and the rows, with 8 significant digits."""
-    text = io.StringIO()
-    cells = [[_cell(value) for value in values.tolist()] for values in table.values()]
-    csv.writer(text, lineterminator="\n").writerows([list(table), *zip(*cells, strict=True)])
-    write_text(path, text.getvalue())
+    numbers = np.column_stack([values for name, values in table.items() if name != TEXT_COLUMN]) + 0.0
+    row = ",".join(["%.8g"] * numbers.shape[1]) + "\n"
+    lines = ((row * len(numbers)) % tuple(numbers.ravel().tolist())).replace("nan", "")
+    if TEXT_COLUMN in table:  # which is the last
+        text = io.StringIO()
+        rows = zip(lines.splitlines(), table[TEXT_COLUMN], strict=True)
+        csv.writer(text, lineterminator="\n").writerows([*line.split(","), reason] for line, reason in rows)
+        lines = text.getvalue()
+    write_text(path, ",".join(table) + "\n" + lines)
 
 
 def read_csv(path: Path) -> Table:
     """Read what `write_csv` wrote."""
-    with reading(path):
+    with reading(path), path.open(encoding="utf-8-sig", newline="") as file:
         try:
-            header, *rows = csv.reader(read_text(path).splitlines())
+            header, *rows = csv.reader(file)
             columns = dict(zip(header, zip(*rows, strict=True), strict=True))
             return {
                 name: np.array(cells) if name == TEXT_COLUMN else _numbers(cells) for name, cells in columns.items()
             }
         except (ValueError, csv.Error) as error:
             raise InputError(f"not the table that sweeprig wrote ({error})") from error
-
-
-def _cell(value: float | str) -> str:
-    return value if isinstance(value, str) else "" if math.isnan(value) else f"{value:z.8g}"
 
 
 def _numbers(cells: Iterable[str]) -> Real:
