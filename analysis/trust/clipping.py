@@ -61,13 +61,19 @@ def clipping_in(scene: Scene, channel: int) -> Clipping | None:
         at = own + layout.period * scene.periodic + place
         around = excerpt(rest, at + ahead - size // 4, at + ahead + length + size * 3 // 4)
         undone = convolve(around, inverse)[size : size + length]
-        if level := corner(excerpt(source.samples[0], at, at + length), undone, band, passed):
+        if level := corner(excerpt(source.samples[0], at, at + length), undone, band, passed, tonal=scene.tonal):
             return Clipping(onset + place, level, flat=False)
 
     # After them: compare with the linear answer itself, where that is loudest.
     heard = np.abs(excerpt(predicted, onset, onset + layout.length))
     at = onset + int(np.clip(heard.argmax() - length // 2, 0, layout.length - length))
-    level = corner(excerpt(predicted, at, at + length), excerpt(rest, at, at + length), band, np.ones(len(passed)))
+    level = corner(
+        excerpt(predicted, at, at + length),
+        excerpt(rest, at, at + length),
+        band,
+        np.ones(len(passed)),
+        tonal=scene.tonal,
+    )
     return Clipping(at, level, flat=False) if level else None
 
 

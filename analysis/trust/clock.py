@@ -76,7 +76,7 @@ def by_loopback(scene: Scene) -> Drift | None:
     inverse = regularised_inverse(once, fast_length(len(heard) + len(once)), band)
     lags = linear_lags(heard, inverse, half)[: 4 * half]
     peak = int(np.abs(lags).argmax())
-    f = np.geomspace(low, high, 600)
+    f = np.geomspace(low, high, 6000)
     gains = Spectrum(excerpt(lags, peak - half, peak + half) * fades(2 * half, half * 3 // 4, half * 3 // 4), -half)(f)
     times = (Spectrum(once * np.arange(len(once)), 0)(f) / Spectrum(once, 0)(f)).real
     phase, level = np.unwrap(np.angle(gains)), np.abs(gains)
@@ -93,5 +93,5 @@ def by_loopback(scene: Scene) -> Drift | None:
         return float(solver[0] @ phase[part]), 2 * float(np.linalg.norm(solver[0]) * rest.std())
 
     # A phase that the model does not hold gives another answer in a narrower band.
-    (ppm, error), (lower, _), (upper, _) = fit(slice(None)), fit(slice(None, 520)), fit(slice(80, None))
+    (ppm, error), (lower, _), (upper, _) = fit(slice(None)), fit(slice(None, 5200)), fit(slice(800, None))
     return Drift(ppm, max(error, abs(lower - ppm), abs(upper - ppm), _LOOPBACK_PPM), "the loopback")

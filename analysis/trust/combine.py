@@ -28,6 +28,12 @@ def combine(scene: Scene, channel: int, stack: Stack, *, clipped: bool) -> tuple
         # A device that varies makes the repeats differ wherever the tone is. A click also comes at once.
         loud = signal > np.maximum(30 * floor, 1e-3 * signal.max(axis=0))
         varying = float(np.quantile((level - 2 * floor)[loud].clip(0) / signal[loud], 0.7)) if loud.any() else 0.0
+        # A slight change shows only where each band is loudest.
+        tops = signal.argmax(axis=0), np.arange(signal.shape[1])
+        if loud[tops].any():
+            varying = max(
+                varying, float(np.quantile((highest_near(level, 2, 2) / (signal + 1e-300))[tops][loud[tops]], 0.7)) / 10
+            )
         background = np.maximum(
             background + min(100 * varying + 1e-7, 0.5) * signal,
             np.roll(level, 2, axis=0) * (np.arange(len(level)) > 1)[:, None],
@@ -43,7 +49,7 @@ def combine(scene: Scene, channel: int, stack: Stack, *, clipped: bool) -> tuple
         if own is None:  # beneath a broadband stimulus, only the residual shows which of two repeats is the noisy one
             own = spectra if scene.tonal else frames.spectra(stack.cut(stack.samples - scene.predicted(channel)))
         variances = _variances(frames, spectra[:, span], own[:, span], floor[first], noise)
-        weights = frames.spread(variances.min(axis=0) / variances)
+        weights = frames.spread((variances.min(axis=0) / variances) ** 3)  # the bounds understate the contrast
         best = np.sum(weights * spectra[:, span], axis=0) / weights.sum(axis=0)
         change = (1 - weights) * (best - spectra[:, span])
         removed = (frames.power(change) - 3 * noise).clip(0) / noise
@@ -52,7 +58,7 @@ def combine(scene: Scene, channel: int, stack: Stack, *, clipped: bool) -> tuple
             for begin, end in runs(strength > max(4, 1e-4 * strength.max()), 2 * block):
                 excess_s = row[begin:end].sum(axis=0) * frames.hop / scene.rate
                 begin += int(np.argmax(strength[begin:end] > 0.2 * strength[begin:end].max()))
-                if excess_s.max() > harmful_s(scene) and strength[begin:end].max() > 10:
+                if excess_s.max() > harmful_s(scene) and strength[begin:end].max() > max(10, 1e-3 * removed.max()):
                     start, stop = (at + (span.start + frame) * frames.hop for frame in (begin, end))
                     events.append(Event(channel, start, stop, excess_s, "combined"))
                     changes[:, span] = change

@@ -7,13 +7,13 @@ from ...core.arrays import Complex, Real, fades
 from ..estimate import Band
 
 _OVERSAMPLING = 4
-_DEGREE = 9
+_DEGREES = (7, 9)  # of the smooth curve. Noise seldom reaches its peak, so there 9 would fit a corner as well.
 _LEVELS = np.cos(np.arange(1, 16) / 10)  # of the peak, in even steps of a sine's phase
-_CLEAR = 60.0  # chi-square
+_CLEAR = 30.0  # chi-square
 _SLOPE = (0.5, 1.6)  # the share of the gain that must be lost beyond the corner
 
 
-def corner(drive: Real, distortion: Real, band: Band, passed: Real) -> float | None:
+def corner(drive: Real, distortion: Real, band: Band, passed: Real, *, tonal: bool) -> float | None:
     """The level of the corner re the peak of `drive`. `passed` is the gain on each bin from there to `distortion`."""
     length, frequencies = len(drive), fft.rfftfreq(len(drive))
     inside = (frequencies > max(band[0], 4 / length)) & (frequencies < band[1])
@@ -36,7 +36,7 @@ def corner(drive: Real, distortion: Real, band: Band, passed: Real) -> float | N
         return np.concatenate([values.real, values.imag], axis=-1)
 
     chebyshev = [x**0, x]
-    while len(chebyshev) <= _DEGREE:
+    while len(chebyshev) <= _DEGREES[tonal]:
         chebyshev.append(2 * x * chebyshev[-1] - chebyshev[-2])
     time = np.linspace(-1, 1, len(x), dtype=np.float32)
     # The lowest orders may have any other cause as well, at any phase.
@@ -53,7 +53,7 @@ def corner(drive: Real, distortion: Real, band: Band, passed: Real) -> float | N
     target, smooth = beyond_those(heard * tilt), beyond_those(spectra(chebyshev[4:]))
     total = float(target @ target)
     by_curve = float(np.linalg.lstsq(smooth @ smooth.T, smooth @ target)[0] @ smooth @ target)
-    if by_curve * len(target) < _CLEAR / 2 * total or by_curve < 1e-9 * float(np.sum(np.abs(low[1]) ** 2)):
+    if by_curve * len(target) < _CLEAR * total or by_curve < 1e-9 * float(np.sum(np.abs(low[1]) ** 2)):
         return None
 
     excesses = [sign * np.maximum(sign * x - np.float32(level), 0) for sign in (1, -1) for level in _LEVELS]
@@ -64,7 +64,7 @@ def corner(drive: Real, distortion: Real, band: Band, passed: Real) -> float | N
     fits = np.linalg.solve(products + np.eye(4) * (1e-9 * products.max() + 1e-300), seen[..., None])[..., 0]
     best = int(np.sum(fits * seen, axis=-1).argmax())
     by_corner, fit, chosen = float(fits[best] @ seen[best]), fits[best], choices[best]
-    if (by_corner - by_curve) * len(target) < _CLEAR * (total - by_corner) or by_corner < 1.01 * by_curve:
+    if (by_corner - by_curve) * len(target) < _CLEAR / 2 * (total - by_corner) or by_corner < 1.005 * by_curve:
         return None
     side = max((slice(0, 2), slice(2, 4)), key=lambda part: float(fit[part] @ seen[best, part]))
     # The linear response holds the gain that clipping has left, so the distortion is relative to that.
@@ -73,7 +73,9 @@ def corner(drive: Real, distortion: Real, band: Band, passed: Real) -> float | N
     )
     if gain <= 0 or not _SLOPE[0] < -fit[side].sum() / gain < _SLOPE[1]:
         return None
-    return float(np.clip(fit[side] @ _LEVELS[chosen[side] % count] / fit[side].sum(), 0.05, 0.999))
+    level = float(np.clip(fit[side] @ _LEVELS[chosen[side] % count] / fit[side].sum(), 0.05, 0.999))
+    beyond = np.flatnonzero(np.abs(x) > level)  # a click makes one peak, and explains it too
+    return level if len(beyond) and np.ptp(beyond) > len(x) // 16 else None
 
 
 def _orthonormal(rows: Real) -> Real:

@@ -35,7 +35,7 @@ def mutes(scene: Scene, samples: Real, start: int) -> list[Span]:
         if (
             abrupt
             and chance <= min((stop - first) // 32, side // 8)
-            and (stop - first >= 16 or min(before[-1], after[0]) > noise)
+            and (stop - first >= 16 or min(before[-1], after[0]) > limit)
         ):
             found.append((first, stop))
     for first, stop in _long_runs(size <= limit, 4 * _SHORTEST):
@@ -91,9 +91,11 @@ def filled(scene: Scene, samples: Real, holes: list[Span], start: int) -> tuple[
         donors = np.array(
             [scene.sign(n) * excerpt(samples, a + n * layout.period, end + n * layout.period) for n in others]
         )
+        odd = np.array([n % 2 for n in others])[:, None]
+        if layout.alternating:  # even orders of distortion do not turn with the polarity
+            weights *= 1 - odd * np.any(weights * (1 - odd), axis=0)
         count = weights.sum(axis=0)
         offset = (1 - scene.sign(1)) * float(np.median(samples))  # an inverted donor brings its offset inverted
-        odd = np.array([n % 2 for n in others])[:, None]
         change = (np.sum(weights * (donors + offset * odd), axis=0) / count.clip(1) - samples[a:end]) * (count > 0)
         # A dropout on the way to the loudspeaker rings on in the room.
         power = np.mean(in_blocks(change[b - a :], 2 * fade) ** 2, axis=-1) if end > b else np.zeros(1)

@@ -105,9 +105,10 @@ def _harmonic(scene: Scene, power: Real, risen: Mask | Real, pitch_hz: float) ->
     spacing, bins = pitch_hz / scene.rate * scene.frames.size, np.flatnonzero(risen[: scene.frames.top])
     if not 4 < spacing < np.inf:
         return False
-    distance = np.abs((bins + spacing / 2) % spacing - spacing / 2) + spacing * (bins < spacing / 2)
-    lines, between = (
-        bins[distance < min(1.5 + 0.02 * bins.max(), spacing / 4)],
-        bins[distance > np.minimum(0.35 * spacing, 4 + 0.03 * bins)],
-    )
-    return len(lines) > 0 and (not len(between) or bool(np.median(power[between]) < 0.1 * power[lines].mean()))
+    bins = bins[np.abs(bins - spacing) > 5 + 0.05 * spacing]  # the tone itself
+    if not len(bins):
+        return True
+    distance = np.abs(bins - spacing * np.round(bins / spacing).clip(2))
+    lines = bins[distance < min(1.5 + 0.02 * bins.max(), spacing / 4)]
+    between = bins[distance > np.minimum(0.35 * spacing, 4 + 0.03 * bins)]
+    return len(lines) > 0 and (not len(between) or bool(np.quantile(power[between], 0.75) < 0.1 * power[lines].mean()))

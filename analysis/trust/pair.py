@@ -28,6 +28,11 @@ class Shifts:
         return Shifts(np.r_[self.values, other.values], np.r_[self.information, other.information])
 
     @property
+    def main(self) -> float:
+        """The shift where it shows best."""
+        return float(self.values[self.information.argmax()])
+
+    @property
     def wander(self) -> float:
         """The RMS by which the parts differ beyond their noise, as in DerSimonian and Laird's random effects."""
         weights, total = self.information, self.information.sum()

@@ -61,7 +61,10 @@ def stack_of(scene: Scene, channel: int, samples: Real) -> Stack | None:
         layout.period // 8 if scene.periodic else min((layout.period - layout.length) // 4, round(_LEAD_S * scene.rate))
     )
     first = max(-lead - min(2 * BLOCK * frames.hop, layout.period // 4), -starts[0])
-    stop = min(layout.period - lead + min(3 * frames.hop, lead), len(samples) - starts[-1])
+    stop = layout.period - lead + min(3 * frames.hop, lead)
+    if not scene.periodic:  # what the recording's start has cut from the front is taken from the back
+        stop = max(stop, min(first + layout.period + 2 * BLOCK * frames.hop, layout.period - lead // 5))
+    stop = min(stop, len(samples) - starts[-1])
     if stop - first < 8 * frames.hop:
         return None
     signs = [scene.sign((at - start) // layout.period) for at in starts]

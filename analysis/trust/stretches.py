@@ -24,8 +24,13 @@ class Stretch:
     offset: int
 
 
-def stretches(samples: Real, span: range, distance: float, sign: int, block: int, *, gaps: bool) -> list[Stretch]:
-    """Compare `span` with what comes `distance` later. `gaps` says that a part of it holds only noise."""
+def stretches(
+    samples: Real, span: range, distance: float, sign: int, block: int, *, gaps: bool, likely: int
+) -> list[Stretch]:
+    """Compare `span` with what comes `distance` later. `gaps` says that a part of it holds only noise.
+
+    The `likely` offset is tried in any case, since a few cycles of bass show theirs only roughly.
+    """
     reach = min(int(distance) // 3, len(span))
     first, second = (
         samples[span.start : span.stop],
@@ -40,17 +45,22 @@ def stretches(samples: Real, span: range, distance: float, sign: int, block: int
     if gaps:  # hum there would fit an offset of its own
         floor += 6 * np.quantile(power, 0.1, axis=0)
     left = np.any((misfits[0] > 8 * floor) & (misfits[0] > 1e-3 * power) & (power > 8 * floor), axis=-1)
+    if abs(likely) <= reach and likely:
+        misfits[likely] = misfit(likely)
     for _ in range(_SEARCHES):
         start, stop = max(runs(left, 2), key=lambda run: run[1] - run[0], default=(0, 0))
         if stop - start < 3:
             break
         left[start:stop] = False
-        if (offset := _offset(first, second, start * block, stop * block)) not in misfits:
-            misfits[offset] = misfit(offset)
-            fits = np.all(misfits[offset] < np.maximum(8 * floor, 0.1 * misfits[0]), axis=-1)
-            if fits[start:stop].sum() >= 2:
-                left[start:stop] = True
-                left &= ~fits
+        offset = _offset(first, second, start * block, stop * block)
+        fits = np.all(misfit(offset) < np.maximum(8 * floor, 0.1 * misfits[0]), axis=-1)
+        begin, end = max(runs(fits[start:stop]), key=lambda run: run[1] - run[0], default=(0, 0))
+        if end - begin >= 4:  # again, without the break itself
+            offset = _offset(first, second, (start + begin + 1) * block, (start + end - 1) * block)
+        misfits[offset] = misfit(offset)
+        if end - begin >= 2:
+            left[start:stop] = True
+            left &= ~fits
 
     table, offsets = np.array(list(misfits.values())), list(misfits)
     costs = np.log(table + floor).sum(axis=-1)
@@ -62,8 +72,9 @@ def stretches(samples: Real, span: range, distance: float, sign: int, block: int
         # Each must fit far better than its neighbour's offset would. The blocks at the break fit neither.
         own, wrong = table[one[2], one[0] : one[1]], table[other[2], one[0] : one[1]]
         share = 0.02 if abs(offsets[one[2]] - offsets[other[2]]) <= _SMALL else 0.2
-        telling = wrong > 8 * floor
-        better = telling & (own < np.maximum(share * wrong, 2 * floor))
+        heard = power[one[0] : one[1]]
+        telling = (wrong > 8 * floor) & (heard > 8 * floor)
+        better = telling & (own < 0.3 * heard) & (own < np.maximum(share * wrong, 2 * floor))
         if not np.any((better.sum(axis=0) > 0.6 * telling.sum(axis=0)) & (np.sum(wrong * better, axis=0) > 50 * noise)):
             parts = [(0, len(labels), 0)]
             break

@@ -53,7 +53,7 @@ def timing_of(scene: Scene) -> Timing:
     start, pairs = _located(scene, scene.samples[guide])
     if not (matched := [pair for pair in pairs if pair]):
         return Timing(start)
-    shifts = [pair.shifts.mean + stretch.offset for pair in matched for stretch in pair.stretches]
+    shifts = [pair.shifts.main + stretch.offset for pair in matched for stretch in pair.stretches]
     base, known = min(shifts, key=abs), True
     if _is_slip(scene, start, base, len(shifts)):
         known = abs(base - round(base)) < 0.02 + 5 * min(pair.shifts.error for pair in matched)
@@ -79,7 +79,7 @@ class _Pair:
 
     def steps(self, base: float) -> list[int]:
         """By how many whole samples each stretch is off. What moving air can explain counts as none."""
-        rest = self.shifts.mean - base
+        rest = self.shifts.main - base
         whole = abs(rest - round(rest)) < 0.03 and self.shifts.error < 0.03
         main = round(rest) if whole or abs(rest) > _SMALL or len(self.stretches) > 1 else 0
         return [main + stretch.offset for stretch in self.stretches]
@@ -90,9 +90,14 @@ def _pair(scene: Scene, samples: Real, at: int) -> _Pair | None:
     span = range(max(at, 0), min(at + period, len(samples) - period))
     if len(span) < 4 * scene.frames.hop or not (shifts := shifts_between(scene.frames, samples, span, period, sign)):
         return None
-    span = range(span.start, min(span.stop, len(samples) - period - max(round(shifts.mean), 0)))
+    span = range(span.start, min(span.stop, len(samples) - period - max(round(shifts.main), 0)))
     block = min(2 * scene.frames.size, max(period // 64, 16))
-    return _Pair(shifts, stretches(samples, span, period + shifts.mean, sign, block, gaps=not scene.periodic))
+    return _Pair(
+        shifts,
+        stretches(
+            samples, span, period + shifts.main, sign, block, gaps=not scene.periodic, likely=-round(shifts.main)
+        ),
+    )
 
 
 def _pairs(scene: Scene, samples: Real, start: int) -> list[_Pair | None]:
@@ -101,12 +106,13 @@ def _pairs(scene: Scene, samples: Real, start: int) -> list[_Pair | None]:
 
 def _located(scene: Scene, samples: Real) -> tuple[int, list[_Pair | None]]:
     """A slip can make the estimator take a later repeat for the first."""
-    start, pairs = scene.start, _pairs(scene, samples, scene.start)
-    while sum(map(bool, pairs)) < scene.layout.count - 1:
-        earlier = _pairs(scene, samples, start - scene.layout.period)
-        if sum(map(bool, earlier)) <= sum(map(bool, pairs)):
+    start, period = scene.start, scene.layout.period
+    pairs = _pairs(scene, samples, start)
+    while start - period > -period // 2 and (before := _pair(scene, samples, start - period)):
+        last = pairs[-1] if len(pairs) == scene.layout.count - 1 else None
+        if last and last.shifts.information.sum() > 0.1 * before.shifts.information.sum():
             break
-        start, pairs = start - scene.layout.period, earlier
+        start, pairs = start - period, [before, *pairs][: scene.layout.count - 1]
     return start, pairs
 
 

@@ -37,8 +37,13 @@ def variance_of(scene: Scene, stack: Stack, events: Sequence[Event]) -> Variance
     """Noise is spread evenly, and a change looks like the signal or like its slope. None if no change shows."""
     frames, spectra, count = scene.frames, stack.spectra, len(stack.starts)
     mean, slope = spectra.mean(axis=0), frames.spectra(derivative(stack.rows.mean(axis=0)))
-    apart, signal = spectra - mean, frames.power(mean)
-    scatter = frames.power(apart).sum(axis=0) / (count - 1)
+    # Each is compared with its own polarity, since even orders of distortion do not turn with it.
+    signs, apart, signal = np.array(stack.signs), spectra.copy(), frames.power(mean)
+    for sign in set(stack.signs):
+        apart[signs == sign] -= spectra[signs == sign].mean(axis=0)
+    if not (free := count - len(set(stack.signs))):
+        return None
+    scatter = frames.power(apart).sum(axis=0) / free
     steady = np.median(scatter, axis=0) + 1e-12 * signal.max() + 1e-300
     # The first repeat follows silence, and the others the decay of the one before.
     decay = np.minimum.accumulate(in_blocks(scatter, BLOCK).mean(axis=1)).repeat(BLOCK, axis=0)[: len(scatter)]
@@ -59,7 +64,7 @@ def variance_of(scene: Scene, stack: Stack, events: Sequence[Event]) -> Variance
     for shape in (mean, slope):
         own = frames.power(shape)
         seen, information = np.sum(weights * frames.product(shape, apart), axis=-1), np.sum(weights * own, axis=-1)
-        size, excess = _change(seen, information)
+        size, excess = _change(seen, information, free)
         share, evidence = share + size * float(np.sum(loud * own * frames.widths)) / energy, evidence + excess
         sizes.append(math.sqrt(size))
     if not evidence:
@@ -75,14 +80,14 @@ def variance_of(scene: Scene, stack: Stack, events: Sequence[Event]) -> Variance
     return Variance(power_db(share), loss_db, 20 * math.log10(1 + sizes[0]), sizes[1] / scene.rate, matters)
 
 
-def _change(seen: Real, information: Real) -> tuple[float, float]:
+def _change(seen: Real, information: Real, free: int) -> tuple[float, float]:
     """The mean square of a change, and its chi-square beyond chance, at the time scale that shows it best."""
     best = 0.0, 0.0
     for size in (1, 8, 64, len(information)):
         cuts = np.arange(0, len(information), size)
         sums, weights = np.add.reduceat(seen, cuts, axis=-1), np.add.reduceat(information, cuts)
         known = weights > 1
-        chi, chance = float(np.sum(sums[:, known] ** 2 / weights[known])) / (len(seen) - 1), int(known.sum())
+        chi, chance = float(np.sum(sums[:, known] ** 2 / weights[known])) / free, int(known.sum())
         if chi > 1.6 * chance + 10 * math.sqrt(chance) + 50 and chi - 1.1 * chance > best[1]:
             best = (chi - 1.1 * chance) / float(weights.sum()), chi - 1.1 * chance
     return best
