@@ -12,7 +12,7 @@ from ..core import Capture, InputError
 from . import tabulation
 from .curve_files import fine_frequencies, write_curves
 from .folder import IR, RAW_CAPTURE, RAW_STIMULUS, ResultFolder
-from .interval_tables import harmonics_intervals, response_intervals, room_intervals
+from .interval_tables import harmonics_intervals, room_intervals, write_response_intervals
 from .plan import Analysis, Plan
 from .results import Gate, KernelLimits, Measurement, Origin, ScoredAgainst, StimulusFacts
 from .scores import scores_of, scoring_band
@@ -62,6 +62,8 @@ def store(
     stimulus = stimulus or StimulusFacts.of(played)
     folder.store_response(IR, estimate.response)
     write_curves(folder, measured, analysis.drive_db(stimulus))
+    if estimate.band_hz:
+        write_response_intervals(folder.file("response-intervals.csv"), estimate, fine_frequencies(*estimate.band_hz))
     for name, table in _tables(analysis).items():
         if table:
             write_csv(folder.file(f"{name}.csv"), table)
@@ -110,8 +112,6 @@ def store(
 def _tables(analysis: Analysis) -> dict[str, Table]:
     measured, options = analysis.measured, analysis.plan.processor.options
     estimate, tables = measured.estimate, {}
-    if estimate.band_hz:
-        tables["response-intervals"] = response_intervals(estimate, fine_frequencies(*estimate.band_hz))
     if estimate.harmonics:
         tables["harmonics-intervals"] = harmonics_intervals(estimate)
         tables["harmonics"] = tabulation.harmonics_table(estimate.harmonics, estimate.delay_s or 0)

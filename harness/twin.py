@@ -139,7 +139,10 @@ def _on_channel(stages: list[Table], channel: int, count: int) -> list[Table]:
     if count == 1:
         return stages
     names = (f"{stage.get('name', stage['kind'])}, channel {channel + 1}" for stage in stages)
-    return [stage | {"name": name, "channels": [channel + 1]} for stage, name in zip(stages, names, strict=True)]
+    return [
+        {"kind": stage["kind"], "name": name, "channels": [channel + 1]} | stage | {"name": name}
+        for stage, name in zip(stages, names, strict=True)
+    ]
 
 
 def _replay(stages: list[Table], files: dict[str, Signal], capture: Capture, count: int) -> Real:

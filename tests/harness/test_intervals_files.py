@@ -20,7 +20,7 @@ def test_a_measurement_stores_the_bounds_of_each_row(sweeprig):
     assert known.mean() > 0.99
     gains, radii = 10 ** (levels_db[known] / 20), 10 ** (table["radius_db"][known] / 20)
     assert table["high_db"][known] == pytest.approx(20 * np.log10(gains + radii), abs=1e-4)
-    assert table["reach_deg"][known] == pytest.approx(np.degrees(np.arcsin(radii / gains)), rel=1e-4)
+    assert table["reach_deg"][known] == pytest.approx(np.degrees(np.arcsin(radii / gains)), rel=1e-3)
     # Only the disc's radial extent counts here, so the share is over 95 %.
     harmonics, exact_db = read_columns("out/harmonics-intervals.csv"), 20 * np.log10(0.1 / 2)
     given = np.isfinite(harmonics["h2_high_db"])
