@@ -1,0 +1,133 @@
+"""The eight constants of the scenario mateljan-table1, fitted to the rows that it marks as fitted.
+
+No other row is read or simulated. The scenario's own trials are the model, so nothing here imitates the rig.
+
+- Four constants of the loudspeaker are searched for, by least squares over the RMS and peak cells in dB.
+- Its sensitivity follows at each step from the paper's 81 dB(A).
+- Each band's reference is the mean of what is then left over in that band.
+
+It prints the values beside those in the scenario file, which it does not change.
+Run: python benchmarks/fit_table1.py (about two minutes)
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import fft, optimize
+
+from sweeprig import sim
+from sweeprig.core.arrays import Real, amplitude, power_db
+from sweeprig.harness.expressions import evaluate
+from sweeprig.harness.readings import Reading
+from sweeprig.harness.scenario import Scenario, Setup, load_scenarios
+from sweeprig.harness.scenario.rigs import changed
+from sweeprig.harness.selection import matching
+from sweeprig.harness.trial import Trial, drive, run_trial
+from sweeprig.sim.additive import a_weighting
+
+SEED = 1000  # none of the scenario's, so that it is judged on other noise
+PINK_DBA = 81.0  # at the microphone, at full drive
+BANDS = ("wide", "low", "mid")  # a figure is named BAND_rms or BAND_peak
+SEARCHED = {  # the lowest value, the first guess and the highest
+    "loudspeaker.fs_hz": (40, 70, 200),
+    "treble.frequency_hz": (2000, 8000, 20000),
+    "loudspeaker.force_factor": (0.001, 0.05, 0.3),
+    "motor.coefficients": (0.001, 0.05, 0.3),
+}
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A published value, and the reading of the case that gives ours."""
+
+    band: str
+    kind: str
+    published_db: float
+    setup: Setup
+    reading: str
+
+
+def fitted_cells(scenario: Scenario) -> Iterator[Cell]:
+    """Those of the rows that are marked as fitted."""
+    cases = [setup.case for setup in scenario.setups]
+    for figure in scenario.file.figure:
+        band, _, kind = figure.name.partition("_")
+        for row in (row for row in figure.rows if band in BANDS and row["mark"] == "fitted"):
+            for column, published_db in zip(figure.columns, row["published"], strict=True):
+                [index] = matching(cases, {}, row | column)
+                reading = reading_in(figure.value or "", scenario.file.constants | row | column)
+                yield Cell(band, kind, published_db, scenario.setups[index], reading)
+
+
+def reading_in(expression: str, variables: Mapping[str, Any]) -> str:
+    """The name of the one reading in a figure's expression."""
+    names = []
+
+    def note(called: str, _: list[Any], keys: dict[str, Any]) -> float:
+        table, _dot, column = called.partition(".")
+        names.append(Reading(table=table, column=column, **keys).name)
+        return 0.0
+
+    evaluate(expression, variables, note)
+    [name] = names
+    return name
+
+
+def rig_keys(values: Real, pink: Setup) -> dict[str, Any]:
+    """The searched values as keys of the rig, and the voltage at which `pink` is then as loud as in the paper."""
+    assert isinstance(pink.device, sim.Rig)
+    resonance_hz, treble_hz, slope, square = map(float, values)
+    keys = dict(zip(SEARCHED, (resonance_hz, treble_hz, [-slope], [1, square]), strict=True))
+    rig, rate = changed(pink.device, keys | {"loudspeaker.volts": 1}), pink.method.rate
+    linear = sim.VirtualDevice(rig, rate=rate, without=["noise", "distortion"])
+    period = round(pink.method.duration_s * rate)
+    steady = linear.play_record(drive(pink, SEED).stimulus).recording.samples[0, period : 2 * period]
+    power = 2 * np.abs(fft.rfft(steady, norm="forward")) ** 2 @ a_weighting(fft.rfftfreq(period, 1 / rate))
+    assert rig.full_scale_spl_db is not None
+    return keys | {"loudspeaker.volts": amplitude(PINK_DBA - rig.full_scale_spl_db - power_db(float(power)))}
+
+
+def misses_db(cells: list[Cell], keys: Mapping[str, Any]) -> tuple[Real, dict[str, float]]:
+    """Ours less the published values with the best references, and those references."""
+    readings = {}
+    for number, setup in {cell.setup.number: cell.setup for cell in cells}.items():
+        assert isinstance(setup.device, sim.Rig)
+        trial = Trial(replace(setup, device=changed(setup.device, keys)), SEED, first=False)
+        readings[number] = run_trial(trial).metrics.values
+    misses = np.array([readings[cell.setup.number][cell.reading] - cell.published_db for cell in cells])
+    references = {band: -float(misses[[cell.band == band for cell in cells]].mean()) for band in BANDS}
+    return misses + [references[cell.band] for cell in cells], references
+
+
+def main() -> None:
+    """Fit, and print the constants and what is left."""
+    [scenario] = load_scenarios(["mateljan-table1"])
+    cells = list(fitted_cells(scenario))
+    pink = max((cell.setup for cell in cells if cell.setup.case.method == "pink"), key=lambda s: s.case.level_db)
+    lowest, first, highest = np.array(list(SEARCHED.values())).T
+
+    def residuals(steps: Real) -> Real:
+        return misses_db(cells, rig_keys(first * np.exp(steps - 1), pink))[0]
+
+    # The search is in logarithms, offset by 1 because SciPy's differences and first step are relative to the start.
+    start, bounds = np.ones(len(first)), (1 + np.log(lowest / first), 1 + np.log(highest / first))
+    found = optimize.least_squares(residuals, start, bounds=bounds, diff_step=0.02, ftol=0.005, max_nfev=12)
+    keys = rig_keys(first * np.exp(found.x - 1), pink)
+    misses, references = misses_db(cells, keys)
+
+    assert isinstance(pink.device, sim.Rig)
+    stages = {stage.name or stage.kind: stage for stage in pink.device.stages}
+    for key, value in keys.items():
+        stage, _, own = key.partition(".")
+        print(f"{key} = {np.round(value, 3).tolist()}; the file has {getattr(stages[stage], own)}")
+    for band, value in references.items():
+        print(f"{band}_reference_db = {value:.1f}; the file has {scenario.file.constants[f'{band}_reference_db']}")
+    for kind in ("rms", "peak"):
+        own_misses = misses[[cell.kind == kind for cell in cells]]
+        print(f"The {len(own_misses)} fitted {kind} cells are missed by {np.sqrt(np.mean(own_misses**2)):.2f} dB RMS")
+
+
+if __name__ == "__main__":
+    main()
