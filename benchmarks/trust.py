@@ -183,15 +183,13 @@ def main():
     with TemporaryDirectory() as name:
         if options.fault == "precision":
             ppm, excess = np.array([precision(seed, Path(name)) for seed in seeds]).T
-            print(
-                f"precision: worst {ppm.max():.2g} ppm; excess median {np.median(excess):.2f}, worst {excess.max():.2f} dB"
-            )
+            print(f"precision: worst {ppm.max():.2g} ppm and {excess.max():.2f} dB")
             return
         codes, *columns = zip(*(trial(options.fault, seed, Path(name), options) for seed in seeds), strict=True)
     base, plain, repaired, cost = map(np.array, columns)
     if options.fault == "clean":
         print(
-            f"clean: {sum(map(bool, codes))} of {len(codes)} have a finding; worst change {(repaired - plain).max():.2f} dB;",
+            f"clean: {sum(map(bool, codes))} of {len(codes)} have a finding; {(repaired - plain).max():.2f} dB worse;",
             end=" ",
         )
         print(f"examine costs {np.median(cost):.1f} estimates")

@@ -31,10 +31,10 @@ class Diagnosis:
 
         assert scene.estimate
         full = any(finding.code == "clipping" for finding in scene.estimate.findings)
-        clipped = {} if full else {channel: found for channel in scene.heard if (found := clipping_in(scene, channel))}
+        clipped = {} if full else {channel: limit for channel in scene.heard if (limit := clipping_in(scene, channel))}
         if clipped:
             self._findings.append(wording.clipping(scene, clipped))
-        events, stacks = [], {}
+        events, stacks = list[Event](), {}
         for channel in scene.heard:
             stack = stack_of(scene, channel, scene.samples[channel])
             found, change = clicks_in(scene, channel, stack, clipped=full or channel in clipped)

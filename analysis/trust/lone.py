@@ -5,7 +5,7 @@ import numpy as np
 from ...core.arrays import Real
 from .bridge import bridge
 from .event import Event, harmful_s
-from .frames import Mask, highest_near, runs
+from .frames import highest_near, runs
 from .scene import Scene
 
 _KAISER_BETA = 14.0  # sidelobes at -105 dB, so that a sweep hides only its own neighbourhood
@@ -54,7 +54,9 @@ def lone_clicks(scene: Scene, channel: int, samples: Real, span: range, *, muffl
         echo = max([at - edge for edge in edges if 0 < at - edge < _ECHO_S * scene.rate], default=0) // frames.hop
         if not _stands_alone(level, frame, round(1.3 * scene.rate / pitch_hz / frames.hop), echo + 3, pitch_hz):
             continue
-        if _harmonic(scene, bins[frame : frame + 3].mean(axis=0), frames.spread(bands), pitch_hz):
+        if _harmonic(
+            scene, bins[frame : frame + 3].mean(axis=0), frames.spread(np.asarray(bands, dtype=float)), pitch_hz
+        ):
             continue
         if scene.tonal and at < onset and scene.pitch_hz(np.zeros(1))[0] < frames.edges_hz[bands.argmax()] / 2:
             continue  # it lands far ahead of the response, and of its harmonics
@@ -100,7 +102,7 @@ def _stands_alone(level: Real, frame: int, cycle: int, echo: int, pitch_hz: floa
     return pitch_hz > _RATTLING_HZ and len(later) > 50 and later[30:50].max() < peak / _RISE
 
 
-def _harmonic(scene: Scene, power: Real, risen: Mask | Real, pitch_hz: float) -> bool:
+def _harmonic(scene: Scene, power: Real, risen: Real, pitch_hz: float) -> bool:
     """Whether the rise is a resonance of the distortion, which leaves the bins between the harmonics alone."""
     spacing, bins = pitch_hz / scene.rate * scene.frames.size, np.flatnonzero(risen[: scene.frames.top])
     if not 4 < spacing < np.inf:

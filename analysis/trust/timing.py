@@ -161,5 +161,6 @@ def _is_slip(scene: Scene, start: int, shift: float, count: int) -> bool:
         both = (heard, stretched(heard[None], shift / period * 1e6, 0)[0])
         as_it_is, resampled = (np.abs(fft.ifft(fft.rfft(part, length) * weights, 2 * length)).max() for part in both)
         votes.append(as_it_is / resampled)
-    buffer = whole and size >= 16 and size & (size - 1) == 0
-    return bool(np.prod(votes) ** (1 / len(votes)) > (1.0 if buffer else 1.25))
+    # A buffer's length, or more than a clock is likely to make, gets the benefit of the doubt.
+    suspect = whole and ((size >= 16 and size & (size - 1) == 0) or size > _LIKELY * period)
+    return bool(np.prod(votes) ** (1 / len(votes)) > (1.0 if suspect else 1.25))
