@@ -102,6 +102,7 @@ class _Cluster:
                 future.add_done_callback(done.put)
             except KilledWorker:
                 suspects.append(running.pop(future.key)[1])
+                self._sent.clear()  # a piece may have been given up with it
             except SweeprigError:
                 raise
             except Exception as error:

@@ -32,13 +32,14 @@ class Plan:
     top_hz: float | None = None  # above which a resampled recording is not true
 
     def estimate(self, capture: Capture) -> Estimate:
-        """Nothing of ours diagnoses or repairs for a user's estimator."""
+        """Nothing of ours diagnoses or repairs for a user's estimator or method."""
         if self.estimator and self.method:
             return self.estimator.estimate(capture, self.method)
         if plugin := plugin_of(self.method):
             with guarded(plugin.name):
-                estimate = examine(capture, self.method, repair=self.processor.options.repairs)
-                return checked(estimate, capture.recording, capture.recording.channels)
+                estimate = checked(self.method.estimate(capture), capture.recording, capture.recording.channels)
+            note = f"{plugin.name} is a plugin, for which no fault is repaired."
+            return replace(estimate, notes=(*estimate.notes, *[note] * bool(self.processor.options.repairs)))
         return examine(capture, self.method, repair=self.processor.options.repairs)
 
 

@@ -72,7 +72,9 @@ class Accuracy(Subject):
 
     def test_a_reverberant_response_is_kept_whole(self) -> None:
         method, taps = self.make(duration_s=1.4), reverberation(0.4)
-        estimate = self.estimate(method, heard(method.stimulus(), taps, noise=1e-6))
+        stimulus = method.stimulus()
+        noise = 1e-6 * min(float(np.linalg.norm(stimulus.samples)), 1)  # a click has little energy
+        estimate = self.estimate(method, heard(stimulus, taps, noise))
         assert error_db(estimate.response, filtered(taps, np.ones(1)), (1000, 1500)) < WIRE_DB
         assert codes(estimate) == []
 

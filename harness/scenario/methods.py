@@ -11,7 +11,7 @@ from ...analysis import Method, Turns
 from ...analysis.methods import METHODS
 from ...core.errors import InputError, blame, unknown
 from ...core.model import Model
-from ...core.plugins import choose_model
+from ...core.plugins import choose_model, plugin_of
 from ..devices import DeviceOptions, Inputs
 from ..plan import Plan
 from ..plugins.estimator import Estimator, EstimatorKeys
@@ -79,7 +79,7 @@ def method_entries(file: ScenarioFile, folder: Path) -> list[MethodEntry]:
                 raise InputError(f"the key 'kind' is missing (it has {', '.join(table) or 'no key'})")
             kind = choose_model("method", fixed.pop("kind"), METHODS, Method, folder)
             asked = [each for key in ("repair", "analysis.repair") for each in (fixed.get(key), *vary.get(key, ()))]
-            if any(asked) and {"estimator", "command"} & {*fixed, *vary}:
+            if any(asked) and (plugin_of(kind) or {"estimator", "command"} & {*fixed, *vary}):
                 raise InputError("repair goes with our own estimators. Another is scored exactly as it answers")
         name = str(fixed.pop("name", _default_name(kind, fixed)))
         vary = {key: values for key, values in shared_vary.items() if key not in fixed} | vary
