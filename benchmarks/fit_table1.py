@@ -7,7 +7,7 @@ No other row is read or simulated. The scenario's own trials are the model, so n
 - Each band's reference is the mean of what is then left over in that band.
 
 It prints the values beside those in the scenario file, which it does not change.
-Run: python benchmarks/fit_table1.py (about two minutes)
+Run: python benchmarks/fit_table1.py (a few minutes)
 """
 
 from collections.abc import Iterator, Mapping
