@@ -35,7 +35,7 @@ class Plan:
         """Nothing of ours diagnoses or repairs for a user's estimator or method."""
         if self.estimator and self.method:
             return self.estimator.estimate(capture, self.method)
-        if plugin := plugin_of(self.method):
+        if self.method and (plugin := plugin_of(self.method)):
             with guarded(plugin.name):
                 estimate = checked(self.method.estimate(capture), capture.recording, capture.recording.channels)
             note = f"{plugin.name} is a plugin, for which no fault is repaired."
