@@ -72,7 +72,7 @@ class Gate:
         if not self._write:
             return None, []
         if obstacle := next(_obstacles(cases), None):
-            return f"The baseline {self._write} was not written: {obstacle}.", []
+            return f"the baseline {self._write} was not written: {obstacle}.", []
         stored = [_stored(case) for case in cases]
         write_baseline(self._write, Baseline(kind="baseline", case=tuple(stored)))
         means = [metric.mean for case in stored for metric in case.metrics.values()]

@@ -69,10 +69,17 @@ def _cells(case: Case, keys: Sequence[str], drawn: dict[str, Any]) -> list[Any]:
 
 
 def _json(result: Run, trials: Iterable[str]) -> Iterator[str]:
-    yield json.dumps(result.to_json(), indent=2, allow_nan=False).removesuffix("\n}") + ',\n  "metrics": ['
-    for index, text in enumerate(trials):
-        yield f"{',' * bool(index)}\n    {json.dumps(json.loads(text))}"
-    yield "\n  ]\n}\n"
+    """What grows with the cases or the trials comes last, with one entry a line."""
+    long: dict[str, Iterable[Any]] = {
+        key: (each.model_dump(mode="json") for each in getattr(result, key)) for key in ("maps", "cases", "checks")
+    }
+    head = result.model_copy(update=dict.fromkeys(long, ())).to_json()
+    yield json.dumps({k: v for k, v in head.items() if k not in long}, indent=2, allow_nan=False).removesuffix("\n}")
+    for key, entries in (long | {"metrics": map(json.loads, trials)}).items():
+        yield f',\n  "{key}": ['
+        yield from (f"{',' * bool(at)}\n    {json.dumps(entry, allow_nan=False)}" for at, entry in enumerate(entries))
+        yield "\n  ]"
+    yield "\n}\n"
 
 
 def _write(path: Path, parts: Iterable[str]) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ..analysis.scoring import NO_TRUTH
 from . import gate_summary
 from .results import CaseResult, CheckResult, EvidenceResult, FigureResult, MetricFacts, Run, ScenarioFacts, WinnerMap
-from .study import ties
+from .study import coordinates, ties, varying
 from .summary import band_text, shown
 
 CAUSES = {
@@ -22,7 +22,7 @@ CAUSES = {
 }
 _FEW = 6  # comparisons, beyond which a scenario is shown as a study
 _ROWS = 24  # of a table
-_MOST = 12  # of each kind of judgement
+_MOST = 12  # of each kind of judgement, and of a study's places
 
 Cells = tuple[list[str], list[list[str]]]  # a header and the rows
 
@@ -137,11 +137,14 @@ def study_tables(run: Run, found: list[Comparison]) -> list[tuple[str, Cells]]:
     maps = [each for each in run.maps if each.scenario == scenario.name]
     if 0 < len(maps) <= _FEW and all(max(len(each.x_values), len(each.y_values)) <= _MOST for each in maps):
         return [(f"{map_title(each, facts)}. A tie is written with =.", _map_cells(each)) for each in maps]
-    rows = []
-    for each in found[:_ROWS]:
+    places, rows = [each.rows[0].case.model_copy(update={"varied": {}}) for each in found], []
+    keys = list(varying(places))
+    for each, place in zip(found[:_MOST], map(coordinates, places), strict=False):
         best = _listed([row.case.label for row in each.winners or each.rows[:1]], " = ")
-        rows.append([each.place, best * (name in each.rows[0].statistics), _mean_text(each.rows[0], name, facts)])
-    return [("The lowest in each place.", (["On", "Method", facts.label], rows + _more(len(found) - _ROWS, 3)))]
+        where = ", ".join(str(place.get(key, "-")) for key in keys)
+        rows.append([where, best * (name in each.rows[0].statistics), _mean_text(each.rows[0], name, facts)])
+    header = [", ".join(keys), "Method", facts.label]
+    return [("The lowest in each place. A tie is written with =.", (header, rows + _more(len(found) - _MOST, 3)))]
 
 
 def map_title(winners: WinnerMap, facts: MetricFacts) -> str:
@@ -188,13 +191,9 @@ def verdict(run: Run) -> str:
         return failed + " No baseline was written." * bool(run.unwritten)
     if run.status == "not applicable":
         return "Nothing was checked: no check applies to this device."
-    baseline = run.baseline and gate_summary.baseline_verdict(run.baseline)
+    baseline = gate_summary.baseline_verdict(run.baseline) if run.baseline else ""
     said = " ".join(filter(None, (run.unwritten, baseline, _checks_verdict(run))))
-    return (
-        f"{run.status.capitalize()}: {said.replace('The', 'the', bool(run.unwritten))}"
-        if said
-        else "Done, with no checks."
-    )
+    return f"{run.status.capitalize()}: {said}" if said else "Done, with no checks."
 
 
 def _checks_verdict(run: Run) -> str:

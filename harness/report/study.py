@@ -59,15 +59,15 @@ def map_figure(winners: WinnerMap, facts: MetricFacts, colours: dict[str, str]) 
     """A tie is striped in the colours of those who share it."""
     columns, rows = len(winners.x_values), len(winners.y_values)
     size = int(np.clip(720 // max(columns, rows), 4, 96))
-    image, stripes = np.ones((rows * size, columns * size, 3), np.float32), np.add(*np.indices((size, size)))
-    stripes //= max(size // 8, 1)
+    image = np.full((rows * size, columns * size, 3), 255, np.uint8)
+    stripes = np.add(*np.indices(image.shape[:2], np.int32)) // 12
     with styled():
         figure = Figure(figsize=(10.5, float(np.clip(1 + 0.65 * rows, 2.5, 6))), layout="constrained")
         axes = figure.subplots()
         for cell in winners.cells:
             shades = np.array([to_rgb(colours.get(name, _OTHER)) for name in cell.winners] or [(1, 1, 1)])
             block = np.s_[cell.y * size : (cell.y + 1) * size, cell.x * size : (cell.x + 1) * size]
-            image[block] = shades[stripes % len(shades)]
+            image[block] = 255 * shades[stripes[block] % len(shades)]
             if max(columns, rows) <= _WORDY:
                 head = "tie" if len(cell.winners) > 1 else _short("".join(cell.winners), 100 // columns) or "absent"
                 lead = "" if cell.lead is None else f"\n{shown(facts.unit, cell.lead)} ahead"
