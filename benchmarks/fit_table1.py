@@ -113,7 +113,7 @@ def main() -> None:
 
     # The search is in logarithms, offset by 1 because SciPy's differences and first step are relative to the start.
     start, bounds = np.ones(len(first)), (1 + np.log(lowest / first), 1 + np.log(highest / first))
-    found = optimize.least_squares(residuals, start, bounds=bounds, diff_step=0.02, ftol=0.005, max_nfev=12)
+    found = optimize.least_squares(residuals, start, bounds=bounds, diff_step=0.02 * start, ftol=0.005, max_nfev=12)
     keys = rig_keys(first * np.exp(found.x - 1), pink)
     misses, references = misses_db(cells, keys)
 
