@@ -26,6 +26,7 @@ from .methods.stepped import SteppedSine
 from .room import RoomParameters, room_parameters
 from .scoring import Scores, score
 from .tables import Curves, Harmonics
+from .trust import examine
 from .turns import Turns
 
 __all__ = [
@@ -55,6 +56,7 @@ __all__ = [
     "deconvolve",
     "energy_time_curve",
     "estimate_response",
+    "examine",
     "gate",
     "group_delay_s",
     "harmonics_interval",

@@ -22,7 +22,8 @@ def deconvolve(recording: Signal, stimulus: Signal) -> Signal:
 
     e(f) is negligible in the band that the stimulus excites, and shuts out the rest. Nothing is faded. The result
     begins at a negative time, where a sweep's harmonics lie, so read its times from `start_s`. It ends no earlier
-    than the last moment whose answer to the whole stimulus was recorded.
+    than the last moment whose answer to the whole stimulus was recorded. What would come later, which is noise if the
+    recording holds the whole response, wraps to the negative times. Zeros after the recording prevent that.
     """
     require_same_rate(recording=recording, stimulus=stimulus)
     played = _played(stimulus)

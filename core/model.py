@@ -2,9 +2,11 @@
 
 import reprlib
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, TypeVar
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic.fields import FieldInfo
 
 from .errors import InputError, unknown
 from .limits import MAX_CHANNELS, MAX_RATE, MIN_RATE
@@ -61,6 +63,26 @@ def _first_complaint(error: ValidationError) -> str:
         return f"{key}: {problem['ctx']['error']}" if key else str(problem["ctx"]["error"])
     rule = problem["msg"].replace("Input", "it").replace("Tuple", "it").replace("a valid tuple", "a list")
     return f"{key} is {reprlib.repr(problem['input'])}, but {rule.replace(' after validation', '')}"
+
+
+def explain(field: FieldInfo) -> str:
+    """A key's description, with its choices and its default."""
+    parts = [field.description or ""]
+    if choices := _choices(field.annotation):
+        parts.append(f"One of {', '.join(choices)}.")
+    if field.is_required():
+        parts.append("Required.")
+    elif field.default_factory is None and field.default not in (None, ()):
+        value = field.default[0] if isinstance(field.default, tuple) else field.default
+        parts.append(f"Default: {f'{value:g}' if isinstance(value, float) else str(value).lower()}.")
+    return " ".join(parts).strip()
+
+
+def _choices(annotation: Any) -> list[str]:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin in (Union, UnionType, Annotated):
+        return _choices(next(argument for argument in arguments if argument is not NoneType))
+    return [str(argument) for argument in arguments] if origin is Literal else []
 
 
 def choose(what: str, name: object, options: Mapping[str, T]) -> T:

@@ -3,10 +3,7 @@
 import inspect
 import re
 from pathlib import Path
-from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
-
-from pydantic.fields import FieldInfo
+from typing import Any, get_args
 
 from ..analysis import Method
 from ..analysis.methods import METHODS
@@ -14,7 +11,7 @@ from ..analysis.metrics import METRICS
 from ..core.builtin import Kind, built_in
 from ..core.errors import InputError, unknown
 from ..core.files import read_table
-from ..core.model import Model
+from ..core.model import Model, explain
 from ..core.plugins import Role, choose_model, find, installed, is_reference
 from ..sim.stage import Stage
 from ..sim.stages import KINDS
@@ -54,26 +51,6 @@ def keys_of(name: str) -> dict[str, dict[str, str]]:
         f"{role} {model.kind}": {key: explain(field) for key, field in model.model_fields.items()}
         for role, model in models.items()
     }
-
-
-def explain(field: FieldInfo) -> str:
-    """A key's description, with its choices and its default."""
-    parts = [field.description or ""]
-    if choices := _choices(field.annotation):
-        parts.append(f"One of {', '.join(choices)}.")
-    if field.is_required():
-        parts.append("Required.")
-    elif field.default_factory is None and field.default not in (None, ()):
-        value = field.default[0] if isinstance(field.default, tuple) else field.default
-        parts.append(f"Default: {f'{value:g}' if isinstance(value, float) else str(value).lower()}.")
-    return " ".join(parts).strip()
-
-
-def _choices(annotation: Any) -> list[str]:
-    origin, arguments = get_origin(annotation), get_args(annotation)
-    if origin in (Union, UnionType, Annotated):
-        return _choices(next(argument for argument in arguments if argument is not NoneType))
-    return [str(argument) for argument in arguments] if origin is Literal else []
 
 
 def _plugin_line(role: Role, name: str) -> str:

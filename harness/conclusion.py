@@ -12,7 +12,6 @@ from .journal import Journal
 from .results import CaseResult, Failure, Paired, Run, TrialMetrics
 from .scenario import Scenario, Setup
 from .series import Series, statistic
-from .stimulus_file import describe
 from .study import winner_maps
 
 _TRACEBACKS = 20  # that result.json holds. errors.txt has all.
@@ -38,7 +37,7 @@ class _Case:
             case=self.setup.case,
             number=self.setup.number,
             definition=self.setup.definition,
-            parameters=describe(self.setup.method),
+            parameters=self.setup.parameters,
             stimulus=self.series.stimulus,
             statistics=self.series.statistics(),
             absent={name: reason for name, (_, reason) in self.series.lacking.items()},

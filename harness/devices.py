@@ -1,13 +1,16 @@
 """From a device's name on the command line to the device."""
 
 from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 from pydantic import Field
 
 from ..core import Capture, Device, InputError, Signal
 from ..core.model import Channel, Listed, Model
-from ..sim import Rig, VirtualDevice, load_rig
-from ..sim.stage import Fault
+
+if TYPE_CHECKING:  # `analyze` needs no simulator
+    from ..sim import Rig
+    from ..sim.stage import Fault
 
 
 class Inputs(Model):
@@ -52,8 +55,10 @@ class DeviceOptions(Inputs):
     )
 
 
-def rig_of(spec: str) -> Rig | None:
+def rig_of(spec: str) -> "Rig | None":
     """The rig that `sim:RIG` names, or None for `hw:NAME`."""
+    from ..sim import load_rig
+
     scheme, _, name = spec.partition(":")
     if scheme.lower() not in ("sim", "hw") or not name:
         raise InputError(
@@ -64,16 +69,18 @@ def rig_of(spec: str) -> Rig | None:
 
 
 def open_device(
-    spec: str | Rig,
+    spec: "str | Rig",
     *,
     rate: int,
     seed: int = 0,
     options: DeviceOptions,
     outputs: tuple[int, ...] | None = None,
-    without: Collection[Fault] = (),
+    without: Collection["Fault"] = (),
 ) -> Device:
     """The virtual rig or the soundcard. Without `outputs` a signal's channels feed the outputs 1, 2, ..."""
-    rig = spec if isinstance(spec, Rig) else rig_of(spec)
+    from ..sim import VirtualDevice
+
+    rig = rig_of(spec) if isinstance(spec, str) else spec
     given = options.model_dump(exclude_none=True)
     if rig:
         shared = {key: given[key] for key in ("inputs", "reference", "tail_s") if key in given}

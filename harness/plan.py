@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,14 +11,16 @@ from ..analysis.answers import checked
 from ..analysis.corrections import limited
 from ..analysis.tables import masked
 from ..analysis.trust import examine
-from ..core import Capture, Signal
+from ..core import Capture, Device, Signal
 from ..core.arrays import excerpt, power_db
 from ..core.plugins import guarded, plugin_of
-from ..sim import Truth, VirtualDevice
 from .devices import Inputs
 from .plugins.estimator import Estimator
 from .processing import Processed, Processor
 from .results import StimulusFacts
+
+if TYPE_CHECKING:  # `analyze` needs no simulator
+    from ..sim import Truth
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Plan:
 class Analysis:
     """What a plan makes of a capture, with the truth if a virtual `device` has just made it."""
 
-    def __init__(self, plan: Plan, capture: Capture, device: object = None) -> None:
+    def __init__(self, plan: Plan, capture: Capture, device: Device | None = None) -> None:
         self.plan, self.capture = plan, plan.turns.fold(capture)
         self.inputs, self._reference = plan.inputs.numbers(capture)
         self._raw = plan.estimate(self.capture)
@@ -55,9 +58,9 @@ class Analysis:
         estimate = plan.processor.corrected(self._raw, self.inputs, self._reference, card=True)
         self.measured = Processed(estimate, plan.processor, list(estimate.notes))
         self._truths: list[Truth] = []
-        if isinstance(device, VirtualDevice):
+        if truth := getattr(device, "truth", None):
             outputs = plan.turns.outputs if plan.turns.count > 1 or plan.turns.pulse_output else [None]
-            self._truths = [device.truth(output=output, referenced=self._raw.referenced) for output in outputs]
+            self._truths = [truth(output=output, referenced=self._raw.referenced) for output in outputs]
 
     @property
     def truth_meaning(self) -> str:
@@ -107,14 +110,14 @@ class Analysis:
         return self.plan.processor.corrected(truth, self.inputs, self._reference, card=not truth.referenced)
 
 
-def linear_truth(truth: Truth, stimulus: Signal, tone_db: float | None) -> Signal:
+def linear_truth(truth: "Truth", stimulus: Signal, tone_db: float | None) -> Signal:
     """The response to sines of peak `tone_db` or, for a stimulus that is no tone, the best fit."""
     if not truth.depends_on_drive:
         return truth.small_signal_response()
     return truth.best_fit_response(stimulus) if tone_db is None else truth.tone_response(tone_db)
 
 
-def truth_meaning(truth: Truth, drive: str) -> str:
+def truth_meaning(truth: "Truth", drive: str) -> str:
     """That, in words."""
     if not truth.depends_on_drive:
         return "the rig's linear response"

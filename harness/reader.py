@@ -7,6 +7,7 @@ import numpy as np
 from ..analysis import deconvolve, smoothed_response
 from ..analysis.bands import in_bands
 from ..analysis.estimate import Band
+from ..analysis.intervals import harmonics_coverage, response_coverage, room_coverage
 from ..analysis.scoring import NO_TRUTH
 from ..core import InputError, Signal
 from ..core.arrays import Complex, Real, excerpt, magnitude_db
@@ -57,6 +58,8 @@ class Reader:
         estimate, column, facts = self._estimate, reading.column, self._stimulus
         if reading.table == "stimulus":
             return facts.true_peak_db - facts.rms_db if column == "crest_db" else float(getattr(facts, column))
+        if reading.table == "coverage":
+            return self._coverage(column)
         if reading.table != "result":
             found = estimate.findings if reading.table == "finding" else estimate.repairs
             return float(any(column in ("any", each.code) for each in found))
@@ -66,6 +69,18 @@ class Reader:
         if (value := own[column] if column in own else getattr(estimate, column)) is None:
             raise Absent(f"{column} is unknown")
         return float(value)
+
+    def _coverage(self, what: str) -> float:
+        analysis, truth = self._analysis, self._truth
+        if what == "response":
+            share = response_coverage(self._estimate, truth.estimate.response, self._band_hz).share
+        elif what == "room":
+            share = room_coverage(analysis.measured.room("octave"), truth.room("octave")).share
+        else:
+            share = harmonics_coverage(self._estimate, exact).share if (exact := analysis.true_harmonics) else None
+        if share is None:
+            raise Absent(f"no interval was given for the {what}")
+        return share
 
     def _spectrum(self, reading: Reading, at_hz: Real) -> Real:
         """As in the FRD files, with the delay removed. The error is on the absolute time axis."""
@@ -103,6 +118,13 @@ class Reader:
         first = round((exact.start_s - response.start_s) * exact.rate)
         return Signal(excerpt(response.samples, first, first + exact.length) - exact.samples, exact.rate, exact.start_s)
 
+    @cached_property
+    def _deconvolution(self) -> Signal:
+        """With room for all of it, so that noise from the recording's end does not wrap to the harmonics."""
+        recording, played = self._analysis.capture.recording, self._analysis.capture.played
+        padded = np.pad(recording.samples, ((0, 0), (0, played.length)))
+        return deconvolve(Signal(padded, recording.rate, recording.start_s), played)
+
     def _waveform(self, reading: Reading) -> tuple[Real, Real]:
         """The recording is in dBFS from its start. The others are re the response's peak, in time and in level."""
         capture, response, band = self._analysis.capture, self._estimate.response, reading.band
@@ -116,7 +138,7 @@ class Reader:
         if reading.table == "residual":
             signal, band = self._residual, band or self._band_hz
         else:
-            signal = response if reading.table == "impulse" else deconvolve(capture.recording, capture.played)
+            signal = response if reading.table == "impulse" else self._deconvolution
         if self._estimate.delay_s is None:
             raise Absent("no response was found")
         samples, zero_s = of(signal), self._estimate.delay_s

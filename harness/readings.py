@@ -20,6 +20,7 @@ WAVEFORMS = ("impulse", "residual", "deconvolution", "recording")
 SCALARS = {
     "stimulus": ("duration_s", "peak_db", "true_peak_db", "rms_db", "crest_db"),
     "result": ("delay_s", "onset_s", "drift_ppm", "variance_db", "lowest_hz", "highest_hz", "gate_s"),
+    "coverage": ("response", "harmonics", "room"),
     "finding": ("any", *get_args(Code)),
     "repair": ("any", *get_args(Code)),
 }

@@ -4,6 +4,7 @@ import re
 import shlex
 import sys
 import textwrap
+from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 from urllib.parse import unquote, urlsplit
@@ -130,3 +131,12 @@ def test_a_wrong_link_is_caught(tmp_path):
         "## The `rig`'s clock\n[a](page.md#the-rigs-clock) [b](#gone) [c](gone.md) [d](https://example.org)"
     )
     assert broken_links(page) == ["#gone", "gone.md"]
+
+
+@pytest.mark.parametrize("package", ["core", "analysis", "sim", "hw", "harness"])
+def test_the_reference_names_all_that_is_public_and_no_more(package):
+    section = (
+        (ROOT / "docs/api.md").read_text(encoding="utf-8").partition(f"## sweeprig.{package}\n")[2].partition("##")[0]
+    )
+    named = re.findall(r"`(\w+)`", " ".join(re.findall(r"^\|([^|]*)\|", section, re.MULTILINE)))
+    assert sorted(named) == sorted(import_module(f"sweeprig.{package}").__all__)

@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command `sweeprig`, and return its exit status: 0 done, 1 a check failed, 2 bad input, 3 device fault."""
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
-        status = _application(words[0])(words, prog_name="sweeprig", standalone_mode=False)
+        status = _application(words)(words, prog_name="sweeprig", standalone_mode=False)
     except typer.TyperException as error:
         return _fail(f"{error.format_message()} See --help.", 2)
     except (typer.Abort, KeyboardInterrupt):
@@ -45,7 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status or 0
 
 
-def _application(chosen: str) -> typer.Typer:
+def _application(words: Sequence[str]) -> typer.Typer:
+    chosen = words[0]
     application = typer.Typer(
         help="Measure audio systems, and learn how far the result is from the truth. Start with: sweeprig run",
         add_completion=False,
@@ -56,7 +57,7 @@ def _application(chosen: str) -> typer.Typer:
     for name, command in _COMMANDS.items():
         summary = (command.__doc__ or "").partition("\n")[0].partition(". ")[0].removesuffix(".")
         application.command(name, short_help=f"{summary}.")(
-            with_groups(command, load=True) if name == chosen else lambda: None
+            with_groups(command, words) if name == chosen else lambda: None
         )
     return application
 

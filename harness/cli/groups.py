@@ -3,7 +3,6 @@
 import functools
 import inspect
 import re
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
@@ -48,14 +47,14 @@ def flag(key: str) -> str:
     return "--" + re.sub(r"_(hz|s|db)$", "", key).replace("_", "-")
 
 
-def with_groups(command: Callable[..., Any], *, load: bool, words: Sequence[str] | None = None) -> Callable[..., Any]:
-    """Turn each group among a command's parameters into its options. That imports much, so it waits for `load`."""
+def with_groups(command: Callable[..., Any], words: Sequence[str]) -> Callable[..., Any]:
+    """Turn each group among a command's parameters into its options. That imports the models."""
     parameters = list(inspect.signature(command).parameters.values())
     groups = {p.name: m for p in parameters for m in getattr(p.annotation, "__metadata__", ()) if isinstance(m, Group)}
     parameters = [parameter for parameter in parameters if parameter.name not in groups]
     own, keys = {parameter.name for parameter in parameters}, {}
     for name, group in groups.items():
-        added = _parameters(group, sys.argv[1:] if words is None else words) if load else []
+        added = _parameters(group, words)
         added = [parameter for parameter in added if parameter.name not in own & {"seed"}]  # the command's serves
         _refuse_twice(parameters + added)
         keys[name] = [parameter.name for parameter in added]
@@ -133,7 +132,7 @@ def _refuse_twice(parameters: Sequence[inspect.Parameter]) -> None:
 
 
 def _parameters(group: Group, words: Sequence[str]) -> list[inspect.Parameter]:
-    from ..catalogue import explain
+    from ...core.model import explain
 
     models, parameters = group.models(words), []
     for key in dict.fromkeys(key for model in models.values() for key in model.model_fields):

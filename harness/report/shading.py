@@ -9,7 +9,7 @@ from ...analysis.estimate import Band
 from ...core.arrays import Real
 from ..table import TEXT_COLUMN, Table
 
-INTERVAL = "95 % interval"
+INTERVAL = "95 % interval of the noise"
 _GREY = "#8c8c8c"
 
 

@@ -1,0 +1,35 @@
+"""The built-in scenarios that make claims."""
+
+import pytest
+
+from sweeprig.harness.scenario import load_scenarios
+
+PAPERS = {scenario.facts.name: scenario.file for scenario in load_scenarios(["papers"])}
+
+every_paper = pytest.mark.parametrize("name", PAPERS)
+
+
+def unexpected(result):
+    return [(claim["text"], claim["evidence"]) for claim in result["claims"] if claim["status"] != "passed"]
+
+
+@every_paper
+def test_each_claim_gets_its_verdict_and_each_figure_its_values(sweeprig, name):
+    result = sweeprig(f"run {name} --no-report --json").json
+    assert (unexpected(result), result["status"]) == ([], "passed")
+    cells = [cell for figure in result["figures"] for row in figure["rows"] for cell in row["cells"]]
+    assert all(cell["value"] is not None for cell in cells if cell["published"] is not None)
+
+
+@every_paper
+def test_no_claim_holds_without_its_cause(sweeprig, name):
+    holding = [claim for claim in PAPERS[name].claim if claim.expect == "holds"]
+    assert [claim.text for claim in holding if claim.cause is None] == []
+    result = sweeprig(f"run {name} --without-causes --no-report --json").json
+    assert (unexpected(result), len(result["claims"]) >= len(holding) > 0) == ([], True)
+
+
+def test_trust_finds_and_repairs_the_faults_of_a_random_rig(sweeprig):
+    result = sweeprig("run trust --seeds 1 --no-report --json").json
+    assert [claim["status"] for claim in result["claims"][:3]] == ["passed"] * 3  # one rig says little of coverage
+    assert len(result["figures"]) == 3
