@@ -118,7 +118,9 @@ def error_db(estimate, truth):
 def trial(fault, seed, folder, options):
     random = np.random.default_rng([seed, len(fault)])
     repeats = int(random.integers(2, 4)) if options.repeats == "many" else int(options.repeats)
-    method = draw_method(random, options.methods.split(","), repeats)
+    # A periodic method refuses a recording that has no whole period left.
+    kinds = [kind for kind in options.methods.split(",") if fault != "truncated" or kind not in ("mls", "irs", "rpms")]
+    method = draw_method(random, kinds, repeats)
     clean, faulty = draw_stages(random, fault, method, folder, options)
     stimulus, device = method.stimulus(), sim.VirtualDevice(sim.Rig(clean), rate=RATE, seed=seed)
     capture, truth = device.play_record(stimulus), device.truth()
