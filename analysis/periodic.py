@@ -206,4 +206,7 @@ def _falls(stretches: Real) -> bool:
     power = np.abs(fft.rfft(stretches[-1])) ** 2
     bins = power.sum() ** 2 / np.sum(power**2)
     levels = np.array([background(stretch) ** 2 for stretch in stretches])
-    return bool(np.all(levels[:-1] > levels[1:] * (1.3 + 5 / np.sqrt(bins))))
+    # A hall's early decay is sparse, which a median misses. Without its highest hundredth, a mean sees it.
+    sparse = np.sort(stretches**2, axis=-1)[:, : stretches.shape[-1] * 99 // 100].mean(axis=-1)
+    chance = 1.3 + 5 / np.sqrt(bins)
+    return bool(np.all(levels[:-1] > levels[1:] * chance) or np.all(sparse[:-1] > sparse[1:] * (chance + 1)))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from .window import Window, valid_band
 
 _LONGEST_LEAD_S = 0.4
 _BLOCK_S = 0.02
+_KEPT_WHOLE = 2**24  # samples in all channels
 _TRUNCATED_TOLERANCE = 0.05
 
 
@@ -53,14 +53,17 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
     first, last = sounding(burst.samples)
     lead = max(16, round(min(0.7 * burst.octave, _LONGEST_LEAD_S * rate)))
     cycle = rate / burst.band_hz[1]
-    if burst.remove_dc:
-        recording = recording - dc_offset(recording)
-    check_size("the deconvolution", length + origin, len(recording) // 2 + 1)
+    check_size("the deconvolution", length + origin)
     inverse = burst.inverse(fast_length(max(length, origin) + origin + lead))
-    lags = linear_lags(recording, inverse, origin)
 
-    guide = int(np.abs(lags).max(axis=-1).argmax())
-    anchor, others = _locate(lags[guide], burst, max(round(0.9 * (last - first)), rate // 2), lead)
+    def lags_of(samples: Real) -> Real:
+        return linear_lags(samples - dc_offset(samples[None])[0] if burst.remove_dc else samples, inverse, origin)
+
+    # The whole deconvolution is twice the recording's size, so of many channels only what is needed is kept.
+    kept = [lags_of(samples) for samples in recording] if recording.size <= _KEPT_WHOLE else []
+    guide = int(np.argmax([np.abs(lags).max() for lags in kept or map(lags_of, recording)]))
+    guiding = kept[guide] if kept else lags_of(recording[guide])
+    anchor, others = _locate(guiding, burst, max(round(0.9 * (last - first)), rate // 2), lead)
     copies = [anchor + index * burst.period for index in range(burst.repeats)]
     whole = [at for at in copies if at - origin + first >= -4 and at - origin + last <= length + 4] or copies[:1]
     # Up to where the response is ours alone, and up to where every frequency of it was recorded.
@@ -74,7 +77,11 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
 
     reach = min(max(last - first, 2 * lead), rate)  # how much earlier another channel's peak is looked for
     back = reach + 2 * lead
-    mean = reduce(np.add, (excerpt(lags, at - back, at + limit) for at in whole)) / len(whole)
+    mean, uncut = np.zeros((len(recording), back + limit)), []
+    for row, lags in zip(mean, kept or map(lags_of, recording), strict=True):
+        for at in whole:
+            row += excerpt(lags, at - back, at + limit) / len(whole)
+        uncut.append(excerpt(lags, whole[-1] - back, whole[-1] + min(limit, complete + rate)))
     zero = anchor - origin - back  # the time of the mean's first sample
     arrivals = [find_arrival(channel, back - reach, back + limit, lead, cycle) for channel in mean]
     heard = [arrival for arrival in arrivals if arrival.present] or [Arrival(back, back, 0, 0)]
@@ -101,10 +108,9 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
         findings.append(Finding("truncated", message))
     elif band_hz:
         cut = back + min(complete, limit - window.fade_out)
-        uncut = excerpt(lags, whole[-1] - back, whole[-1] + min(limit, complete + rate))
-        findings += cut_decay(uncut, arrivals, cut, lead, rate, band_hz[1]) if cut < stop else []
+        findings += cut_decay(np.array(uncut), arrivals, cut, lead, rate, band_hz[1]) if cut < stop else []
     if len(whole) > 1:
-        one, other = (window.cut(lags[guide], at - back) for at in (whole[0], whole[-1]))
+        one, other = (window.cut(guiding, at - back) for at in (whole[0], whole[-1]))
         drift_ppm, drifting = measure_drift(one, other, whole[-1] - whole[0], whole[-1] - whole[0] + last - first)
         findings += drifting
     arrivals = [replace(arrival, peak=arrival.peak + zero, onset=arrival.onset + zero) for arrival in arrivals]

@@ -87,7 +87,7 @@ class ResultFolder:
     def store_raw(self, name: str, signal: Signal) -> None:
         """Write a signal with no loss."""
         with np.errstate(over="ignore"):
-            fits = np.array_equal(signal.samples.astype(np.float32), signal.samples)
+            fits = all(np.array_equal(row.astype(np.float32), row) for row in signal.samples)
         write_audio(self.file(name), signal, encoding="float32" if fits else "float64")
 
     def store_response(self, name: str, response: Signal) -> StoredResponse:

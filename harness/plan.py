@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..analysis import Estimate, Harmonics, Method, Turns
+from ..analysis import Estimate, Harmonics, Method, Turns, estimate_response
 from ..analysis.answers import checked
 from ..analysis.corrections import limited
 from ..analysis.tables import masked
@@ -43,6 +43,8 @@ class Plan:
                 estimate = checked(self.method.estimate(capture), capture.recording, capture.recording.channels)
             note = f"{plugin.name} is a plugin, for which no fault is repaired."
             return replace(estimate, notes=(*estimate.notes, *[note] * bool(self.processor.options.repairs)))
+        if not self.processor.options.diagnose:
+            return self.method.estimate(capture) if self.method else estimate_response(capture)
         return examine(capture, self.method, repair=self.processor.options.repairs)
 
 

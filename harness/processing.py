@@ -35,6 +35,7 @@ def _gate_length(value: Any) -> Any:
 class Processing(Model):
     """What is done to an estimate."""
 
+    diagnose: bool = Field(default=True, description="Whether faults are searched for. Without it none is repaired.")
     repair: bool = Field(default=True, description="Whether faults are repaired. A scenario must ask for it.")
     repair_drift: bool = Field(default=True, description="Whether that includes clock drift.")
     repair_clicks: bool = Field(default=True, description="Clicks.")

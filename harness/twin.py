@@ -16,9 +16,9 @@ from ..analysis.twin.noise import steady_noise
 from ..analysis.twin.sweeps import rising_sweeps
 from ..core import Capture, InputError, Signal, read_audio, write_audio
 from ..core.arrays import Real, excerpt, power_db
+from ..core.interpolation import sample_at
 from ..sim import VirtualDevice
 from ..sim.rig import Holds, rig_from_table
-from ..sim.warp import sample_at
 from .folder import RAW_CAPTURE, RAW_STIMULUS
 from .results import Measurement, read_result
 from .stimulus_file import read_stimulus

@@ -13,13 +13,13 @@ from pydantic import Field
 
 from ..core.arrays import Real
 from ..core.errors import InputError
-from ..core.interpolation import REACH
+from ..core.interpolation import REACH, sample_at
 from ..core.model import Model
 from .context import Context
 from .kernel import Kernel
 from .stage import Stage
 from .wander import Bandwidth, Wander
-from .warp import inverse_of, sample_at
+from .warp import inverse_of
 
 _REST_K = 293.15
 _LARGEST_CHANGE_K = 50.0

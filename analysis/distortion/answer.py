@@ -43,13 +43,18 @@ class Answer:
         self.samples = np.mean([excerpt(recording.samples[number], at - glide.octave, at + stop) for at in whole], 0)
         recorded = self.samples[max(glide.octave - whole[0], 0) :]
         recorded -= dc_offset(recorded[None])[0]
+        # A recording that stops soon after its one sweep has few quiet frames, unless those before it count too.
+        self.with_silence = self.samples[glide.octave :]
+        if run.repeats == 1 and stop < length and first > 0:
+            self.with_silence = recording.samples[number, max(first + stop - length, 0) : first + stop]
+            self.with_silence = self.with_silence - dc_offset(self.with_silence[None])[0]
 
 
 class Noise:
     """The recording's noise, as the deconvolution leaves it."""
 
     def __init__(self, answer: Answer, glide: Glide) -> None:
-        density = noise_density(answer.samples[glide.octave :], 4 * glide.octave)
+        density = noise_density(answer.with_silence, 4 * glide.octave)
         self._bins_hz, self._rate = np.linspace(0, glide.rate / 2, len(density)), glide.rate
         self._density = density * glide.inverse_gain(self._bins_hz) ** 2
 

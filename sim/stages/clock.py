@@ -6,12 +6,13 @@ import numpy as np
 from pydantic import Field
 
 from ...core.arrays import Real
+from ...core.interpolation import sample_at
 from ...core.model import Positive
 from ..context import Context
 from ..kernel import PASSBAND_FILTER, WIRE, Kernel
 from ..stage import Stage
 from ..wander import Bandwidth, Wander
-from ..warp import inverse_of, sample_at
+from ..warp import inverse_of
 
 
 class Clock(Stage):

@@ -6,10 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from ...core.arrays import Real
-from ...core.interpolation import REACH
+from ...core.interpolation import REACH, sample_at
 from ..context import Context
 from ..stage import Stage
-from ..warp import sample_at
 
 
 class Fan(Stage):

@@ -4,7 +4,7 @@ import pytest
 from helpers import RATE, db
 from sweeprig.analysis import Estimate, score
 from sweeprig.analysis.bands import butterworth_gain
-from sweeprig.analysis.metrics import METRICS
+from sweeprig.analysis.metrics import names_in
 from sweeprig.analysis.smoothing import smoothed_power
 from sweeprig.core import InputError, Signal
 
@@ -89,7 +89,7 @@ def test_an_octave_filter_is_scipys_butterworth():
 @pytest.mark.parametrize("truth", [None, PULSE, Signal([0.0], RATE)])
 def test_a_metric_has_a_value_or_a_reason(truth):
     result = score(Estimate(PULSE), truth, band_hz=BAND_HZ, tail_s=(1, 2))
-    assert sorted([*result.values, *result.absent]) == sorted(METRICS)
+    assert sorted([*result.values, *result.absent]) == sorted(names_in("response"))
     assert ("complex_error_db" in result.values) == (truth is PULSE)
     assert {"delay_error_s", "tail_rms_db"} <= set(result.absent)
 
