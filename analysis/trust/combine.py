@@ -38,10 +38,15 @@ def combine(scene: Scene, channel: int, stack: Stack, *, clipped: bool) -> tuple
             background + min(100 * varying + 1e-7, 0.5) * signal,
             np.roll(level, 2, axis=0) * (np.arange(len(level)) > 1)[:, None],
         )
+    own = None
+    if len(set(stack.signs)) > 1:
+        # Even orders of distortion do not turn with the polarity. Unlike a click, they are in every repeat's residual.
+        own = frames.spectra(stack.cut(stack.samples - scene.predicted(channel)))
+        background = background + in_blocks(frames.power(own).min(axis=0), block).max(axis=1)
     hits = (level > (3 + 36 / frames.widths**2 + 8 / frames.widths) * background).any(axis=-1)
     ringing = (level > (1.5 + 4 / frames.widths) * floor + min(10 * varying, 0.5) * signal).any(axis=-1)
 
-    events, changes, own = [], np.zeros_like(spectra), None
+    events, changes = [], np.zeros_like(spectra)
     for first, stop in runs(hits | ringing, 1):
         if not hits[first:stop].any():
             continue

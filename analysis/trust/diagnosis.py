@@ -39,7 +39,8 @@ class Diagnosis:
             stack = stack_of(scene, channel, scene.samples[channel])
             found, change = clicks_in(scene, channel, stack, clipped=full or channel in clipped)
             events += found
-            self.changes[channel] += change * ("clicks" in wanted)
+            if found and "clicks" in wanted:  # untouched zeros take no memory
+                self.changes[channel] += change
             if stack:
                 stacks[channel] = replace(stack, samples=stack.samples + change) if found else stack
         self._clock()
@@ -63,8 +64,8 @@ class Diagnosis:
 
     def _clock(self) -> None:
         if self._timeline.drifts and (drift := self._timeline.drift):
-            repaired = "drift" in self._wanted
-            self._findings.append(wording.clock_drift(drift, len(self._scene.played), repaired=repaired))
+            repaired, wired = "drift" in self._wanted, self._scene.loopback is not None
+            self._findings.append(wording.clock_drift(drift, len(self._scene.played), repaired=repaired, wired=wired))
             self.repairs += [wording.resampled(drift)] * repaired
 
     def _dropouts(self, events: list[Event], holes: list[Span]) -> list[Event]:

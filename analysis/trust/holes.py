@@ -8,7 +8,8 @@ from .scene import Scene
 
 Span = tuple[int, int]
 
-_SHORTEST = 4  # samples of digital silence. Silence under noise needs four times as many.
+_SHORTEST = 4  # samples of digital silence, unless the sound is loud. Silence under noise needs four times as many.
+_BY_CHANCE = 0.005  # shorter runs of zeros that a clean recording may be expected to hold
 _SIDE_S = 0.005
 _MOST_PER_S = 20  # more are the dead zone of an amplifier
 _ECHO_S = 1.0
@@ -23,15 +24,20 @@ def mutes(scene: Scene, samples: Real, start: int) -> list[Span]:
     size = np.abs(samples - offset)
     limit = min(5 * noise, 0.01 * float(spread.max()))
     found = []
-    for first, stop in _long_runs(samples == 0, _SHORTEST):
+    for first, stop in _long_runs(samples == 0, 2):
         if first < side or stop > len(samples) - side:
             continue
         before, after = np.abs(samples[first - side : first]), np.abs(samples[stop : stop + side])
         # Coarse steps round a faint sound to zero, but then they do so nearby too.
         chance = np.count_nonzero(before == 0) + np.count_nonzero(after == 0)
-        abrupt = min(before[-4:].max(), after[:4].max()) > 4 * np.diff(np.unique(np.r_[0, before, after])).min(
-            initial=np.inf
-        )
+        step = np.diff(np.unique(np.r_[0, before, after])).min(initial=np.inf)
+        abrupt = min(before[-4:].max(), after[:4].max()) > 4 * step
+        if abrupt and stop - first < _SHORTEST:
+            # Gaussian noise of this mean size rounds to zero once in pi times as many samples as it has steps.
+            odds = step / (np.pi * min(before.mean(), after.mean()))
+            # A smooth waveform never leaps there.
+            leap = min(before[-1], after[0]) > 2 * max(np.abs(np.diff(part)).max() for part in (before, after))
+            abrupt = leap or odds ** (stop - first) * len(samples) < _BY_CHANCE
         if (
             abrupt
             and chance <= min((stop - first) // 32, side // 8)

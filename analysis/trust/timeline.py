@@ -87,6 +87,8 @@ def timeline_of(scene: Scene, marked: Capture, markers: Markers | None) -> Timel
                 faults.append((channel, first, f"{stop - first} samples are silent"))
     # Markers cannot tell drift from a slip between them, so any other source that disagrees wins.
     other = by_markers(scene, marked, markers) if markers and not faults else None
+    if drift and np.isinf(drift.error_ppm):  # moving air shifts the markers too
+        other = None
     if other and (
         not drift or (other.error_ppm < drift.error_ppm and abs(other.ppm - drift.ppm) < 5 * drift.error_ppm)
     ):

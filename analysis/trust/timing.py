@@ -19,6 +19,8 @@ from .stretches import Stretch, stretches
 _LIKELY = 300e-6  # few clocks differ by more
 _POSSIBLE = 6000e-6
 _SMALL = 8  # samples
+_AIR_S = 20e-6  # what 1 K does to a path of 4 m
+_STEADY = 200  # times its wander. A sweep shows its delay only briefly, and so only a little of a slow change.
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,14 @@ def timing_of(scene: Scene) -> Timing:
     if not (known and matched):
         return Timing(start, None, slips)
     shared = reduce(add, (pair.shifts for pair in matched))
-    return Timing(start, Drift(shared.mean / period * 1e6, shared.error / period * 1e6, "the repeats"), slips)
+    error = np.inf if _is_air(scene, shared) else shared.error
+    return Timing(start, Drift(shared.mean / period * 1e6, error / period * 1e6, "the repeats"), slips)
+
+
+def _is_air(scene: Scene, shifts: Shifts) -> bool:
+    """Drift stretches every part of a repeat alike. A small shift that changes along it says nothing of the clock."""
+    size = abs(shifts.mean)
+    return scene.loopback is None and 3 * shifts.error < size < min(_STEADY * shifts.wander, _AIR_S * scene.rate)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from .scene import Scene
 from .variance import Variance
 
 _LISTED = 6
+_AIR_PPM = 10.0  # as from air that changes by 0.1 K a second along 20 m
 _SAME_S = 0.03  # events in several channels that lie nearer are one
 _CURES = {
     "combined": "replaced by the clean parts of the other repeats",
@@ -20,14 +21,20 @@ _CURES = {
 }
 
 
-def clock_drift(drift: Drift, length: int, *, repaired: bool) -> Finding:
-    """`length` is that of the stimulus."""
+def clock_drift(drift: Drift, length: int, *, repaired: bool, wired: bool) -> Finding:
+    """`length` is that of the stimulus. `wired` says that it was read from a loopback, which no air can delay."""
+    advice = "To avoid it, play and record on one clock"
+    if not wired and abs(drift.ppm) < _AIR_PPM:
+        advice = (
+            "Warming or moving air delays the sound in the same way, and only a loopback tells them apart. If you play "
+            "and record on one clock, let the air settle and turn the repair of drift off. If not, use one clock"
+        )
     harm = "It was repaired" if repaired else "That spoils the phase, and averaging loses high frequencies"
     return Finding(
         "clock_drift",
         f"the recorder's clock is {abs(drift.ppm):.5g} ppm {'fast' if drift.ppm > 0 else 'slow'}, as read from "
         f"{drift.source} to {2 * drift.error_ppm:.1g} ppm. That is {abs(drift.ppm) * 1e-6 * length:.3g} samples over "
-        f"the stimulus. {harm}. To avoid it, play and record on one clock",
+        f"the stimulus. {harm}. {advice}",
     )
 
 
