@@ -104,7 +104,7 @@ def store(
         kernels=KernelLimits(band_hz=model.band_hz, level_db=model.level_db) if model else None,
         responses={name: folder.store_response(f"{name}.wav", signal) for name, signal in others.items() if signal},
         scores=scores,
-        notes=(*notes, *measured.notes, *_band_notes(estimate, band_hz if scores else None)),
+        notes=(*notes, *measured.notes, *_band_notes(estimate, band_hz if scores else None), *_drift_notes(estimate)),
         **facts,
     )
 
@@ -143,6 +143,16 @@ def _model(analysis: Analysis) -> HammersteinModel | None:
     except InputError as error:
         analysis.measured.notes.append(f"There are no kernels: {error}.")
         return None
+
+
+def _drift_notes(estimate: Estimate) -> list[str]:
+    shift_s = abs((estimate.drift_ppm or 0) * 1e-6 * (estimate.delay_s or 0))
+    if shift_s * estimate.response.rate < 0.01 or all(repair.code != "clock_drift" for repair in estimate.repairs):
+        return []
+    return [
+        f"The delay is uncertain by {shift_s * 1e6:.2g} µs, since no capture tells on whose clock the latency ran. "
+        "That counts in a complex error, and not in an aligned one."
+    ]
 
 
 def _band_notes(estimate: Estimate, scored_hz: Band | None) -> list[str]:

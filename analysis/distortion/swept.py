@@ -22,6 +22,7 @@ _PER_OCTAVE = 24
 _RIPPLE = 1.2  # times the lowest valid frequency, from where the fundamental is as exact as the harmonics
 _EXACT = 0.001  # of an order may be leakage from the start of the sweep: 0.01 dB, or 0.06 degrees
 _DROWNED = 0.001  # of the noise's power: leakage below that does no harm
+_TRACE = 1e-4  # of the largest gain
 _OVERLAP = 0.1  # of an order's energy may lie beyond its window, which costs 0.5 dB
 
 
@@ -82,7 +83,9 @@ class _Reader:
             click, wire = leakage(n, at_hz)
             spill = widened(np.abs(cut.spectrum(n + 1, at_hz))) ** 2 * decay.lost(n + 1, at_hz)
             heard = inside & (np.abs(own) ** 2 > SIGNIFICANT * (steady + click + wire))
-            overlaps[n] = float(np.median(lost[heard])) if heard.sum() >= _PER_OCTAVE / 2 else 0.0
+            # A linear device leaves a trace here too, far below anything that could be a harmonic worth a warning.
+            real = heard & (np.abs(own) > _TRACE * np.abs(values[0]).max())
+            overlaps[n] = float(np.median(lost[real])) if real.sum() >= _PER_OCTAVE / 2 else 0.0
             spoiled[n - 1] = heard & (click > np.maximum(_DROWNED * steady, (_EXACT * np.abs(own)) ** 2))
             values[n - 1] = own * np.exp(-2j * np.pi * at_hz * answer.onset_s)
             floor[n - 1] = np.where(inside & (lost < 3 * _OVERLAP), np.sqrt(steady + click + wire + spill), np.inf)

@@ -15,8 +15,8 @@ from .envelope import envelope
 _FADE_OUT = 0.2  # of the gate
 _SEARCH_S = 0.2
 _TREBLE_HZ = 1000.0  # above it the direct sound is short, and a reflection stands apart
-_MEMORY_S = 0.0005
-_RISE = 2.0  # over the highest of the envelope just before
+_MEMORY_S = 0.00025
+_RISE = 2.0  # over the lowest that the envelope has fallen to
 _WEAKEST = 10 ** (-30 / 20)  # of the direct sound. A weaker reflection ripples the response by under 0.3 dB.
 
 
@@ -83,14 +83,16 @@ def _first_reflection(samples: Real, onset: int, rate: int, band_hz: Band) -> in
     memory, lead = math.ceil(rate * _MEMORY_S * _TREBLE_HZ / low_hz), round(_SEARCH_S * rate)
     level = envelope(excerpt(samples, onset - lead, onset + 2 * lead), (low_hz / rate, band_hz[1] / rate))
     noise, level = background(level[max(lead - onset, 0) : lead * 3 // 4]), level[lead : 2 * lead]
-    if len(level) <= 2 * memory:
+    if len(level) <= 4 * memory:
         return None
-    before = np.lib.stride_tricks.sliding_window_view(level, memory).max(axis=-1)[: -(memory // 2) - 1]
-    now = level[memory + memory // 2 :]
-    rises = np.flatnonzero((now > _RISE * before) & (now > max(_WEAKEST * level[: 2 * memory].max(), 3 * noise)))
+    # A driver's resonances beat, so the envelope counts as low only where it stays low for a while.
+    direct = int(level[: 2 * memory].argmax())
+    held = np.lib.stride_tricks.sliding_window_view(level[direct:], memory).max(axis=-1)
+    lowest, now = np.minimum.accumulate(held)[:-1], level[direct + memory :]
+    rises = np.flatnonzero((now > _RISE * lowest) & (now > max(_WEAKEST * level[direct], 3 * noise)))
     if not len(rises):
         return None
-    at = int(rises[0]) + memory + memory // 2
+    at = int(rises[0]) + direct + memory
     top = at + int(level[at : at + memory].argmax())
     # It begins where it is 20 dB below its own top, as the direct sound does, or where the envelope turns.
     while at > memory and 0.1 * level[top] < level[at - 1] < level[at]:

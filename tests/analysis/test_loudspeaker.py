@@ -44,6 +44,11 @@ def test_the_first_reflection_is_found_where_geometry_puts_it(height_m, distance
     assert np.abs(db(spectrum_at(gated.response, f) / anechoic)).max() < 0.5  # the woofer still rings at the gate's end
 
 
+def test_the_first_of_several_close_reflections_ends_the_gate():
+    response = pulses({900: 1, 938: 0.3, 972: 0.3, 1000: 0.3, 1300: 0.3}, SPEAKER)
+    assert analysis.gate(response).gate_s == pytest.approx(38 / RATE - 1e-4, abs=1e-4)  # before its own rise
+
+
 def test_a_ringing_driver_is_no_reflection():
     ringing = 0.02 * np.sin(2 * np.pi * 5000 * TIMES) * np.exp(-TIMES / 0.002)
     direct = pulses({900: 1}, SPEAKER).samples[0] + np.roll(ringing, 900)
