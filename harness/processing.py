@@ -1,5 +1,6 @@
 """The corrections and analyses that follow an estimate, with the files that they need."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -90,6 +91,12 @@ class Processor:
         self.calibration = None
         if options.calibration:
             self.calibration = _with_curves(Calibration.load(options.calibration), self._microphones)
+
+    def undiagnosed(self) -> "Processor":
+        """The same, with no search for faults."""
+        plain = copy.copy(self)
+        plain.options = self.options.model_copy(update={"diagnose": False})
+        return plain
 
     def corrected(self, estimate: Estimate, inputs: tuple[int, ...], reference: int | None, *, card: bool) -> Estimate:
         """`inputs` are those of one turn. Without `card`, skew and loopback are taken as absent already."""

@@ -171,6 +171,8 @@ def _causes_db(trial: Trial, driven: Drive, faults: Collection[Fault]) -> dict[s
     """The complex error with each kind of fault alone, and with none, which is the method's own."""
     linear = {"orders": 1} if "orders" in type(driven.method).model_fields else {}
     plan, errors = replace(trial.setup.plan, method=driven.method.model_copy(update=linear)), {}
+    if not plan.processor.options.repairs:  # the diagnosis then changes no error, and takes time
+        plan = replace(plan, processor=plan.processor.undiagnosed())
     for cause in (*sorted(faults), "method"):
         device = _opened(trial, [fault for fault in faults if fault != cause])
         scores = scores_of(Analysis(plan, play(device, plan, driven), device), {"response"}, trial.setup.band_hz)
