@@ -11,9 +11,9 @@ import numpy as np
 from .arrays import Complex, Real, magnitude_db
 from .errors import InputError
 from .files import read_text, reading, write_text
-from .rows import numeric_rows
+from .rows import in_ascii, numeric_rows
 
-_SENSITIVITY = re.compile(r"^\W*1000\s*Hz[\s;,\"]+(-\d+(?:[.,]\d+)?)[\s;,\"]*$", re.IGNORECASE)
+_SENSITIVITY = re.compile(r"^\W*1000\s*Hz[\s;,\"]+(-\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[\s;,\"]*$", re.IGNORECASE)
 _IN_KILOHERTZ = re.compile(r"^\W*(f|freq\w*\.?)?[\s_/(\[]*(in )?kHz\b", re.IGNORECASE)
 _NAMES = (r"freq|hz\b", r"level|mag|spl|gain|ampl|pegel|db\b", r"phase|deg|grad|°")
 _WIDEST_DB = 400
@@ -31,7 +31,7 @@ class Curve:
     @property
     def sensitivity_db(self) -> float | None:
         """In dB re 1 V/Pa, where the header states it as Dayton's do. miniDSP's Sens Factor has no agreed reference."""
-        stated = (_SENSITIVITY.match(line.replace("\u2212", "-")) for line in self.header)
+        stated = (_SENSITIVITY.match(in_ascii(line)) for line in self.header)
         return next((float(match[1].replace(",", ".")) for match in stated if match), None)
 
     def response(self, frequencies_hz: Real) -> Complex:

@@ -65,7 +65,7 @@ def write_json(path: Path, data: object) -> None:
 def read_table(path: Path, *, syntax: str) -> dict[str, Any]:
     """Read a "TOML" or "JSON" file, check its `format`, and return its other keys."""
     with reading(path):
-        text = read_text(path)
+        text = _table_text(path, syntax)
         try:
             table = tomllib.loads(text) if syntax == "TOML" else json.loads(text)
         except (ValueError, RecursionError) as error:
@@ -81,6 +81,17 @@ def read_table(path: Path, *, syntax: str) -> dict[str, Any]:
                 "Upgrade sweeprig if a later version wrote the file"
             )
         return table
+
+
+def _table_text(path: Path, syntax: str) -> str:
+    """A code page cannot be told from the bytes, and need not be where only comments depend on it."""
+    try:
+        return read_text(path)
+    except InputError:
+        with suppress(ValueError, RecursionError):
+            if syntax == "TOML" and repr(tomllib.loads(text := read_text(path, fallback="cp1252"))).isascii():
+                return text
+        raise
 
 
 def read_text(path: Path, *, fallback: str | None = None) -> str:

@@ -72,10 +72,14 @@ def numeric_rows(
     raise InputError(f"line {number} ({lines[number - 1].strip()[:60]!r}) {cause}")
 
 
+def in_ascii(line: str) -> str:
+    """A line with plain digits, signs and spaces."""
+    return unicodedata.normalize("NFKC", line[:1000]).translate(_PLAIN).strip()
+
+
 def plain(line: str) -> str:
-    """A line in ASCII digits, signs and spaces, without its units and its comment."""
-    line = unicodedata.normalize("NFKC", line[:1000]).translate(_PLAIN)
-    return _UNITS.sub("", _COMMENT.sub("", line.strip())).strip()
+    """The same, without its units and its comment."""
+    return _UNITS.sub("", _COMMENT.sub("", in_ascii(line))).strip()
 
 
 def _is_row(line: str) -> bool:

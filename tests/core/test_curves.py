@@ -89,7 +89,7 @@ def test_levels_and_phases_are_interpolated_over_log_frequency_and_held_at_the_e
     )
 
 
-@pytest.mark.parametrize("first", ["*1000Hz\t-41.1", "1000Hz;-41,1", '"*1000Hz",-41.1'])
+@pytest.mark.parametrize("first", ["*1000Hz\t-41.1", "1000Hz;-41,1", "*1000Hz -4.11e+01", '"*1000Hz",-41.1'])
 def test_daytons_first_line_is_the_sensitivity_and_no_row(read, first):
     curve = read(f"{first}\n20\t1\n30\t2")
     assert (curve.sensitivity_db, curve.frequencies_hz.tolist()) == (-41.1, [20, 30])

@@ -75,3 +75,8 @@ class Example(Model):
 def test_a_model_says_what_it_got_and_what_is_allowed(values, message):
     with pytest.raises(InputError, match=message):
         Example(**values)
+
+
+def test_a_code_page_is_taken_where_only_comments_need_it(tmp_path):
+    (tmp_path / "a.toml").write_bytes("# Mikrofon für 90°\nformat = 1\nname = 'x'".encode("cp1252"))
+    assert read_table(tmp_path / "a.toml", syntax="TOML") == {"name": "x"}
