@@ -33,7 +33,7 @@ def measure_drift(first: Real, later: Real, distance: int, span: int) -> tuple[f
     if abs(shift) > 5 * error and abs(ppm) * 1e-6 * span > _HARMFUL_SAMPLES:
         message = (
             f"the repeats drift by {ppm:+.3g} ppm, which is {abs(ppm) * 1e-6 * span:.3g} samples over the stimulus. "
-            "That spoils the phase, and averaging loses high frequencies. Play and record on one clock"
+            "That spoils the phase, and averaging loses high frequencies. Play and record on one clock, in still air"
         )
         return ppm, (Finding("clock_drift", message),)
     return (ppm if error / distance * 1e6 < _USEFUL_PPM else None), ()

@@ -158,8 +158,11 @@ def _is_slip(scene: Scene, start: int, shift: float, count: int) -> bool:
         return True
     if not whole and (abs(shift) < _LIKELY * period or size < _SMALL):
         return False
-    if whole and shift > 0 and size >= 4 and any(size <= b - a <= size + 1 for a, b in runs(samples == 0)):
-        return True
+    if whole and shift > 0 and size >= 4:
+        # Inserted samples are zeros. A quiet recording in few bits has such runs too, but then also shorter ones.
+        zeros = [stop - first for first, stop in runs(samples == 0)]
+        if any(size <= each <= size + 1 for each in zeros) and not any(size - 2 <= each < size for each in zeros):
+            return True
     if scene.periodic and count == scene.layout.count - 1:
         return False
     length = fast_length(period + scene.layout.length)
