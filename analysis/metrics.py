@@ -57,7 +57,11 @@ METRICS = {
         "Agreement", "dB", "The aligned error against the scenario's first other method.", False, "agreement"
     ),
     "thd_db": Metric(
-        "THD at most", "dB", "In the band. An order that is lost in noise counts at its floor.", False, "harmonics"
+        "Highest THD or its floor",
+        "dB",
+        "In the band. An order that is lost in noise counts at its floor.",
+        False,
+        "harmonics",
     ),
     "thd_error_db": Metric("Worst THD", "dB", "The largest error of the THD that is reported.", group="harmonics"),
     **{

@@ -15,6 +15,8 @@ from ..repetition import Repetition
 from ..transient import sounding
 from .frames import Frames, in_blocks
 
+_KEPT = 4  # predictions. Those of all channels would double the memory.
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -58,7 +60,7 @@ class Scene:
     def heard(self) -> list[int]:
         """The indices of the channels that hold an answer, the best clock first. If none seems to, the loudest."""
         silent = self.estimate.silent_channels if self.estimate else ()
-        order = [int(n) for n in np.argsort(-self.capture.recording.samples.var(axis=-1), kind="stable")]
+        order = [int(n) for n in np.argsort([-row.var() for row in self.capture.recording.samples], kind="stable")]
         channels = [n for n in order if n + 1 not in silent] or order[:1]
         return channels if self.loopback is None else [self.loopback, *channels]
 
@@ -159,6 +161,8 @@ class Scene:
         if not self.estimate or channel == self.loopback:
             return np.zeros(self.samples.shape[-1])
         if channel not in self._predictions:
+            if len(self._predictions) >= _KEPT:
+                self._predictions.popitem()
             decay, source = self.decay(channel), self.source()
             first = round((self.capture.recording.start_s - source.start_s - decay.start_s) * self.rate)
             whole = convolve(source.samples[0], decay.samples[0])

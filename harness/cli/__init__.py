@@ -31,6 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command `sweeprig`, and return its exit status: 0 done, 1 a check failed, 2 bad input, 3 device fault."""
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
+        if words == ["list"]:  # typer takes longer to parse a command than this one takes to run
+            scenarios.list_()
+            return 0
         status = _application(words)(words, prog_name="sweeprig", standalone_mode=False)
     except typer.TyperException as error:
         return _fail(f"{error.format_message()} See --help.", 2)

@@ -30,14 +30,19 @@ def show_groups(groups: Groups, *, as_json: bool) -> None:
     print("\n".join(lines).encode(encoding, "replace").decode(encoding))
 
 
+def _newest(folder: str) -> int:
+    """When anything in it last changed. pathlib would take longer than all else here."""
+    entries = [entry for entry in os.scandir(folder) if entry.name != "__pycache__"]
+    return max(
+        (_newest(entry.path) if entry.is_dir() else entry.stat().st_mtime_ns for entry in entries), default=0
+    ) + len(entries)
+
+
 def stored_catalogue() -> Groups:
     """Making it imports every method and stage. It is made anew when a file of ours changes, or a package is added."""
     root = Path(__file__).parent.parent.parent
-    folders = [root / name for name in ("analysis", "harness", "scenarios", "sim")]
-    files = [
-        Path(at, name) for folder in folders for at, _, names in os.walk(folder) for name in names if name[-1] != "c"
-    ]
-    stamp = [path.stat().st_mtime_ns for path in (*files, *map(Path, sys.path)) if path.exists()]
+    folders = [os.fspath(root / name) for name in ("analysis", "harness", "scenarios", "sim")]
+    stamp = [*map(_newest, folders), *(os.stat(entry).st_mtime_ns for entry in sys.path if os.path.isdir(entry))]  # noqa: PTH112, PTH116
     if not (cache := os.environ.get("SWEEPRIG_CACHE")):
         from platformdirs import user_cache_dir
 

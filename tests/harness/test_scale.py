@@ -111,7 +111,9 @@ class Study:
         """A run in another process, at the moment when its third call of the estimator hangs."""
         self.hold.touch()
         command = [sys.executable, "-m", "sweeprig.harness", "run", self.file, "--no-report", "--out", "o", *words]
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, process_group=0) as process:
+        # A job in the background would hand on a Ctrl-C that is ignored.
+        options = {"process_group": 0, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as process:
             try:
                 assert until(lambda: len(self.callers) > 2 or process.poll() is not None)
                 assert process.poll() is None, process.stderr.read()
