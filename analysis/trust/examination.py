@@ -28,6 +28,13 @@ def examine(capture: Capture, method: Method | None = None, *, repair: Collectio
     Without a `method`, the stimulus is taken as another program's. Every repair is made to a copy of the recording,
     which is then estimated like any other. With `repair=()` the response is that of the plain estimator.
     """
+    return examined(capture, method, repair=repair)[0]
+
+
+def examined(
+    capture: Capture, method: Method | None = None, *, repair: Collection[str] = REPAIRS
+) -> tuple[Estimate, Capture]:
+    """That estimate, and the repaired capture that it was read from, without any markers."""
     names = {repair} if isinstance(repair, str) else set(repair)
     for name in sorted(names - set(REPAIRS), key=str):
         raise unknown("repair", str(name), REPAIRS)
@@ -45,7 +52,7 @@ def examine(capture: Capture, method: Method | None = None, *, repair: Collectio
     played = one_channel(body.played)
     raw = Scene(body, plain, method._repetition(played) if method else repetition_in(played))
     if plain and plain.band_hz is None and raw.layout.count < 2 and raw.tonal:
-        return plain
+        return plain, body
 
     def seen(samples: Real) -> Scene:
         changed = raw.holding(samples)
@@ -62,7 +69,7 @@ def examine(capture: Capture, method: Method | None = None, *, repair: Collectio
         raise refusal
     assert scene.estimate
     if scene.estimate.band_hz is None:
-        return plain or scene.estimate
+        return (plain, body) if plain else (scene.estimate, scene.capture)
     diagnosis = Diagnosis(scene, timeline, holes, names)
 
     changes = diagnosis.changes
@@ -80,7 +87,7 @@ def examine(capture: Capture, method: Method | None = None, *, repair: Collectio
     estimate = diagnosis.told(final.estimate, capture.findings)
     if estimate.band_hz and {"clock_drift", "time_variance"} & {made.code for made in estimate.repairs}:
         estimate = replace(estimate, band_hz=(estimate.band_hz[0], min(estimate.band_hz[1], PASSBAND * raw.rate)))
-    return estimate
+    return estimate, final.capture
 
 
 def _refined(timeline: Timeline, raw: Scene, scene: Scene, seen: Callable[[Real], Scene]) -> tuple[Timeline, Scene]:
