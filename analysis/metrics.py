@@ -1,6 +1,7 @@
 """The metrics, declared before any run. For each of them, lower is better."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Literal
 
 Group = Literal["response", "harmonics", "room", "gated", "drift", "repeatability", "agreement"]
@@ -13,18 +14,20 @@ OCTAVES_HZ = {63: 62.5, **{centre: float(centre) for centre in (125, 250, 500, 1
 
 @dataclass(frozen=True)
 class Metric:
-    """What a score means."""
+    """What a score means.
+
+    A `ratio` is an error as a level, of which 20 dB less is a tenth, and not an error of a level. An `extreme` is the
+    largest of many values.
+    """
 
     label: str
     unit: str
     meaning: str
+    _: KW_ONLY
     needs_truth: bool = True
     group: Group = "response"
-
-    @property
-    def ratio(self) -> bool:
-        """Whether it is an error as a level, of which 20 dB less is a tenth, and not an error of a level."""
-        return self.unit == "dB" and not any(word in self.label.lower() for word in ("worst", "c50", "c80"))
+    ratio: bool = False
+    extreme: bool = False
 
     @property
     def floor(self) -> float:
@@ -32,55 +35,72 @@ class Metric:
         return 0.5 if self.ratio else _FLOORS[self.unit]
 
 
+_ratio = partial(Metric, ratio=True)
+_largest = partial(Metric, extreme=True)
+_noise = partial(Metric, ratio=True, needs_truth=False)
+
 METRICS = {
-    "complex_error_db": Metric(
+    "complex_error_db": _ratio(
         "Complex error", "dB", "The difference from the truth in level and phase: -20 dB is 10 %, and -40 dB is 1 %."
     ),
-    "aligned_error_db": Metric("Aligned error", "dB", "The complex error after one delay is fitted. Gain is not."),
-    "magnitude_error_db": Metric("Worst magnitude", "dB", "The largest error of level at any frequency in the band."),
-    "phase_error_deg": Metric("Worst phase", "°", "The largest error of phase at any frequency in the band."),
+    "aligned_error_db": _ratio("Aligned error", "dB", "The complex error after one delay is fitted. Gain is not."),
+    "magnitude_error_db": _largest("Worst magnitude", "dB", "The largest error of level at any frequency in the band."),
+    "phase_error_deg": _largest("Worst phase", "°", "The largest error of phase at any frequency in the band."),
     "delay_error_s": Metric("Delay error", "s", "How far the peak lies from the truth's peak in the same band."),
-    "tail_rms_db": Metric("Tail RMS", "dB", "The noise after the response has died away, re its peak.", False),
-    "tail_peak_db": Metric("Tail peak", "dB", "The largest spike in that tail, re the response's peak.", False),
+    "tail_rms_db": _noise("Tail RMS", "dB", "The noise after the response has died away, re its peak."),
+    "tail_peak_db": _noise("Tail peak", "dB", "The largest spike in that tail, re the response's peak.", extreme=True),
     **{
-        f"tail_{kind.lower()}_{centre}hz_db": Metric(
-            f"Tail {kind} {centre} Hz", "dB", f"The tail's {kind} in the {centre} Hz octave, re its own peak.", False
+        f"tail_{kind.lower()}_{centre}hz_db": _noise(
+            f"Tail {kind} {centre} Hz",
+            "dB",
+            f"The tail's {kind} in the {centre} Hz octave, re its own peak.",
+            extreme=extreme,
         )
-        for kind in ("RMS", "peak")
+        for kind, extreme in (("RMS", False), ("peak", True))
         for centre in OCTAVES_HZ
     },
     "drift_error_ppm": Metric("Drift error", "ppm", "How far the estimated drift lies from the truth.", group="drift"),
-    "repeatability_db": Metric(
-        "Repeatability", "dB", "The aligned error between two captures in a row.", False, "repeatability"
+    "repeatability_db": _noise(
+        "Repeatability", "dB", "The aligned error between two captures in a row.", group="repeatability"
     ),
-    "agreement_db": Metric(
-        "Agreement", "dB", "The aligned error against the scenario's first other method.", False, "agreement"
+    "agreement_db": _noise(
+        "Agreement", "dB", "The aligned error against the scenario's first other method.", group="agreement"
     ),
-    "thd_db": Metric(
+    "thd_db": _noise(
         "Highest THD or its floor",
         "dB",
         "In the band. An order that is lost in noise counts at its floor.",
-        False,
-        "harmonics",
+        group="harmonics",
+        extreme=True,
     ),
-    "thd_error_db": Metric("Worst THD", "dB", "The largest error of the THD that is reported.", group="harmonics"),
+    "thd_error_db": _largest("Worst THD", "dB", "The largest error of the THD that is reported.", group="harmonics"),
     **{
-        f"h{n}_{name}": Metric(f"H{n} {label}", unit, meaning.format(n), group="harmonics")
-        for name, label, unit, meaning in (
-            ("error_db", "complex error", "dB", "The complex error of order {}. Where it was missed it counts as 0."),
-            ("magnitude_error_db", "worst magnitude", "dB", "The largest error of level where order {} is reported."),
-            ("phase_error_deg", "worst phase", "°", "The largest error of phase where order {} is reported."),
+        f"h{n}_error_db": _ratio(
+            f"H{n} complex error",
+            "dB",
+            f"The complex error of order {n}. Where it was missed it counts as 0.",
+            group="harmonics",
         )
         for n in ORDERS
     },
     **{
-        f"{name.lower()}_error_{key}": Metric(
+        f"h{n}_{name}": _largest(
+            f"H{n} worst {label}", unit, f"The largest error of {what} where order {n} is reported.", group="harmonics"
+        )
+        for name, label, unit, what in (
+            ("magnitude_error_db", "magnitude", "dB", "level"),
+            ("phase_error_deg", "phase", "°", "phase"),
+        )
+        for n in ORDERS
+    },
+    **{
+        f"{name.lower()}_error_{key}": _largest(
             f"{name} error", unit, f"The largest error of {name} in any octave within the band.", group="room"
         )
         for names, key, unit in ((("EDT", "T20", "T30"), "percent", "%"), (("C50", "C80"), "db", "dB"))
         for name in names
     },
-    "gated_error_db": Metric(
+    "gated_error_db": _ratio(
         "Gated error", "dB", "The complex error after the same gate on both, where that is valid.", group="gated"
     ),
 }

@@ -9,12 +9,12 @@ from .results import Run, ScenarioFacts
 _MOST = 24  # lines of each kind
 
 
-def markdown(run: Run, title: str = "") -> str:
+def markdown(run: Run) -> str:
     """The verdict, and each scenario's comparisons, figures and claims. It holds no date, so it diffs well."""
     single = len(run.scenarios) == 1
     several = "Published experiments, run again" if all(each.source for each in run.scenarios) else "Scenarios"
     lines = [
-        f"# {_text(title or (run.scenarios[0].title if single else several))}",
+        f"# {_text(run.scenarios[0].title if single else several)}",
         "",
         f"**{_text(run_summary.verdict(run))}**",
         "",

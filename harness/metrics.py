@@ -42,14 +42,17 @@ def metric_facts(name: str, folder: Path | None = None) -> MetricFacts:
     """What the report and a baseline need to know of a metric. Only with a `folder` may it be module:name."""
     if name in METRICS:
         return MetricFacts(
-            **{key: getattr(METRICS[name], key) for key in ("label", "unit", "meaning", "floor", "ratio")}
+            **{key: getattr(METRICS[name], key) for key in ("label", "unit", "meaning", "floor", "ratio", "extreme")}
         )
     if plugin := find_metric(name, folder):
         return facts_of(plugin)
     if "." not in name:
         raise unknown("metric", name, [*METRICS, *installed("metric")])
-    unit = reading_of(name).unit
-    return MetricFacts(label=name, unit=unit, meaning="", floor=_READING_FLOORS.get(unit, 0.01), lower_is_better=False)
+    reading = reading_of(name)
+    floor = _READING_FLOORS.get(reading.unit, 0.01)
+    return MetricFacts(
+        label=name, unit=reading.unit, meaning="", floor=floor, lower_is_better=False, extreme=reading.extreme
+    )
 
 
 def values_of(

@@ -111,6 +111,11 @@ class Reading(Options):
             return "s" if self.table in WAVEFORMS else "Hz"
         return _UNITS.get(self.column.rpartition("_")[2], "")
 
+    @property
+    def extreme(self) -> bool:
+        """Whether one outlying value in the span decides it."""
+        return any(way in ("max", "min", "worst", "peak") for way in self.ways)
+
     def of(self, axis: Real, values: Real) -> float:
         """From a column, in which NaN is absent."""
         low, high = self.span

@@ -1,7 +1,6 @@
 """How far a metric's mean may move before chance no longer explains it."""
 
 import math
-import re
 
 import numpy as np
 
@@ -33,7 +32,7 @@ def tolerance(facts: MetricFacts, deviation: float, *, stored: int, new: int, co
 
 def skewed(facts: MetricFacts) -> bool:
     """Whether it is the size of an error or an extreme, with one long tail. A mean power in dB is neither."""
-    return _is_size(facts) or bool(re.search(r"\b(peak|highest|worst|max|min)\b", facts.label.lower()))
+    return _is_size(facts) or facts.extreme
 
 
 def _is_size(facts: MetricFacts) -> bool:

@@ -218,7 +218,10 @@ class BaselineResult(Model):
 
 
 class MetricFacts(Model):
-    """A change below `floor` means nothing. `ratio` marks an error in dB, of which 20 dB less is a tenth."""
+    """A change below `floor` means nothing.
+
+    `ratio` marks an error in dB, of which 20 dB less is a tenth, and `extreme` the largest or least of many values.
+    """
 
     label: str
     unit: str
@@ -226,6 +229,7 @@ class MetricFacts(Model):
     floor: float
     lower_is_better: bool = True
     ratio: bool = False
+    extreme: bool = False
 
 
 class ScenarioFacts(Model):

@@ -45,6 +45,10 @@ def test_sizes_and_extremes_are_skewed_and_mean_powers_are_not():
     assert not any(skewed(metric_facts(name)) for name in ("h2_error_db", "tail_rms_db", "result.delay_s"))
 
 
+def test_the_words_of_a_label_decide_nothing():
+    assert not skewed(MetricFacts(label="Worst peak", unit="dB", meaning="", floor=1, ratio=True))
+
+
 def test_errors_below_minus_120_db_are_equal_but_scatter_near_there_is_kept():
     assert mean_and_deviation(ERROR, np.array([-300.0, -280, -310])) == (-120, 0)
     assert mean_and_deviation(ERROR, np.array([-121.0, -123, -125])) == (-120, 2)
