@@ -2,7 +2,9 @@
 
 import codecs
 import json
+import re
 import tomllib
+import unicodedata
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -69,7 +71,7 @@ def read_table(path: Path, *, syntax: str) -> dict[str, Any]:
         try:
             table = tomllib.loads(text) if syntax == "TOML" else json.loads(text)
         except (ValueError, RecursionError) as error:
-            raise InputError(f"not valid {syntax}: {error}") from error
+            raise InputError(f"not valid {syntax}: {_fault(error, text)}") from error
         if not isinstance(table, dict) or "format" not in table:
             raise InputError(f"the key 'format' is missing. A sweeprig file starts with format = {FORMAT}")
         version = table.pop("format")
@@ -81,6 +83,24 @@ def read_table(path: Path, *, syntax: str) -> dict[str, Any]:
                 "Upgrade sweeprig if a later version wrote the file"
             )
         return table
+
+
+def _fault(error: Exception, text: str) -> str:
+    """The parser's complaint, with the line, and the cause if it is a usual one that is hard to see."""
+    if isinstance(error, RecursionError):
+        return "its lists or tables are nested too deeply"
+    if not (place := re.search(r"line (\d+),? column (\d+)", str(error))):
+        return str(error)
+    line, column = text.split("\n")[int(place[1]) - 1], int(place[2]) - 1
+    before, letter, cause = line[:column][-80:], line[column : column + 1], ""
+    if not letter.isascii():
+        cause = f". Replace its {unicodedata.name(letter, 'odd character').lower()} with a plain character"
+    elif re.search(r"\\.?$", before):
+        cause = ". Write a path with / in place of \\"
+    elif re.search(r"\d,\d", line[max(column - 1, 0) : column + 2]):
+        cause = ". Write a number with a decimal point and no commas"
+    shown = (before + line[column : column + 40]).strip()
+    return f"{error}: {shown!r}{cause}" if shown else str(error)
 
 
 def _table_text(path: Path, syntax: str) -> str:

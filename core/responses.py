@@ -27,7 +27,9 @@ def read_response(path: str | os.PathLike[str]) -> Signal:
         facts = {m[2].lower(): _number(m[1], n) for n, line in enumerate(lines[:start], 1) if (m := _FACT.match(line))}
         if not facts.get("sample interval", 0) > 0:
             raise InputError("not an impulse response as REW exports it, with a sample interval and '* Data start'")
-        rows = ((number, line.strip(' \t;"')) for number, line in enumerate(lines[start + 1 :], start + 2))
+        rows = (
+            (number, line.rstrip(' \t;,"').lstrip(' \t;"')) for number, line in enumerate(lines[start + 1 :], start + 2)
+        )
         samples = np.array([_number(text, number) for number, text in rows if text])
         if len(samples) != facts.get("response length", len(samples)):
             raise InputError(f"its header promises {facts['response length']:.0f} samples, and it holds {len(samples)}")

@@ -78,8 +78,8 @@ def in_ascii(line: str) -> str:
 
 
 def plain(line: str) -> str:
-    """The same, without its units and its comment."""
-    return _UNITS.sub("", _COMMENT.sub("", in_ascii(line))).strip()
+    """The same, without its units, its comment and the empty cells at its end."""
+    return _UNITS.sub("", _COMMENT.sub("", in_ascii(line))).strip().rstrip(",; \t")
 
 
 def _is_row(line: str) -> bool:
@@ -100,16 +100,18 @@ def _read(cells: Cells, mark: str, columns: list[int]) -> Real | tuple[int, int,
     width, values = len(next(iter(cells.values()))), []
     for number, row in cells.items():
         if len(row) < 2 or not all(_SPELLINGS[mark].fullmatch(cell) for cell in row):
+            if len(row) > 1 and all(any(form.fullmatch(cell) for form in _SPELLINGS.values()) for cell in row):
+                return number, 1, "has another decimal mark than the values before. Use points or commas throughout"
             return number, 0, "is not spelt like the rows of a curve, or like those before it"
         if len(row) != width:
-            return number, 1, f"has {len(row)} values, and the first row has {width}"
+            return number, 2, f"has {len(row)} values, and the first row has {width}"
         values.append([float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(mark, ".")) for cell in row])
     table = np.array(values)[:, columns if columns and max(columns) < width else slice(None)]
     steps = np.diff(table[:, 0]) * np.sign(np.sum(np.sign(np.diff(table[:, 0]))) or 1)
     if not np.isfinite(table).all():
-        return list(cells)[int(np.isfinite(table).all(axis=-1).argmin())], 2, "holds a number that is too large"
+        return list(cells)[int(np.isfinite(table).all(axis=-1).argmin())], 3, "holds a number that is too large"
     if (steps < 0).any():
-        return list(cells)[int((steps < 0).argmax()) + 1], 2, "breaks the order of the frequencies. Keep one curve"
+        return list(cells)[int((steps < 0).argmax()) + 1], 3, "breaks the order of the frequencies. Keep one curve"
     return table
 
 

@@ -24,6 +24,12 @@ def test_text_is_read_as_editors_save_it(tmp_path, encoding, newline):
         (b"format = 2", "Upgrade"),
         (b"format = '1'", "no quotes"),
         (b"format = 1\nname =", "not valid TOML"),
+        ("format =\u00a01".encode(), "line 1.*no-break space"),
+        ("format = 1\nname = \u201cx\u201d".encode(), "line 2.*left double quotation mark"),
+        (b"format = 1\nlevel_db = -6,5", "'level_db = -6,5'.*decimal point"),
+        (b'format = 1\nfile = "C:\\Users\\a.wav"', "line 2.*path with /"),
+        (b'format = 1\nfile = "rooms\\hall.wav"', "line 2.*path with /"),
+        pytest.param(b"a = " + b"[" * 5000, "nested too deeply", id="nested"),
         (b"format = 1\nname = '\xdf'", "line 2 is not UTF-8"),
     ],
 )
