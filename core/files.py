@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from .errors import InputError, blame
-from .limits import MAX_TEXT_BYTES
+from .limits import MAX_NESTING, MAX_TEXT_BYTES
 
 FORMAT = 1  # of rigs, scenarios, results, calibrations and stimulus parameters
 
@@ -67,28 +67,44 @@ def write_json(path: Path, data: object) -> None:
 def read_table(path: Path, *, syntax: str) -> dict[str, Any]:
     """Read a "TOML" or "JSON" file, check its `format`, and return its other keys."""
     with reading(path):
-        text = _table_text(path, syntax)
-        try:
-            table = tomllib.loads(text) if syntax == "TOML" else json.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"not valid {syntax}: {_fault(error, text)}") from error
-        if not isinstance(table, dict) or "format" not in table:
-            raise InputError(f"the key 'format' is missing. A sweeprig file starts with format = {FORMAT}")
-        version = table.pop("format")
-        if type(version) is not int:
-            raise InputError(f"format is {version!r}. It must be a whole number with no quotes: format = {FORMAT}")
-        if version != FORMAT:
-            raise InputError(
-                f"format is {version!r}, and this version of sweeprig reads format {FORMAT}. "
-                "Upgrade sweeprig if a later version wrote the file"
-            )
-        return table
+        return parse_table(_table_text(path, syntax), syntax=syntax)
+
+
+def parse_table(text: str, *, syntax: str) -> dict[str, Any]:
+    """The same, from the file's text."""
+    try:
+        table = _toml(text) if syntax == "TOML" else json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid {syntax}: {_fault(error, text)}") from error
+    if not isinstance(table, dict) or "format" not in table:
+        raise InputError(f"the key 'format' is missing. A sweeprig file starts with format = {FORMAT}")
+    version = table.pop("format")
+    if type(version) is not int:
+        raise InputError(f"format is {version!r}. It must be a whole number with no quotes: format = {FORMAT}")
+    if version != FORMAT:
+        raise InputError(
+            f"format is {version!r}, and this version of sweeprig reads format {FORMAT}. "
+            "Upgrade sweeprig if a later version wrote the file"
+        )
+    return table
+
+
+def _toml(text: str) -> dict[str, Any]:
+    if re.search(r"""(?:\.[\w"'-]+){200}""", text):  # the parser's memory grows with the square of a key's dots
+        raise RecursionError
+    level: list[Any] = [table := tomllib.loads(text)]
+    for _ in range(MAX_NESTING + 1):
+        entries = (entry for each in level for entry in (each.values() if isinstance(each, dict) else each))
+        level = [entry for entry in entries if isinstance(entry, dict | list)]
+    if level:
+        raise RecursionError
+    return table
 
 
 def _fault(error: Exception, text: str) -> str:
     """The parser's complaint, with the line, and the cause if it is a usual one that is hard to see."""
     if isinstance(error, RecursionError):
-        return "its lists or tables are nested too deeply"
+        return f"its lists or tables are nested too deeply. The limit is {MAX_NESTING} levels"
     if not (place := re.search(r"line (\d+),? column (\d+)", str(error))):
         return str(error)
     line, column = text.split("\n")[int(place[1]) - 1], int(place[2]) - 1
@@ -109,7 +125,7 @@ def _table_text(path: Path, syntax: str) -> str:
         return read_text(path)
     except InputError:
         with suppress(ValueError, RecursionError):
-            if syntax == "TOML" and repr(tomllib.loads(text := read_text(path, fallback="cp1252"))).isascii():
+            if syntax == "TOML" and repr(_toml(text := read_text(path, fallback="cp1252"))).isascii():
                 return text
         raise
 

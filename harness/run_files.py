@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.files import writing
-from .folder import UNFINISHED, ResultFolder
+from .folder import REPORT, UNFINISHED, ResultFolder
 from .journal import JOURNAL, Journal
 from .results import RESULT, Case, Run
 from .scenario import Scenario
@@ -52,7 +52,7 @@ def write_run(folder: ResultFolder, result: Run, scenarios: Sequence[Scenario], 
             folder.location / "errors.txt", (f"{t.case.title}, seed {t.seed}:\n{e['traceback']}\n" for t, e in failed)
         )
     result = result.model_copy(
-        update={"files": folder.adopt(but=(f"{JOURNAL}*", f"{UNFINISHED}/{RESULT}", ".*.partial"))}
+        update={"files": folder.adopt(but=(f"{JOURNAL}*", f"{UNFINISHED}/{RESULT}", REPORT, ".*.partial"))}
     )
     _write(folder.file(RESULT), _json(result, journal.texts()))
     return result

@@ -11,6 +11,7 @@ from ..analysis.methods import METHODS
 from ..core import InputError, Signal, read_audio
 from ..core.errors import blame
 from ..core.files import FORMAT, read_table, write_json
+from ..core.limits import MAX_RATE, MIN_RATE
 from ..core.plugins import choose_model, guarded, is_reference, plugin_of
 
 _PCM_STEP = 2.0**-15
@@ -54,6 +55,8 @@ def write_parameters(path: Path, method: Method, turns: Turns) -> None:
 def read_stimulus(wav: Path, channel: int | None = None) -> Played:
     """What a file plays. Unless it holds turns, that is its one signal, or the channel that is named."""
     signal, path, notes = read_audio(wav), parameters_path(wav), list[str]()
+    if not MIN_RATE <= signal.rate <= MAX_RATE:
+        raise InputError(f"{wav}: its rate is {signal.rate} Hz, and a stimulus's must be {MIN_RATE} to {MAX_RATE} Hz")
     if channel and channel > signal.channels:
         raise InputError(f"{wav}: --stimulus-channel is {channel}, and it has {signal.channels} channel(s)")
     method, turns = _parameters(path, notes)

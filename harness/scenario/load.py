@@ -53,7 +53,7 @@ class Scenario:
 def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides | None = None) -> list[Scenario]:
     """The scenarios with these built-in names or in these files, and those that they include."""
     overrides, scenarios = overrides or Overrides(), []
-    for path, file in dict(pair for name in names for pair in _files(name, Path(), _DEEPEST)).items():
+    for path, file in dict(pair for name in names for pair in _files(name, Path(), _DEEPEST, set())).items():
         with blame(path):
             scenarios += (
                 _ablations(path, file, overrides) if overrides.without_causes else [_load(path, file, overrides)]
@@ -66,8 +66,13 @@ def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides
     return scenarios
 
 
-def _files(name: str | os.PathLike[str], folder: Path, depth: int) -> Iterator[tuple[Path, ScenarioFile]]:
+def _files(
+    name: str | os.PathLike[str], folder: Path, depth: int, seen: set[tuple[str, int]]
+) -> Iterator[tuple[Path, ScenarioFile]]:
     path = locate("scenario", name, folder=folder)
+    if (visit := (os.path.realpath(path), depth)) in seen:  # or groups that share groups would multiply
+        return
+    seen.add(visit)
     table = read_table(path, syntax="TOML")
     with blame(path):
         if "include" not in table:
@@ -77,7 +82,7 @@ def _files(name: str | os.PathLike[str], folder: Path, depth: int) -> Iterator[t
             raise InputError(f"groups include each other more than {_DEEPEST} deep. Does one include itself?")
         included = Group(**table).include
     for each in included:
-        yield from _files(each, path.parent, depth - 1)
+        yield from _files(each, path.parent, depth - 1, seen)
 
 
 def _ablations(path: Path, file: ScenarioFile, overrides: Overrides) -> list[Scenario]:
@@ -110,7 +115,8 @@ def _load(
         rigs = with_shared([RigEntry(overrides.device)], file, strict=False)
     if not rigs and not overrides.device:
         raise InputError('it names no rig. Add rigs = ["NAME"] or a [[rig]] table, or run it with --device')
-    count = sum(each.count for each in rigs) * len(set(file.level_db)) * sum(each.count for each in methods) * seeds
+    devices = 1 if isinstance(overrides.device, str) else sum(each.count for each in rigs)
+    count = devices * len(set(file.level_db)) * sum(each.count for each in methods) * seeds
     if count > MAX_TRIALS:
         raise InputError(f"it has {count} trials, and the limit is {MAX_TRIALS}. Use fewer seeds or values")
     with blame("band_hz"):
