@@ -1,17 +1,18 @@
 """Deconvolution by regularised division."""
 
+import math
+
 import numpy as np
-from scipy import fft
 
 from ..core import InputError, Signal
-from ..core.arrays import Complex, Real, ramp
-from ..core.fourier import fast_length
+from ..core.arrays import Complex, Real, excerpt, ramp
+from ..core.fourier import fast_length, filtered, matrix_length, rfft
 from ..core.limits import check_size
 from ..core.signal import Fresh, require_same_rate
+from ..core.transform import Transform
 from .estimate import Band
 
 _PER_OCTAVE = 24
-_BATCH = 2**23  # samples. Rows that are transformed together are faster, and take more memory.
 _IN_BAND = 1e-8  # the regularisation in band, re the stimulus's power there: a bias of -160 dB
 
 
@@ -30,9 +31,10 @@ def deconvolve(recording: Signal, stimulus: Signal) -> Signal:
     # What lies ahead of time zero wraps into the part of the transform that the stimulus's length leaves unused.
     # That fails only if the recording misses much of the stimulus, and then the peak lies outside the other part.
     for least in (max(recording.length, len(played.samples) * 9 // 8), recording.length + len(played.samples)):
-        size = fast_length(least)
+        size = matrix_length(least)
         check_size("the deconvolution", size, recording.channels)
-        lags = filtered(recording.samples, played.inverse(size))
+        transform, inverse = played.inverse(size)
+        lags = transform.filtered(recording.samples, inverse)
         zero = len(played.samples)
         early, late = (
             max(part.max(), -part.min()) for part in (lags[:, : zero * 15 // 16 + 1], lags[:, zero * 15 // 16 :])
@@ -47,21 +49,22 @@ class _Played:
 
     def __init__(self, stimulus: Signal) -> None:
         samples = one_channel(stimulus)
-        self.stimulus, self.samples = stimulus, samples[: len(samples) - int(np.argmax(samples[::-1] != 0))]
-        self._latest: tuple[int, Complex] = 0, np.empty(0, dtype=np.complex128)
+        self.stimulus, self.samples = stimulus, samples[: len(samples) - int(np.argmax((samples != 0)[::-1]))]
+        self._latest: tuple[Transform, Complex] | None = None
 
-    def inverse(self, size: int) -> Complex:
-        """It delays by the stimulus's length."""
-        known, inverse = self._latest
-        if known != size:
-            inverse = fft.rfft(np.pad(self.samples, (size - len(self.samples), 0)))
-            power = inverse.real**2 + inverse.imag**2
+    def inverse(self, size: int) -> tuple[Transform, Complex]:
+        """It is a matrix of that transform, and delays by the stimulus's length."""
+        latest = self._latest
+        if latest is None or latest[0].size != size:
+            transform = Transform(size)
+            inverse = transform.forward(excerpt(self.samples, len(self.samples) - size, len(self.samples)))
+            power = transform.ordered(_power(inverse))
             smoothed = _smoothed(power, len(self.samples))
             power += _penalty(*smoothed, len(power), _band_of(*smoothed))[1]
-            inverse.real /= power
-            inverse.imag /= -power
-            self._latest = size, inverse
-        return inverse
+            np.conjugate(inverse, out=inverse)
+            inverse *= transform.arranged(np.reciprocal(power, out=power))
+            latest = self._latest = transform, inverse
+        return latest
 
 
 _latest: list[_Played] = []
@@ -73,20 +76,6 @@ def _played(stimulus: Signal) -> _Played:
             return known
     _latest[:] = [played := _Played(stimulus)]
     return played
-
-
-def filtered(samples: Real, gains: Complex) -> Real:
-    """Each row through a filter that is given on the bins of an even transform, circularly."""
-    size = 2 * (len(gains) - 1)
-    step = max(_BATCH // size, 1)
-    if samples.ndim == 1 or len(samples) <= step:
-        spectra = fft.rfft(samples, size)
-        spectra *= gains
-        return fft.irfft(spectra, size, overwrite_x=True)
-    out = np.empty((len(samples), size))
-    for first in range(0, len(samples), step):
-        out[first : first + step] = filtered(samples[first : first + step], gains)
-    return out
 
 
 def linear_lags(samples: Real, inverse: Complex, before: int) -> Real:
@@ -109,10 +98,17 @@ def one_channel(stimulus: Signal, remedy: str = "Pass the one that was played") 
 
 def regularised_inverse(played: Real, size: int, band: Band) -> Complex:
     """X* / (|X|^2 + e) on the bins of a transform of `size`, for a band in cycles per sample."""
-    spectrum = fft.rfft(played, size)
-    power = spectrum.real**2 + spectrum.imag**2
-    inverse: Complex = spectrum.conj() / (power + regularisation(power, len(played), band)[1])
+    inverse = rfft(played, size)
+    power = _power(inverse)
+    power += regularisation(power, len(played), band)[1]
+    np.conjugate(inverse, out=inverse)
+    inverse *= np.reciprocal(power, out=power)
     return inverse
+
+
+def _power(spectrum: Complex) -> Real:
+    power: Real = np.abs(spectrum)
+    return np.square(power, out=power)
 
 
 def regularisation(power: Real, length: int, band: Band) -> tuple[Real, Real]:
@@ -121,19 +117,31 @@ def regularisation(power: Real, length: int, band: Band) -> tuple[Real, Real]:
 
 
 def _penalty(centres: Real, smooth: Real, bins: int, band: Band) -> tuple[Real, Real]:
-    frequencies, (low, high) = np.linspace(0, 0.5, bins), band
-    within = np.interp(np.clip(frequencies, low, high), centres, smooth)
+    last, (low, high) = 2 * (bins - 1), band  # bin k lies at k / last
+    within = _lines(centres * last, smooth, bins)
     # Outside the band it rises to the power at the edge, so that no noise is amplified more than it is there.
-    below, above = slice(frequencies.searchsorted(low)), slice(frequencies.searchsorted(high, "right"), None)
+    below, above = np.arange(min(math.ceil(low * last), bins)), np.arange(math.floor(high * last) + 1, bins)
+    first, stop = len(below), bins - len(above)
+    within[:first], within[stop:] = np.interp(band, centres, smooth)
     penalty = within * _IN_BAND
-    penalty[below] += within[below] * ramp(2 * (1 - frequencies[below] / low)) ** 2
-    penalty[above] += within[above] * ramp(40 * (frequencies[above] / high - 1)) ** 2
+    penalty[:first] += within[:first] * ramp(2 * (1 - below / last / low)) ** 2
+    penalty[stop:] += within[stop:] * ramp(40 * (above / last / high - 1)) ** 2
     return within, penalty
+
+
+def _lines(knots: Real, values: Real, count: int) -> Real:
+    """np.interp at 0, 1, 2 and so on, which needs no search."""
+    runs = np.diff(np.ceil(knots).clip(max=count), prepend=0, append=count).astype(np.intp)
+    lines = np.arange(count, dtype=np.float64)
+    lines -= np.repeat(np.r_[0, knots], runs)
+    lines *= np.repeat(np.r_[0, np.diff(values) / np.diff(knots), 0], runs)
+    lines += np.repeat(np.r_[values[0], values], runs)
+    return lines
 
 
 def excited_band(played: Real) -> Band:
     """The band that a stimulus drives, in cycles per sample. Gentle slopes belong to it, and steep skirts do not."""
-    return _band_of(*_smoothed(np.abs(fft.rfft(played, fast_length(len(played)))) ** 2, len(played)))
+    return _band_of(*_smoothed(_power(rfft(played, fast_length(len(played)))), len(played)))
 
 
 def _band_of(centres: Real, smooth: Real) -> Band:

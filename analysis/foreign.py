@@ -5,11 +5,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import fft
 
 from ..core import Capture, Signal
 from ..core.arrays import Real, excerpt
-from ..core.fourier import fast_length
+from ..core.fourier import fast_length, rfft
 from .distortion.answer import Run
 from .distortion.glide import recognise
 from .distortion.swept import with_harmonics
@@ -66,7 +65,7 @@ def estimate_response(capture: Capture, *, orders: int = 9) -> Estimate:
 
 def _octave(played: Real) -> float:
     """The samples that the stimulus takes for an octave if it is an exponential sweep, from its middle half."""
-    spectrum = np.cumsum(np.abs(fft.rfft(played, fast_length(len(played)))) ** 2)
+    spectrum = np.cumsum(np.abs(rfft(played, fast_length(len(played)))) ** 2)
     energy = np.cumsum(played**2)
     low, high = np.searchsorted(spectrum, [0.25 * spectrum[-1], 0.75 * spectrum[-1]])
     early, late = np.searchsorted(energy, [0.25 * energy[-1], 0.75 * energy[-1]])

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
 from ..core.arrays import Real
-from ..core.fourier import fast_length
+from ..core.fourier import matrix_length
+from ..core.transform import Transform
 from .transient import sounding
 
 _SAME = 1e-4  # the energy by which two repeats may differ, which allows for dither
@@ -38,10 +38,15 @@ def repetition_in(played: Real) -> Repetition | None:
 
 def period_of(samples: Real) -> int:
     """The shortest distance at which a signal repeats itself at least once in full, or 0."""
-    size = fast_length(2 * len(samples))
-    shifts = np.arange(_SHORTEST_PERIOD, len(samples) * 99 // 100)
-    products = fft.irfft(np.abs(fft.rfft(samples, size)) ** 2, size)[shifts]
     energy = np.cumsum(samples**2)
-    head, tail = energy[-shifts - 1], energy[-1] - energy[shifts - 1]
-    matches = shifts[(head + tail - 2 * products < _SAME * head) & (head > 0.49 * energy[-1])]
-    return int(matches[0]) if len(matches) else 0
+    # What is repeated holds about half of the energy or more, which limits the shift and so the transform's length.
+    stop = min(len(samples) * 99 // 100, len(samples) - int(np.searchsorted(energy, 0.49 * energy[-1], "right")))
+    if stop <= _SHORTEST_PERIOD:
+        return 0
+    transform = Transform(matrix_length(len(samples) + stop))
+    spectrum, products = transform.forward(samples), np.empty(transform.size)
+    spectrum *= spectrum.conj()
+    transform.backward(spectrum, products)
+    head, tail = energy[::-1][_SHORTEST_PERIOD:stop], energy[-1] - energy[_SHORTEST_PERIOD - 1 : stop - 1]
+    matches = np.flatnonzero(head + tail - 2 * products[_SHORTEST_PERIOD:stop] < _SAME * head)
+    return _SHORTEST_PERIOD + int(matches[0]) if len(matches) else 0

@@ -5,6 +5,7 @@ import pytest
 
 from helpers import RATE, delayed, error_db
 from sweeprig.analysis import ExponentialSweep, deconvolve
+from sweeprig.analysis.division import regularisation
 from sweeprig.core import Signal
 
 SWEEP = ExponentialSweep(rate=RATE, f1_hz=50, duration_s=1, gap_s=0).stimulus()
@@ -29,3 +30,14 @@ def test_one_stimulus_after_another_and_many_channels():
         for channel in (0, 199):
             # The band's edges ring round the whole transform.
             assert error_db(response, delayed(25, gains[channel]), (200, 16000), channel) < -80
+
+
+@pytest.mark.parametrize("band", [(0.01, 0.4), (0.0123, 0.5)])
+def test_the_regularisation_follows_the_power_in_band_and_holds_its_edges_outside(band):
+    frequencies = np.linspace(0, 0.5, 50_001)
+    power = 1 + 10 * frequencies  # the mean of a straight line is its value at the centre, up to rounding
+    within, penalty = regularisation(power, 50_000, band)
+    clear = frequencies < 0.48  # the last band's centre lies above this
+    assert within[clear] == pytest.approx(1 + 10 * frequencies.clip(*band)[clear], rel=1e-12)
+    assert penalty[0] == pytest.approx(within[0])
+    assert (penalty / within)[(frequencies >= band[0]) & (frequencies <= band[1])] == pytest.approx(1e-8)

@@ -1,0 +1,60 @@
+"""The transform in four steps, against NumPy's in one."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sweeprig.core.fourier import Spectrum, convolve, filtered, matrix_length, rfft
+from sweeprig.core.transform import Transform
+
+# Even, odd and prime; rows and columns of either parity; one block of rows, and several with a shorter last one.
+SIZES = [1, 2, 3, 4, 9, 12, 15, 20, 97, 2 * 97, 1024, 3**7, 65_537, 2 * 65_537, 3**12, 2**18, 540_000, 300 * 1125]
+ROUNDING = 1e-14  # of the largest value: 45 units in the last place, where each pass of a transform costs one or two
+
+
+def noise(*shape):
+    return np.random.default_rng(shape).standard_normal(shape)
+
+
+def assert_same(values, expected):
+    assert values.shape == expected.shape
+    assert np.abs(values - expected).max() <= ROUNDING * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_there_and_back(size):
+    transform, x, out = Transform(size), noise(size), np.empty(size)
+    assert_same(transform.ordered(transform.forward(x)), np.fft.rfft(x))
+    transform.backward(transform.arranged(np.fft.rfft(x)), out)
+    assert_same(out, x)
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("share", [0.7, 1.2])
+def test_samples_are_padded_or_cut_and_filtered(size, share):
+    transform, x = Transform(size), noise(2, max(round(share * size), 1))
+    gains = np.exp(1j * noise(size // 2 + 1))  # complex at DC and Nyquist too, where only the real part counts
+    expected = np.fft.irfft(np.fft.rfft(x, size) * gains, size)
+    assert_same(rfft(x[0], size), np.fft.rfft(x[0], size))
+    assert_same(transform.filtered(x, transform.arranged(gains)), expected)
+    if size % 2 == 0:
+        assert_same(filtered(x[1], gains), expected[1])
+
+
+@given(st.integers(1, 10**8))
+def test_a_matrix_length_is_even_and_not_much_longer(least):
+    assert matrix_length(least) % 2 == 0
+    assert least <= matrix_length(least) <= 1.2 * least + 2
+
+
+def test_a_long_convolution_is_the_direct_sum():
+    x, taps = noise(2, 300_001), noise(7)
+    assert_same(convolve(x, taps), np.array([np.convolve(row, taps) for row in x]))
+    assert_same(convolve(taps, x[0]), np.convolve(x[0], taps))
+
+
+def test_a_spectrum_holds_at_negative_frequencies_and_beyond_nyquist():
+    x, f = noise(2, 50), np.linspace(-1.5, 1.5, 1202).reshape(2, -1)
+    expected = np.tensordot(x, np.exp(-2j * np.pi * np.multiply.outer(np.arange(50) + 0.25, f)), 1)
+    assert Spectrum(x, 0.25)(f) == pytest.approx(expected, abs=1e-9)  # gridding gives 11 digits of a sum of 50
