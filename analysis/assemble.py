@@ -1,6 +1,6 @@
 """From a cut response to an Estimate, with the findings that every method shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,10 @@ class Arrival:
     def present(self) -> bool:
         """Whether it is more than noise."""
         return self.height > PROMINENCE * self.noise
+
+    def shifted(self, by: int) -> "Arrival":
+        """The same arrival, later."""
+        return replace(self, peak=self.peak + by, onset=self.onset + by)
 
 
 def find_arrival(response: Real, start: int, stop: int, lead: int, cycle: float) -> Arrival:
@@ -65,7 +69,40 @@ def assemble(
         tail_s=(zero_s + tail[0] / rate, zero_s + tail[1] / rate) if tail and heard else None,
         drift_ppm=drift_ppm if heard else None,
         silent_channels=tuple(number for number, arrival in enumerate(arrivals, 1) if not arrival.present),
-        findings=(*capture.findings, *_signal_findings(arrivals), *_clipping(capture), *(findings if heard else ())),
+        findings=(
+            *capture.findings,
+            *_signal_findings(arrivals),
+            *full_scale_clipping(capture),
+            *(findings if heard else ()),
+        ),
+    )
+
+
+def assemble_whole(
+    capture: Capture,
+    response: Real,
+    window: Window,
+    arrivals: list[Arrival],
+    *,
+    start: int,
+    lead: int,
+    band_hz: Band | None,
+    drift_ppm: float | None,
+    findings: list[Finding],
+) -> Estimate:
+    """The same for a response of a set length, which is kept whole, and whose last quarter is its tail.
+
+    It is not yet faded. It begins at the recording's sample `start`, from which the window and the arrivals count.
+    """
+    return assemble(
+        capture,
+        window.cut(response),
+        window.shifted(start),
+        [arrival.shifted(start) for arrival in arrivals],
+        band_hz=band_hz,
+        tail=(start + window.stop * 6 // 8, start + window.stop - lead // 2),
+        drift_ppm=drift_ppm,
+        findings=findings,
     )
 
 
@@ -121,7 +158,7 @@ def _signal_findings(arrivals: list[Arrival]) -> list[Finding]:
     return findings
 
 
-def _clipping(capture: Capture) -> list[Finding]:
+def full_scale_clipping(capture: Capture) -> list[Finding]:
     """Runs of equal samples at full scale, unless the stimulus has them too."""
     if any(len(_flat_tops(channel)) for channel in capture.played.samples):
         return []

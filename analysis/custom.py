@@ -15,7 +15,7 @@ from ..core.limits import check_size
 from ..core.model import Model
 from ..core.plugins import PluginError, guarded
 from .answers import as_estimate, from_time_zero, one_row
-from .assemble import _clipping
+from .assemble import full_scale_clipping
 from .estimate import Band, Estimate
 from .method import Method, Seconds
 from .window import valid_band
@@ -68,7 +68,7 @@ class CustomMethod(Method):
         with guarded(self.kind):
             answers = [self.response(row, played.copy()) for row in from_time_zero(capture.recording, capture.played)]
             estimate = as_estimate(answers, capture, self._band_hz)
-            estimate = replace(estimate, findings=(*estimate.findings, *_clipping(capture)))
+            estimate = replace(estimate, findings=(*estimate.findings, *full_scale_clipping(capture)))
             if isinstance(answers[0], Estimate) or estimate.band_hz is None:
                 return estimate
             wire = as_estimate([self.response(played.copy(), played.copy())], capture, self._band_hz).response

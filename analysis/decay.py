@@ -15,7 +15,9 @@ _RINGING = 30  # cycles of the highest frequency, after which the band filter an
 _HARMFUL = 1e-4  # of the energy, in one block
 
 
-def cut_decay(lags: Real, arrivals: Sequence[Arrival], cut: int, lead: int, rate: int, top_hz: float) -> list[Finding]:
+def cut_decay(
+    lags: Sequence[Real], arrivals: Sequence[Arrival], cut: int, lead: int, rate: int, top_hz: float
+) -> list[Finding]:
     """A finding if a channel of `lags` still decays at the index `cut`.
 
     A rising sweep loses its highest frequencies first. So the decay is read in the octave a little below `top_hz`,
@@ -23,8 +25,8 @@ def cut_decay(lags: Real, arrivals: Sequence[Arrival], cut: int, lead: int, rate
     """
     ringing = round(_RINGING * rate / top_hz)
     block = max(round(_BLOCK_S * rate), ringing)
-    (treble,) = in_bands(Signal(lags, rate), [(0.35 * top_hz, 0.7 * top_hz)])
-    for number, (channel, arrival) in enumerate(zip(treble, arrivals, strict=True), 1):
+    for number, (whole, arrival) in enumerate(zip(lags, arrivals, strict=True), 1):
+        ((channel,),) = in_bands(Signal(whole, rate), [(0.35 * top_hz, 0.7 * top_hz)])
         start = max(cut, arrival.peak + ringing)
         late = float(np.sum(excerpt(channel, start, start + block) ** 2))
         noise = background(channel[max(arrival.onset - lead, 0) : arrival.onset])

@@ -1,6 +1,6 @@
 """The estimator for periodic stimuli, such as MLS and multisines."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..core import Capture, Finding, InputError
 from ..core.arrays import Real, excerpt, power_db
 from ..core.fourier import fast_length
 from .arrivals import background, first_of_run, separate_responses
-from .assemble import Arrival, assemble, extra_responses, find_arrival
+from .assemble import Arrival, assemble_whole, extra_responses, find_arrival
 from .division import linear_lags
 from .drift import measure_drift
 from .estimate import Band, Estimate
@@ -107,15 +107,17 @@ def estimate_periodic(capture: Capture, cycles: Cycles) -> Estimate:
         message = f"only {used} of {expected} periods were recorded whole, and averaged. Record for longer"
         findings.append(Finding("truncated", message))
     drift_ppm, drifting = _drift(recording[guide], cycles, start)
-    return assemble(
+    findings += drifting
+    return assemble_whole(
         capture,
-        window.cut(response),
-        window.shifted(start),
-        [replace(arrival, peak=arrival.peak + start, onset=arrival.onset + start) for arrival in arrivals],
+        response,
+        window,
+        arrivals,
+        start=start,
+        lead=lead,
         band_hz=band_hz,
-        tail=(start + period * 6 // 8, start + period - lead // 2),
         drift_ppm=drift_ppm,
-        findings=[*findings, *drifting],
+        findings=findings,
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -61,7 +61,7 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
 
     # The whole deconvolution is twice the recording's size, so of many channels only what is needed is kept.
     kept = [lags_of(samples) for samples in recording] if recording.size <= _KEPT_WHOLE else []
-    guide = int(np.argmax([np.abs(lags).max() for lags in kept or map(lags_of, recording)]))
+    guide = int(np.argmax([max(lags.max(), -lags.min()) for lags in kept or map(lags_of, recording)]))
     guiding = kept[guide] if kept else lags_of(recording[guide])
     anchor, others = _locate(guiding, burst, max(round(0.9 * (last - first)), rate // 2), lead)
     copies = [anchor + index * burst.period for index in range(burst.repeats)]
@@ -80,7 +80,8 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
     mean, uncut = np.zeros((len(recording), back + limit)), []
     for row, lags in zip(mean, kept or map(lags_of, recording), strict=True):
         for at in whole:
-            row += excerpt(lags, at - back, at + limit) / len(whole)
+            row += excerpt(lags, at - back, at + limit)
+        row /= len(whole)
         uncut.append(excerpt(lags, whole[-1] - back, whole[-1] + min(limit, complete + rate)))
     zero = anchor - origin - back  # the time of the mean's first sample
     arrivals = [find_arrival(channel, back - reach, back + limit, lead, cycle) for channel in mean]
@@ -108,12 +109,12 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
         findings.append(Finding("truncated", message))
     elif band_hz:
         cut = back + min(complete, limit - window.fade_out)
-        findings += cut_decay(np.array(uncut), arrivals, cut, lead, rate, band_hz[1]) if cut < stop else []
+        findings += cut_decay(uncut, arrivals, cut, lead, rate, band_hz[1]) if cut < stop else []
     if len(whole) > 1:
         one, other = (window.cut(guiding, at - back) for at in (whole[0], whole[-1]))
         drift_ppm, drifting = measure_drift(one, other, whole[-1] - whole[0], whole[-1] - whole[0] + last - first)
         findings += drifting
-    arrivals = [replace(arrival, peak=arrival.peak + zero, onset=arrival.onset + zero) for arrival in arrivals]
+    arrivals = [arrival.shifted(zero) for arrival in arrivals]
     return assemble(
         capture,
         response,

@@ -14,7 +14,7 @@ from ..core import Capture, Finding, InputError
 from ..core.arrays import Complex, Real, excerpt, fades
 from ..core.fourier import fast_length
 from .arrivals import separate_responses
-from .assemble import assemble, extra_responses, find_arrival
+from .assemble import assemble_whole, extra_responses, find_arrival
 from .bands import octave_grid
 from .division import excited_band, linear_lags, regularisation
 from .drift import measure_drift
@@ -75,15 +75,9 @@ def estimate_two_channel(capture: Capture, length: int, within_hz: Band, period:
         message = f"the recording misses {missed / rate:.3g} s of the stimulus, so less was averaged. Record for longer"
         findings.append(Finding("truncated", message))
     drift_ppm, drifting = _drift(solver, recording[guide, heard], whitened=solver.weights)
-    estimate = assemble(
-        capture,
-        window.cut(taps),
-        window.shifted(start),
-        [replace(arrival, peak=arrival.peak + start, onset=arrival.onset + start) for arrival in arrivals],
-        band_hz=band_hz,
-        tail=(start + length * 6 // 8, start + length - lead // 2),
-        drift_ppm=drift_ppm,
-        findings=[*findings, *drifting],
+    findings += drifting
+    estimate = assemble_whole(
+        capture, taps, window, arrivals, start=start, lead=lead, band_hz=band_hz, drift_ppm=drift_ppm, findings=findings
     )
     return replace(
         estimate, curves=_coherence(solver, taps, recording[:, heard], estimate) if estimate.band_hz else None

@@ -24,7 +24,8 @@ class Window:
     def cut(self, samples: Real, origin: int = 0) -> Real:
         """The window's part of `samples`, whose index `origin` is the window's time zero."""
         part = excerpt(samples, origin + self.start, origin + self.stop)
-        return part * fades(self.stop - self.start, self.fade_in, self.fade_out)
+        part *= fades(self.stop - self.start, self.fade_in, self.fade_out)
+        return part
 
     def shifted(self, by: int) -> "Window":
         """The same window, later."""
