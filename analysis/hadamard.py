@@ -5,7 +5,6 @@ ordered by that state, and the lags by that sum, the matrix of the correlation i
 """
 
 import numpy as np
-from scipy import linalg
 
 from ..core.arrays import Real
 
@@ -31,6 +30,8 @@ class Correlator:
             self._lags |= twice[times[1 << place] + length : times[1 << place] : -1] << place
 
     def __call__(self, period: Real) -> Real:
+        from scipy import linalg
+
         values = np.zeros((len(period), 1 << self._order))
         values[:, self._states] = period
         for done in range(0, self._order, _FACTOR_BITS):

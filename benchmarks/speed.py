@@ -70,7 +70,7 @@ def against_peers() -> None:
     import pyfar
     from pyroomacoustics.experimental import deconvolve as by_pyroomacoustics
 
-    for channels, extra in ((1, 0), (8, 0), (1, 1234)):
+    for channels, extra in ((1, 0), (8, 0), (1, 1234), (8, 1234)):
         recording, stimulus = pair(10, channels, extra=extra)
         y, x = recording.samples, stimulus.samples[0]
 
@@ -93,12 +93,14 @@ def against_peers() -> None:
 
 
 def start_up() -> None:
-    """Whole processes."""
+    """Whole processes. Both sides run from bytecode, as pip installs them, even if the checkout has none."""
     with tempfile.TemporaryDirectory() as folder:
+        compiled = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(Path(folder, "bytecode"))}
+        run = partial(subprocess.run, check=True, capture_output=True, env=compiled)
         analyze = _analyze_command(folder, *pair(10, 1))
         for command, baseline in (([SWEEPRIG, "--help"], "numpy"), ([SWEEPRIG, "list"], "numpy"), (analyze, "pyfar")):
             both = (command, [sys.executable, "-c", f"import {baseline}"])
-            ours, theirs = seconds(*(partial(subprocess.run, each, check=True, capture_output=True) for each in both))
+            ours, theirs = seconds(*(partial(run, each) for each in both))
             print(f"sweeprig {command[1]}: {1e3 * ours:.0f} ms, {ours / theirs:.2f} times import {baseline}")
 
 
@@ -109,7 +111,7 @@ def growth() -> None:
 
     for name, work in (("deconvolve", first), ("estimate", lambda *both: estimate_response(Capture(*both)))):
         works = [partial(work, *pair(*size)) for size in ((10, 1), (100, 1), (10, 10))]
-        times, peaks = seconds(*works, turns=3), []
+        times, peaks = seconds(*works, turns=5), []
         for each in works:
             tracemalloc.start()
             each()

@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that help comes at once."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Callable, Sequence
 
@@ -30,6 +32,8 @@ _COMMANDS: dict[str, Callable[..., int | None]] = {
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command `sweeprig`, and return its exit status: 0 done, 1 a check failed, 2 bad input, 3 device fault."""
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if arguments is None:
+        _own_the_process()
     try:
         if words == ["list"]:  # typer takes longer to parse a command than this one takes to run
             scenarios.list_()
@@ -46,6 +50,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         return _fail(str(error) or "not enough memory", 3 if isinstance(error, DeviceError) else 2)
     return status or 0
+
+
+def _own_the_process() -> None:
+    """Two savings that a library may not impose on its caller."""
+    # glibc hands each freed array back to the system, and the next one pays a fault for every page, until a larger
+    # block has been freed. This one is just below the most that counts, and is never touched.
+    bytes(31 * 2**20)
+    atexit.register(gc.freeze)  # nothing needs collecting on the way out
 
 
 def _application(words: Sequence[str]) -> typer.Typer:
