@@ -15,6 +15,7 @@ from .errors import InputError, blame
 from .limits import MAX_NESTING, MAX_TEXT_BYTES
 
 FORMAT = 1  # of rigs, scenarios, results, calibrations and stimulus parameters
+UNWRITABLE = "cannot be written"  # marks a fault of the disk, also in a message from another process
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,7 +48,8 @@ def writing(path: Path) -> Iterator[Path]:
         yield partial
         partial.replace(path)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
+        reason = error.strerror or f"{str(error).rstrip('.')}. The disk may be full"  # C libraries do not tell
+        raise InputError(f"{path}: {UNWRITABLE}: {reason}") from error
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -9,7 +9,7 @@ from importlib.metadata import version
 
 from ..core import Capture, Device, InputError
 from ..core.errors import blame
-from ..core.files import writing
+from ..core.files import UNWRITABLE, writing
 from ..core.plugins import PluginError
 from ..sim import Rig
 from . import cluster, workers
@@ -121,8 +121,8 @@ class Runner:
                 yield from workers.in_processes(trials, self.jobs)
             else:
                 yield from workers.in_this_process(trials)
-        except InputError:
-            self._refused = True
+        except InputError as error:
+            self._refused = UNWRITABLE not in str(error)
             raise
 
     def _abandon(self, journal: Journal) -> None:

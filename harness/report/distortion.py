@@ -43,10 +43,10 @@ def harmonics_figure(
         return None
     with styled():
         figure = Figure(figsize=(10.5, 3.7), layout="constrained")
-        levels, phases = figure.subplots(1, 2, width_ratios=(3, 2))
+        heard = [n for n in orders if np.isfinite(found[f"h{n}_db"]).any()]
+        levels, phases = figure.subplots(1, 2, width_ratios=(3, 2)) if heard else [figure.subplots()] * 2
         tops = [float(np.nanmax(floor["h2_db"]))]
         levels.fill_between(hz, -400, floor["h2_db"], color="#d9d9d9", lw=0, label="H2's floor", zorder=0)
-        heard = [n for n in orders if np.isfinite(found[f"h{n}_db"]).any()]
         for n in heard:
             _line(levels, hz, found[f"h{n}_db"], COLOURS[n - 2], f"H{n}", 2.2 if truth else 1.2)
             if intervals:
@@ -61,6 +61,8 @@ def harmonics_figure(
         if heard:
             levels.plot(hz, found["thd_db"], color=TRUTH, ls=":", label="THD")
             tops.append(float(np.nanmax(found["thd_db"])))
+            phases.set(title="Their phases, with the delay removed", ylabel="Degrees")
+            phases.set(ylim=(-190, 190), yticks=range(-180, 181, 90))
         top = max(tops[-1], -200) + 8
         title = "Harmonics" if heard else "Harmonics: none stands clear of the noise"
         levels.set(
@@ -68,13 +70,7 @@ def harmonics_figure(
             ylabel="dB re the fundamental",
             ylim=(min(max(np.nanmin(floor["h2_db"]) - 5, top - 110), top - 40), top),
         )
-        phases.set(
-            title="Their phases, with the delay removed",
-            ylabel="Degrees",
-            ylim=(-190, 190),
-            yticks=range(-180, 181, 90),
-        )
-        for axes in (levels, phases):
+        for axes in figure.axes:
             frequency_axis(axes, _span(hz))
             axes.set_xlabel("Frequency of the excitation (Hz)")
             grey_out(axes, (0, np.inf), spoiled_hz)

@@ -42,8 +42,15 @@ class Pair:
         return common_spectra(self.response, self.truth or self.response)
 
     def smoothed_db(self, spectrum: Complex, frequencies_hz: Real, per_octave: int) -> Real:
-        """The level of one channel of a spectrum on those frequencies, averaged by power."""
-        return magnitude_db(np.sqrt(smoothed_power(self.spectra[0], np.abs(spectrum) ** 2, frequencies_hz, per_octave)))
+        """The level of one channel of a spectrum on those frequencies, averaged by power.
+
+        Nothing beyond the first and the last enters: it may not be valid, and would make the ends droop.
+        """
+        bins_hz = self.spectra[0]
+        first = min(int(np.searchsorted(bins_hz, frequencies_hz[0])), len(bins_hz) - 2)
+        own = slice(first, max(int(np.searchsorted(bins_hz, frequencies_hz[-1], "right")), first + 2))
+        power = smoothed_power(bins_hz[own], np.abs(spectrum[own]) ** 2, frequencies_hz, per_octave)
+        return magnitude_db(np.sqrt(power))
 
     def error_db(self, channel: int, frequencies_hz: Real) -> Real:
         """The complex error in sixths of an octave."""
@@ -195,15 +202,16 @@ def _interval(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real, interv
     gains_db = pair.smoothed_db(pair.spectra[1][channel], frequencies_hz, 6)
     radii_db = intervals["radius_db"] - np.interp(hz, frequencies_hz, gains_db)
     shade(axes, hz, radii_db * np.nan, radii_db, COLOURS[0], INTERVAL)
+    known = radii_db[np.isfinite(radii_db) & (hz >= frequencies_hz[0])]
+    bottom, top = (known.min() - 20, known.max() + 10) if len(known) else (-120, 0)
     if pair.truth:
         errors = frequency_response(pair.response, frequencies_hz) - frequency_response(pair.truth, frequencies_hz)
         errors_db = magnitude_db(errors[channel]) - gains_db
         axes.plot(frequencies_hz, errors_db, "o", color=TRUTH, ms=1.8, mew=0, label="true error")
-    explain_gaps(axes, intervals)
-    known = radii_db[np.isfinite(radii_db) & (hz >= frequencies_hz[0])]
-    limits = (known.min() - 20, known.max() + 10) if len(known) else (-120, 0)
-    axes.set(title="How wrong it may be", ylabel="dB re the response", ylim=limits)
+        top = max(top, errors_db.max() + 5)
+    axes.set(title="How wrong it may be", ylabel="dB re the response", ylim=(bottom, top))
     legend_above(axes)
+    explain_gaps(axes, intervals)
 
 
 def _waveform(axes: Axes, pair: Pair, channel: int) -> None:

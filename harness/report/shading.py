@@ -29,13 +29,14 @@ def grey_out(axes: Axes, valid_hz: Band, spoiled_hz: Sequence[Band]) -> None:
 
 
 def explain_gaps(axes: Axes, intervals: Table) -> None:
-    """Mark where there is no interval, with the reason as the label."""
-    hz, reasons = intervals["frequency_hz"], intervals[TEXT_COLUMN]
+    """Mark where there is no interval. The reasons are long, and go below the figure."""
+    hz, reasons, marks = intervals["frequency_hz"], intervals[TEXT_COLUMN], {}
     for reason, hatch in zip(sorted(set(reasons) - {""}), ("////", "\\\\\\\\", "xx", ".."), strict=False):
-        edges = np.flatnonzero(np.diff(reasons == reason, prepend=False, append=False)).reshape(-1, 2)
-        for index, (first, stop) in enumerate(edges):
-            label = None if index else f"none: {reason}"
-            axes.axvspan(hz[first], hz[stop - 1], fill=False, hatch=hatch, color="#bbbbbb", lw=0, label=label)
+        for first, stop in np.flatnonzero(np.diff(reasons == reason, prepend=False, append=False)).reshape(-1, 2):
+            span = axes.axvspan(hz[first], hz[stop - 1], fill=False, hatch=hatch, color="#bbbbbb", lw=0)
+            marks[f"No interval: {reason}"] = span
+    if marks:
+        axes.figure.legend(list(marks.values()), list(marks), loc="outside lower left", frameon=False)
 
 
 def radii_at(intervals: Table, hz: Real) -> Real:

@@ -44,7 +44,7 @@ def curve_figures(scenario: ScenarioFacts, rows: Sequence[CaseResult]) -> dict[s
             grid = figure.subplots(1, len(chosen), sharey=True, squeeze=False)[0]
             for axes, place in zip(grid, chosen, strict=True):
                 _curves(axes, panels[place], name, key, values[key], colours)
-                axes.set(title=textwrap.fill(_short(place, 90), 45), xlabel=key)
+                axes.set(title=textwrap.fill(_short(place, 90), 96 // len(chosen)), xlabel=key)
             grid[0].set_ylabel(facts.label + f" ({facts.unit})" * bool(facts.unit))
             _legend(figure, colours)
             caption = f"{facts.label} against {key}"
@@ -116,7 +116,10 @@ def _curves(
     if not numeric or (axes.get_xscale() == "log" and len(values) <= _WORDY):
         ticks = _spread(list(places), _WORDY)
         axes.set_xticks([places[text] for text in ticks], [_short(text, 24) for text in ticks])
-        axes.tick_params("x", labelrotation=25 if sum(map(len, ticks)) > 36 else 0)
+        for tick in axes.get_xticklabels() if sum(map(len, ticks)) > 36 else ():
+            tick.set(rotation=25, horizontalalignment="right", rotation_mode="anchor")
+    elif axes.get_xscale() == "linear" and all(isinstance(value, int) for value in values):
+        axes.locator_params("x", integer=True)
 
 
 def _legend(figure: Figure, colours: dict[str, str]) -> None:

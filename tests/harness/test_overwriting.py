@@ -1,3 +1,5 @@
+import errno
+import os
 from pathlib import Path
 
 import pytest
@@ -64,3 +66,17 @@ def test_a_failure_while_overwriting_keeps_the_earlier_result(sweeprig):
     before = contents()
     assert sweeprig("analyze s.wav --method mls --order 16 --out o --overwrite").status == 2
     assert contents() == before
+
+
+def test_a_full_disk_within_a_trial_keeps_the_finished_ones(sweeprig, monkeypatch):
+    def full(_, target):
+        if Path(target).name == "ir.wav" and Path("o/unfinished-run/cases/1/result.json").exists():
+            raise OSError(errno.ENOSPC, "No space left")
+        real(_, target)
+
+    real = os.replace
+    Path("s.toml").write_text(f"{SCENARIO}\nlevel_db = [-12, -6]")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", full)
+        assert sweeprig("run s.toml --out o --no-report").status == 2
+    assert "which has 1 trial" in sweeprig("run s.toml --out o --no-report").err

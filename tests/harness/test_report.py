@@ -1,10 +1,17 @@
+import csv
+import json
+import sys
 from html.parser import HTMLParser
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
+import pytest
 import soundfile
 
 from sweeprig.analysis import Mls
+from sweeprig.core import Signal
+from sweeprig.harness.report.plots import Pair
 
 MARKUP = "<script>alert(1)</script> [/bold] $x^{$ &amp; {{ 7 * 7 }}"
 
@@ -12,11 +19,12 @@ MARKUP = "<script>alert(1)</script> [/bold] $x^{$ &amp; {{ 7 * 7 }}"
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.text = [], [], ""
+        self.tags, self.links, self.text, self.attributes = [], [], "", set()
         self.feed(Path(path).read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
+        self.attributes |= {name for name, _ in attributes}
         self.links += [value for name, value in attributes if name in ("src", "href")]
 
     def handle_data(self, text):
@@ -59,3 +67,57 @@ def test_a_report_of_silence_says_so(sweeprig):
     assert "no_signal" in text
     assert "a&amp;b.wav" in text
     assert not Path("o/response.frd").exists()
+
+
+NAME = """=1+1 <script>"' onerror='x"""
+
+
+def assert_text(path):
+    page = Page(path)
+    assert ("script" in page.tags, "onerror" in page.attributes, NAME in page.text) == (False, False, True)
+
+
+def test_names_stay_text_in_every_file_of_a_study_with_claims_and_a_baseline(sweeprig):
+    Path("s.toml").write_text(
+        """format = 1
+        rate = 8000
+        plots = 1
+        source = NAME
+        constants = { NAME = 1 }
+        method = [{ kind = "mls", order = 10, name = NAME }, { kind = "irs", order = 10 }]
+        check = [{ metric = "complex_error_db", max = -300 }]
+        figure = [{ title = NAME, unit = NAME, note = NAME, value = "1", rows = [{ label = NAME }] }]
+        claim = [{ text = NAME, note = NAME, evidence = [{ label = NAME, unit = NAME, value = "1", max = 0 }] }]
+        [[rig]]
+        name = NAME
+        stage = [{ kind = "noise", name = NAME, level_db = -60 }]
+        vary = { NAME.level_db = [-60, -50], NAME.spectrum = ["white", "pink"] }
+        """.replace("NAME", json.dumps(NAME))
+    )
+    sweeprig("run s.toml --out first --no-report --write-baseline b.toml")
+    assert sweeprig("run s.toml --out o --baseline b.toml --junit j.xml --markdown m.md").status == 1
+    assert_text("o/report.html")
+    assert "<script" not in Path("m.md").read_text(encoding="utf-8").replace("\\<", "")
+    suites = ElementTree.parse("j.xml")
+    assert NAME in [case.get("name") for case in suites.iter("testcase")]
+    assert not list(suites.iter("script"))
+    for name in ("trials", "cases"):
+        cells = {cell for row in csv.reader(Path(f"o/{name}.csv").read_text().splitlines()) for cell in row}
+        assert {f"'{NAME}", f"'{NAME}.level_db"} <= cells
+        assert not any(cell.startswith("=") for cell in cells)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no file has such a name there")
+@pytest.mark.parametrize("words", ["analyze --stimulus s.wav", "room", "compare s.wav"])
+def test_a_files_name_stays_text(sweeprig, words):
+    sweeprig("generate mls --rate 8000 --order 10 -o s.wav")
+    Path(f"{NAME}.wav").write_bytes(Path("s.wav").read_bytes())
+    assert sweeprig(f"{words} --out o", f"{NAME}.wav").status == 0
+    assert_text("o/report.html")
+
+
+def test_a_smoothed_curve_is_flat_up_to_the_edges_of_the_valid_band():
+    pair = Pair("", Signal(np.ones(8), 8000), None, 0, (100, 3000))
+    bins_hz = pair.spectra[0]
+    flat = ((bins_hz >= 100) & (bins_hz <= 3000)) * 1.0
+    assert pair.smoothed_db(flat, np.geomspace(100, 3000, 50), 6) == pytest.approx(0, abs=1e-9)
