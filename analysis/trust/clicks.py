@@ -33,9 +33,10 @@ def clicks_in(scene: Scene, channel: int, stack: Stack | None, *, clipped: bool)
     covered = (
         [(at + 2 * scene.frames.hop, at + stack.length - 2 * scene.frames.hop) for at in stack.starts] if stack else []
     )
+    muffle = bool(stack) or not (scene.tonal or scene.periodic)
     for begin, end in zip([first, *(b for _, b in covered)], [*(a for a, _ in covered), stop], strict=True):
         if min(end, len(samples)) - max(begin, 0) > scene.frames.size:
-            found, change = lone_clicks(scene, channel, samples + changes, range(begin, end), muffle=bool(stack))
+            found, change = lone_clicks(scene, channel, samples + changes, range(begin, end), muffle=muffle)
             events, changes = events + found, changes + change
     return events, changes
 

@@ -7,6 +7,7 @@ from scipy import fft
 
 from ...core.arrays import Real, excerpt
 from ...core.fourier import convolve, fast_length
+from .ceiling import ceiling
 from .corner import corner
 from .frames import in_blocks
 from .scene import Scene
@@ -63,6 +64,10 @@ def clipping_in(scene: Scene, channel: int) -> Clipping | None:
         undone = convolve(around, inverse)[size : size + length]
         if level := corner(excerpt(source.samples[0], at, at + length), undone, band, passed, tonal=scene.tonal):
             return Clipping(onset + place, level, flat=False)
+
+    sounding = slice(max(onset, 0), max(onset + layout.length, 1))
+    if scene.tonal and (limit := ceiling(predicted[sounding], rest[sounding], band[1])):
+        return Clipping(sounding.start + limit[0], limit[1], flat=True)
 
     # After them: compare with the linear answer itself, where that is loudest.
     heard = np.abs(excerpt(predicted, onset, onset + layout.length))

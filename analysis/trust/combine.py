@@ -22,7 +22,7 @@ def combine(scene: Scene, channel: int, stack: Stack, *, clipped: bool) -> tuple
     level = in_blocks(deviation.max(axis=0), block).max(axis=1)
     signal = highest_near(in_blocks(power, block).max(axis=1), 1, 1)
     least = _ROUNDING * signal.max() + _ALIASES * clipped * signal.max(axis=-1, keepdims=True) + 1e-300
-    floor, noise = np.median(level, axis=0) + least, np.median(deviation.mean(axis=0), axis=0) + least.min()
+    floor, noise = _usual(level) + least, _usual(in_blocks(deviation.mean(axis=0), block).mean(axis=1)) + least.min()
     background, varying = steady_level(level, _REACH) + least, 0.0
     if scene.tonal:
         # A device that varies makes the repeats differ wherever the tone is. A click also comes at once.
@@ -70,6 +70,13 @@ def combine(scene: Scene, channel: int, stack: Stack, *, clipped: bool) -> tuple
     return events, stack.pasted(frames.samples(changes, stack.length)) if events else np.zeros(len(stack.samples))
 
 
+def _usual(levels: Real) -> Real:
+    """The median over blocks, unless sounds that ring fill half of them."""
+    low, median = np.quantile(levels, [0.12, 0.5], axis=0)
+    usual: Real = np.minimum(median, 2 * low)
+    return usual
+
+
 def _variances(frames: Frames, spectra: Complex, own: Complex, floor: Real, noise: Real) -> Real:
     """How noisy each repeat is in each cell. Its own power is a bound, and so is its distance from any other."""
     nearest = np.min(
@@ -81,6 +88,7 @@ def _variances(frames: Frames, spectra: Complex, own: Complex, floor: Real, nois
     # Where a strong signal hides which it is, the other bands of that frame tell, or else the whole event.
     ratios = np.log(variances / variances.min(axis=0))
     blame = ratios.mean(axis=-1, keepdims=True) + 0.3 * ratios.mean(axis=(1, 2), keepdims=True)
-    blame -= blame.min(axis=0)
-    unclear = (ratios.max(axis=0) < 2) & (variances.min(axis=0) > 2 * noise)
-    return np.where(unclear, variances * np.exp(7 * blame / (blame.max(axis=0) + 0.02)), variances)
+    tied = ratios < 2
+    blame = np.where(tied, blame - np.where(tied, blame, np.inf).min(axis=0), 0)
+    penalty = np.where(tied, blame / (blame.max(axis=0) + 0.02), 1)
+    return np.where(variances.min(axis=0) > 2 * noise, variances * np.exp(7 * penalty), variances)

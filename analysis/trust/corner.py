@@ -11,6 +11,8 @@ _DEGREES = (7, 9)  # of the smooth curve. Noise seldom reaches its peak, so ther
 _LEVELS = np.cos(np.arange(1, 16) / 10)  # of the peak, in even steps of a sine's phase
 _CLEAR = 30.0  # chi-square
 _SLOPE = (0.5, 1.6)  # the share of the gain that must be lost beyond the corner
+_ALL = (0.75, 1.35)
+_RISE = 0.5  # a limit adds no gain, so only noise may fit that
 
 
 def corner(drive: Real, distortion: Real, band: Band, passed: Real, *, tonal: bool) -> float | None:
@@ -62,16 +64,20 @@ def corner(drive: Real, distortion: Real, band: Band, passed: Real, *, tonal: bo
     choices = np.array([(a, a + 1, count + b, count + b + 1) for a in range(count - 1) for b in range(count - 1)])
     products, seen = (shapes @ shapes.T)[choices[:, :, None], choices[:, None]], (shapes @ target)[choices]
     fits = np.linalg.solve(products + np.eye(4) * (1e-9 * products.max() + 1e-300), seen[..., None])[..., 0]
-    best = int(np.sum(fits * seen, axis=-1).argmax())
+    best = int(np.argmax(np.sum(fits * seen, axis=-1) * (fits.max(axis=-1) < _RISE)))
     by_corner, fit, chosen = float(fits[best] @ seen[best]), fits[best], choices[best]
-    if (by_corner - by_curve) * len(target) < _CLEAR / 2 * (total - by_corner) or by_corner < 1.005 * by_curve:
-        return None
     side = max((slice(0, 2), slice(2, 4)), key=lambda part: float(fit[part] @ seen[best, part]))
     # The linear response holds the gain that clipping has left, so the distortion is relative to that.
     gain = 1 - sum(c * float((excesses[n] * window) @ x) for c, n in zip(fit, chosen, strict=True)) / float(
         (x * window) @ x
     )
-    if gain <= 0 or not _SLOPE[0] < -fit[side].sum() / gain < _SLOPE[1]:
+    if gain <= 0:
+        return None
+    slope, lead = -fit[side].sum() / gain, (by_corner - by_curve) * len(target) / (total - by_corner + 1e-300)
+    sharp = _SLOPE[0] < slope < _SLOPE[1] and lead > _CLEAR and by_corner > 1.005 * by_curve
+    # Noise blurs a corner, and so does a converter's own way between the samples. The loss of all gain still shows.
+    blurred = _ALL[0] < slope < _ALL[1] and by_corner > (1 if tonal else 0.97) * by_curve
+    if not sharp and not (blurred and by_corner * len(target) > 2 * _CLEAR * total):
         return None
     level = float(np.clip(fit[side] @ _LEVELS[chosen[side] % count] / fit[side].sum(), 0.05, 0.999))
     beyond = np.flatnonzero(np.abs(x) > level)  # a click makes one peak, and explains it too

@@ -47,6 +47,11 @@ class Diagnosis:
         self._clicks(self._dropouts(events, holes))
         self._variance(stacks, events)
 
+    @property
+    def declicked(self) -> bool:
+        """Whether a click was repaired."""
+        return any(made.code == "impulsive_noise" for made in self.repairs)
+
     def told(self, estimate: Estimate, given: tuple[Finding, ...]) -> Estimate:
         """The estimate with all that. The findings that the capture was `given` stay as they are."""
         drift, timeline = self._timeline.drift, self._timeline

@@ -20,7 +20,7 @@ class Event:
     start: int
     stop: int
     excess_s: Real
-    cure: Literal["combined", "interpolated", "muffled"] | None = None
+    cure: Literal["combined", "interpolated", "muffled", "predicted"] | None = None
     jump: bool = False  # whether the waveform jumps there, as it does where samples are lost
 
 

@@ -71,6 +71,10 @@ def examined(
     if scene.estimate.band_hz is None:
         return (plain, body) if plain else (scene.estimate, scene.capture)
     diagnosis = Diagnosis(scene, timeline, holes, names)
+    for _ in range(_REFINEMENTS if diagnosis.declicked and not scene.tonal else 0):
+        # Beneath a broadband stimulus a click is told from the prediction, which holds less of it each time.
+        better = seen(scene.samples + diagnosis.changes).estimate
+        diagnosis = Diagnosis(replace(scene, estimate=better), timeline, holes, names)
 
     changes = diagnosis.changes
     skipped = (timeline.drifts and "drift" not in names) or (timeline.holes and "dropouts" not in names)

@@ -44,6 +44,8 @@ def mutes(scene: Scene, samples: Real, start: int) -> list[Span]:
             and (stop - first >= 16 or min(before[-1], after[0]) > limit)
         ):
             found.append((first, stop))
+    steps = np.abs(np.diff(samples))
+    least = max(limit, float(steps.min(where=steps > 0, initial=np.inf)))  # in few bits, a faint sound rests on each step
     for first, stop in _long_runs(size <= limit, 4 * _SHORTEST):
         if (
             first < side
@@ -51,7 +53,7 @@ def mutes(scene: Scene, samples: Real, start: int) -> list[Span]:
             or min(size[first - 3 : first].max(), size[stop : stop + 3].max()) < 4 * limit
         ):
             continue
-        loud = min(np.median(size[first - side : first]), np.median(size[stop : stop + side])) > 3 * limit
+        loud = min(np.median(size[first - side : first]), np.median(size[stop : stop + side])) > 3 * least
         if loud and not any(first < b and a < stop for a, b in found):
             found.append((first, stop))
     if len(found) > _MOST_PER_S * len(samples) / scene.rate:

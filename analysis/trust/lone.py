@@ -11,6 +11,8 @@ from .scene import Scene
 _KAISER_BETA = 14.0  # sidelobes at -105 dB, so that a sweep hides only its own neighbourhood
 _MEMORY = 12  # frames: a click stands above all of these
 _RISE = 4.0
+_FAINT = 1e-8  # of the strongest band, where any distortion may come and go
+_BURSTS = 3e-4  # of a broadband signal, which distorts mostly at its peaks
 _EDGE_S = 0.02  # a stimulus may start and end with a click of its own
 _ECHO_S = 0.3
 _RATTLING_HZ = 300.0  # below it a loudspeaker may rattle, in a burst that a room makes look like a clap
@@ -20,7 +22,7 @@ _LONGEST_S = 2.0
 def lone_clicks(scene: Scene, channel: int, samples: Real, span: range, *, muffle: bool) -> tuple[list[Event], Real]:
     """The events that begin in `span`, and what to add to the channel to be rid of those that have a cure.
 
-    `muffle` allows a long one to be turned down to the noise, where the stimulus is silent.
+    `muffle` allows a long one to be turned down to the noise, where the stimulus is silent or can be predicted.
     """
     frames, onset, layout = scene.frames, scene.onset(channel), scene.layout
     first, stop = max(span.start - round(_ECHO_S * scene.rate), 0), min(span.stop + scene.rate // 4, len(samples))
@@ -33,11 +35,12 @@ def lone_clicks(scene: Scene, channel: int, samples: Real, span: range, *, muffl
     bins = np.abs(frames.spectra(rest, window)) ** 2
     power = frames.banded(bins)
     power[0], power[-2:] = power[1], power[-3]
-    power += 1e-10 * power.max() + 1e-300
+    power += _FAINT * power.max() + 1e-300
     known = np.roll(highest_near(highest_near(power, _MEMORY, 0).T, 1, 1).T, 2, axis=0)
     if not isinstance(model, float):  # what the model misses rises and falls with the music
         expected = frames.power(frames.spectra(model, window))
-        known += 3 * expected * np.median(power / (expected + 1e-6 * expected.max() + 1e-300), axis=0).clip(max=1)
+        missed = np.median(power / (expected + 1e-6 * expected.max() + 1e-300), axis=0).clip(max=1)
+        known += expected * (3 * missed + _BURSTS)
     rising, done = power > _RISE * known, _MEMORY // 2
     edges = [onset + n * layout.period + end for n in range(layout.count) for end in (0, layout.length)]
     edges = [edges[0], edges[-1]] if scene.periodic else edges
@@ -79,7 +82,7 @@ def lone_clicks(scene: Scene, channel: int, samples: Real, span: range, *, muffl
                 event = Event(
                     channel, begin, begin + max(len(change), 1), excess_s, "interpolated" if len(change) else None, jump
                 )
-        if muffle and not sounding and not event.cure:
+        if muffle and not (sounding and scene.tonal) and not event.cure:
             spectra = frames.spectra(rest)
             part, own = slice(frame - 1, done + 2), frames.power(spectra)
             gains = np.zeros(own.shape)
@@ -87,7 +90,7 @@ def lone_clicks(scene: Scene, channel: int, samples: Real, span: range, *, muffl
                 2 * np.median(own[max(frame - 2 - _MEMORY, 1) : frame - 1], axis=0) / (own[part] + 1e-300)
             ).clip(max=1) - 1
             changes[first:stop] += frames.samples(spectra * frames.spread(gains), len(rest))
-            event = Event(channel, event.start, event.stop, excess_s, "muffled")
+            event = Event(channel, event.start, event.stop, excess_s, "predicted" if sounding else "muffled")
         events.append(event)
     return events, changes
 

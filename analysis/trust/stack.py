@@ -46,7 +46,7 @@ class Stack:
         """Changes to the rows, on the recording's axis."""
         out = np.zeros(len(self.samples))
         for index, (at, sign, change) in enumerate(zip(self.starts, self.signs, changes, strict=True)):
-            skip = self.overlap * bool(index)
+            skip = self.overlap // 2 * bool(index)  # each row is blind at its very ends
             out[at + skip : at + self.length] = sign * change[skip:]
         return out
 

@@ -12,6 +12,7 @@ from .pair import lag, shifted
 
 _SEARCHES = 12
 _SWITCH = 8.0  # what a change of offset costs, in nepers of misfit summed over blocks
+_BRIEF = 8  # blocks
 _SMALL = 8  # samples: moving air can shift a repeat by less
 
 
@@ -65,6 +66,9 @@ def stretches(
     table, offsets = np.array(list(misfits.values())), list(misfits)
     costs = np.log(table + floor).sum(axis=-1)
     labels = _cheapest_path(costs) if len(offsets) > 1 else np.zeros(len(power), dtype=int)
+    for start, stop in pairwise(np.flatnonzero(np.diff(labels)) + 1):
+        if stop - start < _BRIEF and labels[start - 1] == labels[stop]:  # bass fits a cycle away, and evades a clap
+            labels[start:stop] = labels[stop]
     bounds = [0, *(np.flatnonzero(np.diff(labels)) + 1), len(labels)]
     parts = [(int(start), int(stop), int(labels[start])) for start, stop in pairwise(bounds)]
     noise = np.quantile(table[labels, np.arange(len(labels))], 0.75, axis=0) + floor

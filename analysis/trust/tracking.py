@@ -31,16 +31,21 @@ def track(scene: Scene) -> tuple[Drift | None, list[tuple[int, int]]]:
             heard = excerpt(samples, scene.start + at - reach, scene.start + at + length + reach)
             responses.append(convolve(heard, (white[at : at + length] * taper)[::-1])[length - 1 : len(heard)])
             times.append(scene.start + at + length)
-    found = [_shift(one, other) for one, other in pairwise(responses)]
-    steps, times = (
-        np.array([step for step in found if step is not None]),
-        [t for t, s in zip(times, found, strict=False) if s is not None],
-    )
-    if len(steps) < _PARTS // 2:
+    found = {n: step for n, pair in enumerate(pairwise(responses)) if (step := _shift(*pair)) is not None}
+    if len(found) < _PARTS // 2:
         return None, []
-    rest = steps - np.median(steps)
-    slipped = np.abs(rest) > max(_STEP, 10 * np.median(np.abs(rest)))
-    slips = [(times[index], round(rest[index])) for index in np.flatnonzero(slipped)]
+    steps = np.array(list(found.values()))
+    usual = float(np.median(steps))
+    limit = max(_STEP, 10 * np.median(np.abs(steps - usual)))
+    slipped = np.abs(steps - usual) > limit
+
+    def lasts(n: int) -> bool:
+        """A clap spoils one part, and a slip moves all that follow."""
+        first, last = max(n - 1, 0), min(n + 2, len(responses) - 1)
+        across = _shift(responses[first], responses[last])
+        return across is not None and abs(across - usual * (last - first)) > limit
+
+    slips = [(times[n], round(step - usual)) for n, step in found.items() if abs(step - usual) > limit and lasts(n)]
     path = np.cumsum(steps[~slipped])
     (slope, _), covariance = np.polyfit(np.arange(len(path)) * length, path, 1, cov=True)
     # Each step has an error of its own, too, which the sum hides.

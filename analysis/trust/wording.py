@@ -18,6 +18,7 @@ _CURES = {
     "combined": "replaced by the clean parts of the other repeats",
     "interpolated": "interpolated over",
     "muffled": "turned down to the noise, outside the repeats",
+    "predicted": "replaced by what the rest of the recording predicts",
 }
 
 
