@@ -70,7 +70,7 @@ def against_peers() -> None:
     import pyfar
     from pyroomacoustics.experimental import deconvolve as by_pyroomacoustics
 
-    for channels, extra in ((1, 0), (8, 0), (1, 1234), (8, 1234)):
+    for channels, extra in ((1, 0), (8, 0), (1, 1234)):
         recording, stimulus = pair(10, channels, extra=extra)
         y, x = recording.samples, stimulus.samples[0]
 
