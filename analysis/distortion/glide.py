@@ -59,9 +59,13 @@ class Glide:
         return self.steady_hz[1] * math.exp(-1.5 * self.closing_s / self.constant_s)
 
     def inverse(self, frequencies_hz: Real) -> Complex:
-        """2 sqrt(f / L) exp(-2 pi j f L (1 - ln(f / f1)) + j pi / 4), which is Novak's equation 51, for this sweep."""
+        """2 sqrt(f / L) exp(-2 pi j f L (1 - ln(f / f1)) + j pi / 4), which is Novak's equation 51, for this sweep.
+
+        The next term of Stirling's series is added. Without it the phase errs by 1 / (24 pi f L).
+        """
         f = np.maximum(frequencies_hz, self.f1_hz / 1000)
         angle = np.pi / 4 - self.turn - 2 * np.pi * f * self.constant_s * (1 - np.log(f / self.f1_hz))
+        angle -= 1 / (24 * np.pi * f * self.constant_s)
         return np.asarray(self.inverse_gain(f) * np.exp(1j * angle), dtype=np.complex128)
 
     def inverse_gain(self, frequencies_hz: Real) -> Real:
