@@ -58,21 +58,31 @@ def measure(name, stages, noises, seed):
     return analysis.correct(estimate, **options), device.truth(referenced=bool(reference)), options
 
 
+def true_response(truth, options):
+    exact = truth.small_signal_response()
+    exact = Signal(np.pad(exact.samples, ((0, 0), (RATE, RATE))), RATE, exact.start_s - 1)
+    return analysis.correct(analysis.Estimate(exact), **options).response
+
+
+def room_coverage(estimate, exact):
+    found = analysis.room_parameters(estimate.response, band_hz=estimate.band_hz)
+    return intervals.room_coverage(found, analysis.room_parameters(exact))
+
+
 def trial(name, seed):
     random = np.random.default_rng(seed)
     band = sim.Filter(type="bandpass", band_hz=(random.uniform(20, 80), random.uniform(4000, 7500)))
     device, reverberant = [band, sim.Delay(delay_s=random.uniform(0.001, 0.05))], seed % 2
     device += room(random) * reverberant
     estimate, truth, options = measure(name, device, noise(random), seed)
-    exact = truth.small_signal_response()
-    exact = Signal(np.pad(exact.samples, ((0, 0), (RATE, RATE))), RATE, exact.start_s - 1)
-    exact = analysis.correct(analysis.Estimate(exact), **options).response
+    exact = true_response(truth, options)
     yield "response", intervals.response_coverage(estimate, exact, (20, 7000))
+    quiet = sim.Noise(spectrum=random.choice(["white", "pink"]), level_db=random.uniform(-120, -95))
+    yield "response, quiet", intervals.response_coverage(measure(name, device, [quiet], seed)[0], exact, (20, 7000))
     if reverberant:
-        responses = estimate.response, exact, measure(name, device, [], seed)[0].response
-        found, true, noiseless = (analysis.room_parameters(each, band_hz=estimate.band_hz) for each in responses)
-        yield "room", intervals.room_coverage(found, true)
-        yield "room against no noise", intervals.room_coverage(found, noiseless)
+        yield "room", room_coverage(estimate, exact)
+        estimate, truth, options = measure(name, device[1:], noise(random), seed)
+        yield "room, flat", room_coverage(estimate, true_response(truth, options))
     elif estimate.harmonics:
         curve = sim.Polynomial(coefficients=[1, *random.uniform(-0.3, 0.3, 4)])
         estimate, truth, options = measure(name, [curve, *device], noise(random), seed)
@@ -83,7 +93,7 @@ def trial(name, seed):
         yield "harmonics", intervals.harmonics_coverage(estimate, table)
 
 
-def main(first=1000, rigs=12):
+def main(first=30000, rigs=12):
     for index, name in enumerate(METHODS):
         sums = defaultdict(lambda: np.zeros(2, dtype=int))
         for seed in range(first + index * rigs, first + (index + 1) * rigs):

@@ -1,4 +1,4 @@
-"""The 95 % intervals as tables. Each has the rows of the file whose values it bounds."""
+"""The 95 % intervals as tables. Each has rows of the file whose values it bounds."""
 
 from pathlib import Path
 
@@ -9,21 +9,24 @@ from ..analysis.intervals.disc import bounds
 from ..analysis.intervals.response import explained_interval
 from ..analysis.tables import level_db, masked
 from ..core.arrays import Real
-from ..core.files import write_text
 from ..core.fourier import frequency_response
-from .table import TEXT_COLUMN, Table, tabulate
+from .table import TEXT_COLUMN, Table, tabulate, write_csv
+
+_PER_OCTAVE = 48
 
 
 def write_response_intervals(path: Path, estimate: Estimate, frequencies_hz: Real) -> None:
-    """The radius as a gain, the levels between which the gain lies, and the phase's reach to either side."""
-    radii, reasons = explained_interval(estimate, frequencies_hz)
-    low, high, degrees = bounds(np.abs(frequency_response(estimate.response, frequencies_hz)), radii)
+    """The radius as a gain, the levels between which the gain lies, and the phase's reach to either side.
+
+    A radius changes slowly, so of the response's own `frequencies_hz` only those of a logarithmic grid get a row.
+    """
+    steps = np.floor(_PER_OCTAVE * np.log2(frequencies_hz / frequencies_hz[0]) + 1e-6)
+    steps[-1] = np.inf
+    hz = frequencies_hz[np.diff(steps, prepend=-1) > 0]
+    radii, reasons = explained_interval(estimate, hz)
+    low, high, degrees = bounds(np.abs(frequency_response(estimate.response, hz)), radii)
     columns = {"radius_db": level_db(radii.filled(0) ** 2), "low_db": low, "high_db": high, "reach_deg": degrees}
-    table = tabulate({"frequency_hz": frequencies_hz}, columns)
-    # There is a row for each hertz, and one format for them all takes a third of the time of write_csv.
-    cells = np.column_stack([*table.values(), reasons.ravel()])
-    rows = '%d,%.5f,%.3f,%.5f,%.5f,%.5f,"%s"\n' * len(cells) % tuple(cells.ravel().tolist())
-    write_text(path, ",".join([*table, TEXT_COLUMN]) + "\n" + rows.replace(",nan", ",").replace('""', ""))
+    write_csv(path, tabulate({"frequency_hz": hz}, columns) | {TEXT_COLUMN: reasons.ravel()})
 
 
 def harmonics_intervals(estimate: Estimate) -> Table:

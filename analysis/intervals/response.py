@@ -10,10 +10,11 @@ from scipy import fft
 
 from ...core import InputError
 from ...core.arrays import Real
-from ...core.fourier import fast_length
+from ...core.fourier import Spectrum, fast_length
 from ..distortion.floor import ROUNDING
 from ..estimate import Estimate
 from ..tables import Masked, masked
+from ..window import WIRE_TOLERANCE
 from .density import density, taper
 from .disc import radius
 from .margins import Margins
@@ -54,6 +55,9 @@ def explained_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> tuple[M
             band = low / response.rate, high / response.rate
             radii[channel], decaying = _radii(samples, peak, margins, band, hz / response.rate)
             reasons[channel, decaying] = DECAYING
+            if estimate.referenced:
+                gains = np.abs(Spectrum(samples, 0)(hz / response.rate))
+                radii[channel] += gains * _divisor_error(margins, band[0], hz / response.rate)
     for first, last in estimate.spoiled_hz:
         reasons[:, (hz >= first) & (hz <= last)] = "a click hit this band"
     reasons[:, (hz < low * (1 - 1e-9)) | (hz > high * (1 + 1e-9))] = "the response is not valid here"
@@ -103,3 +107,16 @@ def _ringing(samples: Real, margins: Margins, frequencies: Real, radii: Real) ->
     left = np.interp(frequencies, fft.rfftfreq(size), np.abs(fft.rfft(early, size)))
     ringing: Real = 2 * left * (left > _RINGS * radii * np.sqrt(weights @ weights / margins.noisy))
     return ringing
+
+
+def _divisor_error(margins: Margins, low: float, frequencies: Real) -> Real:
+    """The share by which a reference errs. It is a wire, which rings at the band's `low` edge far more than a device.
+
+    Its fade of F samples ends in that ringing with a step of pi^2 / 2 F^2 in curvature, which falls as 1 / w^3.
+    That lies too near the onset to be seen in the quotient.
+    """
+    if not margins.fade_in:
+        return np.zeros(len(frequencies))
+    ringing = min(low, 1 / (np.pi * max(margins.lead - margins.fade_in, 1)))  # a sinc that passes up to low / 2
+    shares: Real = ringing * (np.pi / margins.fade_in) ** 2 / 2 / (2 * np.pi * (frequencies.clip(low) - low / 2)) ** 3
+    return shares.clip(max=WIRE_TOLERANCE)

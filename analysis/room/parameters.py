@@ -19,6 +19,7 @@ from .filterbank import Filter, Splitter, filters
 from .lundeby import Decay, decay_of
 from .measures import LEAST_RANGE_DB, MEASURES, Band
 from .onset import find_onset, from_onset
+from .outside import joint_reach, stand_ins
 from .uncertainty import INTERVALS
 
 _PER_OCTAVE = {"octave": 1, "third": 3}
@@ -53,7 +54,7 @@ class RoomParameters:
     decays: Mapping[tuple[int, int], DecayCurve]
     """By (channel, band), wherever `range_db` has a value."""
     intervals: Mapping[str, tuple[Masked, Masked]]
-    """The lower and upper ends of the 95 % interval of each value but `range_db`, for the noise in the response."""
+    """The ends of the 95 % interval of each value but `range_db`, for the noise and the sound outside `band_hz`."""
 
 
 def room_parameters(
@@ -74,10 +75,7 @@ def room_parameters(
     onsets = [find_onset(samples, rate) for samples in response.samples]
     rows = [_bands(*channel, rate, bank, band_hz) for channel in zip(response.samples, onsets, strict=True)]
     cells = {(c, b): band for c, row in enumerate(rows) for b, band in enumerate(row)}
-    results = {
-        name: [[band if isinstance(band, str) else _attempt(partial(measure, band)) for band in row] for row in rows]
-        for name, measure in MEASURES.items()
-    }
+    results = {name: [[_value(name, band) for band in row] for row in rows] for name in MEASURES}
     if response.channels == 2:
         first = min((onset for onset in onsets if onset is not None), default=0)
         for name in IACC:
@@ -90,24 +88,59 @@ def room_parameters(
                 reasons[name, c, b] = result
             else:
                 values[name][c, b] = result
+    unmeasured = np.stack(
+        [_unmeasured(*channel, rate, bank, band_hz) for channel in zip(response.samples, onsets, rows, strict=True)], 1
+    )
+    spreads = dict(zip(INTERVALS, unmeasured, strict=True))
     return RoomParameters(
         tuple(band.nominal_hz for band in bank),
         values,
         reasons,
         tuple(None if onset is None else response.start_s + onset / rate for onset in onsets),
         {cell: _thinned(band.decay) for cell, band in cells.items() if isinstance(band, Band)},
-        {name: _intervals(name, values[name], rows) for name in values if name in INTERVALS or name in IACC},
+        {name: _intervals(name, values[name], rows, spreads.get(name)) for name in values if name != "range_db"},
     )
 
 
-def _intervals(name: str, values: Masked, rows: Sequence[Sequence[Band | str]]) -> tuple[Masked, Masked]:
+def _intervals(
+    name: str, values: Masked, rows: Sequence[Sequence[Band | str]], unmeasured: Real | None
+) -> tuple[Masked, Masked]:
     ends, absent = np.zeros((2, *values.shape)), np.ma.getmaskarray(values)
     for c, b in np.argwhere(~absent):
         band, value = rows[c][b], float(values.data[c, b])
         assert isinstance(band, Band)
         ears = [ear for row in rows if isinstance(ear := row[b], Band)]
         ends[:, c, b] = iacc_interval(name, value, ears) if name in IACC else INTERVALS[name](band, value)
+    if unmeasured is not None:
+        below, above = joint_reach(np.abs(ends - values.data), unmeasured)
+        least = -np.inf if name.endswith("_db") else np.minimum(ends[0], 0)
+        ends = np.clip([values.data - below, values.data + above], least, 1 if name == "d50" else np.inf)
     return masked(ends[0], absent), masked(ends[1], absent)
+
+
+def _unmeasured(
+    samples: Real,
+    onset: int | None,
+    row: Sequence[Band | str],
+    rate: int,
+    bank: Sequence[Filter],
+    valid_hz: tuple[float, float] | None,
+) -> Real:
+    """The RMS by which the sound outside the valid band may move each of `INTERVALS`, in each band."""
+    squares = np.zeros((len(INTERVALS), len(bank)))
+    if valid_hz is None or onset is None or not any(isinstance(band, Band) for band in row):
+        return squares
+    for sound in stand_ins(samples, onset, (valid_hz[0] / rate, valid_hz[1] / rate)):
+        whole = samples + sound
+        for b, pair in enumerate(zip(row, _bands(whole, find_onset(whole, rate), rate, bank, valid_hz), strict=True)):
+            for n, name in enumerate(INTERVALS):
+                own, moved = (_value(name, band) for band in pair)
+                squares[n, b] += 0 if isinstance(own, str) or isinstance(moved, str) else (moved - own) ** 2
+    return np.sqrt(squares / 2)
+
+
+def _value(name: str, band: Band | str) -> float | str:
+    return band if isinstance(band, str) else _attempt(partial(MEASURES[name], band))
 
 
 def _bands(

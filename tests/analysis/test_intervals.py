@@ -150,3 +150,37 @@ def test_the_room_parameters_lie_in_their_intervals(noise_db):
     for name, (low, high) in room.intervals.items():
         assert np.array_equal(low.mask, room.values[name].mask)
         assert ((low <= room.values[name]) & (room.values[name] <= high)).filled(True).all()
+
+
+def test_a_rooms_intervals_count_the_sound_outside_the_valid_band():
+    """Intervals for the noise alone would hold under half. One room's parameters move together, hence the margin."""
+    sweep, coverages = analysis.ExponentialSweep(rate=RATE, f1_hz=70, f2_hz=3000, orders=1), []
+    for seed in range(20):
+        taps = 0.03 * np.random.default_rng(seed).standard_normal(RATE) * 10 ** (-6 * np.arange(RATE) / RATE)
+        taps[0] = 1
+        estimate = sweep.estimate(noisy(sweep.stimulus(), taps, seed + 100, 1e-5))
+        room = analysis.room_parameters(estimate.response, band_hz=estimate.band_hz)
+        coverages.append(intervals.room_coverage(room, analysis.room_parameters(Signal(taps, RATE))))
+    assert 0.9 < pooled(coverages) < 0.99
+
+
+def test_a_band_without_limits_widens_no_interval():
+    response = Signal(reverberation(0.5, RATE), RATE)
+    plain, whole = (analysis.room_parameters(response, band_hz=band) for band in (None, (0, np.inf)))
+    assert np.array_equal(plain.intervals["c80_db"], whole.intervals["c80_db"])
+
+
+@pytest.mark.parametrize(
+    ("method", "referenced"), [(analysis.SynchronizedSweep(rate=RATE, f1_hz=20, orders=1), False), (ESS, True)]
+)
+def test_the_intervals_hold_at_100_db_of_snr(method, referenced):
+    """There the analytic inverse's own error would show in the lowest octaves, and so would a reference's."""
+    stimulus, coverages = method.stimulus(), []
+    taps = scipy_signal.lfilter(*scipy_signal.butter(2, 50, "highpass", fs=RATE), np.pad(ECHO, (0, RATE // 2)))
+    for seed in range(6):
+        own, loop = (
+            noisy(stimulus, each, seed + n, 1e-6) for n, each in ((0, taps), (9, np.pad([1], (0, len(taps) - 1))))
+        )
+        estimate = method.estimate(replace(own, reference=loop.recording if referenced else None))
+        coverages.append(intervals.response_coverage(estimate, Signal(taps, RATE), (40, 320)))
+    assert pooled(coverages) > 0.92

@@ -10,15 +10,18 @@ from helpers import read_columns, read_frd, reverberation, write_rig
 from sweeprig.core import Signal, write_audio
 
 
-def test_a_measurement_stores_the_bounds_of_each_row(sweeprig):
+def test_a_measurement_stores_the_bounds_of_48_rows_an_octave(sweeprig):
     write_rig("rig.toml", 'kind = "polynomial", coefficients = [0.5, 0.5]', 'kind = "noise", level_db = -70')
     assert sweeprig("measure ess --device sim:rig.toml --rate 8000 --no-report --out out").status == 0
     (hz, levels_db, _), table = read_frd("out/response.frd"), read_columns("out/response-intervals.csv")
-    assert table["frequency_hz"] == pytest.approx(hz, abs=1e-4)
+    rows = np.abs(hz - table["frequency_hz"][:, None]).argmin(axis=1)
+    assert table["frequency_hz"] == pytest.approx(hz[rows], abs=1e-4)
+    assert (rows[0], rows[-1]) == (0, len(hz) - 1)
+    assert len(rows) == pytest.approx(48 * np.log2(hz[-1] / hz[0]), abs=3)
     known = np.isfinite(table["radius_db"])
     assert np.array_equal(known, np.array(table["reasons"]) == "")
     assert known.mean() > 0.99
-    gains, radii = 10 ** (levels_db[known] / 20), 10 ** (table["radius_db"][known] / 20)
+    gains, radii = 10 ** (levels_db[rows][known] / 20), 10 ** (table["radius_db"][known] / 20)
     assert table["high_db"][known] == pytest.approx(20 * np.log10(gains + radii), abs=1e-4)
     assert table["reach_deg"][known] == pytest.approx(np.degrees(np.arcsin(radii / gains)), rel=1e-3)
     # Only the disc's radial extent counts here, so the share is over 95 %.
