@@ -45,7 +45,7 @@ def error_db(rig, twin, random, below_db):
     return 20 * np.log10(np.linalg.norm(own - true) / np.linalg.norm(true))
 
 
-def main(first=1000, rigs=16):
+def main(first=7000, rigs=40):
     errors = []
     for seed in range(first, first + rigs):
         random = np.random.default_rng(seed)

@@ -10,8 +10,9 @@ import numpy as np
 from ..analysis import Estimate, Method
 from ..analysis.bands import in_bands
 from ..analysis.transient import sounding
-from ..analysis.trust import REPAIRS, examine
-from ..analysis.twin.kernels import HIGHEST_ORDER, Model, lowest_hz, models_of
+from ..analysis.trust.examination import examined
+from ..analysis.twin.band import held_band
+from ..analysis.twin.kernels import HIGHEST_ORDER, Model, models_of
 from ..analysis.twin.noise import steady_noise
 from ..analysis.twin.sweeps import rising_sweeps
 from ..core import Capture, InputError, Signal, read_audio, write_audio
@@ -27,6 +28,7 @@ from .summary import band_text
 Table = dict[str, Any]
 
 _SILENT_DB = -170.0  # below the rounding of a 24-bit file
+_READINGS = ("circular", "orders")
 _CORRECTIONS = {"skew_samples", "invert", "loopback", "mic_cal", "calibration", "gate_s", "near_field"}
 
 
@@ -45,23 +47,23 @@ def twin_of(folder: Path, stem: str) -> Twin:
     """From the stimulus to the recording of a result folder. The names of its files begin with `stem`."""
     if not isinstance(result := read_result(folder), Measurement):
         raise InputError(f"{folder} holds the result of `{result.kind}`. Name one of `measure` or `analyze`")
-    drifts = any(finding.code == "clock_drift" for finding in (*result.findings, *result.repairs))
-    drift_ppm = result.drift_ppm if drifts else None
-    capture, method = _capture(folder, result, drift_ppm)
-    estimate = examine(capture, method, repair=[name for name in REPAIRS if name != "drift"])
+    raw, method, drift_ppm = _capture(folder, result)
+    estimate, capture = examined(raw, method)
     if estimate.band_hz is None:
         raise InputError(f"{folder} holds no valid response, so it has no twin. See its findings, and measure again")
-    sweeps, run = rising_sweeps(capture, method)
-    if any(each.code == "dropout" for each in estimate.repairs):
-        run = None  # the harmonics would be read from the recording as it was
+    if any(each.code == "clock_drift" for each in estimate.repairs):
+        drift_ppm += estimate.drift_ppm or 0
+    sweeps, run = rising_sweeps(capture, method and method.model_copy(update={"markers": False}))
     models = models_of(estimate, sweeps, run)
     degree = max(max(model.kernels) for model in models.values())
     peak = run.glide.amplitude if run else float(np.abs(capture.played.samples).max())
-    low_hz, high_hz = estimate.band_hz
-    if run and degree > 1:
-        low_hz = min(max(low_hz, degree * lowest_hz(run.glide)), high_hz / 1.01)
+    if (band_hz := held_band(estimate, run.glide if run else None, degree)) is None:
+        raise InputError(
+            f"in no band of {folder} are all {degree} order(s) measured and unspoiled, so it has no twin. "
+            "See its findings, or measure with a wider sweep"
+        )
     holds = Holds(
-        band_hz=(_rounded(low_hz, np.ceil), _rounded(high_hz, np.floor)), level_db=round(power_db(peak**2), 3)
+        band_hz=(_rounded(band_hz[0], np.ceil), _rounded(band_hz[1], np.floor)), level_db=round(power_db(peak**2), 3)
     )
 
     count, stages, files = estimate.response.channels, list[Table](), dict[str, Signal]()
@@ -80,6 +82,7 @@ def twin_of(folder: Path, stem: str) -> Twin:
     stages += [{"kind": "route", "name": "inputs", "matrix": matrix}] * (len(heard) < count)
     stages += [{"kind": "clock_drift", "ppm": round(drift_ppm, 4)}] if drift_ppm else []
     silent_from = sounding(capture.played.samples[0])[1] + max(model.onset for model in models.values())
+    silent_from += round((capture.played.start_s - capture.recording.start_s) * result.rate)
     for number, row in enumerate(matrix):
         stages += _on_channel(_noise(rest[row.index(1)], result.rate, silent_from), number, len(heard))
     return Twin(stages, files, holds, result.source, notes)
@@ -91,8 +94,11 @@ def write_kernels(folder: Path, files: dict[str, Signal]) -> None:
         write_audio(folder / name, kernel, encoding="float64" if len(files) > 1 else "float32")
 
 
-def _capture(folder: Path, result: Measurement, drift_ppm: float | None) -> tuple[Capture, Method | None]:
-    """On the player's clock, and without its reference, which is stored last."""
+def _capture(folder: Path, result: Measurement) -> tuple[Capture, Method | None, float]:
+    """Without its reference, which is stored last, and the drift that was taken out of it.
+
+    That is drift which no later repair could undo: the reference may have shown it, and folded turns lose their times.
+    """
     if missing := [name for name in (RAW_STIMULUS, RAW_CAPTURE) if not (folder / name).is_file()]:
         raise InputError(f"{folder} has no {missing[0]}, and a twin is made from the raw recording. Measure again")
     played, recording = read_stimulus(folder / RAW_STIMULUS), read_audio(folder / RAW_CAPTURE)
@@ -100,12 +106,15 @@ def _capture(folder: Path, result: Measurement, drift_ppm: float | None) -> tupl
     if min(recording.channels, inputs) * played.turns.count != result.channels:
         raise InputError(f"the recording and stimulus in {folder} are not those of its result. Analyse them again")
     samples, method = recording.samples[:inputs], played.method
+    drifts = any(finding.code == "clock_drift" for finding in (*result.findings, *result.repairs))
+    drift_ppm = (result.drift_ppm or 0) * drifts * (recording.channels > inputs or played.turns.count > 1)
     if drift_ppm:
         ratio = 1 + drift_ppm * 1e-6
         samples = sample_at(samples, np.arange(int(recording.length / ratio)) * ratio)
-    if method and getattr(method, "circular", False):
-        method = method.model_copy(update={"circular": False})
-    return played.turns.fold(Capture(Signal(samples, recording.rate), played.signal)), method
+    if method:  # how the measurement was read does not bind its twin
+        fields = type(method).model_fields
+        method = method.model_copy(update={key: fields[key].default for key in _READINGS if key in fields})
+    return played.turns.fold(Capture(Signal(samples, recording.rate), played.signal)), method, drift_ppm
 
 
 def _device(model: Model | None, stem: str, peak: float, holds: Holds) -> tuple[list[Table], dict[str, Signal]]:
@@ -165,14 +174,14 @@ def _miss_db(rest: Real, capture: Capture, estimate: Estimate) -> float:
 
 
 def _notes(
-    result: Measurement, estimate: Estimate, degree: int, holds: Holds, miss_db: float, drift_ppm: float | None
+    result: Measurement, estimate: Estimate, degree: int, holds: Holds, miss_db: float, drift_ppm: float
 ) -> list[str]:
     """A degree of 0 says that distortion could not be measured."""
     assert estimate.band_hz is not None
     band, level = band_text(holds.band_hz), f"{holds.level_db:.1f} dBFS"
     if degree == 0:
         notes = [
-            f"It is linear, since distortion is read only from a rising exponential sweep with no dropout. "
+            "It is linear, since distortion is read only from a rising exponential sweep. "
             f"It holds from {band}, for signals like the one that was played, which peaked at {level}. "
             "Any distortion counts as noise."
         ]
@@ -186,18 +195,17 @@ def _notes(
             f"{level}. If the device filters before it distorts, as a loudspeaker does, it holds only for single tones "
             f"of that peak, but for those from {holds.band_hz[0] / degree:.0f} Hz."
         ]
-        if estimate.repairs:
-            notes.append("Of the repairs, only that of drift reaches its distortion. A clean measurement gives better.")
         notes += ["The distortion may go on beyond that order, which is left out."] * (degree >= HIGHEST_ORDER - 1)
     notes.append(f"It misses the recording that it was made from by {miss_db:.0f} dB, noise included.")
-    if drift_ppm is None:
+    if not drift_ppm:
         notes.append(
             f"It has no clock drift: {'none was found' if result.drift_ppm is not None else 'that is unknown'}."
         )
     if result.referenced or _CORRECTIONS & result.analysis.keys():
         notes.append("It gives the raw recording, with no reference channel, correction or gate.")
     faults = (finding for finding in estimate.findings if finding.code != "clock_drift")
-    return notes + [f"The measurement has the finding {each.code}: {each.message}." for each in faults]
+    notes += [f"The measurement has the finding {each.code}: {each.message}." for each in faults]
+    return notes + ["Its band leaves out what a fault has spoiled."] * bool(estimate.spoiled_hz)
 
 
 def _rounded(hz: float, how: np.ufunc) -> float:

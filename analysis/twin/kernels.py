@@ -72,10 +72,14 @@ def lowest_hz(glide: Glide) -> float:
 
 
 def _clear_orders(estimate: Estimate, sweeps: Capture, run: Run) -> np.ndarray:
-    """By channel and order, whether it was heard. A click passes for any order, so then only the estimate's count."""
-    clicked = any(each.code == "impulsive_noise" for each in (*estimate.findings, *estimate.repairs))
+    """By channel and order, whether it was heard.
+
+    What is left of a click or a slip passes for any order. Unless repeats made up for it, the estimate decides.
+    """
+    faults = {each.code for each in estimate.findings} & {"impulsive_noise", "dropout"}
+    cured = {each.code for each in estimate.repairs if run.repeats > 1 and not estimate.spoiled_hz}
     table = estimate.harmonics
-    if not clicked:
+    if faults <= cured:
         table = with_harmonics(replace(estimate, harmonics=None), sweeps, run, HIGHEST_ORDER).harmonics
     return table.values.count(axis=-1) >= _FEWEST if table else np.zeros((estimate.response.channels, 0))
 

@@ -79,6 +79,44 @@ def test_drift_is_taken_out_of_the_kernels_and_kept_as_a_stage(sweeprig):
     assert miss_db(twin, without=("noise", "clock")) < -40
 
 
+@pytest.mark.parametrize(
+    ("stimulus", "turns", "split"),
+    [
+        ("ess --markers", "", []),
+        ("ess --repeats 2", "--outputs 1,2", ['kind = "route", matrix = [[1, 0], [0, 0.5]]']),
+    ],
+)
+def test_drift_is_also_taken_out_between_markers_and_turns(sweeprig, stimulus, turns, split):
+    twin = twin_of(sweeprig, f"{stimulus} --level -6", *split, 'kind = "clock_drift", ppm = 60', NOISE, turns=turns)
+    assert stage(twin, "clock_drift").ppm == pytest.approx(60, abs=0.05)
+    assert miss_db(twin, channels=1 + len(split), without=("noise", "clock")) < -40
+
+
+def test_the_band_ends_where_the_sweep_fades(sweeprig):
+    """There x^3 feeds the fundamental less. Division alone would take the fade for valid."""
+    cubic = 'kind = "polynomial", coefficients = [1, 0, 1]'
+    twin = twin_of(sweeprig, "ess --f1 20 --f2 5120 --fade-out 0.25 --level -6", cubic, NOISE, foreign=True)
+    assert twin.holds.band_hz[1] == pytest.approx(2560, rel=0.1)  # an octave lower, where the fade has taken 1 %
+    assert max(miss_db(twin), miss_db(twin, 20)) < -40
+
+
+@pytest.mark.parametrize(
+    "fault",
+    ['kind = "clicks", times_s = [0.9, 4.3, 7.6], peak_db = -3', 'kind = "dropouts", times_s = [4.2], samples = 64'],
+)
+def test_repairs_reach_the_kernels_of_distortion(sweeprig, fault):
+    twin = twin_of(sweeprig, "ess --f1 20 --repeats 3 --level -6 --orders 1", HAMMERSTEIN, NOISE, fault)
+    assert [branch.power for branch in stage(twin, "hammerstein").branch] == [1, 2, 3, 5]
+    assert miss_db(twin, without=("noise", "clicks", "dropouts")) < -50  # the noise alone allows about -60 dB
+
+
+def test_the_band_leaves_out_what_a_fault_has_spoiled(sweeprig):
+    """The sweep passes 1920 Hz at 1.5 s, and all that follows comes early."""
+    twin = twin_of(sweeprig, "ess --f1 30 --level -6", NOISE, 'kind = "dropouts", times_s = [1.5], samples = 5')
+    assert twin.holds.band_hz[1] < 1920
+    assert miss_db(twin, without=("noise", "dropouts")) < -40
+
+
 def test_a_matrix_of_responses_by_mls_gives_a_linear_twin_that_says_so(sweeprig):
     mix = 'kind = "route", matrix = [[1, 0.3], [-0.2, 0.5]]'
     twin = twin_of(sweeprig, "mls --duration 0.5 --level -6", mix, NOISE, turns="--outputs 1,2")
@@ -119,7 +157,7 @@ def test_bad_input_is_refused(sweeprig):
 
 
 def test_the_twin_of_a_real_loudspeaker_has_its_thd(sweeprig, data):
-    """A harmonic 20 dB over its floor scatters by 0.6 dB. Nearer to it, which orders count is left to chance."""
+    """Two readings 25 dB over their noise differ by 0.5 dB RMS at most, so by under 1 dB in 95 % of cases."""
     sweep = "ess --f1 100 --f2 20000 --duration 1 --fade-in 0 --fade-out 0 --no-report"
     sweeprig(f"analyze --method {sweep} --out real", data / "sweeps/chirplab-distorting.wav")
     assert sweeprig("twin real -o it.toml").status == 0
@@ -127,9 +165,11 @@ def test_the_twin_of_a_real_loudspeaker_has_its_thd(sweeprig, data):
     real, again, floor = (
         read_columns(f"{name}.csv") for name in ("real/harmonics", "again/harmonics", "real/harmonics-floor")
     )
-    clear = real["thd_db"] > np.fmax.reduce([floor[f"h{n}_db"] for n in range(2, 10)]) + 20
+    noise_db = 10 * np.log10(np.nansum([10 ** (floor[f"h{n}_db"] / 10) for n in range(2, 10)], axis=0) + 1e-30)
+    clear = real["thd_db"] > noise_db + 25
     assert clear.sum() > 72  # three octaves
     assert again["thd_db"][clear] == pytest.approx(real["thd_db"][clear], abs=1)
+    assert np.nanmedian(again["thd_db"] - real["thd_db"]) == pytest.approx(0, abs=0.1)  # nearer the floor too
 
 
 def test_a_noise_takes_its_shape_from_points():
