@@ -190,7 +190,9 @@ def still_decaying(response: Real, arrivals: list[Arrival], rate: int, what: str
     for number, (channel, arrival) in enumerate(zip(response, arrivals, strict=True), 1):
         quarters = np.resize(channel, (4, len(channel) // 4))[1:]
         quarters -= quarters.mean(axis=-1, keepdims=True)
-        share = quarters[-1].var() / channel.var() if arrival.present else 0
+        second, third, last = quarters.var(axis=-1)
+        # Noise may lift the last above what the decay leaves there.
+        share = min(last, third**2 / (second + 1e-300)) / channel.var() if arrival.present else 0
         if share > 1e-4 and _falls(quarters):
             message = (
                 f"channel {number} still decays at the end of the {what} of {len(channel) / rate:.3g} s, only "

@@ -63,7 +63,7 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
     kept = [lags_of(samples) for samples in recording] if recording.size <= _KEPT_WHOLE else []
     guide = int(np.argmax([max(lags.max(), -lags.min()) for lags in kept or map(lags_of, recording)]))
     guiding = kept[guide] if kept else lags_of(recording[guide])
-    anchor, others = _locate(guiding, burst, max(round(0.9 * (last - first)), rate // 2), lead)
+    anchor, others = _locate(guiding, recording[guide], burst, max(round(0.9 * (last - first)), rate // 2), lead)
     copies = [anchor + index * burst.period for index in range(burst.repeats)]
     whole = [at for at in copies if at - origin + first >= -4 and at - origin + last <= length + 4] or copies[:1]
     # Up to where the response is ours alone, and up to where every frequency of it was recorded.
@@ -105,8 +105,8 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
         band_hz, finding = _truncated(burst, inverse, recorded, around_peak, band_hz, rate)
         findings += finding
     elif len(whole) < burst.repeats:
-        message = f"only {len(whole)} of {burst.repeats} repeats were recorded whole, and averaged. Record for longer"
-        findings.append(Finding("truncated", message))
+        message = f"only {len(whole)} of {burst.repeats} repeats were recorded whole, and averaged. Record "
+        findings.append(Finding("truncated", message + ("for longer" if whole[0] == anchor else "from earlier")))
     elif band_hz:
         cut = back + min(complete, limit - window.fade_out)
         findings += cut_decay(uncut, arrivals, cut, lead, rate, band_hz[1]) if cut < stop else []
@@ -136,14 +136,26 @@ def dc_offset(recording: Real) -> Real:
     return offsets
 
 
-def _locate(lags: Real, burst: Burst, spacing: int, lead: int) -> tuple[int, list[int]]:
+def _locate(lags: Real, samples: Real, burst: Burst, spacing: int, lead: int) -> tuple[int, list[int]]:
     """The peak of the first response, and the peaks of those that are not among its repeats."""
     found = separate_responses(lags, spacing, lead)
     if burst.repeats == 1:
         return (found[0], found[1:]) if found else (int(np.abs(lags).argmax()), [])
     anchor = first_of_run(lags, burst.period, burst.repeats)
     last = anchor + (burst.repeats - 1) * burst.period
+    # A recording that starts late lacks the first repeats. It is then silent where the last would have to begin.
+    while anchor < len(burst.samples) + burst.period and _is_silent(samples, last - len(burst.samples), burst):
+        anchor, last = anchor - burst.period, last - burst.period
     return anchor, [at for at in found if not anchor - spacing < at < last + spacing]
+
+
+def _is_silent(samples: Real, start: int, burst: Burst) -> bool:
+    """Whether what was recorded of a repeat from `start` lies far below the same part of the one before."""
+    stop = min(start + len(burst.samples), len(samples))
+    start = max(start, burst.period)
+    if stop - start < len(burst.samples) // 20:
+        return False
+    return bool(samples[start:stop].var() < 0.05 * samples[start - burst.period : stop - burst.period].var())
 
 
 def _decay_end(response: Real, arrival: Arrival, rate: int) -> int:

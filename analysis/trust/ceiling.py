@@ -5,6 +5,7 @@ from scipy import fft
 
 from ...core.arrays import Real
 from ...core.fourier import fast_length
+from ..estimate import Band
 
 _STEPS = 96  # of the envelope
 _LOWEST = 0.3  # of its peak
@@ -14,8 +15,8 @@ _CYCLES = 3  # beyond the limit, or any slow residue could pass for a harmonic
 _GAIN = (0.6, 1.4)  # the third harmonic re that of a hard limit
 
 
-def ceiling(linear: Real, distortion: Real, top: float) -> tuple[int, float] | None:
-    """Where a limit is first reached, and its level re full scale. `top` is the highest frequency heard, re the rate.
+def ceiling(linear: Real, distortion: Real, band: Band) -> tuple[int, float] | None:
+    """Where a limit is first reached, and its level re full scale. `band` is valid, re the rate.
 
     A limit gives a tone a third harmonic that flattens its peaks, and whose size follows from the envelope alone: none
     up to the limit, and a steep rise beyond. Distortion from before the room comes at any phase, and counts as noise.
@@ -24,7 +25,8 @@ def ceiling(linear: Real, distortion: Real, top: float) -> tuple[int, float] | N
     analytic = linear + 1j * fft.irfft(-1j * fft.rfft(linear, size), size)[: len(linear)]
     envelope = np.abs(analytic)
     turn = np.angle(analytic[1:] * analytic[:-1].conj())
-    times = np.flatnonzero((envelope[1:] > _LOWEST * envelope.max()) & (np.abs(turn) < 2 * np.pi * top / 3))
+    valid = (turn > 2 * np.pi * band[0]) & (turn < 2 * np.pi * band[1] / 3)
+    times = np.flatnonzero((envelope[1:] > _LOWEST * envelope.max()) & valid)
     if len(times) < _STEPS:
         return None
     envelope, peak = envelope[times], float(envelope[times].max())

@@ -66,7 +66,7 @@ def clipping_in(scene: Scene, channel: int) -> Clipping | None:
             return Clipping(onset + place, level, flat=False)
 
     sounding = slice(max(onset, 0), max(onset + layout.length, 1))
-    if scene.tonal and (limit := ceiling(predicted[sounding], rest[sounding], band[1])):
+    if scene.tonal and (limit := ceiling(predicted[sounding], rest[sounding], band)):
         return Clipping(sounding.start + limit[0], limit[1], flat=True)
 
     # After them: compare with the linear answer itself, where that is loudest.

@@ -28,6 +28,7 @@ class Drift:
     ppm: float
     error_ppm: float
     source: str
+    or_slip: int = 0  # samples that were lost or inserted between the only two repeats would look the same
 
     def matters(self, length: int) -> bool:
         """Whether it is real, and harms a stimulus of this length."""

@@ -15,6 +15,7 @@ from .holes import Span
 from .scene import Scene
 from .stack import Stack, stack_of
 from .timeline import Timeline
+from .unsteady import variance_along
 from .variance import Variance, alignment, variance_of
 
 _WORTH_DB = 0.5  # by which alignment must lower the variance
@@ -106,13 +107,18 @@ class Diagnosis:
 
     def _variance(self, stacks: dict[int, Stack], events: list[Event]) -> None:
         scene = self._scene
-        found = {channel: own for channel, stack in stacks.items() if (own := variance_of(scene, stack, events))}
+        if alone := scene.layout.count < 2 and not scene.tonal and not self._timeline.faults:
+            heard = (channel for channel in scene.heard if channel != scene.loopback)
+            measured = {channel: variance_along(scene, channel, self.changes[channel], events) for channel in heard}
+        else:
+            measured = {channel: variance_of(scene, stack, events) for channel, stack in stacks.items()}
+        found = {channel: own for channel, own in measured.items() if own}
         self._variance_db = max((own.level_db for own in found.values()), default=None)
         if not (found := {channel: own for channel, own in found.items() if own.matters}):
             return
         after: dict[int, Variance | None] = {}
         for channel, before in found.items():
-            if "variance" in self._wanted and before.delay_s:
+            if "variance" in self._wanted and before.delay_s and not alone:
                 stack = stacks[channel]
                 change = alignment(scene, stack)
                 rest = variance_of(scene, replace(stack, samples=stack.samples + change), events)
@@ -121,5 +127,7 @@ class Diagnosis:
                     after[channel] = rest
         worst = max(after or found, key=lambda channel: found[channel].level_db)
         where = scene.name(set(found))
-        self._findings.append(wording.time_variance(where, found[worst], after.get(worst), aligned=bool(after)))
+        self._findings.append(
+            wording.time_variance(where, found[worst], after.get(worst), aligned=bool(after), alone=alone)
+        )
         self.repairs += [wording.aligned(found[worst], after[worst])] if after else []

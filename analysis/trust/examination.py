@@ -15,7 +15,7 @@ from ..repetition import repetition_in
 from .diagnosis import Diagnosis
 from .scene import Scene
 from .timeline import Timeline, timeline_of
-from .tracking import remaining_ppm
+from .tracking import remaining
 
 REPAIRS = ("drift", "clicks", "dropouts", "variance")
 
@@ -98,11 +98,8 @@ def _refined(timeline: Timeline, raw: Scene, scene: Scene, seen: Callable[[Real]
     """Noise that never repeats blurs its own timing. Once the response is nearly right, the residual does not."""
     for _ in range(_REFINEMENTS):
         assert timeline.drift
-        if not scene.estimate or scene.estimate.referenced or scene.estimate.band_hz is None:
+        if not (rest := remaining(scene)) or abs(rest.ppm) * 1e-6 * raw.layout.length < 1e-4:
             break
-        rest = remaining_ppm(scene, next(channel for channel in scene.heard if channel != scene.loopback))
-        if abs(rest) * 1e-6 * raw.layout.length < 1e-4:
-            break
-        timeline = replace(timeline, drift=replace(timeline.drift, ppm=timeline.drift.ppm + rest))
+        timeline = replace(timeline, drift=replace(rest, ppm=timeline.drift.ppm + rest.ppm))
         scene = seen(timeline.straight(raw, raw.samples, drift=True, dropouts=False)[0])
     return timeline, scene

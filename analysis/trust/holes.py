@@ -45,7 +45,9 @@ def mutes(scene: Scene, samples: Real, start: int) -> list[Span]:
         ):
             found.append((first, stop))
     steps = np.abs(np.diff(samples))
-    least = max(limit, float(steps.min(where=steps > 0, initial=np.inf)))  # in few bits, a faint sound rests on each step
+    least = max(
+        limit, float(steps.min(where=steps > 0, initial=np.inf))
+    )  # in few bits, a faint sound rests on each step
     for first, stop in _long_runs(size <= limit, 4 * _SHORTEST):
         if (
             first < side

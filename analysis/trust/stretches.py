@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...core.arrays import Real
+from ...core.arrays import Real, excerpt
 from ...core.fourier import convolve
 from .frames import in_blocks, runs
 from .pair import lag, shifted
@@ -38,11 +38,16 @@ def stretches(
         sign * shifted(samples, span.start + distance - reach, len(span) + 2 * reach),
     )
 
-    def misfit(offset: int) -> Real:
-        return _power(second[reach + offset :][: len(first)] - first, block)
+    power, apart = _power(first - first.mean(), block), _power(second[reach:][: len(first)] - first, block)
+    floor = 3 * np.quantile(apart, 0.25, axis=0) + 1e-7 * power.mean(axis=0) + 1e-300
+    # Where the later repeat was muted, the bass of the earlier one would fit any other cycle better.
+    later = excerpt(samples, span.start + round(distance), span.stop + round(distance))
+    live = np.mean(in_blocks(later, block) == 0, axis=-1, keepdims=True) < 0.25
 
-    power, misfits = _power(first - first.mean(), block), {0: misfit(0)}
-    floor = 3 * np.quantile(misfits[0], 0.25, axis=0) + 1e-7 * power.mean(axis=0) + 1e-300
+    def misfit(offset: int) -> Real:
+        return _power(second[reach + offset :][: len(first)] - first, block) * live
+
+    misfits = {0: apart * live}
     if gaps:  # hum there would fit an offset of its own
         floor += 6 * np.quantile(power, 0.1, axis=0)
     left = np.any((misfits[0] > 8 * floor) & (misfits[0] > 1e-3 * power) & (power > 8 * floor), axis=-1)

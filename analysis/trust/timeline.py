@@ -11,7 +11,7 @@ from .clock import Drift, by_loopback, by_markers, stretched
 from .holes import Span, filled, mutes
 from .scene import Scene
 from .timing import Slip, timing_of, undo
-from .tracking import track
+from .tracking import remaining, track
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,9 @@ def timeline_of(scene: Scene, marked: Capture, markers: Markers | None) -> Timel
         drift, slips, start = timing.drift, timing.slips, timing.start
     elif not scene.tonal:
         drift, jumps = track(scene)
+        if not jumps and not (drift and drift.matters(scene.layout.length)):
+            slight = remaining(scene)  # finer, but blind under a stimulus that `track` cannot follow
+            drift = slight if slight and (drift or slight.matters(scene.layout.length)) else drift
     elif scene.loopback is not None:
         drift = by_loopback(scene)
     holes = {channel: [slip.hole for slip in own] for channel, own in slips.items()}

@@ -72,7 +72,9 @@ def timing_of(scene: Scene) -> Timing:
         return Timing(start, None, slips)
     shared = reduce(add, (pair.shifts for pair in matched))
     error = np.inf if _is_air(scene, shared) else shared.error
-    return Timing(start, Drift(shared.mean / period * 1e6, error / period * 1e6, "the repeats"), slips)
+    whole = len(matched) == 1 and abs(shared.mean - round(shared.mean)) < min(5 * error + 1e-3, 0.02)
+    drift = Drift(shared.mean / period * 1e6, error / period * 1e6, "the repeats", round(shared.mean) * whole)
+    return Timing(start, drift, slips)
 
 
 def _is_air(scene: Scene, shifts: Shifts) -> bool:

@@ -14,6 +14,7 @@ from .scene import Scene
 
 _PARTS = 16
 _STEP = 0.7  # samples
+_SOURCE = "the stimulus itself"
 
 
 def track(scene: Scene) -> tuple[Drift | None, list[tuple[int, int]]]:
@@ -50,20 +51,26 @@ def track(scene: Scene) -> tuple[Drift | None, list[tuple[int, int]]]:
     (slope, _), covariance = np.polyfit(np.arange(len(path)) * length, path, 1, cov=True)
     # Each step has an error of its own, too, which the sum hides.
     error = max(2 * np.sqrt(covariance[0, 0]), steps[~slipped].std() / length / np.sqrt(len(path)))
-    return Drift(float(slope) * 1e6, float(error) * 1e6, "the stimulus itself"), slips
+    return Drift(float(slope) * 1e6, float(error) * 1e6, _SOURCE), slips
 
 
-def remaining_ppm(scene: Scene, channel: int) -> float:
+def remaining(scene: Scene) -> Drift | None:
     """The small drift that is left between a recording and its own prediction."""
+    if not scene.estimate or scene.estimate.referenced or scene.estimate.band_hz is None:
+        return None
+    channel = next(channel for channel in scene.heard if channel != scene.loopback)
     span = slice(max(scene.start, 0), scene.start + scene.layout.length)
     late, information = Comparison(
         scene.frames, scene.predicted(channel)[span], scene.samples[channel, span]
     ).lateness()
-    if not information.any():
-        return 0.0
+    cuts = np.unique(np.arange(_PARTS) * len(late) // _PARTS)
     times = np.arange(len(late)) * float(scene.frames.hop)
-    times -= np.average(times, weights=information)
-    return float(late @ times / (information @ times**2 + 1e-300)) * 1e6
+    late, weights, times = (np.add.reduceat(part, cuts) for part in (late, information, information * times))
+    if (known := weights > 0).sum() < _PARTS // 2:
+        return None
+    late, weights, times = late[known] / weights[known], weights[known], times[known] / weights[known]
+    (slope, _), covariance = np.polyfit(times, late, 1, w=np.sqrt(weights), cov=True)
+    return Drift(float(slope) * 1e6, 1.5e6 * float(np.sqrt(covariance[0, 0])), _SOURCE)  # from few parts, so widened
 
 
 def _shift(one: Real, other: Real) -> float | None:

@@ -16,7 +16,7 @@ from .scene import Scene
 from .stack import BLOCK, Stack
 
 _HARMFUL = 0.004  # of the noise's energy: the error that a change makes is many times the difference that it shows
-_SMALLEST = 1e-7  # of the signal's energy
+SMALLEST = 1e-7  # of the signal's energy
 _HUMMING = 3  # the lowest bands, where a sweep that passes a steady line seems to change
 _SMOOTHING = 9  # frames
 _LIKELY = 0.3  # samples of delay, which holds a track still where no sound shows it
@@ -76,7 +76,7 @@ def variance_of(scene: Scene, stack: Stack, events: Sequence[Event]) -> Variance
     top = loud * (frames.edges_hz[1:] > scene.band_hz[1] / 2) * (frames.edges_hz[:-1] < scene.band_hz[1])
     lost = np.sum(top * (scatter - noise)) if scene.tonal else sizes[1] ** 2 * np.sum(top * frames.power(slope))
     loss_db = power_db(1 + max(float(lost), 0) * (count - 1) / count / (float(np.sum(top * signal)) + 1e-300))
-    matters = share > _SMALLEST and evidence > _HARMFUL * len(signal) * frames.top
+    matters = share > SMALLEST and evidence > _HARMFUL * len(signal) * frames.top
     return Variance(power_db(share), loss_db, 20 * math.log10(1 + sizes[0]), sizes[1] / scene.rate, matters)
 
 

@@ -30,6 +30,11 @@ def clock_drift(drift: Drift, length: int, *, repaired: bool, wired: bool) -> Fi
             "Warming or moving air delays the sound in the same way, and only a loopback tells them apart. If you play "
             "and record on one clock, let the air settle and turn the repair of drift off. If not, use one clock"
         )
+    if drift.or_slip:
+        advice = (
+            f"The two repeats lie a whole {abs(drift.or_slip)} sample(s) off, as they would after a dropout between "
+            f"them, and three repeats tell which it is. {advice}"
+        )
     harm = "It was repaired" if repaired else "That spoils the phase, and averaging loses high frequencies"
     return Finding(
         "clock_drift",
@@ -90,13 +95,14 @@ def declicked(scene: Scene, events: Sequence[Event]) -> Finding:
     return Finding("impulsive_noise", "the noise " + ", and that ".join(parts))
 
 
-def time_variance(where: str, before: Variance, after: Variance | None, *, aligned: bool) -> Finding:
-    """`after` is what is left once they are aligned."""
+def time_variance(where: str, before: Variance, after: Variance | None, *, aligned: bool, alone: bool) -> Finding:
+    """`after` is what is left once the repeats are aligned. `alone` says that there are none."""
     loss_db = (after.loss_db if after else 0) if aligned else before.loss_db
     loss = f"Averaging {'still ' * aligned}loses {loss_db:.2g} dB in the highest octave. " if loss_db >= 0.01 else ""
+    what = f"the answer in {where} changes along the stimulus" if alone else f"the repeats in {where} differ"
     return Finding(
         "time_variance",
-        f"the repeats in {where} differ by {before.level_db:.0f} dB re their mean, beyond noise: by "
+        f"{what} by {before.level_db:.0f} dB re the mean, beyond noise: by "
         f"{before.gain_db:.2g} dB in gain and {before.delay_s * 1e6:.2g} µs in delay (RMS). "
         f"{'They were aligned in time. ' * aligned}{loss}"
         "Stop fans and draughts and let the device warm up, or use one longer sweep",
