@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
 from ...core.arrays import Complex, Real
-from ...core.fourier import fast_length
+from ...core.fourier import fast_length, filtered
 from ..transient import sounding
 
 _MISFIT = 1e-5  # of the energy
@@ -81,7 +80,7 @@ def recognise(samples: Real, rate: int) -> Glide | None:
     if len(middle) < 256:
         return None
     size = fast_length(len(samples) + rate // 4)
-    analytic = fft.ifft(2 * fft.rfft(samples, size), size)[middle]
+    analytic = samples[middle] + 1j * filtered(samples, np.full(size // 2 + 1, -1j))[middle]  # by Hilbert's transform
     amplitude, phase = float(np.median(np.abs(analytic))), np.unwrap(np.angle(1j * analytic))
     picks = np.linspace(0, len(middle) - 1, 200).astype(int)
     times_s, phase = (middle[picks] - first) / rate, phase[picks]

@@ -5,10 +5,10 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy import fft
 
 from ...core.arrays import Complex, Real, excerpt, ramp
 from ...core.fourier import Spectrum, fast_length
+from ...core.transform import Transform
 from ..division import regularised_inverse
 from .glide import Glide
 
@@ -37,13 +37,17 @@ class Separator:
             inverse = glide.inverse(f)
         else:
             inverse = regularised_inverse(divisor, self._size, (low / rate, high / rate))[: len(f)]
-        self._inverse = inverse * (ramp(2 * f / glide.f1_hz - 1) * ramp((1 - f / self._top_hz) / _SKIRT))
+        rising, falling = f.searchsorted([glide.f1_hz, (1 - _SKIRT) * self._top_hz])
+        inverse[:rising] *= ramp(2 * f[:rising] / glide.f1_hz - 1)
+        inverse[falling:] *= ramp((1 - f[falling:] / self._top_hz) / _SKIRT)
+        self._transform = Transform(self._size)
+        self._inverse = self._transform.arranged(np.pad(inverse, (0, self._size // 2 + 1 - len(inverse))))
 
     def __call__(self, samples: Real, onset: int) -> "Orders":
         """The orders in one channel, whose answer to the sweep begins at the sample `onset`."""
         octave = self.glide.octave
-        spectrum = fft.rfft(excerpt(samples, onset - octave, onset + self.glide.length + octave), self._size)
-        lags = fft.irfft(spectrum[: len(self._inverse)] * self._inverse, self._size)
+        answer = excerpt(samples, onset - octave, onset + self.glide.length + octave)
+        lags = self._transform.filtered(answer, self._inverse)
         return Orders(np.roll(lags, -octave), self.glide)
 
     def top_hz(self, order: int) -> float:

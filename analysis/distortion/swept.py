@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,16 +31,16 @@ def with_harmonics(estimate: Estimate, capture: Capture, run: Run, orders: int, 
     """The estimate with its harmonics, and a finding if the sweep is too short to keep them apart."""
     if orders < 2 or estimate.band_hz is None:
         return estimate
-    glide, heard = run.glide, (n for n in range(estimate.response.channels) if n + 1 not in estimate.silent_channels)
-    answers = {number: Answer(capture, run, estimate, number) for number in heard}
-    if not len(frequencies_hz := _frequencies_hz(glide, estimate.band_hz, answers.values())):
+    glide, heard = run.glide, [n for n in range(estimate.response.channels) if n + 1 not in estimate.silent_channels]
+    answer_in = partial(Answer, capture, run, estimate)  # made when needed: each is twice as large as its channel
+    if not len(frequencies_hz := _frequencies_hz(glide, estimate.band_hz, map(answer_in, heard))):
         return replace(estimate, notes=(*estimate.notes, "The sweep is too short to tell its harmonics apart."))
     sweep = excerpt(capture.played.samples[0], glide.start, glide.start + glide.length)
     reader = _Reader(glide, sweep, orders, frequencies_hz, divide)
     values = np.zeros((estimate.response.channels, orders, len(frequencies_hz)), dtype=np.complex128)
     floor, findings = np.full(values.shape, np.inf), []
-    for number, answer in answers.items():
-        values[number], floor[number], overlaps = reader.read(answer, estimate.band_hz)
+    for number in heard:
+        values[number], floor[number], overlaps = reader.read(answer_in(number), estimate.band_hz)
         findings += _too_short(overlaps, number, glide)
     harmonics = Harmonics.above(frequencies_hz, values, floor, level_db=power_db(glide.amplitude**2))
     return replace(estimate, harmonics=harmonics, findings=(*estimate.findings, *findings[:1]))
