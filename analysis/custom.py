@@ -85,17 +85,27 @@ class Declared(Model):
     label: str
     lower_is_better: bool
     ratio: bool
+    extreme: bool
 
 
 def custom_metric(
-    *, unit: str, floor: float, label: str = "", lower_is_better: bool = True, ratio: bool = False
+    *,
+    unit: str,
+    floor: float,
+    label: str = "",
+    lower_is_better: bool = True,
+    ratio: bool = False,
+    extreme: bool = False,
 ) -> Callable[[F], F]:
     """Declare a function as a metric. It takes an Estimate, and `truth` (another) and `band_hz` if it names them.
 
     It returns a number, or None if the data support none. `floor` is the least change that matters, and `ratio` marks
-    an error in dB, of which 20 dB less is a tenth. The first line of its docstring says what it means.
+    an error in dB, of which 20 dB less is a tenth. `extreme` marks the largest of many values, which the gate allows a
+    longer tail. The first line of its docstring says what it means.
     """
-    declared = Declared(unit=unit, floor=floor, label=label, lower_is_better=lower_is_better, ratio=ratio)
+    declared = Declared(
+        unit=unit, floor=floor, label=label, lower_is_better=lower_is_better, ratio=ratio, extreme=extreme
+    )
 
     def mark(function: Any) -> Any:
         function.sweeprig_metric = declared

@@ -14,6 +14,7 @@ from ..core.limits import MAX_CHANNELS, check_size
 from ..core.model import Channel, Listed, Model
 from .division import linear_lags, one_channel
 from .drift import measure_drift
+from .method import Method
 
 _EARLY_S = 0.1  # by which another output's sound may come before the first's
 _PULSE_S = 0.05
@@ -84,11 +85,7 @@ class Turns(Model):
         stimulus, recording = self.stimulus_in(capture.played), capture.recording
         if self.count == 1 and not self.pulse_output:
             return replace(capture, played=stimulus)
-        if self.count * recording.channels >= MAX_CHANNELS:
-            raise InputError(
-                f"{self.count} turns on {recording.channels} input(s) give more than {MAX_CHANNELS - 1} responses. "
-                "Use fewer positions, outputs or inputs"
-            )
+        _check_count(self, recording.channels)
         rate, starts = recording.rate, np.array(self._layout(stimulus.length, recording.rate)[0])
         delay = _first_delay(recording.samples, stimulus.samples[0], starts, round(_EARLY_S * rate / 2))
         first = max(delay - round(_EARLY_S * rate), 0)
@@ -116,6 +113,21 @@ class Turns(Model):
         position = turn * len(self.outputs) + round(self.pause_s * rate) * bool(self.pulse_output)
         starts = [p * position + n * turn for p in range(self.positions) for n in range(len(self.outputs))]
         return starts, position * self.positions
+
+
+def check_turns(turns: Turns, method: Method, inputs: int = 1) -> None:
+    """Refuse what would be too large, before the stimulus is made."""
+    length = turns._layout(method._length() + 2 * method._margin, method.rate)[1]
+    check_size("the stimulus with all its turns", length, max(turns._used))
+    _check_count(turns, inputs)
+
+
+def _check_count(turns: Turns, inputs: int) -> None:
+    if (turns.count > 1 or turns.pulse_output) and turns.count * inputs >= MAX_CHANNELS:
+        raise InputError(
+            f"{turns.count} turns on {inputs} input(s) give more than {MAX_CHANNELS - 1} responses. "
+            "Use fewer positions, outputs or inputs"
+        )
 
 
 def _first_delay(recording: Real, stimulus: Real, starts: np.ndarray, block: int) -> int:

@@ -41,7 +41,7 @@ def _write(
     delay_s = estimate.delay_s or 0.0
     if smoothing:
         frequencies_hz = log_frequencies(*band_hz, _PER_OCTAVE * math.ceil(smoothing / 24))
-        spectra = smoothed_response(response, frequencies_hz, smoothing, delay_s=delay_s)
+        spectra = smoothed_response(response, frequencies_hz, smoothing, delay_s=delay_s, band_hz=band_hz)
     else:
         frequencies_hz = log_frequencies(*band_hz, _PER_OCTAVE) if stem == "gated" else fine_frequencies(*band_hz)
         spectra = frequency_response(response, frequencies_hz, delay_s=delay_s)

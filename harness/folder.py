@@ -4,7 +4,6 @@ import copy
 import json
 import os
 import shutil
-import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 from ..core import InputError, Signal, read_audio, write_audio
 from ..core.files import write_json
 from .results import RESULT, AnyResult, StoredResponse
+from .swap import inside, restore, staging, swap
 
 R = TypeVar("R", bound=AnyResult)
 
@@ -51,14 +51,15 @@ class ResultFolder:
     def __init__(self, path: Path, *, overwrite: bool, resumable: bool = False) -> None:
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file. Name a folder for the result")
+        restore(path)
         taken = [found.name for pattern in _OWN for found in path.glob(pattern)]
         if taken and not overwrite:
             raise InputError(f"{path} already holds {taken[0]}. Choose another folder, or add --overwrite")
         self.path, self.overwrite = path, overwrite
-        self.writing_to = path / f"unfinished-{uuid.uuid4().hex[:8]}" if taken else path
+        self.writing_to = staging(path) if taken else path
         if resumable:
             self.writing_to = path / UNFINISHED
-        self._existed = path.exists()
+        self._existed, self._replaces = path.exists(), bool(taken)
         self._files: list[str] = []
         self._prefix = ""
 
@@ -121,13 +122,14 @@ class ResultFolder:
 
     def place(self, result: R, *, report: bool) -> R:
         """The second half of `finish`."""
+        if report and self._replaces:  # the earlier result stays until there has been room for all of this one
+            _write_report(self.writing_to, result)
+            self._files.insert(0, REPORT)
         if self.writing_to != self.path:
             self._replace_earlier()
         self._files.clear()
-        if report:
-            from .report import write_report
-
-            write_report(self.path, result)
+        if report and not self._replaces:
+            _write_report(self.path, result)
         return result
 
     @contextmanager
@@ -147,11 +149,7 @@ class ResultFolder:
         with suppress(OSError, ValueError, KeyError, TypeError):
             earlier += [str(name) for name in json.loads((self.path / RESULT).read_bytes())["files"]]
         own = [name for name in earlier if any(Path(name.partition("/")[0]).match(p) for p in _OWN)]
-        for name in self._files:
-            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-            (self.writing_to / name).replace(self.path / name)
-        _remove(self.path, [name for name in own if name not in self._files])
-        shutil.rmtree(self.writing_to)
+        swap(self.writing_to, self._files, own)
 
 
 def load_response(folder: Path, stored: StoredResponse) -> Signal:
@@ -162,18 +160,20 @@ def load_response(folder: Path, stored: StoredResponse) -> Signal:
 
 def member(folder: Path, name: str) -> Path:
     """The path of a file or subfolder that a result names."""
-    if not _inside(folder, name):
+    if not inside(folder, name):
         raise InputError(f"{folder / RESULT} names {name!r}, which lies outside the folder")
     return folder / name
 
 
-def _inside(folder: Path, name: str) -> bool:
-    return Path(name).name != ".." and (folder / name).parent.resolve().is_relative_to(folder.resolve())
+def _write_report(folder: Path, result: AnyResult) -> None:
+    from .report import write_report
+
+    write_report(folder, result)
 
 
 def _remove(folder: Path, names: list[str]) -> None:
     for name in names:
-        if _inside(folder, name):
+        if inside(folder, name):
             with suppress(OSError):
                 (folder / name).unlink()
                 for parent in Path(name).parents[:-1]:

@@ -11,6 +11,7 @@ from ..analysis.answers import checked
 from ..analysis.corrections import limited
 from ..analysis.tables import masked
 from ..analysis.trust import examine
+from ..analysis.turns import check_turns
 from ..core import Capture, Device, Signal
 from ..core.arrays import excerpt, power_db
 from ..core.plugins import guarded, plugin_of
@@ -33,6 +34,10 @@ class Plan:
     processor: Processor
     estimator: Estimator | None = None  # a user's, in place of the method's own
     top_hz: float | None = None  # above which a resampled recording is not true
+
+    def __post_init__(self) -> None:
+        if self.method:
+            check_turns(self.turns, self.method, len(self.inputs.inputs or [1]))
 
     def estimate(self, capture: Capture) -> Estimate:
         """Nothing of ours diagnoses or repairs for a user's estimator or method."""

@@ -85,11 +85,12 @@ class Reader:
     def _spectrum(self, reading: Reading, at_hz: Real) -> Real:
         """As in the FRD files, with the delay removed. The error is on the absolute time axis."""
 
-        def of(signal: Signal, delay_s: float = 0.0) -> Complex:
+        def of(signal: Signal, delay_s: float = 0.0, band_hz: Band | None = None) -> Complex:
             own = Signal(signal.samples[reading.channel - 1], signal.rate, signal.start_s)
             within_hz = at_hz.clip(1e-3, signal.rate / 2)
             if reading.smoothing:
-                return np.asarray(smoothed_response(own, within_hz, reading.smoothing, delay_s=delay_s)[0])
+                smoothed = smoothed_response(own, within_hz, reading.smoothing, delay_s=delay_s, band_hz=band_hz)
+                return np.asarray(smoothed[0])
             return np.asarray(frequency_response(own, within_hz, delay_s=delay_s)[0])
 
         gains: Complex
@@ -99,7 +100,7 @@ class Reader:
             valid_hz: Band = (0, exact.rate / 2)
         else:
             response, valid_hz, factor = self._curve(reading.table)
-            gains = of(response, self._estimate.delay_s or 0) * factor
+            gains = of(response, self._estimate.delay_s or 0, valid_hz) * factor
         values = np.angle(gains, deg=True) if reading.column == "phase_deg" else magnitude_db(gains)
         return np.where((at_hz >= valid_hz[0]) & (at_hz <= valid_hz[1]), values, np.nan)
 

@@ -13,13 +13,19 @@ _POINTS = 16  # across the narrowest band
 
 
 def smoothed_response(
-    response: Signal, frequencies_hz: ArrayLike, per_octave: float, *, delay_s: float = 0.0
+    response: Signal,
+    frequencies_hz: ArrayLike,
+    per_octave: float,
+    *,
+    delay_s: float = 0.0,
+    band_hz: tuple[float, float] | None = None,
 ) -> Complex:
     """The RMS of the magnitude over 1/`per_octave` octave round each frequency: (channels, frequencies).
 
-    The phase is that of the complex mean, with `delay_s` removed first.
+    The phase is that of the complex mean, with `delay_s` removed first. Nothing outside `band_hz` enters the mean
+    at a frequency within it, so a response that is valid only there does not droop at its edges.
     """
-    bands = _Bands(response, frequencies_hz, per_octave)
+    bands = _Bands(response, frequencies_hz, per_octave, band_hz)
     spectrum = bands.spectrum(response, delay_s)
     return np.asarray(np.sqrt(bands.mean(np.abs(spectrum) ** 2)) * np.exp(1j * np.angle(bands.mean(spectrum))))
 
@@ -52,14 +58,19 @@ def _checked(frequencies_hz: ArrayLike, rate: int) -> Real:
 class _Bands:
     """Means over log frequency, from a transform that is fine enough for the response and for the narrowest band."""
 
-    def __init__(self, response: Signal, frequencies_hz: ArrayLike, per_octave: float) -> None:
+    def __init__(
+        self, response: Signal, frequencies_hz: ArrayLike, per_octave: float, band_hz: tuple[float, float] | None = None
+    ) -> None:
         if not 0.1 <= per_octave <= 1000:
             raise InputError(f"the smoothing is 1/{per_octave:g} octave; give from 0.1 to 1000 bands per octave")
         centres_hz, half = _checked(frequencies_hz, response.rate), 2 ** (0.5 / per_octave)
         needed = _POINTS * response.rate / (centres_hz.min() * (half - 1 / half))
         self._size = fast_length(max(2 * response.length, int(min(needed, 16 * response.length + 2**16))))
         self._bins_hz = fft.rfftfreq(self._size, 1 / response.rate)
-        self._edges = np.stack([centres_hz / half, np.minimum(centres_hz * half, response.rate / 2)]) / self._bins_hz[1]
+        edges_hz = np.stack([centres_hz / half, np.minimum(centres_hz * half, response.rate / 2)])
+        if band_hz and band_hz[0] < band_hz[1]:
+            edges_hz = np.where(np.isclose(centres_hz.clip(*band_hz), centres_hz), edges_hz.clip(*band_hz), edges_hz)
+        self._edges = edges_hz / self._bins_hz[1]
 
     def spectrum(self, signal: Signal, delay_s: float) -> Complex:
         turn = np.exp(-2j * np.pi * self._bins_hz * (signal.start_s - delay_s))

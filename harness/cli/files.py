@@ -21,18 +21,22 @@ def generate(
 ) -> None:
     """Write a method's stimulus, and its parameters beside it, to play from any program."""
     from ...analysis import Turns
+    from ...analysis.turns import check_turns
     from ...core import write_audio
     from ..results import StimulusFacts
     from ..stimulus_file import parameters_path, write_parameters
     from ..summary import stimulus_text
+    from ..swap import together
     from .terminal import say
 
     chosen, layout = build_method(method, stimulus, seed), build(Turns, turns)
     check_output(output, overwrite)
     check_output(parameters_path(output), overwrite, suffix=".json")
+    check_turns(layout, chosen)
     signal = layout.spread(chosen.stimulus())
-    write_audio(output, signal, encoding=encoding)
-    write_parameters(parameters_path(output), chosen, layout)
+    with together(output) as staged:
+        write_audio(staged, signal, encoding=encoding)
+        write_parameters(parameters_path(staged), chosen, layout)
     say(f"Wrote {output}: {stimulus_text(StimulusFacts.of(signal))}. Keep {parameters_path(output).name} beside it.")
 
 
@@ -66,7 +70,9 @@ def simulate(
 def check_output(path: Path, overwrite: bool, suffix: str = ".wav", remedy: str = "--overwrite") -> None:
     """Refuse a name of the wrong kind, or one that is taken."""
     from ...core import InputError
+    from ..swap import restore
 
+    restore(path.parent)
     if path.is_dir() or path.suffix.lower() != suffix:
         raise InputError(f"{path}: the output must be a file whose name ends in {suffix}")
     if path.exists() and not overwrite:

@@ -16,6 +16,7 @@ def twin(
 ) -> None:
     """Turn a measurement into a rig file, with its kernels in WAV files beside it."""
     from ...core.files import write_text
+    from ..swap import together
     from ..twin import twin_of, write_kernels
     from ..twin_file import rig_text
     from .terminal import say
@@ -24,8 +25,9 @@ def twin(
     made = twin_of(folder, output.stem)
     for name in made.files:
         check_output(output.with_name(name), overwrite)
-    write_kernels(output.parent, made.files)
-    write_text(output, rig_text(made))
+    with together(output) as staged:
+        write_kernels(staged.parent, made.files)
+        write_text(staged, rig_text(made))
     say(f"Wrote {output}. Keep its {len(made.files)} WAV file(s) beside it, and use it as --device sim:{output}")
     for note in made.notes:
         say(note)

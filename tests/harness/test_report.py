@@ -121,3 +121,8 @@ def test_a_smoothed_curve_is_flat_up_to_the_edges_of_the_valid_band():
     bins_hz = pair.spectra[0]
     flat = ((bins_hz >= 100) & (bins_hz <= 3000)) * 1.0
     assert pair.smoothed_db(flat, np.geomspace(100, 3000, 50), 6) == pytest.approx(0, abs=1e-9)
+
+
+def test_a_wires_smoothed_frd_is_flat_to_its_ends(sweeprig):
+    sweeprig("measure ess --rate 16000 --f1 100 --f2 5000 --device sim:wire --smoothing 3 --out o --no-report")
+    assert np.abs(np.loadtxt("o/response.frd", comments="*")[:, 1]).max() < 0.1  # the ripple of a valid band
