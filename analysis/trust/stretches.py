@@ -45,7 +45,7 @@ def stretches(
     live = np.mean(in_blocks(later, block) == 0, axis=-1, keepdims=True) < 0.25
 
     def misfit(offset: int) -> Real:
-        return _power(second[reach + offset :][: len(first)] - first, block) * live
+        return np.where(live, _power(second[reach + offset :][: len(first)] - first, block), 0)
 
     misfits = {0: apart * live}
     if gaps:  # hum there would fit an offset of its own
@@ -71,7 +71,7 @@ def stretches(
     table, offsets = np.array(list(misfits.values())), list(misfits)
     costs = np.log(table + floor).sum(axis=-1)
     labels = _cheapest_path(costs) if len(offsets) > 1 else np.zeros(len(power), dtype=int)
-    for start, stop in pairwise(np.flatnonzero(np.diff(labels)) + 1):
+    for start, stop in pairwise((np.flatnonzero(np.diff(labels)) + 1).tolist()):
         if stop - start < _BRIEF and labels[start - 1] == labels[stop]:  # bass fits a cycle away, and evades a clap
             labels[start:stop] = labels[stop]
     bounds = [0, *(np.flatnonzero(np.diff(labels)) + 1), len(labels)]
