@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +26,7 @@ class Curve:
     frequencies_hz: Real
     levels_db: Real
     phases_deg: Real | None = None
+    _: KW_ONLY
     header: tuple[str, ...] = ()
 
     @property
@@ -56,7 +57,7 @@ def read_curve(path: str | os.PathLike[str]) -> Curve:
         if len(rows) < 2:
             raise InputError("a curve needs two or more frequencies above 0 Hz")
     scale = 1000 if header and _IN_KILOHERTZ.match(header[-1]) else 1
-    return Curve(rows[:, 0] * scale, rows[:, 1], rows[:, 2] if rows.shape[1] > 2 else None, header)
+    return Curve(rows[:, 0] * scale, rows[:, 1], rows[:, 2] if rows.shape[1] > 2 else None, header=header)
 
 
 def _named_columns(header: str) -> list[int]:
@@ -71,7 +72,8 @@ def _named_columns(header: str) -> list[int]:
 
 def write_frd(path: Path, frequencies_hz: Real, response: Complex, comments: Sequence[str]) -> None:
     """Write `*` comments, and then rows of Hz, dB and degrees separated by tabs."""
-    write_curve(path, Curve(frequencies_hz, magnitude_db(response), np.angle(response, deg=True), tuple(comments)))
+    phases_deg = np.angle(response, deg=True)
+    write_curve(path, Curve(frequencies_hz, magnitude_db(response), phases_deg, header=tuple(comments)))
 
 
 def write_curve(path: Path, curve: Curve) -> None:

@@ -15,6 +15,7 @@ T = TypeVar("T")
 
 Rate = Annotated[int, Field(ge=MIN_RATE, le=MAX_RATE)]
 Channel = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]
+Channels = Annotated[tuple[Channel, ...], Field(min_length=1)]
 Seed = Annotated[int, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
 Decibels = Annotated[float, Field(ge=-300, le=300)]
@@ -46,10 +47,10 @@ class Model(BaseModel):
         except ValidationError as error:
             raise InputError(_first_complaint(error)) from None
 
-    @classmethod
-    def summary(cls) -> str:
-        """The first line of the docstring."""
-        return (cls.__doc__ or "").partition("\n")[0]
+
+def summary_of(model: object) -> str:
+    """The first line of its docstring."""
+    return (model.__doc__ or "").partition("\n")[0]
 
 
 def _first_complaint(error: ValidationError) -> str:

@@ -78,7 +78,7 @@ class Signal:
         return pyfar.Signal(np.array(self.samples), self.rate)
 
     @classmethod
-    def from_pyfar(cls, signal: Any, start_s: float = 0.0) -> "Signal":
+    def from_pyfar(cls, signal: Any, *, start_s: float = 0.0) -> "Signal":
         """From a `pyfar.Signal`, whose channel axes become one."""
         return cls(np.reshape(signal.time, (-1, signal.n_samples)), signal.sampling_rate, start_s)
 

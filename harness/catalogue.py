@@ -11,7 +11,7 @@ from ..analysis.metrics import METRICS
 from ..core.builtin import Kind, built_in
 from ..core.errors import InputError, unknown
 from ..core.files import read_table
-from ..core.model import Model, explain
+from ..core.model import Model, explain, summary_of
 from ..core.plugins import Role, choose_model, find, installed, is_reference
 from ..sim.stage import Stage
 from ..sim.stages import KINDS
@@ -23,8 +23,8 @@ def catalogue() -> dict[str, dict[str, str]]:
     groups = {
         "scenarios": _files("scenario", "title"),
         "rigs": _files("rig", "description"),
-        "methods": {name: method.summary() for name, method in METHODS.items()},
-        "stages": {name: stage.summary() for name, stage in KINDS.items()},
+        "methods": {name: summary_of(method) for name, method in METHODS.items()},
+        "stages": {name: summary_of(stage) for name, stage in KINDS.items()},
         "metrics": {
             name: re.sub(r"the \d+ Hz octave", "one octave", re.sub(r"order \d", "order N", text))
             for name, text in metrics.items()

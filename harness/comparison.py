@@ -37,7 +37,7 @@ def store_comparison(
     if first.phases_deg is not None and second.phases_deg is not None:
         turns = (second.phases_deg - first.phases_deg + 180) % 360 - 180
     for name, curve in zip(
-        CURVES, (first, second, Curve(at_hz, change_db, turns, ("The second less the first",))), strict=True
+        CURVES, (first, second, Curve(at_hz, change_db, turns, header=("The second less the first",))), strict=True
     ):
         write_curve(folder.file(f"{name}.frd"), curve)
     worst, weights = int(np.abs(change_db).argmax()), np.gradient(np.log(at_hz))
@@ -73,4 +73,4 @@ def _resampled(curve: Curve, at_hz: Real, smoothing: float | None) -> Curve:
         outer = np.interp(ends, octaves, power)
         area = np.trapezoid(np.r_[outer[0], power[inside], outer[1]], np.r_[ends[0], octaves[inside], ends[1]])
         levels_db.append(10 * np.log10(area / (ends[1] - ends[0])))
-    return Curve(at_hz, np.array(levels_db), None, (*curve.header, f"Smoothed over 1/{smoothing:g} octave"))
+    return Curve(at_hz, np.array(levels_db), header=(*curve.header, f"Smoothed over 1/{smoothing:g} octave"))

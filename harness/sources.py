@@ -43,6 +43,5 @@ def curve_from(path: Path, channel: int) -> Curve:
         raise InputError(f"{path} has no response in channel {channel}")
     at_hz, delay_s = fine_frequencies(*estimate.band_hz), estimate.delay_s or 0
     gains = frequency_response(estimate.response, at_hz, delay_s=delay_s)[channel - 1]
-    return Curve(
-        at_hz, magnitude_db(gains), np.angle(gains, deg=True), (f"delay_s = {delay_s:.9f} is removed from the phase",)
-    )
+    header = (f"delay_s = {delay_s:.9f} is removed from the phase",)
+    return Curve(at_hz, magnitude_db(gains), np.angle(gains, deg=True), header=header)

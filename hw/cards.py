@@ -12,7 +12,7 @@ from .hosts import channels_to_open, strict_settings
 COMMON_RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 176400, 192000, 384000)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Card:
     """A card as one host API shows it. `rates` are the common ones that it accepts: none while it is in use."""
 
@@ -40,12 +40,12 @@ def listed(sd: Any, host_api: str | None) -> list[Card]:
     names = [host["name"] for host in hosts]
     cards = [
         Card(
-            index,
-            device["name"],
-            names[device["hostapi"]],
-            device["max_input_channels"],
-            device["max_output_channels"],
-            round(device["default_samplerate"]),
+            index=index,
+            name=device["name"],
+            host_api=names[device["hostapi"]],
+            inputs=device["max_input_channels"],
+            outputs=device["max_output_channels"],
+            default_rate=round(device["default_samplerate"]),
         )
         for index, device in enumerate(devices)
     ]

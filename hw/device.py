@@ -10,14 +10,12 @@ from pydantic import Field
 from ..core import Capture, Device, Finding, InputError, Signal
 from ..core.levels import levels
 from ..core.limits import check_size
-from ..core.model import Channel, Model, Rate
+from ..core.model import Channel, Channels, Model, Rate
 from . import portaudio
 from .cards import Card, choose_pair, listed
 from .errors import Interrupted, StreamError
 from .stream import Duplex
 from .tape import Tape
-
-Channels = Annotated[tuple[Channel, ...], Field(min_length=1)]
 
 _SLACK_DB = 0.01  # lets a sine whose samples are at the ceiling pass
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from ...core import InputError
+from ...core.model import summary_of
 from .bench import (
     RATE,
     Subject,
@@ -19,7 +20,7 @@ class Stimulus(Subject):
 
     def test_it_explains_itself(self) -> None:
         method = self.make()
-        assert len(method.explanation) > len(method.summary()) > 0
+        assert len(method.explanation) > len(summary_of(method)) > 0
         assert all(field.description for field in type(method).model_fields.values())
 
     def test_the_stimulus_peaks_at_its_level_and_comes_again_from_its_parameters(self) -> None:

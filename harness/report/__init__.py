@@ -8,6 +8,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from ...analysis.methods import METHODS
 from ...core import InputError, read_curve
 from ...core.files import write_text
+from ...core.model import summary_of
 from .. import gate_summary, run_summary, summary
 from ..comparison import CURVES
 from ..folder import REPORT, member
@@ -103,7 +104,7 @@ def _run(folder: Path, result: Run) -> dict[str, object]:
         "sections": sections,
         "checks": [run_summary.check_cells(result, check) for check in checks[:_MAX_LINES]],
         "findings": result.findings[:_MAX_LINES],
-        "glossary": {kind: METHODS[kind].explanation or METHODS[kind].summary() for kind in kinds if kind in METHODS}
+        "glossary": {kind: METHODS[kind].explanation or summary_of(METHODS[kind]) for kind in kinds if kind in METHODS}
         | {
             each.label: each.meaning
             for scenario in result.scenarios

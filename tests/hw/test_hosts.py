@@ -99,7 +99,8 @@ def test_refusals(fake_sd, code, kind, message):
 
 
 def test_the_list(fake_sd):
+    same = {"host_api": "Core Audio", "default_rate": 44100, "rates": (44100, 48000)}
     assert hw.soundcards(host_api="core") == [
-        hw.Card(5, "UMIK-1", "Core Audio", 1, 0, 44100, (44100, 48000)),
-        hw.Card(6, "MacBook Speakers", "Core Audio", 0, 2, 44100, (44100, 48000)),
+        hw.Card(index=5, name="UMIK-1", inputs=1, outputs=0, **same),
+        hw.Card(index=6, name="MacBook Speakers", inputs=0, outputs=2, **same),
     ]
