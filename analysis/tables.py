@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..core.arrays import Complex, Real
 
@@ -39,10 +40,20 @@ class Harmonics:
 
     @property
     def thd(self) -> Masked:
-        """The root of the summed powers of the known harmonics, over the fundamental: (channels, frequencies)."""
-        power = np.abs(self.values.filled(0)) ** 2
-        harmonic = power[:, 1:].sum(axis=1)
-        return masked(np.sqrt(harmonic / power[:, 0].clip(1e-300)), harmonic == 0)
+        """The root of the summed powers of the known harmonics, over the fundamental: (channels, frequencies).
+
+        It is masked where a masked order could outweigh them all: one that its floor could hide, or one that was not
+        measured there, and is that strong at the nearest frequency where it was.
+        """
+        power, measured = np.abs(self.values.filled(0)) ** 2, ~np.ma.getmaskarray(self.floor)
+        known = ~np.ma.getmaskarray(self.values)
+        shares, limits = (
+            part / np.where(known[:, :1], power[:, :1], np.inf).clip(1e-300)
+            for part in (power, SIGNIFICANT * self.floor.filled(0) ** 2)
+        )
+        hidden = np.where(measured, limits, _nearest(shares, measured & known[:, :1])) * ~known
+        total = shares[:, 1:].sum(axis=1)
+        return masked(np.sqrt(total), total <= hidden.max(axis=1))
 
 
 @dataclass(frozen=True)
@@ -57,6 +68,15 @@ def masked(values: Real | Complex, absent: Any = False) -> Masked:
     """`values` with no trace of the absent ones."""
     absent = np.broadcast_to(absent, values.shape)
     return np.ma.MaskedArray(np.where(absent, 0, values), absent.copy())
+
+
+def _nearest(values: Real, given: NDArray[np.bool_]) -> Real:
+    """Along the last axis, the larger of the nearest given values on either side, or 0."""
+    count, padded = values.shape[-1], np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])
+    below = np.maximum.accumulate(np.where(given, np.arange(count), -1), axis=-1)
+    above = np.minimum.accumulate(np.where(given, np.arange(count), count)[..., ::-1], axis=-1)[..., ::-1]
+    larger: Real = np.maximum(np.take_along_axis(padded, below, -1), np.take_along_axis(padded, above, -1))
+    return larger
 
 
 def level_db(power: Real, absent: Any = False) -> Masked:

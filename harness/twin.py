@@ -28,7 +28,7 @@ from .summary import band_text
 Table = dict[str, Any]
 
 _SILENT_DB = -170.0  # below the rounding of a 24-bit file
-_READINGS = ("circular", "orders")
+_READINGS = ("circular", "orders", "remove_dc")
 _CORRECTIONS = {"skew_samples", "invert", "loopback", "mic_cal", "calibration", "gate_s", "near_field"}
 
 

@@ -24,10 +24,11 @@ class Run:
     glide: Glide
     repeats: int = 1
     period: int = 0
+    remove_dc: bool = True
 
 
 class Answer:
-    """The mean of the repeats that were recorded whole, less its offset. `samples` begin an octave ahead of it."""
+    """The mean of the repeats that were recorded whole, less any offset. `samples` begin an octave ahead of it."""
 
     def __init__(self, capture: Capture, run: Run, estimate: Estimate, number: int) -> None:
         glide, response, recording, rate = run.glide, estimate.response, capture.recording, run.glide.rate
@@ -42,12 +43,12 @@ class Answer:
         self.recorded = -whole[0], stop  # counted from the start of the answer
         self.samples = np.mean([excerpt(recording.samples[number], at - glide.octave, at + stop) for at in whole], 0)
         recorded = self.samples[max(glide.octave - whole[0], 0) :]
-        recorded -= dc_offset(recorded[None])[0]
+        recorded -= dc_offset(recorded[None])[0] * run.remove_dc
         # A recording that stops soon after its one sweep has few quiet frames, unless those before it count too.
         self.with_silence = self.samples[glide.octave :]
         if run.repeats == 1 and stop < length and first > 0:
             self.with_silence = recording.samples[number, max(first + stop - length, 0) : first + stop]
-            self.with_silence = self.with_silence - dc_offset(self.with_silence[None])[0]
+            self.with_silence = self.with_silence - dc_offset(self.with_silence[None])[0] * run.remove_dc
 
 
 class Noise:

@@ -76,6 +76,7 @@ class _Reader:
         cut, leakage = self._ends.soften(answer, decay)
         values = np.tile(frequency_response(answer.linear, self._at_hz[1]), (len(self._at_hz), 1))
         floor, spoiled, overlaps = np.zeros(values.shape), np.zeros(values.shape, dtype=bool), {}
+        cut_short = np.zeros(values.shape[1])  # the power of the strongest order that outlasts its window
         floor[0] = np.sqrt(noise.power(np.ones(answer.linear.length), self._at_hz[1]))
         for n in self._orders:
             at_hz = self._at_hz[n]
@@ -88,11 +89,13 @@ class _Reader:
             real = heard & (np.abs(own) > _TRACE * np.abs(values[0]).max())
             overlaps[n] = float(np.median(lost[real])) if real.sum() >= _PER_OCTAVE / 2 else 0.0
             spoiled[n - 1] = heard & (click > np.maximum(_DROWNED * steady, (_EXACT * np.abs(own)) ** 2))
+            cut_short = np.maximum(cut_short, np.abs(own) ** 2 * (heard & (lost >= 3 * _OVERLAP)))
             values[n - 1] = own * np.exp(-2j * np.pi * at_hz * answer.onset_s)
             floor[n - 1] = np.where(inside & (lost < 3 * _OVERLAP), np.sqrt(steady + click + wire + spill), np.inf)
         # Where the stronger harmonics are left out, a THD of the rest would mislead.
         power = np.abs(values[1:]) ** 2 * (np.abs(values[1:]) ** 2 > SIGNIFICANT * floor[1:] ** 2)
         spoiled[1:] |= np.sum(power * spoiled[1:], axis=0) > _OVERLAP * power.sum(axis=0)
+        spoiled[1:] |= (cut_short > power.sum(axis=0)) & power.any(axis=0)
         return values, np.where(spoiled, np.inf, floor), overlaps
 
 

@@ -185,7 +185,7 @@ class Exponential(Sweep):
 
     def _run(self, sweeps: Capture) -> Run:
         glide = self._glide(sweeps.played.samples[0, : self._sweep_length])
-        return Run(glide, self.repeats, self._sweep_length + self._gap)
+        return Run(glide, self.repeats, self._sweep_length + self._gap, self.remove_dc)
 
     def _estimate(self, capture: Capture) -> Estimate:
         sweeps = self._sweeps_of(capture)
