@@ -44,8 +44,8 @@ METRICS = {
         "Complex error", "dB", "The difference from the truth in level and phase: -20 dB is 10 %, and -40 dB is 1 %."
     ),
     "aligned_error_db": _ratio("Aligned error", "dB", "The complex error after one delay is fitted. Gain is not."),
-    "magnitude_error_db": _largest("Worst magnitude", "dB", "The largest error of level at any frequency in the band."),
-    "phase_error_deg": _largest("Worst phase", "°", "The largest error of phase at any frequency in the band."),
+    "magnitude_error_db": _largest("Worst magnitude error", "dB", "The largest at any frequency in the band."),
+    "phase_error_deg": _largest("Worst phase error", "°", "The largest at any frequency in the band."),
     "delay_error_s": Metric("Delay error", "s", "How far the peak lies from the truth's peak in the same band."),
     "tail_rms_db": _noise("Tail RMS", "dB", "The noise after the response has died away, re its peak."),
     "tail_peak_db": _noise("Tail peak", "dB", "The largest spike in that tail, re the response's peak.", extreme=True),
@@ -73,7 +73,9 @@ METRICS = {
         group="harmonics",
         extreme=True,
     ),
-    "thd_error_db": _largest("Worst THD", "dB", "The largest error of the THD that is reported.", group="harmonics"),
+    "thd_error_db": _largest(
+        "Worst THD error", "dB", "The largest error of the THD that is reported.", group="harmonics"
+    ),
     **{
         f"h{n}_error_db": _ratio(
             f"H{n} complex error",
@@ -85,7 +87,10 @@ METRICS = {
     },
     **{
         f"h{n}_{name}": _largest(
-            f"H{n} worst {label}", unit, f"The largest error of {what} where order {n} is reported.", group="harmonics"
+            f"H{n} worst {label} error",
+            unit,
+            f"The largest error of {what} where order {n} is reported.",
+            group="harmonics",
         )
         for name, label, unit, what in (
             ("magnitude_error_db", "magnitude", "dB", "level"),

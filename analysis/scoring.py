@@ -43,15 +43,28 @@ def score(estimate: Estimate, truth: Signal | None, *, band_hz: Band, tail_s: Ba
     else:
         values |= _against_truth(estimate, truth, band_hz)
         reasons[True] = "no response was found" if values else "the truth is zero in the band"
-    if tail_s is not None:
-        tail_s = None if estimate.delay_s is None else (estimate.delay_s + tail_s[0], estimate.delay_s + tail_s[1])
+    heard = heard_response(estimate)
+    if heard and tail_s is not None:
+        peak_s = estimate.delay_s
+        if peak_s is None and 1 in estimate.silent_channels:
+            peak_s = heard.start_s + interpolated_peak(heard.samples[0]) / heard.rate
+        tail_s = None if peak_s is None else (peak_s + tail_s[0], peak_s + tail_s[1])
     else:
         tail_s = estimate.tail_s
-    tails = _tail_noise(estimate.response, tail_s, band_hz) if tail_s and not estimate.silent_channels else {}
+    tails = _tail_noise(heard, tail_s, band_hz) if tail_s and heard else {}
     reasons[False] = "its octave lies outside the band" if tails else "the response has no tail to read there"
     values |= tails
     absent = {name: reasons[METRICS[name].needs_truth] for name in names_in("response") if name not in values}
     return Scores(values, absent)
+
+
+def heard_response(estimate: Estimate) -> Signal | None:
+    """The response without the channels that hold no answer."""
+    response, silent = estimate.response, estimate.silent_channels
+    if not silent:
+        return response
+    kept = [index for index in range(response.channels) if index + 1 not in silent]
+    return Signal(response.samples[kept], response.rate, response.start_s) if kept else None
 
 
 def check_band(band_hz: Band, rate: int) -> None:

@@ -19,27 +19,36 @@ def unscored(group: Group, reason: str, *, has_truth: bool, values: dict[str, fl
 
 
 def score_harmonics(measured: Harmonics, exact: Complex | None, band_hz: Band) -> Scores:
-    """`exact` is the truth at the same orders and frequencies. The band is that of the excitation."""
+    """`exact` is the truth at the same orders and frequencies. The band is that of the excitation.
+
+    A true harmonic that lies under the floor counts at the floor, and has no phase: it may be zero.
+    """
     inside = (measured.frequencies_hz >= band_hz[0]) & (measured.frequencies_hz <= band_hz[1])
     found, reported = measured.values.filled(0), ~np.ma.getmaskarray(measured.values) & inside
     read = ~np.ma.getmaskarray(measured.floor) & reported[:, :1]
-    values = {}
+    values, phantoms = {}, {}
     if read[:, 1:].any():
         power = np.where(reported, np.abs(found), measured.floor.filled(0)) ** 2 * read
         values["thd_db"] = power_db(float(np.max(power[:, 1:].sum(axis=1) / power[:, 0].clip(1e-300))))
     if exact is not None:
+        floor = measured.floor.filled(0)
         for n in (n for n in ORDERS if n <= found.shape[1] and reported[:, n - 1].any()):
-            ours, true, where = found[:, n - 1], exact[:, n - 1], reported[:, n - 1]
-            missed, whole = (np.sum(np.abs(part) ** 2 * read[:, n - 1], axis=-1) for part in (ours - true, true))
+            ours, true, least, where = found[:, n - 1], exact[:, n - 1], floor[:, n - 1], reported[:, n - 1]
+            size = np.maximum(np.abs(true), least * where)
+            missed, whole = (np.sum(np.abs(part) ** 2 * read[:, n - 1], axis=-1) for part in (ours - true, size))
             values[f"h{n}_error_db"] = power_db(float(np.max((missed / whole.clip(1e-40))[where.any(axis=-1)])))
-            values[f"h{n}_magnitude_error_db"] = float(np.abs(magnitude_db(ours) - magnitude_db(true))[where].max())
-            values[f"h{n}_phase_error_deg"] = float(np.abs(np.angle(ours * true.conj(), deg=True))[where].max())
-        if (where := np.asarray(reported[:, 1:].any(axis=1))).any():
-            true = np.linalg.norm(exact[:, 1:] * read[:, 1:], axis=1) / np.abs(exact[:, 0]).clip(1e-300)
-            values["thd_error_db"] = float(
-                np.abs(magnitude_db(measured.thd.filled(0)) - magnitude_db(true))[where].max()
-            )
-    return unscored("harmonics", "it stands clear of the noise nowhere", has_truth=exact is not None, values=values)
+            values[f"h{n}_magnitude_error_db"] = float(np.abs(magnitude_db(ours) - magnitude_db(size))[where].max())
+            if (real := where & (np.abs(true) >= least)).any():
+                values[f"h{n}_phase_error_deg"] = float(np.abs(np.angle(ours * true.conj(), deg=True))[real].max())
+            else:
+                phantoms[f"h{n}_phase_error_deg"] = "the true order lies under the floor wherever it is reported"
+        thd = measured.thd
+        if (where := ~np.ma.getmaskarray(thd) & inside).any():
+            sizes = np.maximum(np.abs(exact), floor * reported)
+            true = np.linalg.norm(sizes[:, 1:] * read[:, 1:], axis=1) / sizes[:, 0].clip(1e-300)
+            values["thd_error_db"] = float(np.abs(magnitude_db(thd.filled(0)) - magnitude_db(true))[where].max())
+    scores = unscored("harmonics", "it stands clear of the noise nowhere", has_truth=exact is not None, values=values)
+    return scores | Scores(absent=phantoms)
 
 
 def score_room(measured: RoomParameters, exact: RoomParameters, band_hz: Band) -> Scores:

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from ..analysis import Estimate, Scores, gate, score
 from ..analysis.estimate import Band
 from ..analysis.metrics import Group
+from ..analysis.scoring import heard_response
 from ..analysis.scoring_parts import score_harmonics, score_room, unscored
 from .plan import Analysis
 
@@ -43,8 +44,10 @@ def scores_of(analysis: Analysis, groups: Collection[Group], band_hz: Band, tail
 
 def difference(group: Group, one: Estimate, other: Estimate, band_hz: Band) -> Scores:
     """The aligned error between two measurements, since a card's latency may differ from one to the next."""
-    found = not (one.silent_channels or other.silent_channels)
-    error_db = score(one, other.response, band_hz=band_hz).values.get("aligned_error_db") if found else None
+    first, second = heard_response(one), heard_response(other)
+    if not (first and second) or one.silent_channels != other.silent_channels:
+        return unscored(group, "no response was found", has_truth=True)
+    error_db = score(Estimate(first), second, band_hz=band_hz).values.get("aligned_error_db")
     values = {} if error_db is None else {f"{group}_db": error_db}
     return unscored(group, "no response was found", has_truth=True, values=values)
 
