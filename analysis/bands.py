@@ -40,6 +40,22 @@ def octave_grid(low_hz: float, high_hz: float, per_octave: int) -> Real:
     return grid
 
 
+def unspoiled(band_hz: Band, spoiled_hz: Iterable[Band]) -> list[Band]:
+    """The stretches of a band that lie between the spoiled ones."""
+    (low, high), clean = band_hz, []
+    for first, last in (*sorted(spoiled_hz), (high, high)):
+        if low < min(first, high):
+            clean.append((low, min(first, high)))
+        low = max(low, last)
+    return clean
+
+
+def widest(bands_hz: Iterable[Band]) -> Band | None:
+    """In octaves. None if there is none of more than 5 %."""
+    low, high = max(bands_hz, key=lambda band: band[1] / band[0], default=(1, 1))
+    return (low, high) if high > 1.05 * low else None
+
+
 def thirds_within(band_hz: Band) -> Real:
     """The centres of the third octaves that lie wholly in a band."""
     return octave_grid(band_hz[0] * 2 ** (1 / 6), band_hz[1] / 2 ** (1 / 6), 3)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..analysis import smoothed_response
 from ..analysis.estimate import Band
+from ..analysis.spoiled import curve_band
 from ..core import Signal
 from ..core.arrays import Real
 from ..core.curves import write_frd
@@ -25,7 +26,10 @@ def curve_name(stem: str, channel: int) -> str:
 def write_curves(folder: ResultFolder, measured: Processed, rms_db: float) -> None:
     """Each response that there is, where it is valid. `rms_db` is the drive."""
     for stem, curve in measured.curves(rms_db).items():
-        _write(folder, measured, stem, *curve)
+        if band_hz := curve_band(measured.estimate, curve.band_hz):
+            _write(folder, measured, stem, *curve._replace(band_hz=band_hz))
+        else:
+            measured.notes.append(f"There is no {stem}.frd: a dropout spoiled all of its band.")
 
 
 def _write(
@@ -53,6 +57,7 @@ def _write(
                 + (f"smoothed over 1/{smoothing:g} octave" if smoothing else "not smoothed"),
                 *comments,
                 f"delay_s = {delay_s:.9f} is removed from the phase",
+                *(f"Spoiled by a fault: {low:.0f} to {high:.0f} Hz" for low, high in estimate.spoiled_hz),
                 *(f"Finding {finding.code}: {finding.message}" for finding in estimate.findings),
             ]
             write_frd(folder.file(curve_name(stem, channel)), frequencies_hz, spectrum, lines)

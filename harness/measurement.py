@@ -5,7 +5,6 @@ from typing import Any
 
 from ..analysis import Estimate, HammersteinModel
 from ..analysis.estimate import Band
-from ..analysis.methods.sweep import Exponential
 from ..analysis.metrics import Group
 from ..analysis.reference import with_reference_channel
 from ..core import Capture, InputError
@@ -137,9 +136,7 @@ def _tables(analysis: Analysis) -> dict[str, Table]:
 
 def _model(analysis: Analysis) -> HammersteinModel | None:
     try:
-        if not isinstance(analysis.plan.method, Exponential):
-            raise InputError("they need a method with an exponential sweep, such as sss")
-        return analysis.plan.method.hammerstein(analysis.capture)
+        return analysis.hammerstein()
     except InputError as error:
         analysis.measured.notes.append(f"There are no kernels: {error}.")
         return None
@@ -162,4 +159,6 @@ def _band_notes(estimate: Estimate, scored_hz: Band | None) -> list[str]:
         return ["The response is valid in no band, so no curve was written. Use a longer, wider stimulus."] * heard
     if scored_hz and (scored_hz[0] < valid_hz[0] or scored_hz[1] > valid_hz[1]):
         return [f"The scores include frequencies outside the valid band, {band_text(valid_hz)}."]
+    if scored_hz and any(low < scored_hz[1] and high > scored_hz[0] for low, high in estimate.spoiled_hz):
+        return ["The scores include frequencies that a fault has spoiled."]
     return []

@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..analysis import Estimate, Harmonics, Method, Turns, estimate_response
+from ..analysis import Estimate, HammersteinModel, Harmonics, Method, Turns, estimate_response
 from ..analysis.answers import checked
+from ..analysis.bands import unspoiled, widest
 from ..analysis.corrections import limited
+from ..analysis.methods.sweep import Exponential
+from ..analysis.spoiled import without_dropped_harmonics
 from ..analysis.tables import masked
-from ..analysis.trust import examine
+from ..analysis.trust.examination import examined
 from ..analysis.turns import check_turns
-from ..core import Capture, Device, Signal
+from ..core import Capture, Device, InputError, Signal
 from ..core.arrays import excerpt, power_db
 from ..core.plugins import guarded, plugin_of
 from .devices import Inputs
@@ -39,18 +42,21 @@ class Plan:
         if self.method:
             check_turns(self.turns, self.method, len(self.inputs.inputs or [1]))
 
-    def estimate(self, capture: Capture) -> Estimate:
-        """Nothing of ours diagnoses or repairs for a user's estimator or method."""
+    def estimate(self, capture: Capture) -> tuple[Estimate, Capture | None]:
+        """With the capture, less any markers, if it was examined and so perhaps repaired.
+
+        Nothing of ours diagnoses or repairs for a user's estimator or method.
+        """
         if self.estimator and self.method:
-            return self.estimator.estimate(capture, self.method)
+            return self.estimator.estimate(capture, self.method), None
         if self.method and (plugin := plugin_of(self.method)):
             with guarded(plugin.name):
                 estimate = checked(self.method.estimate(capture), capture.recording, capture.recording.channels)
             note = f"{plugin.name} is a plugin, for which no fault is repaired."
-            return replace(estimate, notes=(*estimate.notes, *[note] * bool(self.processor.options.repairs)))
+            return replace(estimate, notes=(*estimate.notes, *[note] * bool(self.processor.options.repairs))), None
         if not self.processor.options.diagnose:
-            return self.method.estimate(capture) if self.method else estimate_response(capture)
-        return examine(capture, self.method, repair=self.processor.options.repairs)
+            return self.method.estimate(capture) if self.method else estimate_response(capture), None
+        return examined(capture, self.method, repair=self.processor.options.repairs)
 
 
 class Analysis:
@@ -59,7 +65,9 @@ class Analysis:
     def __init__(self, plan: Plan, capture: Capture, device: Device | None = None) -> None:
         self.plan, self.capture = plan, plan.turns.fold(capture)
         self.inputs, self._reference = plan.inputs.numbers(capture)
-        self._raw = plan.estimate(self.capture)
+        raw, repaired = plan.estimate(self.capture)
+        self._raw = without_dropped_harmonics(raw)
+        self._repaired = repaired if "kernels" in (plan.processor.options.export or ()) else None  # it is large
         if plan.top_hz:
             self._raw = limited(self._raw, plan.top_hz)
         estimate = plan.processor.corrected(self._raw, self.inputs, self._reference, card=True)
@@ -81,6 +89,19 @@ class Analysis:
         if method and method.drive == "tone":
             return method.tone_level_db(self.capture.played) - power_db(2)
         return harmonics.level_db - power_db(2) if harmonics else stimulus.rms_db
+
+    def hammerstein(self) -> HammersteinModel:
+        """From the repaired recording, and for the band in which that is valid and unspoiled."""
+        method, capture, raw = self.plan.method, self.capture, self._raw
+        if not isinstance(method, Exponential):
+            raise InputError("they need a method with an exponential sweep, such as sss")
+        if self._repaired:
+            method, capture = method.model_copy(update={"markers": False}), self._repaired
+        model = method.hammerstein(capture)
+        low, high = model.band_hz[0], min(model.band_hz[1], raw.band_hz[1] if raw.band_hz else 0)
+        if (band_hz := widest(unspoiled((low, high), raw.spoiled_hz))) is None:
+            raise InputError("in no band are all orders measured and unspoiled")
+        return replace(model, band_hz=band_hz)
 
     @property
     def true_drift_ppm(self) -> float | None:

@@ -197,14 +197,16 @@ class Processed:
 
     def room(self, bands: RoomBands) -> RoomParameters:
         """The room's parameters where the response is valid."""
-        return room_parameters(self.estimate.response, bands=bands, band_hz=self.estimate.band_hz)
+        estimate = self.estimate
+        return room_parameters(estimate.response, bands=bands, band_hz=estimate.band_hz, spoiled_hz=estimate.spoiled_hz)
 
 
 def _stored(path: Path, rate: int, *, or_audio: bool = False) -> Estimate:
-    estimate = (
-        Estimate(read_response(path)) if or_audio and not path.is_dir() else stored_estimate(path, measurement_in(path))
-    )
+    result = None if or_audio and not path.is_dir() else measurement_in(path)
+    estimate = stored_estimate(path, result) if result else Estimate(read_response(path))
     with blame(path):
+        if result and result.spoiled_hz:
+            raise InputError("a click or a dropout spoiled it, and would spoil this result too. Measure it again")
         if estimate.response.rate != rate:
             raise InputError(f"it was measured at {estimate.response.rate} Hz, and this is at {rate} Hz. Use one rate")
     return estimate

@@ -15,12 +15,14 @@ from .tabulation import decay_table, room_table
 
 
 def store_room(folder: ResultFolder, path: Path, bands: RoomBands, band_hz: Band | None) -> Room:
-    """Write room.csv and the decay curves. The ir.wav of a measurement brings its valid band and its findings."""
+    """Write room.csv and the decay curves. A measurement's ir.wav brings its valid and spoiled bands, and findings."""
     response, findings = read_response(path), []
+    spoiled_hz: tuple[Band, ...] = ()
     with suppress(InputError):
         if path.name == IR and isinstance(origin := read_result(path.parent), Measurement):
             band_hz, findings = band_hz or origin.band_hz, [f for f in origin.findings if f.code != "no_signal"]
-    room = room_parameters(response, bands=bands, band_hz=band_hz)
+            spoiled_hz = origin.spoiled_hz
+    room = room_parameters(response, bands=bands, band_hz=band_hz, spoiled_hz=spoiled_hz)
     table = room_table(room)
     write_csv(folder.file("room.csv"), table)
     write_csv(folder.file("room-intervals.csv"), room_intervals(room))

@@ -61,10 +61,9 @@ def identify(estimate: Estimate, capture: Capture, run: Run) -> HammersteinModel
     known = (~np.ma.getmaskarray(estimate.harmonics.values)).sum(axis=-1).max(axis=0)
     degree = 1 + int(np.flatnonzero(known >= _FEWEST).max(initial=0))
     end_hz = min(glide.f1_hz * math.exp(glide.length / rate / glide.constant_s), 0.48 * rate)
-    whole = not any(finding.code == "truncated" for finding in estimate.findings)
-    band_hz = (max(degree * glide.f1_hz, estimate.band_hz[0]), end_hz if whole else min(end_hz, estimate.band_hz[1]))
+    band_hz = (max(degree * glide.f1_hz, estimate.band_hz[0]), min(end_hz, estimate.band_hz[1]))
     if band_hz[0] >= band_hz[1]:
-        raise InputError(f"a model of degree {degree} needs a sweep whose f2 is over {degree} times its f1")
+        raise InputError(f"order {degree} was heard only above the valid band. Use a wider sweep, or fewer orders")
     sweep = capture.played.samples[0, glide.start : glide.start + glide.length]
     kernels = np.zeros((degree, response.channels, response.length))
     for number in (n for n in range(response.channels) if n + 1 not in estimate.silent_channels):

@@ -59,7 +59,7 @@ def explained_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> tuple[M
                 gains = np.abs(Spectrum(samples, 0)(hz / response.rate))
                 radii[channel] += gains * _divisor_error(margins, band[0], hz / response.rate)
     for first, last in estimate.spoiled_hz:
-        reasons[:, (hz >= first) & (hz <= last)] = "a click hit this band"
+        reasons[:, (hz >= first) & (hz <= last)] = "a click or a dropout spoiled this band"
     reasons[:, (hz < low * (1 - 1e-9)) | (hz > high * (1 + 1e-9))] = "the response is not valid here"
     return masked(radii, reasons != ""), reasons
 

@@ -58,22 +58,30 @@ class RoomParameters:
 
 
 def room_parameters(
-    response: Signal, *, bands: Literal["octave", "third"] = "octave", band_hz: tuple[float, float] | None = None
+    response: Signal,
+    *,
+    bands: Literal["octave", "third"] = "octave",
+    band_hz: tuple[float, float] | None = None,
+    spoiled_hz: Sequence[tuple[float, float]] = (),
 ) -> RoomParameters:
     """The parameters of ISO 3382-1 from an impulse response, with its noise handled by Lundeby's method.
 
-    `band_hz` is where the response is valid. A band that does not lie within it is absent.
+    `band_hz` is where the response is valid. A band that does not lie within it, or that reaches into one of
+    `spoiled_hz`, is absent. An `Estimate` has both.
     """
     if bands not in _PER_OCTAVE:
         raise unknown("kind of band", str(bands), _PER_OCTAVE)
     if band_hz is not None and not (len(band_hz) == 2 and 0 <= band_hz[0] < band_hz[1]):
         raise InputError(f"band_hz is {band_hz}; give two frequencies from 0 Hz up, the lower first")
+    if not all(np.shape(band) == (2,) and 0 <= band[0] <= band[1] for band in spoiled_hz):
+        raise InputError(f"spoiled_hz is {spoiled_hz}; give a list of pairs of frequencies, each with the lower first")
     rate = response.rate
     if rate < MIN_RATE:
         raise InputError(f"the response's rate is {rate} Hz; room parameters need {MIN_RATE} Hz or more")
     bank = filters(_PER_OCTAVE[bands], rate)
     onsets = [find_onset(samples, rate) for samples in response.samples]
-    rows = [_bands(*channel, rate, bank, band_hz) for channel in zip(response.samples, onsets, strict=True)]
+    wanted = [_exclusion(band, band_hz, spoiled_hz) or band for band in bank]
+    rows = [_bands(*channel, rate, bank, wanted) for channel in zip(response.samples, onsets, strict=True)]
     cells = {(c, b): band for c, row in enumerate(rows) for b, band in enumerate(row)}
     results = {name: [[_value(name, band) for band in row] for row in rows] for name in MEASURES}
     if response.channels == 2:
@@ -130,9 +138,10 @@ def _unmeasured(
     squares = np.zeros((len(INTERVALS), len(bank)))
     if valid_hz is None or onset is None or not any(isinstance(band, Band) for band in row):
         return squares
+    wanted = [band.filter if isinstance(band, Band) else band for band in row]
     for sound in stand_ins(samples, onset, (valid_hz[0] / rate, valid_hz[1] / rate)):
         whole = samples + sound
-        for b, pair in enumerate(zip(row, _bands(whole, find_onset(whole, rate), rate, bank, valid_hz), strict=True)):
+        for b, pair in enumerate(zip(row, _bands(whole, find_onset(whole, rate), rate, bank, wanted), strict=True)):
             for n, name in enumerate(INTERVALS):
                 own, moved = (_value(name, band) for band in pair)
                 squares[n, b] += 0 if isinstance(own, str) or isinstance(moved, str) else (moved - own) ** 2
@@ -143,8 +152,21 @@ def _value(name: str, band: Band | str) -> float | str:
     return band if isinstance(band, str) else _attempt(partial(MEASURES[name], band))
 
 
+def _exclusion(
+    band: Filter, valid_hz: tuple[float, float] | None, spoiled_hz: Sequence[tuple[float, float]]
+) -> str | None:
+    """Why a band is not to be read."""
+    low_hz, high_hz = band.low_hz * _SLACK, band.high_hz / _SLACK
+    if valid_hz is not None and (low_hz < valid_hz[0] or high_hz > valid_hz[1]):
+        return f"the response is valid only from {valid_hz[0]:.0f} to {valid_hz[1]:.0f} Hz"
+    for first, last in spoiled_hz:
+        if first < high_hz and last > low_hz:
+            return f"a click or a dropout spoiled {first:.0f} to {last:.0f} Hz"
+    return None
+
+
 def _bands(
-    samples: Real, onset: int | None, rate: int, bank: Sequence[Filter], valid_hz: tuple[float, float] | None
+    samples: Real, onset: int | None, rate: int, bank: Sequence[Filter], wanted: Sequence[Filter | str]
 ) -> list[Band | str]:
     """Each band of a channel, or why it has no parameters."""
     if onset is None:
@@ -152,9 +174,9 @@ def _bands(
     split = Splitter(from_onset(samples, onset, rate), rate, max(band.ringing_s for band in bank))
     ending = find_ending(split, rate)
     row: list[Band | str] = []
-    for band in bank:
-        if valid_hz is not None and (band.low_hz * _SLACK < valid_hz[0] or band.high_hz / _SLACK > valid_hz[1]):
-            row.append(f"the response is valid only from {valid_hz[0]:.0f} to {valid_hz[1]:.0f} Hz")
+    for band in wanted:
+        if isinstance(band, str):
+            row.append(band)
             continue
         energy = split(band)
         try:

@@ -1,10 +1,9 @@
 """The band in which a twin is like its device."""
 
+from ..bands import unspoiled, widest
 from ..distortion.glide import Glide
 from ..estimate import Band, Estimate
 from .kernels import lowest_hz
-
-_NARROWEST = 1.05  # its top over its bottom
 
 
 def held_band(estimate: Estimate, glide: Glide | None, degree: int) -> Band | None:
@@ -16,9 +15,4 @@ def held_band(estimate: Estimate, glide: Glide | None, degree: int) -> Band | No
     low, high = estimate.band_hz
     if glide and degree > 1:
         low, high = max(low, degree * lowest_hz(glide)), min(high, glide.steady_hz[1])
-    clean = []
-    for first, last in (*sorted(estimate.spoiled_hz), (high, high)):
-        clean.append((low, min(first, high)))
-        low = max(low, last)
-    low, high = max(clean, key=lambda band: band[1] / band[0])
-    return (low, high) if high > _NARROWEST * low else None
+    return widest(unspoiled((low, high), estimate.spoiled_hz))

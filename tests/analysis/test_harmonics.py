@@ -190,7 +190,7 @@ def test_division_stops_at_f2_and_the_analytic_inverse_goes_on(inverse, tops_hz)
 def test_the_model_predicts_the_answer_to_noise(name, slope):
     method = METHODS[name][0]
     model, low, high = method.hammerstein(capture_of(name)), 5 * method.f1_hz, method.f2_hz or 22000
-    assert (len(model.kernels), *model.band_hz) == pytest.approx((5, low, high), rel=1e-3)  # a sample of the sweep
+    assert (len(model.kernels), *model.band_hz) == (5, low, method.estimate(capture_of(name)).band_hz[1])
     f = np.fft.rfftfreq(RATE, 1 / RATE)
     x = np.fft.irfft(
         np.fft.rfft(np.random.default_rng(0).standard_normal(RATE)) * (f >= low) * (f <= high) / (f + 1) ** slope
