@@ -24,7 +24,7 @@ class NoisePart(NamedTuple):
 
 
 class Stage(Model):
-    """One link of a rig. Only the constructors of its subclasses are public.
+    """One link of a rig. Only `kind` and the keys of its subclasses are public.
 
     A linear stage defines `kernel` and nothing else. A stage with a `fault` also defines `process`, and its `kernel`
     is what remains without that fault. The truth is derived from `kernel`, `steady`, `fit` and `noise`.
