@@ -127,6 +127,8 @@ def _load(
     if cause:
         methods = methods_without(cause, methods)
     setups = list(_setups(name, path.parent, file, rigs, methods, overrides, band_hz, tuple(declared)))
+    if not overrides.device:
+        _check_covered(file, setups)
     setups = _completed(setups, file, seeds, narrowed=bool(overrides.device), ablated=bool(cause))
     if cause:
         setups = rigs_without(cause, setups)
@@ -233,3 +235,12 @@ def _check_names(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodE
             for name in wanted or ():
                 if name.lower() not in known[what]:
                     raise InputError(f"check #{number}: {unknown(what, name, known[what])}")
+
+
+def _check_covered(file: ScenarioFile, setups: list[Setup]) -> None:
+    """A check of no case could never fail."""
+    for number, check in enumerate(file.check, 1):
+        if not any(check.covers(setup.case) for setup in setups):
+            raise InputError(
+                f"check #{number} applies to no case, since `only` keeps its methods off its rigs. Change one of them"
+            )

@@ -80,6 +80,14 @@ def test_a_run_whose_checks_never_applied_exits_1(sweeprig):
     assert (answer.status, "Nothing was checked" in answer.out) == (1, True)
 
 
+def test_a_check_of_no_case_is_refused_and_does_not_pass_with_the_others(sweeprig):
+    methods = 'method = [{ kind = "mls" }, { kind = "irs", only = { rig = "wire" } }]'
+    checks = '{ metric = "thd_db", max = 0 }, { metric = "thd_db", max = -300, methods = "irs", rigs = "hiss" }'
+    scenario(HISS, 'rigs = "wire"', methods, f"check = [{checks}]")
+    answer = sweeprig("run s.toml --no-report")
+    assert (answer.status, "check #2 applies to no case" in answer.err) == (2, True)
+
+
 @pytest.mark.parametrize(
     ("outcomes", "status"),
     [
