@@ -1,16 +1,19 @@
 """A user's function or program in place of a method's own estimator."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from ...analysis import Estimate, Method
 from ...analysis.answers import as_estimate, from_time_zero
 from ...core import Capture, InputError
+from ...core.arrays import Real
 from ...core.errors import blame, unknown
 from ...core.model import Model
 from ...core.plugins import Plugin, find, guarded, installed
@@ -77,11 +80,16 @@ class Estimator:
             if isinstance(self.code, Program):
                 answers = [self.code.run(row, stimulus, method.rate, notes) for row in rows]
             else:
-                function = self.code.load() if isinstance(self.code, Plugin) else self.code
-                more, named = _extras(function, self.keys.arguments, method)
-                answers = [function(row, stimulus.copy(), *more, **named) for row in rows]
+                answers = [self._call(row, stimulus, method) for row in rows]
             estimate = as_estimate(answers, capture, method._band_hz, self.keys.ir_start_s)
         return replace(estimate, referenced=bool(reference), notes=(*dict.fromkeys(notes), *estimate.notes))
+
+    def _call(self, recording: Real, stimulus: Real, method: Method) -> Any:
+        """A function may change what it gets, and fill the same array in every call, as a planned FFT does."""
+        function: Any = self.code.load() if isinstance(self.code, Plugin) else self.code
+        more, named = _extras(function, copy.deepcopy(self.keys.arguments), method)
+        answer = function(recording, stimulus.copy(), *more, **named)
+        return answer.copy() if isinstance(answer, np.ndarray) else answer
 
 
 def _extras(function: Any, arguments: dict[str, Any], method: Method | None) -> tuple[list[Any], dict[str, Any]]:

@@ -21,6 +21,7 @@ from ...core.sources import digest_of, module_files
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _WAVS = ("recording", "stimulus", "response")
+_OURS = (*_WAVS, "rate", "python")
 _KEPT = 8000  # bytes, from the end of what it printed
 # It leads the program's process group, and ends it when its input closes: even if sweeprig is killed.
 _WARDEN = "import os; os.read(0, 1); os.killpg(0, 9)"
@@ -40,7 +41,9 @@ class Program:
     @classmethod
     def of(cls, words: Sequence[str], arguments: Mapping[str, Any], folder: Path, timeout_s: float) -> Self:
         """A program that is not there, or a wrong placeholder, is refused."""
-        used, allowed = _PLACEHOLDER.findall(" ".join(words)), [*_WAVS, "rate", "python", *arguments]
+        if taken := [name for name in arguments if name in _OURS]:
+            raise InputError(f"{{{taken[0]}}} is filled by sweeprig. Give that key of arguments another name")
+        used, allowed = _PLACEHOLDER.findall(" ".join(words)), [*_OURS, *arguments]
         if strange := [name for name in used if name not in allowed]:
             raise unknown("placeholder", strange[0], allowed)
         if missing := [name for name in ("recording", "response", *arguments) if name not in used]:

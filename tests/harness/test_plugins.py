@@ -33,6 +33,11 @@ def harmonics(recording, stimulus, *, rate, method):
     table = analysis.Harmonics(np.array([500, 1000]), values, np.zeros(values.shape), level_db=method.level_db)
     return analysis.Estimate(signal(recording, stimulus, rate), harmonics=table)
 
+BUFFER = np.zeros(4000)
+def reuses(recording, stimulus, gains):
+    BUFFER[:] = gains.pop() * divide(recording, stimulus)[:4000]
+    return BUFFER
+
 def raises(recording, stimulus): return {}["lost"]
 def exits(recording, stimulus): sys.exit(0)
 def nan(recording, stimulus): return recording * np.nan
@@ -250,6 +255,7 @@ def test_a_timeout_ends_the_program_s_children_too(sweeprig):
         ('command = ["no-such-program", "{recording}", "{response}"]', "no program"),
         ('command = ["{python}", "{recordng}", "{response}"]', "Did you mean 'recording'"),
         ('command = ["{python}", "{recording}"]', "{response}"),
+        ('command = ["{python}", "{recording}", "{response}", "{rate}"], arguments = { rate = 1 }', "another name"),
         ('kind = "mine:Echo"', "is no method"),
         ('kind = "mine:Unfinished"', "must define response"),
         ('kind = "mine:Click", lead_s = -1', "lead_s is negative"),
@@ -262,6 +268,12 @@ def test_a_mistake_in_the_file_exits_2_before_any_trial(sweeprig, keys, message)
     answer = sweeprig("run s.toml --out o")
     assert (answer.status, Path("o").exists()) == (2, False)
     assert message in answer.err
+
+
+def test_an_estimator_may_reuse_its_array_and_change_its_arguments(sweeprig):
+    rig = 'rig = [{ stage = [{ kind = "route", matrix = [[1], [0.5]] }] }]'
+    scenario(rig, "plots = 0", methods=[f'estimator = "mine:reuses", arguments = {{ gains = [1] }}, {EARLY}'])
+    assert values(sweeprig)[0] < -40  # with the second channel's answer for both it is -6 dB
 
 
 def test_a_plugin_s_stages_have_a_truth(sweeprig):
