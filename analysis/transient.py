@@ -139,6 +139,9 @@ def dc_offset(recording: Real) -> Real:
 def _locate(lags: Real, samples: Real, burst: Burst, spacing: int, lead: int) -> tuple[int, list[int]]:
     """The peak of the first response, and the peaks of those that are not among its repeats."""
     found = separate_responses(lags, spacing, lead)
+    if burst.prelude:  # the end of a tone in it can pass for a faint response
+        top = first_of_run(lags, burst.period, burst.repeats)
+        found = [at for at in found if not top - burst.prelude - len(burst.samples) < at < top - lead]
     if burst.repeats == 1:
         return (found[0], found[1:]) if found else (int(np.abs(lags).argmax()), [])
     anchor = first_of_run(lags, burst.period, burst.repeats)

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from ...core.arrays import Real
+from ...core.arrays import Real, excerpt
 from .bridge import bridge
 from .event import Event, harmful_s
-from .frames import highest_near, runs
+from .frames import highest_near, in_blocks, runs
 from .scene import Scene
 
 _KAISER_BETA = 14.0  # sidelobes at -105 dB, so that a sweep hides only its own neighbourhood
+_LOBE = 8  # bins
 _MEMORY = 12  # frames: a click stands above all of these
 _RISE = 4.0
 _FAINT = 1e-8  # of the strongest band, where any distortion may come and go
-_BURSTS = 3e-4  # of a broadband signal, which distorts mostly at its peaks
+_BURSTS = (3e-4, 0.03)  # of a broadband signal, and of its highest peaks
 _EDGE_S = 0.02  # a stimulus may start and end with a click of its own
 _ECHO_S = 0.3
 _RATTLING_HZ = 300.0  # below it a loudspeaker may rattle, in a burst that a room makes look like a clap
@@ -40,11 +41,13 @@ def lone_clicks(scene: Scene, channel: int, samples: Real, span: range, *, muffl
     if not isinstance(model, float):  # what the model misses rises and falls with the music
         expected = frames.power(frames.spectra(model, window))
         missed = np.median(power / (expected + 1e-6 * expected.max() + 1e-300), axis=0).clip(max=1)
-        known += expected * (3 * missed + _BURSTS)
+        known += expected * (3 * missed + _bursts(scene, onset - first, model)[:, None])
     rising, done = power > _RISE * known, _MEMORY // 2
     edges = [onset + n * layout.period + end for n in range(layout.count) for end in (0, layout.length)]
     edges = [edges[0], edges[-1]] if scene.periodic else edges
-    for frame, _ in runs(rising.sum(axis=-1) >= 2):
+    # The narrow bands overlap under this window, so noise may lift two of them by chance.
+    clear = (rising @ frames.widths > _LOBE) | (np.sum(power > _RISE**2 * known, axis=-1) >= 2)
+    for frame, _ in runs((rising.sum(axis=-1) >= 2) & clear):
         at = first + frame * frames.hop
         if frame < done or at not in span or min(abs(at - edge) for edge in edges) < _EDGE_S * scene.rate:
             continue
@@ -93,6 +96,15 @@ def lone_clicks(scene: Scene, channel: int, samples: Real, span: range, *, muffl
             event = Event(channel, event.start, event.stop, excess_s, "predicted" if sounding else "muffled")
         events.append(event)
     return events, changes
+
+
+def _bursts(scene: Scene, onset: int, model: Real) -> Real:
+    """The share of each frame that may be distortion, which comes mostly at the peaks before or after the device."""
+    hop, start = scene.frames.hop, scene.layout.start - onset
+    both = np.abs([excerpt(scene.played, start, start + len(model)), model]).T
+    peaks = np.pad(in_blocks(both, hop).max(axis=1), ((0, 1), (0, 0)))
+    high = highest_near(peaks > np.quantile(peaks, 0.99, axis=0), 2, 1).any(axis=-1)
+    return np.where(high, _BURSTS[1], _BURSTS[0])
 
 
 def _stands_alone(level: Real, frame: int, cycle: int, echo: int, pitch_hz: float) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import compress, pairwise, starmap
 
 import numpy as np
 from scipy import fft
@@ -23,9 +24,11 @@ class Shifts:
 
     values: Real
     information: Real
+    parts: tuple[range, ...]
 
     def __add__(self, other: "Shifts") -> "Shifts":
-        return Shifts(np.r_[self.values, other.values], np.r_[self.information, other.information])
+        values, information = np.r_[self.values, other.values], np.r_[self.information, other.information]
+        return Shifts(values, information, self.parts + other.parts)
 
     @property
     def main(self) -> float:
@@ -88,7 +91,8 @@ def shifts_between(frames: Frames, samples: Real, span: range, distance: int, si
         if information.sum() < 1:
             return None
         known = information > 1e-6 * information.sum()
-        found = Shifts(shift + late[known] / information[known], information[known])
+        parts = compress(starmap(range, pairwise([*(span.start + cuts * frames.hop), span.stop])), known)
+        found = Shifts(shift + late[known] / information[known], information[known], tuple(parts))
         step = late.sum() / information.sum()
         shift += float(np.clip(step, -1, 1))
         if abs(step) < 3 / math.sqrt(information.sum()):

@@ -14,7 +14,7 @@ from .clock import Drift, stretched
 from .frames import runs
 from .pair import Shifts, shifts_between
 from .scene import Scene
-from .stretches import Stretch, stretches
+from .stretches import Stretch, slight_step, stretches
 
 _LIKELY = 300e-6  # few clocks differ by more
 _POSSIBLE = 6000e-6
@@ -103,12 +103,10 @@ def _pair(scene: Scene, samples: Real, at: int) -> _Pair | None:
         return None
     span = range(span.start, min(span.stop, len(samples) - period - max(round(shifts.main), 0)))
     block = min(2 * scene.frames.size, max(period // 64, 16))
-    return _Pair(
-        shifts,
-        stretches(
-            samples, span, period + shifts.main, sign, block, gaps=not scene.periodic, likely=-round(shifts.main)
-        ),
+    found = stretches(
+        samples, span, period + shifts.main, sign, block, gaps=not scene.periodic, likely=-round(shifts.main)
     )
+    return _Pair(shifts, (len(found) == 1 and slight_step(shifts)) or found)
 
 
 def _pairs(scene: Scene, samples: Real, start: int) -> list[_Pair | None]:

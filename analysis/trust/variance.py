@@ -76,8 +76,18 @@ def variance_of(scene: Scene, stack: Stack, events: Sequence[Event]) -> Variance
     top = loud * (frames.edges_hz[1:] > scene.band_hz[1] / 2) * (frames.edges_hz[:-1] < scene.band_hz[1])
     lost = np.sum(top * (scatter - noise)) if scene.tonal else sizes[1] ** 2 * np.sum(top * frames.power(slope))
     loss_db = power_db(1 + max(float(lost), 0) * (count - 1) / count / (float(np.sum(top * signal)) + 1e-300))
-    matters = share > SMALLEST and evidence > _HARMFUL * len(signal) * frames.top
+    matters = share > max(SMALLEST, 0.1 * _carried_over(scene)) and evidence > _HARMFUL * len(signal) * frames.top
     return Variance(power_db(share), loss_db, 20 * math.log10(1 + sizes[0]), sizes[1] / scene.rate, matters)
+
+
+def _carried_over(scene: Scene) -> float:
+    """The share of the response that still decays at its end. That reaches into every repeat but the first."""
+    if not scene.estimate or not scene.estimate.tail_s or scene.periodic:
+        return 0.0
+    response = scene.estimate.response
+    first, stop = (round((time_s - response.start_s) * scene.rate) for time_s in scene.estimate.tail_s)
+    early, late = (float(np.sum(half**2)) for half in np.array_split(response.samples[:, first:stop], 2, axis=-1))
+    return late / float(np.sum(response.samples**2)) if early > 1.5 * late else 0.0
 
 
 def _change(seen: Real, information: Real, free: int) -> tuple[float, float]:
