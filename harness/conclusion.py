@@ -94,7 +94,7 @@ def conclude(scenarios: Sequence[Scenario], journal: Journal, notes: Sequence[st
         unwritten=unwritten,
         scenarios=tuple(scenario.facts for scenario in scenarios),
         failed_trials=failed,
-        notes=(*notes, *stored),
+        notes=(*notes, *(note for note in stored if not baseline or note not in baseline.notes)),
         **parts,
     )
 

@@ -169,8 +169,8 @@ def test_a_changed_scenario_is_no_regression_and_does_not_pass(sweeprig, keys, w
 @pytest.mark.parametrize(("seeds", "caution"), [(1, "knows no scatter"), (2, "too loose"), (8, None)])
 def test_a_baseline_of_few_seeds_says_what_it_is_worth(sweeprig, seeds, caution):
     scenario(seeds=str(seeds))
-    for answer in (sweeprig(WRITE), sweeprig(COMPARE)):
-        assert answer.status == 0
+    for answer in (sweeprig(WRITE), sweeprig(COMPARE), sweeprig(COMPARE, "--write-baseline", "b.toml")):
+        assert (answer.status, answer.out.count("too loose")) == (0, caution == "too loose")
         assert [text for text in ("knows no scatter", "too loose") if text in answer.out] == [caution] * bool(caution)
 
 
