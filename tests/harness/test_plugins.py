@@ -273,7 +273,7 @@ def test_a_mistake_in_the_file_exits_2_before_any_trial(sweeprig, keys, message)
 def test_an_estimator_may_reuse_its_array_and_change_its_arguments(sweeprig):
     rig = 'rig = [{ stage = [{ kind = "route", matrix = [[1], [0.5]] }] }]'
     scenario(rig, "plots = 0", methods=[f'estimator = "mine:reuses", arguments = {{ gains = [1] }}, {EARLY}'])
-    assert values(sweeprig)[0] < -40  # with the second channel's answer for both it is -6 dB
+    assert values(sweeprig)[0] < -40  # with the second channel's answer for both it is -7 dB
 
 
 def test_a_plugin_s_stages_have_a_truth(sweeprig):
