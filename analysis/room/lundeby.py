@@ -22,6 +22,7 @@ _BLOCK_DB = 2.0  # five intervals to 10 dB
 _HEADROOM_DB = 5.0  # between the noise and the late decay that is fitted
 _ABOVE_DB = 4.0
 _SPANS_DB = (10.0, 20.0, 30.0)  # of the late decay: the first that gives a slope
+_DEEP_DB = 60.0
 _STEADY = 100  # independent values, with which the shortest span gives a good slope
 
 
@@ -70,7 +71,23 @@ def decay_of(energy: BandEnergy, band: Filter, ending: Ending) -> Decay:
     stop, plateau = find_floor(power, independent, ending.faded)
     if stop < 10:
         raise Unsupported(RINGING if power.argmax() < len(power) / 2 else NO_DECAY)
-    crossing, noise, constant, last = _crossing(power[:stop], plateau, independent)
+    try:
+        return _decay(energy, band, ending, power[:stop], plateau)
+    except Unsupported:
+        # A decay that was cut off far above the noise ends in the filter's ringing. What comes before that may serve.
+        width = max(round(4 * independent), 1)
+        levels = decibels(block_means(power[:stop], width))
+        if plateau is None or not len(levels) or (floor_db := 10 * math.log10(plateau)) > levels.max() - _DEEP_DB:
+            raise
+        if (stop := width * passes(levels, max(floor_db + _SPANS_DB[-1], levels.max() - _DEEP_DB))) < 10:
+            raise
+        return _decay(energy, band, ending, power[:stop], None)
+
+
+def _decay(energy: BandEnergy, band: Filter, ending: Ending, power: Real, plateau: float | None) -> Decay:
+    """From the steps that can be used, and the noise that they end in."""
+    step_s, independent, stop = energy.step_s, 1 / (band.width_hz * energy.step_s), len(power)
+    crossing, noise, constant, last = _crossing(power, plateau, independent)
     if math.log(1e6) * constant * step_s < band.ringing_s:
         raise Unsupported(RINGING)
     if crossing > ending.second:

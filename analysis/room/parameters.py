@@ -20,6 +20,7 @@ from .lundeby import Decay, decay_of
 from .measures import LEAST_RANGE_DB, MEASURES, Band
 from .onset import find_onset, from_onset
 from .outside import joint_reach, stand_ins
+from .shortfall import band_endings
 from .uncertainty import INTERVALS
 
 _PER_OCTAVE = {"octave": 1, "third": 3}
@@ -172,7 +173,7 @@ def _bands(
     if onset is None:
         return ["the channel is silent"] * len(bank)
     split = Splitter(from_onset(samples, onset, rate), rate, max(band.ringing_s for band in bank))
-    ending = find_ending(split, rate)
+    endings = band_endings(split, [band for band in wanted if isinstance(band, Filter)], find_ending(split, rate))
     row: list[Band | str] = []
     for band in wanted:
         if isinstance(band, str):
@@ -180,7 +181,7 @@ def _bands(
             continue
         energy = split(band)
         try:
-            row.append(Band(band, energy, decay_of(energy, band, ending)))
+            row.append(Band(band, energy, decay_of(energy, band, endings[band])))
         except Unsupported as reason:
             row.append(str(reason))
     if any(isinstance(band, Band) and band.reverberates() for band in row):

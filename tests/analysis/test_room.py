@@ -324,3 +324,21 @@ def test_a_real_head_s_iacc_agrees_with_a_plain_correlation_through_pyfar_s_filt
             peak = np.abs(scipy_signal.correlate(left, right)[near]).max()
             expected.append(peak / np.linalg.norm(left) / np.linalg.norm(right))
         assert rows(result)[name][2:8] == pytest.approx(expected, abs=0.01)  # the filters' skirts differ a little
+
+
+@pytest.mark.parametrize(("after_s", "least"), [(0.3, 0), (0.5, 2), (2.0, 8)])
+def test_a_sweep_whose_recording_ends_early_feigns_no_short_decay(after_s, least):
+    stimulus = analysis.ExponentialSweep(rate=RATE, f1_hz=20, duration_s=4, gap_s=0).stimulus()
+    recording = scipy_signal.fftconvolve(stimulus.samples[0], decay(1.5))[: stimulus.length + round(after_s * RATE)]
+    estimate = analysis.estimate_response(Capture(Signal(recording, RATE), stimulus), orders=1)
+    values = analyse(estimate.response.samples).values
+    times = np.ma.concatenate([values[name][0, WIDE] for name in ("t20_s", "t30_s")])
+    assert times.count() >= least
+    assert times.compressed() == pytest.approx(1.5, rel=0.06)  # one realisation, from 1 kHz up
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_decay_that_is_cut_off_far_above_the_noise_keeps_its_time(seed):
+    samples = np.pad(decay(0.5, 0.45, seed), (0, RATE)) + 1e-5 * noise(1.45)
+    times = analyse(samples).values["t20_s"][0, WIDE]
+    assert times.filled(0) == pytest.approx(0.5, rel=0.15)  # a short decay scatters by 5 % at 1 kHz
