@@ -14,6 +14,7 @@ from .distortion.glide import recognise
 from .distortion.swept import with_harmonics
 from .division import excited_band, one_channel, regularised_inverse
 from .estimate import Estimate
+from .late import with_own_leads
 from .periodic import Cycles, estimate_periodic
 from .reference import against_last_channel, with_reference_channel
 from .repetition import period_of
@@ -56,7 +57,7 @@ def estimate_response(capture: Capture, *, orders: int = 9) -> Estimate:
         repeats=repeats,
         period=period,
     )
-    estimate = estimate_transient(capture, burst)
+    estimate = with_own_leads(estimate_transient(capture, burst))
     if orders < 2 or (glide := recognise(played, rate)) is None:
         return estimate
     alone = replace(capture, played=Signal(played, rate, capture.played.start_s))

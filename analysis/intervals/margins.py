@@ -21,6 +21,7 @@ class Margins:
     fade_out: int
     overhang: int  # between the tail and the fade, where a sweep's later frequencies were no longer recorded
     noisy: float  # the summed squares of the window, without that
+    begin: int = 0  # a channel that answers late has zeros before its lead
 
     @classmethod
     def of(cls, estimate: Estimate, samples: Real) -> "Margins":
@@ -34,15 +35,16 @@ class Margins:
         stop = max(min(round((estimate.tail_s[1] - response.start_s) * response.rate), len(samples)), 0)
         few, steps = max(min(lead, len(samples) - stop) // 16, 2), np.diff(samples) ** 2
         tail = steps[stop - (stop - lead) // 8 : stop]
+        begin = min(int(np.argmax(samples != 0)), max(int(np.abs(samples).argmax()) - lead, 0))
         faded = len(tail) > 0 and min(steps[:few].mean(), steps[-few:].mean()) < 0.05 * tail.mean()
         if not faded:
             return cls(lead, stop, 0, 0, 0, len(samples))
         fade_in, fade_out = round(_FADE_IN * lead), min(len(samples) - stop, lead)
         overhang = len(samples) - stop - fade_out
-        return cls(lead, stop, fade_in, fade_out, overhang, stop - 5 / 8 * fade_in + 3 / 8 * fade_out)
+        return cls(lead, stop, fade_in, fade_out, overhang, stop - begin - 5 / 8 * fade_in + 3 / 8 * fade_out, begin)
 
     def early(self, samples: Real, share: float = _CLEAR) -> tuple[Real, Real]:
         """A first share of the lead under a taper, and the weights that it now bears in all."""
         count = round(share * self.lead)
         taper = fades(count, count // 4, count // 3)
-        return samples[:count] * taper, taper * ramp((np.arange(count) + 0.5) / max(self.fade_in, 0.5))
+        return samples[self.begin :][:count] * taper, taper * ramp((np.arange(count) + 0.5) / max(self.fade_in, 0.5))

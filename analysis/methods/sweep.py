@@ -20,6 +20,7 @@ from ..distortion.hammerstein import HammersteinModel, identify
 from ..distortion.swept import with_harmonics
 from ..division import regularised_inverse
 from ..estimate import Band, Estimate
+from ..late import with_own_leads
 from ..method import Method, Seconds
 from ..repetition import Repetition
 from ..transient import Burst, estimate_transient
@@ -134,7 +135,7 @@ class Sweep(Method):
             prelude=self._prelude,
         )
         estimate = estimate_transient(capture, burst)
-        return circularly(estimate, capture, burst) if self._circular else estimate
+        return circularly(estimate, capture, burst) if self._circular else with_own_leads(estimate)
 
     def _reversed_inverse(self, falling: Real, size: int) -> Complex:
         turn = np.exp(2j * np.pi * fft.rfftfreq(size) * (len(falling) - 1))
