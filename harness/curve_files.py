@@ -57,6 +57,11 @@ def _write(
                 + (f"smoothed over 1/{smoothing:g} octave" if smoothing else "not smoothed"),
                 *comments,
                 f"delay_s = {delay_s:.9f} is removed from the phase",
+                *(
+                    [f"Mostly noise: {measured.noisy[channel]}"]
+                    if stem == "response" and channel in measured.noisy
+                    else []
+                ),
                 *(f"Spoiled by a fault: {low:.0f} to {high:.0f} Hz" for low, high in estimate.spoiled_hz),
                 *(f"Finding {finding.code}: {finding.message}" for finding in estimate.findings),
             ]

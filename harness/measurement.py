@@ -20,6 +20,7 @@ from .summary import band_text
 from .table import Table, tabulate, write_csv
 
 _FROM_ESTIMATE = ("delay_s", "onset_s", "drift_ppm", "band_hz", "silent_channels", "referenced")
+_NAMED = 4  # channels
 _DIAGNOSIS = ("findings", "repairs", "spoiled_hz", "variance_db")
 
 
@@ -103,7 +104,13 @@ def store(
         kernels=KernelLimits(band_hz=model.band_hz, level_db=model.level_db) if model else None,
         responses={name: folder.store_response(f"{name}.wav", signal) for name, signal in others.items() if signal},
         scores=scores,
-        notes=(*notes, *measured.notes, *_band_notes(estimate, band_hz if scores else None), *_drift_notes(estimate)),
+        notes=(
+            *notes,
+            *measured.notes,
+            *_curve_notes(analysis),
+            *_band_notes(estimate, band_hz if scores else None),
+            *_drift_notes(estimate),
+        ),
         **facts,
     )
 
@@ -140,6 +147,17 @@ def _model(analysis: Analysis) -> HammersteinModel | None:
     except InputError as error:
         analysis.measured.notes.append(f"There are no kernels: {error}.")
         return None
+
+
+def _curve_notes(analysis: Analysis) -> list[str]:
+    estimate, noisy = analysis.measured.estimate, analysis.measured.noisy
+    notes = [f"The response of channel {n} is mostly noise from {where}." for n, where in list(noisy.items())[:_NAMED]]
+    notes += [f"So is a part of {len(noisy) - _NAMED} more. See their FRD files."] * (len(noisy) > _NAMED)
+    if analysis.plan.method is None and estimate.band_hz and not estimate.harmonics and not estimate.notes:
+        notes.append(
+            "There are no harmonics: they need a rising exponential sweep, with a gap between any repeats."
+        )
+    return notes
 
 
 def _drift_notes(estimate: Estimate) -> list[str]:

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ..analysis import Calibration, Estimate, Gated, RoomParameters, correct, gate, room_parameters, splice
 from ..analysis.estimate import Band
+from ..analysis.intervals.clear import noisy_bands
 from ..analysis.trust import REPAIRS
 from ..core import Curve, InputError, Signal, read_curve, read_response
 from ..core.arrays import amplitude
@@ -130,6 +131,15 @@ class Processed:
     estimate: Estimate
     processor: Processor
     notes: list[str]
+
+    @cached_property
+    def noisy(self) -> dict[int, str]:
+        """By channel, where its curve is little but noise, if anywhere."""
+        return {
+            channel: ", ".join(f"{low:.0f} to {high:.0f} Hz" for low, high in bands)
+            for channel, bands in enumerate(noisy_bands(self.estimate), 1)
+            if bands
+        }
 
     @cached_property
     def gated(self) -> Gated | None:

@@ -75,3 +75,24 @@ def test_kernels_come_from_the_repaired_recording_and_stay_in_its_band(sweeprig)
         samples, start_s = soundfile.read(f"m/kernel-{n}.wav")[0], result["responses"][f"kernel-{n}"]["start_s"]
         turns = np.exp(-2j * np.pi * 1000 * (start_s + np.arange(len(samples)) / RATE))
         assert samples @ turns == pytest.approx(gain, rel=0.01)  # the drift would turn it by 30 degrees
+
+
+def test_a_late_channel_keeps_its_harmonics_out_of_its_response(sweeprig):
+    sweeprig(f"generate ess --rate {RATE} --f2 3000 --level 0 -o s.wav")
+    x = soundfile.read("s.wav")[0]
+    both = np.c_[np.pad(x, (0, RATE // 4)), np.pad(0.5 * x + 0.1 * x**2, (RATE // 4, 0))]
+    soundfile.write("r.wav", both + 1e-5 * np.random.default_rng(0).standard_normal(both.shape), RATE, subtype="FLOAT")
+    sweeprig(f"analyze r.wav --stimulus s.wav --out m {QUIET}")
+    hz, levels, _ = read_frd("m/response-2.frd")
+    assert levels[(hz > 100) & (hz < 2500)] == pytest.approx(db(0.5), abs=0.1)  # the harmonic would ripple it by 0.9 dB
+
+
+def test_a_curve_says_where_it_is_noise(sweeprig):
+    highpass = scipy_signal.butter(8, 1000, "highpass", fs=RATE, output="sos")
+    hiss = np.random.default_rng(1).standard_normal
+    result = analysed(sweeprig, lambda samples: scipy_signal.sosfilt(highpass, samples) + 1e-4 * hiss(len(samples)))
+    (note,) = (note for note in result["notes"] if "mostly noise" in note)
+    low_hz, high_hz = (float(word) for word in note.split("from")[1].split() if word.isdigit())
+    assert low_hz == round(result["band_hz"][0])
+    assert 250 < high_hz < 600  # the filter is 96 and 35 dB down there, and the noise about 65
+    assert f"Mostly noise: {low_hz:.0f} to {high_hz:.0f} Hz" in Path("m/response.frd").read_text()
