@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Option
+from typer.models import OptionInfo
 
 if TYPE_CHECKING:
     from ...analysis import Method
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound="Model")
 
 _METAVARS = {"hz": "HZ", "s": "SECONDS", "db": "DB"}
+_KEEP_THEIR_UNIT = ("second_tone_db",)  # --second-tone is its frequency
 _SWITCHES = ("--json", "--overwrite", "--no-", "--help", "-h")
 
 
@@ -33,18 +35,19 @@ class Group:
     source: str
 
     def models(self, words: Sequence[str] = ()) -> Mapping[str, type["Model"]]:
-        """The models, by name. If the command line's `words` choose a plugin's method, that is the only one."""
+        """The models, by name. A method that `words` choose stands alone if it is a plugin's, or in the help."""
         module, _, name = self.source.partition(":")
         found = getattr(import_module(module, __package__), name)
         if not isinstance(found, Mapping):
             return {name: found}
-        chosen = _plugin_among(words, found)
-        return {chosen: _method_class(chosen)} if chosen else found
+        chosen = _method_among(words, found)
+        alone = chosen and (chosen.lower() not in found or {"-h", "--help"} & set(words))
+        return {chosen: _method_class(chosen)} if chosen and alone else found
 
 
 def flag(key: str) -> str:
     """The option for a key, which drops its unit: fade_in_s is --fade-in."""
-    return "--" + re.sub(r"_(hz|s|db)$", "", key).replace("_", "-")
+    return "--" + (key if key in _KEEP_THEIR_UNIT else re.sub(r"_(hz|s|db)$", "", key)).replace("_", "-")
 
 
 def with_groups(command: Callable[..., Any], words: Sequence[str]) -> Callable[..., Any]:
@@ -108,27 +111,36 @@ def _method_class(name: str) -> type["Method"]:
     return choose_model("method", name, METHODS, Method, Path())
 
 
-def _plugin_among(words: Sequence[str], built_in: Mapping[str, Any]) -> str | None:
-    """The plugin that a command line names as its method. No other is imported, so none can slow or break it."""
+def _method_among(words: Sequence[str], built_in: Mapping[str, Any]) -> str | None:
+    """The method that a command line names. No other plugin is imported, so none can slow or break it."""
     from ...core.plugins import installed, is_reference
 
     parts = [part for word in words for part in (word.split("=", 1) if word.startswith("--") else [word])]
     for before, word in pairwise(parts):
         bare = parts[0] in ("measure", "generate") and (not before.startswith("-") or before.startswith(_SWITCHES))
-        if before == "--method" or bare:
-            if word.lower() in built_in:
-                return None
-            if is_reference(word) or word.lower() in installed("method"):
-                return word
+        named = before == "--method" or bare
+        if named and (word.lower() in built_in or is_reference(word) or word.lower() in installed("method")):
+            return word
     return None
 
 
 def _refuse_twice(parameters: Sequence[inspect.Parameter]) -> None:
-    names = [parameter.name for parameter in parameters]
-    if twice := [name for name in names if names.count(name) > 1]:
-        from ...core import InputError
+    """Of two options with one name, the parser would silently fill only the last."""
+    names, flags = [each.name for each in parameters], [_flag_of(each) for each in parameters]
+    for index, (name, option) in enumerate(zip(names, flags, strict=True)):
+        if name in names[:index] or (option and option in flags[:index]):
+            from ...core import InputError
 
-        raise InputError(f"the method's key {twice[0]} is also an option of this command. Rename it in the plugin")
+            key = name if name in names[:index] else f"{names[flags.index(option)]} or {name}"
+            raise InputError(f"the method's key {key} is also an option of this command. Rename it in the plugin")
+
+
+def _flag_of(parameter: inspect.Parameter) -> str | None:
+    """An argument has none. Within `Annotated`, typer keeps an option's first name as its `default`."""
+    declared = parameter.annotation.__metadata__[0]
+    if not isinstance(declared, OptionInfo):
+        return None
+    return declared.default.partition("/")[0] if isinstance(declared.default, str) else flag(parameter.name)
 
 
 def _parameters(group: Group, words: Sequence[str]) -> list[inspect.Parameter]:
