@@ -28,7 +28,7 @@ def measurement_facts(result: Measurement) -> list[tuple[str, str]]:
 
     facts = [
         ("Method", str(result.method["kind"]) if result.method else "regularised division by the given stimulus"),
-        ("Recording", f"{result.channels} channel{'s' * (result.channels > 1)} at {result.rate} Hz"),
+        ("Response", f"{result.channels} channel{'s' * (result.channels > 1)} at {result.rate} Hz"),
         ("Stimulus", stimulus_text(result.stimulus)),
         ("Delay to the peak", time(result.delay_s)),
         ("First arrival", time(result.onset_s)),
@@ -36,7 +36,9 @@ def measurement_facts(result: Measurement) -> list[tuple[str, str]]:
         ("Clock drift", "unknown" if result.drift_ppm is None else f"{result.drift_ppm:+z.2f} ppm"),
     ]
     if result.referenced:
-        facts.append(("Relative to", "the reference channel or stored loopback"))
+        facts.append(
+            ("Relative to", "the stored loopback" if "loopback" in result.analysis else "the reference channel")
+        )
     if result.gate:
         facts.append(("Gate", f"{result.gate.gate_s * 1e3:.3g} ms, valid from {hz_text(result.gate.lowest_hz)}"))
     if result.kernels:

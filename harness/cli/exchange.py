@@ -33,13 +33,17 @@ def compare(
         result = folder.finish(
             store_comparison(folder, (first, second), channel, band, smoothing), report=not no_report
         )
+    for source in () if as_json else dict.fromkeys((first, second)):
+        _say_channel(source, channel)
     show(result, out, as_json=as_json)
 
 
 def convert(
     source: Annotated[Path, Argument(metavar="SOURCE", help=_SOURCE, show_default=False)],
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="Ends in .wav, .frd or .sofa.")],
-    channel: Channel = 1,
+    channel: Annotated[
+        int | None, Option(min=1, metavar="N", help="Which channel gives the FRD file; by default the first.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a response as WAV or SOFA, or a response or a curve as FRD."""
@@ -52,10 +56,13 @@ def convert(
 
     if (suffix := output.suffix.lower()) not in (".wav", ".frd", ".sofa"):
         raise InputError(f"{output}: the output must be a file whose name ends in .wav, .frd or .sofa")
+    if channel and suffix != ".frd":
+        raise InputError(f"--channel goes with a .frd file. A {suffix} file gets all channels")
     check_output(output, overwrite, suffix)
     if suffix == ".frd":
-        write_curve(output, curve_from(source, channel))
+        write_curve(output, curve_from(source, channel or 1))
         say(f"Wrote {output}.")
+        _say_channel(source, channel or 1)
         return
     response = estimate_from(source).response
     if suffix == ".wav":
@@ -64,3 +71,15 @@ def convert(
         inputs = {origin.input for origin in measurement_in(source).origins} if source.is_dir() else None
         write_sofa(output, response, len(inputs) if inputs else response.channels, source.name)
     say(f"Wrote {output}. Its first sample is at {response.start_s:z.9f} s.")
+
+
+def _say_channel(source: Path, channel: int) -> None:
+    """A curve is of one channel, so the others are left out."""
+    from ...core import read_response
+    from ...core.responses import is_response
+    from ..stored import measurement_in
+    from .terminal import say
+
+    whole = measurement_in(source) if source.is_dir() else read_response(source) if is_response(source) else None
+    if whole and whole.channels > 1:
+        say(f"{source} has {whole.channels} channels, and this is channel {channel}. --channel chooses another.")

@@ -51,6 +51,7 @@ def measure(
     from ..plan import Analysis, Plan
     from ..processing import Processing, Processor
     from ..takes import LevelCheck, Takes, retake_note, take
+    from .notes import rig_notes, with_notes
     from .terminal import show, tell
 
     chosen, rig, options, how = (
@@ -75,7 +76,9 @@ def measure(
     with blame(f"the capture is kept in {folder.location}, but its analysis failed"):
         facts: dict[str, Any] = {"source": spec, "rig": rig and rig_to_table(rig), "seed": seed, "retakes": retakes}
         notes += retake_note(capture, retakes)
-        result = store(folder, Analysis(plan, capture, opened), band_hz=band, notes=notes, **facts)
+        analysed = Analysis(plan, capture, opened)
+        result = store(folder, analysed, band_hz=band, notes=notes, **facts)
+        result = with_notes(result, rig_notes(rig, analysed) if rig else [])
     show(folder.finish(result, report=not no_report), out, as_json=as_json)
 
 
@@ -104,10 +107,11 @@ def analyze(
     from ...core.recordings import PASSBAND, resampled
     from ..devices import Inputs
     from ..folder import ResultFolder
-    from ..measurement import store_capture
-    from ..plan import Plan
+    from ..measurement import keep_raw, store
+    from ..plan import Analysis, Plan
     from ..processing import Processing, Processor
     from ..stimulus_file import Played, read_stimulus
+    from .notes import early_notes, with_notes
     from .terminal import show
 
     if (stimulus is None) == (method is None):
@@ -136,5 +140,8 @@ def analyze(
     processor = Processor(build(Processing, analysis), rate)
     plan = Plan(played.method, played.turns, build(Inputs, inputs), processor, top_hz=top_hz)
     capture = plan.inputs.select(recorded, played.signal)
-    result = store_capture(folder, capture, plan, source=str(recording), report=not no_report, notes=played.notes)
+    with folder.discarded_on_error():
+        keep_raw(folder, capture, plan)
+        result = store(folder, Analysis(plan, capture), source=str(recording), notes=played.notes)
+        result = folder.finish(with_notes(result, early_notes(result)), report=not no_report)
     show(result, out, as_json=as_json)

@@ -7,34 +7,34 @@ from typer import Argument, Option
 
 from .options import AsJson, Band, NoReport, OutFolder, Overwrite, Seed
 
-ResponseFile = Annotated[Path, Argument(metavar="IR.wav", help="An impulse response.", show_default=False)]
-
 
 def room(
-    response: ResponseFile,
+    response: Annotated[
+        Path, Argument(metavar="SOURCE", help="An impulse response, or a result folder.", show_default=False)
+    ],
     out: OutFolder,
     bands: Annotated[Literal["octave", "third"], Option(case_sensitive=False, help="The bands' width.")] = "octave",
     band: Annotated[
         tuple[float, float] | None,
-        Option(metavar="F1 F2", help="Where the response is valid. That of a result folder's ir.wav is known."),
+        Option(metavar="F1 F2", help="Where the response is valid. That of a result folder is known."),
     ] = None,
     overwrite: Overwrite = False,
     no_report: NoReport = False,
     as_json: AsJson = False,
 ) -> None:
     """Find a room's reverberation times, clarity and IACC, after ISO 3382-1."""
-    from ..folder import ResultFolder
+    from ..folder import IR, ResultFolder
     from ..room import store_room
     from .terminal import show
 
-    folder = ResultFolder(out, overwrite=overwrite)
+    folder, path = ResultFolder(out, overwrite=overwrite), response / IR if response.is_dir() else response
     with folder.discarded_on_error():
-        result = folder.finish(store_room(folder, response, bands, band), report=not no_report)
+        result = folder.finish(store_room(folder, path, bands, band), report=not no_report)
     show(result, out, as_json=as_json)
 
 
 def score(
-    response: ResponseFile,
+    response: Annotated[Path, Argument(metavar="IR.wav", help="An impulse response.", show_default=False)],
     rig: Annotated[str, Option("--rig", metavar="RIG", help="The rig that `simulate` was given.")],
     stimulus: Annotated[Path | None, Option(metavar="IN.wav", help="The file that it played, for the drive.")] = None,
     seed: Seed = 0,
@@ -50,17 +50,20 @@ def score(
     from ...core import InputError, read_response
     from ...sim import load_rig
     from ..foreign_score import score_response
+    from .notes import skew_note, skew_of
     from .terminal import show_scored
 
     if align == (ir_start is not None):
         raise InputError("give either --ir-start with the time of the response's first sample, or --align to fit it")
     scored = score_response(
         read_response(response),
-        load_rig(rig),
+        loaded := load_rig(rig),
         stimulus=stimulus,
         seed=seed,
         start_s=ir_start,
         band_hz=band,
         referenced=referenced,
     )
+    if referenced and not align and (skew := skew_of(loaded)):
+        scored = scored.model_copy(update={"notes": (*scored.notes, skew_note(skew))})
     show_scored(scored, as_json=as_json)

@@ -41,7 +41,9 @@ class Gallery(Tables):
         super().__init__(folder, result)
         self.result, self._estimate = result, stored_estimate(folder, result)
         truth = load_response(folder, result.scores.truth) if result.scores else None
-        self.pair = plots.Pair(label, self._estimate.response, truth, result.delay_s, result.band_hz)
+        self.pair = plots.Pair(
+            label, self._estimate.response, truth, result.delay_s, result.band_hz, referenced=result.referenced
+        )
 
     @cached_property
     def channels(self) -> dict[int, str]:

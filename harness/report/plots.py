@@ -35,6 +35,7 @@ class Pair:
     truth: Signal | None
     delay_s: float | None
     band_hz: Band | None
+    referenced: bool = False
 
     @cached_property
     def spectra(self) -> tuple[Real, Complex, Complex]:
@@ -165,7 +166,8 @@ def _envelope(axes: Axes, pair: Pair, channel: int) -> None:
             axes.plot(response.times_s[step // 2 :: step][: len(tops[-1])], tops[-1], color=colour, lw=0.8, label=label)
     top = max(float(levels.max()) for levels in tops)
     bottom = max(float(np.percentile(tops[0], 10)) - 25, top - _RANGE_DB)
-    axes.set(title="Impulse response", xlabel="Time from the start of the stimulus (s)", ylabel="Envelope (dB)")
+    zero = "the arrival in the reference" if pair.referenced else "the start of the stimulus"
+    axes.set(title="Impulse response", xlabel=f"Time from {zero} (s)", ylabel="Envelope (dB)")
     axes.set_ylim(bottom, top + 6)
     if pair.truth:
         legend_above(axes)

@@ -59,6 +59,12 @@ def test_a_report_can_be_made_later_from_a_moved_folder(sweeprig):
     assert page.tags.count("img") == 2
 
 
+def test_a_report_claims_no_clean_bill_if_faults_were_not_searched_for(sweeprig):
+    sweeprig("measure mls --rate 8000 --order 10 --device sim:wire --no-diagnose --out o")
+    text = Page("o/report.html").text
+    assert ("No findings" in text, "not searched for" in text) == (False, True)
+
+
 def test_a_report_of_silence_says_so(sweeprig):
     sweeprig("generate ess --rate 8000 -o s.wav")
     soundfile.write("a&amp;b.wav", np.zeros(24000), 8000)

@@ -1,0 +1,89 @@
+"""What the commands say where a first try would mislead."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+
+from helpers import write_rig
+
+SHORT = "--rate 16000 --f1 50 --duration 0.5 --gap 0.2"
+MEASURE = f"measure ess {SHORT} --device sim:rig.toml --out m --overwrite --no-report --json"
+GOOD_DB = -46  # the 0.5 % that the valid band promises
+
+
+def error_and_notes(answer):
+    return answer.json["scores"]["values"]["complex_error_db"], " ".join(answer.json["notes"])
+
+
+@pytest.mark.parametrize("skew", [0.5, -0.25])
+def test_a_rigs_skew_is_named_and_the_advice_works(sweeprig, skew):
+    write_rig("rig.toml", 'kind = "dac"', f'kind = "adc", loopback = true, skew_samples = {skew}')
+    error_db, notes = error_and_notes(sweeprig(MEASURE))
+    assert (error_db > -15, f"--skew-samples {skew} takes it out" in notes) == (True, True)
+    Path("m").rename("first")
+    start_s = json.loads(Path("first/result.json").read_text())["ir_start_s"]
+    assert "skew" in sweeprig(f"score first/ir.wav --rig rig.toml --referenced --ir-start {start_s}").out
+    for remedy in (f"--skew-samples {skew}", "--against stimulus", "--loopback first"):
+        error_db, notes = error_and_notes(sweeprig(f"{MEASURE} {remedy}"))
+        assert (error_db < GOOD_DB, "skew" in notes) == (True, False), remedy
+
+
+def test_a_rigs_unseen_drift_is_named_and_the_advice_works(sweeprig):
+    write_rig("rig.toml", 'kind = "clock_drift", ppm = -40', 'kind = "noise", level_db = -100')
+    error_db, notes = error_and_notes(sweeprig(MEASURE))
+    assert (error_db > -15, "40 ppm slow" in notes, "--markers" in notes) == (True, True, True)
+    error_db, notes = error_and_notes(sweeprig(f"{MEASURE} --markers"))
+    assert (error_db < GOOD_DB, notes) == (True, "")
+
+
+def test_swapped_files_are_suspected(sweeprig):
+    write_rig("rig.toml", 'kind = "delay", delay_s = 0.005')
+    sweeprig(f"generate ess {SHORT} -o s.wav")
+    sweeprig("simulate rig.toml s.wav -o r.wav")
+    assert sweeprig("analyze r.wav --stimulus s.wav --out right --no-report --json").json["notes"] == []
+    assert "5 ms before the stimulus" in sweeprig("analyze s.wav --stimulus r.wav --out wrong --no-report").out
+
+
+def test_the_second_tone_has_an_option_for_each_key(sweeprig):
+    words = "--rate 48000 --frequencies 60 --second-tone 7000 --second-tone-db -12 --duration 0.3 --gap 0.1"
+    method = sweeprig(f"measure stepped {words} --device sim:wire --out m --no-report --json").json["method"]
+    assert (method["second_tone_hz"], method["second_tone_db"]) == (7000, -12)
+
+
+@pytest.mark.parametrize("key", ["gate", "band_db", "device"])
+def test_a_plugins_key_whose_flag_is_taken_is_refused(sweeprig, key):
+    Path(f"has_{key}.py").write_text(
+        "from sweeprig.analysis import CustomMethod\n"
+        f"class Mine(CustomMethod):\n    {key}: float = 1\n"
+        "    def waveform(self): return [1.0]\n"
+        "    def response(self, recording, stimulus): return recording\n"
+    )
+    answer = sweeprig(f"measure has_{key}:Mine --rate 16000 --device sim:wire --out m")
+    assert (answer.status, "is also an option" in answer.err) == (2, True)
+
+
+def test_help_for_one_method_has_its_options_alone(sweeprig, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    own, every = sweeprig("measure mls --help").out, sweeprig("measure --help").out
+    assert ("--transform" in own, "--fade-in" in own, "--fade-in" in every) == (True, False, True)
+
+
+def test_room_takes_a_result_folder(sweeprig):
+    sweeprig(f"measure ess {SHORT} --device sim:wire --out m --no-report")
+    by_folder, by_file = (sweeprig(f"room {x} --out r --overwrite --no-report --json").json for x in ("m", "m/ir.wav"))
+    assert by_folder["reasons"] == by_file["reasons"]
+    assert "valid only from" in by_folder["reasons"][0][0]
+
+
+def test_a_curve_says_which_channel_it_is(sweeprig):
+    samples = np.zeros((800, 2))
+    samples[100] = 1, 0.5
+    soundfile.write("two.wav", samples, 8000, "FLOAT")
+    soundfile.write("one.wav", samples[:, 0], 8000, "FLOAT")
+    assert "has 2 channels, and this is channel 1" in sweeprig("convert two.wav -o two.frd").out
+    assert sweeprig("compare one.wav two.wav --out c --no-report").out.count("this is channel 1") == 1
+    assert sweeprig("compare one.wav two.wav --out d --no-report --json").json["rms_db"] == pytest.approx(0, abs=1e-6)
+    assert sweeprig("convert two.wav --channel 2 -o second.wav").status == 2
