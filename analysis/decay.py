@@ -12,21 +12,24 @@ from .bands import in_bands
 
 _BLOCK_S = 0.02
 _RINGING = 30  # cycles of the highest frequency, after which the band filter and the pulse itself are quiet
+_MIDDLE_HZ = 250.0
 _HARMFUL = 1e-4  # of the energy, in one block
 
 
 def cut_decay(
-    lags: Sequence[Real], arrivals: Sequence[Arrival], cut: int, lead: int, rate: int, top_hz: float
+    lags: Sequence[Real], arrivals: Sequence[Arrival], cut: int, lead: int, rate: int, top_hz: float, *, repeated: bool
 ) -> list[Finding]:
     """A finding if a channel of `lags` still decays at the index `cut`.
 
     A rising sweep loses its highest frequencies first. So the decay is read in the octave a little below `top_hz`,
     which outlasts the cut. Low frequencies that ring there, and lose nothing, are not mistaken for it.
+    If it is `repeated`, the next sweep makes the cut, and the middle frequencies lose their longer decay too.
     """
     ringing = round(_RINGING * rate / top_hz)
-    block = max(round(_BLOCK_S * rate), ringing)
+    block = max(round(_BLOCK_S * rate), ringing, min(round(5 * _BLOCK_S * rate), lead) * repeated)
+    low_hz = min(0.35 * top_hz, _MIDDLE_HZ if repeated else top_hz)
     for number, (whole, arrival) in enumerate(zip(lags, arrivals, strict=True), 1):
-        ((channel,),) = in_bands(Signal(whole, rate), [(0.35 * top_hz, 0.7 * top_hz)])
+        ((channel,),) = in_bands(Signal(whole, rate), [(low_hz, 0.7 * top_hz)])
         start = max(cut, arrival.peak + ringing)
         late = float(np.sum(excerpt(channel, start, start + block) ** 2))
         noise = background(channel[max(arrival.onset - lead, 0) : arrival.onset])

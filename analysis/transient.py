@@ -109,7 +109,8 @@ def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
         findings.append(Finding("truncated", message + ("for longer" if whole[0] == anchor else "from earlier")))
     elif band_hz:
         cut = back + min(complete, limit - window.fade_out)
-        findings += cut_decay(uncut, arrivals, cut, lead, rate, band_hz[1]) if cut < stop else []
+        if cut < stop:
+            findings += cut_decay(uncut, arrivals, cut, lead, rate, band_hz[1], repeated=complete == limit)
     if len(whole) > 1:
         one, other = (window.cut(guiding, at - back) for at in (whole[0], whole[-1]))
         drift_ppm, drifting = measure_drift(one, other, whole[-1] - whole[0], whole[-1] - whole[0] + last - first)

@@ -9,6 +9,9 @@ from ...core.fourier import Spectrum
 from .floor import through_window
 from .orders import HIGHEST
 
+_CLICK_S = 0.005
+_SUDDEN = 30.0  # times the usual power
+_FAINT = 1e-6  # rounding comes and goes
 _KAISER_BETA = 18.0  # sidelobes at -140 dB, beyond a main lobe of 6 bins each way
 _APART = 6.0
 _NEIGHBOURS = 32
@@ -39,8 +42,10 @@ class Step:
         values: Real = np.array(self.amplitudes) @ np.sin(phases) * fades(self.length, self.fade, self.fade)
         return values
 
-    def harmonics(self, samples: Real, start: int, orders: int, density: Real) -> tuple[Complex, Real, float]:
+    def harmonics(self, samples: Real, start: int, orders: int, density: Real) -> tuple[Complex, Real, float | None]:
         """Each order's phasor re a sine from `start`, and its floor; and the RMS of all else over the fundamental's.
+
+        That is None if it comes mostly from a click.
 
         The window is Hann's over a whole number of cycles, under which the orders do not leak into each other.
         """
@@ -60,7 +65,8 @@ class Step:
         between = np.sum(np.abs(spectrum(near)) ** 2 * inside, axis=-1) / inside.sum(axis=-1).clip(1)
         floor = np.sqrt(np.maximum(between, through_window(density, weights, np.minimum(at, 0.5))))
         ratio = float(np.sqrt(rest**2 @ weights)) / max(float(abs(phasors[0])), 1e-300)
-        return phasors, np.where(at < HIGHEST, floor, np.inf), ratio
+        clicked = ratio > _FAINT and _has_click(rest, weights, round(max(1 / played, _CLICK_S * self.rate)))
+        return phasors, np.where(at < HIGHEST, floor, np.inf), None if clicked else ratio
 
     def intermodulation(self, samples: Real, start: int, density: Real) -> dict[int, tuple[float, float]]:
         """For orders 2 and 3, the summed power of the products and of their floor, over that of the first tone.
@@ -99,6 +105,15 @@ def _track(samples: Real, times: Real, weights: Real, frequency: float) -> tuple
         if abs(turn) < 1e-4:
             break
     return frequency, samples - fit @ basis
+
+
+def _has_click(rest: Real, weights: Real, size: int) -> bool:
+    """Whether a sudden sound outweighs the rest. Blocks hold a cycle or more, since a rattle comes again in each."""
+    power, weight = (part[: len(rest) // size * size].reshape(-1, size).mean(axis=-1) for part in (rest**2, weights))
+    if len(power) < 4 or (top := int(np.argmax(power * weight))) < 2:  # an earlier step may still ring there
+        return False
+    usual = max(float(np.median(power)), float(np.median(power[: top - 1])))
+    return bool(power[top] > _SUDDEN * usual and power @ weight > 2 * usual * weight.sum())
 
 
 def _blind_to_lines(weights: Real) -> Real:

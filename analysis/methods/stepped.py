@@ -98,7 +98,7 @@ class SteppedSine(Exponential):
         steps, tones_hz, response, rate = self._steps, self._tones_hz, estimate.response, self.rate
         drive = self._amplitude(capture.played.samples[0, self._prelude :][: self._sweep_length])
         values = np.zeros((response.channels, self.orders, len(tones_hz)), dtype=np.complex128)
-        floor, findings, missed = np.full(values.shape, np.inf), [], False
+        floor, findings, missed, clicked = np.full(values.shape, np.inf), [], False, list[float]()
         columns = {
             name: np.zeros(values[:, 0].shape)
             for name in ("thd_n_db", "imd2_db", "imd3_db")[: 3 if len(steps) > len(tones_hz) else 1]
@@ -118,7 +118,8 @@ class SteppedSine(Exponential):
                     phasors, below, ratio = step.harmonics(samples, start, self.orders, density)
                     turn = np.exp(-2j * np.pi * tones_hz[index] * np.arange(1, self.orders + 1) * onset_s)
                     values[channel, :, index], floor[channel, :, index] = phasors * turn / drive, below / abs(drive)
-                    columns["thd_n_db"][channel, index] = ratio**2
+                    columns["thd_n_db"][channel, index] = (ratio or 0) ** 2
+                    clicked += [tones_hz[index]] * (ratio is None)
                 else:
                     for order, (power, noise) in step.intermodulation(samples, start, density).items():
                         columns[f"imd{order}_db"][channel, index] = power * (
@@ -128,6 +129,10 @@ class SteppedSine(Exponential):
         floor = np.maximum(floor, ROUNDING * np.abs(values).max(axis=(1, 2), keepdims=True))
         harmonics = Harmonics.above(np.array(tones_hz), values, floor, level_db=power_db(drive**2), from_tones=True)
         unheard = np.ma.getmaskarray(harmonics.values)[:, 0]
+        if clicked:
+            tones = ", ".join(f"{hz:.0f}" for hz in sorted(set(clicked)))
+            message = f"a click or other sudden noise fell in the tones of {tones} Hz, which have no THD+N. Keep the room quiet"
+            findings.append(Finding("impulsive_noise", message))
         if missed:
             findings.append(Finding("truncated", "the recording misses the first tones. Record from earlier"))
         return replace(

@@ -38,6 +38,8 @@ def combine(scene: Scene, channel: int, stack: Stack, *, clipped: bool) -> tuple
             background + min(100 * varying + 1e-7, 0.5) * signal,
             np.roll(level, 2, axis=0) * (np.arange(len(level)) > 1)[:, None],
         )
+    elif len(set(stack.signs)) < 2:  # a fan makes the difference of two broadband repeats swell and fade
+        background = 2 * background
     own = None
     if len(set(stack.signs)) > 1:
         # Even orders of distortion do not turn with the polarity. Unlike a click, they are in every repeat's residual.

@@ -56,7 +56,10 @@ def mutes(scene: Scene, samples: Real, start: int) -> list[Span]:
         ):
             continue
         loud = min(np.median(size[first - side : first]), np.median(size[stop : stop + side])) > 3 * least
-        if loud and not any(first < b and a < stop for a, b in found):
+        # Rumble may creep through zero, but then in steps like those around.
+        around = min(steps[first - side : first - 1].mean(), steps[stop : stop + side - 1].mean())
+        sudden = steps[first : stop - 1].mean() < around / 4 or min(steps[first - 1], steps[stop - 1]) > 4 * around
+        if loud and sudden and not any(first < b and a < stop for a, b in found):
             found.append((first, stop))
     if len(found) > _MOST_PER_S * len(samples) / scene.rate:
         return []

@@ -103,7 +103,7 @@ def _bursts(scene: Scene, onset: int, model: Real) -> Real:
     hop, start = scene.frames.hop, scene.layout.start - onset
     both = np.abs([excerpt(scene.played, start, start + len(model)), model]).T
     peaks = np.pad(in_blocks(both, hop).max(axis=1), ((0, 1), (0, 0)))
-    high = highest_near(peaks > np.quantile(peaks, 0.99, axis=0), 2, 1).any(axis=-1)
+    high = (highest_near(peaks, 2, 1) > np.quantile(peaks, 0.99, axis=0)).any(axis=-1)
     return np.where(high, _BURSTS[1], _BURSTS[0])
 
 

@@ -11,6 +11,7 @@ from .scene import Scene
 
 BLOCK = 10  # frames
 _LEAD_S = 0.05
+_AHEAD_S = 0.15
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Stack:
     signs: list[int]
     length: int
     overlap: int
+    ahead: int  # from here a sweep's bass may ring ahead of the next repeat, which the last lacks
 
     def cut(self, samples: Real) -> Real:
         """The rows of any signal on the recording's axis, all in one polarity and without their offset."""
@@ -40,6 +42,7 @@ class Stack:
         """(repeats, frames, bins). The frames that see the cut at either end are empty."""
         spectra = self.frames.spectra(self.rows)
         spectra[:, 0] = spectra[:, -2:] = 0
+        spectra[:, self.ahead // self.frames.hop :, : self.frames.edges[2]] = 0
         return spectra
 
     def pasted(self, changes: Real) -> Real:
@@ -68,6 +71,6 @@ def stack_of(scene: Scene, channel: int, samples: Real) -> Stack | None:
     if stop - first < 8 * frames.hop:
         return None
     signs = [scene.sign((at - start) // layout.period) for at in starts]
-    return Stack(
-        frames, samples, [at + first for at in starts], signs, stop - first, max(stop - first - layout.period, 0)
-    )
+    ahead = stop if scene.periodic else max(layout.period - round(_AHEAD_S * scene.rate), layout.length)
+    overlap = max(stop - first - layout.period, 0)
+    return Stack(frames, samples, [at + first for at in starts], signs, stop - first, overlap, ahead - first)
