@@ -45,7 +45,7 @@ class SteppedSine(Exponential):
     settle_s: Seconds = Field(default=0.1, description="How long it sounds before that. A room needs its decay time.")
     second_tone_hz: Positive | None = Field(default=None, description="Plays each tone again with this one.")
     spacing_hz: float | None = Field(default=None, ge=_NEAREST_HZ, description="Or with one this much higher.")
-    second_tone_db: float = Field(default=0.0, ge=-60, le=60, description="The second tone's level re the first.")
+    second_level_db: float = Field(default=0.0, ge=-60, le=60, description="The second tone's level re the first.")
 
     @model_validator(mode="after")
     def _check_tones(self) -> Self:
@@ -69,7 +69,7 @@ class SteppedSine(Exponential):
     @property
     def _steps(self) -> list[Step]:
         """Every single tone, and then the pairs, which have the same peak."""
-        settle, least_s, ratio = round(self.settle_s * self.rate), self.step_s, amplitude(self.second_tone_db)
+        settle, least_s, ratio = round(self.settle_s * self.rate), self.step_s, amplitude(self.second_level_db)
         steps = []
         for hz in self._tones_hz:
             analysed = max(_CYCLES, math.ceil(least_s * hz)) * self.repeats / hz * self.rate

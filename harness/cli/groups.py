@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound="Model")
 
 _METAVARS = {"hz": "HZ", "s": "SECONDS", "db": "DB"}
-_KEEP_THEIR_UNIT = ("second_tone_db",)  # --second-tone is its frequency
 _SWITCHES = ("--json", "--overwrite", "--no-", "--help", "-h")
 
 
@@ -47,7 +46,7 @@ class Group:
 
 def flag(key: str) -> str:
     """The option for a key, which drops its unit: fade_in_s is --fade-in."""
-    return "--" + (key if key in _KEEP_THEIR_UNIT else re.sub(r"_(hz|s|db)$", "", key)).replace("_", "-")
+    return "--" + re.sub(r"_(hz|s|db)$", "", key).replace("_", "-")
 
 
 def with_groups(command: Callable[..., Any], words: Sequence[str]) -> Callable[..., Any]:

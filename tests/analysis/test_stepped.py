@@ -37,7 +37,7 @@ def test_drift_is_not_taken_for_distortion_or_noise(ppm):
 
 
 @pytest.mark.parametrize(
-    ("pair", "ratio"), [({"spacing_hz": 170}, 1), ({"second_tone_hz": 7300, "second_tone_db": -12}, 10**-0.6)]
+    ("pair", "ratio"), [({"spacing_hz": 170}, 1), ({"second_tone_hz": 7300, "second_level_db": -12}, 10**-0.6)]
 )
 def test_intermodulation_matches_the_closed_form(pair, ratio):
     a, b = PEAK / (1 + ratio), PEAK * ratio / (1 + ratio)

@@ -48,9 +48,9 @@ def test_swapped_files_are_suspected(sweeprig):
 
 
 def test_the_second_tone_has_an_option_for_each_key(sweeprig):
-    words = "--rate 48000 --frequencies 60 --second-tone 7000 --second-tone-db -12 --duration 0.3 --gap 0.1"
+    words = "--rate 48000 --frequencies 60 --second-tone 7000 --second-level -12 --duration 0.3 --gap 0.1"
     method = sweeprig(f"measure stepped {words} --device sim:wire --out m --no-report --json").json["method"]
-    assert (method["second_tone_hz"], method["second_tone_db"]) == (7000, -12)
+    assert (method["second_tone_hz"], method["second_level_db"]) == (7000, -12)
 
 
 @pytest.mark.parametrize("key", ["gate", "band_db", "device"])
