@@ -7,6 +7,7 @@ FAULT is clean, drift, clicks, dropouts, variance, clipping, truncated or precis
 
 import argparse
 import time
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -110,11 +111,11 @@ def main():
         codes, *columns = zip(*(trial(options.fault, seed, Path(name), options) for seed in seeds), strict=True)
     base, plain, repaired, cost = map(np.array, columns)
     if options.fault == "clean":
+        found = Counter(code for each in codes for code in each)
         print(
-            f"clean: {sum(map(bool, codes))} of {len(codes)} have a finding; {(repaired - plain).max():.2f} dB worse;",
-            end=" ",
+            f"clean: {sum(map(bool, codes))} of {len(codes)} have a finding {dict(found)}; "
+            f"{(repaired - plain).max():.2f} dB worse; examine costs {np.median(cost):.1f} estimates"
         )
-        print(f"examine costs {np.median(cost):.1f} estimates")
         return
     costly, excess = plain - base > 3, repaired - base
     named, any_code = (

@@ -110,7 +110,8 @@ def _track(samples: Real, times: Real, weights: Real, frequency: float) -> tuple
 def _has_click(rest: Real, weights: Real, size: int) -> bool:
     """Whether a sudden sound outweighs the rest. Blocks hold a cycle or more, since a rattle comes again in each."""
     power, weight = (part[: len(rest) // size * size].reshape(-1, size).mean(axis=-1) for part in (rest**2, weights))
-    if len(power) < 4 or (top := int(np.argmax(power * weight))) < 2:  # an earlier step may still ring there
+    # An earlier step may still ring at the start, and a slow device's onset is late, so that the fade shows at the end.
+    if len(power) < 4 or not 2 <= (top := int(np.argmax(power * weight))) < len(power) * 7 // 8:
         return False
     usual = max(float(np.median(power)), float(np.median(power[: top - 1])))
     return bool(power[top] > _SUDDEN * usual and power @ weight > 2 * usual * weight.sum())

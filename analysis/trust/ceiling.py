@@ -11,7 +11,7 @@ _STEPS = 96  # of the envelope
 _LOWEST = 0.3  # of its peak
 _CLEAR = 40.0  # chi-square
 _FLAT = 0.13  # a third harmonic of a ninth makes the peak flat
-_CYCLES = 3  # beyond the limit, or any slow residue could pass for a harmonic
+_CYCLES = 3
 _GAIN = (0.6, 1.4)  # the third harmonic re that of a hard limit
 
 
@@ -51,16 +51,20 @@ def ceiling(linear: Real, distortion: Real, band: Band) -> tuple[int, float] | N
     fits = [
         (*fit(level * np.interp(sizes / level, *curve), sizes**3), level)
         for curve in (_third_harmonic(-1.0), _third_harmonic(-np.inf))
-        for level in np.arange(0.4, 1, 0.01)
+        for level in np.arange(0.4, 0.975, 0.01)
     ]
     fits = [each for each in fits if _GAIN[0] < each[1] < _GAIN[1]]
     if not fits or len(sizes) < 12:
         return None
     (by_limit, _, level), (by_curve, _) = min(fits), fit(sizes**3, sizes**5)
-    cycles = np.sum(turn[times][envelope > level * peak]) / (2 * np.pi)
-    if by_curve - by_limit < _CLEAR * max(scatter, by_limit / len(sizes)) or cycles < _CYCLES:
+    if by_curve - by_limit < _CLEAR * max(scatter, by_limit / len(sizes)):
         return None
-    return int(times[np.argmax(envelope > level * peak)]), float(level * peak)
+    # A slow residue can pass for the harmonic of a cycle or two, and any distortion for that of an even envelope.
+    beyond = envelope > level * peak
+    even = np.mean(envelope[beyond] > 0.98 * peak) > 0.5
+    if even or np.sum(turn[times][beyond]) < 2 * np.pi * _CYCLES:
+        return None
+    return int(times[beyond.argmax()]), float(level * peak)
 
 
 def _third_harmonic(lower: float) -> tuple[Real, Real]:

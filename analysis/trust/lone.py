@@ -41,9 +41,10 @@ def lone_clicks(scene: Scene, channel: int, samples: Real, span: range, *, muffl
     if not isinstance(model, float):  # what the model misses rises and falls with the music
         expected = frames.power(frames.spectra(model, window))
         missed = np.median(power / (expected + 1e-6 * expected.max() + 1e-300), axis=0).clip(max=1)
+        known[:, frames.edges_hz[1:] > max(scene.band_hz[1], frames.edges_hz[3])] = np.inf  # nothing is predicted there
         known += expected * (3 * missed + _bursts(scene, onset - first, model)[:, None])
     rising, done = power > _RISE * known, _MEMORY // 2
-    edges = [onset + n * layout.period + end for n in range(layout.count) for end in (0, layout.length)]
+    edges = [onset + n * layout.period + end for n in range(layout.count) for end in scene.edges]
     edges = [edges[0], edges[-1]] if scene.periodic else edges
     # The narrow bands overlap under this window, so noise may lift two of them by chance.
     clear = (rising @ frames.widths > _LOBE) | (np.sum(power > _RISE**2 * known, axis=-1) >= 2)

@@ -13,8 +13,9 @@ from ..division import linear_lags, one_channel
 from ..estimate import Band, Estimate
 from ..repetition import Repetition
 from ..transient import sounding
-from .frames import Frames, in_blocks
+from .frames import Frames, in_blocks, runs
 
+_PAUSE = 8  # frames
 _KEPT = 4  # predictions. Those of all channels would double the memory.
 
 
@@ -91,6 +92,14 @@ class Scene:
     def once(self) -> Real:
         """One repeat of the stimulus."""
         return self.played[self.layout.start :][: self.layout.length]
+
+    @cached_property
+    def edges(self) -> list[int]:
+        """Where one repeat starts, pauses, goes on and ends. Other programs put chirps around their sweeps."""
+        hop = self.frames.hop
+        peaks = in_blocks(np.abs(self.once), hop).max(axis=-1)
+        ends = [end * hop for run in runs(peaks > 1e-3 * peaks.max(), _PAUSE) for end in run]
+        return [0, *ends[1:-1], self.layout.length]
 
     @cached_property
     def tonal(self) -> bool:

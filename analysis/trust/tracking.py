@@ -60,9 +60,9 @@ def remaining(scene: Scene) -> Drift | None:
         return None
     channel = next(channel for channel in scene.heard if channel != scene.loopback)
     span = slice(max(scene.start, 0), scene.start + scene.layout.length)
-    late, information = Comparison(
-        scene.frames, scene.predicted(channel)[span], scene.samples[channel, span]
-    ).lateness()
+    if len(heard := scene.samples[channel, span]) < 4 * _PARTS * scene.frames.hop:
+        return None
+    late, information = Comparison(scene.frames, scene.predicted(channel)[span], heard).lateness()
     cuts = np.unique(np.arange(_PARTS) * len(late) // _PARTS)
     times = np.arange(len(late)) * float(scene.frames.hop)
     late, weights, times = (np.add.reduceat(part, cuts) for part in (late, information, information * times))

@@ -76,7 +76,7 @@ def variance_of(scene: Scene, stack: Stack, events: Sequence[Event]) -> Variance
     top = loud * (frames.edges_hz[1:] > scene.band_hz[1] / 2) * (frames.edges_hz[:-1] < scene.band_hz[1])
     lost = np.sum(top * (scatter - noise)) if scene.tonal else sizes[1] ** 2 * np.sum(top * frames.power(slope))
     loss_db = power_db(1 + max(float(lost), 0) * (count - 1) / count / (float(np.sum(top * signal)) + 1e-300))
-    matters = share > max(SMALLEST, 0.1 * _carried_over(scene)) and evidence > _HARMFUL * len(signal) * frames.top
+    matters = share > max(SMALLEST, _carried_over(scene)) and evidence > _HARMFUL * len(signal) * frames.top
     return Variance(power_db(share), loss_db, 20 * math.log10(1 + sizes[0]), sizes[1] / scene.rate, matters)
 
 
