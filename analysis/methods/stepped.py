@@ -131,7 +131,7 @@ class SteppedSine(Exponential):
         unheard = np.ma.getmaskarray(harmonics.values)[:, 0]
         if clicked:
             tones = ", ".join(f"{hz:.0f}" for hz in sorted(set(clicked)))
-            message = f"a click or other sudden noise fell in the tones of {tones} Hz, which have no THD+N. Keep the room quiet"
+            message = f"a sudden noise fell in the tones of {tones} Hz, which have no THD+N. Keep the room quiet"
             findings.append(Finding("impulsive_noise", message))
         if missed:
             findings.append(Finding("truncated", "the recording misses the first tones. Record from earlier"))

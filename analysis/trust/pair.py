@@ -13,6 +13,7 @@ from ..arrivals import peak_near
 from .frames import Frames, in_blocks
 
 EXACT = 1e-10  # of the signal's power: repeats that differ by less are the same
+TELLING = 100.0  # information that gives a shift to a tenth of a sample
 _MARGIN = 256
 _PARTS = 8
 _CLEAR = 7.0  # times its RMS, a correlation's peak is no chance
@@ -90,7 +91,7 @@ def shifts_between(frames: Frames, samples: Real, span: range, distance: int, si
         late, information = np.add.reduceat(late, cuts), np.add.reduceat(information, cuts)
         if information.sum() < 1:
             return None
-        known = information > 1e-6 * information.sum()
+        known = information > min(1e-6 * information.sum(), TELLING)
         parts = compress(starmap(range, pairwise([*(span.start + cuts * frames.hop), span.stop])), known)
         found = Shifts(shift + late[known] / information[known], information[known], tuple(parts))
         step = late.sum() / information.sum()

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.arrays import Real, excerpt
 from ...core.fourier import convolve
 from .frames import in_blocks, runs
-from .pair import Shifts, lag, shifted
+from .pair import TELLING, Shifts, lag, shifted
 
 _SEARCHES = 12
 _SWITCH = 8.0  # what a change of offset costs, in nepers of misfit summed over blocks
@@ -98,15 +98,15 @@ def stretches(
 
 def slight_step(shifts: Shifts) -> list[Stretch] | None:
     """A slip of a sample or two in the bass hides in a waveform's noise, and still shows in the shift of each part."""
-    known = np.flatnonzero(shifts.information > 100)
+    known = np.flatnonzero(shifts.information > TELLING)
     values, weights = shifts.values[known] - shifts.main, shifts.information[known]
     # The parts that follow it hold more treble, and are exact. A part that holds the slip itself fits neither side.
     later = 1 + max(np.flatnonzero(np.abs(values) > 0.02 + 5 / np.sqrt(weights)), default=-1)
     if not 0 < later < len(known) - 1:
         return None
-    offset = round(values[0])
+    offset = round(values[0])  # noise makes it read low
     earlier = int(np.argmin([*(np.abs(values[:later] - offset) < 0.35), False]))
-    if not offset or earlier < max(later - 1, 1) or abs(values[:earlier][weights[:earlier].argmax()] - offset) > 0.15:
+    if not offset or earlier < max(later - 1, 1):
         return None
     first, before, after, last = (shifts.parts[known[n]] for n in (0, earlier - 1, later, -1))
     return [Stretch(first.start, before.start + len(before) // 2, offset), Stretch(after.stop, last.stop, 0)]
