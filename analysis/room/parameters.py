@@ -20,6 +20,7 @@ from .lundeby import Decay, decay_of
 from .measures import LEAST_RANGE_DB, MEASURES, Band
 from .onset import find_onset, from_onset
 from .outside import joint_reach, stand_ins
+from .recording import why_no_response
 from .shortfall import band_endings
 from .uncertainty import INTERVALS
 
@@ -68,7 +69,7 @@ def room_parameters(
     """The parameters of ISO 3382-1 from an impulse response, with its noise handled by Lundeby's method.
 
     `band_hz` is where the response is valid. A band that does not lie within it, or that reaches into one of
-    `spoiled_hz`, is absent. An `Estimate` has both.
+    `spoiled_hz`, is absent. An `Estimate` has both. So is all of a channel that is plainly the recording of a stimulus.
     """
     if bands not in _PER_OCTAVE:
         raise unknown("kind of band", str(bands), _PER_OCTAVE)
@@ -82,7 +83,10 @@ def room_parameters(
     bank = filters(_PER_OCTAVE[bands], rate)
     onsets = [find_onset(samples, rate) for samples in response.samples]
     wanted = [_exclusion(band, band_hz, spoiled_hz) or band for band in bank]
-    rows = [_bands(*channel, rate, bank, wanted) for channel in zip(response.samples, onsets, strict=True)]
+    rows: list[Sequence[Band | str]] = [
+        [why] * len(bank) if (why := why_no_response(samples, rate)) else _bands(samples, onset, rate, bank, wanted)
+        for samples, onset in zip(response.samples, onsets, strict=True)
+    ]
     cells = {(c, b): band for c, row in enumerate(rows) for b, band in enumerate(row)}
     results = {name: [[_value(name, band) for band in row] for row in rows] for name in MEASURES}
     if response.channels == 2:

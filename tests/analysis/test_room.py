@@ -342,3 +342,52 @@ def test_a_decay_that_is_cut_off_far_above_the_noise_keeps_its_time(seed):
     samples = np.pad(decay(0.5, 0.45, seed), (0, RATE)) + 1e-5 * noise(1.45)
     times = analyse(samples).values["t20_s"][0, WIDE]
     assert times.filled(0) == pytest.approx(0.5, rel=0.15)  # a short decay scatters by 5 % at 1 kHz
+
+
+def sweep(seconds, first_hz, last_hz, method="log"):
+    return scipy_signal.chirp(np.arange(round(seconds * RATE)) / RATE, first_hz, seconds, last_hz, method)
+
+
+def band_limited(samples, *edges_hz):
+    return scipy_signal.sosfilt(scipy_signal.butter(4, edges_hz, "band", fs=RATE, output="sos"), samples)
+
+
+STIMULI = {
+    "sweep": sweep(1, 20, 11000),
+    "falling sweep": sweep(2, 11000, 20),
+    "linear sweep": sweep(2, 20, 11000, "linear"),
+    "subwoofer's sweep": sweep(3, 20, 300),
+    "noise": noise(2),
+}
+
+
+@pytest.mark.parametrize("rt60_s", [0.3, 2])
+@pytest.mark.parametrize("kind", STIMULI)
+def test_the_recording_of_a_stimulus_gives_no_value(kind, rt60_s):
+    heard = np.pad(scipy_signal.fftconvolve(STIMULI[kind], decay(rt60_s)), RATE // 2)
+    result = analyse(heard + 1e-3 * heard.std() * noise(len(heard) / RATE, 7))
+    assert not any(values.count() for values in result.values.values())
+    assert ("an MLS" if kind == "noise" else "a sweep") in result.reasons["t30_s", 0, 2]
+
+
+def with_harmonics(low_hz, high_hz):
+    """Late, after orders 2 to 8 of a sweep that rises by e in a second. The second has 20 %."""
+    samples = np.r_[np.zeros(3 * RATE), band_limited(decay(), low_hz, high_hz)]
+    for order in range(2, 9):
+        at = round((3 - np.log(order)) * RATE)
+        samples[at : at + 2 * RATE] += 0.4 / order * band_limited(decay(seed=order), order * low_hz, order * high_hz)
+    return samples
+
+
+RESPONSES = {
+    "distant, in a cathedral": decay(10, 8) * (1 - np.exp(-np.arange(8 * RATE) / RATE / 0.3)),
+    "weak and faded": faded(np.r_[noise(2), 3 * decay(0.3) + noise(2, 1)], 0.4),
+    "cut early": np.pad(decay(8, 1.5), RATE),
+    "a distorting subwoofer": with_harmonics(20, 120),
+    "a distorting midrange": with_harmonics(300, 1400),
+}
+
+
+@pytest.mark.parametrize("kind", RESPONSES)
+def test_a_poor_response_is_not_taken_for_a_recording(kind):
+    assert not any("no impulse response" in why for why in analyse(RESPONSES[kind]).reasons.values())

@@ -1,5 +1,7 @@
 """Recordings by Jaakko Pasanen (Impulcifer) and Jeff Davis (chirplab). The references come from plain division."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import soundfile
@@ -52,3 +54,13 @@ def test_a_real_microphone_curve_is_subtracted(sweeprig, data):
     miss_db = raw_db - corrected_db - np.interp(hz, *np.loadtxt(curve, skiprows=2).T)
     # The filter is cut to the response's length, which shows in the room's deepest dips.
     assert np.percentile(np.abs(miss_db[(hz > 40) & (hz < 16000)]), 99) < 0.01
+
+
+def test_room_refuses_every_recording_and_no_response(sweeprig, data):
+    recordings, responses = [*data.glob("sweeps/*.wav")], [*data.glob("rooms/*.wav"), *data.glob("curves/*-impulse.*")]
+    assert min(len(recordings), len(responses)) >= 5
+    for path in recordings:
+        answer = sweeprig("room", path, "--out", "o", "--no-report")
+        assert (answer.status, "sweeprig analyze" in answer.err, Path("o").exists()) == (2, True, False), path
+    for path in responses:
+        assert sweeprig("room", path, "--out", "o", "--no-report", "--overwrite").status == 0, path
