@@ -1,5 +1,6 @@
 """What a user's own method and metric are made from."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -63,15 +64,22 @@ class CustomMethod(Method):
                 raise InputError("its waveform is silent")
         return np.pad(samples, (0, self._gap))
 
+    def _answer(self, recording: Real, stimulus: Real) -> ArrayLike | Signal | Estimate:
+        """A method may change what it gets, and fill the same array in every call."""
+        answer = self.response(recording, stimulus.copy())
+        if isinstance(answer, Signal | Estimate):
+            return copy.deepcopy(answer)
+        return np.array(answer, subok=True) if np.ndim(answer) else answer
+
     def _estimate(self, capture: Capture) -> Estimate:
         played = capture.played.samples[0]
         with guarded(self.kind):
-            answers = [self.response(row, played.copy()) for row in from_time_zero(capture.recording, capture.played)]
+            answers = [self._answer(row, played) for row in from_time_zero(capture.recording, capture.played)]
             estimate = as_estimate(answers, capture, self._band_hz)
             estimate = replace(estimate, findings=(*estimate.findings, *full_scale_clipping(capture)))
             if isinstance(answers[0], Estimate) or estimate.band_hz is None:
                 return estimate
-            wire = as_estimate([self.response(played.copy(), played.copy())], capture, self._band_hz).response
+            wire = as_estimate([self._answer(played.copy(), played)], capture, self._band_hz).response
         if band_hz := valid_band(wire.samples[0], round(wire.start_s * self.rate), self.rate, self._band_hz):
             return replace(estimate, band_hz=band_hz)
         return replace(estimate, notes=("The method reads a wire within 0.5 % in no band, so no curve is that exact.",))
