@@ -1,5 +1,6 @@
 """The 95 % intervals as tables. Each has rows of the file whose values it bounds."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -46,10 +47,15 @@ def harmonics_intervals(estimate: Estimate) -> Table:
     return tabulate({"frequency_hz": estimate.harmonics.frequencies_hz}, columns)
 
 
+def end_name(name: str, side: str) -> str:
+    """The column for one end of a parameter's interval. The unit stays last: edt_low_s, but d50_low."""
+    return re.sub(r"(_s|_db)?$", rf"_{side}\1", name, count=1)
+
+
 def room_intervals(room: RoomParameters) -> Table:
-    """edt_s_low, edt_s_high and so on."""
+    """edt_low_s, edt_high_s and so on."""
     columns = {
-        f"{name}_{side}": end
+        end_name(name, side): end
         for name, ends in room.intervals.items()
         for side, end in zip(("low", "high"), ends, strict=True)
     }

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from ..interval_tables import end_name
 from ..summary import ROOM_COLUMNS
 from ..table import Table
 from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_above, legend_beside, styled
@@ -36,7 +37,7 @@ def room_figure(room: Table, decays: Table, truth: Table, intervals: Table) -> s
                     room["band_hz"], room[name], "o-", color=colour, ms=4, label=ROOM_COLUMNS[name][0].split(" (")[0]
                 )
                 if intervals:
-                    low, high = intervals[f"{name}_low"], intervals[f"{name}_high"]
+                    low, high = intervals[end_name(name, "low")], intervals[end_name(name, "high")]
                     shade(axes, room["band_hz"], low, high, colour)
                     axes.vlines(room["band_hz"], low, high, color=colour, lw=0.8)
                 if truth:

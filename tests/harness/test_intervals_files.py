@@ -48,6 +48,6 @@ def test_room_puts_each_interval_under_its_own_value(sweeprig):
     write_audio("ir.wav", Signal(taps + 2e-5 * np.random.default_rng(0).standard_normal(len(taps)), 16000))
     result = sweeprig("room ir.wav --out out --json").json
     room, ends = read_columns("out/room.csv"), read_columns("out/room-intervals.csv")
-    value, low, high = room["c80_db"][4], ends["c80_db_low"][4], ends["c80_db_high"][4]
+    value, low, high = room["c80_db"][4], ends["c80_low_db"][4], ends["c80_high_db"][4]
     assert low < value < high == pytest.approx(result["intervals"]["c80_db"][1][0][4])
     assert f'{value:.1f}<br><small class="quiet">{low:.2f} to {high:.2f}' in Path("out/report.html").read_text()
