@@ -12,6 +12,7 @@ from . import tabulation
 from .curve_files import fine_frequencies, write_curves
 from .folder import IR, RAW_CAPTURE, RAW_STIMULUS, ResultFolder
 from .interval_tables import harmonics_intervals, room_intervals, write_response_intervals
+from .origins import with_inputs_named
 from .plan import Analysis, Plan
 from .results import Gate, KernelLimits, Measurement, Origin, ScoredAgainst, StimulusFacts
 from .scores import scores_of, scoring_band
@@ -86,18 +87,19 @@ def store(
             band_hz=band_hz,
             **vars(scores_of(analysis, [group for group, there in wanted.items() if there], band_hz, tail_s)),
         )
-    return Measurement(
+    origins = tuple(
+        Origin(output=output, input=number, position=position)
+        for position in range(1, plan.turns.positions + 1)
+        for output in plan.turns.outputs
+        for number in analysis.inputs
+    )
+    result = Measurement(
         method=describe(plan.method) if plan.method else None,
         rate=played.rate,
         channels=estimate.response.channels,
         ir_start_s=estimate.response.start_s,
         **{key: getattr(estimate, key) for key in _FROM_ESTIMATE + _DIAGNOSIS},
-        origins=tuple(
-            Origin(output=output, input=number, position=position)
-            for position in range(1, plan.turns.positions + 1)
-            for output in plan.turns.outputs
-            for number in analysis.inputs
-        ),
+        origins=origins,
         stimulus=stimulus,
         analysis=options.model_dump(mode="json", exclude_defaults=True),
         gate=Gate(gate_s=gated.gate_s, lowest_hz=gated.lowest_hz, splice_hz=measured.splice_hz) if gated else None,
@@ -113,6 +115,7 @@ def store(
         ),
         **facts,
     )
+    return with_inputs_named(result, analysis.reference)
 
 
 def _tables(analysis: Analysis) -> dict[str, Table]:
@@ -154,9 +157,7 @@ def _curve_notes(analysis: Analysis) -> list[str]:
     notes = [f"The response of channel {n} is mostly noise from {where}." for n, where in list(noisy.items())[:_NAMED]]
     notes += [f"So is a part of {len(noisy) - _NAMED} more. See their FRD files."] * (len(noisy) > _NAMED)
     if analysis.plan.method is None and estimate.band_hz and not estimate.harmonics and not estimate.notes:
-        notes.append(
-            "There are no harmonics: they need a rising exponential sweep, with a gap between any repeats."
-        )
+        notes.append("There are no harmonics: they need a rising exponential sweep, with a gap between any repeats.")
     return notes
 
 

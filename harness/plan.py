@@ -64,13 +64,13 @@ class Analysis:
 
     def __init__(self, plan: Plan, capture: Capture, device: Device | None = None) -> None:
         self.plan, self.capture = plan, plan.turns.fold(capture)
-        self.inputs, self._reference = plan.inputs.numbers(capture)
+        self.inputs, self.reference = plan.inputs.numbers(capture)
         raw, repaired = plan.estimate(self.capture)
         self._raw = without_dropped_harmonics(raw)
         self._repaired = repaired if "kernels" in (plan.processor.options.export or ()) else None  # it is large
         if plan.top_hz:
             self._raw = limited(self._raw, plan.top_hz)
-        estimate = plan.processor.corrected(self._raw, self.inputs, self._reference, card=True)
+        estimate = plan.processor.corrected(self._raw, self.inputs, self.reference, card=True)
         self.measured = Processed(estimate, plan.processor, list(estimate.notes))
         self._truths: list[Truth] = []
         if truth := getattr(device, "truth", None):
@@ -135,7 +135,7 @@ class Analysis:
     def _like_measured(self, truth: Estimate) -> Estimate:
         """The truth against a reference has no skew, and nothing that a loopback would show."""
         truth = replace(truth, band_hz=self._raw.band_hz, referenced=self._raw.referenced)
-        return self.plan.processor.corrected(truth, self.inputs, self._reference, card=not truth.referenced)
+        return self.plan.processor.corrected(truth, self.inputs, self.reference, card=not truth.referenced)
 
 
 def linear_truth(truth: "Truth", stimulus: Signal, tone_db: float | None) -> Signal:

@@ -70,6 +70,7 @@ class LevelCheck:
         capture = device.play_record(turns.spread(sweep.stimulus()))
         inputs, reference = plan.inputs.numbers(capture)
         self._inputs = [*inputs, *filter(None, [reference])]
+        self._divisor = reference if method.against == "reference" else None
         capture = replace(with_reference_channel(capture) if reference else capture, findings=())
         self._peaks = np.abs(capture.recording.samples).max(axis=-1)
         estimate = sweep.estimate(turns.fold(capture))
@@ -81,7 +82,7 @@ class LevelCheck:
             row[loud[-1] + margin if len(loud) else 0 :] = 0
 
     def advice(self, stimulus: Signal) -> list[str]:
-        """What to turn up or down. A stimulus that would clip an input is refused."""
+        """What to turn up or down. A stimulus that would clip an input is refused, as is a silent reference."""
         lines = []
         peaks = np.array([np.abs(convolve(stimulus.samples[0], row)).max() for row in self._responses])
         for number, peak, quiet in zip(
@@ -97,6 +98,11 @@ class LevelCheck:
                 )
             if peak_db > _CLIPS_DB:
                 raise InputError(f"{expected}, and clip. Turn {change}, or add --no-level-check")
+            if not peak and number == self._divisor:
+                raise InputError(
+                    f"input {number}, the reference, heard nothing in the level check. Wire it to an output that plays "
+                    "(--copy-outputs adds one) and turn its gain up, or leave --reference out, or add --no-level-check"
+                )
             if not peak:
                 lines.append(f"Level check: input {number} heard nothing. Check the wiring, and turn its gain up.")
             elif _LOW_DB <= peak_db <= _HIGH_DB:

@@ -113,3 +113,14 @@ def test_a_spoiled_capture_is_retaken_a_bounded_number_of_times(sweeprig, fake_s
     assert (result["retakes"], [finding["code"] for finding in result["findings"]]) == (retakes, codes)
     assert f"retaken {retakes} time" in result["notes"][0]
     assert len(list(Path("m").glob("spoiled-*.wav"))) == retakes
+
+
+def test_an_unwired_reference_stops_at_the_level_check(sweeprig, fake_sd):
+    answer = sweeprig(FAKE, "--reference", 2)
+    assert (answer.status, "input 2, the reference, heard" in answer.err, Path("m").exists()) == (2, True, False)
+    assert sum(bool(stream.blocks) for stream in fake_sd.streams) == 1
+    assert sweeprig(FAKE, "--reference", 2, "--against", "stimulus").status == 0
+
+
+def test_a_silent_input_is_named(sweeprig, fake_sd):
+    assert "channel 1 (input 2)" in sweeprig(FAKE, "--inputs", 2).json["findings"][0]["message"]
