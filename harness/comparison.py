@@ -49,6 +49,7 @@ def store_comparison(
     ]
     return Comparison(
         sources=(str(paths[0]), str(paths[1])),
+        channel=channel,
         band_hz=(float(at_hz[0]), float(at_hz[-1])),
         smoothing=smoothing,
         largest_db=float(change_db[worst]),

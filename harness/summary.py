@@ -55,6 +55,7 @@ def comparison_facts(result: Comparison) -> list[tuple[str, str]]:
     smoothed = f", smoothed over 1/{result.smoothing:g} octave" if result.smoothing else ""
     return [
         *zip("AB", result.sources, strict=True),
+        ("Channel", str(result.channel)),
         ("Band", band_text(result.band_hz) + smoothed),
         ("Largest difference", f"{result.largest_db:+z.2f} dB at {hz_text(result.largest_at_hz)}"),
         ("Mean difference", f"{result.mean_db:+z.2f} dB"),

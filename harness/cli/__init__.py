@@ -4,6 +4,7 @@ import atexit
 import gc
 import sys
 from collections.abc import Callable, Sequence
+from typing import Annotated
 
 import typer
 
@@ -69,12 +70,29 @@ def _application(words: Sequence[str]) -> typer.Typer:
         rich_markup_mode="rich" if chosen in _COMMANDS else None,  # rich takes longer to import than all the rest
         context_settings={"help_option_names": ["-h", "--help"]},
     )
+    application.callback()(_options)
     for name, command in _COMMANDS.items():
         summary = (command.__doc__ or "").partition("\n")[0].partition(". ")[0].removesuffix(".")
         application.command(name, short_help=f"{summary}.")(
             with_groups(command, words) if name == chosen else lambda: None
         )
     return application
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version  # slow to import
+
+        print(f"sweeprig {version('sweeprig')}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Those that come before a command."""
 
 
 def _fail(message: str, status: int) -> int:

@@ -53,6 +53,7 @@ def qualify(
     """Check a card whose outputs are wired to its inputs. It plays loud tones: disconnect all loudspeakers."""
     from ...analysis import checkout
     from ...analysis.checkout.procedure import STEPS
+    from ...core.files import FORMAT
     from ..devices import DeviceOptions, open_device
     from .terminal import progress
 
@@ -63,7 +64,7 @@ def qualify(
         ceiling_db = getattr(opened, "ceiling_db", given.ceiling_db)
         result = checkout.qualify(opened, inputs=heard, ceiling_db=ceiling_db, progress=step)
     if as_json:
-        print(json.dumps({"format": 1, "device": device, **asdict(result)}, indent=2))
+        print(json.dumps({"format": FORMAT, "device": device, **asdict(result)}, indent=2))
     else:
         _show(result)
 

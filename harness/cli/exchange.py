@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from .files import check_output
-from .options import AsJson, NoReport, OutFolder, Overwrite
+from .options import AsJson, Edges, NoReport, OutFolder, Overwrite, band_option
 
 _SOURCE = "A result folder, an impulse response or a curve."
 Channel = Annotated[int, Option(min=1, metavar="N", help="Which channel of a response gives the curve.")]
@@ -17,7 +17,7 @@ def compare(
     second: Annotated[Path, Argument(metavar="B", help="Another, from which A is subtracted.", show_default=False)],
     out: OutFolder,
     channel: Channel = 1,
-    band: Annotated[tuple[float, float] | None, Option(metavar="F1 F2", help="The band to compare, in Hz.")] = None,
+    band: Annotated[Edges, band_option("The band to compare, in Hz.")] = None,
     smoothing: Annotated[float | None, Option(min=1, max=96, metavar="N", help="Smooth over 1/N octave first.")] = None,
     overwrite: Overwrite = False,
     no_report: NoReport = False,

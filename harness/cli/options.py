@@ -12,13 +12,21 @@ RigName = Annotated[str, Argument(metavar="RIG", help="A built-in rig, or a TOML
 OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The result folder.", show_default=False)]
 OutFile = Annotated[Path, Option("--output", "-o", metavar="FILE.wav", help="The file to write.", show_default=False)]
 Seed = Annotated[int, Option(min=0, metavar="N", help="The seed of all that is random.")]
-Band = Annotated[tuple[float, float] | None, Option(metavar="F1 F2", help="The band to score, in Hz.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
 NoReport = Annotated[bool, Option("--no-report", help="Skip the HTML report.")]
 AsJson = Annotated[bool, Option("--json", help="Print the result as JSON, for scripts.")]
 DeviceSpec = Annotated[
     str, Option("--device", metavar="SPEC", help="sim:RIG for a virtual rig, or hw:NAME for a soundcard.")
 ]
+
+
+def band_option(text: str) -> Any:
+    """--band, with what the command does with it."""
+    return Option(metavar="F1 F2", help=text)
+
+
+Edges = tuple[float, float] | None
+Band = Annotated[Edges, band_option("The band to score, in Hz.")]
 
 StimulusFlags = Annotated[dict[str, Any], Group("Stimulus options", "...analysis.methods:METHODS")]
 TurnFlags = Annotated[dict[str, Any], Group("Outputs", "...analysis.turns:Turns")]

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from .options import AsJson, Band, NoReport, OutFolder, Overwrite, Seed
+from .options import AsJson, Band, Edges, NoReport, OutFolder, Overwrite, Seed, band_option
 
 
 def room(
@@ -14,10 +14,7 @@ def room(
     ],
     out: OutFolder,
     bands: Annotated[Literal["octave", "third"], Option(case_sensitive=False, help="The bands' width.")] = "octave",
-    band: Annotated[
-        tuple[float, float] | None,
-        Option(metavar="F1 F2", help="Where the response is valid. That of a result folder is known."),
-    ] = None,
+    band: Annotated[Edges, band_option("Where the response is valid. That of a result folder is known.")] = None,
     overwrite: Overwrite = False,
     no_report: NoReport = False,
     as_json: AsJson = False,

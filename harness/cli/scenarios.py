@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from .groups import build, flag
+from .groups import build, flag, refuse_file_name
 from .listing import show_groups, stored_catalogue
 from .options import AnalysisFlags, AsJson, DeviceFlags, NoReport, Overwrite, TakeFlags, TurnFlags
 
@@ -105,6 +105,7 @@ def list_(
     if wanted in files and name.lower() not in METHODS:  # silence-sweep is both
         sys.stdout.write(files[wanted].read_text(encoding="utf-8"))
     else:
+        refuse_file_name(name)
         show_groups(keys_of(name), as_json=as_json)
 
 

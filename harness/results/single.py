@@ -92,6 +92,7 @@ class Comparison(Result):
 
     kind: Literal["comparison"] = "comparison"
     sources: tuple[str, str]
+    channel: int
     band_hz: tuple[float, float]
     smoothing: float | None
     largest_db: float

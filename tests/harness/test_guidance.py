@@ -1,6 +1,7 @@
 """What the commands say where a first try would mislead."""
 
 import json
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -87,3 +88,35 @@ def test_a_curve_says_which_channel_it_is(sweeprig):
     assert sweeprig("compare one.wav two.wav --out c --no-report").out.count("this is channel 1") == 1
     assert sweeprig("compare one.wav two.wav --out d --no-report --json").json["rms_db"] == pytest.approx(0, abs=1e-6)
     assert sweeprig("convert two.wav --channel 2 -o second.wav").status == 2
+    assert sweeprig("compare two.wav two.wav --channel 2 --out e --no-report --json").json["channel"] == 2
+
+
+def test_room_sends_a_recording_to_analyze(sweeprig):
+    sweeprig("measure ess --rate 16000 --duration 1 --device sim:wire --out m --no-report")
+    answer = sweeprig("room m/capture.wav --out r")
+    assert (answer.status, "sweeprig analyze" in answer.err, Path("r").exists()) == (2, True, False)
+
+
+@pytest.mark.parametrize(("inputs", "named"), [("2", "channel 1 (input 2) holds"), ("1,2", "channel 2 holds")])
+def test_a_finding_names_the_input_that_its_channel_is(sweeprig, inputs, named):
+    sweeprig(f"generate ess {SHORT} -o s.wav")
+    soundfile.write("r.wav", np.outer(soundfile.read("s.wav")[0], [1, 0]), 16000, "FLOAT")
+    (finding,) = sweeprig(f"analyze r.wav --stimulus s.wav --inputs {inputs} --out m --no-report --json").json[
+        "findings"
+    ]
+    assert named in finding["message"]
+
+
+@pytest.mark.parametrize("file", ["mine.py", "./mine.py", "lib/mine.py"])
+@pytest.mark.parametrize("words", ["measure {} --rate 16000 --device sim:wire --out m", "list {}"])
+def test_a_plugin_named_by_its_file_is_told_what_to_type(sweeprig, words, file):
+    Path("lib").mkdir()
+    Path(file).write_text("class Click: pass")
+    answer = sweeprig(words.format(f"{file}:Click"))
+    assert (answer.status, "no .py: mine:Click" in answer.err) == (2, True)
+    assert ("the folder lib" in answer.err) == file.startswith("lib")
+
+
+def test_version(sweeprig):
+    answer = sweeprig("--version")
+    assert (answer.status, answer.out) == (0, f"sweeprig {version('sweeprig')}\n")
