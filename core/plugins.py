@@ -75,6 +75,8 @@ def installed(role: Role) -> Mapping[str, list[str]]:
 
 def find(role: Role, name: str, folder: Path | None) -> Plugin | None:
     """The plugin of this name, if there is one. With no `folder`, only an entry point counts."""
+    if folder is not None:
+        refuse_file_name(name, folder)
     if folder is not None and is_reference(name):
         target, files = name, module_files(folder, name.partition(":")[0])
         sources = Sources(str(folder.absolute()), files) if files else None
@@ -93,6 +95,14 @@ def find(role: Role, name: str, folder: Path | None) -> Plugin | None:
         raise InputError(f"the {role} {name!r} cannot be loaded: {error}{remedy}") from error
     digest = digest_of(sources.files) if sources else _installed_digest(module, tuple(sys.path))
     return Plugin(name, target, digest, sources)
+
+
+def refuse_file_name(name: str, folder: Path) -> None:
+    """A plugin is named by its module, and mine.py:Click is a likely first try."""
+    file, colon, member = name.rpartition(":") if ".py:" in name else (name, ":", "NAME")
+    if file.endswith(".py") and (path := folder / file).is_file():
+        where = f", from the folder {path.parent}" * (path.parent.resolve() != folder.resolve())
+        raise InputError(f"{name!r} names a file. Name its module, with no .py: {path.stem}{colon}{member}{where}")
 
 
 def choose_model(

@@ -102,22 +102,11 @@ def build_method(name: str, options: dict[str, Any], seed: int) -> "Method":
     return build(kind, options | ({"seed": seed} if "seed" in kind.model_fields else {}))
 
 
-def refuse_file_name(name: str) -> None:
-    """A plugin is named by its module, and mine.py:Click is a likely first try."""
-    file, colon, member = name.rpartition(":") if ".py:" in name else (name, ":", "NAME")
-    if file.endswith(".py") and (path := Path(file)).is_file():
-        from ...core import InputError
-
-        where = f", from the folder {path.parent}" * (path.parent.resolve() != Path.cwd().resolve())
-        raise InputError(f"{name!r} names a file. Name its module, with no .py: {path.stem}{colon}{member}{where}")
-
-
 def _method_class(name: str) -> type["Method"]:
     from ...analysis import Method
     from ...analysis.methods import METHODS
     from ...core.plugins import choose_model
 
-    refuse_file_name(name)
     return choose_model("method", name, METHODS, Method, Path())
 
 

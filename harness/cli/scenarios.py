@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from .groups import build, flag, refuse_file_name
+from .groups import build, flag
 from .listing import show_groups, stored_catalogue
 from .options import AnalysisFlags, AsJson, DeviceFlags, NoReport, Overwrite, TakeFlags, TurnFlags
 
@@ -99,13 +99,14 @@ def list_(
         return
     from ...analysis.methods import METHODS
     from ...core.builtin import built_in
+    from ...core.plugins import refuse_file_name
     from ..catalogue import keys_of
 
     files, wanted = built_in("rig") | built_in("scenario"), name.lower().removesuffix(".toml")
     if wanted in files and name.lower() not in METHODS:  # silence-sweep is both
         sys.stdout.write(files[wanted].read_text(encoding="utf-8"))
     else:
-        refuse_file_name(name)
+        refuse_file_name(name, Path())
         show_groups(keys_of(name), as_json=as_json)
 
 
