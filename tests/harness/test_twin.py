@@ -140,7 +140,7 @@ def test_bad_input_is_refused(sweeprig):
     write_audio("silence.wav", Signal(np.zeros(2 * RATE), RATE))
     sweeprig("analyze silence.wav --stimulus in.wav --no-report --out silent")
     sweeprig("analyze in.wav --stimulus in.wav --no-report --out pruned")
-    sweeprig("room in.wav --no-report --out room")
+    sweeprig("room pruned --no-report --out room")
     Path("pruned/capture.wav").unlink()
     for words, complaint in {
         "nowhere -o t.toml": "no such file",
