@@ -68,10 +68,8 @@ def stack_of(scene: Scene, channel: int, samples: Real) -> Stack | None:
     if not scene.periodic:  # what the recording's start has cut from the front is taken from the back
         stop = max(stop, min(first + layout.period + 2 * BLOCK * frames.hop, layout.period - lead // 5))
     if not scene.periodic and layout.period - layout.length < (spare := round(_LEAD_S * scene.rate)):
-        first, stop = (
-            max(spare, -starts[0]),
-            layout.period - spare,
-        )  # with no gap, the outer repeats differ at their ends
+        # With no gap, the outer repeats differ from the others at their ends.
+        first, stop = max(spare, -starts[0]), layout.period - spare
     stop = min(stop, len(samples) - starts[-1])
     if stop - first < 8 * frames.hop:
         return None
