@@ -2,32 +2,26 @@
 
 from .calibration import Calibration
 from .corrections import correct
-from .custom import CustomMethod, custom_metric
+from .deconvolution.inverse import deconvolve
+from .diagnosis import examine
 from .distortion.hammerstein import HammersteinModel
-from .division import deconvolve
-from .estimate import Estimate
-from .foreign import estimate_response
+from .estimate import Curves, Estimate, Harmonics
 from .intervals import harmonics_interval, response_interval
-from .loudspeaker.envelope import energy_time_curve
-from .loudspeaker.gating import Gated, gate, reflection_free_s
-from .loudspeaker.near_field import splice
+from .loudspeaker.gating import Gated, gate, reflection_free_s, splice
 from .loudspeaker.spectra import group_delay_s, smoothed_response
-from .loudspeaker.waterfall import TimeFrequency, spectral_decay, spectrogram
-from .method import Method
-from .methods.ess import ExponentialSweep
-from .methods.irs import InverseRepeatedSequence
-from .methods.linear import LinearSweep
-from .methods.mls import Mls
+from .loudspeaker.time_frequency import TimeFrequency, energy_time_curve, spectral_decay, spectrogram
+from .methods.arbitrary import estimate_response
+from .methods.base import Method
+from .methods.custom import CustomMethod, custom_metric
+from .methods.mls import InverseRepeatedSequence, Mls
+from .methods.multisine import Multisine
 from .methods.noise import NoiseAnalyser
-from .methods.rpms import Multisine
-from .methods.silence import SilenceSweep
-from .methods.sss import SynchronizedSweep
+from .methods.silence_sweep import SilenceSweep
 from .methods.stepped import SteppedSine
+from .methods.sweeps import ExponentialSweep, LinearSweep, SynchronizedSweep
+from .methods.turns import Turns
 from .room import RoomParameters, room_parameters
 from .scoring import Scores, score
-from .tables import Curves, Harmonics
-from .trust import examine
-from .turns import Turns
 
 __all__ = [
     "Calibration",

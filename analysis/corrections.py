@@ -10,10 +10,9 @@ from scipy import fft
 from ..core import Curve, InputError, Signal
 from ..core.arrays import Complex, Real, magnitude_db
 from ..core.fourier import fast_length, frequency_response
-from .assemble import times_of
-from .estimate import Estimate
-from .reference import divided
-from .tables import Curves, Masked, masked
+from .deconvolution.reference import divided
+from .deconvolution.windowing import times_of
+from .estimate import Curves, Estimate, Masked, masked
 
 T = TypeVar("T")
 Gains = Callable[[Real], Complex]  # at any frequencies, for each channel

@@ -1,20 +1,139 @@
-"""How far an estimate is from the truth."""
+"""Scores of what is derived from a response: its harmonics and its room parameters.
+
+How far an estimate is from the truth.
+
+The metrics, declared before any run. For each of them, lower is better.
+"""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import Literal
 
 import numpy as np
 from scipy import fft
 
 from ..core import InputError, Signal
-from ..core.arrays import Complex, Real, excerpt, magnitude_db, power_db, ramp
+from ..core.arrays import Band, Complex, Real, excerpt, magnitude_db, power_db, ramp
 from ..core.fourier import fast_length
 from ..core.model import require_below_nyquist
 from ..core.signal import require_same_rate
-from .arrivals import interpolated_peak
-from .bands import in_bands
-from .estimate import Band, Estimate
-from .metrics import METRICS, OCTAVES_HZ, names_in
+from .dsp.bands import in_bands
+from .dsp.peaks import interpolated_peak
+from .estimate import Estimate, Harmonics
+from .room import RoomParameters
+
+Group = Literal["response", "harmonics", "room", "gated", "drift", "repeatability", "agreement"]
+
+_FLOORS = {"dB": 0.02, "°": 0.2, "s": 2e-7, "%": 0.5, "ppm": 0.01}
+
+ORDERS = range(2, 10)
+OCTAVES_HZ = {63: 62.5, **{centre: float(centre) for centre in (125, 250, 500, 1000, 2000, 4000, 8000, 16000)}}
+
+
+@dataclass(frozen=True)
+class Metric:
+    """What a score means.
+
+    A `ratio` is an error as a level, of which 20 dB less is a tenth, and not an error of a level. An `extreme` is the
+    largest of many values.
+    """
+
+    label: str
+    unit: str
+    meaning: str
+    _: KW_ONLY
+    needs_truth: bool = True
+    group: Group = "response"
+    ratio: bool = False
+    extreme: bool = False
+
+    @property
+    def floor(self) -> float:
+        """The least change that matters."""
+        return 0.5 if self.ratio else _FLOORS[self.unit]
+
+
+_ratio = partial(Metric, ratio=True)
+_largest = partial(Metric, extreme=True)
+_noise = partial(Metric, ratio=True, needs_truth=False)
+
+METRICS = {
+    "complex_error_db": _ratio(
+        "Complex error", "dB", "The difference from the truth in level and phase: -20 dB is 10 %, and -40 dB is 1 %."
+    ),
+    "aligned_error_db": _ratio("Aligned error", "dB", "The complex error after one delay is fitted. Gain is not."),
+    "magnitude_error_db": _largest("Worst magnitude error", "dB", "The largest at any frequency in the band."),
+    "phase_error_deg": _largest("Worst phase error", "°", "The largest at any frequency in the band."),
+    "delay_error_s": Metric("Delay error", "s", "How far the peak lies from the truth's peak in the same band."),
+    "tail_rms_db": _noise("Tail RMS", "dB", "The noise after the response has died away, re its peak."),
+    "tail_peak_db": _noise("Tail peak", "dB", "The largest spike in that tail, re the response's peak.", extreme=True),
+    **{
+        f"tail_{kind.lower()}_{centre}hz_db": _noise(
+            f"Tail {kind} {centre} Hz",
+            "dB",
+            f"The tail's {kind} in the {centre} Hz octave, re its own peak.",
+            extreme=extreme,
+        )
+        for kind, extreme in (("RMS", False), ("peak", True))
+        for centre in OCTAVES_HZ
+    },
+    "drift_error_ppm": Metric("Drift error", "ppm", "How far the estimated drift lies from the truth.", group="drift"),
+    "repeatability_db": _noise(
+        "Repeatability", "dB", "The aligned error between two captures in a row.", group="repeatability"
+    ),
+    "agreement_db": _noise(
+        "Agreement", "dB", "The aligned error against the scenario's first other method.", group="agreement"
+    ),
+    "thd_db": _noise(
+        "Highest THD or its floor",
+        "dB",
+        "In the band. An order that is lost in noise counts at its floor.",
+        group="harmonics",
+        extreme=True,
+    ),
+    "thd_error_db": _largest(
+        "Worst THD error", "dB", "The largest error of the THD that is reported.", group="harmonics"
+    ),
+    **{
+        f"h{n}_error_db": _ratio(
+            f"H{n} complex error",
+            "dB",
+            f"The complex error of order {n}. Where it was missed it counts as 0.",
+            group="harmonics",
+        )
+        for n in ORDERS
+    },
+    **{
+        f"h{n}_{name}": _largest(
+            f"H{n} worst {label} error",
+            unit,
+            f"The largest error of {what} where order {n} is reported.",
+            group="harmonics",
+        )
+        for name, label, unit, what in (
+            ("magnitude_error_db", "magnitude", "dB", "level"),
+            ("phase_error_deg", "phase", "°", "phase"),
+        )
+        for n in ORDERS
+    },
+    **{
+        f"{name.lower()}_error_{key}": _largest(
+            f"{name} error", unit, f"The largest error of {name} in any octave within the band.", group="room"
+        )
+        for names, key, unit in ((("EDT", "T20", "T30"), "percent", "%"), (("C50", "C80"), "db", "dB"))
+        for name in names
+    },
+    "gated_error_db": _ratio(
+        "Gated error", "dB", "The complex error after the same gate on both, where that is valid.", group="gated"
+    ),
+}
+
+
+def names_in(group: Group) -> list[str]:
+    """The metrics that are found together."""
+    return [name for name, metric in METRICS.items() if metric.group == group]
+
 
 NO_TRUTH = "there is no truth"
 
@@ -159,3 +278,62 @@ def _tail_noise(response: Signal, tail_s: Band, band_hz: Band) -> dict[str, floa
         values[f"tail_rms_{name}db"] = power_db(float(tail.mean(axis=-1).max()))
         values[f"tail_peak_{name}db"] = power_db(float(tail.max()))
     return values
+
+
+def unscored(group: Group, reason: str, *, has_truth: bool, values: dict[str, float] | None = None) -> Scores:
+    """These values, and the reason for every other metric of their group."""
+    missing = [name for name in names_in(group) if name not in (values or {})]
+    return Scores(values or {}, {n: reason if has_truth or not METRICS[n].needs_truth else NO_TRUTH for n in missing})
+
+
+def score_harmonics(measured: Harmonics, exact: Complex | None, band_hz: Band) -> Scores:
+    """`exact` is the truth at the same orders and frequencies. The band is that of the excitation.
+
+    A true harmonic that lies under the floor counts at the floor, and has no phase: it may be zero.
+    """
+    inside = (measured.frequencies_hz >= band_hz[0]) & (measured.frequencies_hz <= band_hz[1])
+    found, reported = measured.values.filled(0), ~np.ma.getmaskarray(measured.values) & inside
+    read = ~np.ma.getmaskarray(measured.floor) & reported[:, :1]
+    values, phantoms = {}, {}
+    if read[:, 1:].any():
+        power = np.where(reported, np.abs(found), measured.floor.filled(0)) ** 2 * read
+        values["thd_db"] = power_db(float(np.max(power[:, 1:].sum(axis=1) / power[:, 0].clip(1e-300))))
+    if exact is not None:
+        floor = measured.floor.filled(0)
+        for n in (n for n in ORDERS if n <= found.shape[1] and reported[:, n - 1].any()):
+            ours, true, least, where = found[:, n - 1], exact[:, n - 1], floor[:, n - 1], reported[:, n - 1]
+            size = np.maximum(np.abs(true), least * where)
+            missed, whole = (np.sum(np.abs(part) ** 2 * read[:, n - 1], axis=-1) for part in (ours - true, size))
+            values[f"h{n}_error_db"] = power_db(float(np.max((missed / whole.clip(1e-40))[where.any(axis=-1)])))
+            values[f"h{n}_magnitude_error_db"] = float(np.abs(magnitude_db(ours) - magnitude_db(size))[where].max())
+            if (real := where & (np.abs(true) >= least)).any():
+                values[f"h{n}_phase_error_deg"] = float(np.abs(np.angle(ours * true.conj(), deg=True))[real].max())
+            else:
+                phantoms[f"h{n}_phase_error_deg"] = "the true order lies under the floor wherever it is reported"
+        thd = measured.thd
+        if (where := ~np.ma.getmaskarray(thd) & inside).any():
+            sizes = np.maximum(np.abs(exact), floor * reported)
+            true = np.linalg.norm(sizes[:, 1:] * read[:, 1:], axis=1) / sizes[:, 0].clip(1e-300)
+            values["thd_error_db"] = float(np.abs(magnitude_db(thd.filled(0)) - magnitude_db(true))[where].max())
+    scores = unscored("harmonics", "it stands clear of the noise nowhere", has_truth=exact is not None, values=values)
+    return scores | Scores(absent=phantoms)
+
+
+def score_room(measured: RoomParameters, exact: RoomParameters, band_hz: Band) -> Scores:
+    """Octaves for which the truth has no value are left out. One that only the measurement lacks leaves no score."""
+    centres_hz, scores = np.array(exact.bands_hz), Scores()
+    inside = (centres_hz / math.sqrt(2) >= 0.98 * band_hz[0]) & (centres_hz * math.sqrt(2) <= 1.02 * band_hz[1])
+    for metric in names_in("room"):
+        relative = METRICS[metric].unit == "%"
+        name = metric.partition("_")[0] + ("_s" if relative else "_db")
+        ours, true = measured.values[name], exact.values[name]
+        wanted = ~np.ma.getmaskarray(true) & inside
+        if not wanted.any():
+            scores.absent[metric] = "the truth has none in the band"
+        elif len(lost := np.argwhere(wanted & np.ma.getmaskarray(ours))):
+            channel, band = lost[0]
+            scores.absent[metric] = f"at {centres_hz[band]:g} Hz {measured.reasons[name, channel, band]}"
+        else:
+            errors = np.abs(ours.data[wanted] - true.data[wanted]) * (100 / true.data[wanted] if relative else 1)
+            scores.values[metric] = float(errors.max())
+    return scores

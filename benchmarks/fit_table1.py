@@ -19,13 +19,13 @@ from scipy import fft, optimize
 
 from sweeprig import sim
 from sweeprig.core.arrays import Real, amplitude, power_db
-from sweeprig.harness.expressions import evaluate
-from sweeprig.harness.readings import Reading
+from sweeprig.harness.metrics.expressions import evaluate
+from sweeprig.harness.metrics.readings import Reading
+from sweeprig.harness.running.trial import Trial, drive, run_trial
 from sweeprig.harness.scenario import Scenario, Setup, load_scenarios
+from sweeprig.harness.scenario.case import matching
 from sweeprig.harness.scenario.rigs import changed
-from sweeprig.harness.selection import matching
-from sweeprig.harness.trial import Trial, drive, run_trial
-from sweeprig.sim.additive import a_weighting
+from sweeprig.sim.stages.noise import a_weighting
 
 SEED = 1000  # none of the scenario's, so that it is judged on other noise
 PINK_DBA = 81.0  # at the microphone, at full drive

@@ -7,7 +7,7 @@ import numpy as np
 
 from sweeprig import analysis, sim
 from sweeprig.analysis import intervals
-from sweeprig.analysis.tables import masked
+from sweeprig.analysis.estimate import masked
 from sweeprig.core import Curve, Signal
 
 RATE = 16000

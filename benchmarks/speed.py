@@ -19,7 +19,8 @@ from pathlib import Path
 import numpy as np
 from scipy import fft
 
-from sweeprig.analysis import ExponentialSweep, deconvolve, division
+from sweeprig.analysis import ExponentialSweep, deconvolve
+from sweeprig.analysis.deconvolution import inverse as division
 from sweeprig.core import Signal, write_audio
 from sweeprig.core.arrays import fades
 from sweeprig.core.fourier import convolve

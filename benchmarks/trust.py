@@ -17,8 +17,8 @@ from faulty_rigs import LEVEL_DB, PERIODIC, RATE, draw_method, draw_rig, draw_st
 
 from sweeprig import sim
 from sweeprig.analysis import score
+from sweeprig.analysis.diagnosis import examine
 from sweeprig.analysis.methods import METHODS
-from sweeprig.analysis.trust import examine
 from sweeprig.core import Signal
 
 CODES = {

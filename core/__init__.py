@@ -1,12 +1,9 @@
 """The types that every other part shares."""
 
-from .audio import read_audio, write_audio
-from .capture import Capture
+from .audio import read_audio, read_response, write_audio
 from .curves import Curve, read_curve
-from .device import Device
+from .device import Capture, Device, Finding
 from .errors import DeviceError, InputError, SweeprigError
-from .finding import Finding
-from .responses import read_response
 from .signal import Signal
 
 __all__ = [

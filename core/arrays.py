@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Real = NDArray[np.floating[Any]]
 Complex = NDArray[np.complexfloating[Any, Any]]
+Band = tuple[float, float]  # the lower and the upper edge
 
 FLOOR_DB = -400.0  # stands for exact zero, which JSON cannot hold in dB
 

@@ -1,14 +1,22 @@
-"""Audio files."""
+"""Impulse responses in files: audio, or REW's text export.
 
+Audio files that a stage or a method names, at the device's rate.
+
+Audio files.
+"""
+
+import math
 import os
 import re
+from functools import lru_cache
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from .errors import InputError
-from .files import reading, writing
+from .curves import plain
+from .errors import InputError, blame
+from .files import read_text, reading, writing
 from .limits import MAX_CHANNELS, check_size
 from .signal import Fresh, Signal
 
@@ -76,3 +84,84 @@ def _encoded(frames: np.ndarray, encoding: Encoding) -> np.ndarray:
         return frames
     steps = 2 ** (int(encoding[3:]) - 1)
     return np.asarray(np.minimum(np.rint(frames * steps), steps - 1).astype(np.int32) * (2**31 // steps))
+
+
+PASSBAND = 0.45
+_PADDING = 512  # samples at the lower rate, which hold the ringing of the resampler's filter
+
+
+def stamp(path: Path) -> tuple[int, int]:
+    """What tells a file from its earlier self, for a cache."""
+    with blame("file"), reading(path):
+        status = path.stat()
+    return status.st_mtime_ns, status.st_size
+
+
+def load(path: Path, rate: int, *, whole: bool) -> tuple[Signal, int]:
+    """A file at `rate`, and its own rate. `whole` keeps what the resampling spreads beyond its ends."""
+    return _load(path, stamp(path), rate, whole)
+
+
+@lru_cache(maxsize=4)
+def _load(path: Path, _: tuple[int, int], rate: int, whole: bool) -> tuple[Signal, int]:
+    with blame("file"):
+        signal = read_audio(path)
+        return resampled(signal, rate, whole=whole), signal.rate
+
+
+def resampled(signal: Signal, rate: int, *, whole: bool) -> Signal:
+    """The signal at another rate. It is kept within 0.01 dB up to PASSBAND of the lower rate."""
+    if signal.rate == rate:
+        return signal
+    import soxr
+
+    step = signal.rate // math.gcd(signal.rate, rate)  # a whole number of samples at both rates
+    padding = math.ceil(_PADDING * max(1, signal.rate / rate) / step) * step if whole else 0
+    check_size("the resampled file", (signal.length + 2 * padding) * rate / signal.rate, signal.channels)
+    padded = np.pad(signal.samples, ((0, 0), (padding, padding)))
+    return Signal(
+        soxr.resample(padded.T, signal.rate, rate, quality="VHQ").T, rate, signal.start_s - padding / signal.rate
+    )
+
+
+_AUDIO = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"fLaC", b"FORM")
+_FACT = re.compile(r"""\s*"?(\S+?)[\s;"]*//\s*([A-Za-z ]*[A-Za-z])""")
+
+
+def read_response(path: str | os.PathLike[str]) -> Signal:
+    """Read an audio file or, if the name ends in .txt, REW's export with its start time and its true level."""
+    if Path(path).suffix.lower() != ".txt":
+        return read_audio(path)
+    with reading(Path(path)):
+        lines = read_text(Path(path), fallback="cp1252").split("\n")
+        start = next((index for index, line in enumerate(lines) if "data start" in line.lower()), 0)
+        facts = {m[2].lower(): _number(m[1], n) for n, line in enumerate(lines[:start], 1) if (m := _FACT.match(line))}
+        if not facts.get("sample interval", 0) > 0:
+            raise InputError("not an impulse response as REW exports it, with a sample interval and '* Data start'")
+        rows = (
+            (number, line.rstrip(' \t;,"').lstrip(' \t;"')) for number, line in enumerate(lines[start + 1 :], start + 2)
+        )
+        samples = np.array([_number(text, number) for number, text in rows if text])
+        if len(samples) != facts.get("response length", len(samples)):
+            raise InputError(f"its header promises {facts['response length']:.0f} samples, and it holds {len(samples)}")
+        if samples.any() and re.search(r"IR is normali[sz]ed", " ".join(lines[:start])):
+            samples *= abs(facts.get("peak value before normalisation", 1)) / np.abs(samples).max()
+        return Signal(samples, round(min(1 / facts["sample interval"], 1e12)), facts.get("start time", 0.0))
+
+
+def is_response(path: Path) -> bool:
+    """Whether a file is one of those, rather than a curve."""
+    with reading(path), path.open("rb") as file:
+        head = file.read(4096)
+    text = head.replace(b"\0", b"").lower()
+    return head[:4] in _AUDIO or path.suffix.lower() == ".wav" or b"sample interval" in text
+
+
+def _number(text: str, line: int) -> float:
+    try:
+        value = float((text if text.isascii() else plain(text)).replace(",", "."))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"line {line} ({text[:60]!r}) is no number")
+    return value

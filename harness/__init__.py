@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .notebook import Result, analyze
+    from .api import Result, analyze
 
 __all__ = ["Result", "analyze", "main"]
 
@@ -12,7 +12,7 @@ __all__ = ["Result", "analyze", "main"]
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import notebook
+    from . import api as notebook
 
     return getattr(notebook, name)
 

@@ -5,12 +5,11 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from ..analysis import Estimate, Scores, score
-from ..analysis.estimate import Band
 from ..analysis.scoring import best_delay_s, common_spectra
 from ..core import Capture, InputError, Signal
-from ..core.arrays import power_db
+from ..core.arrays import Band, power_db
 from ..core.errors import unknown
-from .summary import band_text, hz_text
+from .results.formatting import band_text, hz_text
 
 __all__ = ["assert_no_findings", "assert_response_close", "assert_scores_below"]
 

@@ -62,10 +62,11 @@ def sweeprig_device(request: pytest.FixtureRequest) -> Iterator["Device"]:
 
 
 def _opened(request: pytest.FixtureRequest) -> "Device":
+    from ..core import InputError
     from ..core.builtin import locate
-    from ..core.errors import InputError, unknown
+    from ..core.errors import unknown
     from ..sim import Rig, load_rig
-    from .devices import DeviceOptions, open_device
+    from .measurement.devices import DeviceOptions, open_device
 
     markers = list(request.node.iter_markers("sweeprig"))
     keys: dict[str, Any] = {key: value for marker in reversed(markers) for key, value in marker.kwargs.items()}
@@ -102,9 +103,9 @@ class _ScenarioTest(pytest.Function):
 
 def _run(scenario: Path, baseline: Path, folder: Path, *, write: bool) -> None:
     """The command line's own run, so that both always agree."""
-    from . import run_summary
     from .cli import main
-    from .results import RESULT, Run, read_result
+    from .report import run_summary
+    from .results.schema import RESULT, Run, read_result
 
     words = ["run", str(scenario), "--out", str(folder), "--no-report"]
     if write or baseline.exists():

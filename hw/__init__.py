@@ -1,7 +1,7 @@
 """Soundcards, through PortAudio. It is loaded when a card is first listed or opened."""
 
 from .cards import Card, soundcards
-from .device import Soundcard
 from .errors import Interrupted, StreamError
+from .soundcard import Soundcard
 
 __all__ = ["Card", "Interrupted", "Soundcard", "StreamError", "soundcards"]

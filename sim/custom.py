@@ -12,10 +12,9 @@ from pydantic import BaseModel, Field
 from ..core import InputError, Signal
 from ..core.arrays import Real
 from ..core.plugins import guarded
-from .context import Context
-from .kernel import Kernel, delay, gain
-from .nonlinear import Branch, NonlinearStage
-from .stage import Stage
+from .dsp.kernel import Kernel, delay, gain
+from .stage import Context, Stage
+from .stages.nonlinear import Branch, NonlinearStage
 
 _STEP = 2.0**-30  # for the slope at zero: a cubic term changes it by 1e-18
 

@@ -12,10 +12,8 @@ from ..core import Capture, Device, InputError, Signal
 from ..core.arrays import Real
 from ..core.limits import MAX_CHANNELS, check_size
 from ..core.model import Channel, Channels, Model, Rate, Seed
-from .chain import Chain
-from .context import Context
-from .rig import Rig, load_rig
-from .stage import Fault
+from .rig import Chain, Rig, load_rig
+from .stage import Context, Fault
 from .truth import Truth
 
 _UNLIKE = 1e-4  # the share of power by which copies of one signal may differ, as they do in a dithered file

@@ -1,7 +1,15 @@
-"""What a rig really does, from its own parameters."""
+"""What a rig really does, from its own parameters.
+
+Following each steady noise from its stage to the recording.
+
+Following a moment from its stage to the recording, along the channels that carry it.
+
+One exact response divided by another.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +19,152 @@ from ..core import InputError, Signal
 from ..core.arrays import Complex, Real, amplitude, excerpt
 from ..core.chebyshev import harmonics_to_powers
 from ..core.fourier import fast_length
-from . import timing
-from .chain import Chain, Link
-from .context import Event
-from .noise_path import noise_in_bands
-from .quotient import quotient
-from .tones import Tones
+from .dsp.kernel import Kernel
+from .dsp.tones import Tones
+from .rig import Chain, Link
+from .stage import Event
+
+
+def quotient(response: Signal, reference: Signal) -> Signal:
+    """The response that the reference's would have to pass through, wherever that carries anything.
+
+    The transform's bins lie half a step off the usual ones, since a card passes nothing at DC.
+    """
+    size = fast_length(2 * (response.length + reference.length))
+    turn = np.exp(-1j * np.pi * np.arange(size) / size)
+    top, bottom = (fft.fft(excerpt(signal.samples, 0, size) * turn) for signal in (response, reference))
+    power = np.abs(bottom) ** 2
+    if not power.any():
+        raise InputError("nothing reaches the reference channel")
+    floor = power.max() * (1e-20 + 1e-9 * np.sin(np.pi * np.arange(size) / size) ** 8)
+    lags = (fft.ifft(top * bottom.conj() / (power + floor)) / turn).real
+    early = size // 2 - response.length // 2  # the transform repeats with its sign inverted
+    start_s = response.start_s - reference.start_s - early / response.rate
+    return Signal(np.hstack([-lags[:, -early:], lags[:, :-early]]), response.rate, start_s)
+
+
+_PROBE = 0.02  # the frequency, in cycles per sample, at which the inputs of a mix are compared
+
+Recorded = Callable[[int], list[int]]
+
+
+@dataclass(frozen=True)
+class _Step:
+    link: Link
+    delay_s: float | None  # None where the stage's fault decides
+
+    def carry(self, time_s: float) -> float:
+        return self.link.stage.carry(time_s, self.link.context) if self.delay_s is None else time_s + self.delay_s
+
+
+def drift_ppm(chain: Chain, channels: int, recorded: Recorded) -> float:
+    """The mean drift of the first recorded channel over the stimulus, or over a second before any has played."""
+    paths = _paths(chain, channels, None)[1]
+    length_s = chain.context.played / chain.rate or 1.0
+    clocks = [step for step in paths[recorded(len(paths))[0]] if step.link.stage.fault == "clock"]
+    return ((_carried(length_s, clocks) - _carried(0, clocks)) / length_s - 1) * 1e6
+
+
+def events(chain: Chain, channels: int, recorded: Recorded) -> tuple[Event, ...]:
+    """The events that reach the recording, in order. Each has its earliest time among the recorded channels."""
+    found = []
+    for link in chain.links:
+        if own := [event for event in link.context.events if event.stage == link.context.name]:
+            strengths, paths = _paths(chain, channels, link)
+            heard = [paths[index] for index in recorded(len(paths)) if strengths[index]]
+            for event in own:
+                time_s = min((_carried(event.time_s, path) for path in heard), default=np.inf)
+                if time_s * chain.rate < chain.context.recorded + 0.5:
+                    found.append(replace(event, time_s=time_s))
+    return tuple(sorted(found, key=lambda event: event.time_s))
+
+
+def _carried(time_s: float, path: list[_Step]) -> float:
+    for step in path:
+        time_s = step.carry(time_s)
+    return time_s
+
+
+def _paths(chain: Chain, channels: int, origin: Link | None) -> tuple[Real, list[list[_Step]]]:
+    """How strongly what `origin` adds, or else the input, reaches each channel at the end, and by which steps."""
+    paths: list[list[_Step]] = [[]]
+
+    def advance(link: Link, own: Real) -> Real:
+        """Each row holds a channel's strength and the index of its path. A mix continues its strongest input's."""
+        if link is origin:
+            return np.tile([1.0, 0.0], (len(own), 1))
+        kernel = link.stage.kernel(link.context)
+        shares = np.abs(kernel.transfer(np.diag(own[:, 0] + 0j), np.full(len(own), _PROBE)))
+        rows = []
+        for output, source in enumerate(shares.argmax(axis=-1)):
+            taken = Kernel(kernel.taps[output, source], kernel.start) if kernel.taps.ndim == 3 else kernel
+            moves = link.faulty and link.stage.fault in ("clock", "dropouts")
+            paths.append([*paths[int(own[source, 1])], _Step(link, None if moves else taken.arrival / chain.rate)])
+            rows.append((shares[output, source], len(paths) - 1))
+        return np.array(rows)
+
+    state: Real = np.tile([float(origin is None), 0.0], (channels, 1))
+    for link in chain.links:
+        state = link.act(state, partial(advance, link))
+    return state[:, 0], [paths[int(index)] for index in state[:, 1]]
+
+
+_BENT = 0.01  # the share of its RMS by which distortion may change the noise: 0.09 dB
+
+
+def noise_in_bands(chain: Chain, channels: int, edges_hz: Real) -> Real:
+    """The power in each band at the end of a chain that is fed with this many channels."""
+    _require_small(chain, channels)
+    silence: Complex = np.zeros((channels, 1), dtype=np.complex128)
+    powers: list[Real] = []
+    for index, link in enumerate(chain.links):
+        with link.blamed():
+            parts = link.stage.noise(len(link.select(silence)), link.context) if link.faulty else ()
+        for frequencies_hz, own, width_hz in parts:
+            phasors = link.act(silence.repeat(len(frequencies_hz), axis=-1), partial(np.add, own))
+            for later in chain.links[index + 1 :]:
+                phasors = _through(later, phasors, frequencies_hz / chain.rate)
+            powers.append(_in_bands(frequencies_hz, np.abs(phasors) ** 2, width_hz, edges_hz))
+        silence = _through(link, silence, np.zeros(1))
+    return reduce(np.add, powers, np.zeros((len(silence), len(edges_hz) - 1)))
+
+
+def _require_small(chain: Chain, channels: int) -> None:
+    """Refuse noise that a later stage distorts, since the small-signal path then does not hold. A second is tried."""
+    noisy = [link.faulty and link.stage.fault == "noise" for link in chain.links]
+    depth = max((index + 1 for index, link in enumerate(chain.links) if link.distorts), default=0)
+    if not any(noisy[:depth]):
+        return
+    values, second = chain.padded(np.zeros((channels, chain.rate)), 0), slice(chain.margin, chain.margin + chain.rate)
+    for link, adds in zip(chain.links[:depth], noisy, strict=False):
+        out = link.process(values) if adds else link.linear(values)
+        if link.distorts and values.any():
+            small, change = out[:, second], (link.process(values) - out)[:, second]
+            size = np.linalg.norm(small, axis=-1)
+            # An offset must not hide what happens to the rest. The last term allows for the filters' ripple.
+            varying = change.std(axis=-1) > _BENT * small.std(axis=-1) + 1e-6 * np.abs(small.mean(axis=-1))
+            if varying.any() or (np.linalg.norm(change, axis=-1) > _BENT * size).any():
+                with link.blamed():
+                    raise InputError(
+                        "it distorts the noise that reaches it, whose spectrum then has no exact value. "
+                        "Put the noise after it, or measure a recording of silence"
+                    )
+        values = out
+
+
+def _in_bands(frequencies_hz: Real, powers: Real, width_hz: float, edges_hz: Real) -> Real:
+    if width_hz:  # a bin that holds an edge is shared between the bands
+        borders = np.append(frequencies_hz, frequencies_hz[-1] + width_hz) - width_hz / 2
+        cuts = np.union1d(borders, edges_hz.clip(borders[0], borders[-1]))
+        frequencies_hz = cuts[:-1]
+        powers = powers[:, borders.searchsorted(frequencies_hz, "right") - 1] * (np.diff(cuts) / width_hz)
+    bands = edges_hz.searchsorted(frequencies_hz, "right") - (frequencies_hz == edges_hz[-1]) * (not width_hz)
+    return np.stack([np.bincount(bands, row, len(edges_hz) + 1)[1:-1] for row in powers])
+
+
+def _through(link: Link, phasors: Complex, frequencies: Real) -> Complex:
+    return link.act(phasors, lambda own: link.kernel.transfer(own, frequencies))
+
 
 _ORDERS = 32  # harmonics that are carried from one nonlinear stage to the next
 _TINY_DB = -140.0  # a drive whose own distortion is lost in rounding
@@ -99,12 +247,12 @@ class Truth:
     @property
     def drift_ppm(self) -> float:
         """How much faster the first recorded channel's clock ran, from the start of the stimulus to its end."""
-        return timing.drift_ppm(self._chain, len(self._proportions), self._recorded)
+        return drift_ppm(self._chain, len(self._proportions), self._recorded)
 
     @property
     def events(self) -> tuple[Event, ...]:
         """Every click and dropout that the recording holds, in order, each at its time there."""
-        return timing.events(self._chain, len(self._proportions), self._recorded)
+        return events(self._chain, len(self._proportions), self._recorded)
 
     @property
     def _feed(self) -> Real:

@@ -7,16 +7,15 @@ import numpy as np
 from scipy import fft
 
 from ...core import Capture, InputError, Signal
-from ...core.arrays import Complex, Real, excerpt, power_db, ramp
+from ...core.arrays import Band, Complex, Real, excerpt, power_db, ramp
 from ...core.chebyshev import harmonics_to_powers
 from ...core.fourier import convolve, fast_length
 from ...core.signal import require_same_rate
-from ..division import regularised_inverse
-from ..estimate import Band, Estimate
-from ..window import Window
-from .answer import Answer, Run
-from .glide import Glide
-from .orders import Orders, Separator, edge_gain
+from ..deconvolution.inverse import regularised_inverse
+from ..deconvolution.windowing import Window
+from ..estimate import Estimate
+from .separation import Answer, Orders, Run, Separator, edge_gain
+from .sweep_model import Glide
 
 _FEWEST = 6  # frequencies at which an order must stand clear of its floor: a quarter of an octave
 

@@ -8,16 +8,13 @@ from functools import partial
 import numpy as np
 
 from ...core import Capture, Finding
-from ...core.arrays import Complex, Real, excerpt, power_db
+from ...core.arrays import Band, Complex, Real, excerpt, power_db
 from ...core.fourier import frequency_response
-from ..bands import octave_grid
-from ..estimate import Band, Estimate
-from ..tables import SIGNIFICANT, Harmonics
-from .answer import Answer, Decay, Noise, Run
-from .ends import Ends
-from .floor import ROUNDING, widened
-from .glide import Glide
-from .orders import SMEAR, Separator, window
+from ..dsp.bands import octave_grid
+from ..dsp.noise import ROUNDING, widened
+from ..estimate import SIGNIFICANT, Estimate, Harmonics
+from .separation import SMEAR, Answer, Decay, Ends, Noise, Run, Separator, window
+from .sweep_model import Glide
 
 _PER_OCTAVE = 24
 _RIPPLE = 1.2  # times the lowest valid frequency, from where the fundamental is as exact as the harmonics

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...core.arrays import Complex, Real, excerpt, fades
 from ...core.fourier import Spectrum
-from .floor import through_window
-from .orders import HIGHEST
+from ..dsp.noise import through_window
+from .separation import HIGHEST
 
 _CLICK_S = 0.005
 _SUDDEN = 30.0  # times the usual power

@@ -1,8 +1,7 @@
 """95 % intervals for the error that noise leaves in a result, and how often they hold a truth."""
 
 from .coverage import Coverage, harmonics_coverage, response_coverage, room_coverage
-from .harmonics import harmonics_interval
-from .response import response_interval
+from .response import harmonics_interval, response_interval
 
 __all__ = [
     "Coverage",

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import InputError, Signal
+from ...core.arrays import Band
 from ...core.fourier import frequency_response, log_frequencies
-from ..estimate import Band, Estimate
+from ..estimate import Estimate, Harmonics, Masked
 from ..room import RoomParameters
-from ..tables import Harmonics, Masked
-from .harmonics import harmonics_interval
-from .response import response_interval
+from .response import harmonics_interval, response_interval
 
 _PER_OCTAVE = 48
 

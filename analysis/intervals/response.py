@@ -1,7 +1,13 @@
-"""The interval of the frequency response.
+"""Where a response is more than noise.
+
+The interval of each harmonic.
+
+The interval of the frequency response.
 
 Deconvolution spreads steady noise evenly over the response. So its late part shows the noise under all of it, after
 every average, division and correction, whatever the method was.
+
+The disc round a complex value that holds the truth in 95 % of cases.
 """
 
 import numpy as np
@@ -9,16 +15,36 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from ...core import InputError
-from ...core.arrays import Real
+from ...core.arrays import Band, Real
 from ...core.fourier import Spectrum, fast_length
-from ..distortion.floor import ROUNDING
-from ..estimate import Estimate
-from ..tables import Masked, masked
-from ..window import WIRE_TOLERANCE
-from .density import density, taper
-from .disc import radius
-from .margins import Margins
-from .reverberation import Reverberation
+from ..deconvolution.windowing import WIRE_TOLERANCE
+from ..dsp.bands import smoothed_power, thirds_within
+from ..dsp.noise import ROUNDING, density, taper
+from ..estimate import Estimate, Masked, level_db, masked
+from .tail_noise import Margins, Reverberation
+
+MISSES = 0.05
+
+
+def radius(variance: Real, independent: Real | float) -> Real:
+    """For circular Gaussian noise whose variance is the mean of K `independent` squared magnitudes.
+
+    |error|^2 / variance then follows F(2, 2K), which exceeds x with the probability (1 + x / K)^-K.
+    """
+    radii: Real = np.sqrt(variance * independent * (MISSES ** (-1 / independent) - 1))
+    return radii
+
+
+def bounds(magnitudes: Real, radii: Masked) -> tuple[Masked, Masked, Masked]:
+    """The disc's lowest and highest level in dB, and its reach to either side in degrees.
+
+    A disc that holds zero has no lowest level, and reaches 180 degrees.
+    """
+    absent, reach = np.ma.getmaskarray(radii), radii.filled(0)
+    degrees = np.where(reach < magnitudes, np.degrees(np.arcsin((reach / magnitudes.clip(1e-300)).clip(0, 1))), 180)
+    low, high = (level_db((magnitudes + sign * reach).clip(0) ** 2, absent) for sign in (-1, 1))
+    return low, high, masked(degrees, absent)
+
 
 DECAYING = "the response still decays at its end, which hides the noise"
 _SHORTEST = 256  # samples after the peak
@@ -120,3 +146,45 @@ def _divisor_error(margins: Margins, low: float, frequencies: Real) -> Real:
     ringing = min(low, 1 / (np.pi * max(margins.lead - margins.fade_in, 1)))  # a sinc that passes up to low / 2
     shares: Real = ringing * (np.pi / margins.fade_in) ** 2 / 2 / (2 * np.pi * (frequencies.clip(low) - low / 2)) ** 3
     return shares.clip(max=WIRE_TOLERANCE)
+
+
+# A floor is the larger of two estimates, so it lies this much high in power, and scatters little.
+_HIGH, _INDEPENDENT = 1.1, 100.0
+
+
+def harmonics_interval(estimate: Estimate) -> Masked:
+    """The radius round each of `estimate.harmonics.values` that holds the noiseless value in 95 % of cases.
+
+    It has their shape, and is masked where they are, and where a click hit the frequency that was playing.
+    """
+    if (table := estimate.harmonics) is None:
+        raise InputError("the estimate has no harmonics. They come from rising exponential sweeps and stepped sines")
+    hz, absent = table.frequencies_hz, np.ma.getmaskarray(table.values).copy()
+    radii = radius(table.floor.filled(0) ** 2 / _HIGH, _INDEPENDENT)
+    # A sweep's fundamental is the response. Tones are divided by a reference's sweep, whose noise lies within that.
+    if not table.from_tones or estimate.referenced:
+        linear = response_interval(estimate, hz)
+        radii[:, 0] = np.hypot(linear.filled(0), radii[:, 0] * table.from_tones)
+        absent[:, 0] |= np.ma.getmaskarray(linear)
+    for first, last in () if table.from_tones else estimate.spoiled_hz:
+        absent |= (hz >= first) & (hz <= last)
+    return masked(radii, absent)
+
+
+_NOISE = 0.5  # of the gain: with a radius this large, a level is uncertain by 6 dB
+
+
+def noisy_bands(estimate: Estimate) -> list[list[Band]]:
+    """For each channel, the runs of third octaves in which the response hardly exceeds its 95 % radius."""
+    response, runs = estimate.response, list[list[Band]]()
+    if estimate.band_hz is None or not len(centres_hz := thirds_within(estimate.band_hz)):
+        return [[] for _ in range(response.channels)]
+    edges_hz = np.r_[estimate.band_hz[0], np.sqrt(centres_hz[1:] * centres_hz[:-1]), estimate.band_hz[1]]
+    size = fast_length(response.length)
+    for samples, radii in zip(response.samples, response_interval(estimate, centres_hz).filled(0), strict=True):
+        power = smoothed_power(
+            fft.rfftfreq(size, 1 / response.rate), np.abs(fft.rfft(samples, size)) ** 2, centres_hz, 3
+        )
+        changes = np.flatnonzero(np.diff(radii**2 > _NOISE**2 * power, prepend=False, append=False))
+        runs.append([(float(low), float(high)) for low, high in edges_hz[changes].reshape(-1, 2)])
+    return runs

@@ -7,7 +7,7 @@ from scipy import fft
 from ...core import InputError, Signal
 from ...core.arrays import Complex, Real
 from ...core.fourier import fast_length, frequency_response
-from ..tables import Masked, masked
+from ..estimate import Masked, masked
 
 _POINTS = 16  # across the narrowest band
 

@@ -1,15 +1,12 @@
 """The methods. A new one needs its file, and its name here and in the package's exports."""
 
-from ..method import Method
-from .ess import ExponentialSweep
-from .irs import InverseRepeatedSequence
-from .linear import LinearSweep
-from .mls import Mls
+from .base import Method
+from .mls import InverseRepeatedSequence, Mls
+from .multisine import Multisine
 from .noise import NoiseAnalyser
-from .rpms import Multisine
-from .silence import SilenceSweep
-from .sss import SynchronizedSweep
+from .silence_sweep import SilenceSweep
 from .stepped import SteppedSine
+from .sweeps import ExponentialSweep, LinearSweep, SynchronizedSweep
 
 _METHODS: tuple[type[Method], ...] = (
     ExponentialSweep,

@@ -1,4 +1,7 @@
-"""The method `mls`."""
+"""The method `irs`.
+
+The method `mls`.
+"""
 
 import math
 from dataclasses import replace
@@ -9,10 +12,10 @@ from pydantic import Field
 from ...core import Capture, InputError
 from ...core.arrays import Real
 from ...core.model import AnyCase
+from ..deconvolution.periodic import Cycles, estimate_periodic
+from ..deconvolution.repetition import Repetition
 from ..estimate import Estimate
-from ..method import Method
-from ..periodic import Cycles, estimate_periodic
-from ..repetition import Repetition
+from .base import Method
 
 LOWEST_ORDER, HIGHEST_ORDER = 8, 22
 
@@ -74,3 +77,24 @@ def sequence_of(order: int) -> Real:
     from scipy.signal import max_len_seq
 
     return 1.0 - 2.0 * max_len_seq(order)[0]
+
+
+class InverseRepeatedSequence(Mls):
+    """The inverse repeated sequence: an MLS with every other sample inverted.
+
+    Its length is odd, so it comes again inverted, and the difference of two periods holds no even order. Each repeat
+    is such a pair.
+    """
+
+    kind = "irs"
+    explanation = (
+        "Inverse repeated sequence: an MLS that is played in both polarities by turns. That takes twice the time, and "
+        "cancels the spikes of even-order distortion. Those of odd orders remain."
+    )
+
+    @property
+    def _periods(self) -> int:
+        return 2 * self.repeats
+
+    def _cycles(self, sequence: Real) -> Cycles:
+        return replace(super()._cycles(sequence), alternating=True)

@@ -10,14 +10,14 @@ from scipy import fft
 
 from ...core import Capture, InputError
 from ...core.arrays import Real, fades, ramp
+from ...core.audio import load
 from ...core.fourier import fast_length
 from ...core.model import AnyCase, Seed
-from ...core.recordings import load
 from ...core.seeds import generator
+from ..deconvolution.dual_channel import estimate_two_channel
+from ..deconvolution.repetition import Repetition
 from ..estimate import Estimate
-from ..method import Method, Seconds
-from ..repetition import Repetition
-from ..two_channel import estimate_two_channel
+from .base import Method, Seconds
 
 _SHORTEST = 256
 _FADE_S = 0.01

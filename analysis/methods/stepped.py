@@ -10,15 +10,14 @@ from pydantic import Field, model_validator
 from ...core import Capture, Finding, InputError
 from ...core.arrays import Real, amplitude, power_db
 from ...core.model import Listed, Positive, require_below_nyquist
-from ..assemble import arrival_in
-from ..bands import octave_grid
-from ..distortion.floor import ROUNDING, noise_density
-from ..distortion.orders import HIGHEST
+from ..deconvolution.windowing import arrival_in
+from ..distortion.separation import HIGHEST
 from ..distortion.tones import Step
-from ..estimate import Estimate
-from ..method import Seconds
-from ..tables import SIGNIFICANT, Curves, Harmonics, level_db
-from .sweep import Exponential, Sweep
+from ..dsp.bands import octave_grid
+from ..dsp.noise import ROUNDING, noise_density
+from ..estimate import SIGNIFICANT, Curves, Estimate, Harmonics, level_db
+from .base import Seconds
+from .sweeps import Exponential, Sweep
 
 _CYCLES = 8  # of one tone; two need twice as many of their lowest product
 _FADE_S = 0.01

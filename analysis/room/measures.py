@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
+from .decay import RINGING, Decay
 from .envelope import Unsupported, fit_line
 from .filterbank import BandEnergy, Filter
-from .lundeby import RINGING, Decay
 
 MARGIN_DB = 10.0  # between the noise and the last of the decay that a parameter uses
 LEAST_RANGE_DB = 20.0

@@ -11,18 +11,15 @@ from ...core import InputError, Signal
 from ...core.arrays import Real
 from ...core.errors import unknown
 from ...core.limits import MIN_RATE
-from ..tables import Masked, masked
+from ..estimate import Masked, masked
 from .binaural import IACC, iacc, iacc_interval
-from .ending import find_ending
+from .decay import Decay, decay_of
 from .envelope import Unsupported
 from .filterbank import Filter, Splitter, filters
-from .lundeby import Decay, decay_of
 from .measures import LEAST_RANGE_DB, MEASURES, Band
-from .onset import find_onset, from_onset
-from .outside import joint_reach, stand_ins
-from .recording import why_no_response
-from .shortfall import band_endings
-from .uncertainty import INTERVALS
+from .onset import find_onset, from_onset, why_no_response
+from .truncation import band_endings, find_ending
+from .uncertainty import INTERVALS, joint_reach, stand_ins
 
 _PER_OCTAVE = {"octave": 1, "third": 3}
 _NO_ROOM = "no band has a decay time"

@@ -51,7 +51,7 @@ def calibrate(
     """Find a chain's sensitivities with a voltmeter, a loopback and a calibrator. It asks, unless steps are named."""
     from ...analysis import Calibration
     from ...core import InputError
-    from ..devices import DeviceOptions, open_device
+    from ..measurement.devices import DeviceOptions, open_device
     from .terminal import say
 
     check_output(path, overwrite or update, suffix=".toml", remedy="--update or --overwrite")
@@ -90,7 +90,8 @@ class _Steps:
     ) -> None:
         import numpy as np
 
-        from ...analysis import Calibration, calibrating
+        from ...analysis import Calibration
+        from ...analysis import calibration as calibrating
         from ...core import InputError, Signal
 
         if tone_s:
@@ -115,7 +116,7 @@ class _Steps:
         self._keep(self.calibration)
 
     def ask(self) -> None:
-        from ...analysis.calibrating import METER_HZ
+        from ...analysis.calibration import METER_HZ
         from ...core import InputError
 
         def voltmeter() -> None:

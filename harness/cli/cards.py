@@ -10,8 +10,8 @@ from .groups import build
 from .options import AsJson, DeviceFlags, DeviceSpec, Seed
 
 if TYPE_CHECKING:
-    from ...analysis.checkout import Qualification, Reading
-    from ..devices import DeviceOptions
+    from ...analysis.qualify import Qualification, Reading
+    from ..measurement.devices import DeviceOptions
 
 _FORMATS = {"ms": ".3f", "dB": ".2f", "dB RMS": ".1f", "dBFS": ".0f", "Hz": ".1f", "samples": ".3f", "ppm": ".2f"}
 
@@ -51,10 +51,10 @@ def qualify(
     as_json: AsJson = False,
 ) -> None:
     """Check a card whose outputs are wired to its inputs. It plays loud tones: disconnect all loudspeakers."""
-    from ...analysis import checkout
-    from ...analysis.checkout.procedure import STEPS
+    from ...analysis import qualify as checkout
+    from ...analysis.qualify.procedure import STEPS
     from ...core.files import FORMAT
-    from ..devices import DeviceOptions, open_device
+    from ..measurement.devices import DeviceOptions, open_device
     from .terminal import progress
 
     given = build(DeviceOptions, options)
@@ -76,7 +76,7 @@ def _channels(
     from ...core import InputError
     from ...core.model import Channel, Listed, Model
     from ...hw import Soundcard
-    from ..devices import open_device
+    from ..measurement.devices import open_device
 
     class Given(Model):
         outputs: Listed[Channel] | None

@@ -24,14 +24,15 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Compare two results or curves in one report."""
-    from ..comparison import store_comparison
-    from ..folder import ResultFolder
-    from .terminal import show
+    from ..measurement.compare import store_comparison
+    from ..results.folder import ResultFolder
+    from .terminal import show, write_report
 
     folder = ResultFolder(out, overwrite=overwrite)
     with folder.discarded_on_error():
         result = folder.finish(
-            store_comparison(folder, (first, second), channel, band, smoothing), report=not no_report
+            store_comparison(folder, (first, second), channel, band, smoothing),
+            write_report=None if no_report else write_report,
         )
     for source in () if as_json else dict.fromkeys((first, second)):
         _say_channel(source, channel)
@@ -49,9 +50,9 @@ def convert(
     """Write a response as WAV or SOFA, or a response or a curve as FRD."""
     from ...core import InputError, write_audio
     from ...core.curves import write_curve
-    from ..sofa import write_sofa
-    from ..sources import curve_from, estimate_from
-    from ..stored import measurement_in
+    from ..measurement.compare import curve_from, estimate_from
+    from ..results.folder import measurement_in
+    from ..results.sofa import write_sofa
     from .terminal import say
 
     if (suffix := output.suffix.lower()) not in (".wav", ".frd", ".sofa"):
@@ -76,8 +77,8 @@ def convert(
 def _say_channel(source: Path, channel: int) -> None:
     """A curve is of one channel, so the others are left out."""
     from ...core import read_response
-    from ...core.responses import is_response
-    from ..stored import measurement_in
+    from ...core.audio import is_response
+    from ..results.folder import measurement_in
     from .terminal import say
 
     whole = measurement_in(source) if source.is_dir() else read_response(source) if is_response(source) else None

@@ -21,12 +21,12 @@ def generate(
 ) -> None:
     """Write a method's stimulus, and its parameters beside it, to play from any program."""
     from ...analysis import Turns
-    from ...analysis.turns import check_turns
+    from ...analysis.methods.turns import check_turns
     from ...core import write_audio
-    from ..results import StimulusFacts
-    from ..stimulus_file import parameters_path, write_parameters
-    from ..summary import stimulus_text
-    from ..swap import together
+    from ..report.summary import stimulus_text
+    from ..results.atomic import together
+    from ..results.schema import StimulusFacts
+    from ..results.stimulus_file import parameters_path, write_parameters
     from .terminal import say
 
     chosen, layout = build_method(method, stimulus, seed), build(Turns, turns)
@@ -52,7 +52,7 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Play an audio file through a virtual rig, and write the recording as 32-bit float."""
-    from ...analysis.reference import with_reference_channel
+    from ...analysis.deconvolution.reference import with_reference_channel
     from ...core import read_audio, write_audio
     from ...sim import VirtualDevice
     from .terminal import say
@@ -70,7 +70,7 @@ def simulate(
 def check_output(path: Path, overwrite: bool, suffix: str = ".wav", remedy: str = "--overwrite") -> None:
     """Refuse a name of the wrong kind, or one that is taken."""
     from ...core import InputError
-    from ..swap import restore
+    from ..results.atomic import restore
 
     restore(path.parent)
     if path.is_dir() or path.suffix.lower() != suffix:

@@ -54,7 +54,7 @@ def stored_catalogue() -> Groups:
     from ...core import InputError
     from ...core.files import write_json
     from ...core.plugins import Role, installed
-    from ..catalogue import catalogue
+    from .catalogue import catalogue
 
     groups = catalogue()
     if not any(map(installed, get_args(Role))):  # a plugin's files are not watched

@@ -45,14 +45,14 @@ def measure(
     from ...analysis.scoring import check_band
     from ...core.errors import blame
     from ...sim.rig import rig_to_table
-    from ..devices import DeviceOptions, open_device, rig_of
-    from ..folder import ResultFolder
-    from ..measurement import store
-    from ..plan import Analysis, Plan
-    from ..processing import Processing, Processor
-    from ..takes import LevelCheck, Takes, retake_note, take
+    from ..measurement.devices import DeviceOptions, open_device, rig_of
+    from ..measurement.pipeline import Analysis, Plan
+    from ..measurement.processing import Processing, Processor
+    from ..measurement.recording import LevelCheck, Takes, retake_note, take
+    from ..measurement.save import store
+    from ..results.folder import ResultFolder
     from .notes import rig_notes, with_notes
-    from .terminal import show, tell
+    from .terminal import show, tell, write_report
 
     chosen, rig, options, how = (
         build_method(method, stimulus, seed),
@@ -79,7 +79,7 @@ def measure(
         analysed = Analysis(plan, capture, opened)
         result = store(folder, analysed, band_hz=band, notes=notes, **facts)
         result = with_notes(result, rig_notes(rig, analysed) if rig else [])
-    show(folder.finish(result, report=not no_report), out, as_json=as_json)
+    show(folder.finish(result, write_report=None if no_report else write_report), out, as_json=as_json)
 
 
 def analyze(
@@ -104,15 +104,15 @@ def analyze(
     """Find the response in a recording that was made elsewhere."""
     from ...analysis import Turns
     from ...core import InputError, read_audio
-    from ...core.recordings import PASSBAND, resampled
-    from ..devices import Inputs
-    from ..folder import ResultFolder
-    from ..measurement import keep_raw, store
-    from ..plan import Analysis, Plan
-    from ..processing import Processing, Processor
-    from ..stimulus_file import Played, read_stimulus
+    from ...core.audio import PASSBAND, resampled
+    from ..measurement.devices import Inputs
+    from ..measurement.pipeline import Analysis, Plan
+    from ..measurement.processing import Processing, Processor
+    from ..measurement.save import keep_raw, store
+    from ..results.folder import ResultFolder
+    from ..results.stimulus_file import Played, read_stimulus
     from .notes import early_notes, with_notes
-    from .terminal import show
+    from .terminal import show, write_report
 
     if (stimulus is None) == (method is None):
         raise InputError("give either --stimulus FILE.wav, or --method with the stimulus options")
@@ -143,5 +143,7 @@ def analyze(
     with folder.discarded_on_error():
         keep_raw(folder, capture, plan)
         result = store(folder, Analysis(plan, capture), source=str(recording), notes=played.notes)
-        result = folder.finish(with_notes(result, early_notes(result)), report=not no_report)
+        result = folder.finish(
+            with_notes(result, early_notes(result)), write_report=None if no_report else write_report
+        )
     show(result, out, as_json=as_json)

@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-from ...analysis.metrics import METRICS
-from ..results import Measurement
+from ...analysis.scoring import METRICS
+from ..results.schema import Measurement
 
 if TYPE_CHECKING:  # `analyze` needs no simulator
     from ...sim import Rig
-    from ..plan import Analysis
+    from ..measurement.pipeline import Analysis
 
 _EARLY_SAMPLES = 8  # more than a band's edge or a card's skew can move an arrival
 

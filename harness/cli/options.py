@@ -29,8 +29,8 @@ Edges = tuple[float, float] | None
 Band = Annotated[Edges, band_option("The band to score, in Hz.")]
 
 StimulusFlags = Annotated[dict[str, Any], Group("Stimulus options", "...analysis.methods:METHODS")]
-TurnFlags = Annotated[dict[str, Any], Group("Outputs", "...analysis.turns:Turns")]
-InputFlags = Annotated[dict[str, Any], Group("Inputs", "..devices:Inputs")]
-DeviceFlags = Annotated[dict[str, Any], Group("Inputs and device", "..devices:DeviceOptions")]
-TakeFlags = Annotated[dict[str, Any], Group("On a soundcard", "..takes:Takes")]
-AnalysisFlags = Annotated[dict[str, Any], Group("Corrections and analyses", "..processing:Processing")]
+TurnFlags = Annotated[dict[str, Any], Group("Outputs", "...analysis.methods.turns:Turns")]
+InputFlags = Annotated[dict[str, Any], Group("Inputs", "..measurement.devices:Inputs")]
+DeviceFlags = Annotated[dict[str, Any], Group("Inputs and device", "..measurement.devices:DeviceOptions")]
+TakeFlags = Annotated[dict[str, Any], Group("On a soundcard", "..measurement.recording:Takes")]
+AnalysisFlags = Annotated[dict[str, Any], Group("Corrections and analyses", "..measurement.processing:Processing")]

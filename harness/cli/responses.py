@@ -20,13 +20,13 @@ def room(
     as_json: AsJson = False,
 ) -> None:
     """Find a room's reverberation times, clarity and IACC, after ISO 3382-1."""
-    from ..folder import IR, ResultFolder
-    from ..room import store_room
-    from .terminal import show
+    from ..measurement.save import store_room
+    from ..results.folder import IR, ResultFolder
+    from .terminal import show, write_report
 
     folder, path = ResultFolder(out, overwrite=overwrite), response / IR if response.is_dir() else response
     with folder.discarded_on_error():
-        result = folder.finish(store_room(folder, path, bands, band), report=not no_report)
+        result = folder.finish(store_room(folder, path, bands, band), write_report=None if no_report else write_report)
     show(result, out, as_json=as_json)
 
 
@@ -46,7 +46,7 @@ def score(
     """Score any program's impulse response against a rig's truth."""
     from ...core import InputError, read_response
     from ...sim import load_rig
-    from ..foreign_score import score_response
+    from ..measurement.compare import score_response
     from .notes import skew_note, skew_of
     from .terminal import show_scored
 

@@ -14,8 +14,8 @@ from .listing import show_groups, stored_catalogue
 from .options import AnalysisFlags, AsJson, DeviceFlags, NoReport, Overwrite, TakeFlags, TurnFlags
 
 if TYPE_CHECKING:
-    from ..gate import Gate
-    from ..results import Run
+    from ..checks.regression import Gate
+    from ..results.schema import Run
 
 _RESULTS = Path("sweeprig-results")
 
@@ -63,12 +63,12 @@ def run(
     analysis: AnalysisFlags,
 ) -> int:
     """Compare methods on rigs, and check the results against their limits. Options replace the scenario's keys."""
-    from ..devices import rig_of
-    from ..folder import ResultFolder
-    from ..runner import Runner
+    from ..measurement.devices import rig_of
+    from ..measurement.recording import Takes
+    from ..results.folder import ResultFolder
+    from ..running.runner import Runner
     from ..scenario import Overrides, load_scenarios
-    from ..takes import Takes
-    from .terminal import progress, show, tell
+    from .terminal import progress, show, tell, write_report
 
     keys = {f"channels.{key}": value for key, value in (turns | options).items()}
     keys |= {f"analysis.{key}": value for key, value in analysis.items()}
@@ -81,7 +81,7 @@ def run(
     folder.reserve()
     with progress(sum(len(scenario.setups) * scenario.facts.seeds for scenario in loaded)) as advance:
         result = Runner(loaded, folder, build(Takes, takes), jobs, advance, tell, gate=gate, scheduler=scheduler).run()
-    folder.place(result, report=not no_report)
+    folder.place(result, write_report=None if no_report else write_report)
     _write_summaries(result, markdown, junit)
     show(result, folder.path, as_json=as_json)
     return 0 if result.status == "passed" else 1
@@ -100,7 +100,7 @@ def list_(
     from ...analysis.methods import METHODS
     from ...core.builtin import built_in
     from ...core.plugins import refuse_file_name
-    from ..catalogue import keys_of
+    from .catalogue import keys_of
 
     files, wanted = built_in("rig") | built_in("scenario"), name.lower().removesuffix(".toml")
     if wanted in files and name.lower() not in METHODS:  # silence-sweep is both
@@ -117,9 +117,8 @@ def report(
 ) -> None:
     """Write the HTML report of a stored result."""
     from ...core import InputError
-    from ..report import write_report
-    from ..results import Run, read_result
-    from .terminal import say
+    from ..results.schema import Run, read_result
+    from .terminal import say, write_report
 
     result = read_result(folder)
     if isinstance(result, Run):
@@ -149,7 +148,7 @@ def _gate(
 ) -> "Gate | None":
     """`given` are the options that bear on a trial, by key."""
     from ...core import InputError
-    from ..gate import Gate
+    from ..checks.regression import Gate
 
     if not (compare or write):
         return None
@@ -168,8 +167,7 @@ def _gate(
 
 def _write_summaries(result: "Run", as_markdown: Path | None, as_junit: Path | None) -> None:
     from ...core.files import write_text
-    from ..junit import junit
-    from ..markdown import markdown
+    from ..report.ci import junit, markdown
 
     for path, form in ((as_markdown, markdown), (as_junit, junit)):
         if path:

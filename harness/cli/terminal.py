@@ -14,12 +14,13 @@ from rich.table import Table
 from rich.text import Text
 
 from ...core.files import FORMAT
-from .. import run_summary, summary
-from ..folder import REPORT
-from ..results import RESULT, AnyResult, Measurement, Room, Run, ScenarioFacts
+from ..report import run_summary, summary
+from ..results.folder import REPORT
+from ..results.formatting import band_text
+from ..results.schema import RESULT, AnyResult, Measurement, Room, Run, ScenarioFacts
 
 if TYPE_CHECKING:
-    from ..foreign_score import Scored
+    from ..measurement.compare import Scored
 
 _MOST = 12  # findings
 _STYLES = {"note": "yellow", "better": "green", "changed": "yellow", "failed": "red"}
@@ -82,7 +83,7 @@ def show_scored(scored: "Scored", *, as_json: bool) -> None:
     if as_json:
         print(json.dumps({"format": FORMAT, "kind": "score", **scored.model_dump(mode="json")}, indent=2))
         return
-    against = ("Scored against", f"{scored.meaning}, {summary.band_text(scored.band_hz)}")
+    against = ("Scored against", f"{scored.meaning}, {band_text(scored.band_hz)}")
     start = ("First sample at", f"{scored.ir_start_s:z.9f} s{', fitted' * scored.aligned}")
     show_facts([against, start, *summary.score_facts(scored.values, scored.absent)])
     for note in scored.notes:
@@ -157,3 +158,10 @@ def _console() -> Console:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a legacy code page must not turn a result into a crash
     return Console(highlight=False)
+
+
+def write_report(folder: Path, result: AnyResult) -> Path:
+    """Write report.html. The plotting libraries are slow to import, so they load only here."""
+    from ..report import pages
+
+    return pages.write_report(folder, result)

@@ -16,9 +16,8 @@ def twin(
 ) -> None:
     """Turn a measurement into a rig file, with its kernels in WAV files beside it."""
     from ...core.files import write_text
-    from ..swap import together
-    from ..twin import twin_of, write_kernels
-    from ..twin_file import rig_text
+    from ..measurement.twin import rig_text, twin_of, write_kernels
+    from ..results.atomic import together
     from .terminal import say
 
     check_output(output, overwrite, suffix=".toml")

@@ -9,7 +9,7 @@ import pytest
 from ...analysis import Method
 from ...analysis.methods import METHODS
 from ...core.plugins import choose_model
-from ..plugins.estimator import Estimator, EstimatorKeys
+from ..measurement.estimator import Estimator, EstimatorKeys
 
 __all__ = ["estimator_contract", "method_contract"]
 

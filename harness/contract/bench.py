@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import signal as scipy_signal
 
 from ...analysis import Estimate, Method
-from ...analysis.estimate import Band
 from ...core import Capture, Signal
-from ...core.arrays import Complex, Real
+from ...core.arrays import Band, Complex, Real
 from ...sim import Rig, VirtualDevice
 from ...sim.stage import Stage
-from ..plugins.estimator import Estimator
+from ..measurement.estimator import Estimator
 
 Exact = Callable[[Real], Complex]
 

@@ -7,19 +7,7 @@ import pytest
 
 from ...core import InputError
 from ...sim import ClockDrift, Delay, Filter, Gain, Noise
-from .bench import (
-    BAND_HZ,
-    WIRE_DB,
-    Subject,
-    codes,
-    db,
-    delayed,
-    error_db,
-    heard,
-    play,
-    recorded,
-    rms,
-)
+from .bench import BAND_HZ, WIRE_DB, Subject, codes, db, delayed, error_db, heard, play, recorded, rms
 
 
 class Diagnosis(Subject):

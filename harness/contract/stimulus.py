@@ -7,12 +7,7 @@ import pytest
 
 from ...core import InputError
 from ...core.model import summary_of
-from .bench import (
-    RATE,
-    Subject,
-    db,
-    play,
-)
+from .bench import RATE, Subject, db, play
 
 
 class Stimulus(Subject):

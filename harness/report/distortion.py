@@ -7,11 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...analysis.estimate import Band
 from ...core import Signal
-from ...core.arrays import magnitude_db
+from ...core.arrays import Band, magnitude_db
 from ...core.fourier import frequency_response, log_frequencies
-from ..table import Table
+from ..results.tables import Table
 from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_beside, styled
 from .shading import grey_out, shade
 

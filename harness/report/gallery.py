@@ -5,12 +5,10 @@ from functools import cached_property
 from pathlib import Path
 
 from ...core import Curve, InputError, Signal, read_audio, read_curve
-from ..curve_files import curve_name
-from ..folder import RAW_CAPTURE, load_response
-from ..results import Measurement, Result
-from ..stored import stored_estimate
-from ..table import Table, of_channel, read_csv
-from ..tabulation import Views, recording_table
+from ..measurement.save import curve_name
+from ..results.folder import RAW_CAPTURE, load_response, stored_estimate
+from ..results.schema import Measurement, Result
+from ..results.tables import Table, Views, of_channel, read_csv, recording_table
 from . import distortion, loudspeaker, plots
 from .room import room_figure
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...core import Curve, Signal
-from ..results import Gate
-from ..table import Table
+from ..results.schema import Gate
+from ..results.tables import Table
 from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_above, shown_band, styled
 from .plots import Pair
 

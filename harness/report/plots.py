@@ -10,15 +10,14 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...analysis.estimate import Band
+from ...analysis.dsp.bands import smoothed_power
 from ...analysis.scoring import common_spectra
-from ...analysis.smoothing import smoothed_power
 from ...core import Signal
-from ...core.arrays import Complex, Real, excerpt, magnitude_db
+from ...core.arrays import Band, Complex, Real, excerpt, magnitude_db
 from ...core.fourier import frequency_response, log_frequencies
-from ..run_summary import CAUSES
-from ..table import Table
+from ..results.tables import Table
 from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_above, legend_beside, shown_band, styled
+from .run_summary import CAUSES
 from .shading import INTERVAL, explain_gaps, grey_out, radii_at, shade
 
 _COLUMNS = 900  # of the envelope of an impulse response

@@ -4,11 +4,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from ..interval_tables import end_name
-from ..summary import ROOM_COLUMNS
-from ..table import Table
+from ..results.tables import Table, end_name
 from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_above, legend_beside, styled
 from .shading import grey_out, shade
+from .summary import ROOM_COLUMNS
 
 _PANELS = {
     ("Decay times", "Seconds"): ("edt_s", "t20_s", "t30_s"),

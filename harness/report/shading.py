@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from ...analysis.estimate import Band
-from ...core.arrays import Real
-from ..table import TEXT_COLUMN, Table
+from ...core.arrays import Band, Real
+from ..results.tables import TEXT_COLUMN, Table
 
 INTERVAL = "95 % interval of the noise"
 _GREY = "#8c8c8c"

@@ -10,9 +10,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..results import CaseResult, MetricFacts, ScenarioFacts, WinnerMap
-from ..study import are_numbers, coordinates, grouped, label_without, setting, varying
-from ..summary import shown
+from ..checks.ranking import are_numbers, coordinates, grouped, label_without, setting, varying
+from ..results.formatting import shown
+from ..results.schema import CaseResult, MetricFacts, ScenarioFacts, WinnerMap
 from .canvas import COLOURS, embedded, styled
 
 T = TypeVar("T")

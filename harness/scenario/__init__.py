@@ -1,7 +1,7 @@
 """Scenario files: rigs x methods x parameters x seeds, with metrics, limits and claims."""
 
-from .file import Check
+from .case import Setup
 from .load import Overrides, Scenario, load_scenarios
-from .setup import Setup
+from .schema import Check
 
 __all__ = ["Check", "Overrides", "Scenario", "Setup", "load_scenarios"]

@@ -1,4 +1,7 @@
-"""Multiplying a scenario file out into its cases."""
+"""Multiplying a scenario file out into its cases.
+
+Taking a claim's cause out of a scenario, to show that the claim can fail.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -6,23 +9,61 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ...analysis.scoring import check_band
+from ...core import InputError
 from ...core.builtin import locate
-from ...core.errors import InputError, blame, unknown
+from ...core.errors import blame, unknown
 from ...core.files import read_table
 from ...core.limits import MAX_TRIALS
 from ...sim import Rig
 from ...sim.rig import rig_to_table
-from ..claims import Claims
-from ..metrics import metric_facts
-from ..plugins.metric import find_metric
-from ..results import Case, ScenarioFacts
-from ..scores import scoring_band
-from ..selection import matching
-from .causes import methods_without, rigs_without
-from .file import Cause, Claim, Group, Keys, ScenarioFile, flattened
+from ..measurement.pipeline import scoring_band
+from ..metrics.registry import find_metric, metric_facts
+from ..results.schema import Case, ScenarioFacts
+from .case import Setup, matching
+from .claims import Claims
 from .methods import MethodEntry, method_entries
-from .rigs import RigEntry, drawn_files, rig_entries, with_shared
-from .setup import Setup
+from .rigs import RigEntry, changed, drawn_files, own_keys, rig_entries, stage_names, with_shared
+from .schema import Cause, Claim, Group, Keys, ScenarioFile, flattened
+
+
+def methods_without(cause: Cause, methods: list[MethodEntry]) -> list[MethodEntry]:
+    """A key is set for every method that has it, or as NAME.KEY for one."""
+    keys, used, changed_methods = flattened(cause.method), set[str](), []
+    for entry in methods:
+        own = {}
+        for key, value in keys.items():
+            bare = key.removeprefix(f"{entry.name}.")
+            if bare in (*entry.kind.model_fields, "repair") or bare.partition(".")[0] in (
+                "analysis",
+                "channels",
+                "arguments",
+            ):
+                own[bare] = value
+                used.add(key)
+        changed_methods.append(replace(entry, forced=own))
+    if unused := keys.keys() - used:
+        raise InputError(f"cause: no method has the key {min(unused)}")
+    return changed_methods
+
+
+def rigs_without(cause: Cause, setups: list[Setup]) -> list[Setup]:
+    """Each rig loses the stages, and takes the keys, that it has."""
+    keys, stages, ablated = flattened(cause.rig), set[str](), []
+    for setup in setups:
+        if not isinstance(rig := setup.device, Rig):
+            raise InputError("a cause can be taken out of a virtual rig only")
+        stages |= set(stage_names(rig))
+        own = own_keys(rig, keys)
+        with blame("cause"):
+            rig = changed(rig, own, [name for name in cause.without if name in stage_names(rig)])
+        ablated.append(
+            replace(setup, device=rig, draw={k: v for k, v in own_keys(rig, setup.draw).items() if k not in own})
+        )
+    for name in (*cause.without, *(key.partition(".")[0] for key in keys)):
+        if name not in stages:
+            raise InputError(f"cause: {unknown('stage', name, sorted(stages))}")
+    return ablated
+
 
 _DEEPEST = 8  # groups within groups
 

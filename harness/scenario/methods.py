@@ -9,14 +9,15 @@ from typing import Any
 
 from ...analysis import Method, Turns
 from ...analysis.methods import METHODS
-from ...core.errors import InputError, blame, unknown
+from ...core import InputError
+from ...core.errors import blame, unknown
 from ...core.model import Model
 from ...core.plugins import choose_model, plugin_of
-from ..devices import DeviceOptions, Inputs
-from ..plan import Plan
-from ..plugins.estimator import Estimator, EstimatorKeys
-from ..processing import Processing, Processor
-from .file import Keys, ScenarioFile, flattened, value_lists
+from ..measurement.devices import DeviceOptions, Inputs
+from ..measurement.estimator import Estimator, EstimatorKeys
+from ..measurement.pipeline import Plan
+from ..measurement.processing import Processing, Processor
+from .schema import Keys, ScenarioFile, flattened, value_lists
 
 _SET_BY_SCENARIO = ("rate", "level_db")
 _SECTIONS = ("channels", "analysis", "arguments")

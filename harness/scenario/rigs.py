@@ -9,13 +9,14 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from ...core import InputError
 from ...core.builtin import locate
-from ...core.errors import InputError, blame, unknown
+from ...core.errors import blame, unknown
 from ...core.model import Model
 from ...core.seeds import generator
 from ...sim import Rig, load_rig
 from ...sim.rig import rig_from_table
-from .file import Keys, Names, ScenarioFile, flattened, value_lists
+from .schema import Keys, Names, ScenarioFile, flattened, value_lists
 
 
 class Draw(Model):

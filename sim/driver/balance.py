@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg
 
+from ...core import InputError
 from ...core.arrays import Complex, Real
-from ...core.errors import InputError
 from ...core.fourier import fast_length
-from ..tones import CYCLE_VALUES, from_cycle, to_cycle
+from ..dsp.tones import CYCLE_VALUES, from_cycle, to_cycle
 from .model import Driver
 
 _TOLERANCE = 1e-12  # of the excursion

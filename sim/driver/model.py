@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from ...core import InputError
 from ...core.arrays import Complex, Real
-from ...core.errors import InputError
 
 _DECAY_NEPERS = 25
 

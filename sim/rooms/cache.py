@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from platformdirs import user_cache_path
 
+from ...core import InputError
 from ...core.arrays import Real
-from ...core.errors import InputError
 from ...core.files import writing
 
 _RECIPE = 2  # raise it when a change to this package alters the responses

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...core import InputError
 from ...core.arrays import Real
-from ...core.errors import InputError
 
 Point = tuple[float, float, float]
 Bands = tuple[float, ...]

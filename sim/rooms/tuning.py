@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core import InputError
 from ...core.arrays import Real
-from ...core.errors import InputError
 from .engine import LATENESS, simulate
 from .plan import BANDS_HZ, SPEED_OF_SOUND, Plan
 

@@ -9,21 +9,19 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy import fft
 
+from ...core import InputError
 from ...core.arrays import Complex, Real, amplitude, excerpt, ramp
-from ...core.errors import InputError
 from ...core.interpolation import REACH
 from ...core.model import AnyCase, Decibels, Model, Positive, require_below_nyquist
-from ..context import Context
 from ..driver.balance import steady_remainder
 from ..driver.fit import best_factor
 from ..driver.model import Driver
 from ..driver.motion import respond
-from ..fir import analogue_kernel
-from ..iir import butterworth
-from ..kernel import PASSBAND_FILTER, Kernel, gain
+from ..dsp.filters import analogue_kernel, butterworth
+from ..dsp.kernel import PASSBAND_FILTER, Kernel, gain
+from ..dsp.tones import Tones
 from ..rooms.plan import SPEED_OF_SOUND
-from ..stage import Stage
-from ..tones import Tones
+from ..stage import Context, Stage
 
 _AIR_KG_PER_M3 = 1.204
 _AIR_STIFFNESS_PA = _AIR_KG_PER_M3 * SPEED_OF_SOUND**2

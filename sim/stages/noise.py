@@ -1,18 +1,109 @@
-"""The stage `noise`."""
+"""The stage `hum`.
 
+The stage `noise_file`.
+
+The stage `noise`.
+
+The base of the stages that add a steady noise at a stated level.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from scipy import fft
 
-from ...core.arrays import Real, fades
-from ...core.errors import InputError
+from ...core import InputError
+from ...core.arrays import Complex, Real, amplitude, fades
+from ...core.audio import load
 from ...core.fourier import convolve, fast_length
-from ...core.model import AnyCase, Positive
-from ..additive import SteadyNoise, noise_bins_hz
-from ..context import Context
+from ...core.model import AnyCase, Decibels, Positive, require_below_nyquist
+from ..stage import Context, NoisePart, Stage
+
+BIN_HZ = 0.25
+
+
+def a_weighting(frequencies_hz: Real) -> Real:
+    """The A-weighting as a power ratio, from its four pole frequencies. It is 1 at 1 kHz."""
+    f2 = np.append(frequencies_hz, 1000.0) ** 2
+    power = f2**4 / ((f2 + 20.599**2) ** 2 * (f2 + 107.653**2) * (f2 + 737.862**2) * (f2 + 12194.217**2) ** 2)
+    weights: Real = power[:-1] / power[-1]
+    return weights
+
+
+def spl_to_db(key: str, level_spl_db: float, context: Context) -> float:
+    """A sound level as a level re 1.0."""
+    if context.full_scale_spl_db is None:
+        raise InputError(f"{key} needs the rig's sensitivity. Set full_scale_spl_db at the top of the rig")
+    return level_spl_db - context.full_scale_spl_db
+
+
+def spread(
+    frequencies_hz: Real, amplitudes: Real, channels: int, *, coherent: bool, width_hz: float
+) -> Iterable[NoisePart]:
+    """One noise that all channels share, or one of this spectrum for each."""
+    for weights in np.ones((1, channels)) if coherent else np.eye(channels):
+        yield NoisePart(frequencies_hz, np.outer(weights, amplitudes).astype(np.complex128), width_hz)
+
+
+def noise_bins_hz(rate: int) -> Real:
+    """The frequencies at which a continuous spectrum is stated: the middles of steps of BIN_HZ."""
+    return (np.arange(round(rate / 2 / BIN_HZ)) + 0.5) * BIN_HZ
+
+
+class SteadyNoise(Stage):
+    """Adds a noise to each channel."""
+
+    fault = "noise"
+    coherent: ClassVar[bool] = False  # whether every channel gets the same
+    width_hz: ClassVar[float] = BIN_HZ  # of each frequency of its shape
+
+    level_db: Decibels | None = Field(default=None, description="The RMS level re 1.0.")
+    level_spl_db: Decibels | None = Field(default=None, description="Or the sound level.")
+    level_dba: Decibels | None = Field(default=None, description="Or the A-weighted sound level.")
+
+    @model_validator(mode="after")
+    def _one_level(self) -> Self:
+        self.require_one_of("level_db", "level_spl_db", "level_dba")
+        return self
+
+    @abstractmethod
+    def shape(self, context: Context) -> tuple[Real, Real]:
+        """Frequencies in Hz, and the share of the power at each, on any scale."""
+
+    @abstractmethod
+    def waveform(self, channel: int, length: int, context: Context) -> Real:
+        """The noise at an RMS of 1, for the `length` samples that the stage receives."""
+
+    def parts(self, context: Context) -> Sequence[Stage]:
+        self.shape(context)  # so that a bad file or frequency is refused before anything plays
+        self._rms(context)
+        return (self,)
+
+    def process(self, samples: Real, context: Context) -> Real:
+        noise = [self.waveform(channel, samples.shape[-1], context) for channel in range(len(samples))]
+        return samples + self._rms(context) * np.stack(noise)
+
+    def noise(self, channels: int, context: Context) -> Iterable[NoisePart]:
+        frequencies_hz, shares = self.shape(context)
+        amplitudes = np.sqrt(shares / shares.sum()) * self._rms(context)
+        return spread(frequencies_hz, amplitudes, channels, coherent=self.coherent, width_hz=self.width_hz)
+
+    def _rms(self, context: Context) -> float:
+        if self.level_db is not None:
+            return amplitude(self.level_db)
+        if self.level_spl_db is not None:
+            return amplitude(spl_to_db("level_spl_db", self.level_spl_db, context))
+        assert self.level_dba is not None
+        frequencies_hz, shares = self.shape(context)
+        weighted = np.average(a_weighting(frequencies_hz), weights=shares)
+        return amplitude(spl_to_db("level_dba", self.level_dba, context)) / float(np.sqrt(weighted))
+
 
 _LOWEST_HZ = 10.0  # pink and brown noise have no finite power without such a limit
 
@@ -82,3 +173,76 @@ def _colouring(spectrum: str | Points, rate: int) -> Real:
     size = fast_length(rate)
     taps = fft.irfft(np.sqrt(_density(spectrum, fft.rfftfreq(size, 1 / rate))), size)
     return np.roll(taps, size // 2) * fades(size, size // 4, size // 4)
+
+
+_SEAM_S = 0.02
+
+
+class NoiseFile(SteadyNoise):
+    """Noise from an audio file, played in a loop on the rig's clock. Its channels are dealt out in turn."""
+
+    kind = "noise_file"
+
+    file: Path = Field(description="The level is that of the whole file.")
+    start_s: float | None = Field(
+        default=None, ge=0, le=1e6, description="Where to begin; by default the seed chooses."
+    )
+
+    def shape(self, context: Context) -> tuple[Real, Real]:
+        frequencies_hz, phasors = self._spectrum(context)
+        return frequencies_hz, np.mean(np.abs(phasors) ** 2, axis=0)
+
+    def waveform(self, channel: int, length: int, context: Context) -> Real:
+        loop = self._loop(context)
+        size = loop.shape[-1]
+        start = context.lasting_random().integers(size) if self.start_s is None else round(self.start_s * context.rate)
+        first = int(start) + round(context.clock_s * context.rate) - context.margin
+        return np.resize(np.roll(loop[channel % len(loop)], -first), length)
+
+    def noise(self, channels: int, context: Context) -> Iterable[NoisePart]:
+        frequencies_hz, phasors = self._spectrum(context)
+        return [NoisePart(frequencies_hz, phasors[np.arange(channels) % len(phasors)] * self._rms(context))]
+
+    def _loop(self, context: Context) -> Real:
+        """The file at an RMS of 1. Its end fades into its start at constant power, so that the seam does not click."""
+        samples = load(self.file, context.rate, whole=False)[0].samples
+        seam = min(round(_SEAM_S * context.rate), samples.shape[-1] // 4)
+        loop, angle = samples[:, : samples.shape[-1] - seam].copy(), np.linspace(0, np.pi / 2, seam)
+        loop[:, :seam] = loop[:, :seam] * np.sin(angle) + samples[:, loop.shape[-1] :] * np.cos(angle)
+        if not loop.any():
+            raise InputError(f"file: {self.file} is silent")
+        return loop / float(np.sqrt(np.mean(loop**2)))
+
+    def _spectrum(self, context: Context) -> tuple[Real, Complex]:
+        loop = self._loop(context)
+        frequencies = fft.rfftfreq(loop.shape[-1])
+        sides = np.where((frequencies == 0) | (frequencies == 0.5), 1, 2)
+        return frequencies * context.rate, fft.rfft(loop) * np.sqrt(sides) / loop.shape[-1]
+
+
+class Hum(SteadyNoise):
+    """Mains hum with its harmonics, the same in every channel."""
+
+    kind = "hum"
+    coherent = True
+    width_hz = 0.0
+
+    frequency_hz: Positive = Field(default=50.0, description="The fundamental.")
+    harmonics_db: tuple[Decibels, ...] = Field(
+        default=(-12.0, -6.0, -24.0, -14.0, -30.0, -20.0),
+        max_length=200,
+        description="Orders 2, 3 and so on, re the first.",
+    )
+
+    def shape(self, context: Context) -> tuple[Real, Real]:
+        require_below_nyquist("frequency_hz", self.frequency_hz, context.rate)
+        frequencies_hz = self.frequency_hz * np.arange(1, len(self.harmonics_db) + 2)
+        carried = frequencies_hz < context.rate / 2
+        return frequencies_hz[carried], 10 ** (np.array([0, *self.harmonics_db]) / 10)[carried]
+
+    def waveform(self, channel: int, length: int, context: Context) -> Real:
+        frequencies_hz, shares = self.shape(context)
+        random, times_s, hum = context.lasting_random(), context.times_s(length), np.zeros(length)
+        for frequency_hz, share in zip(frequencies_hz, shares / shares.sum(), strict=True):
+            hum += math.sqrt(2 * share) * np.sin(2 * np.pi * (frequency_hz * times_s + random.random()))
+        return hum

@@ -6,16 +6,17 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from ...core.errors import InputError, blame
+from ...core import InputError
+from ...core.errors import blame
 from ...core.limits import check_size
 from ...core.model import Model, Seed
-from ..air import SoundPath
-from ..context import Context
-from ..iir import butterworth
-from ..kernel import Kernel
+from ..dsp.filters import butterworth
+from ..dsp.kernel import Kernel
 from ..rooms import engine, tuning
 from ..rooms.cache import cached
 from ..rooms.plan import BANDS_HZ, LONGEST_S, Bands, Plan, Point
+from ..stage import Context
+from .time_variance import SoundPath
 
 _HIGHPASS_HZ = 10.0  # image sources all have one sign, so DC would lie some 37 dB above the rest
 

@@ -11,17 +11,18 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 from scipy import fft
 
+from ...core import InputError
 from ...core.arrays import Complex, Real
-from ...core.errors import InputError, blame, unknown
+from ...core.audio import stamp
+from ...core.errors import blame, unknown
 from ...core.files import reading
 from ...core.fourier import Spectrum, fast_length
 from ...core.model import Rate
-from ...core.recordings import stamp
-from ..context import Context
-from ..fir import analogue_kernel
-from ..kernel import Kernel, gain
-from ..nonlinear import Branch, NonlinearStage
-from ..tones import CYCLE_VALUES, Tones, from_cycle, to_cycle
+from ..dsp.filters import analogue_kernel
+from ..dsp.kernel import Kernel, gain
+from ..dsp.tones import CYCLE_VALUES, Tones, from_cycle, to_cycle
+from ..stage import Context
+from .nonlinear import Branch, NonlinearStage
 
 MAX_TAPS = {"h1": 65536, "h2": 512, "h3": 64}
 _LONGEST_MEMORY = 2048  # samples. Blocks grow with it, and the best fit with its square.

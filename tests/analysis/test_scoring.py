@@ -3,9 +3,8 @@ import pytest
 
 from helpers import RATE, db
 from sweeprig.analysis import Estimate, score
-from sweeprig.analysis.bands import butterworth_gain
-from sweeprig.analysis.metrics import names_in
-from sweeprig.analysis.smoothing import smoothed_power
+from sweeprig.analysis.dsp.bands import butterworth_gain, smoothed_power
+from sweeprig.analysis.scoring import names_in
 from sweeprig.core import InputError, Signal
 
 BAND_HZ = (40, 16000)

@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sweeprig.core.fourier import Spectrum, convolve, filtered, matrix_length, rfft
-from sweeprig.core.transform import Transform
+from sweeprig.core.fourier import Spectrum, Transform, convolve, filtered, matrix_length, rfft
 
 # Even, odd and prime; rows and columns of either parity; one block of rows, and several with a shorter last one.
 SIZES = [1, 2, 3, 4, 9, 12, 15, 20, 97, 2 * 97, 1024, 3**7, 65_537, 2 * 65_537, 3**12, 2**18, 540_000, 300 * 1125]

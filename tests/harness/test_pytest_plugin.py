@@ -7,8 +7,8 @@ import pytest
 
 from sweeprig.analysis import Estimate, Scores
 from sweeprig.core import Finding, InputError, Signal
-from sweeprig.harness import devices
 from sweeprig.harness.assertions import assert_no_findings, assert_response_close, assert_scores_below
+from sweeprig.harness.measurement import devices
 
 SCENARIO = """
 format = 1

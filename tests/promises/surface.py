@@ -21,17 +21,19 @@ from pydantic import BaseModel
 
 from sweeprig.analysis import Turns
 from sweeprig.analysis.methods import METHODS
-from sweeprig.analysis.metrics import METRICS
+from sweeprig.analysis.scoring import METRICS
 from sweeprig.core.builtin import built_in
 from sweeprig.core.plugins import Role
-from sweeprig.harness import cli, expressions, pytest_plugin, readings, results
-from sweeprig.harness.baseline import Baseline
-from sweeprig.harness.devices import Inputs
-from sweeprig.harness.plugins.estimator import EstimatorKeys
-from sweeprig.harness.processing import Processing
-from sweeprig.harness.scenario import file, rigs
-from sweeprig.sim.context import Event
-from sweeprig.sim.stage import Stage
+from sweeprig.harness import cli, pytest_plugin
+from sweeprig.harness.checks.regression import Baseline
+from sweeprig.harness.measurement.devices import Inputs
+from sweeprig.harness.measurement.estimator import EstimatorKeys
+from sweeprig.harness.measurement.processing import Processing
+from sweeprig.harness.metrics import expressions, readings
+from sweeprig.harness.results import schema as results
+from sweeprig.harness.scenario import rigs
+from sweeprig.harness.scenario import schema as file
+from sweeprig.sim.stage import Event, Stage
 from sweeprig.sim.stages import KINDS
 
 LIST = Path(__file__).with_name("surface.txt")

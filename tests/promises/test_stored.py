@@ -13,9 +13,9 @@ from sweeprig import analysis, sim
 from sweeprig.core import Signal, write_audio
 from sweeprig.core.files import FORMAT
 from sweeprig.harness import Result
-from sweeprig.harness.baseline import read_baseline
-from sweeprig.harness.results import TrialMetrics, read_result
-from sweeprig.harness.stimulus_file import _parameters, describe, read_stimulus
+from sweeprig.harness.checks.regression import read_baseline
+from sweeprig.harness.results.schema import TrialMetrics, read_result
+from sweeprig.harness.results.stimulus_file import _parameters, describe, read_stimulus
 from sweeprig.sim.rig import rig_to_table
 
 RESULTS = ("measurement", "room", "comparison", "run")

@@ -1,0 +1,1 @@
+"""Verdicts: limits, regressions and rankings."""

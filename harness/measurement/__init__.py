@@ -1,0 +1,1 @@
+"""One measurement, from the device to its result folder."""

@@ -1,0 +1,1 @@
+"""Named numbers, and their statistics over seeds."""

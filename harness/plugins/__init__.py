@@ -1,1 +1,0 @@
-"""A user's estimators, programs and metrics in a scenario."""

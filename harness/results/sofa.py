@@ -1,0 +1,35 @@
+"""Impulse responses as SOFA files, through the optional package sofar."""
+
+import contextlib
+import io
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from ...core import InputError, Signal
+from ...core.files import writing
+
+
+def write_sofa(path: Path, response: Signal, receivers: int, title: str) -> None:
+    """The convention GeneralFIR. Every `receivers` channels are one measurement, and Data.Delay is the start time."""
+    try:
+        import sofar
+    except ImportError as error:
+        raise InputError("SOFA files need the package sofar. Install sweeprig with the extra [sofa]") from error
+    sofa = sofar.Sofa("GeneralFIR")
+    sofa.Data_IR = response.samples.reshape(-1, receivers, response.length)
+    sofa.Data_SamplingRate = response.rate
+    sofa.Data_Delay = np.full((1, receivers), response.start_s * response.rate)
+    sofa.ReceiverPosition = np.zeros((receivers, 3, 1))
+    sofa.GLOBAL_Title, sofa.GLOBAL_Comment = title, "The positions are not known, and hold placeholders."
+    sofa.GLOBAL_ApplicationName, sofa.GLOBAL_ApplicationVersion = "sweeprig", version("sweeprig")
+    with writing(path) as partial, contextlib.redirect_stdout(io.StringIO()):
+        named = partial.with_suffix(".sofa")  # sofar insists on it
+        try:
+            sofar.write_sofa(str(named), sofa)
+            named.replace(partial)
+        except RuntimeError as error:  # how netCDF reports a full disk
+            raise OSError(str(error)) from error
+        finally:
+            named.unlink(missing_ok=True)

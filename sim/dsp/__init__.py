@@ -1,0 +1,1 @@
+"""Filters and time axes for simulation."""
