@@ -1,7 +1,7 @@
 """Array types and decibels."""
 
 import math
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +18,14 @@ def amplitude(level_db: float) -> float:
     return math.pow(10, level_db / 20)
 
 
-def power_db(power: float) -> float:
-    """The level of a power ratio."""
-    return 10 * math.log10(max(power, 10 ** (FLOOR_DB / 10)))
+@overload
+def power_db(power: float) -> float: ...
+@overload
+def power_db(power: Real) -> Real: ...
+def power_db(power: float | Real) -> float | Real:
+    """Return 10 log10 of a power ratio, or of each in an array. Zero reads `FLOOR_DB`."""
+    levels: Real = 10 * np.log10(np.maximum(power, 10 ** (FLOOR_DB / 10), dtype=np.float64))
+    return levels if levels.ndim else float(levels)
 
 
 def magnitude_db(values: Real | Complex) -> Real:

@@ -13,6 +13,10 @@ class InputError(SweeprigError, ValueError):
     """A file, option or signal cannot be used. The command line exits with 2."""
 
 
+class WriteError(InputError):
+    """A file cannot be written, as on a full disk. The same work may succeed once that is put right."""
+
+
 class DeviceError(SweeprigError):
     """A device failed. The command line exits with 3."""
 
@@ -32,4 +36,5 @@ def blame(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from error
+        kind = WriteError if isinstance(error, WriteError) else InputError
+        raise kind(f"{place}: {error}") from error

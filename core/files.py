@@ -3,19 +3,21 @@
 import codecs
 import json
 import re
+import textwrap
 import tomllib
 import unicodedata
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from .errors import InputError, blame
+from .errors import InputError, WriteError, blame
 from .limits import MAX_NESTING, MAX_TEXT_BYTES
 
 FORMAT = 1  # of rigs, scenarios, results, calibrations and stimulus parameters
 UNWRITABLE = "cannot be written"  # marks a fault of the disk, also in a message from another process
+_COMMENT_WIDTH = 110  # characters, which fit an editor's window
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,7 +51,7 @@ def writing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     except OSError as error:
         reason = error.strerror or f"{str(error).rstrip('.')}. The disk may be full"  # C libraries do not tell
-        raise InputError(f"{path}: {UNWRITABLE}: {reason}") from error
+        raise WriteError(f"{path}: {UNWRITABLE}: {reason}") from error
     finally:
         with suppress(OSError):
             partial.unlink()
@@ -64,6 +66,56 @@ def write_text(path: Path, text: str) -> None:
 def write_json(path: Path, data: object) -> None:
     """Write strict JSON, which has no NaN."""
     write_text(path, json.dumps(data, indent=2, allow_nan=False) + "\n")
+
+
+class Commented(NamedTuple):
+    """A value for `write_toml`, with a comment that stands beside its key or its table's header."""
+
+    value: Any
+    comment: str
+
+
+def write_toml(path: Path, table: Mapping[str, Any], *, header: Sequence[str] = ()) -> None:
+    """Write a TOML file for people to read: the paragraphs of `header` as comments, then `format`, then `table`.
+
+    A dict in `table` becomes a [section], and a list of dicts becomes [[sections]]. Anything deeper is written inline,
+    with one entry a line if it holds lists or dicts. Any value may be `Commented`.
+    """
+    import tomlkit
+
+    document = tomlkit.document()
+    for paragraph in header:
+        for line in textwrap.wrap(printable(paragraph), _COMMENT_WIDTH, subsequent_indent="  "):
+            document.add(tomlkit.comment(line))
+    for key, value in {"format": FORMAT, **table}.items():
+        document.add(key, _toml_item(value, may_be_section=True))
+    write_text(path, tomlkit.dumps(document))
+
+
+def _toml_item(value: Any, *, may_be_section: bool = False) -> Any:
+    """Convert a value to tomlkit's form, in the layout that `write_toml` describes."""
+    import tomlkit
+
+    if isinstance(value, Commented):
+        item = _toml_item(value.value, may_be_section=may_be_section)
+        return item.comment(printable(value.comment)) if value.comment else item
+    if isinstance(value, Mapping):
+        holds_tables = bool(value) and all(isinstance(entry, Mapping) for entry in value.values())
+        table = tomlkit.table() if may_be_section or holds_tables else tomlkit.inline_table()
+        table.update({key: _toml_item(entry) for key, entry in value.items()})
+        return table
+    if not isinstance(value, list | tuple):
+        return tomlkit.item(value)
+    if may_be_section and value and isinstance(value[0], Mapping | Commented):
+        return tomlkit.items.AoT([_toml_item(entry, may_be_section=True) for entry in value])
+    array = tomlkit.array()
+    array.extend(map(_toml_item, value))
+    return array.multiline(bool(value) and isinstance(value[0], Mapping | list | tuple))
+
+
+def printable(text: str) -> str:
+    """Replace line breaks and control characters with spaces, so that a user's text stays inside a comment."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def read_table(path: Path, *, syntax: str) -> dict[str, Any]:

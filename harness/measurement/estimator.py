@@ -7,13 +7,10 @@ import copy
 import inspect
 import os
 import re
-import shutil
-import signal
-import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -28,13 +25,11 @@ from ...core.arrays import Real
 from ...core.errors import blame, unknown
 from ...core.model import Model
 from ...core.plugins import Plugin, PluginError, digest_of, find, guarded, installed, module_files
+from ...core.process import find_program, run_program
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _WAVS = ("recording", "stimulus", "response")
 _OURS = (*_WAVS, "rate", "python")
-_KEPT = 8000  # bytes, from the end of what it printed
-# It leads the program's process group, and ends it when its input closes: even if sweeprig is killed.
-_WARDEN = "import os; os.read(0, 1); os.killpg(0, 9)"
 
 
 @dataclass(frozen=True)
@@ -60,7 +55,7 @@ class Program:
             raise InputError(f"no word holds {{{missing[0]}}}. Give a list, with each of the program's words apart")
         folder, known = folder.absolute(), {**arguments, "python": sys.executable}
         filled = [_filled(word, known) for word in words]
-        program, contents = _located(filled[0], folder), {}
+        program, contents = find_program(filled[0], folder), {}
         for name in (name for word in filled for name in (word, word.partition("=")[2])):
             if not Path(name).is_absolute() and os.path.isfile(path := folder / name):  # noqa: PTH113 (never raises)
                 contents[name] = path.read_bytes()
@@ -74,23 +69,13 @@ class Program:
 
     def run(self, recording: Real, stimulus: Real, rate: int, notes: list[str]) -> Real:
         """Its response to one channel. What it printed goes into `notes`, or into the error."""
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, tempfile.TemporaryFile() as log:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
             paths = {name: Path(scratch, f"{name}.wav") for name in _WAVS}
             write_audio(paths["recording"], Signal(recording, rate))
             write_audio(paths["stimulus"], Signal(stimulus, rate))
             values = {**self.arguments, **paths, "rate": rate, "python": sys.executable}
             first, *rest = (_filled(word, values) for word in self.words)
-            try:
-                streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-                with _tree([_located(first, self.folder), *rest], cwd=self.folder, **streams) as process:
-                    status = process.wait(self.timeout_s)
-                problem = f"it exited with status {status}" if status else ""
-            except subprocess.TimeoutExpired:
-                problem = f"it was stopped after timeout_s = {self.timeout_s:g}"
-            except (InputError, OSError) as error:
-                problem = f"it cannot be started: {error}"
-            log.seek(max(log.seek(0, os.SEEK_END) - _KEPT, 0))
-            printed = log.read().decode(errors="replace").strip()
+            problem, printed = run_program([first, *rest], self.folder, self.timeout_s)
             try:
                 if problem:
                     raise InputError(problem)
@@ -105,39 +90,6 @@ class Program:
 
 def _filled(word: str, values: Mapping[str, Any]) -> str:
     return _PLACEHOLDER.sub(lambda found: str(values.get(found[1], found[0])), word)
-
-
-def _located(name: str, folder: Path) -> str:
-    found = shutil.which(str(folder / name)) or (shutil.which(name) if Path(name).name == name else None)
-    if not found:
-        raise InputError(f"{name!r} is no program in {folder} or on the PATH. A script there must be executable")
-    if sys.platform == "win32" and Path(found).suffix.lower() in (".bat", ".cmd"):
-        raise InputError(f"{name!r} is a batch file, which would start a shell. Name the program that it calls")
-    return str(Path(found).absolute())
-
-
-@contextmanager
-def _tree(words: list[str], **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
-    """A process that ends with the block, and so do those that it has started."""
-    if sys.platform == "win32":
-        with subprocess.Popen(words, **options) as process:
-            try:
-                yield process
-            finally:
-                if process.poll() is None:
-                    subprocess.run(["taskkill", "/T", "/F", "/PID", str(process.pid)], capture_output=True)
-                    process.kill()
-    else:
-        with (
-            subprocess.Popen([sys.executable, "-IS", "-c", _WARDEN], stdin=subprocess.PIPE, process_group=0) as warden,
-            subprocess.Popen(words, process_group=warden.pid, **options) as process,
-        ):
-            try:
-                yield process
-            finally:
-                with suppress(OSError):
-                    os.killpg(warden.pid, signal.SIGKILL)
-                process.kill()  # it may have left the group
 
 
 _RATES = ("rate", "fs", "sr", "sample_rate", "samplerate", "sampling_rate")
