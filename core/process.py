@@ -60,14 +60,12 @@ def _process_tree(words: list[str], **options: Any) -> Iterator["subprocess.Pope
                     process.kill()
     else:
         with (
-            subprocess.Popen(
-                [sys.executable, "-IS", "-c", _WATCHDOG], stdin=subprocess.PIPE, process_group=0
-            ) as leader,
-            subprocess.Popen(words, process_group=leader.pid, **options) as process,
+            subprocess.Popen([sys.executable, "-IS", "-c", _WATCHDOG], stdin=subprocess.PIPE, process_group=0) as guard,
+            subprocess.Popen(words, process_group=guard.pid, **options) as process,
         ):
             try:
                 yield process
             finally:
                 with suppress(OSError):
-                    os.killpg(leader.pid, signal.SIGKILL)
+                    os.killpg(guard.pid, signal.SIGKILL)
                 process.kill()  # it may have left the group
