@@ -6,10 +6,11 @@ Tables of results, and their CSV files. An absent value is NaN here, and an empt
 """
 
 import csv
-import io
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -33,12 +34,13 @@ from ...analysis.intervals.response import bounds, explained_interval
 from ...analysis.loudspeaker.time_frequency import TimeFrequency
 from ...core import InputError, Signal
 from ...core.arrays import Band, Real, excerpt
-from ...core.files import reading, write_text
+from ...core.files import reading, writing
 from ...core.fourier import frequency_response
 
 Table = dict[str, np.ndarray]  # columns of equal length, of which `channel` is the first
 
 TEXT_COLUMN = "reasons"
+_FORMULA_PREFIXES = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet evaluates a cell that starts with one of these
 
 
 def tabulate(axes: Mapping[str, ArrayLike], columns: Mapping[str, Masked], first_channel: int = 1) -> Table:
@@ -60,17 +62,41 @@ def of_channel(table: Table, channel: int) -> Table:
     return {name: values[table["channel"] == channel] for name, values in table.items()}
 
 
+def write_rows(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a CSV file row by row, so that memory does not grow with its length.
+
+    The file is in UTF-8 with LF line ends, and appears whole or not at all.
+
+    Parameters
+    ----------
+    path : Path
+        The file to write.
+    header : iterable of str
+        The names of the columns.
+    rows : iterable of iterables
+        The cells. A float is written with 8 significant digits. None and NaN give an empty cell. Text that a
+        spreadsheet would evaluate as a formula gets an apostrophe in front.
+
+    Raises
+    ------
+    WriteError
+        If the file cannot be written.
+    """
+    with writing(path) as partial, partial.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(map(_csv_cell, row) for row in chain([header], rows))
+
+
+def _csv_cell(value: object) -> object:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value + 0.0:.8g}"  # adding zero turns -0 into 0
+    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_PREFIXES):
+        return f"'{value}"
+    return value
+
+
 def write_csv(path: Path, table: Table) -> None:
-    """Write a header and the rows, with 8 significant digits."""
-    numbers = np.column_stack([values for name, values in table.items() if name != TEXT_COLUMN]) + 0.0
-    row = ",".join(["%.8g"] * numbers.shape[1]) + "\n"
-    lines = ((row * len(numbers)) % tuple(numbers.ravel().tolist())).replace("nan", "")
-    if TEXT_COLUMN in table:  # which is the last
-        text = io.StringIO()
-        rows = zip(lines.splitlines(), table[TEXT_COLUMN], strict=True)
-        csv.writer(text, lineterminator="\n").writerows([*line.split(","), reason] for line, reason in rows)
-        lines = text.getvalue()
-    write_text(path, ",".join(table) + "\n" + lines)
+    """Write a table as a CSV file, in the format of `write_rows`."""
+    write_rows(path, table, zip(*(column.tolist() for column in table.values()), strict=True))
 
 
 def read_csv(path: Path) -> Table:
