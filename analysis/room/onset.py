@@ -3,6 +3,8 @@
 Where a room's response starts.
 """
 
+from enum import StrEnum
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
@@ -63,8 +65,18 @@ def end_fade(length: int, rate: int) -> int:
     return min(round(_FADE_S * rate), length // 20)
 
 
-SWEPT = "this is no impulse response: its bands sound one after another, as in the recording of a sweep"
-STEADY = "this is no impulse response: its level holds before it falls, as in the recording of noise or an MLS"
+class RawRecording(StrEnum):
+    """The kind of stimulus that a channel is a recording of, where an impulse response was expected.
+
+    `RoomParameters.reasons` holds these members themselves, so a caller tells them from other reasons by their type.
+    """
+
+    SWEEP = "this is no impulse response: its bands sound one after another, as in the recording of a sweep"
+    NOISE = "this is no impulse response: its level holds before it falls, as in the recording of noise or an MLS"
+
+
+SWEPT = RawRecording.SWEEP
+STEADY = RawRecording.NOISE
 
 _HOP_S = 0.04
 _LOWEST_HZ = 31.0
