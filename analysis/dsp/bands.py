@@ -26,14 +26,15 @@ def smoothed_power(bins_hz: Real, power: Real, centres_hz: Real, per_octave: flo
     return means
 
 
-_ORDER = 4
+def butterworth_gain(frequencies_hz: Real, band_hz: Band, order: int = 4) -> Real:
+    """Return the magnitude of an analogue Butterworth band-pass, which is 3 dB down at the edges of `band_hz`.
 
-
-def butterworth_gain(frequencies_hz: Real, band_hz: Band) -> Real:
-    """The magnitude of an analogue Butterworth band-pass of order 4, which is 3 dB down at the band's edges."""
+    With edges f1 and f2, the gain is (1 + ((f - f1 f2 / f) / (f2 - f1))^(2 n))^(-1/2). The `order` n is that of the
+    low-pass prototype, so each skirt falls by 6 n dB per octave far from the band.
+    """
     low, high = band_hz
-    f = np.maximum(frequencies_hz, 1e-6)
-    gains: Real = (1 + ((f - low * high / f) / (high - low)) ** (2 * _ORDER)) ** -0.5
+    f = np.maximum(frequencies_hz, 1e-6)  # avoids dividing by 0 Hz
+    gains: Real = (1 + ((f - low * high / f) / (high - low)) ** (2 * order)) ** -0.5
     return gains
 
 

@@ -16,8 +16,46 @@ from ...core.fourier import fast_length
 from .peaks import peak_near
 from .stft import Frames, in_blocks
 
+_SIGNIFICANT_SIGMAS = 6.0  # standard errors; the margin allows for noise that is neither Gaussian nor steady
+_HARMFUL_DRIFT_SAMPLES = 3e-4  # over the whole stimulus, which is an error in the response of about -70 dB
 _USEFUL_PPM = 1.0  # a larger standard error says nothing about a real clock
 _HARMFUL_SAMPLES = 0.01  # a shift that turns the phase at a third of the sample rate by a degree
+
+
+@dataclass(frozen=True)
+class Drift:
+    """An estimate of the clock drift between playback and recording.
+
+    Attributes
+    ----------
+    ppm : float
+        The drift in parts per million. It is positive if the recording is stretched: the recorder's clock is faster.
+    error_ppm : float
+        The standard error of `ppm`.
+    source : str
+        What the drift was read from, as a phrase for messages, such as "the repeats".
+    slip_samples : int
+        If not 0, this many samples inserted (or, if negative, lost) between the only two repeats would look the same.
+    """
+
+    ppm: float
+    error_ppm: float
+    source: str
+    slip_samples: int = 0
+
+    def is_significant(self, stimulus_samples: int) -> bool:
+        """Return whether the drift is both beyond chance and large enough to harm a stimulus of this length."""
+        harmful_ppm = _HARMFUL_DRIFT_SAMPLES / stimulus_samples * 1e6
+        return abs(self.ppm) > max(_SIGNIFICANT_SIGMAS * self.error_ppm, harmful_ppm)
+
+    @property
+    def is_informative(self) -> bool:
+        """Whether the estimate is worth reporting: its standard error is small, or the drift is beyond chance."""
+        return self.error_ppm < max(_USEFUL_PPM, abs(self.ppm) / _SIGNIFICANT_SIGMAS)
+
+    matters = is_significant  # RENAMED
+    known = is_informative  # RENAMED
+    or_slip = property(lambda self: self.slip_samples)  # RENAMED
 
 
 def measure_drift(first: Real, later: Real, distance: int, span: int) -> tuple[float | None, tuple[Finding, ...]]:
