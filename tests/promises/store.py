@@ -1,15 +1,17 @@
 """Samples of all that sweeprig stores, as small text files in format-N.
 
-`python tests/promises/store.py` makes them from the rig.toml and scenario.toml there. It replaces nothing without
-`--anew`, which is only for a format that no release has written.
+`python tests/promises/store.py` makes them from the rig.toml and scenario.toml there. It refuses a format that
+releases.toml lists, and prints the digest to record there at a release.
 
 Tables keep a few of their rows, and a WAV becomes NAME.wav.txt with the samples around its peak.
 """
 
+import hashlib
 import json
 import shutil
 import sys
 import tempfile
+import tomllib
 from contextlib import chdir
 from pathlib import Path
 
@@ -34,7 +36,17 @@ COMMANDS = (
     "run scenario.toml --baseline baseline.json --write-baseline baseline.toml --no-report --out run --overwrite",
     *(f"generate {kind} {SHORT} -o stimuli/{kind}.wav" for kind in METHODS),
 )
-_ROWS, _AROUND_PEAK, _PROBES = 12, 16, 16
+RELEASES = tomllib.loads(Path(__file__).with_name("releases.toml").read_text(encoding="utf-8"))["release"]
+_ROWS = 12
+_AROUND_PEAK = 16
+_PROBES = 16
+
+
+def samples_digest(folder):
+    """The SHA-256 of the names and the text of a format's samples, whatever line ends git gave them."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    texts = {path.relative_to(folder).as_posix(): path.read_text(encoding="utf-8") for path in files}
+    return hashlib.sha256(json.dumps(texts, sort_keys=True).encode()).hexdigest()
 
 
 def probes(stimulus):
@@ -69,8 +81,8 @@ def _shrink(path):
 
 if __name__ == "__main__":
     target = Path(__file__).absolute().with_name(f"format-{FORMAT}")
-    if (target / "run").exists() and sys.argv[1:] != ["--anew"]:
-        sys.exit(f"{target.name} is there, and stays as it is. Add --anew only if no release has written this format.")
+    if any(release["format"] == FORMAT for release in RELEASES):
+        sys.exit(f"Format {FORMAT} has been released, so its samples stay as they are.")
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
         for name in WRITTEN_BY_HAND:
             shutil.copy(target / name, name)
@@ -81,3 +93,4 @@ if __name__ == "__main__":
             _shrink(each)
         shutil.rmtree(target)
         shutil.copytree(scratch, target)
+    print(samples_digest(target))

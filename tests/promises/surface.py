@@ -1,7 +1,7 @@
 """What programs and files may rely on, as a line of facts for each name.
 
-`python tests/promises/surface.py` adds what is new to surface.txt. With `--anew` it also drops what is gone, which is
-only for what no release has had.
+surface.txt holds the facts of the releases in releases.toml. At a release, `python tests/promises/surface.py` adds what
+is new to it. Nothing is ever taken out.
 
 A fact is a member, key, option or choice, or: `x=1` a default, `x@2` a position, `x:a` a choice, `<X` a base class,
 and `!x` something that the caller must give. The last kind may vanish but never appear.
@@ -190,7 +190,7 @@ def broken(old, new):
 
 if __name__ == "__main__":
     today = surface()
-    if sys.argv[1:] != ["--anew"] and (lost := broken(promised(), today)):
-        sys.exit("\n".join([*lost, "Nothing was written. Add --anew only if no release has had these."]))
+    if lost := broken(promised(), today):
+        sys.exit("\n".join([*lost, "Nothing was written."]))
     rows = [" ".join([name, "|", *sorted(facts)]) for name, facts in sorted(today.items())]
     LIST.write_text("\n".join(["# Written by surface.py, which explains it.", *rows, ""]), "utf-8", newline="\n")

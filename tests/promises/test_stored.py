@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from helpers import command_line
-from promises.store import probes, unpack
+from promises.store import RELEASES, probes, samples_digest, unpack
 from sweeprig import analysis, sim
 from sweeprig.core import Signal, write_audio
 from sweeprig.core.files import FORMAT
@@ -126,3 +126,8 @@ def test_a_later_format_is_refused_with_the_remedy(sweeprig, name, words):
     answer = sweeprig(words)
     assert answer.status == 2
     assert re.search(rf"{Path(name).name}: format is {FORMAT + 1}, .* Upgrade sweeprig", answer.err)
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release["commit"])
+def test_the_samples_of_a_release_are_unchanged(release):
+    assert samples_digest(Path(__file__).with_name(f"format-{release['format']}")) == release["samples_sha256"]
