@@ -1,4 +1,8 @@
-"""The types that every other part shares."""
+"""The types and file formats that every other layer shares.
+
+A `Device` plays a `Signal` and returns a `Capture`. Anything wrong with a measurement is a `Finding`, and anything
+that stops one is a `SweeprigError`. The readers take audio files, impulse responses and frequency-response curves.
+"""
 
 from .audio import read_audio, read_response, write_audio
 from .curves import Curve, read_curve

@@ -1,4 +1,7 @@
-"""Array types and decibels."""
+"""Array types, conversions to and from decibels, zero-padded slices and raised-cosine fades.
+
+Arrays of samples have time on their last axis.
+"""
 
 import math
 from typing import Any, overload
@@ -14,7 +17,7 @@ FLOOR_DB = -400.0  # stands for exact zero, which JSON cannot hold in dB
 
 
 def amplitude(level_db: float) -> float:
-    """The amplitude ratio of a level."""
+    """Return the amplitude ratio of a level in dB: 10^(level / 20)."""
     return math.pow(10, level_db / 20)
 
 
@@ -29,28 +32,35 @@ def power_db(power: float | Real) -> float | Real:
 
 
 def magnitude_db(values: Real | Complex) -> Real:
-    """The level of each amplitude ratio."""
+    """Return 20 log10 of the magnitude of each value. Zero reads `FLOOR_DB`."""
     levels: Real = 20 * np.log10(np.maximum(np.abs(values), amplitude(FLOOR_DB)))
     return levels
 
 
 def excerpt(samples: Real, start: int, stop: int) -> Real:
-    """A copy of `samples[..., start:stop]`, with zeros where that range lies outside the array."""
+    """Return a copy of `samples[..., start:stop]`, with zeros wherever that range lies outside the array.
+
+    A negative `start` lies before the first sample. It does not count from the end.
+    """
     out = np.zeros((*samples.shape[:-1], stop - start))
-    first, last = max(start, 0), min(stop, samples.shape[-1])
+    first = max(start, 0)
+    last = min(stop, samples.shape[-1])
     if first < last:
         out[..., first - start : last - start] = samples[..., first:last]
     return out
 
 
 def ramp(position: Real) -> Real:
-    """A raised cosine that is 0 up to position 0, and 1 from position 1."""
+    """Return a raised-cosine step: 0 up to position 0, sin^2(pi position / 2) between, and 1 from position 1."""
     values: Real = np.sin(np.pi / 2 * np.clip(position, 0, 1)) ** 2
     return values
 
 
 def fades(length: int, fade_in: int, fade_out: int) -> Real:
-    """A window that is 1 between two raised-cosine fades, given in samples."""
+    """Return a window of `length` samples that is 1 between a raised-cosine fade-in and fade-out.
+
+    This is a Tukey window whose two ends may differ in length. The fades are in samples.
+    """
     window = np.ones(length)
     window[:fade_in] *= ramp((np.arange(fade_in) + 0.5) / max(fade_in, 1))
     window[length - fade_out :] *= ramp((np.arange(fade_out)[::-1] + 0.5) / max(fade_out, 1))

@@ -1,8 +1,7 @@
-"""Impulse responses in files: audio, or REW's text export.
+"""Reading and writing audio files, and reading impulse responses that REW exported as text.
 
-Audio files that a stage or a method names, at the device's rate.
-
-Audio files.
+Nothing here changes a level: full scale is 1.0 in every encoding, and a signal that would clip is refused. A file
+changes its sample rate only through `resample` or `read_at_rate`.
 """
 
 import math
@@ -14,44 +13,65 @@ from typing import Literal
 
 import numpy as np
 
-from .curves import plain
-from .errors import InputError, blame
+from .errors import InputError, errors_in
 from .files import read_text, reading, writing
 from .limits import MAX_CHANNELS, check_size
-from .signal import Fresh, Signal
+from .numeric_text import numeric_part
+from .signal import Signal, Uncopied
 
 Encoding = Literal["float32", "float64", "pcm16", "pcm24"]
 _SUBTYPES = {"float32": "FLOAT", "float64": "DOUBLE", "pcm16": "PCM_16", "pcm24": "PCM_24"}
-_BLOCK = 2**15
-_OPEN_ENDED = 0x7F00_0000  # a program that streams a WAV cannot know its size, and claims about 2 or 4 GiB
+RESAMPLER_PASSBAND = 0.45  # of the lower sample rate: up to here soxr keeps the level within 0.01 dB
+_RESAMPLER_RINGING = 512  # samples at the lower rate, which hold the ringing of soxr's filter
+_BLOCK_FRAMES = 2**15  # read or written at a time, so that the whole file is never held twice
+_AUDIO_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"fLaC", b"FORM")  # the first bytes of WAV, FLAC and AIFF
+_REW_HEADER_LINE = re.compile(r"""\s*"?(\S+?)[\s;"]*//\s*([A-Za-z ]*[A-Za-z])""")  # as in "131072 // Response length"
+_STREAMED_SIZE = 0x7F00_0000  # a program that streams a WAV cannot know its size, and claims about 2 or 4 GiB
 
 
 def read_audio(path: str | os.PathLike[str]) -> Signal:
-    """Read a WAV, FLAC or AIFF file, with no change of level or rate."""
+    """Read a WAV, FLAC or AIFF file, with no change of level or sample rate.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    Signal
+        All its channels, with full scale at 1.0 and the first sample at time zero.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, empty, corrupt or too large.
+    """
     import soundfile
 
     with reading(Path(path)), Path(path).open("rb") as stream:
         try:
             with soundfile.SoundFile(stream.fileno(), closefd=False) as file:
-                _refuse_cut_off(file.extra_info)
+                _refuse_truncated(file.extra_info)
                 if file.channels > MAX_CHANNELS:
                     raise InputError(f"it has {file.channels} channels, and the limit is {MAX_CHANNELS}")
                 check_size("the file", file.frames, file.channels)
-                samples, rate, length = np.empty((file.channels, file.frames)), file.samplerate, 0
-                while len(block := file.read(_BLOCK, dtype="float64", always_2d=True)):  # the whole would need a copy
+                samples = np.empty((file.channels, file.frames))
+                length = 0
+                while len(block := file.read(_BLOCK_FRAMES, dtype="float64", always_2d=True)):
                     samples[:, length : length + len(block)] = block.T
                     length += len(block)
         except soundfile.LibsndfileError as error:
             raise InputError(f"not an audio file, or a corrupt one ({error.error_string.rstrip('.')})") from error
         if not length:
             raise InputError("the file holds no samples")
-        return Signal(Fresh(np.ascontiguousarray(samples[:, :length])), rate)
+        return Signal(Uncopied(np.ascontiguousarray(samples[:, :length])), file.samplerate)
 
 
-def _refuse_cut_off(log: str) -> None:
-    """libsndfile reads a cut-off file without complaint, and only its log tells."""
+def _refuse_truncated(log: str) -> None:
+    """Raise InputError if libsndfile's log shows a file shorter than its header says. It would read one silently."""
     sizes = re.search(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", log, re.MULTILINE)
-    if sizes and int(sizes[2]) < int(sizes[1]) < _OPEN_ENDED:
+    if sizes and int(sizes[2]) < int(sizes[1]) < _STREAMED_SIZE:
         raise InputError(
             f"corrupt: its header promises {sizes[1]} bytes of audio and it holds {sizes[2]}. "
             "Copy it again, or save it anew from an audio editor"
@@ -59,7 +79,22 @@ def _refuse_cut_off(log: str) -> None:
 
 
 def write_audio(path: str | os.PathLike[str], signal: Signal, *, encoding: Encoding = "float32") -> None:
-    """Write a WAV file, whole or not at all. The PCM encodings round with no dither, and refuse to clip."""
+    """Write a WAV file, whole or not at all.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which is replaced if it exists.
+    signal : Signal
+        What to write. A WAV file cannot store its start time.
+    encoding : {"float32", "float64", "pcm16", "pcm24"}
+        The sample format. The floats hold values beyond full scale. The PCM formats round, with no dither.
+
+    Raises
+    ------
+    InputError
+        If the signal would clip in this encoding, or the file cannot be written.
+    """
     import soundfile
 
     if encoding not in _SUBTYPES:
@@ -73,50 +108,54 @@ def write_audio(path: str | os.PathLike[str], signal: Signal, *, encoding: Encod
             with soundfile.SoundFile(
                 partial, "w", signal.rate, signal.channels, _SUBTYPES[encoding], format="WAV"
             ) as file:
-                for start in range(0, signal.length, _BLOCK):
-                    file.write(_encoded(signal.samples[:, start : start + _BLOCK].T, encoding))
+                for start in range(0, signal.length, _BLOCK_FRAMES):
+                    file.write(_encoded(signal.samples[:, start : start + _BLOCK_FRAMES].T, encoding))
         except (soundfile.LibsndfileError, AssertionError) as error:  # a full disk shows as a short write
             raise OSError(getattr(error, "error_string", "the disk is full")) from error
 
 
 def _encoded(frames: np.ndarray, encoding: Encoding) -> np.ndarray:
+    """Round to the PCM word length, in the top bits of 32-bit integers, so that libsndfile rescales nothing."""
     if not encoding.startswith("pcm"):
         return frames
     steps = 2 ** (int(encoding[3:]) - 1)
     return np.asarray(np.minimum(np.rint(frames * steps), steps - 1).astype(np.int32) * (2**31 // steps))
 
 
-PASSBAND = 0.45
-_PADDING = 512  # samples at the lower rate, which hold the ringing of the resampler's filter
-
-
-def stamp(path: Path) -> tuple[int, int]:
-    """What tells a file from its earlier self, for a cache."""
-    with blame("file"), reading(path):
+def file_version(path: Path) -> tuple[int, int]:
+    """Return a file's modification time and size, by which a cache tells that it has changed."""
+    with errors_in("file"), reading(path):
         status = path.stat()
     return status.st_mtime_ns, status.st_size
 
 
-def load(path: Path, rate: int, *, whole: bool) -> tuple[Signal, int]:
-    """A file at `rate`, and its own rate. `whole` keeps what the resampling spreads beyond its ends."""
-    return _load(path, stamp(path), rate, whole)
+def read_at_rate(path: Path, rate: int, *, whole: bool) -> tuple[Signal, int]:
+    """Read an audio file that a stage or a method names, and return it at `rate`, with the file's own sample rate.
+
+    The result is cached until the file changes. `whole` is as for `resample`.
+    """
+    return _read_at_rate(path, file_version(path), rate, whole)
 
 
 @lru_cache(maxsize=4)
-def _load(path: Path, _: tuple[int, int], rate: int, whole: bool) -> tuple[Signal, int]:
-    with blame("file"):
+def _read_at_rate(path: Path, _: tuple[int, int], rate: int, whole: bool) -> tuple[Signal, int]:
+    with errors_in("file"):
         signal = read_audio(path)
-        return resampled(signal, rate, whole=whole), signal.rate
+        return resample(signal, rate, whole=whole), signal.rate
 
 
-def resampled(signal: Signal, rate: int, *, whole: bool) -> Signal:
-    """The signal at another rate. It is kept within 0.01 dB up to PASSBAND of the lower rate."""
+def resample(signal: Signal, rate: int, *, whole: bool) -> Signal:
+    """Convert a signal to another sample rate, keeping its spectrum up to `RESAMPLER_PASSBAND` of the lower rate.
+
+    With `whole`, the result is longer and starts earlier, to keep the filter's ringing beyond both ends. An impulse
+    response needs that, and a recording does not.
+    """
     if signal.rate == rate:
         return signal
     import soxr
 
     step = signal.rate // math.gcd(signal.rate, rate)  # a whole number of samples at both rates
-    padding = math.ceil(_PADDING * max(1, signal.rate / rate) / step) * step if whole else 0
+    padding = math.ceil(_RESAMPLER_RINGING * max(1, signal.rate / rate) / step) * step if whole else 0
     check_size("the resampled file", (signal.length + 2 * padding) * rate / signal.rate, signal.channels)
     padded = np.pad(signal.samples, ((0, 0), (padding, padding)))
     return Signal(
@@ -124,44 +163,67 @@ def resampled(signal: Signal, rate: int, *, whole: bool) -> Signal:
     )
 
 
-_AUDIO = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"fLaC", b"FORM")
-_FACT = re.compile(r"""\s*"?(\S+?)[\s;"]*//\s*([A-Za-z ]*[A-Za-z])""")
-
-
 def read_response(path: str | os.PathLike[str]) -> Signal:
-    """Read an audio file or, if the name ends in .txt, REW's export with its start time and its true level."""
+    """Read an impulse response from an audio file, or from the text that Room EQ Wizard (REW) exports.
+
+    Parameters
+    ----------
+    path : str or path
+        A name that ends in .txt is read as REW's export, and any other as by `read_audio`.
+
+    Returns
+    -------
+    Signal
+        The response. REW's keeps its start time, and gets back its true level if it was normalised.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged.
+    """
     if Path(path).suffix.lower() != ".txt":
         return read_audio(path)
     with reading(Path(path)):
-        lines = read_text(Path(path), fallback="cp1252").split("\n")
-        start = next((index for index, line in enumerate(lines) if "data start" in line.lower()), 0)
-        facts = {m[2].lower(): _number(m[1], n) for n, line in enumerate(lines[:start], 1) if (m := _FACT.match(line))}
-        if not facts.get("sample interval", 0) > 0:
-            raise InputError("not an impulse response as REW exports it, with a sample interval and '* Data start'")
-        rows = (
-            (number, line.rstrip(' \t;,"').lstrip(' \t;"')) for number, line in enumerate(lines[start + 1 :], start + 2)
-        )
-        samples = np.array([_number(text, number) for number, text in rows if text])
-        if len(samples) != facts.get("response length", len(samples)):
-            raise InputError(f"its header promises {facts['response length']:.0f} samples, and it holds {len(samples)}")
-        if samples.any() and re.search(r"IR is normali[sz]ed", " ".join(lines[:start])):
-            samples *= abs(facts.get("peak value before normalisation", 1)) / np.abs(samples).max()
-        return Signal(samples, round(min(1 / facts["sample interval"], 1e12)), facts.get("start time", 0.0))
+        return _parse_rew_export(read_text(Path(path), fallback="cp1252").split("\n"))
 
 
-def is_response(path: Path) -> bool:
-    """Whether a file is one of those, rather than a curve."""
+def _parse_rew_export(lines: list[str]) -> Signal:
+    """Parse REW's export: header lines of `value // name`, then "* Data start", then a sample on each line."""
+    start = next((index for index, line in enumerate(lines) if "data start" in line.lower()), 0)
+    matches = enumerate(map(_REW_HEADER_LINE.match, lines[:start]), 1)
+    header = {match[2].lower(): _number(match[1], number) for number, match in matches if match}
+    if not header.get("sample interval", 0) > 0:
+        raise InputError("not an impulse response as REW exports it, with a sample interval and '* Data start'")
+    rows = (line.rstrip(' \t;,"').lstrip(' \t;"') for line in lines[start + 1 :])
+    samples = np.array([_number(text, number) for number, text in enumerate(rows, start + 2) if text])
+    if len(samples) != header.get("response length", len(samples)):
+        raise InputError(f"its header promises {header['response length']:.0f} samples, and it holds {len(samples)}")
+    if samples.any() and re.search(r"IR is normali[sz]ed", " ".join(lines[:start])):
+        samples *= abs(header.get("peak value before normalisation", 1)) / np.abs(samples).max()
+    rate = round(min(1 / header["sample interval"], 1e12))  # a tiny interval must not overflow
+    return Signal(samples, rate, header.get("start time", 0.0))
+
+
+def is_response_file(path: Path) -> bool:
+    """Tell from its first bytes whether a file holds an impulse response, and not a frequency-response curve."""
     with reading(path), path.open("rb") as file:
         head = file.read(4096)
     text = head.replace(b"\0", b"").lower()
-    return head[:4] in _AUDIO or path.suffix.lower() == ".wav" or b"sample interval" in text
+    return head[:4] in _AUDIO_SIGNATURES or path.suffix.lower() == ".wav" or b"sample interval" in text
 
 
 def _number(text: str, line: int) -> float:
     try:
-        value = float((text if text.isascii() else plain(text)).replace(",", "."))
+        value = float((text if text.isascii() else numeric_part(text)).replace(",", "."))
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
         raise InputError(f"line {line} ({text[:60]!r}) is no number")
     return value
+
+
+stamp = file_version  # RENAMED
+load = read_at_rate  # RENAMED
+resampled = resample  # RENAMED
+PASSBAND = RESAMPLER_PASSBAND  # RENAMED
+is_response = is_response_file  # RENAMED

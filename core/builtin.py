@@ -1,4 +1,4 @@
-"""Finding a rig or scenario by its built-in name or its path."""
+"""Finding the TOML file of a rig or a scenario, from a built-in name such as `quickstart` or from a path."""
 
 import os
 from pathlib import Path
@@ -11,14 +11,19 @@ _SCENARIOS = Path(__file__).parent.parent / "scenarios"
 
 
 def built_in(kind: Kind) -> dict[str, Path]:
-    """The files that come with sweeprig, by name."""
+    """Return the rig or scenario files that come with sweeprig, by name."""
     folder = _SCENARIOS / "rigs" if kind == "rig" else _SCENARIOS
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
 def locate(kind: Kind, name: str | os.PathLike[str], *, folder: Path = Path()) -> Path:
-    """A bare word is a built-in name if there is one. Anything else is a path, taken from `folder`."""
-    known, text = built_in(kind), os.fspath(name)
+    """Return the file that a user's word for a rig or a scenario stands for.
+
+    A built-in name wins, in any letter case. Anything else is a path relative to `folder`. A bare word that is
+    neither raises an InputError that lists the built-in names.
+    """
+    known = built_in(kind)
+    text = os.fspath(name)
     if text.lower() in known:
         return known[text.lower()]
     path = folder / text

@@ -1,8 +1,7 @@
-"""The one interface to virtual rigs and soundcards.
+"""The one interface to virtual rigs and soundcards, and what it returns.
 
-What was played and what came back.
-
-Something about a measurement that its reader should know.
+A `Device` plays a signal while it records, and returns a `Capture`. All analysis starts from a capture, so a method
+cannot tell a simulation from hardware or from a file. A `Finding` reports a fault that a device or an analysis saw.
 """
 
 from abc import ABC, abstractmethod
@@ -28,7 +27,15 @@ Code = Literal[
 
 @dataclass(frozen=True)
 class Finding:
-    """A `code` for scripts, and a `message` with the evidence and what to do."""
+    """A fault in a measurement, such as clipping, that its reader should know of.
+
+    Parameters
+    ----------
+    code : str
+        The kind of fault, for scripts to test. docs/findings.md explains each code.
+    message : str
+        The evidence and what to do about it, for people. Its wording may change between releases.
+    """
 
     code: Code
     message: str
@@ -40,9 +47,20 @@ class Finding:
 
 @dataclass(frozen=True)
 class Capture:
-    """A recording with the signal that was played. A recording made elsewhere enters here.
+    """A recording, together with the signal that was played.
 
-    `reference` is a loopback channel recorded beside the others, and `findings` are the device's own.
+    To analyse a recording that was made elsewhere, make a capture of it and its stimulus.
+
+    Parameters
+    ----------
+    recording : Signal
+        What was recorded, with a channel for each input.
+    played : Signal
+        The stimulus as it was sent to the device, at the recording's sample rate.
+    reference : Signal, optional
+        A loopback of the stimulus that was recorded beside the other channels, for a dual-channel measurement.
+    findings : tuple of Finding
+        Faults that the device itself reported, such as lost samples.
     """
 
     recording: Signal
@@ -58,16 +76,43 @@ class Capture:
 
 
 class Device(ABC):
-    """Plays a signal and records the answer. It is opened with its rate, channel maps and tail."""
+    """Something that plays a signal and records the response: a virtual rig, or a soundcard.
+
+    A device is opened with its sample rate, its channel maps and its tail, which is how long it goes on recording
+    after the stimulus. Use it in a `with` block, which closes it. A subclass sets `rate` and defines `play_record`.
+
+    Attributes
+    ----------
+    rate : int
+        The sample rate in Hz.
+    """
 
     rate: int
 
     @abstractmethod
     def play_record(self, signal: Signal) -> Capture:
-        """Play `signal`, which must be at the device's rate, and record until the tail has passed."""
+        """Play a signal, and record until the tail has passed.
+
+        Parameters
+        ----------
+        signal : Signal
+            The stimulus, at the device's sample rate.
+
+        Returns
+        -------
+        Capture
+            The recording, with the stimulus and any faults that the device reported.
+
+        Raises
+        ------
+        InputError
+            If the signal is unfit for the device, or too loud to be safe.
+        DeviceError
+            If the device fails.
+        """
 
     def check(self, signal: Signal) -> None:
-        """Refuse, without playing it, a signal that `play_record` would refuse as unfit or unsafe."""
+        """Raise InputError, without playing anything, if `play_record` would refuse `signal` as unfit or unsafe."""
         if signal.rate != self.rate:
             raise InputError(f"the signal is at {signal.rate} Hz and the device at {self.rate} Hz. Use one rate")
 

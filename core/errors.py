@@ -1,4 +1,7 @@
-"""The errors that sweeprig raises on purpose."""
+"""The errors that sweeprig raises on purpose, and two helpers that make their messages useful.
+
+A message says what was received, what is allowed and what to do next. The command line prints it as one line.
+"""
 
 import difflib
 from collections.abc import Iterable, Iterator
@@ -6,11 +9,11 @@ from contextlib import contextmanager
 
 
 class SweeprigError(Exception):
-    """The root of all errors."""
+    """The base class of every error that sweeprig raises on purpose."""
 
 
 class InputError(SweeprigError, ValueError):
-    """A file, option or signal cannot be used. The command line exits with 2."""
+    """A file, option or signal cannot be used. The command line then exits with status 2."""
 
 
 class WriteError(InputError):
@@ -18,11 +21,14 @@ class WriteError(InputError):
 
 
 class DeviceError(SweeprigError):
-    """A device failed. The command line exits with 3."""
+    """A device failed. The command line then exits with status 3."""
 
 
-def unknown(what: str, given: str, allowed: Iterable[str]) -> InputError:
-    """The error for a name that is not among `allowed`, with the nearest one as a suggestion."""
+def unknown_name(what: str, given: str, allowed: Iterable[str]) -> InputError:
+    """Return the error for a name that is not among `allowed`, with the nearest one as a suggestion.
+
+    `what` says which kind of name it is, such as "method" or "key".
+    """
     names = list(allowed)
     word = given.lower()
     near = [name for name in names if name.startswith(f"{word}_")] or difflib.get_close_matches(word, names, n=1)
@@ -31,10 +37,14 @@ def unknown(what: str, given: str, allowed: Iterable[str]) -> InputError:
 
 
 @contextmanager
-def blame(place: object) -> Iterator[None]:
-    """Put `place` (a file, a stage, a key) in front of any InputError raised inside."""
+def errors_in(place: object) -> Iterator[None]:
+    """Put `place`, such as a file, a stage or a key, in front of the message of any InputError in the block."""
     try:
         yield
     except InputError as error:
         kind = WriteError if isinstance(error, WriteError) else InputError
         raise kind(f"{place}: {error}") from error
+
+
+blame = errors_in  # RENAMED
+unknown = unknown_name  # RENAMED

@@ -1,4 +1,9 @@
-"""Reading users' text files, and writing any file whole or not at all."""
+"""Reading users' text files, and writing any file whole or not at all.
+
+Text is accepted in the encodings and line ends that editors really save. A TOML or JSON file of ours carries the key
+`format`, which is checked here. Every write goes to a temporary file first, so a full disk or a kill never leaves
+half a file in place of a whole one.
+"""
 
 import codecs
 import json
@@ -19,7 +24,7 @@ FORMAT = 1  # of rigs, scenarios, results, calibrations and stimulus parameters
 UNWRITABLE = "cannot be written"  # marks a fault of the disk, also in a message from another process
 _COMMENT_WIDTH = 110  # characters, which fit an editor's window
 
-_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
+_BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -29,7 +34,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Name `path` in every error inside, and turn the operating system's errors into InputError."""
+    """Name `path` in every error of the block, and turn the operating system's errors into InputError."""
     with blame(path):
         try:
             if path.is_dir():
@@ -43,7 +48,10 @@ def reading(path: Path) -> Iterator[None]:
 
 @contextmanager
 def writing(path: Path) -> Iterator[Path]:
-    """Yield a temporary name beside `path`, which replaces `path` only if the block succeeds."""
+    """Yield a temporary path beside `path`, which replaces `path` only if the block succeeds.
+
+    Missing folders are made. Any error of the operating system becomes a WriteError.
+    """
     partial = path.parent / f".{uuid.uuid4().hex[:12]}.partial"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -58,13 +66,13 @@ def writing(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 with LF line ends."""
+    """Write a text file atomically, in UTF-8 with LF line ends."""
     with writing(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="replace", newline="\n")
 
 
 def write_json(path: Path, data: object) -> None:
-    """Write strict JSON, which has no NaN."""
+    """Write strict JSON atomically. NaN and infinity, which JSON lacks, raise ValueError."""
     write_text(path, json.dumps(data, indent=2, allow_nan=False) + "\n")
 
 
@@ -125,11 +133,11 @@ def read_table(path: Path, *, syntax: str) -> dict[str, Any]:
 
 
 def parse_table(text: str, *, syntax: str) -> dict[str, Any]:
-    """The same, from the file's text."""
+    """Parse "TOML" or "JSON" text, check its `format`, and return its other keys."""
     try:
-        table = _toml(text) if syntax == "TOML" else json.loads(text)
+        table = _parse_toml(text) if syntax == "TOML" else json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid {syntax}: {_fault(error, text)}") from error
+        raise InputError(f"not valid {syntax}: {_explain_syntax_error(error, text)}") from error
     if not isinstance(table, dict) or "format" not in table:
         raise InputError(f"the key 'format' is missing. A sweeprig file starts with format = {FORMAT}")
     version = table.pop("format")
@@ -143,10 +151,12 @@ def parse_table(text: str, *, syntax: str) -> dict[str, Any]:
     return table
 
 
-def _toml(text: str) -> dict[str, Any]:
+def _parse_toml(text: str) -> dict[str, Any]:
+    """Parse TOML, and raise RecursionError if it is nested deeper than `MAX_NESTING`."""
     if re.search(r"""(?:\.[\w"'-]+){200}""", text):  # the parser's memory grows with the square of a key's dots
         raise RecursionError
-    level: list[Any] = [table := tomllib.loads(text)]
+    table = tomllib.loads(text)
+    level: list[Any] = [table]
     for _ in range(MAX_NESTING + 1):
         entries = (entry for each in level for entry in (each.values() if isinstance(each, dict) else each))
         level = [entry for entry in entries if isinstance(entry, dict | list)]
@@ -155,41 +165,51 @@ def _toml(text: str) -> dict[str, Any]:
     return table
 
 
-def _fault(error: Exception, text: str) -> str:
-    """The parser's complaint, with the line, and the cause if it is a usual one that is hard to see."""
+def _explain_syntax_error(error: Exception, text: str) -> str:
+    """Return the parser's message with the faulty line, and the cause if it is a usual one that is hard to see."""
     if isinstance(error, RecursionError):
         return f"its lists or tables are nested too deeply. The limit is {MAX_NESTING} levels"
     if not (place := re.search(r"line (\d+),? column (\d+)", str(error))):
         return str(error)
-    line, column = text.split("\n")[int(place[1]) - 1], int(place[2]) - 1
-    before, letter, cause = line[:column][-80:], line[column : column + 1], ""
+    line = text.split("\n")[int(place[1]) - 1]
+    column = int(place[2]) - 1
+    before = line[:column][-80:]
+    letter = line[column : column + 1]
+    cause = ""
     if not letter.isascii():
         cause = f". Replace its {unicodedata.name(letter, 'odd character').lower()} with a plain character"
     elif re.search(r"\\.?$", before):
         cause = ". Write a path with / in place of \\"
     elif re.search(r"\d,\d", line[max(column - 1, 0) : column + 2]):
         cause = ". Write a number with a decimal point and no commas"
-    shown = (before + line[column : column + 40]).strip()
-    return f"{error}: {shown!r}{cause}" if shown else str(error)
+    quoted = (before + line[column : column + 40]).strip()
+    return f"{error}: {quoted!r}{cause}" if quoted else str(error)
 
 
 def _table_text(path: Path, syntax: str) -> str:
-    """A code page cannot be told from the bytes, and need not be where only comments depend on it."""
+    """Return the text of a TOML or JSON file.
+
+    A TOML file in a Windows code page is accepted if all its keys and values are ASCII. The code page cannot be told
+    from the bytes, but then only the comments depend on it.
+    """
     try:
         return read_text(path)
     except InputError:
         with suppress(ValueError, RecursionError):
-            if syntax == "TOML" and repr(_toml(text := read_text(path, fallback="cp1252"))).isascii():
+            if syntax == "TOML" and repr(_parse_toml(text := read_text(path, fallback="cp1252"))).isascii():
                 return text
         raise
 
 
 def read_text(path: Path, *, fallback: str | None = None) -> str:
-    """The text of a file in UTF-8 or UTF-16, or else in the encoding `fallback`, with LF line ends."""
+    """Return the text of a file, with LF line ends.
+
+    UTF-8, UTF-16 and UTF-32 are recognised. Other bytes are decoded as `fallback`, or refused if there is none.
+    """
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"larger than {MAX_TEXT_BYTES >> 20} MiB, the limit for a text file")
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:2].count(0) == 1:  # UTF-16 with no mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:

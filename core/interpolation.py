@@ -1,7 +1,7 @@
-"""The continuous signal between the samples.
+"""Band-limited interpolation: the continuous signal between the samples.
 
-One low-pass filter serves every purpose: a Kaiser-windowed sinc that is flat to 0.49 of the sample rate and stops from
-0.5, both within -145 dB.
+Oversampling, fractional delays, clock drift and true peaks all need it. One low-pass filter serves them all: a
+Kaiser-windowed sinc that is flat to 0.49 of the sample rate and stops from 0.5, both within -145 dB.
 """
 
 import math
@@ -15,18 +15,18 @@ from .arrays import Complex, Real, excerpt
 from .fourier import fast_length
 
 PASSBAND = 0.49  # of the sample rate
-REACH = 512  # samples on each side of the filter's centre
-_CUTOFF = (PASSBAND + 0.5) / 2
-_KAISER_BETA = 15.6
-_OVERSAMPLING = 8
-_NODES = np.arange(-3, 5)
+SINC_HALF_LENGTH = 512  # samples on each side of the filter's centre
+_CUTOFF = (PASSBAND + 0.5) / 2  # the middle of the transition band
+_KAISER_BETA = 15.6  # Kaiser's formula for a stopband of 150 dB
+_OVERSAMPLING = 8  # with the polynomial below, this leaves an error under -125 dB
+_NODES = np.arange(-3, 5)  # the oversampled points around a position, through which the polynomial runs
 _LAGRANGE = np.linalg.inv(np.vander(_NODES.astype(float)))  # from the values at the nodes to polynomial coefficients
-_CHUNK = 6_900  # with its margins this fills a transform of 8,192
+_BLOCK_SAMPLES = 6_900  # with its margins this fills a transform of 8,192
 
 
-def pulse(times: Real) -> Real:
-    """The filter's impulse response at `times`, in samples."""
-    inside = np.clip(1 - (times / REACH) ** 2, 0, None)
+def windowed_sinc(times: Real) -> Real:
+    """Return the low-pass filter's impulse response at `times`, in samples from its centre."""
+    inside = np.clip(1 - (times / SINC_HALF_LENGTH) ** 2, 0, None)
     window = np.where(inside > 0, np.i0(_KAISER_BETA * np.sqrt(inside)) / np.i0(_KAISER_BETA), 0)
     values: Real = 2 * _CUTOFF * np.sinc(2 * _CUTOFF * times) * window
     return values
@@ -34,40 +34,47 @@ def pulse(times: Real) -> Real:
 
 @lru_cache(maxsize=8)
 def passband_gains(length: int) -> Real:
-    """The filter's gain on the bins of a real transform of this length."""
-    taps = excerpt(pulse(np.arange(-REACH, REACH + 1.0)), 0, length)
-    return fft.rfft(np.roll(taps, -REACH)).real
+    """Return the low-pass filter's zero-phase gain on the bins of a real FFT of `length` samples."""
+    taps = excerpt(windowed_sinc(np.arange(-SINC_HALF_LENGTH, SINC_HALF_LENGTH + 1.0)), 0, length)
+    return fft.rfft(np.roll(taps, -SINC_HALF_LENGTH)).real
 
 
 @lru_cache(maxsize=8)
-def _phases(length: int, factor: int) -> Complex:
-    """The filter with each advance of a fraction of a sample. Many short transforms are faster than one long one."""
-    turns = np.outer(fft.rfftfreq(length), np.arange(factor) / factor)
-    return np.asarray(passband_gains(length)[:, None] * np.exp(2j * np.pi * turns), dtype=np.complex128)
+def _polyphase_gains(length: int, factor: int) -> Complex:
+    """Return the filter's gains with advances of 0, 1, ... `factor` - 1 steps of 1 / `factor` sample, a column each.
+
+    These are its polyphase components. A short FFT for each is faster than one FFT at the high rate.
+    """
+    cycles = np.outer(fft.rfftfreq(length), np.arange(factor) / factor)
+    return np.asarray(passband_gains(length)[:, None] * np.exp(2j * np.pi * cycles), dtype=np.complex128)
 
 
 def upsample(block: Real, factor: int) -> Real:
-    """One channel at `factor` times its rate. The transform is circular: REACH samples at each end are spoiled."""
-    return fft.irfft(fft.rfft(block)[:, None] * _phases(len(block), factor), len(block), axis=0).ravel()
+    """Return one channel at `factor` times its sample rate.
+
+    The filtering is circular, so `SINC_HALF_LENGTH` input samples at each end are invalid: see `overlapping_blocks`.
+    """
+    return fft.irfft(fft.rfft(block)[:, None] * _polyphase_gains(len(block), factor), len(block), axis=0).ravel()
 
 
 def downsample(block: Real, factor: int) -> Real:
-    """The inverse of `upsample`, which drops what lies above the lower rate's Nyquist frequency."""
+    """Undo `upsample`: remove what lies above the lower rate's Nyquist frequency, and decimate by `factor`."""
     length = len(block) // factor
     spectra = fft.rfft(block.reshape(length, factor), axis=0)
-    return fft.irfft(np.vecdot(_phases(length, factor), spectra) / factor, length)
+    return fft.irfft(np.vecdot(_polyphase_gains(length, factor), spectra) / factor, length)
 
 
 def sample_at(samples: Real, positions: Real) -> Real:
-    """The continuous signal at fractional sample `positions`: within -125 dB up to 0.49 of the sample rate.
+    """Return each channel's value at fractional sample `positions`, as (channels, positions).
 
-    Each block is oversampled 8 times, and read through a polynomial of degree 7.
+    The signal is oversampled 8 times, block by block, and read through a Lagrange polynomial of degree 7. The error
+    is below -125 dB up to 0.49 of the sample rate. Outside its samples the signal is taken as zero.
     """
     out = np.empty((len(samples), len(positions)))
-    for start in range(0, len(positions), _CHUNK):
-        wanted = positions[start : start + _CHUNK]
-        first = math.floor(wanted.min()) - REACH - 1
-        size = fast_length(math.ceil(wanted.max()) + REACH + 2 - first)
+    for start in range(0, len(positions), _BLOCK_SAMPLES):
+        wanted = positions[start : start + _BLOCK_SAMPLES]
+        first = math.floor(wanted.min()) - SINC_HALF_LENGTH - 1
+        size = fast_length(math.ceil(wanted.max()) + SINC_HALF_LENGTH + 2 - first)
         fraction, index = np.modf((wanted - first) * _OVERSAMPLING)
         nodes = index.astype(np.intp) + _NODES[:, None]
         for channel, target in zip(excerpt(samples, first, first + size), out, strict=True):
@@ -75,21 +82,34 @@ def sample_at(samples: Real, positions: Real) -> Real:
             value = coefficients[0]
             for coefficient in coefficients[1:]:
                 value = value * fraction + coefficient
-            target[start : start + _CHUNK] = value
+            target[start : start + _BLOCK_SAMPLES] = value
     return out
 
 
-def blocks(samples: Real, margin: int, size: int = 2**14) -> Iterator[tuple[slice, Real]]:
-    """Overlapping blocks of `size`. Each comes with the part of `samples` that begins `margin` into it."""
-    length, hop = samples.shape[-1], size - 2 * margin
+def overlapping_blocks(samples: Real, margin: int, size: int = 2**14) -> Iterator[tuple[slice, Real]]:
+    """Yield blocks of `size` samples for overlap-save processing, each after the slice for which it is valid.
+
+    A block has `margin` extra samples at both ends, so the slice of `samples` begins `margin` samples into it.
+    """
+    length = samples.shape[-1]
+    hop = size - 2 * margin
     for start in range(0, length, hop):
         yield slice(start, min(start + hop, length)), excerpt(samples, start - margin, start - margin + size)
 
 
-def vertex(before: float, centre: float, after: float) -> tuple[float, float]:
-    """The offset and height of the top of the parabola through three values, of which `centre` is the highest."""
+def parabolic_peak(before: float, centre: float, after: float) -> tuple[float, float]:
+    """Return the offset in samples and the height of the top of a parabola through three neighbouring values.
+
+    Unless `centre` is a maximum, the offset is 0 and the height is `centre`.
+    """
     curvature = before - 2 * centre + after
     if curvature >= 0 or centre < max(before, after):
         return 0.0, centre
     offset = (before - after) / (2 * curvature)
     return offset, centre - (before - after) * offset / 4
+
+
+REACH = SINC_HALF_LENGTH  # RENAMED
+pulse = windowed_sinc  # RENAMED
+blocks = overlapping_blocks  # RENAMED
+vertex = parabolic_peak  # RENAMED

@@ -1,4 +1,9 @@
-"""The base of everything that users configure: checked, immutable, and clear about what is wrong."""
+"""The base class of everything that users configure, such as methods, stages and scenarios.
+
+A model's fields are at once its Python arguments, its TOML keys and its command-line options. A model is validated
+when it is made and cannot change afterwards. This module also holds the field types that several models share, and
+turns pydantic's errors and field descriptions into plain sentences.
+"""
 
 import reprlib
 from collections.abc import Iterable, Mapping
@@ -18,20 +23,20 @@ Channel = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]
 Channels = Annotated[tuple[Channel, ...], Field(min_length=1)]
 Seed = Annotated[int, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
-Decibels = Annotated[float, Field(ge=-300, le=300)]
+Decibels = Annotated[float, Field(ge=-300, le=300)]  # float64 resolves about 320 dB
 Listed = Annotated[tuple[T, ...], BeforeValidator(lambda value: _as_list(value)), Field(min_length=1)]
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 
 
 def _as_list(value: Any) -> Any:
-    """One value stands for a list of it, and on the command line commas part the values."""
+    """Take a single value for a list of one, and split command-line text at its commas."""
     if isinstance(value, str):
         return value.split(",")
     return value if isinstance(value, Iterable) else [value]
 
 
 class Model(BaseModel):
-    """A frozen pydantic model whose every complaint is a one-line InputError."""
+    """A frozen pydantic model that reports an invalid or unknown key as a one-line InputError."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
@@ -45,15 +50,16 @@ class Model(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise InputError(_first_complaint(error)) from None
+            raise InputError(_first_error_message(error)) from None
 
 
-def summary_of(model: object) -> str:
-    """The first line of its docstring."""
+def summary_line(model: object) -> str:
+    """Return the first line of a model's docstring, which lists and help show."""
     return (model.__doc__ or "").partition("\n")[0]
 
 
-def _first_complaint(error: ValidationError) -> str:
+def _first_error_message(error: ValidationError) -> str:
+    """Reword the first of pydantic's errors as a sentence that names the key and its value."""
     problem = error.errors()[0]
     # Pydantic's path also names the branches of unions, such as "tuple[float, ...]".
     steps = [step for step in problem["loc"] if isinstance(step, int) or (step.isidentifier() and step != "float")]
@@ -66,8 +72,8 @@ def _first_complaint(error: ValidationError) -> str:
     return f"{key} is {reprlib.repr(problem['input'])}, but {rule.replace(' after validation', '')}"
 
 
-def explain(field: FieldInfo) -> str:
-    """A key's description, with its choices and its default."""
+def describe_field(field: FieldInfo) -> str:
+    """Return a key's description, followed by its choices and its default."""
     parts = [field.description or ""]
     if choices := _choices(field.annotation):
         parts.append(f"One of {', '.join(choices)}.")
@@ -80,14 +86,15 @@ def explain(field: FieldInfo) -> str:
 
 
 def _choices(annotation: Any) -> list[str]:
-    origin, arguments = get_origin(annotation), get_args(annotation)
+    origin = get_origin(annotation)
+    arguments = get_args(annotation)
     if origin in (Union, UnionType, Annotated):
         return _choices(next(argument for argument in arguments if argument is not NoneType))
     return [str(argument) for argument in arguments] if origin is Literal else []
 
 
 def choose(what: str, name: object, options: Mapping[str, T]) -> T:
-    """The entry of `options` that `name` stands for, in any letter case."""
+    """Return the entry of `options` that `name` stands for, in any letter case. `what` is the kind of name."""
     try:
         return options[str(name).strip().lower()]
     except KeyError:
@@ -95,9 +102,13 @@ def choose(what: str, name: object, options: Mapping[str, T]) -> T:
 
 
 def require_below_nyquist(key: str, frequency_hz: float, rate: int, *, or_equal: bool = False) -> None:
-    """Refuse a frequency that `rate` cannot carry."""
+    """Raise InputError, naming `key`, if a frequency is too high for the sample rate."""
     if frequency_hz > rate / 2 or (frequency_hz == rate / 2 and not or_equal):
         raise InputError(
             f"{key} is {frequency_hz:g} Hz, which is not below the Nyquist frequency ({rate / 2:g} Hz at a rate of "
             f"{rate} Hz). Lower it, or raise the rate"
         )
+
+
+summary_of = summary_line  # RENAMED
+explain = describe_field  # RENAMED

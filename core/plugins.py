@@ -1,140 +1,44 @@
-"""Finding a user's code, by its entry point or as module:name, and keeping its failures apart from ours.
+"""Finding a user's methods, estimators, stages and metrics, and keeping their failures apart from ours.
 
-A user's modules that lie in a folder, read once and run from memory.
-
-So a file that is edited during a run changes nothing, another machine needs no disk, two folders may use one module
-name, and nothing in the folder shadows a module of sweeprig's or of a library's.
+A plugin is named in one of two ways. An installed package offers it under an entry point in the group
+`sweeprig.<role>s`, or the user writes `module:name` for a module that is installed or lies beside the scenario. Each
+plugin carries a digest of its code, so that a resumed run or a worker can tell whether it has the same code.
+docs/plugins.md describes plugins for their authors.
 """
 
-import ast
-import builtins
-import hashlib
 import inspect
 import re
 import sys
 import traceback
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, redirect_stdout, suppress
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, reduce
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
+from functools import lru_cache, reduce
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec
-from importlib.util import decode_source
 from pathlib import Path
-from types import ModuleType
 from typing import Any, Literal, TypeVar
 
-from .errors import InputError, SweeprigError, unknown
+from .errors import InputError, SweeprigError, unknown_name
 from .model import Model
-
-_SUFFIXES = (".py", *EXTENSION_SUFFIXES)
-
-
-def module_files(folder: Path, module: str, *, follow: bool = True) -> dict[str, bytes]:
-    """A module in `folder`, with the rest of its package and what it imports from there. Empty if it is elsewhere."""
-    files: dict[str, bytes] = {}
-    waiting = [module]
-    while waiting:
-        for path in _paths(folder, waiting.pop().split(".")):
-            if (name := path.relative_to(folder).as_posix()) not in files:
-                files[name] = path.read_bytes()
-                waiting += _imports(name, files[name]) if follow and path.suffix == ".py" else ()
-    return dict(sorted(files.items()))
-
-
-def digest_of(files: Mapping[str, bytes]) -> str:
-    """Of their names and contents."""
-    parts = [(name, hashlib.sha256(content).hexdigest()) for name, content in files.items()]
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
-
-
-def _paths(folder: Path, steps: Sequence[str]) -> list[Path]:
-    for step in steps:
-        if (folder / step / "__init__.py").is_file():
-            return [path for path in (folder / step).rglob("*") if path.name.endswith(_SUFFIXES) and path.is_file()]
-        if found := [path for suffix in _SUFFIXES if (path := folder / f"{step}{suffix}").is_file()]:
-            return found
-        folder /= step
-    return []
-
-
-def _imports(name: str, source: bytes) -> Iterator[str]:
-    with suppress(SyntaxError, ValueError):  # running it tells more
-        for node in ast.walk(ast.parse(source)):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                above = name.split("/")[: -node.level] if node.level else []
-                yield from (".".join(filter(None, [*above, node.module, alias.name])) for alias in node.names)
-
-
-@dataclass(frozen=True)
-class Sources(MetaPathFinder, Loader):
-    """The files of `module_files`, as a private package."""
-
-    folder: str
-    files: Mapping[str, bytes] = field(hash=False, repr=False)
-
-    def module(self, name: str) -> ModuleType:
-        """One of them, run on first use."""
-        if self not in sys.meta_path:
-            sys.meta_path.insert(0, self)
-        return import_module(f"{self._package}.{name}")
-
-    def find_spec(self, fullname: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        """A compiled module is left to Python, which reads it from the folder."""
-        package, *steps = fullname.split(".")
-        if package != self._package:
-            return None
-        below, file = "".join(f"{step}/" for step in steps), self._file(fullname)
-        is_package = file != f"{below[:-1]}.py" and any(name.startswith(below) for name in self.files)
-        if not (file or is_package):
-            return None
-        spec = ModuleSpec(fullname, self, origin=str(Path(self.folder, file or below)))
-        spec.has_location = bool(file)
-        spec.submodule_search_locations = [str(Path(self.folder, below))] if is_package else None
-        return spec
-
-    def exec_module(self, module: ModuleType) -> None:
-        """Its own `import` statements look in the folder first, as a script's do."""
-        if file := self._file(module.__name__):
-            vars(module)["__builtins__"] = vars(builtins) | {"__import__": self._import}
-            exec(compile(self.files[file], str(Path(self.folder, file)), "exec", dont_inherit=True), vars(module))
-
-    def get_source(self, fullname: str) -> str | None:
-        """For tracebacks on a machine without the files."""
-        return decode_source(self.files[file]) if (file := self._file(fullname)) else None
-
-    @cached_property
-    def _package(self) -> str:
-        return f"_sweeprig_{digest_of({**self.files, self.folder: b''})}"
-
-    def _file(self, fullname: str) -> str | None:
-        stem = "/".join(fullname.split(".")[1:])
-        return next((name for name in (f"{stem}/__init__.py", f"{stem}.py") if name in self.files), None)
-
-    def _import(self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0) -> Any:
-        top = name.partition(".")[0]
-        if level or not any(file.startswith((f"{top}.", f"{top}/")) for file in self.files):
-            return builtins.__import__(name, globals, locals, fromlist, level)
-        found = builtins.__import__(f"{self._package}.{name}", globals, locals, fromlist)
-        return found if fromlist else sys.modules[f"{self._package}.{top}"]
-
+from .user_modules import UserModules, files_digest
+from .user_modules import module_files as module_files  # RENAMED
 
 M = TypeVar("M", bound=Model)
 Role = Literal["method", "estimator", "stage", "metric"]
 
-_REFERENCE = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
+_IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 
 
 class PluginError(SweeprigError):
-    """A user's code failed. In a run that fails one trial."""
+    """A user's code failed. In a run, that fails one trial and the others go on."""
 
 
 @contextmanager
-def guarded(name: str, *, may_refuse: bool = False) -> Iterator[None]:
-    """For a user's code. Whatever it raises becomes a PluginError, but for an InputError if it `may_refuse`."""
+def user_code(name: str, *, may_refuse: bool = False) -> Iterator[None]:
+    """Run a user's code in the block: whatever it raises becomes a PluginError that begins with `name`.
+
+    With `may_refuse` an InputError passes unchanged, so that a plugin can refuse its keys as our own classes do.
+    """
     try:
         with redirect_stdout(sys.stderr):  # standard output may be our JSON
             yield
@@ -144,52 +48,63 @@ def guarded(name: str, *, may_refuse: bool = False) -> Iterator[None]:
         if may_refuse and isinstance(error, InputError):
             raise
         last = traceback.extract_tb(error.__traceback__)[-1]
-        place = f" ({Path(last.filename).name}, line {last.lineno})" * (not last.filename.startswith("<"))
+        place = f" ({Path(last.filename).name}, line {last.lineno})" if not last.filename.startswith("<") else ""
         raise PluginError(f"{name} failed with {type(error).__name__}: {error}{place}") from error
 
 
 @dataclass(frozen=True)
 class Plugin:
-    """Code that a user has named. It can be sent to another process, with its `sources` if it is not installed."""
+    """A class or function that a user has named, in a form that can be sent to another process.
+
+    `name` is the user's word for it. `sources` holds its files if it lies in a folder and is not installed.
+    """
 
     name: str
     target: str  # module:name
     digest: str  # of its code
-    sources: Sources | None = None
+    sources: UserModules | None = None
 
     def load(self) -> Any:
-        """The class or function."""
+        """Import the class or function, and return it."""
         module, _, path = self.target.partition(":")
-        with guarded(f"importing {self.target}"):
+        with user_code(f"importing {self.target}"):
             found = self.sources.module(module) if self.sources else import_module(module)
             return reduce(getattr, filter(None, path.split(".")), found)
 
-    def same_here(self) -> bool:
-        """Whether this process would run the code that was found."""
+    def is_same_code_here(self) -> bool:
+        """Tell whether this process would run the same code as the process that found the plugin."""
         return bool(self.sources) or self.digest == _installed_digest(self.target.partition(":")[0], tuple(sys.path))
 
-
-def is_reference(name: str) -> bool:
-    """Whether it has the form module:name."""
-    return bool(_REFERENCE.fullmatch(name))
+    same_here = is_same_code_here  # RENAMED
 
 
-def installed(role: Role) -> Mapping[str, list[str]]:
-    """The targets of the entry points, by name. None of them is imported."""
+def is_import_path(name: str) -> bool:
+    """Tell whether a plugin's name has the form module:name."""
+    return bool(_IMPORT_PATH.fullmatch(name))
+
+
+def installed_plugins(role: Role) -> Mapping[str, list[str]]:
+    """Return the module:name targets of the entry points for a role, by their names, and import none of them."""
     return _entry_points(role, tuple(sys.path))
 
 
-def find(role: Role, name: str, folder: Path | None) -> Plugin | None:
-    """The plugin of this name, if there is one. With no `folder`, only an entry point counts."""
+def find_plugin(role: Role, name: str, folder: Path | None) -> Plugin | None:
+    """Return the plugin of this name, or None if there is none. One that cannot be imported raises InputError.
+
+    A module:name is looked for in `folder` first. With no `folder` only entry points count, which is how a file that
+    may come from anyone is kept from running code.
+    """
     if folder is not None:
         refuse_file_name(name, folder)
-    if folder is not None and is_reference(name):
-        target, files = name, module_files(folder, name.partition(":")[0])
-        sources = Sources(str(folder.absolute()), files) if files else None
-    elif targets := installed(role).get(name := name.strip().lower()):
+    if folder is not None and is_import_path(name):
+        target = name
+        files = module_files(folder, name.partition(":")[0])
+        sources = UserModules(str(folder.absolute()), files) if files else None
+    elif targets := installed_plugins(role).get(name := name.strip().lower()):
         if len(targets) > 1:
             raise InputError(f"the {role} {name!r} is installed as {' and '.join(targets)}. Name one of those instead")
-        target, sources = targets[0], None
+        target = targets[0]
+        sources = None
     else:
         return None
     module = target.partition(":")[0]
@@ -199,46 +114,54 @@ def find(role: Role, name: str, folder: Path | None) -> Plugin | None:
         absent = isinstance(error.__cause__, ModuleNotFoundError) and error.__cause__.name == module.partition(".")[0]
         remedy = f". Install it, or put it in {folder.absolute()}" if absent and folder and name == target else ""
         raise InputError(f"the {role} {name!r} cannot be loaded: {error}{remedy}") from error
-    digest = digest_of(sources.files) if sources else _installed_digest(module, tuple(sys.path))
+    digest = files_digest(sources.files) if sources else _installed_digest(module, tuple(sys.path))
     return Plugin(name, target, digest, sources)
 
 
 def refuse_file_name(name: str, folder: Path) -> None:
-    """A plugin is named by its module, and mine.py:Click is a likely first try."""
+    """Raise InputError, with the right spelling, for a name such as mine.py:Click that should be mine:Click."""
     file, colon, member = name.rpartition(":") if ".py:" in name else (name, ":", "NAME")
     if file.endswith(".py") and (path := folder / file).is_file():
-        where = f", from the folder {path.parent}" * (path.parent.resolve() != folder.resolve())
+        where = f", from the folder {path.parent}" if path.parent.resolve() != folder.resolve() else ""
         raise InputError(f"{name!r} names a file. Name its module, with no .py: {path.stem}{colon}{member}{where}")
 
 
 def choose_model(
     role: Role, name: object, built_in: Mapping[str, type[M]], base: type, folder: Path | None, *, what: str = ""
 ) -> type[M]:
-    """One of our own classes, which no plugin can replace, or else a plugin's."""
-    if own := built_in.get(str(name).strip().lower()):
-        return own
-    if (plugin := find(role, str(name), folder)) is None:
-        raise unknown(what or role, str(name), {**built_in, **installed(role)})
+    """Return the method or stage class that `name` stands for.
+
+    The `built_in` classes come first, so no plugin can replace one. A plugin's class must derive from `base`. `what`
+    is the word for it in an error, by default the role.
+    """
+    if ours := built_in.get(str(name).strip().lower()):
+        return ours
+    if (plugin := find_plugin(role, str(name), folder)) is None:
+        raise unknown_name(what or role, str(name), {**built_in, **installed_plugins(role)})
     found = plugin.load()
     if not (isinstance(found, type) and issubclass(found, base)):
         raise InputError(f"{plugin.target} is no {role}. It must be a class that derives from one of sweeprig's")
     if inspect.isabstract(found):
         raise InputError(f"{plugin.target} must define {', '.join(sorted(vars(found)['__abstractmethods__']))}")
-    named: type[M] = _named(plugin, plugin.load())
+    named: type[M] = _named_subclass(plugin, plugin.load())
     return named
 
 
 def plugin_of(model: object) -> Plugin | None:
-    """Where a method or a stage came from, unless it is ours or was made in Python."""
+    """Return the plugin that a method or a stage came from, or None if it is built in or was made in Python."""
     return getattr(model, "__plugin__", None)
 
 
 @lru_cache(maxsize=256)
-def _named(plugin: Plugin, model: Any) -> Any:
-    """The class with the name that chose it as its `kind`, so that no result takes it for the one it derives from."""
+def _named_subclass(plugin: Plugin, model: Any) -> Any:
+    """Derive a class from a plugin's, whose `kind` is the name by which the user chose it.
+
+    Results then never take it for the built-in class that it derives from. Its instances pickle through the plugin,
+    since another process may be unable to import the class by name.
+    """
 
     def initialise(self: Model, /, **values: Any) -> None:
-        with guarded(plugin.name, may_refuse=True):
+        with user_code(plugin.name, may_refuse=True):
             model.__init__(self, **values)
 
     members = {
@@ -247,17 +170,18 @@ def _named(plugin: Plugin, model: Any) -> Any:
         "__doc__": model.__doc__,
         "__module__": model.__module__,
         "__init__": initialise,
-        "__reduce__": lambda self: (_blank, (plugin,), self.__getstate__()),
+        "__reduce__": lambda self: (_blank_instance, (plugin,), self.__getstate__()),
     }
     return type(model)(model.__name__, (model,), members)
 
 
-def _blank(plugin: Plugin) -> Any:
-    return object.__new__(_named(plugin, plugin.load()))
+def _blank_instance(plugin: Plugin) -> Any:
+    return object.__new__(_named_subclass(plugin, plugin.load()))
 
 
 @lru_cache(maxsize=16)
 def _entry_points(role: Role, _: tuple[str, ...]) -> dict[str, list[str]]:
+    """Read the installed packages' entry points. The second argument is `sys.path`, which keys the cache."""
     from importlib.metadata import distributions
 
     found: dict[str, list[str]] = {}
@@ -274,11 +198,23 @@ def _entry_points(role: Role, _: tuple[str, ...]) -> dict[str, list[str]]:
 
 @lru_cache(maxsize=64)
 def _installed_digest(module: str, _: tuple[str, ...]) -> str:
-    """Of its whole package. It is kept, since the process goes on running what it has imported."""
+    """Return a digest of the code of the package that holds an installed module.
+
+    It is cached for each `sys.path`, since a process goes on running what it has imported even if the files change.
+    """
     steps = module.split(".")
     for count in range(1, len(steps) + 1):  # a namespace package has no file
         if file := getattr(import_module(".".join(steps[:count])), "__file__", None):
             path = Path(file).parent if Path(file).stem == "__init__" else Path(file)
             shared = path.parent.name in ("site-packages", "dist-packages") or steps[0] in sys.stdlib_module_names
-            return digest_of(module_files(path.parent, path.name.partition(".")[0], follow=not shared and count == 1))
+            return files_digest(
+                module_files(path.parent, path.name.partition(".")[0], follow=not shared and count == 1)
+            )
     return ""
+
+
+find = find_plugin  # RENAMED
+installed = installed_plugins  # RENAMED
+guarded = user_code  # RENAMED
+is_reference = is_import_path  # RENAMED
+digest_of = files_digest  # RENAMED

@@ -1,4 +1,8 @@
-"""Random generators that depend on a seed and a name, and on nothing else."""
+"""Random generators that depend on a seed and a name, and on nothing else.
+
+Each stage and each stimulus draws from a stream of its own. So adding a stage, or running on another number of
+processes, changes no other noise.
+"""
 
 import hashlib
 
@@ -6,6 +10,6 @@ import numpy as np
 
 
 def generator(seed: int, *names: str | int) -> np.random.Generator:
-    """An independent stream for each seed and each sequence of names."""
+    """Return an independent random stream for each seed and each sequence of names, seeded by their SHA-256."""
     digest = hashlib.sha256("\0".join(map(str, (seed, *names))).encode()).digest()
     return np.random.Generator(np.random.PCG64(int.from_bytes(digest, "little")))

@@ -1,4 +1,8 @@
-"""Samples with their rate and their place in time."""
+"""The `Signal` type: samples with their sample rate and the time of the first one.
+
+Stimuli, recordings and impulse responses are all signals. The start time lets an impulse response keep the samples
+before time zero, and stay on the stimulus's time axis when it is cut.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,8 +18,8 @@ from .limits import MAX_CHANNELS
 
 
 @dataclass(frozen=True)
-class Fresh:
-    """A float64 array of (channels, length) that nothing else holds, which a Signal may therefore keep uncopied."""
+class Uncopied:
+    """Marks a float64 array of (channels, length) that nothing else holds, so that a Signal need not copy it."""
 
     array: Real
 
@@ -24,20 +28,31 @@ class Fresh:
 class Signal:
     """An immutable float64 signal, with full scale at 1.0.
 
-    `samples` has the shape (channels, length); a 1-D array is taken as one channel. `start_s` is the time of the
-    first sample. The samples are copied, and NaN and infinity are refused.
+    Parameters
+    ----------
+    samples : array_like
+        The shape is (channels, length), and a 1-D array is one channel. The samples are copied.
+    rate : int
+        The sample rate in Hz.
+    start_s : float
+        The time of the first sample in seconds. It may be negative, and need not be a whole number of samples.
+
+    Raises
+    ------
+    InputError
+        If the samples are empty, complex, NaN or infinite, or the rate is not a positive whole number.
     """
 
     samples: Real
     rate: int
     start_s: float
 
-    def __init__(self, samples: "ArrayLike | Fresh", rate: float, start_s: float = 0.0) -> None:
+    def __init__(self, samples: "ArrayLike | Uncopied", rate: float, start_s: float = 0.0) -> None:
         if isinstance(rate, bool) or not isinstance(rate, Number) or not 0 < rate < math.inf or rate != int(rate):
             raise InputError(f"the sample rate is {rate!r}; it must be a positive whole number of hertz")
         if not math.isfinite(start_s):
             raise InputError(f"start_s is {start_s}; it must be finite")
-        array = samples.array if isinstance(samples, Fresh) else _as_channels(samples)
+        array = samples.array if isinstance(samples, Uncopied) else _as_channels(samples)
         if not math.isfinite(_sum(array)) and not np.isfinite(array).all():
             channel, index = np.argwhere(~np.isfinite(array))[0]
             kind = "NaN" if np.isnan(array[channel, index]) else "infinite"
@@ -66,11 +81,11 @@ class Signal:
 
     @property
     def times_s(self) -> Real:
-        """The time of each sample."""
+        """The time of each sample, in seconds."""
         return self.start_s + np.arange(self.length) / self.rate
 
     def to_pyfar(self) -> Any:
-        """The same samples as a `pyfar.Signal`, which has no start time."""
+        """Return the samples as a `pyfar.Signal`. The start time is lost, since pyfar has none."""
         try:
             import pyfar
         except ImportError as error:
@@ -79,7 +94,15 @@ class Signal:
 
     @classmethod
     def from_pyfar(cls, signal: Any, *, start_s: float = 0.0) -> "Signal":
-        """From a `pyfar.Signal`, whose channel axes become one."""
+        """Convert a signal from pyfar.
+
+        Parameters
+        ----------
+        signal : pyfar.Signal
+            All its channel axes are flattened into one.
+        start_s : float
+            The time of its first sample in seconds, which pyfar does not store.
+        """
         return cls(np.reshape(signal.time, (-1, signal.n_samples)), signal.sampling_rate, start_s)
 
     def __reduce__(self) -> tuple[type["Signal"], tuple[Real, int, float]]:
@@ -90,7 +113,7 @@ class Signal:
 
 
 def _sum(array: Real) -> float:
-    """It is finite only if every sample is, and takes no memory."""
+    """Sum the samples. A finite sum proves them all finite, without the memory that `np.isfinite` takes."""
     with np.errstate(over="ignore", invalid="ignore"):
         return float(array.sum())
 
@@ -113,7 +136,10 @@ def _as_channels(samples: ArrayLike) -> Real:
 
 
 def require_same_rate(**signals: Signal) -> None:
-    """Refuse signals, named by their keywords, whose rates differ."""
+    """Raise InputError if the signals differ in sample rate. Their keywords name them in the message."""
     if len({signal.rate for signal in signals.values()}) > 1:
         rates = " and ".join(f"the {name} is at {signal.rate} Hz" for name, signal in signals.items())
         raise InputError(f"the sample rates differ: {rates}. Use one rate for both")
+
+
+Fresh = Uncopied  # RENAMED

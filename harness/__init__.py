@@ -1,4 +1,7 @@
-"""Scenarios, results, reports and the command line."""
+"""Scenarios, stored results, reports and the command line: all that joins devices to the analysis.
+
+pytest imports this package whenever it starts, so the names below load only when they are used.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -12,13 +15,24 @@ __all__ = ["Result", "analyze", "main"]
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import api as notebook
+    from . import api
 
-    return getattr(notebook, name)
+    return getattr(api, name)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command `sweeprig`, and return its exit status: 0 done, 1 a check failed, 2 bad input, 3 device fault."""
-    from . import cli  # not before, since pytest imports this package whenever it starts
+    """Run the command `sweeprig` in this process.
+
+    Parameters
+    ----------
+    arguments : sequence of str, optional
+        The words after `sweeprig`. By default they are those of this program's command line.
+
+    Returns
+    -------
+    int
+        The exit status: 0 if done, 1 if a check failed, 2 for bad input, and 3 for a device's fault.
+    """
+    from . import cli
 
     return cli.main(arguments)

@@ -1,4 +1,7 @@
-"""A result in Python, which shows itself in a notebook."""
+"""The harness from Python: analysing a capture into a result folder, and opening any result folder.
+
+Both do what the command line does, through the same code.
+"""
 
 import html
 import json
@@ -23,7 +26,18 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """The result folder of any command."""
+    """The stored result of any command. In a notebook it shows itself as its report.
+
+    Parameters
+    ----------
+    folder : str or path
+        A result folder, which holds result.json.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no result, or a damaged one.
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -31,21 +45,21 @@ class Result:
 
     @property
     def data(self) -> dict[str, Any]:
-        """All that result.json holds."""
+        """The contents of result.json, whose keys docs/files.md explains."""
         return dict(json.loads((self.folder / RESULT).read_bytes()))
 
     @property
     def findings(self) -> tuple[Finding, ...]:
-        """What its reader should know."""
+        """The faults that were found in the measurement."""
         return self._result.findings
 
     @property
     def response(self) -> Signal:
-        """A measurement's impulse response, on its time axis."""
+        """The impulse response, on the stimulus's time axis. Only a single measurement has one."""
         return stored_estimate(self.folder, measurement_in(self.folder)).response
 
     def figures(self) -> list["Figure"]:
-        """The report's plots, made anew."""
+        """Draw the report's plots anew, and return them as matplotlib figures."""
         from .report.canvas import collected
         from .report.pages import page
 
@@ -71,9 +85,25 @@ def analyze(
     overwrite: bool = False,
     **options: Any,
 ) -> Result:
-    """What `sweeprig analyze --no-report` does. `options` are the keys of a scenario's [analysis].
+    """Analyse a capture and store the result, as `sweeprig analyze --no-report` does.
 
-    Without `out`, the folder is a temporary one that lasts as long as the result.
+    Parameters
+    ----------
+    capture : Capture
+        The recording and its stimulus.
+    method : Method, optional
+        The method that made the stimulus. Without one, the stimulus is taken as an arbitrary signal.
+    out : str or path, optional
+        The result folder. By default it is a temporary one, which lasts as long as the returned object.
+    overwrite : bool
+        Whether an earlier result in `out` may be replaced.
+    **options
+        The keys of a scenario's [analysis] table, such as ``gate_s=0.005`` or ``export="room"``.
+
+    Returns
+    -------
+    Result
+        The stored result.
     """
     plan = Plan(method, Turns(), Inputs(), Processor(Processing(**options), capture.recording.rate))
     path = Path(tempfile.mkdtemp(prefix="sweeprig-")) / "result" if out is None else Path(out)

@@ -1,4 +1,8 @@
-"""Assertions for a user's tests, whose messages say what is wrong and where."""
+"""Assertions on measurements for a user's own tests.
+
+They work with any test runner. When one fails, its message says what is wrong and where, which a bare `assert` on a
+number cannot.
+"""
 
 from collections.abc import Collection, Iterator
 
@@ -13,9 +17,26 @@ from .results.formatting import band_text, hz_text
 
 __all__ = ["assert_no_findings", "assert_response_close", "assert_scores_below"]
 
+_EXPLAINED_POWER_RATIO = 4  # a gain and a delay explain an error if fitting them lowers it by 6 dB
+
 
 def assert_response_close(actual: Estimate | Signal, expected: Signal, *, band_hz: Band, max_error_db: float) -> None:
-    """The complex error is at most `max_error_db`. If not, it says whether a gain, polarity or delay explains it."""
+    """Assert that an impulse response matches the expected one, in magnitude and phase.
+
+    The complex error is 10 log10(sum |H - H0|^2 / sum |H0|^2) over the band, with no gain or delay fitted. A failure
+    says whether a gain, a polarity or a delay would explain it.
+
+    Parameters
+    ----------
+    actual : Estimate or Signal
+        The measured impulse response, H.
+    expected : Signal
+        The true one, H0, on the same time axis.
+    band_hz : tuple of float
+        The lowest and the highest frequency to compare.
+    max_error_db : float
+        The largest complex error that passes. -40 dB is 1 %, which is about 0.09 dB or 0.6 degrees.
+    """
     __tracebackhide__ = True
     response = actual.response if isinstance(actual, Estimate) else actual
     scores = score(Estimate(response), expected, band_hz=band_hz)
@@ -23,11 +44,19 @@ def assert_response_close(actual: Estimate | Signal, expected: Signal, *, band_h
         raise AssertionError(f"There is no complex error, as {scores.absent['complex_error_db']}.")
     if not error_db <= max_error_db:
         head = f"The complex error from {band_text(band_hz)} is {error_db:.1f} dB, and may be {max_error_db:g} dB."
-        raise AssertionError("\n".join([head, *_diagnosis(response, expected, band_hz)]))
+        raise AssertionError("\n".join([head, *_explain_error(response, expected, band_hz)]))
 
 
 def assert_scores_below(scores: Scores, **limits: float) -> None:
-    """Each metric that is named is at most its limit. One that is absent or NaN fails."""
+    """Assert that each named metric is at most its limit. One that is absent or NaN fails.
+
+    Parameters
+    ----------
+    scores : Scores
+        The result of `analysis.score`.
+    **limits : float
+        The highest value that passes, by the metric's name, such as ``complex_error_db=-60``.
+    """
     __tracebackhide__ = True
     if not limits:
         raise InputError("no limit was given. Name one, as in complex_error_db=-60")
@@ -44,16 +73,27 @@ def assert_scores_below(scores: Scores, **limits: float) -> None:
 
 
 def assert_no_findings(result: Estimate | Capture, *, allow: Collection[str] = ()) -> None:
-    """Nothing was found wrong, except what has a code in `allow`."""
+    """Assert that no fault was found in a measurement.
+
+    Parameters
+    ----------
+    result : Estimate or Capture
+        The measurement. A capture has only the findings that its device reported.
+    allow : collection of str
+        Finding codes that do not fail, such as "low_snr".
+    """
     __tracebackhide__ = True
     if lines := [f"{each.code}: {each.message}." for each in result.findings if each.code not in allow]:
         raise AssertionError("\n".join([f"The measurement has {len(lines)} finding(s).", *lines]))
 
 
-def _diagnosis(response: Signal, expected: Signal, band_hz: Band) -> Iterator[str]:
+def _explain_error(response: Signal, expected: Signal, band_hz: Band) -> Iterator[str]:
+    """Yield sentences on where the error is largest, and on the gain, polarity and delay that fit it best."""
     frequencies_hz, measured, exact = common_spectra(response, expected)
     inside = (frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1])
-    frequencies_hz, measured, exact = frequencies_hz[inside], measured[:, inside], exact[:, inside]
+    frequencies_hz = frequencies_hz[inside]
+    measured = measured[:, inside]
+    exact = exact[:, inside]
     if not measured.any():
         yield "The response is silent."
         return
@@ -62,12 +102,12 @@ def _diagnosis(response: Signal, expected: Signal, band_hz: Band) -> Iterator[st
     delay_s = best_delay_s(response, expected, band_hz)
     aligned = measured * np.exp(2j * np.pi * frequencies_hz * delay_s)
     gain = float(np.vdot(exact, aligned).real / np.vdot(exact, exact).real)
-    rest = np.sum(np.abs(aligned - gain * exact) ** 2)
-    if gain and rest < gain**2 * np.sum(np.abs(measured - exact) ** 2) / 4:
-        rest_db, samples = power_db(float(rest / np.sum(np.abs(gain * exact) ** 2))), delay_s * response.rate
+    residual = np.sum(np.abs(aligned - gain * exact) ** 2)
+    if gain and residual < gain**2 * np.sum(np.abs(measured - exact) ** 2) / _EXPLAINED_POWER_RATIO:
+        residual_db = power_db(residual / np.sum(np.abs(gain * exact) ** 2))
         yield (
-            f"The response is {'inverted, and ' * (gain < 0)}off by {power_db(gain**2):+z.3f} dB and "
-            f"{samples:+z.3f} samples. Without that the error would be {rest_db:.1f} dB."
+            f"The response is {'inverted, and ' if gain < 0 else ''}off by {power_db(gain**2):+z.3f} dB and "
+            f"{delay_s * response.rate:+z.3f} samples. Without that the error would be {residual_db:.1f} dB."
         )
     else:
         yield "No gain, polarity or delay explains it."

@@ -1,4 +1,9 @@
-"""The pytest plugin. Every project that has sweeprig installed loads it, so it imports nothing until it is used."""
+"""The pytest plugin: scenario files as tests, and a fixture that opens a device.
+
+A file NAME.sweeprig.toml is collected as a test, and is held against NAME.baseline.toml if that exists. The fixture
+`sweeprig_device` gives a test a virtual rig, which --sweeprig-device replaces with a soundcard. Every project that has
+sweeprig installed loads this module, so it imports the rest only when it is used.
+"""
 
 import contextlib
 import io
@@ -12,7 +17,9 @@ import pytest
 if TYPE_CHECKING:
     from ..core import Device
 
-_SCENARIO, _BASELINE = ".sweeprig.toml", ".baseline.toml"
+_SCENARIO_SUFFIX = ".sweeprig.toml"
+_BASELINE_SUFFIX = ".baseline.toml"
+_INTERRUPTED = 130  # the exit status after Ctrl-C
 _MARKER = "sweeprig(rate, rig='wire', seed=0, outputs, inputs, reference, tail_s)"
 _CARD_OPTIONS = {
     "input_device": ("--sweeprig-input-device", "NAME", "another soundcard to record from."),
@@ -22,13 +29,15 @@ _CARD_OPTIONS = {
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    """Which soundcard plays, and how loud it may, is for the command line alone to say."""
+    """Add the options. Only the command line, never a test, says which soundcard plays and how loud it may be."""
     group = parser.getgroup("sweeprig")
     group.addoption("--sweeprig-device", metavar="SPEC", help="hw:NAME or sim:RIG, for the fixture sweeprig_device.")
     for option, metavar, text in _CARD_OPTIONS.values():
         group.addoption(option, metavar=metavar, help=text)
     group.addoption("--sweeprig-write-baselines", action="store_true", help="write each scenario's baseline anew.")
-    parser.addini("sweeprig_scenarios", f"patterns of scenario files to collect beside *{_SCENARIO}", type="args")
+    parser.addini(
+        "sweeprig_scenarios", f"patterns of scenario files to collect beside *{_SCENARIO_SUFFIX}", type="args"
+    )
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -40,42 +49,46 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Collector | None:
-    """NAME.sweeprig.toml is a test, and so is a TOML file that `sweeprig_scenarios` names."""
-    if file_path.suffix != ".toml" or file_path.name.endswith(_BASELINE):
+    """Collect NAME.sweeprig.toml as a test, and any TOML file that the setting `sweeprig_scenarios` names."""
+    if file_path.suffix != ".toml" or file_path.name.endswith(_BASELINE_SUFFIX):
         return None
-    if file_path.name.endswith(_SCENARIO) or any(map(file_path.match, parent.config.getini("sweeprig_scenarios"))):
+    if file_path.name.endswith(_SCENARIO_SUFFIX) or any(
+        map(file_path.match, parent.config.getini("sweeprig_scenarios"))
+    ):
         return _ScenarioFile.from_parent(parent, path=file_path)
     return None
 
 
 @pytest.fixture
 def sweeprig_device(request: pytest.FixtureRequest) -> Iterator["Device"]:
-    """An open Device: the virtual rig that the marker `sweeprig` names, or what --sweeprig-device says."""
+    """Yield an open Device: the virtual rig that the marker `sweeprig` names, or else that of --sweeprig-device."""
     from ..core import SweeprigError
 
     try:
-        device = _opened(request)
+        device = _open_marked_device(request)
     except SweeprigError as error:
         raise pytest.fail.Exception(f"sweeprig_device: {error}", pytrace=False) from None
     with device:
         yield device
 
 
-def _opened(request: pytest.FixtureRequest) -> "Device":
+def _open_marked_device(request: pytest.FixtureRequest) -> "Device":
+    """Open a test's device. The keys of its own marker override those of its class and its module."""
     from ..core import InputError
     from ..core.builtin import locate
-    from ..core.errors import unknown
+    from ..core.errors import unknown_name
     from ..sim import Rig, load_rig
     from .measurement.devices import DeviceOptions, open_device
 
     markers = list(request.node.iter_markers("sweeprig"))
     keys: dict[str, Any] = {key: value for marker in reversed(markers) for key, value in marker.kwargs.items()}
     allowed = ("rate", "rig", "seed", "outputs", "inputs", "reference", "tail_s")
-    if strange := [key for key in keys if key not in allowed]:
-        raise unknown("key of the marker", strange[0], allowed)
+    if unknown_keys := [key for key in keys if key not in allowed]:
+        raise unknown_name("key of the marker", unknown_keys[0], allowed)
     if "rate" not in keys or any(marker.args for marker in markers):
         raise InputError('mark the test with its sample rate, by name: @pytest.mark.sweeprig(rate=48000, rig="wire")')
-    rig, opening = keys.pop("rig", "wire"), {key: keys.pop(key) for key in ("rate", "seed", "outputs") if key in keys}
+    rig = keys.pop("rig", "wire")
+    opening = {key: keys.pop(key) for key in ("rate", "seed", "outputs") if key in keys}
     keys |= {key: request.config.getoption(option) for key, (option, *_) in _CARD_OPTIONS.items()}
     spec = request.config.getoption("--sweeprig-device") or (
         rig if isinstance(rig, Rig) else load_rig(locate("rig", rig, folder=request.path.parent))
@@ -85,24 +98,24 @@ def _opened(request: pytest.FixtureRequest) -> "Device":
 
 class _ScenarioFile(pytest.File):
     def collect(self) -> Iterator[pytest.Item]:
-        name = self.path.name.removesuffix(_SCENARIO).removesuffix(".toml")
+        name = self.path.name.removesuffix(_SCENARIO_SUFFIX).removesuffix(".toml")
         write = self.config.getoption("--sweeprig-write-baselines")
 
         def test(tmp_path: Path) -> None:
-            _run(self.path, self.path.with_name(name + _BASELINE), tmp_path, write=write)
+            _run_scenario(self.path, self.path.with_name(name + _BASELINE_SUFFIX), tmp_path, write=write)
 
         yield _ScenarioTest.from_parent(self, name=name, callobj=test)
 
 
 class _ScenarioTest(pytest.Function):
-    """A function, so that the project's own automatic fixtures apply to it."""
+    """A scenario as a test function, so that the project's own autouse fixtures apply to it."""
 
     def reportinfo(self) -> tuple[Path, int, str]:
         return self.path, 0, f"scenario {self.name}"
 
 
-def _run(scenario: Path, baseline: Path, folder: Path, *, write: bool) -> None:
-    """The command line's own run, so that both always agree."""
+def _run_scenario(scenario: Path, baseline: Path, folder: Path, *, write: bool) -> None:
+    """Run a scenario through the command line, so that both always agree, and fail the test with its verdict."""
     from .cli import main
     from .report import run_summary
     from .results.schema import RESULT, Run, read_result
@@ -112,14 +125,14 @@ def _run(scenario: Path, baseline: Path, folder: Path, *, write: bool) -> None:
         words += ["--write-baseline" if write else "--baseline", str(baseline)]
     with contextlib.redirect_stderr(io.StringIO()) as errors:
         status = main(words)
-    if status == 130:
+    if status == _INTERRUPTED:
         raise KeyboardInterrupt
-    said = errors.getvalue().splitlines()
+    error_lines = errors.getvalue().splitlines()
     if not (folder / RESULT).exists() or not isinstance(run := read_result(folder), Run):
-        pytest.fail("\n".join(said), pytrace=False)
+        pytest.fail("\n".join(error_lines), pytrace=False)
     if status:
         lines = [text for text, _ in run_summary.judgements(run)] + [each.traceback for each in run.failures[:1]]
-        lines = [run_summary.verdict(run), *lines, *said, f"For the plots: sweeprig report {folder}"]
+        lines = [run_summary.verdict(run), *lines, *error_lines, f"For the plots: sweeprig report {folder}"]
         pytest.fail("\n".join(lines), pytrace=False)
     if not (write or run.baseline or run.checks or run.claims):
         hint = f"Add a [[check]], or write {baseline.name} with --sweeprig-write-baselines."

@@ -1,4 +1,9 @@
-"""The tests that every method and estimator must pass. Give pytest one under a name that starts with Test."""
+"""The contract suite: the pytest tests that every method and estimator must pass, ours and a user's alike.
+
+Each function returns a test class. Assign it to a name that starts with Test, and pytest collects it:
+
+    TestMine = method_contract(MyMethod)
+"""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -19,33 +24,55 @@ pytest.register_assert_rewrite(*(f"{__name__}.{name}" for name in ("accuracy", "
 def method_contract(
     method: type[Method] | str, *, floor_db: float = -100, stretch: float = 1, diagnoses: bool = False, **keys: Any
 ) -> type:
-    """The tests of a method with these `keys`. `floor_db` is the complex error that it may have with no noise.
+    """Return the tests of a method's stimulus, keys and accuracy.
 
-    `stretch` lengthens every stimulus. With `diagnoses` it must also average, and make findings, as our methods do.
+    Parameters
+    ----------
+    method : type or str
+        The method's class, or its name as a scenario would give it.
+    floor_db : float
+        The largest complex error that it may have on a noiseless linear rig.
+    stretch : float
+        A factor on the duration of every stimulus, for a method that needs longer ones.
+    diagnoses : bool
+        Whether it must also average its repeats and report faults, as the built-in methods do.
+    **keys
+        The method's own keys, which every test then uses.
     """
     from .accuracy import Accuracy
     from .diagnosis import Diagnosis
     from .stimulus import Stimulus
 
     members = {"method": _method(method), "keys": keys, "floor_db": floor_db, "stretch": stretch, "averages": diagnoses}
-    return type("MethodContract", (Stimulus, Accuracy, *[Diagnosis] * diagnoses), members)
+    return type("MethodContract", (Stimulus, Accuracy, Diagnosis) if diagnoses else (Stimulus, Accuracy), members)
 
 
 def estimator_contract(
     estimator: Callable[..., Any] | str | Sequence[str], *, kind: str = "ess", floor_db: float = -100, **keys: Any
 ) -> type:
-    """The tests of a function, its name, or a command's words, on the stimulus of the method `kind`.
+    """Return the tests of an estimator's accuracy.
 
-    `keys` are those of a [[method]] table, such as ir_start_s.
+    Parameters
+    ----------
+    estimator : callable, str or sequence of str
+        A function, the name of one, or the words of a command.
+    kind : str
+        The method whose stimulus is played.
+    floor_db : float
+        The largest complex error that it may have on a noiseless linear rig.
+    **keys
+        The keys of a scenario's [[method]] table, such as `ir_start_s`.
     """
     from .accuracy import Accuracy
 
-    own = {key: keys.pop(key) for key in EstimatorKeys.model_fields if key in keys}
+    estimator_keys = {key: keys.pop(key) for key in EstimatorKeys.model_fields if key in keys}
     if callable(estimator):
-        chosen = Estimator(EstimatorKeys(estimator=getattr(estimator, "__name__", "the estimator"), **own), estimator)
+        chosen = Estimator(
+            EstimatorKeys(estimator=getattr(estimator, "__name__", "the estimator"), **estimator_keys), estimator
+        )
     else:
-        own["estimator" if isinstance(estimator, str) else "command"] = estimator
-        chosen = Estimator.of(EstimatorKeys(**own), Path())
+        estimator_keys["estimator" if isinstance(estimator, str) else "command"] = estimator
+        chosen = Estimator.of(EstimatorKeys(**estimator_keys), Path())
     members = {"method": _method(kind), "keys": keys, "floor_db": floor_db, "estimator": chosen, "states_band": False}
     return type("EstimatorContract", (Accuracy,), members)
 

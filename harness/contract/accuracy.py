@@ -1,4 +1,7 @@
-"""What every estimator promises."""
+"""The contract tests of accuracy, which every method and every estimator must pass.
+
+Each plays through a system whose response is known in closed form: a delay, a filter, or an ideal loopback (a wire).
+"""
 
 import numpy as np
 import pytest
@@ -7,27 +10,14 @@ from scipy import signal as scipy_signal
 from ...core import Capture, Finding, Signal
 from ...core.arrays import Complex, Real
 from ...sim import Delay, Filter, Gain
-from .bench import (
-    BAND_HZ,
-    RATE,
-    WIRE,
-    WIRE_DB,
-    Subject,
-    codes,
-    delayed,
-    error_db,
-    filtered,
-    heard,
-    in_samples,
-    play,
-    recorded,
-    reverberation,
-    spectrum_at,
-)
+from . import bench
+from .bench import BAND_HZ, MAX_BIN_ERROR, MAX_ERROR_DB, RATE, ContractBase, codes, error_db, in_samples, play
+
+DELAY_TOLERANCE = 0.01  # samples, which is about a degree at a third of the sample rate
 
 
-class Accuracy(Subject):
-    """A response at its true gain and time."""
+class Accuracy(ContractBase):
+    """Tests that the impulse response comes out at its true gain and time."""
 
     def test_a_noiseless_linear_rig_with_a_fractional_delay(self) -> None:
         method = self.make(duration_s=5, f1_hz=10, f2_hz=22000)
@@ -37,7 +27,7 @@ class Accuracy(Subject):
         )
 
         def exact(f: Real) -> Complex:
-            return filtered(b, a)(f) * delayed(123.37, 10 ** (-6 / 20))(f)
+            return bench.filter_response(b, a)(f) * bench.delay_response(123.37, 10 ** (-6 / 20))(f)
 
         assert error_db(estimate.response, exact, (40, 16000)) < self.floor_db
         assert codes(estimate) == []
@@ -50,32 +40,34 @@ class Accuracy(Subject):
         assert estimate.delay_s is not None
         low, high = estimate.band_hz
         assert low < 40 < 16000 < high
-        assert np.abs(spectrum_at(estimate.response, np.geomspace(40, 16000, 12)) - 1).max() < WIRE
-        if self.states_band:
-            assert np.abs(spectrum_at(estimate.response, [low, high]) - 1).max() < WIRE * 1.01  # at the limit
-        assert estimate.delay_s * rate == pytest.approx(0, abs=0.01)  # a degree at a third of the rate
+        assert np.abs(bench.spectrum_at(estimate.response, np.geomspace(40, 16000, 12)) - 1).max() < MAX_BIN_ERROR
+        if self.states_band:  # the error at its edges is just the one allowed
+            assert np.abs(bench.spectrum_at(estimate.response, [low, high]) - 1).max() < MAX_BIN_ERROR * 1.01
+        assert estimate.delay_s * rate == pytest.approx(0, abs=DELAY_TOLERANCE)
         assert codes(estimate) == []
 
     @pytest.mark.parametrize("delay", [0.5, 1000.25, 150000.8])
     def test_it_finds_a_delay_of_any_length_in_either_polarity(self, delay: float) -> None:
         method = self.make(repeats=2 if self.averages else 1)
         estimate = self.estimate(method, play(method, Delay(delay_samples=delay), Gain(invert=True)))
-        assert in_samples(estimate.delay_s, estimate.onset_s) == pytest.approx((delay, delay), abs=0.01)  # as above
-        assert error_db(estimate.response, delayed(delay, -1), BAND_HZ) < WIRE_DB
+        assert in_samples(estimate.delay_s, estimate.onset_s) == pytest.approx((delay, delay), abs=DELAY_TOLERANCE)
+        assert error_db(estimate.response, bench.delay_response(delay, -1), BAND_HZ) < MAX_ERROR_DB
 
     def test_the_onset_is_a_direct_sound_that_is_weaker_than_its_echo(self) -> None:
-        method, taps = self.make(), np.zeros(2000)
+        method = self.make()
+        taps = np.zeros(2000)
         taps[[300, 900]] = 0.3, 1
-        estimate = self.estimate(method, heard(method.stimulus(), taps))
+        estimate = self.estimate(method, bench.through_fir(method.stimulus(), taps))
         # Each pulse rings a little under the other.
         assert in_samples(estimate.onset_s, estimate.delay_s) == pytest.approx((300, 900), abs=0.05)
 
     def test_a_reverberant_response_is_kept_whole(self) -> None:
-        method, taps = self.make(duration_s=1.4), reverberation(0.4)
+        method = self.make(duration_s=1.4)
+        taps = bench.reverberation(0.4)
         stimulus = method.stimulus()
         noise = 1e-6 * min(float(np.linalg.norm(stimulus.samples)), 1)  # a click has little energy
-        estimate = self.estimate(method, heard(stimulus, taps, noise))
-        assert error_db(estimate.response, filtered(taps, np.ones(1)), (1000, 1500)) < WIRE_DB
+        estimate = self.estimate(method, bench.through_fir(stimulus, taps, noise))
+        assert error_db(estimate.response, bench.filter_response(taps, np.ones(1)), (1000, 1500)) < MAX_ERROR_DB
         assert codes(estimate) == []
 
     def test_channels_keep_their_own_gain_and_delay(self) -> None:
@@ -83,26 +75,27 @@ class Accuracy(Subject):
         stimulus = method.stimulus()
         x = stimulus.samples[0]
         channels = [0.1 * np.pad(x, (700, 300)), 0 * np.pad(x, 500), np.pad(x, (20, 980))]
-        estimate = self.estimate(method, recorded(stimulus, channels))
-        assert in_samples(estimate.delay_s) == pytest.approx((700,), abs=0.01)  # as above
-        assert error_db(estimate.response, delayed(700, 0.1), BAND_HZ, channel=0) < WIRE_DB
-        assert error_db(estimate.response, delayed(20), BAND_HZ, channel=2) < WIRE_DB
+        estimate = self.estimate(method, bench.capture_of(stimulus, channels))
+        assert in_samples(estimate.delay_s) == pytest.approx((700,), abs=DELAY_TOLERANCE)
+        assert error_db(estimate.response, bench.delay_response(700, 0.1), BAND_HZ, channel=0) < MAX_ERROR_DB
+        assert error_db(estimate.response, bench.delay_response(20), BAND_HZ, channel=2) < MAX_ERROR_DB
         assert (estimate.silent_channels, codes(estimate)) == ((2,), ["no_signal"])
 
     def test_time_runs_from_the_start_of_the_stimulus(self) -> None:
         method = self.make()
         samples = method.stimulus().samples
         capture = Capture(Signal(np.pad(samples[0], 480), RATE, start_s=3.0), Signal(samples, RATE, start_s=1.0))
-        assert self.estimate(method, capture).delay_s == pytest.approx(2.01, abs=0.01 / RATE)
+        assert self.estimate(method, capture).delay_s == pytest.approx(2.01, abs=DELAY_TOLERANCE / RATE)
 
     @pytest.mark.parametrize("noise", [0, 0.01])
     def test_no_signal_gives_no_figures(self, noise: float) -> None:
         method = self.make()
-        estimate = self.estimate(method, heard(method.stimulus(), np.zeros(100), noise))
+        estimate = self.estimate(method, bench.through_fir(method.stimulus(), np.zeros(100), noise))
         assert codes(estimate) == ["no_signal"]
         assert {estimate.delay_s, estimate.onset_s, estimate.band_hz, estimate.drift_ppm} == {None}
 
     def test_the_findings_of_the_device_are_passed_on(self) -> None:
-        method, finding = self.make(), Finding("dropout", "the soundcard lost samples")
+        method = self.make()
+        finding = Finding("dropout", "the soundcard lost samples")
         stimulus = method.stimulus()
         assert self.estimate(method, Capture(stimulus, stimulus, findings=(finding,))).findings == (finding,)

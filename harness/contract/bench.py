@@ -1,4 +1,7 @@
-"""What the contract's tests are made of: slow, obvious references that share nothing with our scoring."""
+"""The test bench of the contract suite: simple test systems, and plain ways to compute an error.
+
+These are slow and obvious on purpose. They share no code with the scoring in `analysis`, since they judge it.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
@@ -14,16 +17,16 @@ from ...sim import Rig, VirtualDevice
 from ...sim.stage import Stage
 from ..measurement.estimator import Estimator
 
-Exact = Callable[[Real], Complex]
+FrequencyResponse = Callable[[Real], Complex]
 
 RATE = 48000
-BAND_HZ = (100, 16000)  # of the short stimuli
-WIRE = 0.005  # the error that Estimate.band_hz allows at any one frequency
-WIRE_DB = 20 * np.log10(WIRE)
+BAND_HZ = (100, 16000)  # where even the short stimuli of these tests are valid
+MAX_BIN_ERROR = 0.005  # the error that Estimate.band_hz allows at any one frequency
+MAX_ERROR_DB = 20 * np.log10(MAX_BIN_ERROR)
 
 
-class Subject:
-    """What is under test."""
+class ContractBase:
+    """The method or estimator under test. `method_contract` and `estimator_contract` fill in the class attributes."""
 
     method: ClassVar[type[Method]]
     keys: ClassVar[Mapping[str, Any]]
@@ -34,11 +37,11 @@ class Subject:
     states_band: ClassVar[bool] = True  # whether it says where it is valid
 
     def make(self, duration_s: float = 0.7, **values: Any) -> Method:
-        """The method with these keys."""
+        """Make the method with its own keys, overridden by `values`."""
         return self.method(**{"rate": RATE, "duration_s": duration_s * self.stretch, **self.keys, **values})
 
     def estimate(self, method: Method, capture: Capture) -> Estimate:
-        """By the method's own estimator, or the one that replaces it."""
+        """Estimate the response with the estimator under test, or else with the method's own."""
         return self.estimator.estimate(capture, method) if self.estimator else method.estimate(capture)
 
 
@@ -59,12 +62,12 @@ def codes(estimate: Estimate) -> list[str]:
 
 
 def spectrum_at(response: Signal, frequencies_hz: Iterable[float]) -> Complex:
-    """The Fourier sum, term by term, on the response's own time axis."""
+    """Evaluate the first channel's Fourier sum term by term, on the response's own time axis."""
     return np.array([response.samples[0] @ np.exp(-2j * np.pi * f * response.times_s) for f in frequencies_hz])
 
 
-def error_db(response: Signal, exact: Exact, band_hz: Band, channel: int = 0) -> float:
-    """The complex error against a function of frequency."""
+def error_db(response: Signal, exact: FrequencyResponse, band_hz: Band, channel: int = 0) -> float:
+    """Return the complex error, 20 log10(|H - H0| / |H0|), with norms over the FFT bins in the band."""
     size = 2 ** int(np.ceil(np.log2(max(response.length, response.rate))))
     f = np.fft.rfftfreq(size, 1 / response.rate)
     inside = (f >= band_hz[0]) & (f <= band_hz[1])
@@ -73,33 +76,33 @@ def error_db(response: Signal, exact: Exact, band_hz: Band, channel: int = 0) ->
     return db(np.linalg.norm(measured - true) / np.linalg.norm(true))
 
 
-def delayed(samples: float, gain: float = 1.0) -> Exact:
-    """The frequency response of a delay."""
+def delay_response(samples: float, gain: float = 1.0) -> FrequencyResponse:
+    """Return the frequency response of a delay of some samples, with a gain."""
     return lambda f: np.asarray(gain * np.exp(-2j * np.pi * f * samples / RATE))
 
 
-def filtered(b: Any, a: Any) -> Exact:
-    """That of a filter."""
+def filter_response(b: Any, a: Any) -> FrequencyResponse:
+    """Return the frequency response of the filter with the coefficients `b` and `a`."""
     return lambda f: np.asarray(scipy_signal.freqz(b, a, f, fs=RATE)[1])
 
 
 def play(method: Method, *stages: Stage) -> Capture:
-    """A capture of a method's stimulus through these stages."""
+    """Capture a method's stimulus through a virtual rig of these stages."""
     return VirtualDevice(Rig(stages), rate=method.rate).play_record(method.stimulus())
 
 
-def heard(stimulus: Signal, taps: Real | list[float], noise: float = 0.0) -> Capture:
-    """A capture through an FIR filter, made with no virtual rig."""
+def through_fir(stimulus: Signal, taps: Real | list[float], noise: float = 0.0) -> Capture:
+    """Capture a stimulus through an FIR filter, with white noise of RMS `noise`, and with no virtual rig."""
     samples = scipy_signal.fftconvolve(stimulus.samples[0], taps)
-    return recorded(stimulus, samples + noise * np.random.default_rng(1).standard_normal(len(samples)))
+    return capture_of(stimulus, samples + noise * np.random.default_rng(1).standard_normal(len(samples)))
 
 
-def recorded(stimulus: Signal, samples: ArrayLike) -> Capture:
+def capture_of(stimulus: Signal, samples: ArrayLike) -> Capture:
     return Capture(Signal(samples, stimulus.rate), stimulus)
 
 
 def reverberation(rt60_s: float) -> Real:
-    """A direct sound at sample 500, and noise that falls by 60 dB in `rt60_s`."""
+    """Return a room's impulse response: a direct sound at sample 500, then noise that falls by 60 dB in `rt60_s`."""
     times = np.arange(round(1.5 * rt60_s * RATE)) / RATE
     taps = 0.01 * np.random.default_rng(2).standard_normal(len(times)) * 10 ** (-3 * times / rt60_s)
     taps[0] = 0.3

@@ -1,4 +1,4 @@
-"""What our own methods promise beside."""
+"""The contract tests of averaging and of fault reporting, which the built-in methods must also pass."""
 
 from typing import Any
 
@@ -7,11 +7,23 @@ import pytest
 
 from ...core import InputError
 from ...sim import ClockDrift, Delay, Filter, Gain, Noise
-from .bench import BAND_HZ, WIRE_DB, Subject, codes, db, delayed, error_db, heard, play, recorded, rms
+from .bench import (
+    BAND_HZ,
+    MAX_ERROR_DB,
+    ContractBase,
+    capture_of,
+    codes,
+    db,
+    delay_response,
+    error_db,
+    play,
+    rms,
+    through_fir,
+)
 
 
-class Diagnosis(Subject):
-    """Averaging, and the findings."""
+class Diagnosis(ContractBase):
+    """Tests that repeats are averaged, and that each planted fault gives its own finding and no other."""
 
     def test_sixteen_averages_lower_the_noise_by_12_db(self) -> None:
         def noise_db(repeats: int) -> float:
@@ -26,23 +38,23 @@ class Diagnosis(Subject):
     def test_an_offset_in_the_recording_changes_nothing(self) -> None:
         method = self.make()
         stimulus = method.stimulus()
-        estimate = self.estimate(method, recorded(stimulus, np.pad(stimulus.samples[0], (50, 9000)) + 0.3))
-        assert error_db(estimate.response, delayed(50), BAND_HZ) < WIRE_DB
+        estimate = self.estimate(method, capture_of(stimulus, np.pad(stimulus.samples[0], (50, 9000)) + 0.3))
+        assert error_db(estimate.response, delay_response(50), BAND_HZ) < MAX_ERROR_DB
         assert codes(estimate) == []
 
     def test_low_snr_is_found(self) -> None:
         method = self.make()
-        quiet = self.estimate(method, heard(method.stimulus(), [1.0], noise=1e-3)).response
+        quiet = self.estimate(method, through_fir(method.stimulus(), [1.0], noise=1e-3)).response
         floor = rms(quiet.samples[0, (quiet.times_s > 0.1) & (quiet.times_s < 0.4)])
         # Noise that leaves the peak 28 dB above it, between the limits for no signal (20 dB) and for enough (35 dB).
-        estimate = self.estimate(method, heard(method.stimulus(), [1.0], noise=1e-3 / floor * 10 ** (-28 / 20)))
+        estimate = self.estimate(method, through_fir(method.stimulus(), [1.0], noise=1e-3 / floor * 10 ** (-28 / 20)))
         assert codes(estimate) == ["low_snr"]
 
     def test_clipping_is_found(self) -> None:
         method = self.make()
         capture = play(method, Filter(type="lowpass", frequency_hz=4000), Gain(gain_db=32))
         assert "clipping" in codes(
-            self.estimate(method, recorded(capture.played, capture.recording.samples.clip(-1, 1)))
+            self.estimate(method, capture_of(capture.played, capture.recording.samples.clip(-1, 1)))
         )
         assert "clipping" not in codes(self.estimate(method, capture))
 
@@ -51,18 +63,18 @@ class Diagnosis(Subject):
         method = self.make(repeats=repeats)
         stimulus = method.stimulus()
         x = np.pad(stimulus.samples[0], (100, 7777))
-        estimate = self.estimate(method, recorded(stimulus, np.r_[x, 0.3 * x]))
+        estimate = self.estimate(method, capture_of(stimulus, np.r_[x, 0.3 * x]))
         assert codes(estimate) == ["multiple_responses"]
-        assert error_db(estimate.response, delayed(100), BAND_HZ) < WIRE_DB
+        assert error_db(estimate.response, delay_response(100), BAND_HZ) < MAX_ERROR_DB
 
     def test_a_missing_repeat_is_found_and_left_out(self) -> None:
         method = self.make(repeats=4)
         stimulus = method.stimulus()
         estimate = self.estimate(
-            method, recorded(stimulus, np.pad(stimulus.samples[0], (40, 0))[: stimulus.length * 7 // 10])
+            method, capture_of(stimulus, np.pad(stimulus.samples[0], (40, 0))[: stimulus.length * 7 // 10])
         )
         assert codes(estimate) == ["truncated"]
-        assert error_db(estimate.response, delayed(40), BAND_HZ) < WIRE_DB
+        assert error_db(estimate.response, delay_response(40), BAND_HZ) < MAX_ERROR_DB
 
     @pytest.mark.parametrize("ppm", [-20, 0, 3])
     def test_repeats_show_the_clock_drift(self, ppm: float) -> None:

@@ -1,4 +1,4 @@
-"""What every method promises of its stimulus and its keys."""
+"""The contract tests of a method's stimulus and keys, which every method must pass."""
 
 from typing import Any
 
@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 from ...core import InputError
-from ...core.model import summary_of
-from .bench import RATE, Subject, db, play
+from ...core.model import summary_line
+from .bench import RATE, ContractBase, db, play
 
 
-class Stimulus(Subject):
-    """A method that the command line and a result file can describe."""
+class Stimulus(ContractBase):
+    """Tests that a method can be described by the command line, stored in a result and made again from it."""
 
     def test_it_explains_itself(self) -> None:
         method = self.make()
-        assert len(method.explanation) > len(summary_of(method)) > 0
+        assert len(method.explanation) > len(summary_line(method)) > 0
         assert all(field.description for field in type(method).model_fields.values())
 
     def test_the_stimulus_peaks_at_its_level_and_comes_again_from_its_parameters(self) -> None:

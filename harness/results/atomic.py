@@ -1,7 +1,8 @@
-"""Putting several files in place of earlier ones: all of them, or none.
+"""Replacing several files atomically: all of them, or none.
 
-The earlier files are moved aside before the first new one comes, so the two never mix. The moves are written down
-first. An error undoes them at once, and after a kill `restore` does.
+The new files are first written to a staging subfolder. The earlier files are moved aside before the first new one
+takes its place, so the two sets never mix. The list of moves is stored before any is made. After an error the moves
+are undone at once, and after a kill `roll_back_interrupted` undoes them when the folder is next used.
 """
 
 import json
@@ -15,23 +16,26 @@ from pathlib import Path
 from ...core import InputError
 from ...core.files import write_json
 
-_MOVES, _ASIDE = "moves.json", "earlier"
-_STILL_S = 1.0  # a swap that has moved nothing for so long was killed
+_MOVES = "moves.json"  # in the staging folder: the list of moves
+_ASIDE = "earlier"  # in the staging folder: where the earlier files wait
+_STILL_S = 1.0  # a move takes milliseconds, so a process that has made none for this long was killed
 
 
-def staging(folder: Path) -> Path:
-    """A new name for a subfolder in which files wait."""
+def staging_folder(folder: Path) -> Path:
+    """Return an unused name for a subfolder in which new files wait."""
     return folder / f"unfinished-{uuid.uuid4().hex[:8]}"
 
 
-def swap(staged: Path, new: Sequence[str], old: Sequence[str] = ()) -> None:
-    """Move `new` from `staged` to the folder above, in place of `old` and their namesakes, and remove `staged`.
+def replace_files(staged: Path, new: Sequence[str], old: Sequence[str] = ()) -> None:
+    """Move the files `new` from the staging folder to its parent, and delete `old` and the staging folder.
 
-    The last of `new` comes last and its namesake goes first, so where it is, all that belong with it are.
+    Files of the same names are replaced. The last of `new` arrives last, and its earlier version leaves first. So
+    wherever that file is found, all that belong with it are there too.
     """
-    folder, name = staged.parent, ""
+    folder = staged.parent
+    name = ""
     old = [each for each in dict.fromkeys([*reversed(new), *old]) if (folder / each).is_file()]
-    moves = {"old": [each for each in old if inside(folder, each)], "new": list(dict.fromkeys(new))}
+    moves = {"old": [each for each in old if is_inside(folder, each)], "new": list(dict.fromkeys(new))}
     write_json(staged / _MOVES, moves)
     try:
         for name, source, target in _steps(staged, **moves):  # noqa: B007 (the error names it)
@@ -49,12 +53,12 @@ def swap(staged: Path, new: Sequence[str], old: Sequence[str] = ()) -> None:
 
 
 @contextmanager
-def together(path: Path) -> Iterator[Path]:
-    """Yield a name for `path` in a new subfolder. All that is written there takes its place if the block succeeds."""
-    staged = staging(path.parent)
+def writing_together(path: Path) -> Iterator[Path]:
+    """Yield a staged name for `path`. If the block succeeds, that file and all written beside it move into place."""
+    staged = staging_folder(path.parent)
     try:
         yield staged / path.name
-        swap(staged, sorted((each.name for each in staged.iterdir()), key=path.name.__eq__))
+        replace_files(staged, sorted((each.name for each in staged.iterdir()), key=path.name.__eq__))
     except InputError as error:
         raise InputError(str(error).replace(str(staged / "x")[:-1], str(path.parent / "x")[:-1])) from error
     finally:
@@ -62,34 +66,36 @@ def together(path: Path) -> Iterator[Path]:
             shutil.rmtree(staged, ignore_errors=True)
 
 
-def restore(folder: Path) -> None:
-    """Bring back the earlier files of any swap in this folder that was killed."""
+def roll_back_interrupted(folder: Path) -> None:
+    """Bring back the earlier files wherever a replacement in this folder was killed. Wait for one that still runs."""
     for moves in folder.glob(f"unfinished-*/{_MOVES}"):
-        with suppress(FileNotFoundError):  # it was alive, and has ended
+        with suppress(FileNotFoundError):  # its process was alive, and has finished
             seen = None
-            while seen != (seen := moves.stat().st_mtime_ns):
+            while seen != moves.stat().st_mtime_ns:
+                seen = moves.stat().st_mtime_ns
                 time.sleep(_STILL_S)
             _undo(moves.parent)
 
 
-def inside(folder: Path, name: str) -> bool:
-    """Whether a name that a file gives stays within the folder."""
+def is_inside(folder: Path, name: str) -> bool:
+    """Tell whether a file name, which may come from a stored file, stays within `folder`."""
     return Path(name).name != ".." and (folder / name).parent.resolve().is_relative_to(folder.resolve())
 
 
 def _steps(staged: Path, old: list[str], new: list[str]) -> list[tuple[str, Path, Path]]:
+    """Return the name, source and target of each move, in order."""
     aside = [(name, staged.parent / name, staged / _ASIDE / name) for name in old]
     return aside + [(name, staged / name, staged.parent / name) for name in new]
 
 
 def _undo(staged: Path) -> None:
-    """It can itself be cut short, and run again."""
+    """Reverse the moves that were made. This can itself be interrupted and run again."""
     if not (staged / _MOVES).exists():
         return
     try:
         moves = json.loads((staged / _MOVES).read_bytes())
         steps = _steps(staged, **moves)
-        if not all(inside(staged.parent.absolute(), str(path.absolute())) for _, *paths in steps for path in paths):
+        if not all(is_inside(staged.parent.absolute(), str(path.absolute())) for _, *paths in steps for path in paths):
             raise ValueError("it names a file outside the folder")
         for _, source, target in reversed(steps):
             if target.is_file() and not source.exists():
@@ -103,7 +109,14 @@ def _undo(staged: Path) -> None:
 
 
 def _remove_empty(folder: Path, names: Sequence[str]) -> None:
-    """The subfolders in which these files lay."""
+    """Remove the subfolders that held these files, where they are empty."""
     for parent in sorted({parent for name in names for parent in Path(name).parents[:-1]}, reverse=True):
         with suppress(OSError):
             (folder / parent).rmdir()
+
+
+staging = staging_folder  # RENAMED
+swap = replace_files  # RENAMED
+together = writing_together  # RENAMED
+restore = roll_back_interrupted  # RENAMED
+inside = is_inside  # RENAMED

@@ -1,4 +1,7 @@
-"""Impulse responses as SOFA files, through the optional package sofar."""
+"""Writing impulse responses as SOFA files (AES69), the exchange format of spatial audio.
+
+This needs the optional package sofar.
+"""
 
 import contextlib
 import io
@@ -12,7 +15,10 @@ from ...core.files import writing
 
 
 def write_sofa(path: Path, response: Signal, receivers: int, title: str) -> None:
-    """The convention GeneralFIR. Every `receivers` channels are one measurement, and Data.Delay is the start time."""
+    """Write a response in SOFA's convention GeneralFIR.
+
+    Each group of `receivers` channels is one measurement. `Data.Delay` holds the time of the first sample, in samples.
+    """
     try:
         import sofar
     except ImportError as error:
@@ -22,10 +28,12 @@ def write_sofa(path: Path, response: Signal, receivers: int, title: str) -> None
     sofa.Data_SamplingRate = response.rate
     sofa.Data_Delay = np.full((1, receivers), response.start_s * response.rate)
     sofa.ReceiverPosition = np.zeros((receivers, 3, 1))
-    sofa.GLOBAL_Title, sofa.GLOBAL_Comment = title, "The positions are not known, and hold placeholders."
-    sofa.GLOBAL_ApplicationName, sofa.GLOBAL_ApplicationVersion = "sweeprig", version("sweeprig")
+    sofa.GLOBAL_Title = title
+    sofa.GLOBAL_Comment = "The positions are not known, and hold placeholders."
+    sofa.GLOBAL_ApplicationName = "sweeprig"
+    sofa.GLOBAL_ApplicationVersion = version("sweeprig")
     with writing(path) as partial, contextlib.redirect_stdout(io.StringIO()):
-        named = partial.with_suffix(".sofa")  # sofar insists on it
+        named = partial.with_suffix(".sofa")  # sofar insists on this suffix
         try:
             sofar.write_sofa(str(named), sofa)
             named.replace(partial)

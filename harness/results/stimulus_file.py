@@ -1,4 +1,8 @@
-"""A stimulus on disk, with its parameters beside it."""
+"""A stimulus as a WAV file, with its method's parameters in a JSON file beside it.
+
+With the parameters, a recording can be analysed by the method's own estimator. They are used only if
+they still make the very signal in the WAV file. Otherwise the stimulus is analysed as an arbitrary signal.
+"""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,16 +13,16 @@ from ...analysis import Method, Turns
 from ...analysis.deconvolution.inverse import one_channel
 from ...analysis.methods import METHODS
 from ...core import InputError, Signal, read_audio
-from ...core.errors import blame
+from ...core.errors import errors_in
 from ...core.files import FORMAT, read_table, write_json
 from ...core.limits import MAX_RATE, MIN_RATE
-from ...core.plugins import choose_model, guarded, is_reference, plugin_of
+from ...core.plugins import choose_model, is_import_path, plugin_of, user_code
 
-_PCM_STEP = 2.0**-15
+_ROUNDING_TOLERANCE = 4 * 2.0**-15  # four steps of 16 bits, which allows for a copy that was saved with dither
 
 
-class Played(NamedTuple):
-    """A stimulus file, its method if its parameters lie beside it, and a note if they no longer fit."""
+class StimulusFile(NamedTuple):
+    """A stimulus as it was read: `method` is None unless its parameters fit it, and `notes` say why they do not."""
 
     signal: Signal
     method: Method | None
@@ -26,16 +30,16 @@ class Played(NamedTuple):
     notes: list[str]
 
 
-def describe(method: Method) -> dict[str, Any]:
-    """A method as it is stored."""
+def method_table(method: Method) -> dict[str, Any]:
+    """Return a method's kind and keys, as they are stored in JSON."""
     return {"kind": method.kind, **method.model_dump(mode="json")}
 
 
-def stimulus_of(method: Method) -> Signal:
-    """A method's stimulus. If it is a plugin's, so is any failure."""
+def make_stimulus(method: Method) -> Signal:
+    """Return a method's stimulus. A plugin's is checked, and any failure is reported as the plugin's."""
     if (plugin := plugin_of(method)) is None:
         return method.stimulus()
-    with guarded(plugin.name):
+    with user_code(plugin.name):
         stimulus = method.stimulus()
         if (stimulus.channels, stimulus.rate) != (1, method.rate) or not stimulus.samples.any():
             raise InputError(f"its stimulus is {stimulus}, and must be one channel that sounds, at {method.rate} Hz")
@@ -43,45 +47,54 @@ def stimulus_of(method: Method) -> Signal:
 
 
 def parameters_path(wav: Path) -> Path:
-    """sweep.wav has its parameters in sweep.wav.json."""
+    """Return where the parameters of a stimulus lie: those of sweep.wav are in sweep.wav.json."""
     return wav.with_name(f"{wav.name}.json")
 
 
 def write_parameters(path: Path, method: Method, turns: Turns) -> None:
-    """Write the parameters of a stimulus."""
-    write_json(path, {"format": FORMAT, "method": describe(method), "turns": turns.model_dump(mode="json")})
+    """Write the method of a stimulus, and the outputs and positions that it plays in turn."""
+    write_json(path, {"format": FORMAT, "method": method_table(method), "turns": turns.model_dump(mode="json")})
 
 
-def read_stimulus(wav: Path, channel: int | None = None) -> Played:
-    """What a file plays. Unless it holds turns, that is its one signal, or the channel that is named."""
-    signal, path, notes = read_audio(wav), parameters_path(wav), list[str]()
+def read_stimulus(wav: Path, channel: int | None = None) -> StimulusFile:
+    """Read a stimulus, with its parameters if they lie beside it and fit it.
+
+    A stimulus that drives several outputs in turn keeps its channels. Any other is reduced to one channel: `channel`,
+    counted from 1, or else the one signal that the file holds.
+    """
+    signal = read_audio(wav)
+    path = parameters_path(wav)
+    notes: list[str] = []
     if not MIN_RATE <= signal.rate <= MAX_RATE:
         raise InputError(f"{wav}: its rate is {signal.rate} Hz, and a stimulus's must be {MIN_RATE} to {MAX_RATE} Hz")
     if channel and channel > signal.channels:
         raise InputError(f"{wav}: --stimulus-channel is {channel}, and it has {signal.channels} channel(s)")
-    method, turns = _parameters(path, notes)
-    if method and not channel and _alike(turns.spread(stimulus_of(method)), signal):
-        return Played(signal, method, turns, [])
-    with blame(wav):
+    method, turns = _read_parameters(path, notes)
+    if method and not channel and _same_waveform(turns.spread(make_stimulus(method)), signal):
+        return StimulusFile(signal, method, turns, [])
+    with errors_in(wav):
         chosen = Signal(signal.samples[channel - 1], signal.rate) if channel else signal
         signal = Signal(one_channel(chosen, remedy="Choose one with --stimulus-channel"), signal.rate)
-    if method and not _alike(stimulus_of(method), signal):
-        method, notes = None, [f"{path.name} describes another signal than {wav.name}, and was ignored."]
-    return Played(signal, method, Turns(), notes)
+    if method and not _same_waveform(make_stimulus(method), signal):
+        method = None
+        notes = [f"{path.name} describes another signal than {wav.name}, and was ignored."]
+    return StimulusFile(signal, method, Turns(), notes)
 
 
-def _parameters(path: Path, notes: list[str]) -> tuple[Method | None, Turns]:
+def _read_parameters(path: Path, notes: list[str]) -> tuple[Method | None, Turns]:
+    """Read the stored method and turns. If the method cannot be used, return None and add the reason to `notes`."""
     if not path.exists():
         return None, Turns()
     stored = read_table(path, syntax="JSON")
-    method, turns = stored.get("method"), stored.get("turns", {})
-    with blame(path):
+    method = stored.get("method")
+    turns = stored.get("turns", {})
+    with errors_in(path):
         if not isinstance(method, dict) or not isinstance(turns, dict):
             raise InputError("the key 'method' is missing. Delete the file to analyse the stimulus without it")
         if isinstance(source := method.get("file"), str) and not Path(source).is_file():
             notes.append(f"{path.name} names {source}, which is gone, so the stimulus was analysed without its method.")
             return None, Turns()
-        if is_reference(kind := str(method.pop("kind", ""))):  # the file may come from anyone
+        if is_import_path(kind := str(method.pop("kind", ""))):  # the file may come from anyone
             notes.append(
                 f"{path.name} names the code {kind}, which is never run from such a file, so the stimulus was "
                 "analysed without its method. To use it, give it as --method with the stimulus options."
@@ -90,9 +103,15 @@ def _parameters(path: Path, notes: list[str]) -> tuple[Method | None, Turns]:
         return choose_model("method", kind, METHODS, Method, None)(**method), Turns(**turns)
 
 
-def _alike(own: Signal, stimulus: Signal) -> bool:
-    """Whether they are the same, apart from their level and from rounding to 16 bits."""
-    if (own.rate, own.samples.shape) != (stimulus.rate, stimulus.samples.shape):
+def _same_waveform(generated: Signal, stimulus: Signal) -> bool:
+    """Tell whether two signals are the same, apart from their level and from rounding to 16 bits."""
+    if (generated.rate, generated.samples.shape) != (stimulus.rate, stimulus.samples.shape):
         return False
-    scale = np.sum(own.samples * stimulus.samples) / np.sum(own.samples**2)
-    return bool(scale and np.abs(stimulus.samples - scale * own.samples).max() <= 4 * _PCM_STEP)
+    scale = np.sum(generated.samples * stimulus.samples) / np.sum(generated.samples**2)
+    return bool(scale and np.abs(stimulus.samples - scale * generated.samples).max() <= _ROUNDING_TOLERANCE)
+
+
+Played = StimulusFile  # RENAMED
+stimulus_of = make_stimulus  # RENAMED
+describe = method_table  # RENAMED
+_parameters = _read_parameters  # RENAMED

@@ -1,0 +1,116 @@
+"""The four-step FFT, which computes one long real transform as a matrix of short ones.
+
+A recording of a minute does not fit the processor's cache, and a plain FFT of it spends its time waiting for memory.
+Short transforms do fit, and run several at once. The steps are:
+
+1. Write the N samples row by row into a matrix.
+2. Transform its columns.
+3. Multiply each value by its twiddle factor, exp(-2 pi j row column / N).
+4. Transform its rows.
+
+The spectrum is then a matrix too, with the bin i + rows * j at [i, j]. A spectrum that is only multiplied, as in
+filtering, can stay in that order. `to_bins` and `to_matrix` convert to and from the usual order.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import TypeVar
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import fft
+
+from .arrays import Complex, Real, excerpt
+
+MAX_ROWS = 300  # the columns are transformed with a stride, which is fast only while they are short
+_BLOCK_VALUES = 2**15  # complex values worked on at a time: 512 kB, which stays in the cache
+
+Bins = TypeVar("Bins", Real, Complex)
+
+
+class FourStepFft:
+    """A real FFT of `size` points, whose spectra are matrices of `shape`. `fourier.matrix_length` gives good sizes."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._rows = _largest_divisor(size, min(MAX_ROWS, math.isqrt(size)))
+        self._columns = size // self._rows
+        self.shape = self._rows // 2 + 1, self._columns  # the other rows are conjugates of these
+        self._block_rows = min(max(_BLOCK_VALUES // self._columns // 2, 1) * 2, self.shape[0])  # even, to run in pairs
+        coarse, fine = self._twiddle_factors(np.arange(self._block_rows))
+        self._block_twiddles = (coarse * fine).reshape(self._block_rows, -1)
+        self._block_offsets = self._twiddle_factors(np.arange(0, self.shape[0], self._block_rows))
+
+    def forward(self, samples: Real) -> Complex:
+        """Return the spectrum of one channel, padded or cut to `size`, as a matrix."""
+        whole = samples if len(samples) == self.size else excerpt(samples, 0, self.size)
+        matrix = np.fft.rfft(whole.reshape(self._rows, -1), axis=0)
+        for rows, twiddles in self._blocks():
+            matrix[rows] *= twiddles
+            matrix[rows] = fft.fft(matrix[rows], overwrite_x=True)
+        return matrix
+
+    def backward(self, matrix: Complex, out: NDArray[np.float64]) -> None:
+        """Write the inverse transform of a spectrum into `out`. The matrix is overwritten."""
+        for rows, twiddles in self._blocks():
+            np.multiply(fft.ifft(matrix[rows], overwrite_x=True), twiddles.conj(), out=matrix[rows])
+        np.fft.irfft(matrix, self._rows, axis=0, out=out.reshape(self._rows, -1))
+
+    def filtered(self, samples: Real, gains: Complex) -> Real:
+        """Filter each channel, padded or cut to `size`, circularly by `gains` in matrix order."""
+        out = np.empty((*samples.shape[:-1], self.size))
+        matrix = np.empty(self.shape, dtype=np.complex128)
+        length = min(samples.shape[-1], self.size)
+        for channel in np.ndindex(samples.shape[:-1]):
+            padded = out[channel]
+            padded[:length] = samples[channel][:length]
+            padded[length:] = 0
+            np.fft.rfft(padded.reshape(self._rows, -1), axis=0, out=matrix)
+            for rows, twiddles in self._blocks():  # there and back while a block is in the cache
+                matrix[rows] *= twiddles
+                block = fft.fft(matrix[rows], overwrite_x=True)
+                block *= gains[rows]
+                np.multiply(fft.ifft(block, overwrite_x=True), np.conjugate(twiddles, out=twiddles), out=matrix[rows])
+            np.fft.irfft(matrix, self._rows, axis=0, out=padded.reshape(self._rows, -1))
+        return out
+
+    def to_bins(self, matrix: Bins) -> Bins:
+        """Reorder a spectrum from its matrix to the bins of a real FFT, from 0 Hz to Nyquist."""
+        stored_rows = self.shape[0]
+        half = self._columns // 2 + 1
+        bins = np.empty((half, self._rows), dtype=matrix.dtype)
+        bins[:, :stored_rows] = matrix[:, :half].T
+        np.conjugate(matrix[self._rows - stored_rows : 0 : -1, ::-1][:, :half].T, out=bins[:, stored_rows:])
+        return bins.ravel()[: self.size // 2 + 1]
+
+    def to_matrix(self, bins: Bins) -> Bins:
+        """Reorder a spectrum from the bins of a real FFT to its matrix."""
+        stored_rows = self.shape[0]
+        half = (self._columns + 1) // 2
+        runs = sliding_window_view(bins, stored_rows)
+        matrix = np.empty(self.shape, dtype=bins.dtype)
+        matrix[:, :half] = runs[:: self._rows][:half].T
+        mirrored = runs[self._rows - stored_rows + 1 :: self._rows][: self._columns - half]
+        np.conjugate(mirrored[::-1, ::-1].T, out=matrix[:, half:])
+        return matrix
+
+    ordered = to_bins  # RENAMED
+    arranged = to_matrix  # RENAMED
+
+    def _blocks(self) -> Iterator[tuple[slice, Complex]]:
+        """Yield blocks of rows with their twiddle factors. A table of them all would be as large as the signal."""
+        for first, coarse, fine in zip(range(0, self.shape[0], self._block_rows), *self._block_offsets, strict=True):
+            twiddles = self._block_twiddles[: self.shape[0] - first] * (coarse * fine).ravel()
+            yield slice(first, first + self._block_rows), twiddles
+
+    def _twiddle_factors(self, rows: NDArray[np.integer]) -> list[Complex]:
+        """Return two small arrays whose product holds the twiddle factors of these rows, to save on exponentials."""
+        columns = np.arange(self._columns).reshape(_largest_divisor(self._columns, math.isqrt(self._columns)), -1)
+        return [
+            np.exp(-2j * np.pi / self.size * (rows[:, None, None] * part)) for part in (columns[:, :1], columns[:1])
+        ]
+
+
+def _largest_divisor(number: int, limit: int) -> int:
+    return next(divisor for divisor in range(limit, 0, -1) if number % divisor == 0)
