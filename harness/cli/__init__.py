@@ -1,4 +1,17 @@
-"""The command line. Each command imports what it needs when it runs, so that help comes at once."""
+"""The command line: options in, terminal out.
+
+Each command is a function whose parameters typer turns into options, and whose docstring is its help.
+
+- The commands: `scenarios` (run, report), `listing` (list), `measuring` (measure, analyze), `audio_files` (generate,
+  simulate), `responses` (room, score, compare, convert, twin) and `soundcards` (devices, qualify, calibrate).
+- Input: `options` declares the options that commands share, and `model_options` makes an option of each key of a
+  method or another model.
+- Output: `terminal` prints results, and `output_files` checks the files that a command is about to write.
+- Parts of single commands: `catalogue`, `notes` and `calibration_steps`.
+
+Importing numpy takes longer than all of `sweeprig --help`. The modules that hold commands therefore import only typer
+at the top, and each command imports the rest when it runs.
+"""
 
 import atexit
 import gc
@@ -8,93 +21,109 @@ from typing import Annotated
 
 import typer
 
-from . import calibrating, cards, exchange, files, measuring, responses, scenarios, twin
-from .groups import with_groups
+from . import audio_files, listing, measuring, responses, scenarios, soundcards
+from .model_options import expand_option_groups
+
+_EXIT_BAD_INPUT = 2
+_EXIT_DEVICE_FAULT = 3
+_EXIT_INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
 
 _COMMANDS: dict[str, Callable[..., int | None]] = {
     "run": scenarios.run,
-    "list": scenarios.list_,
+    "list": listing.list_catalogue,
     "measure": measuring.measure,
-    "generate": files.generate,
-    "simulate": files.simulate,
+    "generate": audio_files.generate,
+    "simulate": audio_files.simulate,
     "analyze": measuring.analyze,
     "room": responses.room,
     "score": responses.score,
-    "compare": exchange.compare,
-    "convert": exchange.convert,
-    "twin": twin.twin,
-    "devices": cards.devices,
-    "qualify": cards.qualify,
-    "calibrate": calibrating.calibrate,
+    "compare": responses.compare,
+    "convert": responses.convert,
+    "twin": responses.twin,
+    "devices": soundcards.list_devices,
+    "qualify": soundcards.qualify_card,
+    "calibrate": soundcards.calibrate,
     "report": scenarios.report,
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command `sweeprig`, and return its exit status: 0 done, 1 a check failed, 2 bad input, 3 device fault."""
+    """Run the command `sweeprig`. An expected error becomes one line on standard error, with no traceback.
+
+    Parameters
+    ----------
+    arguments : sequence of str, optional
+        The words after `sweeprig`. By default they are read from `sys.argv`.
+
+    Returns
+    -------
+    int
+        The exit status: 0 done, 1 a check failed, 2 bad input, 3 device fault, 130 interrupted.
+    """
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if arguments is None:
-        _own_the_process()
+        _tune_memory_handling()
     try:
         if words == ["list"]:  # typer takes longer to parse a command than this one takes to run
-            scenarios.list_()
+            listing.list_catalogue()
             return 0
-        status = _application(words)(words, prog_name="sweeprig", standalone_mode=False)
+        return _application(words)(words, prog_name="sweeprig", standalone_mode=False) or 0
     except typer.TyperException as error:
-        return _fail(f"{error.format_message()} See --help.", 2)
+        return _print_error(f"{error.format_message()} See --help.", _EXIT_BAD_INPUT)
     except (typer.Abort, KeyboardInterrupt):
-        return 130
+        return _EXIT_INTERRUPTED
     except Exception as error:
         from ...core import DeviceError, SweeprigError
 
         if not isinstance(error, SweeprigError | OSError | MemoryError):
             raise
-        return _fail(str(error) or "not enough memory", 3 if isinstance(error, DeviceError) else 2)
-    return status or 0
+        status = _EXIT_DEVICE_FAULT if isinstance(error, DeviceError) else _EXIT_BAD_INPUT
+        return _print_error(str(error) or "not enough memory", status)
 
 
-def _own_the_process() -> None:
-    """Two savings that a library may not impose on its caller."""
-    # glibc hands each freed array back to the system, and the next one pays a fault for every page, until a larger
-    # block has been freed. This one is just below the most that counts, and is never touched.
-    bytes(31 * 2**20)
-    atexit.register(gc.freeze)  # nothing needs collecting on the way out
+def _tune_memory_handling() -> None:
+    """Save time in two ways that affect the whole process, and so are not imposed on a program that calls `main`.
+
+    glibc hands each large freed array back to the system, and the next array pays a fault for every page. Freeing one
+    block raises that threshold to the block's size, up to 32 MiB. The garbage collection at exit is skipped as well.
+    """
+    bytes(31 * 2**20)  # just below glibc's limit, and never touched
+    atexit.register(gc.freeze)
 
 
 def _application(words: Sequence[str]) -> typer.Typer:
-    chosen = words[0]
+    """Build the parser for one command line. Only the command that it names gets options, as those need imports."""
     application = typer.Typer(
         help="Measure audio systems, and learn how far the result is from the truth. Start with: sweeprig run",
+        callback=_global_options,
         add_completion=False,
         pretty_exceptions_enable=False,
-        rich_markup_mode="rich" if chosen in _COMMANDS else None,  # rich takes longer to import than all the rest
+        rich_markup_mode="rich" if words[0] in _COMMANDS else None,  # rich takes longer to import than all the rest
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    application.callback()(_options)
     for name, command in _COMMANDS.items():
-        summary = (command.__doc__ or "").partition("\n")[0].partition(". ")[0].removesuffix(".")
-        application.command(name, short_help=f"{summary}.")(
-            with_groups(command, words) if name == chosen else lambda: None
-        )
+        first_sentence = (command.__doc__ or "").partition("\n")[0].partition(". ")[0].removesuffix(".")
+        function = expand_option_groups(command, words) if name == words[0] else lambda: None
+        application.command(name, short_help=f"{first_sentence}.")(function)
     return application
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _print_version(requested: bool) -> None:
+    if requested:
         from importlib.metadata import version  # slow to import
 
         print(f"sweeprig {version('sweeprig')}")
         raise typer.Exit
 
 
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
-    ] = False,
-) -> None:
-    """Those that come before a command."""
+_VERSION_OPTION = typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
 
 
-def _fail(message: str, status: int) -> int:
+def _global_options(version: Annotated[bool, _VERSION_OPTION] = False) -> None:
+    """Declare the options that come before a command."""
+
+
+def _print_error(message: str, status: int) -> int:
+    """Print a message as one line on standard error, and return `status`."""
     print(f"sweeprig: error: {' '.join(message.split())}", file=sys.stderr)
     return status

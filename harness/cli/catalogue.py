@@ -1,4 +1,7 @@
-"""What sweeprig offers: scenarios, rigs, methods, stages and metrics."""
+"""The texts that `sweeprig list` prints: a line on each scenario, rig, method, stage, metric and plugin, or key.
+
+They are the docstrings and descriptions of the things themselves, so a new one is listed with no further code.
+"""
 
 import inspect
 import re
@@ -8,53 +11,63 @@ from typing import Any, get_args
 from ...analysis import Method
 from ...analysis.methods import METHODS
 from ...analysis.scoring import METRICS
-from ...core import InputError
 from ...core.builtin import Kind, built_in
-from ...core.errors import unknown
+from ...core.errors import InputError, unknown
 from ...core.files import read_table
 from ...core.model import Model, explain, summary_of
-from ...core.plugins import Role, choose_model, find, installed, is_reference
+from ...core.plugins import Role, choose_model, find, installed, is_reference, refuse_file_name
 from ...sim.stage import Stage
 from ...sim.stages import KINDS
 
+_REGISTRIES: dict[Role, tuple[dict[str, Any], type[Model]]] = {"method": (METHODS, Method), "stage": (KINDS, Stage)}
 
-def catalogue() -> dict[str, dict[str, str]]:
-    """For each group, a line about each name."""
-    metrics = {re.sub(r"^h\d", "hN", re.sub(r"\d+hz", "OCTAVEhz", name)): m.meaning for name, m in METRICS.items()}
-    groups = {
-        "scenarios": _files("scenario", "title"),
-        "rigs": _files("rig", "description"),
+
+def build_catalogue() -> dict[str, dict[str, str]]:
+    """Return a line on each name, under the title of its kind. Metrics of one family share a line, as hN_error_db."""
+    sections = {
+        "scenarios": _describe_files("scenario", "title"),
+        "rigs": _describe_files("rig", "description"),
         "methods": {name: summary_of(method) for name, method in METHODS.items()},
         "stages": {name: summary_of(stage) for name, stage in KINDS.items()},
-        "metrics": {
-            name: re.sub(r"the \d+ Hz octave", "one octave", re.sub(r"order \d", "order N", text))
-            for name, text in metrics.items()
-        },
+        "metrics": {},
     }
+    for name, metric in METRICS.items():
+        family = re.sub(r"^h\d", "hN", re.sub(r"\d+hz", "OCTAVEhz", name))
+        meaning = re.sub(r"the \d+ Hz octave", "one octave", metric.meaning)
+        sections["metrics"][family] = re.sub(r"order \d", "order N", meaning)
     for role in get_args(Role):
         for name in installed(role):
-            own = groups.setdefault(f"{role}s", {})
-            own[name] = f"{own[name]} A plugin of this name is ignored." if name in own else _plugin_line(role, name)
-    return groups
+            lines = sections.setdefault(f"{role}s", {})
+            if name in lines:
+                lines[name] += " A plugin of this name is ignored."
+            else:
+                lines[name] = _describe_plugin(role, name)
+    return sections
 
 
-def keys_of(name: str) -> dict[str, dict[str, str]]:
-    """A line about each key of the method or stage called `name`. A name may be both."""
-    groups: dict[Role, tuple[dict[str, Any], type[Model]]] = {"method": (METHODS, Method), "stage": (KINDS, Stage)}
-    known = {role: [*own, *installed(role)] for role, (own, _) in groups.items()}
-    roles = [role for role in groups if name.strip().lower() in known[role]]
+def built_in_file(name: str) -> Path | None:
+    """Return the file of a built-in rig or scenario. For a method's name, such as silence-sweep, it takes .toml."""
+    files = built_in("rig") | built_in("scenario")
+    return None if name.lower() in METHODS else files.get(name.lower().removesuffix(".toml"))
+
+
+def describe_keys(name: str) -> dict[str, dict[str, str]]:
+    """Return a line on each key of the method or stage called `name`. A name such as noise is both, and gets both."""
+    refuse_file_name(name, Path())
+    known = {role: [*registry, *installed(role)] for role, (registry, _) in _REGISTRIES.items()}
+    roles = [role for role in known if name.strip().lower() in known[role]]
     if is_reference(name) and (plugin := find("method", name, Path())):
         roles = ["stage" if Stage in getattr(plugin.load(), "__mro__", ()) else "method"]
     if not roles:
         raise unknown("method or stage", name, dict.fromkeys(kind for kinds in known.values() for kind in kinds))
-    models: dict[Role, Any] = {role: choose_model(role, name, *groups[role], Path()) for role in roles}
+    models: dict[Role, Any] = {role: choose_model(role, name, *_REGISTRIES[role], Path()) for role in roles}
     return {
         f"{role} {model.kind}": {key: explain(field) for key, field in model.model_fields.items()}
         for role, model in models.items()
     }
 
 
-def _plugin_line(role: Role, name: str) -> str:
+def _describe_plugin(role: Role, name: str) -> str:
     try:
         plugin = find(role, name, None)
     except InputError as error:
@@ -64,5 +77,6 @@ def _plugin_line(role: Role, name: str) -> str:
     return f"{summary} From {plugin.target}.".strip()
 
 
-def _files(kind: Kind, key: str) -> dict[str, str]:
+def _describe_files(kind: Kind, key: str) -> dict[str, str]:
+    """Return the text of `key` in each built-in file of a kind, on one line."""
     return {name: " ".join(read_table(path, syntax="TOML")[key].split()) for name, path in built_in(kind).items()}

@@ -1,4 +1,8 @@
-"""Lists of names, at once: nothing heavy is imported here, and the catalogue is kept on disk."""
+"""The command `list`, which prints the catalogue of scenarios, rigs, methods, stages and metrics.
+
+Building the catalogue imports every method and stage. So that a bare `sweeprig list` answers at once, the catalogue
+is cached on disk, and this module prints with the standard library alone.
+"""
 
 import json
 import os
@@ -8,56 +12,81 @@ import textwrap
 import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
-Groups = dict[str, dict[str, Any]]
+from typer import Argument
+
+from .options import AsJson
+
+Sections = dict[str, dict[str, Any]]  # under each title, a text for each name
 
 
-def show_groups(groups: Groups, *, as_json: bool) -> None:
-    """Print a titled list for each group."""
-    if as_json:
-        print(json.dumps(groups, indent=2))
+def list_catalogue(
+    name: Annotated[
+        str | None, Argument(metavar="[NAME]", help="A method or stage, for its keys; a scenario or rig, for its file.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the scenarios, rigs, methods, stages and metrics."""
+    if not name:
+        print_sections(_cached_catalogue(), as_json=as_json)
         return
-    lines, width = [], max(shutil.get_terminal_size().columns, 60)
-    for title, entries in groups.items():
+    from .catalogue import built_in_file, describe_keys
+
+    if path := built_in_file(name):
+        sys.stdout.write(path.read_text(encoding="utf-8"))
+    else:
+        print_sections(describe_keys(name), as_json=as_json)
+
+
+def print_sections(sections: Sections, *, as_json: bool) -> None:
+    """Print each section as a title, and under it the names with their texts wrapped to the terminal's width."""
+    if as_json:
+        print(json.dumps(sections, indent=2))
+        return
+    width = max(shutil.get_terminal_size().columns, 60)
+    lines = []
+    for title, entries in sections.items():
         indent = min(max(map(len, entries), default=0) + 4, width // 2)
         lines.append(title.capitalize())
         for name, text in entries.items():
-            first = f"  {name}  ".ljust(indent)
-            lines += textwrap.wrap(text, width, initial_indent=first, subsequent_indent=" " * indent) or [first]
+            label = f"  {name}  ".ljust(indent)
+            lines += textwrap.wrap(text, width, initial_indent=label, subsequent_indent=" " * indent) or [label]
         lines.append("")
     encoding = sys.stdout.encoding or "utf-8"
     print("\n".join(lines).encode(encoding, "replace").decode(encoding))
 
 
-def _newest(folder: str) -> int:
-    """When anything in it last changed. pathlib would take longer than all else here."""
-    entries = [entry for entry in os.scandir(folder) if entry.name != "__pycache__"]
-    return max(
-        (_newest(entry.path) if entry.is_dir() else entry.stat().st_mtime_ns for entry in entries), default=0
-    ) + len(entries)
-
-
-def stored_catalogue() -> Groups:
-    """Making it imports every method and stage. It is made anew when a file of ours changes, or a package is added."""
-    root = Path(__file__).parent.parent.parent
-    folders = [os.fspath(root / name) for name in ("analysis", "harness", "scenarios", "sim")]
-    stamp = [*map(_newest, folders), *(os.stat(entry).st_mtime_ns for entry in sys.path if os.path.isdir(entry))]  # noqa: PTH112, PTH116
-    if not (cache := os.environ.get("SWEEPRIG_CACHE")):
+def _cached_catalogue() -> Sections:
+    """Read the catalogue from the cache, or build it if a file of sweeprig changed or a package was installed."""
+    root = Path(__file__).parents[2]
+    stamp = [_change_stamp(os.fspath(root / name)) for name in ("analysis", "harness", "scenarios", "sim")]
+    stamp += [os.stat(entry).st_mtime_ns for entry in sys.path if os.path.isdir(entry)]  # noqa: PTH112, PTH116
+    if not (cache_folder := os.environ.get("SWEEPRIG_CACHE")):
         from platformdirs import user_cache_dir
 
-        cache = user_cache_dir("sweeprig")
-    path = Path(cache, f"catalogue-{zlib.crc32(os.fsencode(root)):08x}.json")
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        if (stored := json.loads(path.read_bytes()))["stamp"] == stamp:
-            return {title: dict(entries) for title, entries in stored["groups"].items()}
+        cache_folder = user_cache_dir("sweeprig")
+    path = Path(cache_folder, f"catalogue-{zlib.crc32(os.fsencode(root)):08x}.json")  # one for each installation
+    with suppress(OSError, ValueError, KeyError, TypeError):  # a missing or damaged cache is built again
+        if (cached := json.loads(path.read_bytes()))["stamp"] == stamp:
+            return {title: dict(entries) for title, entries in cached["groups"].items()}
     from ...core import InputError
     from ...core.files import write_json
     from ...core.plugins import Role, installed
-    from .catalogue import catalogue
+    from .catalogue import build_catalogue
 
-    groups = catalogue()
-    if not any(map(installed, get_args(Role))):  # a plugin's files are not watched
+    sections = build_catalogue()
+    if not any(map(installed, get_args(Role))):  # the stamp does not cover a plugin's files
         with suppress(InputError):
-            write_json(path, {"stamp": stamp, "groups": groups})
-    return groups
+            write_json(path, {"stamp": stamp, "groups": sections})
+    return sections
+
+
+def _change_stamp(folder: str) -> int:
+    """Return a number that changes with a folder's contents: the latest modification in ns, plus the count of entries.
+
+    The count notices a deleted file. `os.scandir` is used because pathlib would take longer than the rest of `list`.
+    """
+    entries = [entry for entry in os.scandir(folder) if entry.name != "__pycache__"]
+    stamps = (_change_stamp(entry.path) if entry.is_dir() else entry.stat().st_mtime_ns for entry in entries)
+    return max(stamps, default=0) + len(entries)

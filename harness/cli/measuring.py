@@ -1,44 +1,35 @@
-"""The commands that give one measurement."""
+"""The commands that give one measurement: `measure` plays and records, and `analyze` starts from a recording.
+
+Both turn their options into a plan, store the raw capture, analyse it into a result folder, and print the result. They
+differ in what a failed analysis leaves behind. `measure` keeps its capture, which may be hard to take again. `analyze`
+leaves nothing, since the user still has the recording.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from .groups import build, build_method, flag
-from .options import (
-    AnalysisFlags,
-    AsJson,
-    Band,
-    DeviceFlags,
-    DeviceSpec,
-    InputFlags,
-    MethodName,
-    NoReport,
-    OutFolder,
-    Overwrite,
-    Seed,
-    StimulusFlags,
-    TakeFlags,
-    TurnFlags,
-)
+from . import options
+from .model_options import build_method, build_model, option_name
+from .output_files import report_writer
 
 
 def measure(
-    method: MethodName,
-    spec: DeviceSpec,
-    out: OutFolder,
-    seed: Seed = 0,
-    band: Band = None,
-    overwrite: Overwrite = False,
-    no_report: NoReport = False,
-    as_json: AsJson = False,
+    method: options.MethodName,
+    spec: options.DeviceSpec,
+    out: options.OutFolder,
+    seed: options.Seed = 0,
+    band: options.ScoringBand = None,
+    overwrite: options.Overwrite = False,
+    no_report: options.NoReport = False,
+    as_json: options.AsJson = False,
     *,
-    stimulus: StimulusFlags,
-    turns: TurnFlags,
-    device: DeviceFlags,
-    takes: TakeFlags,
-    analysis: AnalysisFlags,
+    stimulus_keys: options.StimulusKeys,
+    output_keys: options.OutputKeys,
+    device_keys: options.DeviceKeys,
+    take_keys: options.TakeKeys,
+    analysis_keys: options.AnalysisKeys,
 ) -> None:
     """Measure a device with one method. On a virtual rig the result is scored against the truth."""
     from ...analysis import Turns
@@ -51,55 +42,55 @@ def measure(
     from ..measurement.recording import LevelCheck, Takes, retake_note, take
     from ..measurement.save import store
     from ..results.folder import ResultFolder
-    from .notes import rig_notes, with_notes
-    from .terminal import show, tell, write_report
+    from .notes import append_notes, undetected_fault_notes
+    from .terminal import print_result, print_status
 
-    chosen, rig, options, how = (
-        build_method(method, stimulus, seed),
-        rig_of(spec),
-        build(DeviceOptions, device),
-        build(Takes, takes),
-    )
+    chosen_method = build_method(method, stimulus_keys, seed)
+    rig = rig_of(spec)
+    device_options = build_model(DeviceOptions, device_keys)
+    takes = build_model(Takes, take_keys)
     if band:
-        check_band(band, chosen.rate)
-    plan = Plan(chosen, build(Turns, turns), options, Processor(build(Processing, analysis), chosen.rate))
-    folder, signal, notes = ResultFolder(out, overwrite=overwrite), chosen.stimulus(), []
-    played = plan.turns.spread(signal)
-    with open_device(rig or spec, rate=chosen.rate, seed=seed, options=options) as opened:
-        if not rig:
-            opened.check(played)
+        check_band(band, chosen_method.rate)
+    processor = Processor(build_model(Processing, analysis_keys), chosen_method.rate)
+    plan = Plan(chosen_method, build_model(Turns, output_keys), device_options, processor)
+    folder = ResultFolder(out, overwrite=overwrite)
+    stimulus = chosen_method.stimulus()
+    played = plan.turns.spread(stimulus)
+    notes = []
+    with open_device(rig or spec, rate=chosen_method.rate, seed=seed, options=device_options) as device:
+        if not rig:  # refuse all that can be refused before a loudspeaker plays
+            device.check(played)
             folder.reserve()
-            notes = LevelCheck(opened, plan, chosen).advice(signal) if how.level_check else []
+            notes = LevelCheck(device, plan, chosen_method).advice(stimulus) if takes.level_check else []
             for line in notes:
-                tell(line)
-        capture, retakes = take(opened, played, plan, folder, how.retakes)
+                print_status(line)
+        capture, retakes = take(device, played, plan, folder, takes.retakes)
     with blame(f"the capture is kept in {folder.location}, but its analysis failed"):
         facts: dict[str, Any] = {"source": spec, "rig": rig and rig_to_table(rig), "seed": seed, "retakes": retakes}
-        notes += retake_note(capture, retakes)
-        analysed = Analysis(plan, capture, opened)
-        result = store(folder, analysed, band_hz=band, notes=notes, **facts)
-        result = with_notes(result, rig_notes(rig, analysed) if rig else [])
-    show(folder.finish(result, write_report=None if no_report else write_report), out, as_json=as_json)
+        analysis = Analysis(plan, capture, device)
+        result = store(folder, analysis, band_hz=band, notes=notes + retake_note(capture, retakes), **facts)
+        result = append_notes(result, undetected_fault_notes(rig, analysis) if rig else [])
+    print_result(folder.finish(result, write_report=report_writer(no_report)), out, as_json=as_json)
 
 
 def analyze(
-    recording: Annotated[Path, Argument(metavar="REC.wav", help="The recording.", show_default=False)],
-    out: OutFolder,
+    recording: Annotated[Path, Argument(metavar="REC.wav", help="The recording.")],
+    out: options.OutFolder,
     stimulus: Annotated[Path | None, Option(metavar="FILE.wav", help="The file that was played.")] = None,
     method: Annotated[str | None, Option(metavar="METHOD", help="Or its method, with the stimulus options.")] = None,
     stimulus_channel: Annotated[
         int | None, Option(min=1, metavar="N", help="Which channel of the stimulus file to use, if they differ.")
     ] = None,
     resample: Annotated[bool, Option("--resample", help="Bring the recording to the stimulus's rate.")] = False,
-    seed: Seed = 0,
-    overwrite: Overwrite = False,
-    no_report: NoReport = False,
-    as_json: AsJson = False,
+    seed: options.Seed = 0,
+    overwrite: options.Overwrite = False,
+    no_report: options.NoReport = False,
+    as_json: options.AsJson = False,
     *,
-    options: StimulusFlags,
-    turns: TurnFlags,
-    inputs: InputFlags,
-    analysis: AnalysisFlags,
+    stimulus_keys: options.StimulusKeys,
+    output_keys: options.OutputKeys,
+    input_keys: options.InputKeys,
+    analysis_keys: options.AnalysisKeys,
 ) -> None:
     """Find the response in a recording that was made elsewhere."""
     from ...analysis import Turns
@@ -111,39 +102,42 @@ def analyze(
     from ..measurement.save import keep_raw, store
     from ..results.folder import ResultFolder
     from ..results.stimulus_file import Played, read_stimulus
-    from .notes import early_notes, with_notes
-    from .terminal import show, write_report
+    from .notes import acausal_notes, append_notes
+    from .terminal import print_result
 
     if (stimulus is None) == (method is None):
         raise InputError("give either --stimulus FILE.wav, or --method with the stimulus options")
-    if stimulus and (options or turns):
-        raise InputError(f"{flag(next(iter(options | turns)))} goes with --method. With --stimulus the file decides")
-    folder, recorded = ResultFolder(out, overwrite=overwrite), read_audio(recording)
+    if stimulus and (keys := [*stimulus_keys, *output_keys]):
+        raise InputError(f"{option_name(keys[0])} goes with --method. With --stimulus the file decides")
+    folder = ResultFolder(out, overwrite=overwrite)
+    recorded = read_audio(recording)
+
     if stimulus:
         played = read_stimulus(stimulus, stimulus_channel)
     else:
-        chosen, layout = build_method(method or "", {"rate": recorded.rate, **options}, seed), build(Turns, turns)
-        assumed = f"--level was not given, so the gain assumes that the stimulus peaked at {chosen.level_db:g} dBFS."
-        played = Played(layout.spread(chosen.stimulus()), chosen, layout, [] if "level_db" in options else [assumed])
-    rate, top_hz = played.signal.rate, None
-    if recorded.rate != rate and not resample:
-        raise InputError(
-            f"the sample rates differ: the recording is at {recorded.rate} Hz and the stimulus is at {rate} Hz. "
-            "Use one rate for both, or add --resample"
-        )
+        chosen_method = build_method(method or "", {"rate": recorded.rate, **stimulus_keys}, seed)
+        turns = build_model(Turns, output_keys)
+        played = Played(turns.spread(chosen_method.stimulus()), chosen_method, turns, [])
+        if "level_db" not in stimulus_keys:
+            level = f"{chosen_method.level_db:g} dBFS"
+            played.notes.append(f"--level was not given, so the gain assumes that the stimulus peaked at {level}.")
+
+    rate = played.signal.rate
+    top_hz = None
     if recorded.rate != rate:
+        if not resample:
+            rates = f"the recording is at {recorded.rate} Hz and the stimulus is at {rate} Hz"
+            raise InputError(f"the sample rates differ: {rates}. Use one rate for both, or add --resample")
         top_hz = PASSBAND * min(recorded.rate, rate)
-        played.notes.append(
-            f"The recording was resampled from {recorded.rate} to {rate} Hz, and holds up to {top_hz:.0f} Hz."
-        )
+        note = f"The recording was resampled from {recorded.rate} to {rate} Hz, and holds up to {top_hz:.0f} Hz."
+        played.notes.append(note)
         recorded = resampled(recorded, rate, whole=False)
-    processor = Processor(build(Processing, analysis), rate)
-    plan = Plan(played.method, played.turns, build(Inputs, inputs), processor, top_hz=top_hz)
+
+    processor = Processor(build_model(Processing, analysis_keys), rate)
+    plan = Plan(played.method, played.turns, build_model(Inputs, input_keys), processor, top_hz=top_hz)
     capture = plan.inputs.select(recorded, played.signal)
     with folder.discarded_on_error():
         keep_raw(folder, capture, plan)
         result = store(folder, Analysis(plan, capture), source=str(recording), notes=played.notes)
-        result = folder.finish(
-            with_notes(result, early_notes(result)), write_report=None if no_report else write_report
-        )
-    show(result, out, as_json=as_json)
+        result = folder.finish(append_notes(result, acausal_notes(result)), write_report=report_writer(no_report))
+    print_result(result, out, as_json=as_json)

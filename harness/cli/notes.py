@@ -1,59 +1,74 @@
-"""What a command can add to a result, from the rig that it opened or the files that it was given."""
+"""Notes that a command adds to a result, from what it knows and the analysis does not.
 
-from typing import TYPE_CHECKING
+A virtual rig may have a fault that no capture can reveal, such as skew between its inputs. The diagnosis then rightly
+finds nothing, yet the scores are poor. These notes name the cause, and the option that removes it.
+"""
+
+from typing import TYPE_CHECKING, TypeVar
 
 from ...analysis.scoring import METRICS
 from ..results.schema import Measurement
 
 if TYPE_CHECKING:  # `analyze` needs no simulator
     from ...sim import Rig
+    from ..measurement.compare import Scored
     from ..measurement.pipeline import Analysis
 
-_EARLY_SAMPLES = 8  # more than a band's edge or a card's skew can move an arrival
+R = TypeVar("R", Measurement, "Scored")
+
+_MAX_EARLY_SAMPLES = 8  # more than a band limit's pre-ringing or a card's skew can move an onset
 
 
-def with_notes(result: Measurement, notes: list[str]) -> Measurement:
-    """The result with these after its own."""
+def append_notes(result: R, notes: list[str]) -> R:
+    """Return a copy of a result with `notes` after those that it has."""
     return result.model_copy(update={"notes": (*result.notes, *notes)})
 
 
-def rig_notes(rig: "Rig", analysis: "Analysis") -> list[str]:
-    """The rig's faults that spoil the scores and draw no finding, since no capture shows them."""
-    plan, estimate, notes = analysis.plan, analysis.measured.estimate, []
+def undetected_fault_notes(rig: "Rig", analysis: "Analysis") -> list[str]:
+    """Name the rig's input skew and clock drift, where they add to the error and the analysis left them in.
+
+    Skew delays the even inputs. It matters only for a response relative to a reference on an input of the other
+    parity, and only if neither a stored loopback nor --skew-samples has removed it.
+    """
+    estimate = analysis.measured.estimate
     if estimate.band_hz is None:
         return []
-    options, (inputs, reference) = plan.processor.options, plan.inputs.numbers(analysis.capture)
-    across = estimate.referenced and any((number - (reference or 1)) % 2 for number in inputs)
-    if across and not options.loopback and (skew := skew_of(rig)) != options.skew_samples and skew:
-        notes.append(f"{skew_note(skew)} --skew-samples {skew:g} takes it out.")
-    ppm, method = analysis.true_drift_ppm or 0, plan.method
-    if estimate.drift_ppm is None and abs(ppm) >= METRICS["drift_error_ppm"].floor:
-        bare = options.diagnose and method and method.repeats == 1 and not method.markers
-        notes.append(
-            f"The rig's clock is {abs(ppm):.3g} ppm {'fast' if ppm > 0 else 'slow'}. That was not measured, and counts "
-            f"as error.{' --markers measures it.' if bare else ''}"
-        )
+    notes = []
+    processing = analysis.plan.processor.options
+    inputs, reference = analysis.plan.inputs.numbers(analysis.capture)
+    parities_differ = estimate.referenced and any((number - (reference or 1)) % 2 for number in inputs)
+    skew_samples = input_skew_samples(rig)
+    if skew_samples and parities_differ and not processing.loopback and skew_samples != processing.skew_samples:
+        notes.append(f"{skew_note(skew_samples)} --skew-samples {skew_samples:g} takes it out.")
+
+    drift_ppm = analysis.true_drift_ppm or 0
+    if estimate.drift_ppm is None and abs(drift_ppm) >= METRICS["drift_error_ppm"].floor:
+        method = analysis.plan.method
+        markers_would_help = processing.diagnose and method and method.repeats == 1 and not method.markers
+        advice = " --markers measures it." if markers_would_help else ""
+        drift = f"{abs(drift_ppm):.3g} ppm {'fast' if drift_ppm > 0 else 'slow'}"
+        notes.append(f"The rig's clock is {drift}. That was not measured, and counts as error.{advice}")
     return notes
 
 
-def skew_of(rig: "Rig") -> float:
-    """How many samples late its even inputs are."""
+def input_skew_samples(rig: "Rig") -> float:
+    """Return by how many samples a rig's even inputs lag its odd ones."""
     from ...sim import Adc
 
     return sum(stage.skew_samples for stage in rig.stages if isinstance(stage, Adc))
 
 
-def skew_note(samples: float) -> str:
-    """Why a response against the reference scores badly."""
+def skew_note(skew_samples: float) -> str:
+    """Explain why a response relative to the reference channel scores badly on a rig with input skew."""
     return (
-        f"The rig's even inputs are {abs(samples):g} samples {'late' if samples > 0 else 'early'}. A reference cannot "
-        "cancel that skew, so it counts as an error of delay and phase."
+        f"The rig's even inputs are {abs(skew_samples):g} samples {'late' if skew_samples > 0 else 'early'}. "
+        "A reference cannot cancel that skew, so it counts as an error of delay and phase."
     )
 
 
-def early_notes(result: Measurement) -> list[str]:
-    """A response before its cause. Against a reference that is no surprise."""
-    if result.referenced or result.onset_s is None or result.onset_s * result.rate > -_EARLY_SAMPLES:
+def acausal_notes(result: Measurement) -> list[str]:
+    """Warn of a response that begins before its stimulus. One relative to a reference channel may rightly do so."""
+    if result.referenced or result.onset_s is None or result.onset_s * result.rate > -_MAX_EARLY_SAMPLES:
         return []
     return [
         f"The response comes {-result.onset_s * 1e3:.4g} ms before the stimulus. Either the recording began late, or "

@@ -1,16 +1,18 @@
-"""The options that several commands share."""
+"""The arguments and options that several commands share, as annotations for their parameters.
+
+A name that ends in `Keys` stands for a whole group of options, one for each key of a model. The command gets those
+that the user gave as a dict: see `model_options`.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from .groups import Group
+from .model_options import OptionGroup
 
-MethodName = Annotated[str, Argument(metavar="METHOD", help="A method from `sweeprig list`.", show_default=False)]
-RigName = Annotated[str, Argument(metavar="RIG", help="A built-in rig, or a TOML file.", show_default=False)]
-OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The result folder.", show_default=False)]
-OutFile = Annotated[Path, Option("--output", "-o", metavar="FILE.wav", help="The file to write.", show_default=False)]
+MethodName = Annotated[str, Argument(metavar="METHOD", help="A method from `sweeprig list`.")]
+OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The result folder.")]
 Seed = Annotated[int, Option(min=0, metavar="N", help="The seed of all that is random.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
 NoReport = Annotated[bool, Option("--no-report", help="Skip the HTML report.")]
@@ -18,19 +20,12 @@ AsJson = Annotated[bool, Option("--json", help="Print the result as JSON, for sc
 DeviceSpec = Annotated[
     str, Option("--device", metavar="SPEC", help="sim:RIG for a virtual rig, or hw:NAME for a soundcard.")
 ]
+BandEdges = tuple[float, float] | None
+ScoringBand = Annotated[BandEdges, Option(metavar="F1 F2", help="The band to score, in Hz.")]
 
-
-def band_option(text: str) -> Any:
-    """--band, with what the command does with it."""
-    return Option(metavar="F1 F2", help=text)
-
-
-Edges = tuple[float, float] | None
-Band = Annotated[Edges, band_option("The band to score, in Hz.")]
-
-StimulusFlags = Annotated[dict[str, Any], Group("Stimulus options", "...analysis.methods:METHODS")]
-TurnFlags = Annotated[dict[str, Any], Group("Outputs", "...analysis.methods.turns:Turns")]
-InputFlags = Annotated[dict[str, Any], Group("Inputs", "..measurement.devices:Inputs")]
-DeviceFlags = Annotated[dict[str, Any], Group("Inputs and device", "..measurement.devices:DeviceOptions")]
-TakeFlags = Annotated[dict[str, Any], Group("On a soundcard", "..measurement.recording:Takes")]
-AnalysisFlags = Annotated[dict[str, Any], Group("Corrections and analyses", "..measurement.processing:Processing")]
+StimulusKeys = Annotated[dict[str, Any], OptionGroup("Stimulus options", "...analysis.methods:METHODS")]
+OutputKeys = Annotated[dict[str, Any], OptionGroup("Outputs", "...analysis:Turns")]
+InputKeys = Annotated[dict[str, Any], OptionGroup("Inputs", "..measurement.devices:Inputs")]
+DeviceKeys = Annotated[dict[str, Any], OptionGroup("Inputs and device", "..measurement.devices:DeviceOptions")]
+TakeKeys = Annotated[dict[str, Any], OptionGroup("On a soundcard", "..measurement.recording:Takes")]
+AnalysisKeys = Annotated[dict[str, Any], OptionGroup("Corrections and analyses", "..measurement.processing:Processing")]

@@ -1,20 +1,27 @@
-"""The commands that take an impulse response."""
+"""The commands that start from a response which is already stored: `room`, `score`, `compare`, `convert` and `twin`.
+
+None of them plays anything. The response is a result folder, or an impulse response or frequency curve from any
+program. Each command's help says which of these it takes.
+"""
 
 from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from .options import AsJson, Band, Edges, NoReport, OutFolder, Overwrite, Seed, band_option
+from .options import AsJson, BandEdges, NoReport, OutFolder, Overwrite, ScoringBand, Seed
+from .output_files import check_output, report_writer
+
+_ANY_SOURCE = "A result folder, an impulse response or a curve."
 
 
 def room(
-    response: Annotated[
-        Path, Argument(metavar="SOURCE", help="An impulse response, or a result folder.", show_default=False)
-    ],
+    response: Annotated[Path, Argument(metavar="SOURCE", help="An impulse response, or a result folder.")],
     out: OutFolder,
     bands: Annotated[Literal["octave", "third"], Option(case_sensitive=False, help="The bands' width.")] = "octave",
-    band: Annotated[Edges, band_option("Where the response is valid. That of a result folder is known.")] = None,
+    band: Annotated[
+        BandEdges, Option(metavar="F1 F2", help="Where the response is valid. That of a result folder is known.")
+    ] = None,
     overwrite: Overwrite = False,
     no_report: NoReport = False,
     as_json: AsJson = False,
@@ -22,24 +29,25 @@ def room(
     """Find a room's reverberation times, clarity and IACC, after ISO 3382-1."""
     from ..measurement.save import store_room
     from ..results.folder import IR, ResultFolder
-    from .terminal import show, write_report
+    from .terminal import print_result
 
-    folder, path = ResultFolder(out, overwrite=overwrite), response / IR if response.is_dir() else response
+    folder = ResultFolder(out, overwrite=overwrite)
+    path = response / IR if response.is_dir() else response
     with folder.discarded_on_error():
-        result = folder.finish(store_room(folder, path, bands, band), write_report=None if no_report else write_report)
-    show(result, out, as_json=as_json)
+        result = folder.finish(store_room(folder, path, bands, band), write_report=report_writer(no_report))
+    print_result(result, out, as_json=as_json)
 
 
 def score(
-    response: Annotated[Path, Argument(metavar="IR.wav", help="An impulse response.", show_default=False)],
-    rig: Annotated[str, Option("--rig", metavar="RIG", help="The rig that `simulate` was given.")],
+    response: Annotated[Path, Argument(metavar="IR.wav", help="An impulse response.")],
+    rig_name: Annotated[str, Option("--rig", metavar="RIG", help="The rig that `simulate` was given.")],
     stimulus: Annotated[Path | None, Option(metavar="IN.wav", help="The file that it played, for the drive.")] = None,
     seed: Seed = 0,
     ir_start: Annotated[
         float | None, Option(metavar="S", help="The time of the first sample, from the start of the stimulus.")
     ] = None,
     align: Annotated[bool, Option("--align", help="Or fit that time.")] = False,
-    band: Band = None,
+    band: ScoringBand = None,
     referenced: Annotated[bool, Option("--referenced", help="It is relative to the rig's loopback channel.")] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -47,20 +55,111 @@ def score(
     from ...core import InputError, read_response
     from ...sim import load_rig
     from ..measurement.compare import score_response
-    from .notes import skew_note, skew_of
-    from .terminal import show_scored
+    from .notes import append_notes, input_skew_samples, skew_note
+    from .terminal import print_scores
 
     if align == (ir_start is not None):
         raise InputError("give either --ir-start with the time of the response's first sample, or --align to fit it")
-    scored = score_response(
-        read_response(response),
-        loaded := load_rig(rig),
-        stimulus=stimulus,
-        seed=seed,
-        start_s=ir_start,
-        band_hz=band,
-        referenced=referenced,
+    ir = read_response(response)
+    rig = load_rig(rig_name)
+    scores = score_response(
+        ir, rig, stimulus=stimulus, seed=seed, start_s=ir_start, band_hz=band, referenced=referenced
     )
-    if referenced and not align and (skew := skew_of(loaded)):
-        scored = scored.model_copy(update={"notes": (*scored.notes, skew_note(skew))})
-    show_scored(scored, as_json=as_json)
+    if referenced and not align and (skew_samples := input_skew_samples(rig)):
+        scores = append_notes(scores, [skew_note(skew_samples)])
+    print_scores(scores, as_json=as_json)
+
+
+def compare(
+    first: Annotated[Path, Argument(metavar="A", help=_ANY_SOURCE)],
+    second: Annotated[Path, Argument(metavar="B", help="Another, from which A is subtracted.")],
+    out: OutFolder,
+    channel: Annotated[int, Option(min=1, metavar="N", help="Which channel of a response gives the curve.")] = 1,
+    band: Annotated[BandEdges, Option(metavar="F1 F2", help="The band to compare, in Hz.")] = None,
+    smoothing: Annotated[float | None, Option(min=1, max=96, metavar="N", help="Smooth over 1/N octave first.")] = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+    as_json: AsJson = False,
+) -> None:
+    """Compare two results or curves in one report."""
+    from ..measurement.compare import store_comparison
+    from ..results.folder import ResultFolder
+    from .terminal import print_result
+
+    folder = ResultFolder(out, overwrite=overwrite)
+    with folder.discarded_on_error():
+        result = store_comparison(folder, (first, second), channel, band, smoothing)
+        result = folder.finish(result, write_report=report_writer(no_report))
+    if not as_json:
+        for source in dict.fromkeys((first, second)):
+            _print_channel_choice(source, channel)
+    print_result(result, out, as_json=as_json)
+
+
+def convert(
+    source: Annotated[Path, Argument(metavar="SOURCE", help=_ANY_SOURCE)],
+    output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="Ends in .wav, .frd or .sofa.")],
+    channel: Annotated[
+        int | None, Option(min=1, metavar="N", help="Which channel gives the FRD file; by default the first.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a response as WAV or SOFA, or a response or a curve as FRD."""
+    from ...core import InputError, write_audio
+    from ...core.curves import write_curve
+    from ..measurement.compare import curve_from, estimate_from
+    from ..results.folder import measurement_in
+    from ..results.sofa import write_sofa
+    from .terminal import print_line
+
+    if (suffix := output.suffix.lower()) not in (".wav", ".frd", ".sofa"):
+        raise InputError(f"{output}: the output must be a file whose name ends in .wav, .frd or .sofa")
+    if channel and suffix != ".frd":
+        raise InputError(f"--channel goes with a .frd file. A {suffix} file gets all channels")
+    check_output(output, overwrite, suffix)
+    if suffix == ".frd":
+        write_curve(output, curve_from(source, channel or 1))
+        print_line(f"Wrote {output}.")
+        _print_channel_choice(source, channel or 1)
+        return
+    response = estimate_from(source).response
+    if suffix == ".wav":
+        write_audio(output, response)
+    else:
+        inputs = {origin.input for origin in measurement_in(source).origins} if source.is_dir() else None
+        write_sofa(output, response, len(inputs) if inputs else response.channels, source.name)
+    print_line(f"Wrote {output}. Its first sample is at {response.start_s:z.9f} s.")
+
+
+def twin(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The result of `measure` or `analyze`.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="RIG.toml", help="The rig to write.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Turn a measurement into a rig file, with its kernels in WAV files beside it."""
+    from ...core.files import write_text
+    from ..measurement.twin import rig_text, twin_of, write_kernels
+    from ..results.atomic import together
+    from .terminal import print_line
+
+    check_output(output, overwrite, suffix=".toml")
+    model = twin_of(folder, output.stem)
+    for name in model.files:
+        check_output(output.with_name(name), overwrite)
+    with together(output) as staged:
+        write_kernels(staged.parent, model.files)
+        write_text(staged, rig_text(model))
+    advice = f"Keep its {len(model.files)} WAV file(s) beside it, and use it as --device sim:{output}"
+    print_line("\n".join([f"Wrote {output}. {advice}", *model.notes]))
+
+
+def _print_channel_choice(source: Path, channel: int) -> None:
+    """Say which channel a curve was taken from, if its source has several."""
+    from ...core.audio import is_response, read_response
+    from ..results.folder import measurement_in
+    from .terminal import print_line
+
+    if source.is_dir() or is_response(source):
+        channels = (measurement_in(source) if source.is_dir() else read_response(source)).channels
+        if channels > 1:
+            print_line(f"{source} has {channels} channels, and this is channel {channel}. --channel chooses another.")

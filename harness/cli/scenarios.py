@@ -1,7 +1,10 @@
-"""The commands that run scenarios, list what there is, and write reports."""
+"""The commands `run`, which runs scenarios and judges them, and `report`, which renders a stored result again.
+
+A run may take hours, so every option and output path is checked before its first trial. Both commands can also write
+a run's summary as Markdown or JUnit XML, for a CI system.
+"""
 
 import os
-import sys
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -9,15 +12,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from .groups import build, flag
-from .listing import show_groups, stored_catalogue
-from .options import AnalysisFlags, AsJson, DeviceFlags, NoReport, Overwrite, TakeFlags, TurnFlags
+from .model_options import build_model, option_name
+from .options import AnalysisKeys, AsJson, DeviceKeys, NoReport, OutputKeys, Overwrite, TakeKeys
+from .output_files import report_writer
 
 if TYPE_CHECKING:
-    from ..checks.regression import Gate
     from ..results.schema import Run
 
-_RESULTS = Path("sweeprig-results")
+_RESULTS = Path("sweeprig-results")  # where a run goes without --out
 
 Markdown = Annotated[Path | None, Option(metavar="FILE.md", help="Write a summary there too, in place of any other.")]
 Junit = Annotated[Path | None, Option(metavar="FILE", help="Write JUnit XML there too, in place of any other.")]
@@ -32,9 +34,7 @@ def run(
     ] = None,
     seed: Annotated[int | None, Option(min=0, metavar="N", help="The first seed, in place of the scenario's.")] = None,
     seeds: Annotated[int | None, Option(min=1, metavar="N", help="How many seeds, in place of the scenario's.")] = None,
-    case: Annotated[
-        list[int] | None, Option(min=1, metavar="N", help="Run this case alone. It may be repeated.")
-    ] = None,
+    case: Annotated[list[int] | None, Option(min=1, metavar="N", help="Run only this case. May be repeated.")] = None,
     jobs: Annotated[int, Option(min=1, max=256, metavar="N", help="How many processes run the trials.")] = 1,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run the trials on this Dask cluster, such as tcp://HOST:8786.")
@@ -43,7 +43,7 @@ def run(
         bool, Option("--without-causes", help="Take each claim's cause out, and pass only if it then fails.")
     ] = False,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help=f"By default a new folder in {_RESULTS}. An unfinished run goes on.")
+        Path | None, Option(metavar="DIR", help=f"By default a new folder in {_RESULTS}. An unfinished run resumes.")
     ] = None,
     baseline: Annotated[
         Path | None, Option(metavar="FILE", help="Fail if a metric is worse than in this file, or a case has changed.")
@@ -57,124 +57,109 @@ def run(
     no_report: NoReport = False,
     as_json: AsJson = False,
     *,
-    turns: TurnFlags,
-    options: DeviceFlags,
-    takes: TakeFlags,
-    analysis: AnalysisFlags,
+    output_keys: OutputKeys,
+    device_keys: DeviceKeys,
+    take_keys: TakeKeys,
+    analysis_keys: AnalysisKeys,
 ) -> int:
     """Compare methods on rigs, and check the results against their limits. Options replace the scenario's keys."""
+    from ...core import InputError
+    from ..checks.regression import Gate
     from ..measurement.devices import rig_of
     from ..measurement.recording import Takes
     from ..results.folder import ResultFolder
     from ..running.runner import Runner
     from ..scenario import Overrides, load_scenarios
-    from .terminal import progress, show, tell, write_report
+    from .terminal import print_result, print_status, progress_bar
 
-    keys = {f"channels.{key}": value for key, value in (turns | options).items()}
-    keys |= {f"analysis.{key}": value for key, value in analysis.items()}
-    chosen, names = None if device is None else rig_of(device) or device, scenarios or ["quickstart"]
-    loaded = load_scenarios(names, Overrides(chosen, seed, seeds, tuple(case or ()), keys, without_causes))
-    _check_files({"--baseline": baseline, "--write-baseline": write_baseline, "--junit": junit, "--markdown": markdown})
-    given = {"device": device, **turns, **options, **takes, **analysis}
-    gate = _gate(baseline, write_baseline, given, partial=bool(case), ablated=without_causes)
+    names = scenarios or ["quickstart"]
+    keys = {f"channels.{key}": value for key, value in (output_keys | device_keys).items()}
+    keys |= {f"analysis.{key}": value for key, value in analysis_keys.items()}
+    rig_or_card = None if device is None else rig_of(device) or device
+    loaded = load_scenarios(names, Overrides(rig_or_card, seed, seeds, tuple(case or ()), keys, without_causes))
+    _check_paths({"--baseline": baseline, "--write-baseline": write_baseline, "--junit": junit, "--markdown": markdown})
+
+    regression = None
+    if baseline or write_baseline:
+        if without_causes:
+            raise InputError("--without-causes judges claims alone, and has no baseline. Leave one of them out")
+        if write_baseline and case:
+            raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
+        rerun_words = _option_words({"device": device, **output_keys, **device_keys, **take_keys, **analysis_keys})
+        regression = Gate(baseline, write_baseline, rerun_words, partial=bool(case))
+
     folder = ResultFolder(out or _new_folder(Path(names[0]).stem), overwrite=overwrite, resumable=True)
     folder.reserve()
-    with progress(sum(len(scenario.setups) * scenario.facts.seeds for scenario in loaded)) as advance:
-        result = Runner(loaded, folder, build(Takes, takes), jobs, advance, tell, gate=gate, scheduler=scheduler).run()
-    folder.place(result, write_report=None if no_report else write_report)
-    _write_summaries(result, markdown, junit)
-    show(result, folder.path, as_json=as_json)
+    takes = build_model(Takes, take_keys)
+    with progress_bar(sum(len(scenario.setups) * scenario.facts.seeds for scenario in loaded)) as advance:
+        result = Runner(loaded, folder, takes, jobs, advance, print_status, gate=regression, scheduler=scheduler).run()
+    folder.place(result, write_report=report_writer(no_report))
+    _write_ci_files(result, markdown, junit)
+    print_result(result, folder.path, as_json=as_json)
     return 0 if result.status == "passed" else 1
 
 
-def list_(
-    name: Annotated[
-        str | None, Argument(metavar="[NAME]", help="A method or stage, for its keys; a scenario or rig, for its file.")
-    ] = None,
-    as_json: AsJson = False,
-) -> None:
-    """List the scenarios, rigs, methods, stages and metrics."""
-    if not name:
-        show_groups(stored_catalogue(), as_json=as_json)
-        return
-    from ...analysis.methods import METHODS
-    from ...core.builtin import built_in
-    from ...core.plugins import refuse_file_name
-    from .catalogue import keys_of
-
-    files, wanted = built_in("rig") | built_in("scenario"), name.lower().removesuffix(".toml")
-    if wanted in files and name.lower() not in METHODS:  # silence-sweep is both
-        sys.stdout.write(files[wanted].read_text(encoding="utf-8"))
-    else:
-        refuse_file_name(name, Path())
-        show_groups(keys_of(name), as_json=as_json)
-
-
 def report(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A result folder.", show_default=False)],
+    folder: Annotated[Path, Argument(metavar="DIR", help="A result folder.")],
     junit: Junit = None,
     markdown: Markdown = None,
 ) -> None:
     """Write the HTML report of a stored result."""
     from ...core import InputError
+    from ..report.pages import write_report
     from ..results.schema import Run, read_result
-    from .terminal import say, write_report
+    from .terminal import print_line
 
     result = read_result(folder)
     if isinstance(result, Run):
-        _write_summaries(result, markdown, junit)
+        _write_ci_files(result, markdown, junit)
     elif markdown or junit:
         option = "--markdown" if markdown else "--junit"
         raise InputError(f"{option} goes with the result of `run`, and {folder} holds a {result.kind}")
-    say(f"Report: {write_report(folder, result)}")
+    print_line(f"Report: {write_report(folder, result)}")
 
 
-def _check_files(paths: dict[str, Path | None]) -> None:
-    """What could not be written after the last trial is refused before the first."""
+def _check_paths(paths_by_option: dict[str, Path | None]) -> None:
+    """Refuse a file that could not be written after the last trial, or that two options name.
+
+    --baseline is only read, and may be the file that --write-baseline then replaces.
+    """
     from ...core import InputError
 
-    given = {option: path for option, path in paths.items() if path}
+    given = {option: path for option, path in paths_by_option.items() if path}
     for option, path in given.items():
-        nearest = next(parent for parent in path.absolute().parents if parent.exists()) if path.name else path
-        if option != "--baseline" and (path.is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK)):
+        ancestor = next(parent for parent in path.absolute().parents if parent.exists()) if path.name else path
+        if option != "--baseline" and (path.is_dir() or not ancestor.is_dir() or not os.access(ancestor, os.W_OK)):
             raise InputError(f"{option} is {path}, which cannot be written. Name a file in a folder that can")
-        same = [other for other, its in given.items() if its.resolve() == path.resolve()]
-        if len(same) > 1 and same != ["--baseline", "--write-baseline"]:
-            raise InputError(f"{' and '.join(same)} name the same file, {path}. Give each its own")
+        sharing = [other for other, other_path in given.items() if other_path.resolve() == path.resolve()]
+        if len(sharing) > 1 and sharing != ["--baseline", "--write-baseline"]:
+            raise InputError(f"{' and '.join(sharing)} name the same file, {path}. Give each its own")
 
 
-def _gate(
-    compare: Path | None, write: Path | None, given: dict[str, Any], *, partial: bool, ablated: bool
-) -> "Gate | None":
-    """`given` are the options that bear on a trial, by key."""
-    from ...core import InputError
-    from ..checks.regression import Gate
-
-    if not (compare or write):
-        return None
-    if ablated:
-        raise InputError("--without-causes judges claims alone, and has no baseline. Leave one of them out")
-    if write and partial:
-        raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
+def _option_words(values_by_key: dict[str, Any]) -> list[str]:
+    """Turn options back into the words of a command line, with which a regressed trial can be run again."""
     words = []
-    for key, value in given.items():
+    for key, value in values_by_key.items():
         if isinstance(value, bool):
-            words.append(flag(key if value else f"no_{key}"))
+            words.append(option_name(key if value else f"no_{key}"))
         elif value is not None:
-            words += [word for each in (value if isinstance(value, list) else [value]) for word in (flag(key), each)]
-    return Gate(compare, write, words, partial=partial)
+            for item in value if isinstance(value, list) else [value]:
+                words += [option_name(key), item]
+    return words
 
 
-def _write_summaries(result: "Run", as_markdown: Path | None, as_junit: Path | None) -> None:
+def _write_ci_files(result: "Run", markdown: Path | None, junit: Path | None) -> None:
     from ...core.files import write_text
-    from ..report.ci import junit, markdown
+    from ..report.ci import junit_xml, markdown_summary
 
-    for path, form in ((as_markdown, markdown), (as_junit, junit)):
-        if path:
-            write_text(path, form(result))
+    if markdown:
+        write_text(markdown, markdown_summary(result))
+    if junit:
+        write_text(junit, junit_xml(result))
 
 
-def _new_folder(name: str) -> Path:
-    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+def _new_folder(scenario_name: str) -> Path:
+    """Return an unused path for a run's result, named by its scenario and the time."""
+    stem = f"{scenario_name}-{datetime.now():%Y%m%d-%H%M%S}"
     paths = (_RESULTS / (stem if number == 1 else f"{stem}-{number}") for number in count(1))
     return next(path for path in paths if not path.exists())

@@ -1,9 +1,14 @@
-"""What the terminal shows."""
+"""Results on the terminal, laid out with rich.
+
+The sentences and the tables' cells come from `report`, so the terminal, the HTML report and the Markdown summary
+agree. Results go to standard output. Progress and advice go to standard error, where they stay out of a script's JSON.
+Names may come from a user's file, so no text is ever read as rich's markup.
+"""
 
 import json
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,31 +19,33 @@ from rich.table import Table
 from rich.text import Text
 
 from ...core.files import FORMAT
-from ..report import run_summary, summary
+from ..report import method_summary, run_summary, summary
 from ..results.folder import REPORT
 from ..results.formatting import band_text
 from ..results.schema import RESULT, AnyResult, Measurement, Room, Run, ScenarioFacts
 
 if TYPE_CHECKING:
+    from ...analysis.qualify import Qualification, Reading
     from ..measurement.compare import Scored
 
-_MOST = 12  # findings
-_STYLES = {"note": "yellow", "better": "green", "changed": "yellow", "failed": "red"}
+_MAX_FINDINGS = 12  # more would push the result off the screen
+_DETAIL_STYLES = {"note": "yellow", "better": "green", "changed": "yellow", "failed": "red", "rerun": "red"}
+_UNIT_FORMATS = {"dB": ".2f", "dB RMS": ".1f", "dBFS": ".0f", "Hz": ".1f", "samples": ".3f", "ppm": ".2f"}
 
 
-def say(message: str, style: str = "") -> None:
-    """Print a line as it is, with no markup read into it."""
-    _console().print(Text(message, style), soft_wrap=True)
+def print_line(text: str = "", style: str = "") -> None:
+    """Print text on standard output, unwrapped, in one of rich's styles."""
+    _console().print(Text(text, style), soft_wrap=True)
 
 
-def tell(message: str) -> None:
-    """Print a line on standard error, where it stays out of a script's JSON."""
-    print(message, file=sys.stderr, flush=True)
+def print_status(text: str) -> None:
+    """Print a line on standard error at once."""
+    print(text, file=sys.stderr, flush=True)
 
 
 @contextmanager
-def progress(total: int) -> Iterator[Callable[[str], None]]:
-    """A bar on standard error, and the function that advances it."""
+def progress_bar(total: int) -> Iterator[Callable[[str], None]]:
+    """Show a bar of `total` steps if standard error is a terminal. Yield a function that counts and names one step."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
@@ -48,120 +55,158 @@ def progress(total: int) -> Iterator[Callable[[str], None]]:
         yield lambda description: bar.update(task, advance=1, description=description)
 
 
-def show(result: AnyResult, folder: Path, *, as_json: bool) -> None:
-    """Print a result for people or for scripts."""
+def print_result(result: AnyResult, folder: Path, *, as_json: bool) -> None:
+    """Print a summary of the result that is stored in `folder`, or with `as_json` its result.json unchanged."""
     if as_json:
         with (folder / RESULT).open(encoding="utf-8") as file:
             shutil.copyfileobj(file, sys.stdout)
         return
     if isinstance(result, Run):
-        for scenario in result.scenarios:
-            _show_scenario(result, scenario)
+        _print_run(result)
     elif isinstance(result, Room):
-        _show_room(result)
+        for channel in range(result.channels):
+            print_line(f"Channel {channel + 1}", "bold")
+            _print_table(summary.room_parameter_table(result, channel))
+            _print_lines(summary.room_absence_reasons(result, channel))
+    elif isinstance(result, Measurement):
+        _print_facts(summary.measurement_facts(result), result.notes)
     else:
-        show_facts(
-            summary.measurement_facts(result) if isinstance(result, Measurement) else summary.comparison_facts(result)
-        )
-    for note in result.notes if isinstance(result, Measurement | Run) else ():
-        say(f"Note: {note}")
-    # A claim may need a fault, so beside claims the findings are left to the report.
-    findings = () if isinstance(result, Run) and result.claims else result.findings
-    for finding in findings[:_MOST]:
-        say(f"Finding {finding.code}: {finding.message}.", "yellow")
-    if len(findings) > _MOST:
-        say(f"{len(findings) - _MOST} more findings are in {RESULT}.", "yellow")
-    if isinstance(result, Run):
-        for line, kind in run_summary.judgements(result):
-            say(line, _STYLES[kind])
-        say(run_summary.verdict(result), "bold green" if result.status == "passed" else "bold red")
-    say(f"Report: {folder / REPORT}" if (folder / REPORT).exists() else f"Result: {folder}")
+        _print_facts(summary.comparison_facts(result))
+    if not isinstance(result, Run):
+        _print_findings(result)
+    print_line(f"Report: {folder / REPORT}" if (folder / REPORT).exists() else f"Result: {folder}")
 
 
-def show_scored(scored: "Scored", *, as_json: bool) -> None:
-    """Print the outcome of `score`."""
+def print_scores(scores: "Scored", *, as_json: bool) -> None:
+    """Print the outcome of the command `score`."""
     if as_json:
-        print(json.dumps({"format": FORMAT, "kind": "score", **scored.model_dump(mode="json")}, indent=2))
+        print(json.dumps({"format": FORMAT, "kind": "score", **scores.model_dump(mode="json")}, indent=2))
         return
-    against = ("Scored against", f"{scored.meaning}, {band_text(scored.band_hz)}")
-    start = ("First sample at", f"{scored.ir_start_s:z.9f} s{', fitted' * scored.aligned}")
-    show_facts([against, start, *summary.score_facts(scored.values, scored.absent)])
-    for note in scored.notes:
-        say(f"Note: {note}")
+    truth = ("Scored against", f"{scores.meaning}, {band_text(scores.band_hz)}")
+    start = ("First sample at", f"{scores.ir_start_s:z.9f} s{', fitted' if scores.aligned else ''}")
+    _print_facts([truth, start, *summary.score_facts(scores.values, scores.absent)], scores.notes)
 
 
-def show_facts(facts: Iterable[tuple[str, str]]) -> None:
-    """Print names and values in two columns."""
-    table = Table.grid(padding=(0, 2))
-    table.add_column(style="bold", no_wrap=True)
-    table.add_column(overflow="fold")
-    for name, value in facts:
-        table.add_row(Text(name), Text(value))
-    _console().print(table)
+def print_qualification(result: "Qualification") -> None:
+    """Print the outcome of a soundcard's loopback test: its readings, what was not checked, and its faults."""
+    if result.readings:
+        print_line(f"Input {' and input '.join(map(str, result.inputs))} at {result.rate} Hz", "bold")
+        _print_facts((row.label, _reading_text(row)) for row in (*result.readings.values(), *result.thd_db.values()))
+        print_line()
+    _print_lines(f"Not checked: {reason}." for reason in result.unchecked)
+    for fault in result.faults:
+        print_line(f"Fault {fault.code}: {fault.message}.", "yellow")
+        print_line(f"  {fault.advice}.")
+    if not result.faults:
+        print_line("No fault was found in what was checked. The card is fit to measure with.", "bold green")
 
 
-def _show_room(result: Room) -> None:
-    for channel in range(result.channels):
-        say(f"Channel {channel + 1}", "bold")
-        _show_table(*summary.room_cells(result, channel))
-        for reason in summary.room_reasons(result, channel):
-            say(reason)
+def _reading_text(reading: "Reading") -> str:
+    """Format a loopback reading, with a value for each input. The only reading with no unit is the polarity."""
+
+    def value_text(value: float | None) -> str:
+        if value is None:
+            return "-"
+        if not reading.unit:
+            return "inverted" if value < 0 else "normal"
+        if reading.unit == "s":
+            return f"{1000 * value:z.3f} ms"
+        return f"{value:z{_UNIT_FORMATS.get(reading.unit, '.5f')}} {reading.unit}"
+
+    if all(value is None for value in reading.values):
+        return reading.note
+    return ", ".join(map(value_text, reading.values)) + (f" ({reading.note})" if reading.note else "")
 
 
-def _show_scenario(run: Run, scenario: ScenarioFacts) -> None:
-    say(scenario.title, "bold underline")
-    comparisons = run_summary.comparisons(run, scenario)
-    if run_summary.is_study(comparisons):
-        for title, cells in run_summary.study_tables(run, comparisons):
-            say(title)
-            _show_table(*cells)
-        say(f"All {len(comparisons)} comparisons are in cases.csv.")
-    for comparison in () if run_summary.is_study(comparisons) else comparisons:
-        say(f"On {comparison.place}", "bold")
-        say(comparison.conditions)
-        _show_table(*comparison.cells)
-        for line in filter(None, (comparison.outcome, *comparison.reasons)):
-            say(line)
-        say("")
+def _print_run(run: Run) -> None:
+    for scenario in run.scenarios:
+        print_line(scenario.title, "bold underline")
+        _print_method_comparisons(run, scenario)
+        _print_figures_and_claims(run, scenario)
+        print_line()
+    _print_lines(f"Note: {note}" for note in run.notes)
+    if not run.claims:  # a claim may need a fault, so its findings are left to the report
+        _print_findings(run)
+    for detail in run_summary.verdict_details(run):
+        print_line(detail.text, _DETAIL_STYLES[detail.kind])
+    print_line(run_summary.verdict(run), "bold green" if run.status == "passed" else "bold red")
+
+
+def _print_method_comparisons(run: Run, scenario: ScenarioFacts) -> None:
+    comparisons = method_summary.compare_methods(run, scenario)
+    if method_summary.is_study(comparisons):
+        for title, table in method_summary.study_tables(run, comparisons):
+            print_line(title)
+            _print_table(table)
+        print_line(f"All {len(comparisons)} comparisons are in cases.csv.")
+        return
+    for comparison in comparisons:
+        print_line(f"On {comparison.place}", "bold")
+        print_line(comparison.conditions)
+        _print_table(comparison.table)
+        _print_lines(filter(None, (comparison.outcome, *comparison.limiting_causes)))
+        print_line()
+
+
+def _print_figures_and_claims(run: Run, scenario: ScenarioFacts) -> None:
     for figure in (figure for figure in run.figures if figure.scenario == scenario.name):
-        say(figure.title, "bold")
-        _show_table(*run_summary.figure_cells(figure))
-        for reason in dict.fromkeys(cell.reason for row in figure.rows for cell in row.cells if cell.reason):
-            say(f"Absent: {reason}.")
+        print_line(figure.title, "bold")
+        _print_table(run_summary.figure_table(figure))
+        reasons = dict.fromkeys(cell.reason for row in figure.rows for cell in row.cells if cell.reason)
+        _print_lines(f"Absent: {reason}." for reason in reasons)
     for claim in (claim for claim in run.claims if claim.scenario == scenario.name):
-        failed = claim.status == "failed"
-        say(f"{claim.verdict.capitalize()}{', not as expected' * failed}: {claim.text}", "red" if failed else "bold")
-        for evidence in claim.evidence:
-            say(f"  {run_summary.evidence_text(evidence)}")
-    say("")
+        if claim.status == "failed":
+            print_line(f"{claim.verdict.capitalize()}, not as expected: {claim.text}", "red")
+        else:
+            print_line(f"{claim.verdict.capitalize()}: {claim.text}", "bold")
+        _print_lines(f"  {run_summary.evidence_text(evidence)}" for evidence in claim.evidence)
 
 
-def _show_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    """A figure is never cut short: a table that is too wide continues below, with the first column repeated."""
-    widths = [max(1, *map(len, title.split()), *(len(row[i]) for row in rows)) + 2 for i, title in enumerate(header)]
-    parts: list[list[int]] = [[0]]
-    for index in range(1, len(header)):
-        if len(parts[-1]) > 1 and sum(widths[i] for i in (*parts[-1], index)) > _console().width:
+def _print_findings(result: AnyResult) -> None:
+    for finding in result.findings[:_MAX_FINDINGS]:
+        print_line(f"Finding {finding.code}: {finding.message}.", "yellow")
+    if len(result.findings) > _MAX_FINDINGS:
+        print_line(f"{len(result.findings) - _MAX_FINDINGS} more findings are in {RESULT}.", "yellow")
+
+
+def _print_facts(facts: Iterable[tuple[str, str]], notes: Iterable[str] = ()) -> None:
+    """Print names and values in two columns, and the notes below them."""
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="bold", no_wrap=True)
+    grid.add_column(overflow="fold")
+    for name, value in facts:
+        grid.add_row(Text(name), Text(value))
+    _console().print(grid)
+    _print_lines(f"Note: {note}" for note in notes)
+
+
+def _print_table(table: summary.TextTable) -> None:
+    """Print a table with no number cut short. If it is too wide it continues below, with its first column repeated."""
+    widths = [
+        max(1, *map(len, title.split()), *(len(row[column]) for row in table.rows))  # a title may wrap between words
+        for column, title in enumerate(table.header)
+    ]
+    parts = [[0]]  # the columns of each
+    for column in range(1, len(widths)):
+        if len(parts[-1]) > 1 and sum(widths[each] + 2 for each in (*parts[-1], column)) > _console().width:
             parts.append([0])
-        parts[-1].append(index)
-    for part in parts:
-        table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
-        for index in part:
-            table.add_column(Text(header[index]), justify="right" if index else "left", width=widths[index] - 2)
-        for row in rows:
-            table.add_row(*(Text(row[index], overflow="fold") for index in part))
-        _console().print("", table)
-    say("")
+        parts[-1].append(column)
+    for columns in parts:
+        part = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
+        for column in columns:
+            part.add_column(Text(table.header[column]), justify="right" if column else "left", width=widths[column])
+        for row in table.rows:
+            part.add_row(*(Text(row[column], overflow="fold") for column in columns))
+        _console().print("", part)
+    print_line()
+
+
+def _print_lines(lines: Iterable[str]) -> None:
+    for line in lines:
+        print_line(line)
 
 
 def _console() -> Console:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a legacy code page must not turn a result into a crash
     return Console(highlight=False)
-
-
-def write_report(folder: Path, result: AnyResult) -> Path:
-    """Write report.html. The plotting libraries are slow to import, so they load only here."""
-    from ..report import pages
-
-    return pages.write_report(folder, result)

@@ -1,4 +1,8 @@
-"""Plots of harmonics, of a method's other curves, and of Hammerstein kernels."""
+"""Plots of nonlinearity: harmonic distortion, a method's other curves (such as coherence and THD+N), and kernels.
+
+Harmonics are drawn against the frequency of the excitation, and not against that at which they sound. Where one is
+lost in the noise its table has NaN, so its curve has a gap.
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,14 +12,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...core import Signal
-from ...core.arrays import Band, magnitude_db
+from ...core.arrays import Band, Real, magnitude_db
 from ...core.fourier import frequency_response, log_frequencies
 from ..results.tables import Table
-from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_beside, styled
-from .shading import grey_out, shade
+from . import canvas
+from .canvas import COLOURS, TRUTH_COLOUR
 
-_ORDERS = 9  # that are plotted
-_PANELS = {
+_MAX_ORDER = 9  # that is plotted: each has a colour of its own
+_MAX_PHASE_ORDERS = 4  # more wrapped phases in one panel cannot be told apart
+
+# For the title and y label of each panel: the columns of curves.csv that it shows, with their labels.
+_CURVE_PANELS = {
     ("In third octaves, as recorded", "Level (dBFS)"): {
         "signal_db": "signal",
         "distortion_noise_db": "distortion and noise",
@@ -32,92 +39,107 @@ _PANELS = {
 }
 
 
+@canvas.embedded
 def harmonics_figure(
-    found: Table, floor: Table, truth: Table, intervals: Table, *, spoiled_hz: Sequence[Band]
-) -> str | None:
-    """Each order that stands clear of its floor, over the truth if there is one, and the phases of the first few."""
-    hz = found["frequency_hz"]
-    orders = [int(name[1:-3]) for name in found if re.fullmatch(r"h\d+_db", name)][1:_ORDERS]
+    harmonics: Table, floor: Table, truth: Table, intervals: Table, *, spoiled_hz: Sequence[Band]
+) -> Figure | None:
+    """Plot the level of each harmonic that rises above its noise floor, and the phases of the first few.
+
+    The tables are one channel's rows of harmonics.csv and of the three files beside it. `truth` and `intervals` may be
+    empty. `spoiled_hz` are the bands that a fault corrupted, which are greyed out.
+    """
+    hz = harmonics["frequency_hz"]
+    orders = [int(match[1]) for name in harmonics if (match := re.fullmatch(r"h(\d+)_db", name))][1:_MAX_ORDER]
     if not orders or not np.isfinite(floor["h2_db"]).any():
         return None
-    with styled():
-        figure = Figure(figsize=(10.5, 3.7), layout="constrained")
-        heard = [n for n in orders if np.isfinite(found[f"h{n}_db"]).any()]
-        levels, phases = figure.subplots(1, 2, width_ratios=(3, 2)) if heard else [figure.subplots()] * 2
-        tops = [float(np.nanmax(floor["h2_db"]))]
-        levels.fill_between(hz, -400, floor["h2_db"], color="#d9d9d9", lw=0, label="H2's floor", zorder=0)
-        for n in heard:
-            _line(levels, hz, found[f"h{n}_db"], COLOURS[n - 2], f"H{n}", 2.2 if truth else 1.2)
-            if intervals:
-                shade(levels, hz, intervals[f"h{n}_low_db"], intervals[f"h{n}_high_db"], COLOURS[n - 2])
-            if truth:
-                levels.plot(hz, truth[f"h{n}_db"], color=TRUTH, lw=0.5, label="truth" if n == heard[-1] else None)
-            if n in heard[:4]:
-                phases.plot(hz, found[f"h{n}_deg"], "o", color=COLOURS[n - 2], ms=3, mew=0)
-            if n in heard[:4] and intervals:
-                degrees, reach = found[f"h{n}_deg"], intervals[f"h{n}_reach_deg"]
-                phases.vlines(hz, degrees - reach, degrees + reach, color=COLOURS[n - 2], alpha=0.28, lw=1.5)
-        if heard:
-            levels.plot(hz, found["thd_db"], color=TRUTH, ls=":", label="THD")
-            tops.append(float(np.nanmax(found["thd_db"])))
-            phases.set(title="Their phases, with the delay removed", ylabel="Degrees")
-            phases.set(ylim=(-190, 190), yticks=range(-180, 181, 90))
-        top = max(tops[-1], -200) + 8
-        title = "Harmonics" if heard else "Harmonics: none stands clear of the noise"
-        levels.set(
-            title=title,
-            ylabel="dB re the fundamental",
-            ylim=(min(max(np.nanmin(floor["h2_db"]) - 5, top - 110), top - 40), top),
-        )
-        for axes in figure.axes:
-            frequency_axis(axes, _span(hz))
-            axes.set_xlabel("Frequency of the excitation (Hz)")
-            grey_out(axes, (0, np.inf), spoiled_hz)
-        legend_beside(levels)
-        return embedded(figure)
+    detected = [order for order in orders if np.isfinite(harmonics[f"h{order}_db"]).any()]
+    figure = canvas.new_figure(3.7)
+    panels = figure.subplots(1, 2, width_ratios=(3, 2)) if detected else [figure.subplots()]
+    levels = panels[0]
+    levels.fill_between(hz, canvas.BELOW_AXIS_DB, floor["h2_db"], color="#d9d9d9", lw=0, label="H2's floor", zorder=0)
+    if detected:
+        _plot_harmonic_levels(levels, detected, harmonics, truth, intervals)
+        _plot_harmonic_phases(panels[1], detected[:_MAX_PHASE_ORDERS], harmonics, intervals)
+    top_db = max(float(np.nanmax(harmonics["thd_db"] if detected else floor["h2_db"])), -200) + 8
+    bottom_db = np.clip(np.nanmin(floor["h2_db"]) - 5, top_db - 110, top_db - 40)
+    title = "Harmonics" if detected else "Harmonics: none stands clear of the noise"
+    levels.set(title=title, ylabel="dB re the fundamental", ylim=(bottom_db, top_db))
+    for axes in panels:
+        canvas.set_frequency_axis(axes, _padded_band(hz))
+        axes.set_xlabel("Frequency of the excitation (Hz)")
+        canvas.grey_out(axes, spoiled_hz)
+    canvas.legend_beside(levels)
+    return figure
 
 
-def curves_figure(curves: Table) -> str | None:
-    """What else the method measured."""
-    known = {name for name, values in curves.items() if np.isfinite(values).any()}
-    panels = {titles: labels for titles, labels in _PANELS.items() if known & labels.keys()}
+def _plot_harmonic_levels(axes: Axes, orders: list[int], harmonics: Table, truth: Table, intervals: Table) -> None:
+    hz = harmonics["frequency_hz"]
+    for order in orders:
+        colour = COLOURS[order - 2]
+        _plot_curve(axes, hz, harmonics[f"h{order}_db"], colour, f"H{order}", 2.2 if truth else 1.2)
+        if intervals:
+            canvas.shade_interval(axes, hz, intervals[f"h{order}_low_db"], intervals[f"h{order}_high_db"], colour)
+        if truth:
+            label = "truth" if order == orders[-1] else None
+            axes.plot(hz, truth[f"h{order}_db"], color=TRUTH_COLOUR, lw=0.5, label=label)
+    axes.plot(hz, harmonics["thd_db"], color=TRUTH_COLOUR, ls=":", label="THD")
+
+
+def _plot_harmonic_phases(axes: Axes, orders: list[int], harmonics: Table, intervals: Table) -> None:
+    hz = harmonics["frequency_hz"]
+    for order in orders:
+        phases_deg = harmonics[f"h{order}_deg"]
+        axes.plot(hz, phases_deg, "o", color=COLOURS[order - 2], ms=3, mew=0)
+        if intervals:
+            margins_deg = intervals[f"h{order}_reach_deg"]
+            ends_deg = (phases_deg - margins_deg, phases_deg + margins_deg)
+            axes.vlines(hz, *ends_deg, color=COLOURS[order - 2], alpha=canvas.INTERVAL_ALPHA, lw=1.5)
+    canvas.set_phase_axis(axes, "Their phases, with the delay removed")
+
+
+@canvas.embedded
+def curves_figure(curves: Table) -> Figure | None:
+    """Plot one channel's rows of curves.csv: what its method measured beside the response and the harmonics."""
+    present = {name for name, values in curves.items() if np.isfinite(values).any()}
+    panels = {titles: labels for titles, labels in _CURVE_PANELS.items() if present & labels.keys()}
     if not panels:
         return None
-    with styled():
-        figure = Figure(figsize=(10.5, 3.3), layout="constrained")
-        for axes, ((title, unit), labels) in zip(
-            figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-        ):
-            for colour, name in zip(COLOURS, labels, strict=False):
-                if name in known:
-                    _line(axes, curves["frequency_hz"], curves[name], colour, labels[name], 1.2)
-            axes.set(title=title, ylabel=unit)
-            frequency_axis(axes, _span(curves["frequency_hz"]))
-            if "coherence" in labels:
-                axes.set_ylim(0, 1.02)
-            else:
-                legend_beside(axes)
-        return embedded(figure)
+    figure = canvas.new_figure(3.3)
+    for number, ((title, unit), labels) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(1, len(panels), number, ylabel=unit)
+        axes.set_title(title)
+        for (name, label), colour in zip(labels.items(), COLOURS, strict=False):
+            if name in present:
+                _plot_curve(axes, curves["frequency_hz"], curves[name], colour, label, 1.2)
+        canvas.set_frequency_axis(axes, _padded_band(curves["frequency_hz"]))
+        if "coherence" in labels:
+            axes.set_ylim(0, 1.02)
+        else:
+            canvas.legend_beside(axes)
+    return figure
 
 
-def kernels_figure(kernels: Sequence[Signal], channel: int, band_hz: Band) -> str:
-    """The gain of each power's filter, where the model holds."""
-    with styled():
-        figure = Figure(figsize=(10.5, 3.3), layout="constrained")
-        axes, hz = figure.subplots(), log_frequencies(*band_hz, 24)
-        for n, (kernel, colour) in enumerate(zip(kernels, COLOURS, strict=False), 1):
-            axes.plot(hz, magnitude_db(frequency_response(kernel, hz)[channel]), color=colour, label=f"x^{n}")
-        top = axes.get_ylim()[1]
-        axes.set(title="Hammerstein kernels", ylabel="Gain (dB)", ylim=(max(axes.get_ylim()[0], top - 120), top))
-        frequency_axis(axes, band_hz)
-        legend_beside(axes)
-        return embedded(figure)
+@canvas.embedded
+def kernels_figure(kernels: Sequence[Signal], channel: int, band_hz: Band) -> Figure:
+    """Plot the gain of each filter g_n of the Hammerstein model y = sum of g_n * x^n, in the band where it is valid.
+
+    `kernels` begins with n = 1, and `channel` counts from 0.
+    """
+    figure = canvas.new_figure(3.3)
+    axes = figure.subplots()
+    hz = log_frequencies(*band_hz, 24)
+    for power, (kernel, colour) in enumerate(zip(kernels, COLOURS, strict=False), 1):
+        axes.plot(hz, magnitude_db(frequency_response(kernel, hz)[channel]), color=colour, label=f"x^{power}")
+    canvas.set_level_axis(axes, "Hammerstein kernels", "Gain (dB)", range_db=(0, 120))
+    canvas.set_frequency_axis(axes, band_hz)
+    canvas.legend_beside(axes)
+    return figure
 
 
-def _line(axes: Axes, hz: np.ndarray, values: np.ndarray, colour: str, label: str, width: float) -> None:
-    """A point between two gaps would not show on a bare line."""
+def _plot_curve(axes: Axes, hz: Real, values: Real, colour: str, label: str, width: float) -> None:
+    """Plot a line with a dot at each point, since a point between two gaps would not show on a bare line."""
     axes.plot(hz, values, color=colour, lw=width, label=label, marker="o", ms=3.5 if len(hz) < 80 else width, mew=0)
 
 
-def _span(hz: np.ndarray) -> Band:
+def _padded_band(hz: Real) -> Band:
     return float(hz[0] / 1.1), float(hz[-1] * 1.1)

@@ -1,5 +1,6 @@
-"""Plots of a loudspeaker: its gate, its calibrated level, and its response against time and frequency."""
+"""Plots of a loudspeaker: its gated (quasi-anechoic) response, its calibrated level, and its time-frequency views."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,112 +10,115 @@ from matplotlib.figure import Figure
 from ...core import Curve, Signal
 from ..results.schema import Gate
 from ..results.tables import Table
-from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_above, shown_band, styled
-from .plots import Pair
+from . import canvas
+from .canvas import COLOURS, TRUTH_COLOUR
+from .plots import PlottedResponse
 
-_TITLES = {
+_VIEW_TITLES = {
     "group-delay": "Group delay, 1/12 octave",
     "etc": "Energy-time curve",
     "csd": "Cumulative spectral decay",
     "spectrogram": "Spectrogram of the response",
     "recording": "Spectrogram of the recording",
 }
-_RANGES_DB = {"csd": 40, "spectrogram": 60, "recording": 100}
+_COLOUR_RANGES_DB = {"csd": 40, "spectrogram": 60, "recording": 100}  # below the highest level
 
 
-def gate_figure(pair: Pair, channel: int, gated: Signal, gate: Gate, curves: Mapping[str, Curve]) -> str:
-    """The gate in time, and the responses with and without it. Where the gated one is not valid is shaded."""
-    assert pair.band_hz is not None
-    with styled():
-        figure = Figure(figsize=(10.5, 3.5), layout="constrained")
-        time, levels = figure.subplots(1, 2, width_ratios=(2, 3))
-        kept = gated.samples[channel]
-        peak_s = gated.times_s[np.abs(kept).argmax()]
-        near = np.abs(pair.response.times_s - peak_s - 0.8 * gate.gate_s) < 1.2 * gate.gate_s
-        time.plot(
-            (pair.response.times_s[near] - peak_s) * 1e3,
-            pair.response.samples[channel, near],
-            color="#aaaaaa",
-            lw=0.8,
-            label="whole",
-        )
-        time.plot((gated.times_s - peak_s) * 1e3, kept, color=COLOURS[0], lw=0.9, label="gated")
-        time.set(
-            title="The gate",
-            xlabel="Time after the peak (ms)",
-            ylabel="Amplitude",
-            xlim=(-400 * gate.gate_s, 2000 * gate.gate_s),
-        )
-        legend_above(time)
-        styles = {
-            "response": ("whole", "#bbbbbb", 0.5),
-            "spliced": ("spliced", COLOURS[1], 2.4),
-            "gated": ("gated", COLOURS[0], 1.3),
-        }
-        for name, (label, colour, width) in styles.items():
-            if name in curves:
-                own = curves[name].frequencies_hz < (
-                    1.5 * gate.splice_hz if gate.splice_hz and name == "spliced" else np.inf
-                )
-                levels.plot(
-                    curves[name].frequencies_hz[own], curves[name].levels_db[own], color=colour, lw=width, label=label
-                )
-        band_hz, top = shown_band(pair.band_hz), float(curves["gated"].levels_db.max())
-        levels.axvspan(band_hz[0], max(gate.lowest_hz, band_hz[0]), color="#000000", alpha=0.06, lw=0)
-        levels.axvline(gate.lowest_hz, color=TRUTH, ls="--", lw=0.8)
-        limits = (top - 45, max(top + 12, *(curve.levels_db.max() + 2 for curve in curves.values())))
-        levels.set(title=f"Gated, valid from {gate.lowest_hz:.0f} Hz", ylabel="Gain (dB)", ylim=limits)
-        frequency_axis(levels, band_hz)
-        legend_above(levels)
-        return embedded(figure)
+@canvas.embedded
+def gate_figure(
+    plotted: PlottedResponse, channel: int, gated: Signal, gate: Gate, curves: Mapping[str, Curve]
+) -> Figure:
+    """Plot the gate on the impulse response, and the magnitude with and without it.
+
+    `channel` counts from 0. `curves` holds that channel's "response" and "gated" curves, and "spliced" if a near-field
+    response was spliced in. A short gate cannot resolve low frequencies, so those below its limit are shaded.
+    """
+    assert plotted.band_hz is not None
+    figure = canvas.new_figure(3.5)
+    waveform, levels = figure.subplots(1, 2, width_ratios=(2, 3))
+    _plot_gated_waveform(waveform, plotted.response, gated, channel, gate.gate_s)
+
+    if whole := curves.get("response"):
+        levels.plot(whole.frequencies_hz, whole.levels_db, color="#bbbbbb", lw=0.5, label="whole")
+    if spliced := curves.get("spliced"):  # well above the splice it is the gated curve, which it would hide
+        below = spliced.frequencies_hz < 1.5 * (gate.splice_hz or np.inf)
+        levels.plot(spliced.frequencies_hz[below], spliced.levels_db[below], color=COLOURS[1], lw=2.4, label="spliced")
+    levels.plot(curves["gated"].frequencies_hz, curves["gated"].levels_db, color=COLOURS[0], lw=1.3, label="gated")
+    band_hz = canvas.plotted_band(plotted.band_hz)
+    levels.axvspan(band_hz[0], max(gate.lowest_hz, band_hz[0]), color="#000000", alpha=0.06, lw=0)
+    levels.axvline(gate.lowest_hz, color=TRUTH_COLOUR, ls="--", lw=0.8)
+    top_db = float(curves["gated"].levels_db.max())
+    limits_db = (top_db - 45, max(top_db + 12, *(curve.levels_db.max() + 2 for curve in curves.values())))
+    levels.set(title=f"Gated, valid from {gate.lowest_hz:.0f} Hz", ylabel="Gain (dB)", ylim=limits_db)
+    canvas.set_frequency_axis(levels, band_hz)
+    canvas.legend_above(levels)
+    return figure
 
 
-def levels_figure(title: str, unit: str, curves: Mapping[str, Curve]) -> str:
-    """Stored curves over each other, by their labels."""
-    with styled():
-        figure = Figure(figsize=(10.5, 3.3), layout="constrained")
-        axes = figure.subplots()
-        for (label, curve), colour, width in zip(curves.items(), COLOURS, (1.4, 0.7), strict=False):
-            axes.plot(curve.frequencies_hz, curve.levels_db, color=colour, lw=width, label=label)
-        bottom, top = axes.get_ylim()
-        axes.set(title=title, ylabel=unit, ylim=(min(max(bottom, top - 80), top - 2), top))
-        frequency_axis(axes, shown_band((curve.frequencies_hz[0], curve.frequencies_hz[-1])))
-        legend_above(axes)
-        return embedded(figure)
-
-
-def views_figure(tables: Mapping[str, Table]) -> str | None:
-    """One channel's views, by their names."""
-    if not (tables := {name: table for name, table in tables.items() if table and len(table["channel"]) > 1}):
-        return None
-    with styled():
-        rows = -(-len(tables) // 2)
-        figure = Figure(figsize=(10.5, 3 * rows), layout="constrained")
-        for index, (name, table) in enumerate(tables.items()):
-            alone = index == len(tables) - 1 and index % 2 == 0
-            axes = figure.add_subplot(rows, 2, (index + 1, index + 1 + alone))
-            axes.set_title(_TITLES[name])
-            if name == "group-delay":
-                axes.plot(table["frequency_hz"], table["group_delay_s"] * 1e3, color=COLOURS[0])
-                axes.set_ylabel("After the first arrival (ms)")
-                frequency_axis(axes, shown_band((table["frequency_hz"][0], table["frequency_hz"][-1])))
-            elif name == "etc":
-                axes.plot(table["time_s"] * 1e3, table["level_db"], color=COLOURS[0], lw=0.7)
-                top = float(np.nanmax(table["level_db"]))
-                axes.set(xlabel="Time after the first arrival (ms)", ylabel="Level (dB)", ylim=(top - 80, top + 4))
-            else:
-                _map(figure, axes, table, name)
-        return embedded(figure)
-
-
-def _map(figure: Figure, axes: Axes, table: Table, name: str) -> None:
-    times_s, hz = np.unique(table["time_s"]), np.unique(table["frequency_hz"])
-    levels = table["level_db"].reshape(len(times_s), len(hz))
-    top, whole = float(np.max(np.nan_to_num(levels, nan=-400))), name == "recording"
-    mesh = axes.pcolormesh(
-        hz, times_s * (1 if whole else 1e3), levels, vmin=top - _RANGES_DB[name], vmax=top, cmap="magma_r"
+def _plot_gated_waveform(axes: Axes, whole: Signal, gated: Signal, channel: int, gate_s: float) -> None:
+    """Plot both impulse responses for twice the gate's length after the peak, to show the reflections that it cuts."""
+    peak_s = gated.times_s[np.abs(gated.samples[channel]).argmax()]
+    times_s = whole.times_s - peak_s
+    visible = np.abs(times_s - 0.8 * gate_s) < 1.2 * gate_s  # from -0.4 to 2 gate lengths, as the axis
+    axes.plot(times_s[visible] * 1e3, whole.samples[channel, visible], color="#aaaaaa", lw=0.8, label="whole")
+    axes.plot((gated.times_s - peak_s) * 1e3, gated.samples[channel], color=COLOURS[0], lw=0.9, label="gated")
+    axes.set(
+        title="The gate", xlabel="Time after the peak (ms)", ylabel="Amplitude", xlim=(-400 * gate_s, 2000 * gate_s)
     )
-    axes.set_ylabel("Time (s)" if whole else "After the first arrival (ms)")
+    canvas.legend_above(axes)
+
+
+@canvas.embedded
+def levels_figure(title: str, unit: str, curves: Mapping[str, Curve]) -> Figure:
+    """Plot one or two stored curves over each other, labelled by their keys. `unit` labels the y axis."""
+    figure = canvas.new_figure(3.3)
+    axes = figure.subplots()
+    for (label, curve), colour, width in zip(curves.items(), COLOURS, (1.4, 0.7), strict=False):
+        axes.plot(curve.frequencies_hz, curve.levels_db, color=colour, lw=width, label=label)
+    canvas.set_level_axis(axes, title, unit, range_db=(2, 80))
+    canvas.set_frequency_axis(axes, canvas.plotted_band((curve.frequencies_hz[0], curve.frequencies_hz[-1])))
+    canvas.legend_above(axes)
+    return figure
+
+
+@canvas.embedded
+def views_figure(tables: Mapping[str, Table]) -> Figure | None:
+    """Plot one channel's group delay, energy-time curve, spectral decay and spectrograms, two to a row.
+
+    `tables` holds them by the names of `--export`, and the recording's spectrogram as "recording". A table with fewer
+    than two rows is left out.
+    """
+    tables = {name: table for name, table in tables.items() if table and len(table["channel"]) > 1}
+    if not tables:
+        return None
+    rows = math.ceil(len(tables) / 2)
+    figure = canvas.new_figure(3 * rows)
+    for cell, (name, table) in enumerate(tables.items(), 1):
+        last_cell = 2 * rows if cell == len(tables) else cell  # the last plot fills its row
+        axes = figure.add_subplot(rows, 2, (cell, last_cell))
+        axes.set_title(_VIEW_TITLES[name])
+        if name == "group-delay":
+            axes.plot(table["frequency_hz"], table["group_delay_s"] * 1e3, color=COLOURS[0])
+            axes.set_ylabel("After the first arrival (ms)")
+            canvas.set_frequency_axis(axes, canvas.plotted_band((table["frequency_hz"][0], table["frequency_hz"][-1])))
+        elif name == "etc":
+            axes.plot(table["time_s"] * 1e3, table["level_db"], color=COLOURS[0], lw=0.7)
+            top_db = float(np.nanmax(table["level_db"]))
+            axes.set(xlabel="Time after the first arrival (ms)", ylabel="Level (dB)", ylim=(top_db - 80, top_db + 4))
+        else:
+            _plot_time_frequency(axes, table, _COLOUR_RANGES_DB[name], is_recording=name == "recording")
+    return figure
+
+
+def _plot_time_frequency(axes: Axes, table: Table, range_db: float, *, is_recording: bool) -> None:
+    """Plot levels as colours over frequency and time: in seconds for a recording, and in ms for a response."""
+    times_s = np.unique(table["time_s"])
+    hz = np.unique(table["frequency_hz"])
+    levels_db = table["level_db"].reshape(len(times_s), len(hz))
+    top_db = float(np.max(np.nan_to_num(levels_db, nan=canvas.BELOW_AXIS_DB)))
+    times = times_s if is_recording else times_s * 1e3
+    mesh = axes.pcolormesh(hz, times, levels_db, vmin=top_db - range_db, vmax=top_db, cmap="magma_r")
+    axes.set_ylabel("Time (s)" if is_recording else "After the first arrival (ms)")
     axes.grid(visible=False)
-    frequency_axis(axes, (hz[0], hz[-1]))
-    figure.colorbar(mesh, label="dB", pad=0.01)
+    canvas.set_frequency_axis(axes, (hz[0], hz[-1]))
+    axes.figure.colorbar(mesh, label="dB", pad=0.01)

@@ -1,7 +1,13 @@
-"""The HTML report: one page that needs nothing beside it, made from the result folder alone."""
+"""The HTML report: one page with its images embedded, made from a result folder alone.
+
+Each kind of result has a Jinja template of its name in this folder, which extends page.html. The functions here gather
+what a template shows: the texts of the summary modules, and the figures. Jinja escapes all of it. A large result is cut
+to what a person can read and a browser can load, and the page says where the rest is.
+"""
 
 import json
 from pathlib import Path
+from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
@@ -12,139 +18,141 @@ from ...core.model import summary_of
 from ..measurement.compare import CURVES
 from ..results.folder import REPORT, member
 from ..results.schema import AnyResult, CaseResult, Comparison, Measurement, Room, Run, ScenarioFacts, read_result
-from . import plots, run_summary, study, summary
-from . import run_summary as gate_summary
-from .difference import difference_figure
+from . import method_summary, plots, run_summary, study, summary
 from .gallery import Gallery, Tables
+from .method_summary import MethodComparison
 
-_MAX_CHANNELS = 8  # that are plotted
-_WITH_VIEWS = 2  # of them
-_MAX_COMPARISONS = 24  # of one scenario
-_MAX_MAPS = 6  # of one scenario
-_MAX_LINES = 200  # of checks, of findings, and of metrics against the baseline
+_MAX_CHANNELS = 8  # that get figures of their own
+_MAX_VIEW_CHANNELS = 2  # of those, that get every time-frequency view: a stereo pair
+_MAX_COMPARISONS = 24  # of methods in one scenario
+_MAX_MAPS = 6  # of winners in one scenario
+_MAX_ROWS = 200  # of checks, of findings, and of metrics against the baseline
 
 
 def write_report(folder: Path, result: AnyResult) -> Path:
-    """Write report.html into the result's folder."""
-    write_text(folder / REPORT, page(folder, result))
+    """Write report.html into a result's folder, and return its path."""
+    write_text(folder / REPORT, render_report(folder, result))
     return folder / REPORT
 
 
-def page(folder: Path, result: AnyResult) -> str:
-    """The report's HTML."""
-    pages = Environment(
-        loader=FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    pages.filters["pretty"] = lambda value: json.dumps(value, indent=1, ensure_ascii=False)
+def render_report(folder: Path, result: AnyResult) -> str:
+    """Make the HTML report of a stored result.
+
+    Parameters
+    ----------
+    folder : Path
+        The folder that holds the result's responses, curves and tables.
+    result : Measurement, Room, Comparison or Run
+        The contents of its result.json.
+
+    Returns
+    -------
+    str
+        A page that needs no other file, no script and no network.
+
+    Raises
+    ------
+    InputError
+        If a file that the result lists is missing or damaged, or lies outside the folder.
+    """
     if isinstance(result, Run):
-        content = _run(folder, result)
+        content = _run_content(folder, result)
     elif isinstance(result, Comparison):
         curves = [read_curve(member(folder, f"{name}.frd")) for name in CURVES]
-        content = {"facts": summary.comparison_facts(result), "figure": difference_figure(*curves)}
+        content = {"facts": summary.comparison_facts(result), "figure": plots.difference_figure(*curves)}
     else:
-        content = _room(folder, result) if isinstance(result, Room) else _measurement(folder, result)
-    return pages.get_template(f"{result.kind}.html").render(result=result, **content)
+        content = _room_content(folder, result) if isinstance(result, Room) else _measurement_content(folder, result)
+    loader = FileSystemLoader(Path(__file__).parent)
+    jinja = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    jinja.filters["indented_json"] = lambda value: json.dumps(value, indent=1, ensure_ascii=False)
+    jinja.filters.update(evidence_text=run_summary.evidence_text, figure_table=run_summary.figure_table)
+    return jinja.get_template(f"{result.kind}.html").render(result=result, **content)
 
 
-def _measurement(folder: Path, result: Measurement) -> dict[str, object]:
+page = render_report  # RENAMED
+
+
+def _measurement_content(folder: Path, result: Measurement) -> dict[str, Any]:
     gallery = Gallery(folder, result)
-    channels = gallery.channels
+    origins = gallery.channels
     return {
         "facts": summary.measurement_facts(result),
-        "overview": plots.channels_figure(gallery.pair, channels) if len(channels) > 1 and result.band_hz else None,
+        "overview": plots.channels_figure(gallery.pair, origins) if len(origins) > 1 and result.band_hz else None,
         "channels": [
-            (number, channels[number], gallery.figures(number, all_views=index < _WITH_VIEWS))
-            for index, number in enumerate(list(channels)[:_MAX_CHANNELS])
+            (number, origins[number], gallery.figures(number, all_views=index < _MAX_VIEW_CHANNELS))
+            for index, number in enumerate(list(origins)[:_MAX_CHANNELS])
         ],
-        "unplotted": max(len(channels) - _MAX_CHANNELS, 0),
+        "unplotted_channels": max(len(origins) - _MAX_CHANNELS, 0),
     }
 
 
-def _room(folder: Path, result: Room) -> dict[str, object]:
+def _room_content(folder: Path, result: Room) -> dict[str, Any]:
     tables = Tables(folder, result)
     channels = [
         {
-            "cells": summary.room_cells(result, index),
-            "reasons": summary.room_reasons(result, index),
-            "figure": tables.room_figure(index + 1) if index < _MAX_CHANNELS else None,
+            "table": summary.room_parameter_table(result, channel),
+            "reasons": summary.room_absence_reasons(result, channel),
+            "figure": tables.room_figure(channel + 1) if channel < _MAX_CHANNELS else None,
         }
-        for index in range(result.channels)
+        for channel in range(result.channels)
     ]
     return {"channels": channels}
 
 
-def _run(folder: Path, result: Run) -> dict[str, object]:
-    sections = []
-    for scenario in result.scenarios:
-        stored = [row for row in result.cases if row.case.scenario == scenario.name and row.folder]
-        galleries = {row.folder: _case(folder, row) for row in stored}
-        comparisons = run_summary.comparisons(result, scenario)
-        sections.append(
-            {
-                "scenario": scenario,
-                "study": _study(result, scenario) | {"folded": run_summary.is_study(comparisons)},
-                "comparisons": [(each, _overview(each, galleries)) for each in comparisons[:_MAX_COMPARISONS]],
-                "unlisted": max(len(comparisons) - _MAX_COMPARISONS, 0),
-                "figures": [(f, run_summary.figure_cells(f)) for f in result.figures if f.scenario == scenario.name],
-                "claims": [claim for claim in result.claims if claim.scenario == scenario.name],
-                "cases": [(row, (g := galleries[row.folder]).result, g.figures(1, all_views=False)) for row in stored],
-            }
-        )
-    kinds = [str(row.parameters["kind"]) for row in result.cases]
-    checks = sorted(result.checks, key=lambda check: check.status != "failed")
+def _run_content(folder: Path, run: Run) -> dict[str, Any]:
+    """Gather a run's page. Failures come first in each table, so that its cut cannot hide them."""
+    checks = sorted(run.checks, key=lambda check: check.status != "failed")
+    unmoved = [each for each in run.baseline.compared if each.outcome == "held"] if run.baseline else []
+    against_baseline = run_summary.regressions_and_improvements(run) + unmoved
+    methods = [METHODS[row.parameters["kind"]] for row in run.cases if row.parameters["kind"] in METHODS]
+    metrics = [facts for scenario in run.scenarios for facts in scenario.metrics.values()]
+    glossary = {method.kind: method.explanation or summary_of(method) for method in methods}
     return {
-        "verdict": run_summary.verdict(result),
-        "judgements": list(run_summary.judgements(result)),
-        "baseline": _baseline(result),
-        "evidence_text": run_summary.evidence_text,
-        "sections": sections,
-        "checks": [run_summary.check_cells(result, check) for check in checks[:_MAX_LINES]],
-        "findings": result.findings[:_MAX_LINES],
-        "glossary": {kind: METHODS[kind].explanation or summary_of(METHODS[kind]) for kind in kinds if kind in METHODS}
-        | {
-            each.label: each.meaning
-            for scenario in result.scenarios
-            for each in scenario.metrics.values()
-            if each.meaning
-        },
+        "verdict": run_summary.verdict(run),
+        "verdict_details": list(run_summary.verdict_details(run)),
+        "sections": [_scenario_section(folder, run, scenario) for scenario in run.scenarios],
+        "baseline": run_summary.baseline_table(run, against_baseline[:_MAX_ROWS]),
+        "checks": [run_summary.check_cells(run, check) for check in checks[:_MAX_ROWS]],
+        "findings": run.findings[:_MAX_ROWS],
+        "glossary": glossary | {facts.label: facts.meaning for facts in metrics if facts.meaning},
     }
 
 
-def _study(result: Run, scenario: ScenarioFacts) -> dict[str, object]:
-    rows = [row for row in result.cases if row.case.scenario == scenario.name]
-    maps = [each for each in result.maps if each.scenario == scenario.name]
-    winners = {name for each in maps for cell in each.cells for name in cell.winners}
-    known = [name for row in rows for name in (row.case.method, row.case.label) if name in winners]
-    # A method has the colour that it has in the curves, unless there are too few to go round.
-    everyone = list(dict.fromkeys(row.case.method for row in rows))
-    colours = study.colours_of(everyone if winners <= study.colours_of(everyone).keys() else known + sorted(winners))
-    figures = [
-        (run_summary.map_title(each, facts), study.map_figure(each, facts, colours))
+def _scenario_section(folder: Path, run: Run, scenario: ScenarioFacts) -> dict[str, Any]:
+    """Gather one scenario's part of the page. Only a case whose first trial was stored has plots of its response."""
+    cases = [row for row in run.cases if row.case.scenario == scenario.name]
+    stored = [(row, _case_gallery(member(folder, row.folder), row)) for row in cases if row.folder]
+    responses = {row.folder: gallery.pair for row, gallery in stored}
+    comparisons = method_summary.compare_methods(run, scenario)
+    maps = [each for each in run.maps if each.scenario == scenario.name]
+    colours = study.winner_colours(cases, maps)
+    map_figures = [
+        (method_summary.map_title(each, facts), study.winner_map_figure(each, facts, colours))
         for each in maps[:_MAX_MAPS]
         if (facts := scenario.metrics.get(each.metric))
     ]
-    return {"maps": figures, "unmapped": len(maps) - len(figures), "curves": study.curve_figures(scenario, rows)}
+    return {
+        "scenario": scenario,
+        "claims": [claim for claim in run.claims if claim.scenario == scenario.name],
+        "figures": [figure for figure in run.figures if figure.scenario == scenario.name],
+        "maps": map_figures,
+        "unplotted_maps": len(maps) - len(map_figures),
+        "metric_figures": study.metric_figures(scenario, cases),
+        "is_study": method_summary.is_study(comparisons),
+        "comparisons": [(each, _errors_figure(each, responses)) for each in comparisons[:_MAX_COMPARISONS]],
+        "unlisted_comparisons": max(len(comparisons) - _MAX_COMPARISONS, 0),
+        "cases": [(row, gallery.result, gallery.figures(1, all_views=False)) for row, gallery in stored],
+    }
 
 
-def _baseline(result: Run) -> run_summary.Cells | None:
-    if not result.baseline:
-        return None
-    compared = gate_summary.notable(result.baseline) + [c for c in result.baseline.compared if c.outcome == "held"]
-    return gate_summary.HEADER, [gate_summary.compared_cells(result, each) for each in compared[:_MAX_LINES]]
+def _case_gallery(case_folder: Path, row: CaseResult) -> Gallery:
+    if not isinstance(result := read_result(case_folder), Measurement):
+        raise InputError(f"{case_folder} holds no measurement")
+    return Gallery(case_folder, result, row.case.label)
 
 
-def _overview(comparison: run_summary.Comparison, galleries: dict[str | None, Gallery]) -> str | None:
+def _errors_figure(comparison: MethodComparison, responses: dict[str | None, plots.PlottedResponse]) -> str | None:
+    """Plot the errors of a comparison's stored cases. `responses` holds those by the names of their folders."""
     rows = [row for row in comparison.rows if row.folder]
-    causes = {row.case.label: row.causes_db for row in rows if len(row.causes_db) > 1}
-    return plots.comparison_figure([galleries[row.folder].pair for row in rows], causes, comparison.scenario.band_hz)
-
-
-def _case(folder: Path, row: CaseResult) -> Gallery:
-    own = member(folder, row.folder or "")
-    if not isinstance(result := read_result(own), Measurement):
-        raise InputError(f"{own} holds no measurement")
-    return Gallery(own, result, row.case.label)
+    causes_db = {row.case.label: row.causes_db for row in rows if len(row.causes_db) > 1}
+    return study.errors_figure([responses[row.folder] for row in rows], causes_db, comparison.scenario.band_hz)

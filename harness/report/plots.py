@@ -1,4 +1,9 @@
-"""Responses over their truth, and methods beside each other."""
+"""Plots of linear responses: one channel in time and frequency, all channels together, and two curves compared.
+
+On a virtual rig the measured response is drawn over the truth, with the error between them. The 95 % confidence
+interval of a complex response is a circle round the measured value at each frequency. Its radius is stored with the
+result, and is drawn here as an interval of magnitude, as one of phase, and by itself.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,22 +17,37 @@ from matplotlib.figure import Figure
 
 from ...analysis.dsp.bands import smoothed_power
 from ...analysis.scoring import common_spectra
-from ...core import Signal
-from ...core.arrays import Band, Complex, Real, excerpt, magnitude_db
+from ...core import Curve, Signal
+from ...core.arrays import Band, Complex, Real, excerpt, magnitude_db, power_db
 from ...core.fourier import frequency_response, log_frequencies
-from ..results.tables import Table
-from .canvas import COLOURS, TRUTH, embedded, frequency_axis, legend_above, legend_beside, shown_band, styled
-from .run_summary import CAUSES
-from .shading import INTERVAL, explain_gaps, grey_out, radii_at, shade
+from ..results.tables import TEXT_COLUMN, Table
+from . import canvas
+from .canvas import COLOURS, TRUTH_COLOUR
 
-_COLUMNS = 900  # of the envelope of an impulse response
-_RANGE_DB = 140
-_BEYOND = 1.2  # how far an axis reaches past the valid band
+_ENVELOPE_POINTS = 900  # more than the panel is wide in pixels
+_AXIS_MARGIN = 1.2  # the ratio by which a frequency axis passes the valid band, to show its edges
+_MAX_LEGEND_CHANNELS = 12  # more are told apart by their shade alone
 
 
 @dataclass(frozen=True)
-class Pair:
-    """A measured response, and its truth if there is one."""
+class PlottedResponse:
+    """A measured impulse response, with its truth if there is one.
+
+    Attributes
+    ----------
+    label : str
+        Its name in a legend.
+    response : Signal
+        The measured impulse response.
+    truth : Signal or None
+        A virtual rig's true impulse response, on the same time axis.
+    delay_s : float or None
+        The time of the peak, which is removed from the phase.
+    band_hz : (float, float) or None
+        The valid band. Without one, no spectrum is plotted.
+    referenced : bool
+        Whether the response is relative to a reference channel, whose arrival is then time zero.
+    """
 
     label: str
     response: Signal
@@ -38,191 +58,212 @@ class Pair:
 
     @cached_property
     def spectra(self) -> tuple[Real, Complex, Complex]:
-        """Evenly spaced frequencies, the measured spectrum and the true one."""
+        """The FFT's frequencies in Hz, the measured spectrum, and the true one or else the measured one again."""
         return common_spectra(self.response, self.truth or self.response)
 
     def smoothed_db(self, spectrum: Complex, frequencies_hz: Real, per_octave: int) -> Real:
-        """The level of one channel of a spectrum on those frequencies, averaged by power.
+        """Return the level of one channel's spectrum, as the mean power over 1/`per_octave` octave at each frequency.
 
-        Nothing beyond the first and the last enters: it may not be valid, and would make the ends droop.
+        Bins beyond the first and the last frequency are left out: they may be invalid, and would make the ends droop.
         """
-        bins_hz = self.spectra[0]
+        bins_hz, _, _ = self.spectra
         first = min(int(np.searchsorted(bins_hz, frequencies_hz[0])), len(bins_hz) - 2)
-        own = slice(first, max(int(np.searchsorted(bins_hz, frequencies_hz[-1], "right")), first + 2))
-        power = smoothed_power(bins_hz[own], np.abs(spectrum[own]) ** 2, frequencies_hz, per_octave)
-        return magnitude_db(np.sqrt(power))
+        in_band = slice(first, max(int(np.searchsorted(bins_hz, frequencies_hz[-1], "right")), first + 2))
+        return power_db(smoothed_power(bins_hz[in_band], np.abs(spectrum[in_band]) ** 2, frequencies_hz, per_octave))
+
+    def gain_db(self, channel: int, frequencies_hz: Real, per_octave: int) -> Real:
+        """Return the smoothed magnitude of the measured response. `channel` counts from 0."""
+        _, measured, _ = self.spectra
+        return self.smoothed_db(measured[channel], frequencies_hz, per_octave)
 
     def error_db(self, channel: int, frequencies_hz: Real) -> Real:
-        """The complex error in sixths of an octave."""
-        _, measured, exact = self.spectra
-        difference, reference = measured[channel] - exact[channel], exact[channel]
-        return self.smoothed_db(difference, frequencies_hz, 6) - self.smoothed_db(reference, frequencies_hz, 6)
+        """Return the complex error 10 log10(mean |H - H0|^2 / mean |H0|^2) over sixth octaves, with H0 the truth."""
+        _, measured, true = self.spectra
+        difference_db = self.smoothed_db(measured[channel] - true[channel], frequencies_hz, 6)
+        return difference_db - self.smoothed_db(true[channel], frequencies_hz, 6)
 
 
-def response_figure(pair: Pair, channel: int, intervals: Table, spoiled_hz: Sequence[Band]) -> str:
-    """The impulse response in dB, the magnitude, the phase, and the error or else the waveform, and the interval."""
-    with styled():
-        figure = Figure(figsize=(10.5, (7.8 if intervals else 5.8) if pair.band_hz else 3), layout="constrained")
-        if pair.band_hz is None:
-            _envelope(figure.subplots(), pair, channel)
-            return embedded(figure)
-        grid = figure.add_gridspec(3, 2, height_ratios=(3, 3, 2)) if intervals else figure.add_gridspec(2, 2)
-        envelope, magnitude, last, phase = (figure.add_subplot(grid[cell]) for cell in np.ndindex(2, 2))
-        band_hz = shown_band(pair.band_hz)
-        frequencies_hz = log_frequencies(*band_hz, 48)
-        _envelope(envelope, pair, channel)
-        radii = radii_at(intervals, frequencies_hz) if intervals else np.full(len(frequencies_hz), np.nan)
-        _magnitude(magnitude, pair, channel, frequencies_hz, radii)
-        _phase(phase, pair, channel, frequencies_hz, radii)
-        spectral = [magnitude, phase]
-        if intervals:
-            spectral.append(figure.add_subplot(grid[2, :]))
-            _interval(spectral[-1], pair, channel, frequencies_hz, intervals)
-        if pair.truth:
-            last.plot(frequencies_hz, pair.error_db(channel, frequencies_hz), color=COLOURS[1])
-            last.set(title="Complex error, 1/6 octave", ylabel="dB re the truth")
-            spectral.append(last)
-        else:
-            _waveform(last, pair, channel)
-        for axes in spectral:
-            frequency_axis(axes, (band_hz[0] / _BEYOND, min(band_hz[1] * _BEYOND, pair.response.rate / 2)))
-            grey_out(axes, pair.band_hz, spoiled_hz)
-        return embedded(figure)
+Pair = PlottedResponse  # RENAMED
 
 
-def comparison_figure(pairs: Sequence[Pair], causes_db: dict[str, dict[str, float]], band_hz: Band) -> str | None:
-    """Every method's error against frequency and, if it is known, the error from each cause alone."""
-    scored = [pair for pair in pairs if pair.truth]
-    if not scored:
-        return None
-    with styled():
-        labels = [_short(pair.label) for pair in scored]
-        columns = min(len(labels), 140 // (max(map(len, labels)) + 10))
-        figure = Figure(figsize=(10.5, 3.7 + 0.2 * math.ceil(len(labels) / columns)), layout="constrained")
-        errors, *bars = figure.subplots(1, 2 if causes_db else 1, squeeze=False)[0]
-        frequencies_hz, lines = log_frequencies(*band_hz, 24), []
-        for index, pair in enumerate(scored):
-            style = {"color": COLOURS[index % len(COLOURS)], "linestyle": ("-", "--", ":")[index // len(COLOURS) % 3]}
-            lines += errors.plot(frequencies_hz, pair.error_db(0, frequencies_hz), **style)
-        figure.legend(lines, labels, loc="outside lower left", ncols=columns, frameon=False)
-        errors.set(title="Where the error lies (lower is better)", ylabel="Complex error (dB re the truth)")
-        frequency_axis(errors, band_hz)
-        if causes_db:
-            _causes(bars[0], causes_db)
-        return embedded(figure)
+@canvas.embedded
+def response_figure(plotted: PlottedResponse, channel: int, intervals: Table, corrupted_hz: Sequence[Band]) -> Figure:
+    """Plot one channel: the envelope, magnitude and phase, the error or else the waveform, and the confidence radius.
+
+    `channel` counts from 0. `intervals` holds its rows of response-intervals.csv, or is empty. What lies outside the
+    valid band, or in a band of `corrupted_hz`, is greyed out. With no valid band only the envelope is drawn.
+    """
+    if plotted.band_hz is None:
+        figure = canvas.new_figure(3)
+        _plot_envelope(figure.subplots(), plotted, channel)
+        return figure
+    figure = canvas.new_figure(7.8 if intervals else 5.8)
+    grid = figure.add_gridspec(3, 2, height_ratios=(3, 3, 2)) if intervals else figure.add_gridspec(2, 2)
+    envelope, magnitude, error_or_waveform, phase = (figure.add_subplot(grid[cell]) for cell in np.ndindex(2, 2))
+    frequency_panels = [magnitude, phase]
+    low_hz, high_hz = canvas.plotted_band(plotted.band_hz)
+    hz = log_frequencies(low_hz, high_hz, 48)
+    radii = np.full(len(hz), np.nan)
+    if intervals:
+        radii = 10 ** (np.interp(hz, intervals["frequency_hz"], intervals["radius_db"]) / 20)
+        frequency_panels.append(figure.add_subplot(grid[2, :]))
+        _plot_confidence_radius(frequency_panels[-1], plotted, channel, hz, intervals)
+    _plot_envelope(envelope, plotted, channel)
+    _plot_magnitude(magnitude, plotted, channel, hz, radii)
+    _plot_phase(phase, plotted, channel, hz, radii)
+    if plotted.truth:
+        error_or_waveform.plot(hz, plotted.error_db(channel, hz), color=COLOURS[1])
+        error_or_waveform.set(title="Complex error, 1/6 octave", ylabel="dB re the truth")
+        frequency_panels.append(error_or_waveform)
+    else:
+        _plot_waveform(error_or_waveform, plotted, channel, high_hz)
+    axis_hz = (low_hz / _AXIS_MARGIN, min(high_hz * _AXIS_MARGIN, plotted.response.rate / 2))
+    for axes in frequency_panels:
+        canvas.set_frequency_axis(axes, axis_hz)
+        canvas.grey_out(axes, [(axis_hz[0], plotted.band_hz[0]), (high_hz, axis_hz[1]), *corrupted_hz])
+    return figure
 
 
-def channels_figure(pair: Pair, labels: dict[int, str]) -> str:
-    """The magnitudes of many channels over each other."""
-    assert pair.band_hz is not None
-    with styled():
-        figure = Figure(figsize=(10.5, 3.6), layout="constrained")
-        axes, frequencies_hz = figure.subplots(), log_frequencies(*shown_band(pair.band_hz), 24)
-        shades = colormaps["viridis"](np.linspace(0, 0.9, len(labels))) if len(labels) > len(COLOURS) else COLOURS
-        for (number, label), colour in zip(labels.items(), shades, strict=False):
-            axes.plot(
-                frequencies_hz,
-                pair.smoothed_db(pair.spectra[1][number - 1], frequencies_hz, 6),
-                color=colour,
-                label=label,
-            )
-        axes.set(
-            title="Magnitude of every channel, 1/6 octave" + ", from dark to light" * (len(labels) > 12),
-            ylabel="Gain (dB)",
-        )
-        frequency_axis(axes, shown_band(pair.band_hz))
-        if len(labels) <= 12:
-            legend_beside(axes)
-        return embedded(figure)
-
-
-def _causes(axes: Axes, causes_db: dict[str, dict[str, float]]) -> None:
-    causes = [cause for cause in CAUSES if any(cause in errors for errors in causes_db.values())]
-    floor_db = max(max(errors.values()) for errors in causes_db.values()) - 80
-    shades = ("#7f7f7f", "#b2182b", "#2166ac", "#e69f00", "#009e73", "#6a3d9a", "#cfcfcf")
-    for index, cause in enumerate(causes):
-        levels_db = np.array([errors.get(cause, floor_db) for errors in causes_db.values()])
-        places = np.arange(len(levels_db)) + (index - (len(causes) - 1) / 2) * 0.8 / len(causes)
-        colour = shades[list(CAUSES).index(cause)]
-        heights = np.maximum(levels_db - floor_db, 0)
-        drawn = axes.bar(places, heights, 0.8 / len(causes), bottom=floor_db, color=colour, label=CAUSES[cause])
-        axes.bar_label(drawn, [f"{level:.0f}" for level in levels_db], fontsize=8)
-    labels = [_short(label) for label in causes_db]
-    axes.set_xticks(range(len(labels)), labels, rotation=0 if len("".join(labels)) < 50 else 60)
-    axes.set(title="What causes it: each fault alone", ylabel="Complex error (dB)", ylim=(floor_db, floor_db + 100))
-    axes.grid(visible=False, axis="x")
-    axes.legend(ncols=3, loc="upper center", fontsize=8)
-
-
-def _envelope(axes: Axes, pair: Pair, channel: int) -> None:
-    response, tops = pair.response, []
-    step = -(-response.length // _COLUMNS)
-    for signal, label, colour in ((response, "measured", COLOURS[0]), (pair.truth, "truth", TRUTH)):
+def _plot_envelope(axes: Axes, plotted: PlottedResponse, channel: int) -> None:
+    """Plot the impulse response in dB as the peak of each block of samples, down to 25 dB below its quietest tenth."""
+    response = plotted.response
+    block = math.ceil(response.length / _ENVELOPE_POINTS)
+    blocks = response.length // block
+    envelopes_db = []
+    for signal, label, colour in ((response, "measured", COLOURS[0]), (plotted.truth, "truth", TRUTH_COLOUR)):
         if signal:
             first = round((response.start_s - signal.start_s) * signal.rate)
-            samples = excerpt(signal.samples[channel], first, first + response.length // step * step)
-            tops.append(magnitude_db(np.abs(samples).reshape(-1, step).max(axis=-1)))
-            axes.plot(response.times_s[step // 2 :: step][: len(tops[-1])], tops[-1], color=colour, lw=0.8, label=label)
-    top = max(float(levels.max()) for levels in tops)
-    bottom = max(float(np.percentile(tops[0], 10)) - 25, top - _RANGE_DB)
-    zero = "the arrival in the reference" if pair.referenced else "the start of the stimulus"
-    axes.set(title="Impulse response", xlabel=f"Time from {zero} (s)", ylabel="Envelope (dB)")
-    axes.set_ylim(bottom, top + 6)
-    if pair.truth:
-        legend_above(axes)
+            samples = excerpt(signal.samples[channel], first, first + blocks * block)
+            envelopes_db.append(magnitude_db(np.abs(samples).reshape(blocks, block).max(axis=-1)))
+            axes.plot(response.times_s[block // 2 :: block][:blocks], envelopes_db[-1], c=colour, lw=0.8, label=label)
+    top_db = float(np.max(envelopes_db))
+    origin = "the arrival in the reference" if plotted.referenced else "the start of the stimulus"
+    axes.set(title="Impulse response", xlabel=f"Time from {origin} (s)", ylabel="Envelope (dB)")
+    axes.set_ylim(max(float(np.percentile(envelopes_db[0], 10)) - 25, top_db - 140), top_db + 6)
+    if plotted.truth:
+        canvas.legend_above(axes)
 
 
-def _magnitude(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real, radii: Real) -> None:
-    measured, exact = (pair.smoothed_db(spectrum[channel], frequencies_hz, 24) for spectrum in pair.spectra[1:])
-    axes.plot(frequencies_hz, measured, color=COLOURS[0], lw=2.2 if pair.truth else 1.1, label="measured")
-    if pair.truth:
-        axes.plot(frequencies_hz, exact, color=TRUTH, lw=0.7, label="truth")
-        legend_above(axes)
-    low, high = (magnitude_db((10 ** (measured / 20) + reach).clip(0)) for reach in (-radii, radii))
-    shade(axes, frequencies_hz, low, high, COLOURS[0])
-    top = max(measured.max(), exact.max())
-    axes.set(title="Magnitude, 1/24 octave", ylabel="Gain (dB)", ylim=(max(measured.min(), top - 80) - 3, top + 3))
+def _plot_magnitude(axes: Axes, plotted: PlottedResponse, channel: int, hz: Real, radii: Real) -> None:
+    """Plot the magnitude |H| over the truth's. A confidence circle of radius r spans |H| - r to |H| + r."""
+    measured_db, true_db = (plotted.smoothed_db(spectrum[channel], hz, 24) for spectrum in plotted.spectra[1:])
+    axes.plot(hz, measured_db, color=COLOURS[0], lw=2.2 if plotted.truth else 1.1, label="measured")
+    if plotted.truth:
+        axes.plot(hz, true_db, color=TRUTH_COLOUR, lw=0.7, label="truth")
+        canvas.legend_above(axes)
+    gains = 10 ** (measured_db / 20)
+    canvas.shade_interval(axes, hz, magnitude_db((gains - radii).clip(0)), magnitude_db(gains + radii), COLOURS[0])
+    top_db = max(measured_db.max(), true_db.max())
+    limits_db = (max(measured_db.min(), top_db - 80) - 3, top_db + 3)
+    axes.set(title="Magnitude, 1/24 octave", ylabel="Gain (dB)", ylim=limits_db)
 
 
-def _phase(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real, radii: Real) -> None:
-    for signal, colour, size in ((pair.response, COLOURS[0], 3.5 if pair.truth else 2), (pair.truth, TRUTH, 1.2)):
-        if signal:
-            own = Signal(signal.samples[channel], signal.rate, signal.start_s)
-            spectrum = frequency_response(own, frequencies_hz, delay_s=pair.delay_s or 0)[0]
-            axes.plot(frequencies_hz, np.angle(spectrum, deg=True), "o", color=colour, ms=size, mew=0)
-            if signal is pair.response:
-                degrees, shares = np.angle(spectrum, deg=True), radii / np.abs(spectrum).clip(1e-300)
-                reach = np.where(shares >= 1, 360, np.degrees(np.arcsin(shares.clip(0, 1))))
-                axes.vlines(frequencies_hz, degrees - reach, degrees + reach, color=colour, alpha=0.28, lw=1, zorder=1)
-    axes.set(title="Phase, with the delay removed", ylabel="Degrees", ylim=(-190, 190), yticks=range(-180, 181, 90))
+def _plot_phase(axes: Axes, plotted: PlottedResponse, channel: int, hz: Real, radii: Real) -> None:
+    """Plot the wrapped phase with the delay removed, over the truth's.
+
+    A confidence circle of radius r spans ±arcsin(r / |H|). One that holds the origin allows any phase.
+    """
+    measured = _channel_spectrum(plotted.response, channel, hz, plotted.delay_s or 0)
+    phases_deg = np.angle(measured, deg=True)
+    relative_radii = radii / np.abs(measured).clip(1e-300)
+    margins_deg = np.where(relative_radii >= 1, 360, np.degrees(np.arcsin(relative_radii.clip(0, 1))))
+    axes.plot(hz, phases_deg, "o", color=COLOURS[0], ms=3.5 if plotted.truth else 2, mew=0)
+    ends_deg = (phases_deg - margins_deg, phases_deg + margins_deg)
+    axes.vlines(hz, *ends_deg, color=COLOURS[0], alpha=canvas.INTERVAL_ALPHA, lw=1, zorder=1)
+    if plotted.truth:
+        true = _channel_spectrum(plotted.truth, channel, hz, plotted.delay_s or 0)
+        axes.plot(hz, np.angle(true, deg=True), "o", color=TRUTH_COLOUR, ms=1.2, mew=0)
+    canvas.set_phase_axis(axes, "Phase, with the delay removed")
 
 
-def _interval(axes: Axes, pair: Pair, channel: int, frequencies_hz: Real, intervals: Table) -> None:
-    """The radius by itself, since it is often narrower than a line. The truth's errors should lie under it."""
-    hz = intervals["frequency_hz"]
-    gains_db = pair.smoothed_db(pair.spectra[1][channel], frequencies_hz, 6)
-    radii_db = intervals["radius_db"] - np.interp(hz, frequencies_hz, gains_db)
-    shade(axes, hz, radii_db * np.nan, radii_db, COLOURS[0], INTERVAL)
-    known = radii_db[np.isfinite(radii_db) & (hz >= frequencies_hz[0])]
-    bottom, top = (known.min() - 20, known.max() + 10) if len(known) else (-120, 0)
-    if pair.truth:
-        errors = frequency_response(pair.response, frequencies_hz) - frequency_response(pair.truth, frequencies_hz)
-        errors_db = magnitude_db(errors[channel]) - gains_db
-        axes.plot(frequencies_hz, errors_db, "o", color=TRUTH, ms=1.8, mew=0, label="true error")
-        top = max(top, errors_db.max() + 5)
-    axes.set(title="How wrong it may be", ylabel="dB re the response", ylim=(bottom, top))
-    legend_above(axes)
-    explain_gaps(axes, intervals)
+def _plot_confidence_radius(axes: Axes, plotted: PlottedResponse, channel: int, hz: Real, intervals: Table) -> None:
+    """Plot the confidence radius in dB re the smoothed response. On the magnitude it is often thinner than a line.
+
+    The unsmoothed errors against the truth are drawn too. Where noise is the only error, 95 % of them lie below it.
+    """
+    table_hz = intervals["frequency_hz"]
+    gains_db = plotted.gain_db(channel, hz, 6)
+    radii_db = intervals["radius_db"] - np.interp(table_hz, hz, gains_db)
+    canvas.shade_interval(axes, table_hz, radii_db * np.nan, radii_db, COLOURS[0], "95 % interval of the noise")
+    visible_db = radii_db[np.isfinite(radii_db) & (table_hz >= hz[0])]
+    bottom_db = visible_db.min() - 20 if len(visible_db) else -120
+    top_db = visible_db.max() + 10 if len(visible_db) else 0
+    if plotted.truth:
+        errors = _channel_spectrum(plotted.response, channel, hz) - _channel_spectrum(plotted.truth, channel, hz)
+        errors_db = magnitude_db(errors) - gains_db
+        axes.plot(hz, errors_db, "o", color=TRUTH_COLOUR, ms=1.8, mew=0, label="true error")
+        top_db = max(top_db, errors_db.max() + 5)
+    axes.set(title="How wrong it may be", ylabel="dB re the response", ylim=(bottom_db, top_db))
+    canvas.legend_above(axes)
+    _hatch_missing_intervals(axes, table_hz, intervals[TEXT_COLUMN])
 
 
-def _waveform(axes: Axes, pair: Pair, channel: int) -> None:
-    assert pair.band_hz is not None
-    samples, rate = pair.response.samples[channel], pair.response.rate
-    peak, reach = int(np.abs(samples).argmax()), round(max(0.01, 20 / pair.band_hz[1]) * rate)
-    near = slice(max(peak - reach // 5, 0), peak + reach)
-    axes.plot((pair.response.times_s[near] - (pair.delay_s or 0)) * 1e3, samples[near], color=COLOURS[0], lw=0.8)
+def _hatch_missing_intervals(axes: Axes, hz: Real, reasons: np.ndarray) -> None:
+    """Hatch each run of frequencies that has no interval, by its reason. The reasons are listed below the figure."""
+    hatches = {}
+    for reason, pattern in zip(sorted(set(reasons) - {""}), ("////", "\\\\\\\\", "xx", ".."), strict=False):
+        for first, stop in np.flatnonzero(np.diff(reasons == reason, prepend=False, append=False)).reshape(-1, 2):
+            span = axes.axvspan(hz[first], hz[stop - 1], fill=False, hatch=pattern, color="#bbbbbb", lw=0)
+            hatches[f"No interval: {reason}"] = span
+    if hatches:
+        axes.figure.legend(list(hatches.values()), list(hatches), loc="outside lower left", frameon=False)
+
+
+def _plot_waveform(axes: Axes, plotted: PlottedResponse, channel: int, top_hz: float) -> None:
+    """Plot the impulse response round its peak: 10 ms after it, or 20 cycles of the highest frequency if longer."""
+    samples = plotted.response.samples[channel]
+    peak = int(np.abs(samples).argmax())
+    after_samples = round(max(0.01, 20 / top_hz) * plotted.response.rate)
+    window = slice(max(peak - after_samples // 5, 0), peak + after_samples)
+    times_s = plotted.response.times_s[window] - (plotted.delay_s or 0)
+    axes.plot(times_s * 1e3, samples[window], color=COLOURS[0], lw=0.8)
     axes.set(title="Around the peak", xlabel="Time after the delay (ms)", ylabel="Amplitude")
 
 
-def _short(label: str) -> str:
-    return label if len(label) <= 40 else f"{label[:18]}…{label[-20:]}"
+def _channel_spectrum(response: Signal, channel: int, hz: Real, delay_s: float = 0) -> Complex:
+    single = Signal(response.samples[channel], response.rate, response.start_s)
+    return frequency_response(single, hz, delay_s=delay_s).ravel()
+
+
+@canvas.embedded
+def channels_figure(plotted: PlottedResponse, labels: dict[int, str]) -> Figure:
+    """Plot the magnitudes of several channels over each other. `labels` names them by their numbers, from 1."""
+    assert plotted.band_hz is not None
+    figure = canvas.new_figure(3.6)
+    axes = figure.subplots()
+    band_hz = canvas.plotted_band(plotted.band_hz)
+    hz = log_frequencies(*band_hz, 24)
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(labels))) if len(labels) > len(COLOURS) else COLOURS
+    for (number, label), colour in zip(labels.items(), colours, strict=False):
+        axes.plot(hz, plotted.gain_db(number - 1, hz, 6), color=colour, label=label)
+    order = ", from dark to light" if len(labels) > _MAX_LEGEND_CHANNELS else ""
+    axes.set(title=f"Magnitude of every channel, 1/6 octave{order}", ylabel="Gain (dB)")
+    canvas.set_frequency_axis(axes, band_hz)
+    if len(labels) <= _MAX_LEGEND_CHANNELS:
+        canvas.legend_beside(axes)
+    return figure
+
+
+@canvas.embedded
+def difference_figure(first: Curve, second: Curve, difference: Curve) -> Figure:
+    """Plot two curves, and the second minus the first in level and, if both have one, in phase.
+
+    The axis of the difference covers its 99th percentile, so that one deep notch does not flatten the rest.
+    """
+    hz = difference.frequencies_hz
+    rows = 2 if difference.phases_deg is None else 3
+    figure = canvas.new_figure(2.9 * rows)
+    panels = figure.subplots(rows)
+    panels[0].plot(hz, first.levels_db, color=COLOURS[0], lw=0.9, label="A")
+    panels[0].plot(hz, second.levels_db, color=COLOURS[1], lw=0.9, label="B")
+    canvas.set_level_axis(panels[0], "Levels", "dB", range_db=(1, 80))
+    canvas.legend_above(panels[0])
+    panels[1].plot(hz, difference.levels_db, color=COLOURS[2], lw=0.9)
+    limit_db = max(1.3 * float(np.percentile(np.abs(difference.levels_db), 99)), 0.01)
+    panels[1].set(title="B less A", ylabel="dB", ylim=(-limit_db, limit_db))
+    if difference.phases_deg is not None:
+        panels[2].plot(hz, difference.phases_deg, "o", color=COLOURS[2], ms=2, mew=0)
+        canvas.set_phase_axis(panels[2], "B less A in phase")
+    for axes in panels:
+        canvas.set_frequency_axis(axes, canvas.plotted_band((hz[0], hz[-1])))
+    return figure

@@ -1,3 +1,5 @@
+"""Every command refuses bad input with status 2 and one line, and writes nothing."""
+
 from pathlib import Path
 
 import numpy as np

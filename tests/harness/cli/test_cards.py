@@ -20,7 +20,7 @@ def test_devices_for_people(sweeprig, fake_sd, monkeypatch):
     assert "No soundcard was found" in sweeprig("devices").out
 
 
-def test_a_wire_has_no_fault(sweeprig):
+def test_an_ideal_loopback_has_no_fault(sweeprig):
     answer = sweeprig("qualify --device sim:wire --rate 48000")
     assert answer.status == 0
     assert "0.00 dB, 0.00 dB" in answer.out

@@ -1,3 +1,5 @@
+"""The commands `generate`, `simulate`, `analyze` and `measure`, from options to files, and the help of all."""
+
 import json
 from pathlib import Path
 
@@ -14,7 +16,7 @@ RIG = """format = 1
 stage = [{ kind = "delay", delay_samples = 480.25 }, { kind = "gain", gain_db = -20 }]
 """
 SHORT = "--rate 48000 --duration 0.7"
-WIRE_DB = -46  # the 0.5 % that the valid band promises
+MAX_ERROR_DB = -46  # the 0.5 % that the valid band promises
 
 
 def stored_response(folder):
@@ -31,7 +33,7 @@ def test_generate_simulate_and_analyze_give_the_rig(sweeprig, method):
         result = sweeprig(f"analyze r.wav {how} --out {out} --no-report --json").json
         assert (result["format"], result["method"]["kind"], result["findings"]) == (1, method, [])
         assert result["delay_s"] * RATE == pytest.approx(480.25, abs=0.01)  # a degree at 16 kHz
-        assert error_db(stored_response(out), delayed(480.25, 0.1), (100, 16000)) < WIRE_DB
+        assert error_db(stored_response(out), delayed(480.25, 0.1), (100, 16000)) < MAX_ERROR_DB
 
 
 def test_a_measurement_writes_its_folder(sweeprig):
@@ -42,7 +44,7 @@ def test_a_measurement_writes_its_folder(sweeprig):
     assert {"ir.wav", "response.frd", "capture.wav", "stimulus.wav"} <= set(result["files"])
     assert soundfile.info("m/ir.wav").subtype == "FLOAT"
     assert result["drift_ppm"] is None
-    assert result["scores"]["values"]["complex_error_db"] < WIRE_DB
+    assert result["scores"]["values"]["complex_error_db"] < MAX_ERROR_DB
     hz, level_db, degrees = np.loadtxt("m/response.frd", comments="*", delimiter="\t").T
     assert np.all(np.diff(hz) > 0)
     assert np.abs(level_db + 20).max() < 0.05  # 0.5 %
@@ -51,7 +53,7 @@ def test_a_measurement_writes_its_folder(sweeprig):
     assert again["delay_s"] == result["delay_s"]
 
 
-def test_each_channel_that_answers_has_a_curve(sweeprig):
+def test_each_active_channel_has_a_curve(sweeprig):
     Path("rig.toml").write_text('format = 1\nstage = [{ kind = "route", matrix = [[1], [0], [0.1]] }]')
     answer = sweeprig(f"measure mls {SHORT} --device sim:rig.toml --out m --no-report")
     assert (answer.status, "no_signal: channel 2" in answer.out) == (0, True)
@@ -66,14 +68,14 @@ def test_parameters_that_describe_another_file_are_ignored(sweeprig):
     result = sweeprig("analyze a.wav --stimulus a.wav --out m --no-report --json").json
     assert result["method"] is None
     assert "describes another signal" in result["notes"][0]
-    assert error_db(stored_response("m"), delayed(0), (100, 16000)) < WIRE_DB
+    assert error_db(stored_response("m"), delayed(0), (100, 16000)) < MAX_ERROR_DB
 
 
 def test_a_stimulus_that_was_turned_down_keeps_its_method_and_the_true_gain(sweeprig):
     sweeprig(f"generate sss {SHORT} -o a.wav")
     soundfile.write("a.wav", soundfile.read("a.wav")[0] / 2, RATE, "FLOAT")
     assert sweeprig("analyze a.wav --stimulus a.wav --out m --no-report --json").json["method"]["kind"] == "sss"
-    assert error_db(stored_response("m"), delayed(0), (100, 16000)) < WIRE_DB
+    assert error_db(stored_response("m"), delayed(0), (100, 16000)) < MAX_ERROR_DB
 
 
 def test_what_limits_a_result_is_noted(sweeprig):
@@ -95,14 +97,6 @@ def test_the_seed_decides_the_noise(sweeprig):
         sweeprig(f"simulate rig.toml s.wav -o {name}.wav --seed {seed}")
     a, b, c = (soundfile.read(f"{name}.wav")[0].tolist() for name in "abc")
     assert a == b != c
-
-
-def test_list_names_what_there_is(sweeprig):
-    groups = sweeprig("list --json").json
-    assert list(groups["methods"]) == list(METHODS)
-    assert "quickstart" in groups["scenarios"]
-    assert {"wire", "noisy-room"} <= set(groups["rigs"])
-    assert "rolloff_hz" in sweeprig("list rpms").out
 
 
 @pytest.mark.parametrize("command", ["", *_COMMANDS])

@@ -95,14 +95,3 @@ def test_a_result_shows_itself_and_gives_its_figures():
     del result
     gc.collect()
     assert not folder.parent.exists()
-
-
-def test_the_list_is_kept_and_a_damaged_one_is_made_anew(sweeprig, monkeypatch, tmp_path):
-    monkeypatch.setenv("SWEEPRIG_CACHE", str(tmp_path / "cache"))
-    first = sweeprig("list --json").json
-    (stored,) = (tmp_path / "cache").iterdir()
-    with monkeypatch.context() as patch:
-        patch.setattr("sweeprig.harness.cli.catalogue.catalogue", None)
-        assert sweeprig("list --json").json == first
-    stored.write_text("[")
-    assert sweeprig("list --json").json == first

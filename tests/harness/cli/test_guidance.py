@@ -12,7 +12,7 @@ from helpers import write_rig
 
 SHORT = "--rate 16000 --f1 50 --duration 0.5 --gap 0.2"
 MEASURE = f"measure ess {SHORT} --device sim:rig.toml --out m --overwrite --no-report --json"
-GOOD_DB = -46  # the 0.5 % that the valid band promises
+MAX_ERROR_DB = -46  # the 0.5 % that the valid band promises
 
 
 def error_and_notes(answer):
@@ -29,15 +29,15 @@ def test_a_rigs_skew_is_named_and_the_advice_works(sweeprig, skew):
     assert "skew" in sweeprig(f"score first/ir.wav --rig rig.toml --referenced --ir-start {start_s}").out
     for remedy in (f"--skew-samples {skew}", "--against stimulus", "--loopback first"):
         error_db, notes = error_and_notes(sweeprig(f"{MEASURE} {remedy}"))
-        assert (error_db < GOOD_DB, "skew" in notes) == (True, False), remedy
+        assert (error_db < MAX_ERROR_DB, "skew" in notes) == (True, False), remedy
 
 
-def test_a_rigs_unseen_drift_is_named_and_the_advice_works(sweeprig):
+def test_a_rigs_undetected_drift_is_named_and_the_advice_works(sweeprig):
     write_rig("rig.toml", 'kind = "clock_drift", ppm = -40', 'kind = "noise", level_db = -100')
     error_db, notes = error_and_notes(sweeprig(MEASURE))
     assert (error_db > -15, "40 ppm slow" in notes, "--markers" in notes) == (True, True, True)
     error_db, notes = error_and_notes(sweeprig(f"{MEASURE} --markers"))
-    assert (error_db < GOOD_DB, notes) == (True, "")
+    assert (error_db < MAX_ERROR_DB, notes) == (True, "")
 
 
 def test_swapped_files_are_suspected(sweeprig):
@@ -46,30 +46,6 @@ def test_swapped_files_are_suspected(sweeprig):
     sweeprig("simulate rig.toml s.wav -o r.wav")
     assert sweeprig("analyze r.wav --stimulus s.wav --out right --no-report --json").json["notes"] == []
     assert "5 ms before the stimulus" in sweeprig("analyze s.wav --stimulus r.wav --out wrong --no-report").out
-
-
-def test_the_second_tone_has_an_option_for_each_key(sweeprig):
-    words = "--rate 48000 --frequencies 60 --second-tone 7000 --second-level -12 --duration 0.3 --gap 0.1"
-    method = sweeprig(f"measure stepped {words} --device sim:wire --out m --no-report --json").json["method"]
-    assert (method["second_tone_hz"], method["second_level_db"]) == (7000, -12)
-
-
-@pytest.mark.parametrize("key", ["gate", "band_db", "device"])
-def test_a_plugins_key_whose_flag_is_taken_is_refused(sweeprig, key):
-    Path(f"has_{key}.py").write_text(
-        "from sweeprig.analysis import CustomMethod\n"
-        f"class Mine(CustomMethod):\n    {key}: float = 1\n"
-        "    def waveform(self): return [1.0]\n"
-        "    def response(self, recording, stimulus): return recording\n"
-    )
-    answer = sweeprig(f"measure has_{key}:Mine --rate 16000 --device sim:wire --out m")
-    assert (answer.status, "is also an option" in answer.err) == (2, True)
-
-
-def test_help_for_one_method_has_its_options_alone(sweeprig, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "200")
-    own, every = sweeprig("measure mls --help").out, sweeprig("measure --help").out
-    assert ("--transform" in own, "--fade-in" in own, "--fade-in" in every) == (True, False, True)
 
 
 def test_room_takes_a_result_folder(sweeprig):

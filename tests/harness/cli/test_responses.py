@@ -12,7 +12,7 @@ from helpers import RATE, db, read_columns, reverberation, write_rig
 CUBIC = 'kind = "polynomial", coefficients = [1, 0, 0.4]'
 
 
-def pulse(gain=1.0, at=100):
+def write_impulse(gain=1.0, at=100):
     soundfile.write("ir.wav", gain * np.eye(1, 4000, at)[0], RATE, "DOUBLE")
 
 
@@ -50,7 +50,7 @@ def test_a_measurements_valid_band_limits_its_room_parameters(sweeprig):
 
 def test_score_finds_a_planted_gain_and_delay(sweeprig):
     write_rig("r.toml", 'kind = "delay", delay_samples = 60')
-    pulse(1.01)
+    write_impulse(1.01)
     scored = sweeprig("score ir.wav --rig r.toml --json --ir-start", -40 / RATE).json
     assert scored["values"]["complex_error_db"] == pytest.approx(-40, abs=0.01)
     assert "small-signal" in scored["meaning"]
@@ -61,7 +61,7 @@ def test_score_finds_a_planted_gain_and_delay(sweeprig):
 
 def test_an_aligned_score_has_its_own_name(sweeprig):
     write_rig("r.toml", 'kind = "delay", delay_samples = 60.3')
-    pulse(1.01)
+    write_impulse(1.01)
     scored = sweeprig("score ir.wav --rig r.toml --align --json").json
     assert scored["values"]["aligned_error_db"] == pytest.approx(-40, abs=0.01)
     assert scored["ir_start_s"] * RATE == pytest.approx(-39.7, abs=1e-3)
@@ -69,19 +69,20 @@ def test_an_aligned_score_has_its_own_name(sweeprig):
     assert "small-signal" in sweeprig("score ir.wav --rig r.toml --align").out
 
 
-@pytest.mark.parametrize("stimulus", ["own sweep", "other sweep", "noise"])
+@pytest.mark.parametrize("stimulus", ["generated sweep", "external sweep", "noise"])
 def test_score_takes_the_drive_from_the_stimulus(sweeprig, stimulus):
     write_rig("r.toml", CUBIC)
-    gain, times = 1 + 0.75 * 0.4 * 0.5**2, np.arange(4 * RATE) / RATE
-    if stimulus == "own sweep":
+    gain = 1 + 0.75 * 0.4 * 0.5**2
+    times = np.arange(4 * RATE) / RATE
+    if stimulus == "generated sweep":
         sweeprig("generate ess --rate 48000 -o s.wav --level", db(0.5))
-    elif stimulus == "other sweep":
+    elif stimulus == "external sweep":
         soundfile.write("s.wav", 0.5 * scipy_signal.chirp(times, 20, 4, 20000, "logarithmic", phi=-90), RATE, "FLOAT")
     else:  # Bussgang's gain for Gaussian noise
         noise = scipy_signal.resample_poly(np.random.default_rng(0).standard_normal(2 * RATE), 2, 1)
         soundfile.write("s.wav", 0.2 * noise / noise.std(), RATE, "FLOAT")
         gain = 1 + 3 * 0.4 * 0.2**2
-    pulse(gain, at=0)
+    write_impulse(gain, at=0)
     scored = sweeprig("score ir.wav --rig r.toml --stimulus s.wav --ir-start 0 --band 100 8000 --json").json
     assert scored["values"]["complex_error_db"] < (-55 if stimulus == "noise" else -100)  # the noise's own kurtosis
     assert sweeprig("score ir.wav --rig r.toml --ir-start 0 --json").json["values"]["complex_error_db"] > -30

@@ -33,11 +33,12 @@ def _files(sweeprig):
 
 
 def refusal(sweeprig, words):
-    """The one line, which comes before 20 MB are taken."""
+    """Return a refused command's one line of error, which must come before it has allocated 20 MB."""
     sweeprig("run s.toml --out imports --no-report")
     tracemalloc.start()
     try:
-        answer, peak = sweeprig(words), tracemalloc.get_traced_memory()[1]
+        answer = sweeprig(words)
+        _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
     assert (answer.status, len(answer.err.splitlines())) == (2, 1)

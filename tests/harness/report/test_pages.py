@@ -1,3 +1,5 @@
+"""The HTML report: it stands alone, says only what is known, and takes no name as markup."""
+
 import csv
 import json
 import sys
@@ -10,8 +12,6 @@ import pytest
 import soundfile
 
 from sweeprig.analysis import Mls
-from sweeprig.core import Signal
-from sweeprig.harness.report.plots import Pair
 
 MARKUP = "<script>alert(1)</script> [/bold] $x^{$ &amp; {{ 7 * 7 }}"
 
@@ -19,7 +19,10 @@ MARKUP = "<script>alert(1)</script> [/bold] $x^{$ &amp; {{ 7 * 7 }}"
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.tags, self.links, self.text, self.attributes = [], [], "", set()
+        self.tags = []
+        self.links = []
+        self.text = ""
+        self.attributes = set()
         self.feed(Path(path).read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
@@ -59,7 +62,7 @@ def test_a_report_can_be_made_later_from_a_moved_folder(sweeprig):
     assert page.tags.count("img") == 2
 
 
-def test_a_report_claims_no_clean_bill_if_faults_were_not_searched_for(sweeprig):
+def test_a_report_does_not_say_no_findings_if_faults_were_not_searched_for(sweeprig):
     sweeprig("measure mls --rate 8000 --order 10 --device sim:wire --no-diagnose --out o")
     text = Page("o/report.html").text
     assert ("No findings" in text, "not searched for" in text) == (False, True)
@@ -122,13 +125,6 @@ def test_a_files_name_stays_text(sweeprig, words):
     assert_text("o/report.html")
 
 
-def test_a_smoothed_curve_is_flat_up_to_the_edges_of_the_valid_band():
-    pair = Pair("", Signal(np.ones(8), 8000), None, 0, (100, 3000))
-    bins_hz = pair.spectra[0]
-    flat = ((bins_hz >= 100) & (bins_hz <= 3000)) * 1.0
-    assert pair.smoothed_db(flat, np.geomspace(100, 3000, 50), 6) == pytest.approx(0, abs=1e-9)
-
-
-def test_a_wires_smoothed_frd_is_flat_to_its_ends(sweeprig):
+def test_an_identity_systems_smoothed_frd_is_flat_to_its_ends(sweeprig):
     sweeprig("measure ess --rate 16000 --f1 100 --f2 5000 --device sim:wire --smoothing 3 --out o --no-report")
     assert np.abs(np.loadtxt("o/response.frd", comments="*")[:, 1]).max() < 0.1  # the ripple of a valid band

@@ -1,3 +1,5 @@
+"""The command `calibrate`, with and without prompts."""
+
 import io
 import tomllib
 from pathlib import Path

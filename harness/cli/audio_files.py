@@ -1,0 +1,74 @@
+"""The commands that write one WAV file: `generate` writes a stimulus, and `simulate` a virtual rig's recording of one.
+
+With `analyze` they split a measurement into its three steps, so that another program can take the place of any one.
+"""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from .model_options import build_method, build_model
+from .options import MethodName, OutputKeys, Overwrite, Seed, StimulusKeys
+from .output_files import check_output
+
+OutWav = Annotated[Path, Option("--output", "-o", metavar="FILE.wav", help="The file to write.")]
+
+
+def generate(
+    method: MethodName,
+    output: OutWav,
+    encoding: Annotated[Literal["float32", "pcm24", "pcm16"], Option(help="How samples are stored.")] = "float32",
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    *,
+    stimulus_keys: StimulusKeys,
+    output_keys: OutputKeys,
+) -> None:
+    """Write a method's stimulus, and its parameters beside it, to play from any program."""
+    from ...analysis.methods.turns import Turns, check_turns
+    from ...core import write_audio
+    from ..report.summary import stimulus_text
+    from ..results.atomic import together
+    from ..results.schema import StimulusFacts
+    from ..results.stimulus_file import parameters_path, write_parameters
+    from .terminal import print_line
+
+    chosen_method = build_method(method, stimulus_keys, seed)
+    turns = build_model(Turns, output_keys)
+    sidecar = parameters_path(output)
+    check_output(output, overwrite)
+    check_output(sidecar, overwrite, suffix=".json")
+    check_turns(turns, chosen_method)
+    stimulus = turns.spread(chosen_method.stimulus())
+    with together(output) as staged:
+        write_audio(staged, stimulus, encoding=encoding)
+        write_parameters(parameters_path(staged), chosen_method, turns)
+    print_line(f"Wrote {output}: {stimulus_text(StimulusFacts.of(stimulus))}. Keep {sidecar.name} beside it.")
+
+
+def simulate(
+    rig: Annotated[str, Argument(metavar="RIG", help="A built-in rig, or a TOML file.")],
+    source: Annotated[Path, Argument(metavar="IN.wav", help="The file to play.")],
+    output: OutWav,
+    seed: Seed = 0,
+    tail: Annotated[
+        float | None, Option(min=0, metavar="SECONDS", help="How long to record on; by default until the rig is quiet.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Play an audio file through a virtual rig, and write the recording as 32-bit float."""
+    from ...analysis.deconvolution.reference import with_reference_channel
+    from ...core import read_audio, write_audio
+    from ...sim import VirtualDevice
+    from .terminal import print_line
+
+    check_output(output, overwrite)
+    stimulus = read_audio(source)
+    capture = VirtualDevice(rig, rate=stimulus.rate, seed=seed, tail_s=tail).play_record(stimulus)
+    recording = (with_reference_channel(capture) if capture.reference else capture).recording
+    write_audio(output, recording)
+    channels = recording.channels
+    print_line(f"Wrote {output}: {recording.duration_s:.2f} s, {channels} channel(s) at {recording.rate} Hz.")
+    if capture.reference:
+        print_line(f"Channel {channels} is the loopback: analyze takes it as --reference {channels}.")

@@ -1,0 +1,198 @@
+"""Command-line options made from the keys of pydantic models, so that an option and a scenario key are declared once.
+
+A command marks a parameter with an `OptionGroup`. `expand_option_groups` replaces that parameter by one option for
+each key of the group's models: `fade_in_s` becomes `--fade-in`. When the command runs, the parameter gets the options
+that the user gave, by key and still as text. `build_model` and `build_method` then let the model parse and check them.
+"""
+
+import functools
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from inspect import Parameter, Signature, signature
+from itertools import pairwise
+from pathlib import Path, PurePath
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
+
+from typer import Option
+from typer.models import OptionInfo
+
+if TYPE_CHECKING:
+    from ...analysis import Method
+    from ...core.model import Model
+
+M = TypeVar("M", bound="Model")
+
+_METAVARS = {"hz": "HZ", "s": "SECONDS", "db": "DB"}  # by the unit at the end of a key
+_SWITCHES = ("--json", "--overwrite", "--no-", "--help", "-h")  # they take no value, so a method's name may follow
+
+
+@dataclass(frozen=True)
+class OptionGroup:
+    """Marks a command's parameter as standing for one option per key of a model.
+
+    Attributes
+    ----------
+    panel : str
+        The heading under which the help shows the options.
+    source : str
+        `MODULE:NAME` of a model, or of the registry of methods. The module is relative to this package, and is
+        imported only for the command that runs.
+    """
+
+    panel: str
+    source: str
+
+    def load_models(self, words: Sequence[str]) -> Mapping[str, type["Model"]]:
+        """Import the group's models, and return them by name.
+
+        The registry gives all the built-in methods, so that an option of the wrong method gets a helpful error. If the
+        command line `words` names a plugin's method, or asks for help on one method, only that method is returned.
+        """
+        module, _, name = self.source.partition(":")
+        source = getattr(import_module(module, __package__), name)
+        if not isinstance(source, Mapping):
+            return {name: source}
+        method = _find_method_name(words, source)
+        if method and (method.lower() not in source or "-h" in words or "--help" in words):
+            return {method: _method_class(method)}
+        return source
+
+
+def option_name(key: str) -> str:
+    """Return the option for a key, which drops the unit: `fade_in_s` is `--fade-in`."""
+    return "--" + re.sub(r"_(hz|s|db)$", "", key).replace("_", "-")
+
+
+def expand_option_groups(command: Callable[..., Any], words: Sequence[str]) -> Callable[..., Any]:
+    """Wrap a command in a function whose signature has, in place of each `OptionGroup`, the options of its keys.
+
+    `words` is the command line, which decides whose options the group of methods has. A model's key `seed` gets no
+    option if the command has `--seed` itself.
+    """
+    declared = signature(command).parameters
+    markers = {name: parameter.annotation.__metadata__[0] for name, parameter in declared.items()}
+    groups = {name: marker for name, marker in markers.items() if isinstance(marker, OptionGroup)}
+    plain_names = [name for name in declared if name not in groups]
+    parameters = [declared[name] for name in plain_names]
+    keys = {}
+    for name, group in groups.items():
+        added = [each for each in _group_parameters(group, words) if each.name != "seed" or "seed" not in declared]
+        keys[name] = [parameter.name for parameter in added]
+        parameters += added
+        _refuse_name_clashes(parameters)
+
+    @functools.wraps(command)
+    def wrapper(**values: Any) -> Any:
+        given = {name: {key: values[key] for key in keys[name] if values[key] is not None} for name in groups}
+        return command(**{name: values[name] for name in plain_names}, **given)
+
+    wrapper.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
+
+
+def build_model(model: type[M], options: Mapping[str, Any]) -> M:
+    """Make a model from options that are given by key. An error names the options, in place of the model's keys."""
+    from ...core import InputError
+
+    try:
+        return model(**options)
+    except InputError as error:
+        possible_key = r"^\w+|(?<![\w/.'-])\w+_\w+(?![\w/'-])"  # the first word, or snake_case outside paths and quotes
+        renamed = {key: option_name(key) for key in model.model_fields}
+        raise InputError(re.sub(possible_key, lambda word: renamed.get(word[0], word[0]), str(error))) from error
+
+
+def build_method(name: str, options: dict[str, Any], seed: int) -> "Method":
+    """Make the built-in or plugin method called `name`. It gets `seed` only if its stimulus is random."""
+    from ...analysis.methods import METHODS
+    from ...core import InputError
+
+    method_class = _method_class(name)
+    for key in options:
+        if key not in method_class.model_fields:
+            owners = ", ".join(kind for kind, method in METHODS.items() if key in method.model_fields)
+            raise InputError(f"{option_name(key)} is an option of {owners}, not of {method_class.kind}")
+    if "rate" not in options:
+        raise InputError("--rate is missing. Give the sample rate, such as --rate 48000")
+    return build_model(method_class, options | ({"seed": seed} if "seed" in method_class.model_fields else {}))
+
+
+def _method_class(name: str) -> type["Method"]:
+    from ...analysis import Method
+    from ...analysis.methods import METHODS
+    from ...core.plugins import choose_model
+
+    return choose_model("method", name, METHODS, Method, Path())
+
+
+def _find_method_name(words: Sequence[str], built_in: Mapping[str, Any]) -> str | None:
+    """Find the method that a command line names, before typer can parse it.
+
+    The name follows `--method`, or is the argument of `measure` or `generate`. No plugin is imported to find it, so a
+    plugin that is not used can neither slow a command nor break it.
+    """
+    from ...core.plugins import installed, is_reference
+
+    tokens = [token for word in words for token in (word.split("=", 1) if word.startswith("--") else [word])]
+    for previous, token in pairwise(tokens):
+        is_argument = not previous.startswith("-") or previous.startswith(_SWITCHES)
+        may_be_method = previous == "--method" or (is_argument and tokens[0] in ("measure", "generate"))
+        if may_be_method and (token.lower() in built_in or is_reference(token) or token.lower() in installed("method")):
+            return token
+    return None
+
+
+def _group_parameters(group: OptionGroup, words: Sequence[str]) -> Iterator[Parameter]:
+    """Yield a parameter for each key of a group's models. Where the models differ, its help says which has what."""
+    from ...core.model import explain
+
+    models = group.load_models(words)
+    for key in dict.fromkeys(key for model in models.values() for key in model.model_fields):
+        fields = {name: model.model_fields[key] for name, model in models.items() if key in model.model_fields}
+        models_by_text: dict[str, list[str]] = {}
+        for name, field in fields.items():
+            models_by_text.setdefault(explain(field), []).append(name)
+        in_all_models = len(fields) == len(models)
+        if in_all_models and len(models_by_text) == 1:
+            (help_text,) = models_by_text
+        else:
+            help_text = " ".join(f"{', '.join(names)}: {text}" for text, names in models_by_text.items())
+        panel = group.panel if in_all_models else "Options of some methods"
+        annotation = _option_annotation(key, next(iter(fields.values())).annotation, help_text, panel)
+        yield Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+
+def _option_annotation(key: str, key_type: Any, help_text: str, panel: str) -> Any:
+    """Declare one key's option to typer: a pair of switches for a bool, and otherwise text for the model to parse."""
+    name = option_name(key)
+    if key_type is bool:
+        switch = Option(f"{name}/--no-{name.removeprefix('--')}", help=help_text, rich_help_panel=panel)
+        return Annotated[bool | None, switch]
+    metavar = "PATH" if _holds_paths(key_type) else _METAVARS.get(key.rpartition("_")[2], "VALUE")
+    text_type: Any = list[str] if key_type == tuple[Path, ...] else str  # repeated, since a path may hold a comma
+    return Annotated[text_type | None, Option(name, help=help_text, metavar=metavar, rich_help_panel=panel)]
+
+
+def _holds_paths(key_type: Any) -> bool:
+    """Tell whether a type is a path, or a union or collection that has one."""
+    return issubclass(key_type, PurePath) if isinstance(key_type, type) else any(map(_holds_paths, get_args(key_type)))
+
+
+def _refuse_name_clashes(parameters: Sequence[Parameter]) -> None:
+    """Refuse a plugin's key whose name or option the command already has: typer would silently fill only the last."""
+    from ...core import InputError
+
+    owners: dict[str, str] = {}  # of each parameter's name, and of each option
+    for parameter in parameters:
+        names = [parameter.name]
+        declaration = parameter.annotation.__metadata__[0]
+        if isinstance(declaration, OptionInfo):
+            explicit = declaration.default  # within `Annotated`, typer keeps an option's first name there
+            names.append(explicit.partition("/")[0] if isinstance(explicit, str) else option_name(parameter.name))
+        if earlier := next((owners[name] for name in names if name in owners), None):
+            key = earlier if earlier == parameter.name else f"{earlier} or {parameter.name}"
+            raise InputError(f"the method's key {key} is also an option of this command. Rename it in the plugin")
+        owners |= dict.fromkeys(names, parameter.name)

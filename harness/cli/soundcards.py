@@ -1,0 +1,160 @@
+"""The commands that prepare a soundcard for measuring.
+
+`devices` finds the card, `qualify` tests it with its outputs looped back to its inputs, and `calibrate` relates its
+full scale to volts and pascals.
+"""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from .listing import print_sections
+from .model_options import OptionGroup, build_model
+from .options import AsJson, DeviceKeys, DeviceSpec, Overwrite, Seed
+from .output_files import check_output
+
+if TYPE_CHECKING:
+    from ...core import Device
+    from ..measurement.devices import DeviceOptions
+
+_STEPS = "Steps, with no prompts"  # a heading in the help of `calibrate`
+
+
+def list_devices(
+    host_api: Annotated[
+        str | None, Option(metavar="NAME", help="Only this host API's. On Windows, ASIO must be asked for.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the soundcards, with their channels and rates. Nothing is played."""
+    from ...hw import soundcards
+    from .terminal import print_line
+
+    cards = soundcards(host_api=host_api)
+    if as_json:
+        print(json.dumps([asdict(card) for card in cards], indent=2))
+        return
+    for card in cards:
+        print_line(f"{card.index:>3}  {card.name}", "bold")
+        rates = f"{', '.join(map(str, card.rates))} Hz" if card.rates else "no rate accepted: is it in use?"
+        print_line(f"     {card.host_api}; {card.inputs} in, {card.outputs} out; {rates} (default {card.default_rate})")
+    if cards:
+        print_line("Choose one with --device hw:NAME, where NAME is its index or a unique part of its name.")
+    else:
+        print_line("No soundcard was found. Connect one or start its sound server; until then, use --device sim:RIG.")
+
+
+def qualify_card(
+    spec: DeviceSpec,
+    rate: Annotated[int, Option(metavar="HZ", help="The sample rate.")],
+    device_keys: DeviceKeys,
+    outputs: Annotated[
+        str | None, Option(metavar="N,N", help="One or two outputs, wired in order to --inputs. By default 1,2.")
+    ] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Check a card whose outputs are wired to its inputs. It plays loud tones: disconnect all loudspeakers."""
+    from ...analysis.qualify.procedure import STEPS, qualify
+    from ...core.files import FORMAT
+    from ..measurement.devices import DeviceOptions, open_device
+    from .terminal import print_qualification, progress_bar
+
+    options = build_model(DeviceOptions, device_keys)
+    looped_outputs, looped_inputs = _looped_channels(spec, rate, options, outputs)
+    options = options.model_copy(update={"inputs": looped_inputs})
+    device = open_device(spec, rate=rate, seed=seed, options=options, outputs=looped_outputs)
+    with device, progress_bar(STEPS) as advance:
+        ceiling_db = getattr(device, "ceiling_db", options.ceiling_db)  # only a soundcard has a default
+        result = qualify(device, inputs=looped_inputs, ceiling_db=ceiling_db, progress=advance)
+    if as_json:
+        print(json.dumps({"format": FORMAT, "device": spec, **asdict(result)}, indent=2))
+    else:
+        print_qualification(result)
+
+
+def _looped_channels(
+    spec: str, rate: int, options: "DeviceOptions", outputs_text: str | None
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the outputs and the inputs that are wired together: those given, or the first two that the card has."""
+    from ...core import InputError
+    from ...core.model import Channel, Listed, Model
+    from ...hw import Soundcard
+    from ..measurement.devices import open_device
+
+    class OutputsOption(Model):
+        outputs: Listed[Channel] | None
+
+    outputs = build_model(OutputsOption, {"outputs": outputs_text}).outputs
+    if options.reference:
+        raise InputError("qualify has no use for --reference, as every input is a loopback. Name them with --inputs")
+    if not (count := len(outputs or options.inputs or ())):
+        with open_device(spec, rate=rate, options=options) as card:
+            count = min(2, card.output_card.outputs, card.input_card.inputs) if isinstance(card, Soundcard) else 2
+    outputs = outputs or (1, 2)[:count]
+    inputs = options.inputs or (1, 2)[:count]
+    if count > 2 or not len(outputs) == len(inputs) == len(set(outputs)) == len(set(inputs)):
+        given = f"--outputs is {list(outputs)} and --inputs is {list(inputs)}"
+        raise InputError(f"{given}. Give one channel each, or two different ones")
+    return outputs, inputs
+
+
+def calibrate(
+    path: Annotated[Path, Option("--output", "-o", "--out", metavar="FILE.toml", help="The calibration file.")],
+    spec: Annotated[str | None, Option("--device", metavar="SPEC", help="hw:NAME or sim:RIG.")] = None,
+    rate: Annotated[int | None, Option(metavar="HZ", help="The sample rate.")] = None,
+    output_channel: Annotated[int, Option(min=1, metavar="N", help="The output to calibrate.")] = 1,
+    level: Annotated[float, Option(min=-80, max=0, metavar="DB", help="The peak of the tone and the sweep.")] = -20.0,
+    tone: Annotated[
+        float | None,
+        Option(min=0.1, max=600, metavar="SECONDS", help="Play the voltmeter's tone.", rich_help_panel=_STEPS),
+    ] = None,
+    voltmeter: Annotated[
+        float | None,
+        Option(metavar="VOLTS", help="The RMS that it read; negative if the output inverts.", rich_help_panel=_STEPS),
+    ] = None,
+    loopback: Annotated[
+        bool, Option("--loopback", help="Measure the output wired to the input.", rich_help_panel=_STEPS)
+    ] = False,
+    calibrator: Annotated[
+        float | None,
+        Option(min=40, max=160, metavar="DB", help="Record a calibrator: 94 or 114.", rich_help_panel=_STEPS),
+    ] = None,
+    update: Annotated[bool, Option("--update", help="Start from what the file holds.")] = False,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+    *,
+    known_values: Annotated[dict[str, Any], OptionGroup("Values that are known", "...analysis:Calibration")],
+    device_keys: DeviceKeys,
+) -> None:
+    """Find a chain's sensitivities with a voltmeter, a loopback and a calibrator. It asks, unless steps are named."""
+    from ...analysis import Calibration
+    from ...core import InputError
+    from ..measurement.devices import DeviceOptions, open_device
+    from .calibration_steps import CalibrationSteps
+    from .terminal import print_line
+
+    check_output(path, overwrite or update, suffix=".toml", remedy="--update or --overwrite")
+    stored_values = Calibration.load(path).model_dump(exclude_defaults=True) if update else {}
+    options = build_model(DeviceOptions, device_keys)
+
+    def open_card() -> "Device":
+        if spec is None or rate is None:
+            raise InputError("this step plays or records. Give --device and --rate")
+        return open_device(spec, rate=rate, options=options, outputs=(output_channel,))
+
+    steps = CalibrationSteps(build_model(Calibration, stored_values | known_values), path, open_card, level)
+    if tone or voltmeter is not None or loopback or calibrator or (known_values and spec is None):
+        steps.run(tone_s=tone or 0, volts=voltmeter, loopback=loopback, spl_db=calibrator or 0)
+    else:
+        open_card().close()  # a wrong device is refused before the first prompt
+        steps.run_with_prompts()
+    values = steps.calibration.model_dump(exclude_none=True)
+    if as_json:
+        print_sections({"calibration": values}, as_json=True)
+    else:
+        print_sections({"calibration": {key: f"{value:.6g}" for key, value in values.items()}}, as_json=False)
+        print_line(f"Wrote {path}. Pass it as --calibration, and leave the gain controls where they are.")

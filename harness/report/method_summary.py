@@ -1,0 +1,196 @@
+"""Which method won in a run, by how much, and what limits each: in words and tables.
+
+Methods are compared on one rig at one level, and ranked by the scenario's first metric. A scenario with many such
+comparisons is a study, and is summed up in tables of the winners. The rule for a tie is in `checks.ranking`.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ...analysis.scoring import NO_TRUTH
+from ..checks.ranking import coordinates, ties, varying
+from ..results.formatting import band_text, shown
+from ..results.schema import CaseResult, MetricFacts, Run, ScenarioFacts, Statistic, WinnerMap
+from .summary import TextTable
+
+CAUSE_NAMES = {
+    "noise": "noise",
+    "distortion": "distortion",
+    "clock": "the clocks",
+    "variance": "time variance",
+    "clicks": "clicks",
+    "dropouts": "dropouts",
+    "method": "its own limits",  # the error that is left on a rig with no fault
+}
+MIN_INTERVAL_SEEDS = 3  # with two, Student's t is 12.7 and the interval is too wide to mean anything
+_MAX_TABLES = 6  # that a reader takes in one by one
+_MAX_METHOD_ROWS = 24  # fill a terminal's screen
+_MAX_STUDY_ROWS = 12  # or columns, which then fill its width
+_MAX_NAMES = 9  # all the built-in methods
+
+
+@dataclass(frozen=True)
+class MethodComparison:
+    """The cases of a scenario that share a rig and a level, as `rows` from the lowest first metric to the highest."""
+
+    scenario: ScenarioFacts
+    rows: list[CaseResult]
+
+    @property
+    def metric(self) -> str:
+        """The name of the metric that ranks the methods."""
+        return next(iter(self.scenario.metrics))
+
+    @property
+    def facts(self) -> MetricFacts:
+        """The label, unit and direction of the metric that ranks the methods."""
+        return self.scenario.metrics[self.metric]
+
+    @property
+    def place(self) -> str:
+        """The rig, its varied keys and the level, in words."""
+        return self.rows[0].case.place
+
+    @property
+    def table(self) -> TextTable:
+        """A row for each method: its stimulus, and each metric's mean over the seeds."""
+        metrics = self.scenario.metrics
+        header = ["Method", "Ran for", "True peak", "RMS", *(facts.label for facts in metrics.values())]
+        rows = [
+            [row.case.label, *_stimulus_cells(row), *(self.mean_text(row, metric) for metric in metrics)]
+            for row in self.rows[:_MAX_METHOD_ROWS]
+        ]
+        return _shortened_table(header, rows, len(self.rows))
+
+    @property
+    def conditions(self) -> str:
+        """Sentences on what was kept equal, the band that was scored, and the seeds."""
+        scenario = self.scenario
+        equal = "peak: a true peak" if scenario.equal == "peak" else "power: an RMS"
+        seeds = f"Mean of {scenario.seeds} seeds from" if scenario.seeds > 1 else "Seed"
+        interval = ", ± its 95 % confidence interval" if scenario.seeds >= MIN_INTERVAL_SEEDS else ""
+        direction = " Lower is better." if self.facts.lower_is_better else ""
+        level = f"Compared at equal {equal} of {self.rows[0].case.level_db:g} dBFS."
+        return f"{level} Scored from {band_text(scenario.band_hz)}. {seeds} {scenario.seed}{interval}.{direction}"
+
+    @property
+    def winners(self) -> list[CaseResult]:
+        """The best row and those that tie with it. There are none without two values, or if lower is not better."""
+        scored = [row for row in self.rows if self.metric in row.statistics]
+        if len(scored) < 2 or not self.facts.lower_is_better:
+            return []
+        best = scored[0].statistics[self.metric].mean
+        return [row for row in scored if not row.paired or ties(self.facts, best, row.paired.difference)]
+
+    @property
+    def outcome(self) -> str:
+        """Sentences on which method won, and how far behind the next one lies. It is empty if there is no winner."""
+        if not (winners := self.winners):
+            return ""
+        label = self.facts.label
+        lowest = f"the lowest {label[0].lower()}{label[1:]}, {self.mean_text(winners[0], self.metric)}"
+        if len(winners) == len(self.rows):
+            return f"No winner: all lie near {lowest}."
+        names = _join_names([row.case.label for row in winners], " and ")
+        text = f"{names} wins, with {lowest}." if len(winners) == 1 else f"{names} tie for first, near {lowest}."
+        runner_up = next(row for row in self.rows if not any(row is winner for winner in winners))
+        text += f" Next is {runner_up.case.label}, at {self.mean_text(runner_up, self.metric)}"
+        if runner_up.paired and (gap := runner_up.paired.difference).count >= MIN_INTERVAL_SEEDS and gap.interval:
+            text += f": on the same noise, {' to '.join(shown(self.facts.unit, end) for end in gap.interval)} behind"
+        return f"{text}."
+
+    @property
+    def limiting_causes(self) -> list[str]:
+        """A sentence for each method on its two largest causes of error, from trials with one kind of fault alone."""
+        sentences = []
+        for row in self.rows[:_MAX_METHOD_ROWS]:
+            if len(row.causes_db) > 1:
+                causes = [(CAUSE_NAMES.get(cause, cause), error_db) for cause, error_db in row.causes_db.items()]
+                (first, first_db), (second, second_db), *_ = sorted(causes, key=lambda cause: -cause[1])
+                main = f"{row.case.label} is limited by {first}, which alone would give {first_db:.0f} dB"
+                sentences.append(f"{main}; {second} alone would give {second_db:.0f} dB.")
+        return sentences
+
+    def mean_text(self, row: CaseResult, metric: str) -> str:
+        """Return a metric's mean over the seeds with its unit and, given enough seeds, its 95 % confidence margin."""
+        if not (statistic := row.statistics.get(metric)):
+            return "not applicable" if row.absent.get(metric) == NO_TRUTH else "absent"
+        values = (statistic.mean, confidence_margin(statistic))
+        return " ± ".join(shown(self.scenario.metrics[metric].unit, value) for value in values if value is not None)
+
+
+def compare_methods(run: Run, scenario: ScenarioFacts) -> list[MethodComparison]:
+    """Return a comparison for each rig and level of a scenario, or none if it names no metric."""
+    if not scenario.metrics:
+        return []
+    metric = next(iter(scenario.metrics))
+
+    def rank(row: CaseResult) -> tuple[bool, float]:  # a case with no value comes last
+        return (False, row.statistics[metric].mean) if metric in row.statistics else (True, 0)
+
+    cases = (row for row in run.cases if row.case.scenario == scenario.name)
+    groups = itertools.groupby(cases, lambda row: row.case.place)
+    return [MethodComparison(scenario, sorted(rows, key=rank)) for _, rows in groups]
+
+
+def confidence_margin(statistic: Statistic) -> float | None:
+    """Return half the width of a mean's 95 % confidence interval, or None if there are too few seeds for one."""
+    enough = statistic.count >= MIN_INTERVAL_SEEDS
+    return statistic.interval[1] - statistic.mean if enough and statistic.interval else None
+
+
+def is_study(comparisons: list[MethodComparison]) -> bool:
+    """Tell whether a scenario has too many comparisons to read one by one."""
+    return len(comparisons) > _MAX_TABLES
+
+
+def study_tables(run: Run, comparisons: list[MethodComparison]) -> list[tuple[str, TextTable]]:
+    """Sum up a study in titled tables: its winner maps if they are few and small, or else a row for each comparison."""
+    first = comparisons[0]
+    maps = [each for each in run.maps if each.scenario == first.scenario.name]
+    longest_axis = max((len(values) for each in maps for values in (each.x_values, each.y_values)), default=0)
+    if 0 < len(maps) <= _MAX_TABLES and longest_axis <= _MAX_STUDY_ROWS:
+        return [(f"{map_title(each, first.facts)}. A tie is written with =.", _map_table(each)) for each in maps]
+    places = [each.rows[0].case.model_copy(update={"varied": {}}) for each in comparisons]  # without the method's keys
+    keys = list(varying(places))
+    rows = []
+    for comparison, place in zip(comparisons[:_MAX_STUDY_ROWS], map(coordinates, places), strict=False):
+        best = comparison.rows[0]
+        where = ", ".join(str(place.get(key, "-")) for key in keys)
+        names = _join_names([row.case.label for row in comparison.winners or [best]], " = ")
+        rows.append([where, names if first.metric in best.statistics else "", comparison.mean_text(best, first.metric)])
+    table = _shortened_table([", ".join(keys), "Method", first.facts.label], rows, len(comparisons))
+    return [("The lowest in each place. A tie is written with =.", table)]
+
+
+def map_title(winner_map: WinnerMap, facts: MetricFacts) -> str:
+    """Name a winner map by its metric, its two keys, and what is fixed in it."""
+    title = f"{facts.label}: which method is lowest, over {winner_map.x_key} and {winner_map.y_key}"
+    return f"{title} ({winner_map.place})" if winner_map.place else title
+
+
+def _map_table(winner_map: WinnerMap) -> TextTable:
+    """Write a winner map as a table whose y values rise upwards, as in its plot."""
+    rows = [[value, *["-"] * len(winner_map.x_values)] for value in winner_map.y_values]
+    for cell in winner_map.cells:
+        absent = f" ({len(cell.absent)} absent)" if cell.absent else ""
+        rows[cell.y][cell.x + 1] = _join_names(cell.winners, " = ") + absent if cell.winners else "absent"
+    return TextTable([winner_map.y_key, *winner_map.x_values], rows[::-1])
+
+
+def _join_names(names: Sequence[str], separator: str) -> str:
+    return separator.join(names if len(names) <= _MAX_NAMES else [*names[:3], f"{len(names) - 3} more"])
+
+
+def _shortened_table(header: list[str], rows: list[list[str]], total: int) -> TextTable:
+    """Make a table of the first rows out of `total`. If any are left out, a last row says where they are."""
+    if total > len(rows):
+        rows = [*rows, [f"{total - len(rows)} more in cases.csv", *[""] * (len(header) - 1)]]
+    return TextTable(header, rows)
+
+
+def _stimulus_cells(row: CaseResult) -> list[str]:
+    if not (stimulus := row.stimulus):
+        return ["-", "-", "-"]
+    return [f"{stimulus.duration_s:.2f} s", f"{stimulus.true_peak_db:.1f} dB", f"{stimulus.rms_db:.1f} dB"]
