@@ -1,6 +1,8 @@
-"""A user's function or program in place of a method's own estimator.
+"""A user's Python function or external program, in place of a method's built-in estimator.
 
-An external program as an estimator: WAV files in and out, and no shell.
+The method still makes the stimulus. The user's code gets one channel's recording and the stimulus, and returns an
+impulse response. That response is scored exactly as it is returned: nothing is repaired, aligned or scaled. A function
+exchanges arrays. A program exchanges WAV files, and is run without a shell.
 """
 
 import copy
@@ -27,76 +29,30 @@ from ...core.model import Model
 from ...core.plugins import Plugin, PluginError, digest_of, find, guarded, installed, module_files
 from ...core.process import find_program, run_program
 
+_Keywords = dict[str, Any]
+
+_RATE_PARAMETERS = ("rate", "fs", "sr", "sample_rate", "samplerate", "sampling_rate")  # each gets the sample rate
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
-_WAVS = ("recording", "stimulus", "response")
-_OURS = (*_WAVS, "rate", "python")
-
-
-@dataclass(frozen=True)
-class Program:
-    """It runs in `folder`. `files` are those there that its words name, with what a Python script imports."""
-
-    words: tuple[str, ...]
-    arguments: Mapping[str, Any]
-    folder: Path
-    files: tuple[str, ...]
-    timeout_s: float
-    digest: str
-
-    @classmethod
-    def of(cls, words: Sequence[str], arguments: Mapping[str, Any], folder: Path, timeout_s: float) -> Self:
-        """A program that is not there, or a wrong placeholder, is refused."""
-        if taken := [name for name in arguments if name in _OURS]:
-            raise InputError(f"{{{taken[0]}}} is filled by sweeprig. Give that key of arguments another name")
-        used, allowed = _PLACEHOLDER.findall(" ".join(words)), [*_OURS, *arguments]
-        if strange := [name for name in used if name not in allowed]:
-            raise unknown("placeholder", strange[0], allowed)
-        if missing := [name for name in ("recording", "response", *arguments) if name not in used]:
-            raise InputError(f"no word holds {{{missing[0]}}}. Give a list, with each of the program's words apart")
-        folder, known = folder.absolute(), {**arguments, "python": sys.executable}
-        filled = [_filled(word, known) for word in words]
-        program, contents = find_program(filled[0], folder), {}
-        for name in (name for word in filled for name in (word, word.partition("=")[2])):
-            if not Path(name).is_absolute() and os.path.isfile(path := folder / name):  # noqa: PTH113 (never raises)
-                contents[name] = path.read_bytes()
-                beside = module_files(path.parent, path.stem) if path.suffix == ".py" else {}
-                contents |= {str(Path(name).parent / each): content for each, content in beside.items()}
-        files = tuple(contents)
-        for path in (Path(name) for name in (program, *filled[1:]) if Path(name).is_absolute()):
-            with suppress(OSError):
-                contents[str(path)] = path.read_bytes() if path.is_file() else b""
-        return cls(tuple(words), dict(arguments), folder, files, timeout_s, digest_of(contents))
-
-    def run(self, recording: Real, stimulus: Real, rate: int, notes: list[str]) -> Real:
-        """Its response to one channel. What it printed goes into `notes`, or into the error."""
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            paths = {name: Path(scratch, f"{name}.wav") for name in _WAVS}
-            write_audio(paths["recording"], Signal(recording, rate))
-            write_audio(paths["stimulus"], Signal(stimulus, rate))
-            values = {**self.arguments, **paths, "rate": rate, "python": sys.executable}
-            first, *rest = (_filled(word, values) for word in self.words)
-            problem, printed = run_program([first, *rest], self.folder, self.timeout_s)
-            try:
-                if problem:
-                    raise InputError(problem)
-                response = read_audio(paths["response"])
-                if (response.channels, response.rate) != (1, rate):
-                    raise InputError(f"it wrote {response}, and must write one channel at {rate} Hz")
-            except InputError as error:
-                raise PluginError(f"{' '.join(self.words)}: {error}. It printed:\n{printed or 'nothing'}") from None
-        notes += [f"The program printed: {printed}"] * bool(printed)
-        return response.samples.ravel()
-
-
-def _filled(word: str, values: Mapping[str, Any]) -> str:
-    return _PLACEHOLDER.sub(lambda found: str(values.get(found[1], found[0])), word)
-
-
-_RATES = ("rate", "fs", "sr", "sample_rate", "samplerate", "sampling_rate")
+_WAV_PLACEHOLDERS = ("recording", "stimulus", "response")
+_BUILT_IN_PLACEHOLDERS = (*_WAV_PLACEHOLDERS, "rate", "python")
 
 
 class EstimatorKeys(Model):
-    """The keys of a [[method]] table that replace its estimator."""
+    """The keys of a scenario's [[method]] table that replace its estimator.
+
+    Attributes
+    ----------
+    estimator : str, optional
+        A function, as "module:function" or the name of an installed plugin.
+    command : tuple of str, optional
+        Or else a program and its arguments, with placeholders such as {recording} and {response}.
+    timeout_s : float
+        How long the program may take for one channel.
+    ir_start_s : float
+        The time of the returned response's first sample, from the start of the stimulus.
+    arguments : dict
+        Keyword arguments for the function, or the values of further placeholders for the program.
+    """
 
     estimator: str | None = None
     command: tuple[str, ...] | None = Field(default=None, min_length=1)
@@ -105,7 +61,7 @@ class EstimatorKeys(Model):
     arguments: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_one_kind(self) -> Self:
         if self.estimator is not None and self.command:
             raise InputError("give estimator or command, not both")
         if self.estimator is None and not self.command:
@@ -117,75 +73,176 @@ class EstimatorKeys(Model):
 
 @dataclass(frozen=True)
 class Estimator:
-    """It gets each channel as it was recorded, and is scored exactly as it answers."""
+    """A user's estimator: the keys that describe it, and the plugin, program or function that they stand for."""
 
     keys: EstimatorKeys
-    code: Plugin | Program | Callable[..., Any]
+    code: "Plugin | Program | Callable[..., Any]"
 
     @classmethod
-    def of(cls, keys: EstimatorKeys, folder: Path) -> Self:
-        """Whatever can be told to be wrong without running it is refused here."""
+    def from_keys(cls, keys: EstimatorKeys, folder: Path) -> "Estimator":
+        """Find the code that the keys name, relative to `folder`, and refuse what is wrong before it is ever run."""
         if keys.command:
             with blame("command"):
-                return cls(keys, Program.of(keys.command, keys.arguments, folder, keys.timeout_s))
+                return cls(keys, Program.from_command(keys.command, keys.arguments, folder, keys.timeout_s))
         if (plugin := find("estimator", keys.estimator or "", folder)) is None:
             raise unknown("estimator", keys.estimator or "", [*installed("estimator"), "or module:function"])
         with blame(f"estimator {plugin.name!r}"):
-            _extras(plugin.load(), keys.arguments, None)
+            _extra_arguments(plugin.load(), keys.arguments, None)
         return cls(keys, plugin)
+
+    of = from_keys  # RENAMED
 
     @property
     def name(self) -> str:
-        """As the scenario has it."""
+        """The function's name or the command, as the scenario gives it."""
         return self.keys.estimator or " ".join(self.keys.command or ())
 
     @property
-    def described(self) -> dict[str, Any]:
-        """The keys that bear on its answer."""
+    def defining_keys(self) -> dict[str, Any]:
+        """The keys that affect the estimate and differ from their defaults, as they are stored in a result."""
         return self.keys.model_dump(mode="json", exclude_defaults=True, exclude={"timeout_s"})
 
+    described = property(lambda self: self.defining_keys)  # RENAMED
+
     def estimate(self, capture: Capture, method: Method) -> Estimate:
-        """A reference channel takes the place of the stimulus, unless the method says otherwise."""
+        """Run the user's code on each channel of a capture. Any failure in that code raises PluginError.
+
+        The capture's reference channel takes the place of the stimulus if the method measures against it.
+        """
         reference = capture.reference if method.against == "reference" else None
         stimulus = from_time_zero(reference or capture.played, capture.played)[0]
-        rows, notes = from_time_zero(capture.recording, capture.played), [f"The estimator is {self.name}."]
+        channels = from_time_zero(capture.recording, capture.played)
+        notes = [f"The estimator is {self.name}."]
         with guarded(self.name):
             if isinstance(self.code, Program):
-                answers = [self.code.run(row, stimulus, method.rate, notes) for row in rows]
+                responses = [self.code.run(samples, stimulus, method.rate, notes) for samples in channels]
             else:
-                answers = [self._call(row, stimulus, method) for row in rows]
-            estimate = as_estimate(answers, capture, method._band_hz, self.keys.ir_start_s)
+                responses = [self._call_function(samples, stimulus, method) for samples in channels]
+            estimate = as_estimate(responses, capture, method._band_hz, self.keys.ir_start_s)
         return replace(estimate, referenced=bool(reference), notes=(*dict.fromkeys(notes), *estimate.notes))
 
-    def _call(self, recording: Real, stimulus: Real, method: Method) -> Any:
-        """A function may change what it gets, and fill the same array in every call, as a planned FFT does."""
+    def _call_function(self, recording: Real, stimulus: Real, method: Method) -> Any:
+        """Call the function on copies, and copy what it returns.
+
+        A function may change its arguments, and may fill the same output array in every call, as a planned FFT does.
+        """
         function: Any = self.code.load() if isinstance(self.code, Plugin) else self.code
-        more, named = _extras(function, copy.deepcopy(self.keys.arguments), method)
-        answer = function(recording, stimulus.copy(), *more, **named)
-        return answer.copy() if isinstance(answer, np.ndarray) else answer
+        positional, keywords = _extra_arguments(function, copy.deepcopy(self.keys.arguments), method)
+        response = function(recording, stimulus.copy(), *positional, **keywords)
+        return response.copy() if isinstance(response, np.ndarray) else response
 
 
-def _extras(function: Any, arguments: dict[str, Any], method: Method | None) -> tuple[list[Any], dict[str, Any]]:
-    """What a function takes after the two arrays. A third parameter that nothing else fills gets the rate."""
+def _extra_arguments(function: Any, arguments: _Keywords, method: Method | None) -> tuple[list[Any], _Keywords]:
+    """Return the positional and the keyword arguments that a function gets after the recording and the stimulus.
+
+    These are the user's `arguments`, and the sample rate, `band_hz` and `method` if the function names them. A third
+    parameter that nothing else fills gets the sample rate. With `method` None, only the signature is checked.
+    """
     if not callable(function):
         raise InputError(f"it is a {type(function).__name__}, and must be a function")
     try:
         signature = inspect.signature(function)
-    except ValueError:  # compiled
+    except ValueError:  # a compiled function has none
         return [], arguments
     rate = method and method.rate
-    offered = dict.fromkeys(_RATES, rate) | {"band_hz": method and method._band_hz, "method": method}
-    others = list(signature.parameters.values())[2:]
+    offered = dict.fromkeys(_RATE_PARAMETERS, rate) | {"band_hz": method and method._band_hz, "method": method}
+    extra = list(signature.parameters.values())[2:]
     # With a default, "method" is more likely to mean something of the function's own.
-    wanted = [p for p in others if p.kind != p.POSITIONAL_ONLY and (p.name != "method" or p.default is p.empty)]
-    named = {p.name: offered[p.name] for p in wanted if p.name in offered} | arguments
-    unfilled = [p for p in others[:1] if p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty]
-    more = [rate for p in unfilled if p.name not in named and not named.keys() & set(_RATES)]
+    named = [p for p in extra if p.kind != p.POSITIONAL_ONLY and (p.name != "method" or p.default is p.empty)]
+    keywords = {p.name: offered[p.name] for p in named if p.name in offered} | arguments
+    required_third = [p for p in extra[:1] if p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty]
+    positional = [rate for p in required_third if keywords.keys().isdisjoint([p.name, *_RATE_PARAMETERS])]
     try:
-        signature.bind(None, None, *more, **named)
+        signature.bind(None, None, *positional, **keywords)
     except TypeError as error:
         raise InputError(
             f"it takes {signature}: {error}. It gets the recording and the stimulus, "
             "then rate, band_hz and method if it names them, and the table `arguments`"
         ) from None
-    return more, named
+    return positional, keywords
+
+
+@dataclass(frozen=True)
+class Program:
+    """An external program that reads {recording}, and perhaps {stimulus}, and writes {response}.
+
+    Attributes
+    ----------
+    words : tuple of str
+        The command, with its placeholders.
+    arguments : mapping
+        The values of the user's placeholders.
+    folder : Path
+        The working directory.
+    files : tuple of str
+        The files, relative to `folder`, that the command names or that a Python script among them imports. A worker on
+        another machine needs them.
+    timeout_s : float
+        How long one run may take.
+    digest : str
+        A hash of those files and of the program, by which a resumed run notices a change.
+    """
+
+    words: tuple[str, ...]
+    arguments: Mapping[str, Any]
+    folder: Path
+    files: tuple[str, ...]
+    timeout_s: float
+    digest: str
+
+    @classmethod
+    def from_command(cls, words: Sequence[str], arguments: Mapping[str, Any], folder: Path, timeout_s: float) -> Self:
+        """Check a command, and collect its files. A missing program or a wrong placeholder raises InputError."""
+        _check_placeholders(words, arguments)
+        folder = folder.absolute()
+        command = _fill_placeholders(words, arguments)
+        program = find_program(command[0], folder)
+        contents = {}
+        for name in (name for word in command for name in (word, word.partition("=")[2])):  # as in --config=FILE
+            path = folder / name
+            if not Path(name).is_absolute() and os.path.isfile(path):  # noqa: PTH113 (never raises)
+                contents[name] = path.read_bytes()
+                imported = module_files(path.parent, path.stem) if path.suffix == ".py" else {}
+                contents |= {str(Path(name).parent / module): content for module, content in imported.items()}
+        files = tuple(contents)
+        for path in filter(Path.is_absolute, map(Path, (program, *command[1:]))):
+            with suppress(OSError):
+                contents[str(path)] = path.read_bytes() if path.is_file() else b""
+        return cls(tuple(words), dict(arguments), folder, files, timeout_s, digest_of(contents))
+
+    def run(self, recording: Real, stimulus: Real, rate: int, notes: list[str]) -> Real:
+        """Return the program's response for one channel. What it printed is added to `notes`, or to the PluginError."""
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            paths = {name: Path(scratch, f"{name}.wav") for name in _WAV_PLACEHOLDERS}
+            write_audio(paths["recording"], Signal(recording, rate))
+            write_audio(paths["stimulus"], Signal(stimulus, rate))
+            command = _fill_placeholders(self.words, {**self.arguments, **paths, "rate": rate})
+            problem, printed = run_program(command, self.folder, self.timeout_s)
+            try:
+                if problem:
+                    raise InputError(problem)
+                response = read_audio(paths["response"])
+                if (response.channels, response.rate) != (1, rate):
+                    raise InputError(f"it wrote {response}, and must write one channel at {rate} Hz")
+            except InputError as error:
+                raise PluginError(f"{' '.join(self.words)}: {error}. It printed:\n{printed or 'nothing'}") from None
+        if printed:
+            notes.append(f"The program printed: {printed}")
+        return response.samples.ravel()
+
+
+def _check_placeholders(words: Sequence[str], arguments: Mapping[str, Any]) -> None:
+    if reserved := [name for name in arguments if name in _BUILT_IN_PLACEHOLDERS]:
+        raise InputError(f"{{{reserved[0]}}} is filled by sweeprig. Give that key of arguments another name")
+    used = _PLACEHOLDER.findall(" ".join(words))
+    allowed = [*_BUILT_IN_PLACEHOLDERS, *arguments]
+    if undefined := [name for name in used if name not in allowed]:
+        raise unknown("placeholder", undefined[0], allowed)
+    if missing := [name for name in ("recording", "response", *arguments) if name not in used]:
+        raise InputError(f"no word holds {{{missing[0]}}}. Give a list, with each of the program's words apart")
+
+
+def _fill_placeholders(words: Sequence[str], values: Mapping[str, Any]) -> list[str]:
+    """Replace {python} with this interpreter, and each placeholder that `values` has. Any other stays as it is."""
+    known = {**values, "python": sys.executable}
+    return [_PLACEHOLDER.sub(lambda match: str(known.get(match[1], match[0])), word) for word in words]

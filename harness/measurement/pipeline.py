@@ -1,6 +1,9 @@
-"""The scores of an analysis, group by group.
+"""From a capture to a corrected estimate, with its truth and its scores.
 
-All that says how one measurement is taken and analysed, and the truth that goes with it.
+A `Plan` says how a measurement is played and analysed, and is complete before anything plays. An `Analysis` applies a
+plan to one capture: it separates the turns, estimates the response, has faults diagnosed and repaired, and applies the
+corrections. On a virtual rig it also derives the true response and harmonics, treated like the measured ones so that
+the two can be compared. `score_analysis` does that, with the metrics of `analysis.scoring`.
 """
 
 from collections.abc import Collection
@@ -26,198 +29,303 @@ from ...core.plugins import guarded, plugin_of
 from ..results.schema import StimulusFacts
 from .devices import Inputs
 from .estimator import Estimator
+from .exports import KERNELS, NoTruth, valid_room_parameters
 from .processing import Processed, Processor
 
 if TYPE_CHECKING:  # `analyze` needs no simulator
     from ...sim import Truth
 
+SCORING_BAND_HZ = (40.0, 16000.0)  # the audio band, less the edges at which stimuli fade and converters roll off
+_DEFAULT_TOP_PER_RATE = 0.45  # a converter's passband ends at about 90 % of the Nyquist frequency
+_MIN_GATED_WIDTH_HZ = 1.0  # a narrower band may hold no frequency bin to score
+_SINE_CREST_DB = power_db(2)  # a sine's peak lies 3.01 dB above its RMS
+
 
 @dataclass(frozen=True)
 class Plan:
-    """`method` is None for a stimulus that came without parameters."""
+    """How one measurement is played and analysed.
+
+    Attributes
+    ----------
+    method : Method or None
+        The stimulus and its estimator. None stands for an arbitrary stimulus that came without parameters.
+    turns : Turns
+        The outputs and turntable positions that are played one after another.
+    inputs : Inputs
+        The channels that are analysed, and the reference channel.
+    processor : Processor
+        The repairs, corrections and further analyses.
+    estimator : Estimator, optional
+        A user's function or program, in place of the method's estimator.
+    top_hz : float, optional
+        The highest valid frequency of a recording that was resampled.
+    """
 
     method: Method | None
     turns: Turns
     inputs: Inputs
     processor: Processor
-    estimator: Estimator | None = None  # a user's, in place of the method's own
-    top_hz: float | None = None  # above which a resampled recording is not true
+    estimator: Estimator | None = None
+    top_hz: float | None = None
 
     def __post_init__(self) -> None:
         if self.method:
             check_turns(self.turns, self.method, len(self.inputs.inputs or [1]))
 
     def estimate(self, capture: Capture) -> tuple[Estimate, Capture | None]:
-        """With the capture, less any markers, if it was examined and so perhaps repaired.
+        """Return the uncorrected estimate and, if faults were diagnosed, the repaired capture without its markers.
 
-        Nothing of ours diagnoses or repairs for a user's estimator or method.
+        A user's estimator or method is scored on its own merits, so nothing is diagnosed or repaired for it.
         """
+        options = self.processor.options
         if self.estimator and self.method:
             return self.estimator.estimate(capture, self.method), None
         if self.method and (plugin := plugin_of(self.method)):
             with guarded(plugin.name):
                 estimate = checked(self.method.estimate(capture), capture.recording, capture.recording.channels)
-            note = f"{plugin.name} is a plugin, for which no fault is repaired."
-            return replace(estimate, notes=(*estimate.notes, *[note] * bool(self.processor.options.repairs))), None
-        if not self.processor.options.diagnose:
+            notes = [f"{plugin.name} is a plugin, for which no fault is repaired."] if options.repairs else []
+            return replace(estimate, notes=(*estimate.notes, *notes)), None
+        if not options.diagnose:
             return self.method.estimate(capture) if self.method else estimate_response(capture), None
-        return examined(capture, self.method, repair=self.processor.options.repairs)
+        return examined(capture, self.method, repair=options.repairs)
 
 
 class Analysis:
-    """What a plan makes of a capture, with the truth if a virtual `device` has just made it."""
+    """The outcome of applying a plan to a capture.
+
+    Parameters
+    ----------
+    plan : Plan
+        How the capture was played, and how it is analysed.
+    capture : Capture
+        The capture as it was recorded, with all its turns.
+    device : Device, optional
+        The device that has just made the capture. A virtual rig supplies the truth.
+
+    Attributes
+    ----------
+    capture : Capture
+        The capture with each turn on channels of its own.
+    inputs : tuple of int
+        The input numbers of the channels of one turn.
+    reference : int or None
+        The input number of the reference channel.
+    estimate : Estimate
+        The estimate, with all corrections applied.
+    measured : Processed
+        The same estimate, with its gated, spliced and calibrated responses.
+    """
 
     def __init__(self, plan: Plan, capture: Capture, device: Device | None = None) -> None:
-        self.plan, self.capture = plan, plan.turns.fold(capture)
-        self.inputs, self.reference = plan.inputs.numbers(capture)
-        raw, repaired = plan.estimate(self.capture)
-        self._raw = without_dropped_harmonics(raw)
-        self._repaired = repaired if "kernels" in (plan.processor.options.export or ()) else None  # it is large
+        self.plan = plan
+        self.options = plan.processor.options
+        self.capture = plan.turns.fold(capture)
+        self.inputs, self.reference = plan.inputs.input_numbers(capture)
+        uncorrected, repaired = plan.estimate(self.capture)
+        self._repaired = repaired if self.options.selects(KERNELS) else None  # it is large, and only they need it
+        self._uncorrected = without_dropped_harmonics(uncorrected)
         if plan.top_hz:
-            self._raw = limited(self._raw, plan.top_hz)
-        estimate = plan.processor.corrected(self._raw, self.inputs, self.reference, card=True)
-        self.measured = Processed(estimate, plan.processor, list(estimate.notes))
-        self._truths: list[Truth] = []
-        if truth := getattr(device, "truth", None):
+            self._uncorrected = limited(self._uncorrected, plan.top_hz)
+        self.estimate = plan.processor.correct(self._uncorrected, self.inputs, self.reference, card=True)
+        self.measured = Processed(self.estimate, plan.processor, list(self.estimate.notes))
+        self._truths: list[Truth] = []  # one for each output that takes a turn
+        if find_truth := getattr(device, "truth", None):
             outputs = plan.turns.outputs if plan.turns.count > 1 or plan.turns.pulse_output else [None]
-            self._truths = [truth(output=output, referenced=self._raw.referenced) for output in outputs]
+            self._truths = [find_truth(output=output, referenced=uncorrected.referenced) for output in outputs]
 
     @property
-    def truth_meaning(self) -> str:
-        """Which linear response the truth is."""
-        assert self.plan.method
-        return truth_meaning(self._truths[0], self.plan.method.drive) + " against the reference" * self._raw.referenced
+    def gate_s(self) -> float | None:
+        """The length of the gate, if the response was gated."""
+        return self.measured.gated.gate_s if self.measured.gated else None
 
-    def drive_db(self, stimulus: StimulusFacts) -> float:
-        """The RMS of the stimulus's sines, which fades do not lower, or else its own."""
-        method, harmonics = self.plan.method, self._raw.harmonics
-        if method and method.drive == "tone":
-            return method.tone_level_db(self.capture.played) - power_db(2)
-        return harmonics.level_db - power_db(2) if harmonics else stimulus.rms_db
+    def drive_rms_db(self, stimulus: StimulusFacts) -> float:
+        """Return the drive in dBFS RMS: that of a swept or stepped sine between its fades, or else the stimulus's."""
+        if (tone_db := tone_level_db(self.plan.method, self.capture.played)) is not None:
+            return tone_db - _SINE_CREST_DB
+        harmonics = self._uncorrected.harmonics
+        return harmonics.level_db - _SINE_CREST_DB if harmonics else stimulus.rms_db
 
     def hammerstein(self) -> HammersteinModel:
-        """From the repaired recording, and for the band in which that is valid and unspoiled."""
-        method, capture, raw = self.plan.method, self.capture, self._raw
+        """Identify the Hammerstein kernels from the repaired recording, in its widest valid and uncorrupted band.
+
+        The InputError for an unsuitable measurement completes the sentence "There are no kernels: ...".
+        """
+        method = self.plan.method
         if not isinstance(method, Exponential):
             raise InputError("they need a method with an exponential sweep, such as sss")
         if self._repaired:
-            method, capture = method.model_copy(update={"markers": False}), self._repaired
-        model = method.hammerstein(capture)
-        low, high = model.band_hz[0], min(model.band_hz[1], raw.band_hz[1] if raw.band_hz else 0)
-        if (band_hz := widest(unspoiled((low, high), raw.spoiled_hz))) is None:
-            raise InputError("in no band are all orders measured and unspoiled")
+            method = method.model_copy(update={"markers": False})
+        model = method.hammerstein(self._repaired or self.capture)
+        high_hz = min(model.band_hz[1], self._uncorrected.band_hz[1] if self._uncorrected.band_hz else 0)
+        if (band_hz := widest(unspoiled((model.band_hz[0], high_hz), self._uncorrected.spoiled_hz))) is None:
+            raise InputError("in no band are all orders measured and uncorrupted")
         return replace(model, band_hz=band_hz)
-
-    @property
-    def true_drift_ppm(self) -> float | None:
-        """On a virtual rig."""
-        return self._truths[0].drift_ppm if self._truths else None
 
     @cached_property
     def truth(self) -> Processed | None:
-        """The linear response that the method estimates, with the same corrections."""
+        """The true linear response that the method estimates, with the same corrections. None on a real device."""
         if not self._truths:
             return None
-        method, played = self.plan.method, self.capture.played
-        assert method
-        tone_db = method.tone_level_db(played) if method.drive == "tone" else None
-        exact = [linear_truth(truth, played, tone_db) for truth in self._truths] * self.plan.turns.positions
-        response = _stacked(exact, around=self._raw.response)
-        return Processed(self._like_measured(Estimate(response)), self.plan.processor, [])
+        tone_db = tone_level_db(self.plan.method, self.capture.played)
+        responses = [true_linear_response(truth, self.capture.played, tone_db) for truth in self._truths]
+        response = _stack_channels(responses * self.plan.turns.positions, covering=self._uncorrected.response)
+        return Processed(self._correct_truth(Estimate(response)), self.plan.processor)
+
+    @property
+    def true_estimate(self) -> Estimate:
+        """The estimate of `truth`, for code that cannot do without one. Raises NoTruth on a real device."""
+        if self.truth is None:
+            raise NoTruth
+        return self.truth.estimate
 
     @cached_property
     def true_harmonics(self) -> Harmonics | None:
-        """At the measured orders and frequencies."""
-        if not self._truths or (own := self._raw.harmonics) is None:
+        """The true harmonics at the measured orders, frequencies and level. None on a real device."""
+        measured = self._uncorrected.harmonics
+        if not self._truths or measured is None:
             return None
-        parts = [
-            truth.harmonics(own.frequencies_hz, own.level_db, orders=own.values.shape[1]) for truth in self._truths
-        ]
+        orders = measured.values.shape[1]
+        parts = [truth.harmonics(measured.frequencies_hz, measured.level_db, orders=orders) for truth in self._truths]
         values = np.concatenate(parts * self.plan.turns.positions)
-        exact = replace(own, values=masked(values), floor=masked(np.zeros(values.shape)))
-        return self._like_measured(Estimate(self._raw.response, harmonics=exact)).harmonics
+        harmonics = replace(measured, values=masked(values), floor=masked(np.zeros(values.shape)))
+        return self._correct_truth(Estimate(self._uncorrected.response, harmonics=harmonics)).harmonics
 
-    def _like_measured(self, truth: Estimate) -> Estimate:
-        """The truth against a reference has no skew, and nothing that a loopback would show."""
-        truth = replace(truth, band_hz=self._raw.band_hz, referenced=self._raw.referenced)
-        return self.plan.processor.corrected(truth, self.inputs, self.reference, card=not truth.referenced)
+    @property
+    def true_drift_ppm(self) -> float | None:
+        """The rig's clock drift. None on a real device."""
+        return self._truths[0].drift_ppm if self._truths else None
+
+    @property
+    def truth_meaning(self) -> str:
+        """Which of a virtual rig's linear responses `truth` is, in words."""
+        is_tone = self.plan.method is not None and self.plan.method.drive == "tone"
+        return describe_truth(self._truths[0], is_tone=is_tone, referenced=self._uncorrected.referenced)
+
+    def _correct_truth(self, truth: Estimate) -> Estimate:
+        """Apply the measurement's corrections. A truth against a reference is free of the soundcard's faults."""
+        truth = replace(truth, band_hz=self._uncorrected.band_hz, referenced=self._uncorrected.referenced)
+        return self.plan.processor.correct(truth, self.inputs, self.reference, card=not truth.referenced)
 
 
-def linear_truth(truth: "Truth", stimulus: Signal, tone_db: float | None) -> Signal:
-    """The response to sines of peak `tone_db` or, for a stimulus that is no tone, the best fit."""
+def tone_level_db(method: Method | None, stimulus: Signal) -> float | None:
+    """Return the peak level in dBFS if the method plays one sine at a time, swept or stepped, and otherwise None."""
+    return method.tone_level_db(stimulus) if method and method.drive == "tone" else None
+
+
+def true_linear_response(truth: "Truth", stimulus: Signal, tone_db: float | None) -> Signal:
+    """Return the linear response that a perfect estimator would find with this stimulus.
+
+    That of a nonlinear rig depends on the drive. For a swept or stepped sine, whose peak level in dBFS is `tone_db`, it
+    is the gain of the fundamental. For a broadband stimulus, with `tone_db` None, it is the best linear fit.
+    """
     if not truth.depends_on_drive:
         return truth.small_signal_response()
     return truth.best_fit_response(stimulus) if tone_db is None else truth.tone_response(tone_db)
 
 
-def truth_meaning(truth: "Truth", drive: str) -> str:
-    """That, in words."""
+def describe_truth(truth: "Truth", *, is_tone: bool, referenced: bool) -> str:
+    """Say in words which response `true_linear_response` gives."""
     if not truth.depends_on_drive:
-        return "the rig's linear response"
-    return (
-        "the gain of the fundamental for sines at this level"
-        if drive == "tone"
-        else "the best linear fit for this stimulus"
-    )
+        meaning = "the rig's linear response"
+    elif is_tone:
+        meaning = "the gain of the fundamental for sines at this level"
+    else:
+        meaning = "the best linear fit for this stimulus"
+    return f"{meaning} against the reference" if referenced else meaning
 
 
-def _stacked(responses: list[Signal], around: Signal) -> Signal:
-    """An exact response may be one sample long. It gets the room of the measured one, for corrections and gates."""
-    rate, first_s = around.rate, responses[0].start_s
-    starts = [round((signal.start_s - first_s) * rate) for signal in (*responses, around)]
-    stop = max(start + signal.length for start, signal in zip(starts, (*responses, around), strict=True))
-    rows = [excerpt(each.samples, min(starts) - at, stop - at) for at, each in zip(starts, responses, strict=False)]
-    return Signal(np.vstack(rows), rate, first_s + min(starts) / rate)
+def _stack_channels(responses: list[Signal], covering: Signal) -> Signal:
+    """Stack responses as the channels of one signal, padded with zeros to span at least the time of `covering`.
 
-
-SCORING_BAND_HZ = (40.0, 16000.0)
+    A true response may be a single sample, which would leave no room for the corrections' filters or for a gate.
+    """
+    signals = [*responses, covering]
+    origin_s = responses[0].start_s
+    starts = [round((signal.start_s - origin_s) * covering.rate) for signal in signals]
+    first = min(starts)
+    stop = max(start + signal.length for start, signal in zip(starts, signals, strict=True))
+    rows = [excerpt(each.samples, first - start, stop - start) for start, each in zip(starts, responses, strict=False)]
+    return Signal(np.vstack(rows), covering.rate, origin_s + first / covering.rate)
 
 
 def scoring_band(valid_hz: Band | None, rate: int) -> Band:
-    """40 Hz to 16 kHz, as far as the response is valid there. If it lies mostly elsewhere, its own band."""
-    low, high = valid_hz or (SCORING_BAND_HZ[0], 0.45 * rate)
-    inner = max(low, SCORING_BAND_HZ[0]), min(high, SCORING_BAND_HZ[1])
-    return inner if inner[1] > 2 * inner[0] else (low, high)
+    """Return the default band to score: 40 Hz to 16 kHz, as far as the response is valid there.
+
+    If that leaves no more than an octave, the whole valid band is scored. With `valid_hz` None, the response is taken
+    as valid from 40 Hz to 0.45 times the sample rate.
+    """
+    low_hz, high_hz = valid_hz or (SCORING_BAND_HZ[0], _DEFAULT_TOP_PER_RATE * rate)
+    overlap_hz = (max(low_hz, SCORING_BAND_HZ[0]), min(high_hz, SCORING_BAND_HZ[1]))
+    return overlap_hz if overlap_hz[1] > 2 * overlap_hz[0] else (low_hz, high_hz)
 
 
-def scores_of(analysis: Analysis, groups: Collection[Group], band_hz: Band, tail_s: Band | None = None) -> Scores:
-    """The response's metrics, and those of the other groups that one capture gives."""
-    estimate, truth = analysis.measured.estimate, analysis.truth
-    scores = score(estimate, truth.estimate.response if truth else None, band_hz=band_hz, tail_s=tail_s)
+def score_analysis(analysis: Analysis, groups: Collection[Group], band_hz: Band, tail_s: Band | None = None) -> Scores:
+    """Score one capture's analysis.
+
+    Parameters
+    ----------
+    analysis : Analysis
+        The measurement. Without a truth, only the metrics that need none have values.
+    groups : collection of str
+        Which of "harmonics", "room", "drift" and "gated" to score. The group "response" is always scored.
+    band_hz : (float, float)
+        The band to score.
+    tail_s : (float, float), optional
+        From when to when after the peak the tail noise is read. By default the estimate's own choice holds.
+
+    Returns
+    -------
+    Scores
+        Every metric of those groups, with its value or with the reason why it has none.
+    """
+    estimate = analysis.estimate
+    truth = analysis.truth.estimate if analysis.truth else None
+    has_truth = truth is not None
+    scores = score(estimate, truth.response if truth else None, band_hz=band_hz, tail_s=tail_s)
     if "harmonics" in groups and estimate.harmonics:
-        exact = analysis.true_harmonics
-        scores |= score_harmonics(estimate.harmonics, exact.values.filled(0) if exact else None, band_hz)
+        true_values = analysis.true_harmonics.values.filled(0) if analysis.true_harmonics else None
+        scores |= score_harmonics(estimate.harmonics, true_values, band_hz)
     elif "harmonics" in groups:
-        scores |= unscored("harmonics", "no harmonics were measured", has_truth=bool(truth))
+        scores |= unscored("harmonics", "no harmonics were measured", has_truth=has_truth)
     if "room" in groups and truth:
-        scores |= score_room(analysis.measured.room("octave"), truth.room("octave"), band_hz)
+        scores |= score_room(valid_room_parameters(estimate), valid_room_parameters(truth), band_hz)
     elif "room" in groups:
         scores |= unscored("room", "", has_truth=False)
     if "drift" in groups:
-        found, exact_ppm = estimate.drift_ppm, analysis.true_drift_ppm
-        values = {} if found is None or exact_ppm is None else {"drift_error_ppm": abs(found - exact_ppm)}
-        scores |= unscored("drift", "the drift is unknown", has_truth=bool(truth), values=values)
+        values = {}
+        if estimate.drift_ppm is not None and analysis.true_drift_ppm is not None:
+            values["drift_error_ppm"] = abs(estimate.drift_ppm - analysis.true_drift_ppm)
+        scores |= unscored("drift", "the drift is unknown", has_truth=has_truth, values=values)
     if "gated" in groups:
-        values = _gated_error(analysis, band_hz)
-        scores |= unscored("gated", "there is no gated response in the band", has_truth=bool(truth), values=values)
+        values = _gated_error(analysis, truth, band_hz) if truth else {}
+        scores |= unscored("gated", "there is no gated response in the band", has_truth=has_truth, values=values)
     return scores
 
 
-def difference(group: Group, one: Estimate, other: Estimate, band_hz: Band) -> Scores:
-    """The aligned error between two measurements, since a card's latency may differ from one to the next."""
-    first, second = heard_response(one), heard_response(other)
-    if not (first and second) or one.silent_channels != other.silent_channels:
-        return unscored(group, "no response was found", has_truth=True)
-    error_db = score(Estimate(first), second, band_hz=band_hz).values.get("aligned_error_db")
+def _gated_error(analysis: Analysis, truth: Estimate, band_hz: Band) -> dict[str, float]:
+    """Return the complex error of the gated response against the truth under a gate of the same length, if any."""
+    gated = analysis.measured.gated
+    if gated is None or gated.lowest_hz >= band_hz[1] - _MIN_GATED_WIDTH_HZ:
+        return {}
+    gated_truth = gate(truth.response, gated.gate_s, before_s=analysis.options.gate_before_s, band_hz=truth.band_hz)
+    valid_hz = (max(band_hz[0], gated.lowest_hz), band_hz[1])
+    scores = score(Estimate(gated.response), gated_truth.response, band_hz=valid_hz)
+    return {"gated_error_db": scores.values["complex_error_db"]} if scores.values else {}
+
+
+def score_difference(group: Group, one: Estimate, other: Estimate, band_hz: Band) -> Scores:
+    """Score one measurement against another, for the group "repeatability" or "agreement".
+
+    The metric is the complex error after time alignment, since a soundcard's latency may change between captures.
+    """
+    first = heard_response(one)
+    second = heard_response(other)
+    error_db = None
+    if first and second and one.silent_channels == other.silent_channels:
+        error_db = score(Estimate(first), second, band_hz=band_hz).values.get("aligned_error_db")
     values = {} if error_db is None else {f"{group}_db": error_db}
     return unscored(group, "no response was found", has_truth=True, values=values)
 
 
-def _gated_error(analysis: Analysis, band_hz: Band) -> dict[str, float]:
-    gated, truth = analysis.measured.gated, analysis.truth
-    if gated is None or truth is None or gated.lowest_hz >= band_hz[1] - 1:
-        return {}
-    before_s = analysis.plan.processor.options.gate_before_s
-    exact = gate(truth.estimate.response, gated.gate_s, before_s=before_s, band_hz=truth.estimate.band_hz)
-    scores = score(Estimate(gated.response), exact.response, band_hz=(max(band_hz[0], gated.lowest_hz), band_hz[1]))
-    return {"gated_error_db": scores.values["complex_error_db"]} if scores.values else {}
+scores_of = score_analysis  # RENAMED
+difference = score_difference  # RENAMED

@@ -1,7 +1,12 @@
-"""The corrections and analyses that follow an estimate, with the files that they need."""
+"""What is done to an estimate after the deconvolution: corrections, gating, splicing and calibration.
+
+`Processing` holds the options, which serve the command line and a scenario's [analysis] alike. `Processor` reads the
+files that they name, and corrects an estimate. `Processed` derives the gated, spliced and calibrated responses from the
+corrected estimate.
+"""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -9,20 +14,24 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from ...analysis import Calibration, Estimate, Gated, RoomParameters, correct, gate, room_parameters, splice
+from ...analysis import Calibration, Estimate, Gated, correct, gate, splice
 from ...analysis.diagnosis import REPAIRS
 from ...analysis.intervals.response import noisy_bands
 from ...core import Curve, InputError, Signal, read_curve, read_response
 from ...core.arrays import Band, amplitude
 from ...core.errors import blame
 from ...core.model import AnyCase, Listed, Model, Positive
-from ..results.folder import measurement_in, stored_estimate
+from ..results.folder import load_estimate, read_measurement
+from .exports import EXPORTS, Export
 
-Export = Literal["room", "kernels", "group-delay", "etc", "csd", "spectrogram"]
-RoomBands = Annotated[Literal["octave", "third"], AnyCase]
+CURVE_NAMES = ("response", "gated", "spliced", "mls", "sensitivity", "level")  # the keys of `Processed.curves`
+_SENSITIVITY_HZ = 1000.0  # the frequency at which a microphone's sensitivity is stated
+_EXPORT_CHOICES = tuple(export.name for export in EXPORTS if export.on_request)
+_EXPORT_OPTIONS = dict.fromkeys(export.options for export in EXPORTS if export.options)
 
 
-def _gate_length(value: Any) -> Any:
+def _parse_gate(value: Any) -> Any:
+    """Accept "auto" or a gate length, with one message for both, where pydantic would complain of one alternative."""
     if isinstance(value, str) and value.strip().lower() == "auto":
         return "auto"
     try:
@@ -33,16 +42,16 @@ def _gate_length(value: Any) -> Any:
     raise InputError(f"it is {value!r}. Give seconds, from above 0 to 1, such as 0.005; or auto")
 
 
-class Processing(Model):
-    """What is done to an estimate."""
+class Corrections(Model):
+    """The options for fault repair, corrections, gating and calibration."""
 
     diagnose: bool = Field(default=True, description="Whether faults are searched for. Without it none is repaired.")
     repair: bool = Field(default=True, description="Whether faults are repaired. A scenario must ask for it.")
-    repair_drift: bool = Field(default=True, description="Whether that includes clock drift.")
-    repair_clicks: bool = Field(default=True, description="Clicks.")
-    repair_dropouts: bool = Field(default=True, description="Dropouts.")
-    repair_variance: bool = Field(default=True, description="Time variance between repeats.")
-    skew_samples: float = Field(default=0.0, ge=-64, le=64, description="Undoes this lateness of the even inputs.")
+    repair_drift: bool = Field(default=True, description="Whether the repairs include clock drift.")
+    repair_clicks: bool = Field(default=True, description="Whether the repairs include clicks.")
+    repair_dropouts: bool = Field(default=True, description="Whether the repairs include dropouts.")
+    repair_variance: bool = Field(default=True, description="Whether the repairs include time variance across repeats.")
+    skew_samples: float = Field(default=0.0, ge=-64, le=64, description="The delay of the even inputs, to be undone.")
     invert: bool = Field(default=False, description="Whether an inverted polarity is undone.")
     loopback: Path | None = Field(default=None, description="The result folder of the card wired to itself.")
     mic_cal: Annotated[
@@ -50,24 +59,18 @@ class Processing(Model):
     ] = Field(default=(), description="The microphone's curve, which is subtracted. Repeat it for each input.")
     calibration: Path | None = Field(default=None, description="A calibration file, for levels in dB SPL or volts.")
     volts: Positive = Field(default=1.0, description="The voltage at the device for which the sensitivity is stated.")
-    gate_s: Annotated[float | Literal["auto"] | None, BeforeValidator(_gate_length)] = Field(
-        default=None,
-        description="Gate the response this long after its first arrival, or at its first reflection: auto.",
+    gate_s: Annotated[float | Literal["auto"] | None, BeforeValidator(_parse_gate)] = Field(
+        default=None, description="End the gate this long after the first arrival, or at the first reflection: auto."
     )
-    gate_before_s: float | None = Field(default=None, ge=0, le=1, description="How long before; by default the same.")
+    gate_before_s: float | None = Field(
+        default=None, ge=0, le=1, description="How long before the first arrival the gate opens; by default its length."
+    )
     near_field: Path | None = Field(default=None, description="A result folder or impulse response to splice in below.")
-    splice_hz: Positive | None = Field(default=None, description="Where; by default twice the gate's lowest frequency.")
+    splice_hz: Positive | None = Field(default=None, description="Where to splice; by default twice the gate's limit.")
     smoothing: float | None = Field(default=None, ge=1, le=96, description="Smooth the FRD files over 1/this octave.")
-    decay_s: float | None = Field(
-        default=None, gt=0, le=10, description="The span of the spectral decay; by default the gate, or about 10 ms."
-    )
-    export: Listed[Annotated[Export, AnyCase]] | None = Field(
-        default=None, description="More to write: room, kernels, group-delay, etc, csd, spectrogram."
-    )
-    bands: RoomBands = Field(default="octave", description="Of the room parameters.")
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_dependent_keys(self) -> Self:
         needs = {"gate_before_s": "gate_s", "near_field": "gate_s", "splice_hz": "near_field", "volts": "calibration"}
         for key, other in needs.items():
             if key in self.model_fields_set and getattr(self, key) is not None and getattr(self, other) is None:
@@ -76,46 +79,114 @@ class Processing(Model):
 
     @property
     def repairs(self) -> list[str]:
-        """Those that are switched on."""
+        """The names of the repairs that are switched on."""
         return [name for name in REPAIRS if self.repair and getattr(self, f"repair_{name}")]
 
 
+class Processing(*_EXPORT_OPTIONS, Corrections):  # type: ignore[misc]
+    """The corrections, the choice of further analyses, and the options that their entries in `EXPORTS` declare."""
+
+    export: Listed[Annotated[Literal[_EXPORT_CHOICES], AnyCase]] | None = Field(  # type: ignore[valid-type]
+        default=None, description=f"More to write: {', '.join(_EXPORT_CHOICES)}."
+    )
+
+    def selects(self, export: Export) -> bool:
+        """Tell whether an analysis is to be stored."""
+        return not export.on_request or export.name in (self.export or ())
+
+
 class Processor:
-    """Reads the files at once, so that a bad one is refused before anything plays."""
+    """The options together with the contents of the files that they name.
+
+    The files are read at once, so that a bad one is refused before anything plays.
+
+    Parameters
+    ----------
+    options : Processing
+        The options.
+    rate : int
+        The measurement's sample rate in Hz, which a loopback or near-field response must share.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, has another rate, or holds a measurement that a fault corrupted.
+    """
 
     def __init__(self, options: Processing, rate: int) -> None:
         self.options = options
         self._microphones = [read_curve(path) for path in options.mic_cal]
-        self._loopback = _stored(options.loopback, rate) if options.loopback else None
-        self.near = _stored(options.near_field, rate, or_audio=True) if options.near_field else None
-        self.calibration = None
-        if options.calibration:
-            self.calibration = _with_curves(Calibration.load(options.calibration), self._microphones)
+        self._loopback = _load_auxiliary(options.loopback, rate) if options.loopback else None
+        self.near_field = _load_auxiliary(options.near_field, rate, allow_audio=True) if options.near_field else None
+        self.calibration = Calibration.load(options.calibration) if options.calibration else None
+        if self.calibration and len(self._microphones) == 1:
+            self.calibration = _adjust_to_microphone(self.calibration, self._microphones[0])
 
-    def undiagnosed(self) -> "Processor":
-        """The same, with no search for faults."""
-        plain = copy.copy(self)
-        plain.options = self.options.model_copy(update={"diagnose": False})
-        return plain
+    def without_diagnosis(self) -> "Processor":
+        """Return a copy that does not search for faults."""
+        processor = copy.copy(self)
+        processor.options = self.options.model_copy(update={"diagnose": False})
+        return processor
 
-    def corrected(self, estimate: Estimate, inputs: tuple[int, ...], reference: int | None, *, card: bool) -> Estimate:
-        """`inputs` are those of one turn. Without `card`, skew and loopback are taken as absent already."""
-        turns, loopback = estimate.response.channels // len(inputs), self._loopback if card else None
-        even = [number % 2 == 0 for number in (*inputs, reference if reference and estimate.referenced else 1)]
-        late = [self.options.skew_samples * (own - even[-1]) * card for own in even[:-1]]
+    undiagnosed = without_diagnosis  # RENAMED
+
+    def correct(self, estimate: Estimate, inputs: tuple[int, ...], reference: int | None, *, card: bool) -> Estimate:
+        """Correct an estimate for inter-channel skew, polarity, the soundcard's loopback response and the microphones.
+
+        `inputs` are the input numbers of the channels of one turn (one output at one position), and every turn is
+        corrected alike. `reference` is the reference's input number. Against a reference, only an input of the other
+        parity is skewed. If `card` is false, the estimate is taken to be free of skew and loopback response already.
+        """
+        turn_count = estimate.response.channels // len(inputs)
+        reference_is_even = bool(estimate.referenced and reference and reference % 2 == 0)
+        skew_samples = self.options.skew_samples if card else 0.0
+        skews = [skew_samples * ((number % 2 == 0) - reference_is_even) for number in inputs] * turn_count
+        loopback = self._loopback if card else None
         if loopback and loopback.response.channels == len(inputs) > 1:
-            own = loopback.response
-            loopback = replace(loopback, response=Signal(np.tile(own.samples, (turns, 1)), own.rate, own.start_s))
+            single = loopback.response
+            tiled = Signal(np.tile(single.samples, (turn_count, 1)), single.rate, single.start_s)
+            loopback = replace(loopback, response=tiled)
         if len(self._microphones) not in (0, 1, len(inputs)):
             raise InputError(f"there are {len(self._microphones)} microphone curves for {len(inputs)} input(s)")
-        microphones = self._microphones * (turns if len(self._microphones) > 1 else 1)
-        return correct(
-            estimate, skew_samples=late * turns, invert=self.options.invert, loopback=loopback, microphone=microphones
-        )
+        curves = self._microphones * (turn_count if len(self._microphones) > 1 else 1)
+        return correct(estimate, skew_samples=skews, invert=self.options.invert, loopback=loopback, microphone=curves)
 
 
-class Shown(NamedTuple):
-    """A response as a curve: where it is valid, what is said of it, and the factor that calibrates it."""
+def _load_auxiliary(path: Path, rate: int, *, allow_audio: bool = False) -> Estimate:
+    """Load a loopback or near-field response from a result folder or, with `allow_audio`, from an audio file."""
+    result = None if allow_audio and not path.is_dir() else read_measurement(path)
+    estimate = load_estimate(path, result) if result else Estimate(read_response(path))
+    with blame(path):
+        if result and result.spoiled_hz:
+            raise InputError("a click or a dropout corrupted it, and would corrupt this result too. Measure it again")
+        if estimate.response.rate != rate:
+            raise InputError(f"it was measured at {estimate.response.rate} Hz, and this is at {rate} Hz. Use one rate")
+    return estimate
+
+
+def _adjust_to_microphone(calibration: Calibration, microphone: Curve) -> Calibration:
+    """Adjust a calibration so that the microphone's gain at 1 kHz is not taken out twice.
+
+    A sensitivity includes that gain, and subtracting the microphone's curve removes it too. If the calibration has no
+    acoustic sensitivity, one in the curve's header is used.
+    """
+    values = dict(calibration)
+    gain = float(abs(microphone.response(np.array([_SENSITIVITY_HZ]))[0]))
+    if not calibration.acoustic and microphone.sensitivity_db is not None:
+        values["microphone_v_per_pa"] = amplitude(microphone.sensitivity_db)
+    if values["microphone_v_per_pa"]:
+        values["microphone_v_per_pa"] /= gain
+    elif calibration.acoustic:
+        values["full_scale_spl_db"] += 20 * np.log10(gain)
+    return Calibration(**values)
+
+
+class ResponseCurve(NamedTuple):
+    """An impulse response whose spectrum is stored as an FRD file.
+
+    `band_hz` is where the curve is valid, and `comments` go into the file's header. `factor` scales the true gain to a
+    calibrated level, and is None for an uncalibrated curve.
+    """
 
     response: Signal
     band_hz: Band
@@ -125,15 +196,18 @@ class Shown(NamedTuple):
 
 @dataclass
 class Processed:
-    """A corrected estimate, and what follows from it. One that cannot be had is None, and `notes` say why."""
+    """A corrected estimate and the responses that are derived from it, each computed on demand.
+
+    A response that was asked for and cannot be made is None, and the reason is added to `notes`.
+    """
 
     estimate: Estimate
     processor: Processor
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
 
     @cached_property
-    def noisy(self) -> dict[int, str]:
-        """By channel, where its curve is little but noise, if anywhere."""
+    def noisy_bands_text(self) -> dict[int, str]:
+        """The frequency ranges in which the response is mostly noise, in words, for each channel that has any."""
         return {
             channel: ", ".join(f"{low:.0f} to {high:.0f} Hz" for low, high in bands)
             for channel, bands in enumerate(noisy_bands(self.estimate), 1)
@@ -142,94 +216,74 @@ class Processed:
 
     @cached_property
     def gated(self) -> Gated | None:
-        """If a gate was asked for."""
-        options, estimate = self.processor.options, self.estimate
-        if options.gate_s is None or estimate.band_hz is None:
+        """The quasi-anechoic response, if a gate was asked for."""
+        options = self.processor.options
+        band_hz = self.estimate.band_hz
+        if options.gate_s is None or band_hz is None:
             return None
         try:
             gate_s = None if options.gate_s == "auto" else options.gate_s
-            gated = gate(estimate.response, gate_s, before_s=options.gate_before_s, band_hz=estimate.band_hz)
-            if gated.lowest_hz >= estimate.band_hz[1]:
+            gated = gate(self.estimate.response, gate_s, before_s=options.gate_before_s, band_hz=band_hz)
+            if gated.lowest_hz >= band_hz[1]:
                 raise InputError(f"a gate of {gated.gate_s:g} s is valid only above the measured band")
         except InputError as error:
             self.notes.append(f"There is no gated response: {error}.")
             return None
         return gated
 
-    @property
-    def splice_hz(self) -> float | None:
-        """If a near-field response was spliced in."""
-        return self.processor.options.splice_hz or 2 * self.gated.lowest_hz if self.gated and self.spliced else None
-
     @cached_property
     def spliced(self) -> Signal | None:
-        """If a near-field response was given."""
+        """The gated response with the near-field response spliced in below `splice_hz`, if one was given."""
+        if not (self.gated and self.processor.near_field):
+            return None
         try:
-            near = self.processor.near
-            return (
-                splice(self.gated, near.response, at_hz=self.processor.options.splice_hz)
-                if self.gated and near
-                else None
-            )
+            return splice(self.gated, self.processor.near_field.response, at_hz=self.processor.options.splice_hz)
         except InputError as error:
             self.notes.append(f"There is no spliced response: {error}.")
             return None
 
-    def curves(self, rms_db: float) -> dict[str, Shown]:
-        """By the names of their files. The calibrated ones are of the spliced, or else the gated, or else the whole."""
-        estimate, gated, near, calibration = self.estimate, self.gated, self.processor.near, self.processor.calibration
-        if estimate.band_hz is None:
+    @property
+    def splice_hz(self) -> float | None:
+        """The frequency of the splice, if there is one. By default it is an octave above the gate's lower limit."""
+        return (self.processor.options.splice_hz or 2 * self.gated.lowest_hz) if self.gated and self.spliced else None
+
+    def curves(self, drive_rms_db: float) -> dict[str, ResponseCurve]:
+        """Return each frequency response that this measurement has, by its name in `CURVE_NAMES`.
+
+        The calibrated curves scale the spliced response, or else the gated one, or else the whole one. `drive_rms_db`
+        is the RMS level of the stimulus in dBFS, for which the curve "level" is stated.
+        """
+        if (band_hz := self.estimate.band_hz) is None:
             return {}
-        (low, high), curves = estimate.band_hz, {}
-        if estimate.mls_response:
-            curves["mls"] = Shown(estimate.mls_response, (low, high), ["from the Silence Sweep's carrier"])
-        last = curves["response"] = Shown(estimate.response, (low, high), [])
-        if gated:
+        curves = {}
+        if self.estimate.mls_response:
+            curves["mls"] = ResponseCurve(self.estimate.mls_response, band_hz, ["from the Silence Sweep's carrier"])
+        curves["response"] = ResponseCurve(self.estimate.response, band_hz, [])
+        if gated := self.gated:
             comment = f"gated {gated.gate_s:.6g} s after the first arrival: valid from {gated.lowest_hz:.4g} Hz"
-            last = curves["gated"] = Shown(gated.response, (max(low, gated.lowest_hz), high), [comment])
-        if self.spliced and near:
+            curves["gated"] = ResponseCurve(gated.response, (max(band_hz[0], gated.lowest_hz), band_hz[1]), [comment])
+        if self.spliced and self.processor.near_field:
             comment = f"gated, with the near-field response below {self.splice_hz:.4g} Hz"
-            last = curves["spliced"] = Shown(self.spliced, (near.band_hz[0] if near.band_hz else low, high), [comment])
-        if not calibration:
-            return curves
-        unit, volts = "dB SPL" if calibration.acoustic else "dB re 1 V", self.processor.options.volts
-        for stem, drive, factor in (
+            low_hz = (self.processor.near_field.band_hz or band_hz)[0]
+            curves["spliced"] = ResponseCurve(self.spliced, (low_hz, band_hz[1]), [comment])
+        best = curves.get("spliced") or curves.get("gated") or curves["response"]
+        return curves | self._calibrated_curves(best, drive_rms_db)
+
+    def _calibrated_curves(self, curve: ResponseCurve, drive_rms_db: float) -> dict[str, ResponseCurve]:
+        """Scale a curve to the output for a stated voltage ("sensitivity") and for the actual drive ("level")."""
+        if not (calibration := self.processor.calibration):
+            return {}
+        unit = "dB SPL" if calibration.acoustic else "dB re 1 V"
+        volts = self.processor.options.volts
+        curves = {}
+        for name, drive, find_factor in (
             ("sensitivity", f"{volts:g} V at the device", partial(calibration.sensitivity_factor, volts=volts)),
-            ("level", f"a sine of {rms_db:.2f} dBFS RMS", partial(calibration.level_factor, rms_db)),
+            ("level", f"a sine of {drive_rms_db:.2f} dBFS RMS", partial(calibration.level_factor, drive_rms_db)),
         ):
             try:
-                comments = [f"{unit} for {drive}", *last.comments]
-                curves[stem] = last._replace(comments=comments, factor=factor(referenced=estimate.referenced))
+                factor = find_factor(referenced=self.estimate.referenced)
+                curves[name] = curve._replace(comments=[f"{unit} for {drive}", *curve.comments], factor=factor)
             except InputError as error:
-                self.notes += [note for note in [f"There is no {stem}.frd: {error}."] if note not in self.notes]
+                if (note := f"There is no {name}.frd: {error}.") not in self.notes:
+                    self.notes.append(note)
         return curves
-
-    def room(self, bands: RoomBands) -> RoomParameters:
-        """The room's parameters where the response is valid."""
-        estimate = self.estimate
-        return room_parameters(estimate.response, bands=bands, band_hz=estimate.band_hz, spoiled_hz=estimate.spoiled_hz)
-
-
-def _stored(path: Path, rate: int, *, or_audio: bool = False) -> Estimate:
-    result = None if or_audio and not path.is_dir() else measurement_in(path)
-    estimate = stored_estimate(path, result) if result else Estimate(read_response(path))
-    with blame(path):
-        if result and result.spoiled_hz:
-            raise InputError("a click or a dropout spoiled it, and would spoil this result too. Measure it again")
-        if estimate.response.rate != rate:
-            raise InputError(f"it was measured at {estimate.response.rate} Hz, and this is at {rate} Hz. Use one rate")
-    return estimate
-
-
-def _with_curves(calibration: Calibration, curves: list[Curve]) -> Calibration:
-    """A sensitivity holds at 1 kHz, where the curve has been subtracted too. A curve's header may supply it."""
-    if len(curves) != 1:
-        return calibration
-    values, gain = dict(calibration), float(abs(curves[0].response(np.array([1000.0]))[0]))
-    if not calibration.acoustic and curves[0].sensitivity_db is not None:
-        values["microphone_v_per_pa"] = amplitude(curves[0].sensitivity_db)
-    if values["microphone_v_per_pa"]:
-        values["microphone_v_per_pa"] /= gain
-    elif calibration.acoustic:
-        values["full_scale_spl_db"] += 20 * np.log10(gain)
-    return Calibration(**values)

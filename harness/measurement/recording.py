@@ -1,4 +1,8 @@
-"""Playing on a soundcard: a level check first, retakes, and nothing lost."""
+"""Recording on a soundcard: a level check first, retakes after dropouts, and every take kept.
+
+A capture of a real device may be impossible to repeat, so it is written to the result folder before it is analysed,
+even if it ends early.
+"""
 
 import sys
 from dataclasses import replace
@@ -7,19 +11,28 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from ...analysis import ExponentialSweep, Method
+from ...analysis import Estimate, ExponentialSweep, Method
 from ...analysis.deconvolution.reference import with_reference_channel
 from ...analysis.deconvolution.windowing import arrival_in
 from ...core import Capture, Device, DeviceError, InputError, Signal
-from ...core.arrays import power_db
+from ...core.arrays import Real, power_db
 from ...core.fourier import convolve
 from ...core.model import Model
 from ..results.folder import ResultFolder
+from .files import store_raw_files, store_recording
 from .pipeline import Plan
-from .save import keep_capture, keep_raw
 
-_QUIET_DB = -30.0  # the check's level, or 10 dB below the stimulus if that is less
-_AIM_DB, _LOW_DB, _HIGH_DB, _CLIPS_DB = -12.0, -40.0, -2.0, 1.0
+_CHECK_LEVEL_DB = -30.0  # the peak of the check's sweep: quiet enough for a chain whose gain is unknown
+_CHECK_BELOW_STIMULUS_DB = 10.0  # at least, in case the stimulus is quiet for a reason
+_LOWEST_LEVEL_DB = -200.0  # that a method accepts
+_SWEEP: dict[str, Any] = {"duration_s": 0.6, "gap_s": 0.3, "orders": 1}  # the check takes under a second an output
+_TURNS = {"positions": 1, "pulse_output": None, "pause_s": 0.25}  # the turntable stays, with the shortest pause
+_NOISE_SIGMAS = 5.0  # Gaussian noise exceeds this in fewer than one sample per million
+_RESPONSE_MARGIN_S = 0.02  # kept on either side of the part of a response that exceeds the noise
+_CLIPPED_PEAK = 0.99  # within 0.1 dB of full scale
+_TARGET_PEAK_DB = -12.0  # the customary headroom of a recording
+_GOOD_PEAKS_DB = (-40.0, -2.0)  # lower wastes the converter's range, and higher leaves no room for the forecast's error
+_CLIPPING_PEAK_DB = 1.0  # above full scale, since the forecast from so short a sweep can be 1 dB too high
 
 
 class Takes(Model):
@@ -29,84 +42,135 @@ class Takes(Model):
     retakes: int = Field(default=2, ge=0, le=20, description="How often a capture with a dropout is taken again.")
 
 
-def take(device: Device, played: Signal, plan: Plan, folder: ResultFolder, retakes: int) -> tuple[Capture, int]:
-    """A capture, stored raw, and the number of spoiled ones before it. Those, and one that ends early, are kept too."""
-    for spoiled in range(retakes + 1):
+def record_with_retakes(
+    device: Device, played: Signal, plan: Plan, folder: ResultFolder, retakes: int
+) -> tuple[Capture, int]:
+    """Play and record until the device reports no dropout or the retakes are used up, and store every take.
+
+    Parameters
+    ----------
+    device : Device
+        The open device.
+    played : Signal
+        The signal for all outputs.
+    plan : Plan
+        Supplies the stimulus parameters that are stored with the capture.
+    folder : ResultFolder
+        Gets the raw files of the last take, and each earlier take as spoiled-N.wav.
+    retakes : int
+        The most retakes that are allowed.
+
+    Returns
+    -------
+    capture : Capture
+        The last take.
+    retaken : int
+        The number of takes before it.
+
+    Raises
+    ------
+    DeviceError, KeyboardInterrupt
+        If a take ends early. What it had recorded is stored first.
+    """
+    for retaken in range(retakes + 1):
         try:
             capture = device.play_record(played)
         except (DeviceError, KeyboardInterrupt) as error:
             if (partial := getattr(error, "capture", None)) is None:
                 raise
-            keep_raw(folder, partial, plan)
+            store_raw_files(folder, partial, plan)
             kept = f"The {partial.recording.duration_s:.2f} s that were recorded are kept in {folder.location}"
             if isinstance(error, DeviceError):
                 raise DeviceError(f"{error}. {kept}") from error
             print(f"sweeprig: interrupted. {kept}", file=sys.stderr)
             raise
-        if spoiled == retakes or all(finding.code != "dropout" for finding in capture.findings):
+        if retaken == retakes or not _has_dropout(capture):
             break
-        keep_capture(folder, capture, f"spoiled-{spoiled + 1}.wav")
-    keep_raw(folder, capture, plan)
-    return capture, spoiled
+        store_recording(folder, capture, f"spoiled-{retaken + 1}.wav")
+    store_raw_files(folder, capture, plan)
+    return capture, retaken
 
 
 def retake_note(capture: Capture, retakes: int) -> list[str]:
-    """What the result says of its retakes."""
-    if not retakes:
-        return []
-    still = any(finding.code == "dropout" for finding in capture.findings)
-    last = "has one too" if still else "is clean"
-    return [f"The capture was retaken {retakes} time(s) after dropouts, and the last take {last}."]
+    """Return the result's note on its retakes, or no note if there were none."""
+    last = "has one too" if _has_dropout(capture) else "is clean"
+    return [f"The capture was retaken {retakes} time(s) after dropouts, and the last take {last}."] if retakes else []
+
+
+def _has_dropout(capture: Capture) -> bool:
+    return any(finding.code == "dropout" for finding in capture.findings)
 
 
 class LevelCheck:
-    """A quiet sweep in the method's band, on each output. It tells how loud any stimulus will come back."""
+    """A quiet trial measurement, from which the recorded peak of any stimulus is forecast.
+
+    Making one plays a short sweep over the method's band on each output, and keeps the impulse response of every path.
+    `advice` convolves a stimulus with those responses, which assumes that the chain is linear.
+
+    Parameters
+    ----------
+    device : Device
+        The open soundcard.
+    plan : Plan
+        Supplies the outputs and the inputs.
+    method : Method
+        Supplies the band and the level of the measurement that is to follow.
+    """
 
     def __init__(self, device: Device, plan: Plan, method: Method) -> None:
-        level_db = max(min(_QUIET_DB, method.level_db - 10), -200)
-        band: dict[str, Any] = {"f1_hz": method.f1_hz, "f2_hz": method.f2_hz}
-        sweep = ExponentialSweep(rate=device.rate, duration_s=0.6, gap_s=0.3, level_db=level_db, orders=1, **band)
-        turns = plan.turns.model_copy(update={"positions": 1, "pulse_output": None, "pause_s": 0.25})
+        level_db = max(min(_CHECK_LEVEL_DB, method.level_db - _CHECK_BELOW_STIMULUS_DB), _LOWEST_LEVEL_DB)
+        sweep = ExponentialSweep(rate=device.rate, f1_hz=method.f1_hz, f2_hz=method.f2_hz, level_db=level_db, **_SWEEP)
+        turns = plan.turns.model_copy(update=_TURNS)
         capture = device.play_record(turns.spread(sweep.stimulus()))
-        inputs, reference = plan.inputs.numbers(capture)
-        self._inputs = [*inputs, *filter(None, [reference])]
-        self._divisor = reference if method.against == "reference" else None
+        inputs, reference = plan.inputs.input_numbers(capture)
+        self._inputs = [*inputs, reference] if reference else list(inputs)
+        self._needed_reference = reference if method.against == "reference" else None
         capture = replace(with_reference_channel(capture) if reference else capture, findings=())
-        self._peaks = np.abs(capture.recording.samples).max(axis=-1)
-        estimate = sweep.estimate(turns.fold(capture))
-        self._responses, margin = np.array(estimate.response.samples), device.rate // 50
-        for channel, row in enumerate(self._responses):  # its noise would count as gain
-            noise = arrival_in(estimate.response, channel, (0, device.rate / 2)).noise
-            loud = np.flatnonzero((np.abs(row) > 5 * noise) & (channel + 1 not in estimate.silent_channels))
-            row[: max(loud[0] - margin, 0) if len(loud) else None] = 0
-            row[loud[-1] + margin if len(loud) else 0 :] = 0
+        self._check_peaks = np.abs(capture.recording.samples).max(axis=-1)
+        self._responses = _truncate_to_signal(sweep.estimate(turns.fold(capture)))
 
     def advice(self, stimulus: Signal) -> list[str]:
-        """What to turn up or down. A stimulus that would clip an input is refused, as is a silent reference."""
-        lines = []
-        peaks = np.array([np.abs(convolve(stimulus.samples[0], row)).max() for row in self._responses])
-        for number, peak, quiet in zip(
-            self._inputs, peaks.reshape(-1, len(self._inputs)).max(axis=0), self._peaks, strict=True
-        ):
-            peak_db = power_db(max(peak, quiet) ** 2)
-            expected = f"input {number} would peak near {peak_db:+.0f} dBFS"
-            way = "up" if peak_db < _AIM_DB else "down"
-            change = f"its gain, the amplifier or the level {way} by about {abs(peak_db - _AIM_DB):.0f} dB"
-            if quiet > 0.99:
-                raise InputError(
-                    f"input {number} clips even in the quiet level check. Turn its gain or the amplifier far down"
-                )
-            if peak_db > _CLIPS_DB:
-                raise InputError(f"{expected}, and clip. Turn {change}, or add --no-level-check")
-            if not peak and number == self._divisor:
-                raise InputError(
-                    f"input {number}, the reference, heard nothing in the level check. Wire it to an output that plays "
-                    "(--copy-outputs adds one) and turn its gain up, or leave --reference out, or add --no-level-check"
-                )
-            if not peak:
-                lines.append(f"Level check: input {number} heard nothing. Check the wiring, and turn its gain up.")
-            elif _LOW_DB <= peak_db <= _HIGH_DB:
-                lines.append(f"Level check: {expected}, which is good.")
-            else:
-                lines.append(f"Level check: {expected}. Turn {change}.")
-        return lines
+        """Return a line for each input, which says where the stimulus would peak and what to turn up or down.
+
+        InputError is raised if an input would clip, or if a reference that the method needs is silent.
+        """
+        path_peaks = np.array([np.abs(convolve(stimulus.samples[0], row)).max() for row in self._responses])
+        peaks = path_peaks.reshape(-1, len(self._inputs)).max(axis=0)  # over the outputs
+        return list(map(self._advise_input, self._inputs, peaks, self._check_peaks))
+
+    def _advise_input(self, number: int, forecast_peak: float, check_peak: float) -> str:
+        peak_db = power_db(max(forecast_peak, check_peak) ** 2)
+        forecast = f"input {number} would peak near {peak_db:+.0f} dBFS"
+        direction = "up" if peak_db < _TARGET_PEAK_DB else "down"
+        change = f"its gain, the amplifier or the level {direction} by about {abs(peak_db - _TARGET_PEAK_DB):.0f} dB"
+        if check_peak > _CLIPPED_PEAK:
+            raise InputError(f"input {number} clips even in the level check. Turn its gain or the amplifier far down")
+        if peak_db > _CLIPPING_PEAK_DB:
+            raise InputError(f"{forecast}, and clip. Turn {change}, or add --no-level-check")
+        if not forecast_peak and number == self._needed_reference:
+            raise InputError(
+                f"input {number}, the reference, got no signal in the level check. Wire it to an output that plays "
+                "(--copy-outputs adds one) and turn its gain up, or leave --reference out, or add --no-level-check"
+            )
+        if not forecast_peak:
+            return f"Level check: input {number} got no signal. Check the wiring, and turn its gain up."
+        if _GOOD_PEAKS_DB[0] <= peak_db <= _GOOD_PEAKS_DB[1]:
+            return f"Level check: {forecast}, which is good."
+        return f"Level check: {forecast}. Turn {change}."
+
+
+def _truncate_to_signal(estimate: Estimate) -> Real:
+    """Return the impulse responses, set to zero before and after they exceed their noise, which would count as gain."""
+    response = estimate.response
+    margin = int(_RESPONSE_MARGIN_S * response.rate)
+    truncated = np.zeros(response.samples.shape)
+    for channel, samples in enumerate(response.samples):
+        noise_rms = arrival_in(response, channel, (0, response.rate / 2)).noise
+        loud = np.flatnonzero(np.abs(samples) > _NOISE_SIGMAS * noise_rms)
+        if len(loud) and channel + 1 not in estimate.silent_channels:
+            kept = slice(max(loud[0] - margin, 0), loud[-1] + margin)
+            truncated[channel, kept] = samples[kept]
+    return truncated
+
+
+take = record_with_retakes  # RENAMED

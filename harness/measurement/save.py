@@ -1,10 +1,8 @@
-"""The result of `room`.
+"""Writing a measurement into its result folder, the last step of `measure` and `analyze`.
 
-One measurement, from its analysis to its result folder.
-
-The FRD files of a measurement.
-
-The analysis counts a response's channels, and a user counts sockets.
+The folder gets the impulse responses as WAV files, the frequency responses as FRD files (rows of Hz, dB and degrees),
+and the tables of the entries in `exports` as CSV files. The rest, with the scores and the notes on what limits the
+result, goes into a `Measurement`, which the caller writes as result.json.
 """
 
 import math
@@ -12,148 +10,41 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
+from itertools import product
 from typing import Any
 
-import numpy as np
-
-from ...analysis import Estimate, HammersteinModel, room_parameters, smoothed_response
-from ...analysis.deconvolution.reference import with_reference_channel
+from ...analysis import Estimate, HammersteinModel, smoothed_response
 from ...analysis.diagnosis.faults import curve_band
-from ...analysis.room.onset import STEADY, SWEPT
 from ...analysis.scoring import Group
-from ...core import Capture, Finding, InputError, Signal, read_response
-from ...core.arrays import Band, Real
+from ...core import Capture, InputError
+from ...core.arrays import Band
 from ...core.curves import write_frd
 from ...core.fourier import frequency_response, log_frequencies
-from ..results import tables as tabulation
-from ..results.folder import IR, RAW_CAPTURE, RAW_STIMULUS, ResultFolder
+from ..results.folder import IR, ResultFolder
 from ..results.formatting import band_text
-from ..results.schema import Gate, KernelLimits, Measurement, Origin, Room, ScoredAgainst, StimulusFacts, read_result
-from ..results.stimulus_file import describe, parameters_path, write_parameters
-from ..results.tables import (
-    TEXT_COLUMN,
-    Table,
-    decay_table,
-    harmonics_intervals,
-    room_intervals,
-    room_table,
-    tabulate,
-    write_csv,
-    write_response_intervals,
-)
-from .pipeline import Analysis, Plan, scores_of, scoring_band
-from .processing import Processed, RoomBands
+from ..results.schema import Gate, KernelLimits, Measurement, Origin, ScoredAgainst, StimulusFacts
+from ..results.stimulus_file import describe
+from ..results.tables import POINTS_PER_OCTAVE, response_frequencies, write_csv
+from .exports import EXPORTS, KERNELS, ROOM, NoTruth, table_maker
+from .files import frd_name, store_raw_files
+from .pipeline import Analysis, Plan, score_analysis, scoring_band
+from .processing import ResponseCurve
+
+_ESTIMATE_KEYS = ("delay_s", "onset_s", "drift_ppm", "band_hz", "silent_channels", "referenced")
+_DIAGNOSIS_KEYS = ("findings", "repairs", "spoiled_hz", "variance_db")
+_POINTS_PER_SMOOTHING_BAND = 4  # at least, so that straight lines between the rows follow a smoothed curve
+_MAX_NOISY_CHANNELS_LISTED = 4  # keeps the notes of a large array readable
+_NEGLIGIBLE_SHIFT_SAMPLES = 0.01  # turns the phase by under 2 degrees at the Nyquist frequency
 
 
-def with_inputs_named(result: Measurement, reference: int | None) -> Measurement:
-    """Its messages say "channel 1 (input 2)" wherever a channel is not simply the input of its number."""
-    origins, places = result.origins, {}
-    varying = [key for key in ("output", "position") if len({getattr(origin, key) for origin in origins}) > 1]
-    for number, origin in enumerate(origins, 1):
-        if varying or origin.input != number:
-            places[number] = ", ".join(f"{key} {getattr(origin, key)}" for key in ("input", *varying))
-    if reference:  # it is analysed as one more channel
-        places[len(origins) + 1] = f"input {reference}, the reference"
-
-    def named(text: str) -> str:
-        return re.sub(r"\bchannel (\d+)", lambda m: f"{m[0]} ({at})" if (at := places.get(int(m[1]))) else m[0], text)
-
-    found = {
-        key: tuple(replace(finding, message=named(finding.message)) for finding in getattr(result, key))
-        for key in ("findings", "repairs")
-    }
-    return result.model_copy(update={**found, "notes": tuple(map(named, result.notes))})
-
-
-_PER_OCTAVE = 96
-
-
-def curve_name(stem: str, channel: int) -> str:
-    """response.frd, response-2.frd, ..."""
-    return f"{stem}.frd" if channel == 1 else f"{stem}-{channel}.frd"
-
-
-def write_curves(folder: ResultFolder, measured: Processed, rms_db: float) -> None:
-    """Each response that there is, where it is valid. `rms_db` is the drive."""
-    for stem, curve in measured.curves(rms_db).items():
-        if band_hz := curve_band(measured.estimate, curve.band_hz):
-            _write(folder, measured, stem, *curve._replace(band_hz=band_hz))
-        else:
-            measured.notes.append(f"There is no {stem}.frd: a dropout spoiled all of its band.")
-
-
-def _write(
-    folder: ResultFolder,
-    measured: Processed,
-    stem: str,
-    response: Signal,
-    band_hz: Band,
-    comments: Sequence[str],
-    factor: float | None,
-) -> None:
-    estimate, smoothing = measured.estimate, measured.processor.options.smoothing
-    delay_s = estimate.delay_s or 0.0
-    if smoothing:
-        frequencies_hz = log_frequencies(*band_hz, _PER_OCTAVE * math.ceil(smoothing / 24))
-        spectra = smoothed_response(response, frequencies_hz, smoothing, delay_s=delay_s, band_hz=band_hz)
-    else:
-        frequencies_hz = log_frequencies(*band_hz, _PER_OCTAVE) if stem == "gated" else fine_frequencies(*band_hz)
-        spectra = frequency_response(response, frequencies_hz, delay_s=delay_s)
-    scale = "true gain" if factor is None else "calibrated"
-    for channel, spectrum in enumerate(spectra * (factor or 1), 1):
-        if channel not in estimate.silent_channels:
-            lines = [
-                f"sweeprig frequency response, channel {channel}, {scale}, "
-                + (f"smoothed over 1/{smoothing:g} octave" if smoothing else "not smoothed"),
-                *comments,
-                f"delay_s = {delay_s:.9f} is removed from the phase",
-                *(
-                    [f"Mostly noise: {measured.noisy[channel]}"]
-                    if stem == "response" and channel in measured.noisy
-                    else []
-                ),
-                *(f"Spoiled by a fault: {low:.0f} to {high:.0f} Hz" for low, high in estimate.spoiled_hz),
-                *(f"Finding {finding.code}: {finding.message}" for finding in estimate.findings),
-            ]
-            write_frd(folder.file(curve_name(stem, channel)), frequencies_hz, spectrum, lines)
-
-
-def fine_frequencies(low: float, high: float) -> Real:
-    """Steps of 1/96 octave, and of 1 Hz from where that is finer. Sparser rows would misrepresent a room."""
-    knee = min(max(math.ceil(_PER_OCTAVE / math.log(2)), math.ceil(low)), high)
-    below = log_frequencies(low, knee, _PER_OCTAVE)[:-1] if knee > low * 1.001 else np.empty(0)
-    return np.concatenate([below, np.arange(knee, high + 1e-9)])
-
-
-_FROM_ESTIMATE = ("delay_s", "onset_s", "drift_ppm", "band_hz", "silent_channels", "referenced")
-_NAMED = 4  # channels
-_DIAGNOSIS = ("findings", "repairs", "spoiled_hz", "variance_db")
-
-
-def keep_capture(folder: ResultFolder, capture: Capture, name: str = RAW_CAPTURE) -> None:
-    """Store a recording, with its reference as the last channel."""
-    folder.store_raw(name, (with_reference_channel(capture) if capture.reference else capture).recording)
-
-
-def keep_raw(folder: ResultFolder, capture: Capture, plan: Plan) -> None:
-    """Store all that is needed to analyse the capture again."""
-    keep_capture(folder, capture)
-    folder.store_raw(RAW_STIMULUS, capture.played)
-    if plan.method:
-        write_parameters(folder.file(parameters_path(folder.path / RAW_STIMULUS).name), plan.method, plan.turns)
-
-
-def store_capture(
-    folder: ResultFolder, capture: Capture, plan: Plan, *, source: str, notes: Sequence[str] = ()
-) -> Measurement:
-    """A whole result, from a capture that the user still has. A failure leaves nothing behind."""
+def store_capture(folder: ResultFolder, capture: Capture, plan: Plan, *, source: str) -> Measurement:
+    """Analyse a capture that the caller still has, and write the whole result. A failure leaves nothing behind."""
     with folder.discarded_on_error():
-        keep_raw(folder, capture, plan)
-        return folder.finish(store(folder, Analysis(plan, capture), source=source, notes=notes), write_report=None)
+        store_raw_files(folder, capture, plan)
+        return folder.finish(store_measurement(folder, Analysis(plan, capture), source=source), write_report=None)
 
 
-def store(
+def store_measurement(
     folder: ResultFolder,
     analysis: Analysis,
     *,
@@ -163,113 +54,159 @@ def store(
     notes: Sequence[str] = (),
     **facts: Any,
 ) -> Measurement:
-    """Write the files of an analysis, and score it if there is a truth."""
-    plan, measured, played = analysis.plan, analysis.measured, analysis.capture.played
-    estimate, gated, options = measured.estimate, measured.gated, plan.processor.options
-    stimulus = stimulus or StimulusFacts.of(played)
+    """Write the files of an analysis, and score it if there is a truth.
+
+    Parameters
+    ----------
+    folder : ResultFolder
+        Where the files go.
+    analysis : Analysis
+        The measurement.
+    band_hz, tail_s : (float, float), optional
+        The band to score, and the span after the peak in which the tail noise is read. Both have defaults.
+    stimulus : StimulusFacts, optional
+        The stimulus's duration and levels, if the caller has computed them already.
+    notes : sequence of str
+        The caller's notes, which come before those of the analysis.
+    **facts
+        Further keys of the result: `source`, and perhaps `rig`, `seed` and `retakes`.
+
+    Returns
+    -------
+    Measurement
+        The contents of result.json, for `ResultFolder.finish` to write.
+    """
+    estimate = analysis.estimate
+    measured = analysis.measured
+    gated = measured.gated
+    stimulus = stimulus or StimulusFacts.of(analysis.capture.played)
     folder.store_response(IR, estimate.response)
-    write_curves(folder, measured, analysis.drive_db(stimulus))
-    if estimate.band_hz:
-        write_response_intervals(folder.file("response-intervals.csv"), estimate, fine_frequencies(*estimate.band_hz))
-    for name, table in _tables(analysis).items():
-        if table:
-            write_csv(folder.file(f"{name}.csv"), table)
-        elif name in (options.export or ()):
-            measured.notes.append(f"There is no {name}.csv: the response is too short for it, or valid nowhere.")
-    model = _model(analysis) if "kernels" in (options.export or ()) else None
-    others = {"gated": gated and gated.response, "spliced": measured.spliced, "mls": estimate.mls_response}
-    others |= {f"kernel-{n}": kernel for n, kernel in enumerate(model.kernels if model else (), 1)}
-    scores = None
-    if analysis.truth:
-        band_hz = band_hz or scoring_band(estimate.band_hz, played.rate)
-        wanted: dict[Group, object] = {
-            "harmonics": estimate.harmonics,
-            "room": "room" in (options.export or ()),
-            "gated": gated,
-        }
-        scores = ScoredAgainst(
-            truth=folder.store_response("truth.wav", analysis.truth.estimate.response),
-            meaning=analysis.truth_meaning,
-            band_hz=band_hz,
-            **vars(scores_of(analysis, [group for group, there in wanted.items() if there], band_hz, tail_s)),
-        )
-    origins = tuple(
-        Origin(output=output, input=number, position=position)
-        for position in range(1, plan.turns.positions + 1)
-        for output in plan.turns.outputs
-        for number in analysis.inputs
-    )
+    for name, curve in measured.curves(analysis.drive_rms_db(stimulus)).items():
+        _store_curve(folder, analysis, name, curve)
+    _store_tables(folder, analysis)
+    model = _requested_kernels(analysis)
+    signals = {"gated": gated and gated.response, "spliced": measured.spliced, "mls": estimate.mls_response}
+    signals |= {f"kernel-{n}": kernel for n, kernel in enumerate(model.kernels if model else (), 1)}
+    scores = _store_scores(folder, analysis, band_hz, tail_s) if analysis.truth else None
+    paths = product(range(1, analysis.plan.turns.positions + 1), analysis.plan.turns.outputs, analysis.inputs)
+    limits = [*_curve_notes(analysis), *_band_notes(estimate, scores), *_drift_notes(estimate)]
     result = Measurement(
-        method=describe(plan.method) if plan.method else None,
-        rate=played.rate,
+        method=describe(analysis.plan.method) if analysis.plan.method else None,
+        rate=analysis.capture.played.rate,
         channels=estimate.response.channels,
         ir_start_s=estimate.response.start_s,
-        **{key: getattr(estimate, key) for key in _FROM_ESTIMATE + _DIAGNOSIS},
-        origins=origins,
+        **{key: getattr(estimate, key) for key in _ESTIMATE_KEYS + _DIAGNOSIS_KEYS},
+        origins=tuple(Origin(position=position, output=output, input=number) for position, output, number in paths),
         stimulus=stimulus,
-        analysis=options.model_dump(mode="json", exclude_defaults=True),
+        analysis=analysis.options.model_dump(mode="json", exclude_defaults=True),
         gate=Gate(gate_s=gated.gate_s, lowest_hz=gated.lowest_hz, splice_hz=measured.splice_hz) if gated else None,
         kernels=KernelLimits(band_hz=model.band_hz, level_db=model.level_db) if model else None,
-        responses={name: folder.store_response(f"{name}.wav", signal) for name, signal in others.items() if signal},
+        responses={name: folder.store_response(f"{name}.wav", signal) for name, signal in signals.items() if signal},
         scores=scores,
-        notes=(
-            *notes,
-            *measured.notes,
-            *_curve_notes(analysis),
-            *_band_notes(estimate, band_hz if scores else None),
-            *_drift_notes(estimate),
-        ),
+        notes=(*notes, *measured.notes, *limits),
         **facts,
     )
     return with_inputs_named(result, analysis.reference)
 
 
-def _tables(analysis: Analysis) -> dict[str, Table]:
-    measured, options = analysis.measured, analysis.plan.processor.options
-    estimate, tables = measured.estimate, {}
-    if estimate.harmonics:
-        tables["harmonics-intervals"] = harmonics_intervals(estimate)
-        tables["harmonics"] = tabulation.harmonics_table(estimate.harmonics, estimate.delay_s or 0)
-        tables["harmonics-floor"] = tabulation.floor_table(estimate.harmonics)
-        if analysis.true_harmonics:
-            tables["harmonics-truth"] = tabulation.harmonics_table(analysis.true_harmonics, estimate.delay_s or 0)
-    if estimate.curves:
-        tables["curves"] = tabulate({"frequency_hz": estimate.curves.frequencies_hz}, estimate.curves.columns)
-    for name in (name for name in options.export or () if name != "kernels"):
-        if estimate.band_hz is None:
-            tables[name] = {}
-        elif name == "room":
-            room = measured.room(options.bands)
-            tables |= {"room": tabulation.room_table(room), "decay": tabulation.decay_table(room)}
-            tables["room-intervals"] = room_intervals(room)
-            if analysis.truth:
-                tables["room-truth"] = tabulation.room_table(analysis.truth.room(options.bands))
-        else:
-            gate_s = measured.gated.gate_s if measured.gated else None
-            tables[name] = tabulation.Views(estimate, options.decay_s, gate_s).table(name)
-    return tables
+def _store_curve(folder: ResultFolder, analysis: Analysis, name: str, curve: ResponseCurve) -> None:
+    """Write an FRD file for each active channel of a curve, over its valid band and with the delay removed."""
+    estimate = analysis.estimate
+    if (band_hz := curve_band(estimate, curve.band_hz)) is None:
+        analysis.measured.notes.append(f"There is no {name}.frd: a dropout corrupted all of its band.")
+        return
+    delay_s = estimate.delay_s or 0.0
+    if smoothing := analysis.options.smoothing:
+        per_octave = POINTS_PER_OCTAVE * math.ceil(_POINTS_PER_SMOOTHING_BAND * smoothing / POINTS_PER_OCTAVE)
+        frequencies_hz = log_frequencies(*band_hz, per_octave)
+        spectra = smoothed_response(curve.response, frequencies_hz, smoothing, delay_s=delay_s, band_hz=band_hz)
+    else:
+        is_smooth = name == "gated"  # the gate has removed the detail for which a room needs steps of 1 Hz
+        frequencies_hz = log_frequencies(*band_hz, POINTS_PER_OCTAVE) if is_smooth else response_frequencies(band_hz)
+        spectra = frequency_response(curve.response, frequencies_hz, delay_s=delay_s)
+    scale = "true gain" if curve.factor is None else "calibrated"
+    resolution = f"smoothed over 1/{smoothing:g} octave" if smoothing else "not smoothed"
+    noisy = analysis.measured.noisy_bands_text if name == "response" else {}
+    for channel, spectrum in enumerate(spectra * (curve.factor or 1), 1):
+        if channel not in estimate.silent_channels:
+            header = [
+                f"sweeprig frequency response, channel {channel}, {scale}, {resolution}",
+                *curve.comments,
+                f"delay_s = {delay_s:.9f} is removed from the phase",
+                *([f"Mostly noise: {noisy[channel]}"] if channel in noisy else []),
+                *(f"Corrupted by a fault: {low:.0f} to {high:.0f} Hz" for low, high in estimate.spoiled_hz),
+                *(f"Finding {finding.code}: {finding.message}" for finding in estimate.findings),
+            ]
+            write_frd(folder.file(frd_name(name, channel)), frequencies_hz, spectrum, header)
 
 
-def _model(analysis: Analysis) -> HammersteinModel | None:
+def _store_tables(folder: ResultFolder, analysis: Analysis) -> None:
+    """Write the tables of the selected analyses, and note each one that was asked for in vain."""
+    make_table = table_maker(analysis)
+    for export in filter(analysis.options.selects, EXPORTS):
+        outputs = export.stored_outputs
+        if export.on_request and outputs and not (analysis.estimate.band_hz and make_table(outputs[0])):
+            note = f"There is no {outputs[0].name}.csv: the response is too short for it, or valid nowhere."
+            analysis.measured.notes.append(note)
+            continue
+        for output in outputs:
+            with suppress(NoTruth):
+                if table := make_table(output):
+                    write_csv(folder.file(f"{output.name}.csv"), table)
+
+
+def _requested_kernels(analysis: Analysis) -> HammersteinModel | None:
     try:
-        return analysis.hammerstein()
+        return analysis.hammerstein() if analysis.options.selects(KERNELS) else None
     except InputError as error:
         analysis.measured.notes.append(f"There are no kernels: {error}.")
         return None
 
 
+def _store_scores(folder: ResultFolder, analysis: Analysis, band_hz: Band | None, tail_s: Band | None) -> ScoredAgainst:
+    """Write truth.wav, and score each part that the measurement has."""
+    band_hz = band_hz or scoring_band(analysis.estimate.band_hz, analysis.capture.played.rate)
+    parts: dict[Group, object] = {
+        "harmonics": analysis.estimate.harmonics,
+        "room": analysis.options.selects(ROOM),
+        "gated": analysis.measured.gated,
+    }
+    truth = folder.store_response("truth.wav", analysis.true_estimate.response)
+    scores = score_analysis(analysis, [group for group in parts if parts[group]], band_hz, tail_s)
+    return ScoredAgainst(truth=truth, meaning=analysis.truth_meaning, band_hz=band_hz, **vars(scores))
+
+
 def _curve_notes(analysis: Analysis) -> list[str]:
-    estimate, noisy = analysis.measured.estimate, analysis.measured.noisy
-    notes = [f"The response of channel {n} is mostly noise from {where}." for n, where in list(noisy.items())[:_NAMED]]
-    notes += [f"So is a part of {len(noisy) - _NAMED} more. See their FRD files."] * (len(noisy) > _NAMED)
+    """Say where the response is mostly noise, and why an arbitrary stimulus gave no harmonics."""
+    estimate = analysis.estimate
+    noisy = analysis.measured.noisy_bands_text
+    notes = [f"The response of channel {channel} is mostly noise from {bands}." for channel, bands in noisy.items()]
+    if (unlisted := len(notes) - _MAX_NOISY_CHANNELS_LISTED) > 0:
+        notes[-unlisted:] = [f"So is a part of {unlisted} more. See their FRD files."]
     if analysis.plan.method is None and estimate.band_hz and not estimate.harmonics and not estimate.notes:
         notes.append("There are no harmonics: they need a rising exponential sweep, with a gap between any repeats.")
     return notes
 
 
+def _band_notes(estimate: Estimate, scores: ScoredAgainst | None) -> list[str]:
+    """Say if the response is valid nowhere, or if the scores cover frequencies at which it is not."""
+    if estimate.band_hz is None and len(estimate.silent_channels) < estimate.response.channels:
+        return ["The response is valid in no band, so no curve was written. Use a longer, wider stimulus."]
+    if estimate.band_hz is None or scores is None:
+        return []
+    low_hz, high_hz = scores.band_hz
+    if low_hz < estimate.band_hz[0] or high_hz > estimate.band_hz[1]:
+        return [f"The scores include frequencies outside the valid band, {band_text(estimate.band_hz)}."]
+    if any(low < high_hz and high > low_hz for low, high in estimate.spoiled_hz):
+        return ["The scores include frequencies that a fault has corrupted."]
+    return []
+
+
 def _drift_notes(estimate: Estimate) -> list[str]:
+    """Say how uncertain the delay is after clock drift was repaired: by the drift times the delay."""
     shift_s = abs((estimate.drift_ppm or 0) * 1e-6 * (estimate.delay_s or 0))
-    if shift_s * estimate.response.rate < 0.01 or all(repair.code != "clock_drift" for repair in estimate.repairs):
+    repaired = any(repair.code == "clock_drift" for repair in estimate.repairs)
+    if not repaired or shift_s * estimate.response.rate < _NEGLIGIBLE_SHIFT_SAMPLES:
         return []
     return [
         f"The delay is uncertain by {shift_s * 1e6:.2g} µs, since no capture tells on whose clock the latency ran. "
@@ -277,48 +214,32 @@ def _drift_notes(estimate: Estimate) -> list[str]:
     ]
 
 
-def _band_notes(estimate: Estimate, scored_hz: Band | None) -> list[str]:
-    valid_hz = estimate.band_hz
-    if valid_hz is None:
-        heard = len(estimate.silent_channels) < estimate.response.channels
-        return ["The response is valid in no band, so no curve was written. Use a longer, wider stimulus."] * heard
-    if scored_hz and (scored_hz[0] < valid_hz[0] or scored_hz[1] > valid_hz[1]):
-        return [f"The scores include frequencies outside the valid band, {band_text(valid_hz)}."]
-    if scored_hz and any(low < scored_hz[1] and high > scored_hz[0] for low, high in estimate.spoiled_hz):
-        return ["The scores include frequencies that a fault has spoiled."]
-    return []
+def with_inputs_named(result: Measurement, reference: int | None) -> Measurement:
+    """Rewrite "channel 1" as "channel 1 (input 2)" in a result's findings, repairs and notes.
+
+    The analysis counts the response's channels, and a user counts sockets. A channel that is simply the input of its
+    own number is left as it is. `reference` is the reference's input number.
+    """
+    origins = result.origins
+    varying = [key for key in ("output", "position") if len({getattr(origin, key) for origin in origins}) > 1]
+    labels = {}
+    for channel, origin in enumerate(origins, 1):
+        if varying or origin.input != channel:
+            labels[channel] = " (" + ", ".join(f"{key} {getattr(origin, key)}" for key in ("input", *varying)) + ")"
+    if reference:  # it is analysed as one more channel
+        labels[len(origins) + 1] = f" (input {reference}, the reference)"
+
+    def add_labels(text: str) -> str:
+        return re.sub(r"\bchannel (\d+)", lambda match: match[0] + labels.get(int(match[1]), ""), text)
+
+    findings = {
+        key: tuple(replace(finding, message=add_labels(finding.message)) for finding in getattr(result, key))
+        for key in ("findings", "repairs")
+    }
+    return result.model_copy(update={**findings, "notes": tuple(map(add_labels, result.notes))})
 
 
-def store_room(folder: ResultFolder, path: Path, bands: RoomBands, band_hz: Band | None) -> Room:
-    """Write room.csv and the decay curves. A measurement's ir.wav brings its valid and spoiled bands, and findings."""
-    response, findings = read_response(path), []
-    spoiled_hz: tuple[Band, ...] = ()
-    measured = False
-    with suppress(InputError):
-        if path.name == IR and isinstance(origin := read_result(path.parent), Measurement):
-            band_hz, findings = band_hz or origin.band_hz, [f for f in origin.findings if f.code != "no_signal"]
-            spoiled_hz, measured = origin.spoiled_hz, True
-    room = room_parameters(response, bands=bands, band_hz=band_hz, spoiled_hz=spoiled_hz)
-    for (_, channel, _), reason in room.reasons.items():
-        if reason in (SWEPT, STEADY) and not measured:
-            raise InputError(
-                f"{path}{f', channel {channel + 1}' * (response.channels > 1)}: {reason}. Find the response first, "
-                f"with `sweeprig analyze {path} --stimulus FILE.wav --export room --out DIR`"
-            )
-    table = room_table(room)
-    write_csv(folder.file("room.csv"), table)
-    write_csv(folder.file("room-intervals.csv"), room_intervals(room))
-    if decays := decay_table(room):
-        write_csv(folder.file("decay.csv"), decays)
-    silent = (number for number, onset_s in enumerate(room.onsets_s, 1) if onset_s is None)
-    return Room(
-        source=str(path),
-        rate=response.rate,
-        channels=response.channels,
-        onsets_s=room.onsets_s,
-        bands_hz=room.bands_hz,
-        values={name: values.tolist() for name, values in room.values.items()},
-        intervals={name: [end.tolist() for end in ends] for name, ends in room.intervals.items()},
-        reasons=table[TEXT_COLUMN].reshape(response.channels, -1).tolist(),
-        findings=(*findings, *(Finding("no_signal", f"channel {number} is silent") for number in silent)),
-    )
+store = store_measurement  # RENAMED
+keep_raw = store_raw_files  # RENAMED
+from .files import store_raw_files as store_raw_files  # noqa  # RENAMED
+from .room import store_room as store_room  # noqa  # RENAMED

@@ -1,6 +1,12 @@
-"""The tables of one analysis that readings are taken from.
+"""Readings: metrics that take one number from a measurement's curves, such as `harmonics.h2_db(at=1000)`.
 
-A metric that a scenario reads off a result, such as harmonics.h2_db(at=1000).
+A `Reading` names a table, a column, and how the column is reduced to one number. A `Reader` takes readings from one
+analysis. There are four kinds of table:
+
+- spectra, which are evaluated from an impulse response at the frequencies that a reading asks for;
+- waveforms, which are levels against time;
+- the tables of the analyses, whose names and columns follow from their entries in `measurement.exports`;
+- scalars, which have no axis.
 """
 
 import re
@@ -21,17 +27,17 @@ from ...core.device import Code
 from ...core.errors import unknown
 from ...core.fourier import frequency_response, log_frequencies
 from ...core.model import Channel, Model
+from ..measurement.exports import EXPORTS, NoTruth, table_maker, valid_room_parameters
 from ..measurement.pipeline import Analysis
-from ..measurement.processing import Processed
-from ..results import tables as tabulation
+from ..measurement.processing import CURVE_NAMES, ResponseCurve
 from ..results.schema import StimulusFacts
-from ..results.tables import Table, of_channel, tabulate
+from ..results.tables import POINTS_PER_OCTAVE, channel_rows
 
-_SPECTRUM = ("level_db", "phase_deg")
-_HARMONICS = ("hN_db", "hN_deg", "thd_db")
-_ROOM = ("edt_s", "t20_s", "t30_s", "c50_db", "c80_db", "d50", "ts_s", "range_db", "iacc", "iacc_early", "iacc_late")
-SPECTRA = ("response", "truth", "gated", "spliced", "mls", "sensitivity", "level", "error")
+Span = tuple[float, float] | None
+
+SPECTRA = (*CURVE_NAMES, "truth", "error")
 WAVEFORMS = ("impulse", "residual", "deconvolution", "recording")
+OUTPUTS = {output.name.replace("-", "_"): output for export in EXPORTS for output in export.outputs if output.columns}
 SCALARS = {
     "stimulus": ("duration_s", "peak_db", "true_peak_db", "rms_db", "crest_db"),
     "result": ("delay_s", "onset_s", "drift_ppm", "variance_db", "lowest_hz", "highest_hz", "gate_s"),
@@ -40,21 +46,29 @@ SCALARS = {
     "repair": ("any", *get_args(Code)),
 }
 COLUMNS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(SPECTRA, _SPECTRUM),
-    "error": ("complex_db", *_SPECTRUM),
-    **dict.fromkeys(("harmonics", "harmonics_floor", "harmonics_truth", "harmonics_error"), _HARMONICS),
-    "curves": (
-        *("signal_db", "noise_db", "distortion_db", "distortion_noise_db", "coherence"),
-        *("h1_gain_db", "h2_gain_db", "thd_n_db", "imd2_db", "imd3_db"),
-    ),
-    **dict.fromkeys(("room", "room_truth"), _ROOM),
+    **dict.fromkeys(SPECTRA, ("level_db", "phase_deg")),
+    "error": ("complex_db", "level_db", "phase_deg"),
+    **{name: output.columns for name, output in OUTPUTS.items()},
     **dict.fromkeys(WAVEFORMS, ("level_db",)),
     **SCALARS,
 }
-_UNITS = {"db": "dB", "deg": "°", "s": "s", "hz": "Hz", "ppm": "ppm"}
-_ON_THE_AXIS = ("peak", "first", "last")
 
-Span = tuple[float, float] | None
+_REDUCTIONS: dict[str, Callable[[Real, Real], Any]] = {
+    "max": lambda _, values: values.max(),
+    "min": lambda _, values: values.min(),
+    "worst": lambda _, values: np.abs(values).max(),
+    "mean": lambda _, values: values.mean(),
+    "power": lambda _, levels_db: 10 * np.log10(np.mean(10 ** (levels_db / 10))),
+    "std": lambda _, values: values.std(),
+    "peak": lambda axis, values: axis[values.argmax()],
+    "first": lambda axis, _: axis.min(),
+    "last": lambda axis, _: axis.max(),
+}
+_UNITS = {"db": "dB", "deg": "°", "s": "s", "hz": "Hz", "ppm": "ppm"}  # by the suffix of a column's name
+_GRID_SLACK = 0.03  # 1/24 octave, by which a frequency axis may fall short of a span's ends
+_DENSE_AXIS_POINTS = 100  # a table with fewer rows holds separate bands or tones, which need not reach a span's ends
+_SAME_POINT = 1e-5  # the relative distance within which `at` means a row itself: five digits suffice to name one
+_LOWEST_HZ = 1e-3  # stands in for 0 Hz on a logarithmic axis
 
 
 class Absent(Exception):
@@ -62,46 +76,46 @@ class Absent(Exception):
 
 
 class Options(Model):
-    """Where and how a column is read. A span is in Hz, or in seconds for a waveform."""
+    """Where and how a column is read. A span is [FROM, TO] on the table's axis: in Hz, or seconds for a waveform."""
 
-    at: float | None = Field(default=None, description="The value there.")
-    max: Span = Field(default=None, description="The highest value in a span.")
-    min: Span = Field(default=None, description="The lowest.")
-    worst: Span = Field(default=None, description="The largest in size.")
-    mean: Span = Field(default=None, description="The mean.")
-    power: Span = Field(default=None, description="The level of the mean power.")
-    std: Span = Field(default=None, description="The standard deviation.")
-    peak: Span = Field(default=None, description="Where it is highest.")
-    first: Span = Field(default=None, description="Where its values begin.")
-    last: Span = Field(default=None, description="Where they end.")
-    channel: Channel = Field(default=1, description="Of the response.")
-    band: Span = Field(default=None, description="A waveform is filtered to this band first.")
-    smoothing: float | None = Field(default=None, ge=1, le=96, description="A spectrum, over 1/this octave.")
+    at: float | None = Field(default=None, description="Gives the value at this point of the axis.")
+    max: Span = Field(default=None, description="Gives the highest value in this span.")
+    min: Span = Field(default=None, description="Gives the lowest value in this span.")
+    worst: Span = Field(default=None, description="Gives the largest absolute value in this span.")
+    mean: Span = Field(default=None, description="Gives the mean of the values in this span.")
+    power: Span = Field(default=None, description="Gives the level of the mean power in this span.")
+    std: Span = Field(default=None, description="Gives the standard deviation of the values in this span.")
+    peak: Span = Field(default=None, description="Gives the position of the highest value in this span.")
+    first: Span = Field(default=None, description="Gives the position of the first value in this span.")
+    last: Span = Field(default=None, description="Gives the position of the last value in this span.")
+    channel: Channel = Field(default=1, description="The channel of the response.")
+    band: Span = Field(default=None, description="A waveform is filtered to this band first, in Hz.")
+    smoothing: float | None = Field(default=None, ge=1, le=96, description="Smooths a spectrum over 1/this octave.")
     gaps: bool = Field(default=False, description="Whether absent values in the span are passed over.")
 
     @property
-    def ways(self) -> list[str]:
-        """Those that were given. One is needed."""
-        return [key for key in list(type(self).model_fields)[:10] if getattr(self, key) is not None]
+    def reductions(self) -> list[str]:
+        """The given keys that reduce a column to one number. A scalar takes none, and any other table one."""
+        return [key for key in ("at", *_REDUCTIONS) if getattr(self, key) is not None]
 
 
 class Reading(Options):
-    """One number from one column of one table."""
+    """One number from one column of one table. `COLUMNS` lists the tables and their columns."""
 
     table: str
     column: str
 
     @model_validator(mode="after")
-    def _check(self) -> Self:
+    def _check_against_table(self) -> Self:
         if self.table not in COLUMNS:
             raise unknown("table", self.table, COLUMNS)
-        general = re.sub(r"^h[1-9]\d*_(db|deg)$", r"hN_\1", self.column)
-        if general not in COLUMNS[self.table] or self.column.startswith("hN"):
+        listed_name = re.sub(r"^h[1-9]\d*_(db|deg)$", r"hN_\1", self.column)
+        if listed_name not in COLUMNS[self.table] or self.column.startswith("hN"):
             raise unknown(f"column of {self.table}", self.column, COLUMNS[self.table])
-        if len(self.ways) != (self.table not in SCALARS):
+        if len(self.reductions) != (0 if self.table in SCALARS else 1):
             wanted = "nothing" if self.table in SCALARS else "one of at=X, or max, min, mean and so on as [FROM, TO]"
             raise InputError(f"{self.table}.{self.column} takes {wanted}")
-        for span in (getattr(self, key) for key in (*self.ways, "band") if key != "at"):
+        for span in (getattr(self, key) for key in (*_REDUCTIONS, "band")):
             if span and not span[0] < span[1]:
                 raise InputError(f"the span {list(span)} must rise")
         if (self.band and self.table not in WAVEFORMS) or (self.smoothing and self.table not in SPECTRA):
@@ -110,230 +124,232 @@ class Reading(Options):
 
     @property
     def name(self) -> str:
-        """As it is written."""
+        """The reading as a scenario writes it, in one canonical form."""
         given = self.model_dump(exclude={"table", "column"}, exclude_defaults=True)
-        return f"{self.table}.{self.column}({', '.join(f'{key}={_written(value)}' for key, value in given.items())})"
+        return f"{self.table}.{self.column}({', '.join(f'{key}={_literal(value)}' for key, value in given.items())})"
+
+    @property
+    def axis(self) -> str:
+        """The name of the axis along which the column is read."""
+        if self.table in OUTPUTS:
+            return OUTPUTS[self.table].axis
+        return "time_s" if self.table in WAVEFORMS else "frequency_hz"
 
     @property
     def span(self) -> tuple[float, float]:
-        """The part of the axis that it reads."""
-        return (self.at, self.at) if self.at is not None else getattr(self, self.ways[0])
+        """The part of the axis that is read."""
+        return (self.at, self.at) if self.at is not None else getattr(self, self.reductions[0])
 
     @property
     def unit(self) -> str:
-        """Of its value."""
-        if self.ways and self.ways[0] in _ON_THE_AXIS:
-            return "s" if self.table in WAVEFORMS else "Hz"
-        return _UNITS.get(self.column.rpartition("_")[2], "")
+        """The unit of the value: that of the axis for a position, or else that of the column."""
+        quantity = self.axis if self.peak or self.first or self.last else self.column
+        return _UNITS.get(quantity.rpartition("_")[2], "")
 
     @property
     def extreme(self) -> bool:
-        """Whether one outlying value in the span decides it."""
-        return any(way in ("max", "min", "worst", "peak") for way in self.ways)
+        """Whether one outlying value in the span decides the reading."""
+        return bool(self.max or self.min or self.worst or self.peak)
 
-    def of(self, axis: Real, values: Real) -> float:
-        """From a column, in which NaN is absent."""
-        low, high = self.span
+    def reduce(self, axis: Real, values: Real) -> float:
+        """Reduce a column, in which NaN marks an absent value, to the reading's number.
+
+        Absent is raised if the span holds no value. It is also raised if values are missing anywhere in the span, since
+        a maximum over only a part could pass a check unfairly, unless `gaps`, `first` or `last` was given.
+        """
         if self.at is not None:
-            return self._interpolated(axis, values, self.at)
-        slack = 0 if self.table in WAVEFORMS else 0.03  # a table's grid need not hold the span's ends
-        way, inside = self.ways[0], (axis >= low - 1e-9 * abs(low)) & (axis <= high + 1e-9 * abs(high))
+            return self._interpolate(axis, values, self.at)
+        low, high = self.span
+        inside = (axis >= low - 1e-9 * abs(low)) & (axis <= high + 1e-9 * abs(high))
         known = inside & np.isfinite(values)
-        sparse = self.table not in (*SPECTRA, *WAVEFORMS) and len(axis) < 100
-        covered = (
-            sparse or (axis[0] <= low * (1 + slack) and axis[-1] >= high * (1 - slack))
-        ) and known.sum() == inside.sum()
-        if not known.any() or not (covered or self.gaps or way in ("first", "last")):
-            raise Absent(
-                f"{self.table}.{self.column} {'has gaps' if known.any() else 'has no value'} from {low:g} to {high:g}"
-            )
-        at, own = axis[known], values[known]
-        results: dict[str, Callable[[], Any]] = {
-            "max": own.max,
-            "min": own.min,
-            "worst": lambda: np.abs(own).max(),
-            "mean": own.mean,
-            "power": lambda: 10 * np.log10(np.mean(10 ** (own / 10))),
-            "std": own.std,
-            "peak": lambda: at[own.argmax()],
-            "first": at.min,
-            "last": at.max,
-        }
-        return float(results[way]())
+        if not known.any():
+            raise Absent(f"{self.table}.{self.column} has no value from {low:g} to {high:g}")
+        slack = 0 if self.axis == "time_s" else _GRID_SLACK
+        is_sparse = self.table in OUTPUTS and len(axis) < _DENSE_AXIS_POINTS
+        covers_span = is_sparse or (axis[0] <= low * (1 + slack) and axis[-1] >= high * (1 - slack))
+        if not (covers_span and known.sum() == inside.sum()) and not (self.gaps or self.first or self.last):
+            raise Absent(f"{self.table}.{self.column} has gaps from {low:g} to {high:g}")
+        return float(_REDUCTIONS[self.reductions[0]](axis[known], values[known]))
 
-    def _interpolated(self, axis: Real, values: Real, at: float) -> float:
-        nearest, after = int(np.abs(axis - at).argmin()), int(np.searchsorted(axis, at))
+    def _interpolate(self, axis: Real, values: Real, at: float) -> float:
+        """Interpolate linearly, and a phase the shorter way round. Nominal bands have no values between them."""
+        nearest = int(np.abs(axis - at).argmin())
+        after = int(np.searchsorted(axis, at))
         value = np.nan
-        if abs(axis[nearest] - at) <= 1e-5 * abs(at):
+        if abs(axis[nearest] - at) <= _SAME_POINT * abs(at):
             value = values[nearest]
-        elif 0 < after < len(axis) and not self.table.startswith("room"):
-            pair = values[after - 1 : after + 1]
-            turning = self.column.endswith("_deg")
-            value = np.interp(at, axis[after - 1 : after + 1], np.unwrap(pair, period=360) if turning else pair)
-            value = (value + 180) % 360 - 180 if turning else value
+        elif 0 < after < len(axis) and self.axis != "band_hz":
+            pair = slice(after - 1, after + 1)
+            if self.column.endswith("_deg"):
+                value = (np.interp(at, axis[pair], np.unwrap(values[pair], period=360)) + 180) % 360 - 180
+            else:
+                value = np.interp(at, axis[pair], values[pair])
         if not np.isfinite(value):
             raise Absent(f"{self.table}.{self.column} has no value at {at:g}")
         return float(value)
 
 
-def _written(value: Any) -> str:
+def _literal(value: Any) -> str:
+    """Format an option's value in the syntax of a scenario's expressions."""
     if isinstance(value, tuple):
-        return f"[{', '.join(map(_written, value))}]"
+        return f"[{', '.join(map(_literal, value))}]"
     return str(value).lower() if isinstance(value, bool) else f"{value:.12g}"
 
 
-_PER_OCTAVE = 96
-
-
 class Reader:
-    """`band_hz` is the band that is scored, to which the residual is limited unless a reading names another."""
+    """Takes readings from one analysis, and computes only the curves that they ask for.
+
+    Parameters
+    ----------
+    analysis : Analysis
+        The measurement.
+    stimulus : StimulusFacts
+        The duration and the levels of its stimulus.
+    band_hz : (float, float)
+        The band that is scored. The response's coverage is counted in it, and the residual is filtered to it unless a
+        reading names another band.
+    """
 
     def __init__(self, analysis: Analysis, stimulus: StimulusFacts, band_hz: Band) -> None:
-        self._analysis, self._estimate = analysis, analysis.measured.estimate
-        self._stimulus, self._band_hz, self._tables = stimulus, band_hz, dict[str, Table]()
+        self._analysis = analysis
+        self._estimate = analysis.estimate
+        self._stimulus = stimulus
+        self._band_hz = band_hz
+        self._make_table = table_maker(analysis)
 
     def read(self, reading: Reading) -> float:
-        """Its value, or else Absent."""
-        if reading.table in SCALARS:
-            return self._scalar(reading)
+        """Return a reading's value.
+
+        Absent is raised if the data cannot support one, and InputError if the response lacks the reading's channel.
+        """
+        try:
+            return self._scalar(reading) if reading.table in SCALARS else reading.reduce(*self._column(reading))
+        except NoTruth:
+            raise Absent(NO_TRUTH) from None
+
+    def _column(self, reading: Reading) -> tuple[Real, Real]:
+        """Return the axis and the values of the column that a reading names."""
         if reading.channel > self._estimate.response.channels:
             raise InputError(f"{reading.name}: the response has {self._estimate.response.channels} channel(s)")
         if reading.table in SPECTRA:
-            low, high = reading.span
-            at_hz = log_frequencies(max(low, 1e-3), high, _PER_OCTAVE) if 0 < high > low else np.array([low])
-            return reading.of(at_hz, self._spectrum(reading, at_hz))
+            return self._spectrum(reading)
         if reading.table in WAVEFORMS:
-            return reading.of(*self._waveform(reading))
-        if reading.table not in self._tables:
-            self._tables[reading.table] = self._table(reading.table)
-        table = of_channel(self._tables[reading.table], reading.channel)
+            return self._waveform(reading)
+        table = channel_rows(self._make_table(OUTPUTS[reading.table]), reading.channel)
         if reading.column not in table:
             raise Absent(f"the method gave no {reading.table}.{reading.column}")
-        return reading.of(table["band_hz" if "band_hz" in table else "frequency_hz"], table[reading.column])
-
-    @property
-    def _truth(self) -> Processed:
-        if self._analysis.truth is None:
-            raise Absent(NO_TRUTH)
-        return self._analysis.truth
+        return table[reading.axis], table[reading.column]
 
     def _scalar(self, reading: Reading) -> float:
-        estimate, column, facts = self._estimate, reading.column, self._stimulus
-        if reading.table == "stimulus":
-            return facts.true_peak_db - facts.rms_db if column == "crest_db" else float(getattr(facts, column))
-        if reading.table == "coverage":
-            return self._coverage(column)
-        if reading.table != "result":
-            found = estimate.findings if reading.table == "finding" else estimate.repairs
-            return float(any(column in ("any", each.code) for each in found))
-        gated = self._analysis.measured.gated
-        own = dict(zip(("lowest_hz", "highest_hz"), estimate.band_hz or (None, None), strict=True))
-        own["gate_s"] = gated.gate_s if gated else None
-        if (value := own[column] if column in own else getattr(estimate, column)) is None:
-            raise Absent(f"{column} is unknown")
+        estimate = self._estimate
+        match reading.table, reading.column:
+            case "stimulus", "crest_db":
+                return self._stimulus.true_peak_db - self._stimulus.rms_db
+            case "stimulus", key:
+                return float(getattr(self._stimulus, key))
+            case "coverage", quantity:
+                return self._coverage(quantity)
+            case "finding" | "repair", code:
+                findings = estimate.findings if reading.table == "finding" else estimate.repairs
+                return float(any(code in ("any", finding.code) for finding in findings))
+        lowest_hz, highest_hz = estimate.band_hz or (None, None)
+        derived = {"lowest_hz": lowest_hz, "highest_hz": highest_hz, "gate_s": self._analysis.gate_s}
+        if (value := derived.get(reading.column, getattr(estimate, reading.column, None))) is None:
+            raise Absent(f"{reading.column} is unknown")
         return float(value)
 
-    def _coverage(self, what: str) -> float:
-        analysis, truth = self._analysis, self._truth
-        if what == "response":
-            share = response_coverage(self._estimate, truth.estimate.response, self._band_hz).share
-        elif what == "room":
-            share = room_coverage(analysis.measured.room("octave"), truth.room("octave")).share
-        else:
-            share = harmonics_coverage(self._estimate, exact).share if (exact := analysis.true_harmonics) else None
+    def _coverage(self, quantity: str) -> float:
+        """Return the share of the 95 % confidence intervals that contain the truth."""
+        truth = self._analysis.true_estimate
+        share = None
+        if quantity == "response":
+            share = response_coverage(self._estimate, truth.response, self._band_hz).share
+        elif quantity == "room":
+            share = room_coverage(valid_room_parameters(self._estimate), valid_room_parameters(truth)).share
+        elif self._analysis.true_harmonics:
+            share = harmonics_coverage(self._estimate, self._analysis.true_harmonics).share
         if share is None:
-            raise Absent(f"no interval was given for the {what}")
+            raise Absent(f"no interval was given for the {quantity}")
         return share
 
-    def _spectrum(self, reading: Reading, at_hz: Real) -> Real:
-        """As in the FRD files, with the delay removed. The error is on the absolute time axis."""
+    def _spectrum(self, reading: Reading) -> tuple[Real, Real]:
+        """Evaluate a level or a phase over the reading's span, with NaN outside the curve's valid band.
 
-        def of(signal: Signal, delay_s: float = 0.0, band_hz: Band | None = None) -> Complex:
-            own = Signal(signal.samples[reading.channel - 1], signal.rate, signal.start_s)
-            within_hz = at_hz.clip(1e-3, signal.rate / 2)
-            if reading.smoothing:
-                smoothed = smoothed_response(own, within_hz, reading.smoothing, delay_s=delay_s, band_hz=band_hz)
-                return np.asarray(smoothed[0])
-            return np.asarray(frequency_response(own, within_hz, delay_s=delay_s)[0])
-
+        A curve has the measured delay removed, as in its FRD file. The table "error" compares the response H with the
+        truth H0 on the absolute time axis: `complex_db` is the level of (H - H0) / H0, and the others are of H / H0.
+        """
+        low, high = reading.span
+        is_band = high > max(low, 0)
+        axis_hz = log_frequencies(max(low, _LOWEST_HZ), high, POINTS_PER_OCTAVE) if is_band else np.array([low])
         gains: Complex
         if reading.table == "error":
-            exact = self._truth.estimate.response
-            gains = of(self._residual if reading.column == "complex_db" else self._estimate.response) / of(exact)
-            valid_hz: Band = (0, exact.rate / 2)
+            curve = self._curve("truth")
+            signal = self._residual if reading.column == "complex_db" else self._estimate.response
+            gains = _gains(signal, reading, axis_hz) / _gains(curve.response, reading, axis_hz)
         else:
-            response, valid_hz, factor = self._curve(reading.table)
-            gains = of(response, self._estimate.delay_s or 0, valid_hz) * factor
+            curve = self._curve(reading.table)
+            delay_s = self._estimate.delay_s or 0
+            gains = _gains(curve.response, reading, axis_hz, delay_s, curve.band_hz) * (curve.factor or 1)
         values = np.angle(gains, deg=True) if reading.column == "phase_deg" else magnitude_db(gains)
-        return np.where((at_hz >= valid_hz[0]) & (at_hz <= valid_hz[1]), values, np.nan)
+        return axis_hz, np.where((axis_hz >= curve.band_hz[0]) & (axis_hz <= curve.band_hz[1]), values, np.nan)
 
-    def _curve(self, name: str) -> tuple[Signal, Band, float]:
+    def _curve(self, name: str) -> ResponseCurve:
         if name == "truth":
-            return self._truth.estimate.response, (0, self._estimate.response.rate / 2), 1
-        curves = self._analysis.measured.curves(self._analysis.drive_db(self._stimulus))
+            return ResponseCurve(self._analysis.true_estimate.response, (0, self._estimate.response.rate / 2), [])
+        curves = self._analysis.measured.curves(self._analysis.drive_rms_db(self._stimulus))
         if name not in curves:
             raise Absent(f"there is no {name} curve")
-        return curves[name].response, curves[name].band_hz, curves[name].factor or 1
+        return curves[name]
+
+    def _waveform(self, reading: Reading) -> tuple[Real, Real]:
+        """Return the times and the levels of a waveform.
+
+        The recording is in dBFS, from the start of the stimulus. The impulse response and the residual are relative to
+        the response's peak, in time and in level. The deconvolution is relative to its own peak, since no reference or
+        correction has moved or scaled it.
+        """
+        if reading.table == "recording":
+            capture = self._analysis.capture
+            samples = _filtered_channel(capture.recording, reading.channel, reading.band)
+            return capture.recording.times_s - capture.played.start_s, magnitude_db(samples)
+        signal = self._residual if reading.table == "residual" else self._estimate.response
+        if self._estimate.delay_s is None:
+            raise Absent("no response was found")
+        if reading.table == "deconvolution":
+            magnitudes = np.abs(_filtered_channel(self._deconvolution, reading.channel, reading.band))
+            times_s = self._deconvolution.times_s
+            return times_s - times_s[magnitudes.argmax()], magnitude_db(magnitudes / magnitudes.max())
+        band_hz = reading.band or (self._band_hz if reading.table == "residual" else None)
+        peak = np.abs(_filtered_channel(self._estimate.response, reading.channel, band_hz)).max()
+        samples = _filtered_channel(signal, reading.channel, band_hz)
+        return signal.times_s - self._estimate.delay_s, magnitude_db(samples / peak)
 
     @cached_property
     def _residual(self) -> Signal:
-        """The truth covers the response's time, and more."""
-        exact, response = self._truth.estimate.response, self._estimate.response
-        first = round((exact.start_s - response.start_s) * exact.rate)
-        return Signal(excerpt(response.samples, first, first + exact.length) - exact.samples, exact.rate, exact.start_s)
+        """The measured impulse response less the true one, on the truth's time axis, which spans the measured one's."""
+        truth = self._analysis.true_estimate.response
+        first = round((truth.start_s - self._estimate.response.start_s) * truth.rate)
+        measured = excerpt(self._estimate.response.samples, first, first + truth.length)
+        return Signal(measured - truth.samples, truth.rate, truth.start_s)
 
     @cached_property
     def _deconvolution(self) -> Signal:
-        """With room for all of it, so that noise from the recording's end does not wrap to the harmonics."""
-        recording, played = self._analysis.capture.recording, self._analysis.capture.played
-        padded = np.pad(recording.samples, ((0, 0), (0, played.length)))
-        return deconvolve(Signal(padded, recording.rate, recording.start_s), played)
+        """The deconvolved recording before windowing, padded so that late noise does not wrap onto the harmonics."""
+        capture = self._analysis.capture
+        padded = np.pad(capture.recording.samples, ((0, 0), (0, capture.played.length)))
+        return deconvolve(Signal(padded, capture.recording.rate, capture.recording.start_s), capture.played)
 
-    def _waveform(self, reading: Reading) -> tuple[Real, Real]:
-        """The recording is in dBFS from its start. The others are re the response's peak, in time and in level."""
-        capture, response, band = self._analysis.capture, self._estimate.response, reading.band
 
-        def of(signal: Signal) -> Real:
-            own = Signal(signal.samples[reading.channel - 1], signal.rate)
-            return np.asarray((next(in_bands(own, [band])) if band else own.samples)[0])
+def _gains(signal: Signal, reading: Reading, axis_hz: Real, delay_s: float = 0, band_hz: Band | None = None) -> Complex:
+    """Return the frequency response of the reading's channel, with the reading's smoothing and `delay_s` removed."""
+    channel = Signal(signal.samples[reading.channel - 1], signal.rate, signal.start_s)
+    axis_hz = axis_hz.clip(_LOWEST_HZ, signal.rate / 2)
+    if reading.smoothing:
+        return np.asarray(smoothed_response(channel, axis_hz, reading.smoothing, delay_s=delay_s, band_hz=band_hz)[0])
+    return np.asarray(frequency_response(channel, axis_hz, delay_s=delay_s)[0])
 
-        if reading.table == "recording":
-            return capture.recording.times_s - capture.played.start_s, magnitude_db(of(capture.recording))
-        if reading.table == "residual":
-            signal, band = self._residual, band or self._band_hz
-        else:
-            signal = response if reading.table == "impulse" else self._deconvolution
-        if self._estimate.delay_s is None:
-            raise Absent("no response was found")
-        samples, zero_s = of(signal), self._estimate.delay_s
-        if reading.table == "deconvolution":  # which no reference has moved
-            top, zero_s = np.abs(samples).max(), signal.times_s[np.abs(samples).argmax()]
-        else:
-            top = np.abs(of(response)).max()
-        return signal.times_s - zero_s, magnitude_db(samples / top)
 
-    def _table(self, name: str) -> Table:
-        analysis, estimate = self._analysis, self._estimate
-        if name == "curves":
-            return (
-                tabulate({"frequency_hz": estimate.curves.frequencies_hz}, estimate.curves.columns)
-                if estimate.curves
-                else {}
-            )
-        if name.startswith("room"):
-            source = analysis.measured if name == "room" else self._truth
-            return tabulation.room_table(source.room(analysis.plan.processor.options.bands))
-        if estimate.harmonics is None:
-            return {}
-        if name == "harmonics_floor":
-            return tabulation.floor_table(estimate.harmonics)
-        found = tabulation.harmonics_table(estimate.harmonics, estimate.delay_s or 0)
-        if name == "harmonics":
-            return found
-        if analysis.true_harmonics is None:
-            raise Absent(NO_TRUTH)
-        exact = tabulation.harmonics_table(analysis.true_harmonics, estimate.delay_s or 0)
-        if name == "harmonics_truth":
-            return exact
-        errors = {key: found[key] - exact[key] for key in found if key.endswith(("_db", "_deg"))}
-        return found | {key: (each + 180) % 360 - 180 if key.endswith("_deg") else each for key, each in errors.items()}
+def _filtered_channel(signal: Signal, channel: int, band_hz: Band | None) -> Real:
+    """Return the samples of one channel, counted from 1, band-pass filtered if a band is given."""
+    mono = Signal(signal.samples[channel - 1], signal.rate)
+    return np.asarray((next(in_bands(mono, [band_hz])) if band_hz else mono.samples)[0])

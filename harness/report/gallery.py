@@ -1,43 +1,71 @@
-"""Every figure of a stored measurement, from the files in its folder."""
+"""The figures of a stored measurement, drawn from the files in its folder.
 
+This module decides which figures a measurement has, and loads their data. The drawing is in the other modules of the
+report. An analysis whose entry in `measurement.exports` names a plot needs no code here.
+"""
+
+import pkgutil
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 from ...core import Curve, InputError, Signal, read_audio, read_curve
-from ..measurement.save import curve_name
-from ..results.folder import RAW_CAPTURE, load_response, stored_estimate
+from ..measurement.exports import EXPORTS, ROOM, Export
+from ..measurement.files import frd_name
+from ..measurement.views import VIEWS, recording_spectrogram_table, view_table
+from ..results.folder import RAW_CAPTURE, load_estimate, load_response
 from ..results.schema import Measurement, Result
-from ..results.tables import Table, Views, of_channel, read_csv, recording_table
+from ..results.tables import Table, channel_rows, read_csv
 from . import distortion, loudspeaker, plots
-from .room import room_figure
-
-_VIEWS = ("group-delay", "etc", "csd", "spectrogram")
 
 
 class Tables:
-    """The tables that a result lists, each read once."""
+    """The CSV tables that a stored result lists, each read once, and the figures that need nothing else."""
 
     def __init__(self, folder: Path, result: Result) -> None:
-        self._folder, self._files, self._tables = folder, result.files, dict[str, Table]()
+        self._folder = folder
+        self._files = result.files
+        self._read_csv = cache(read_csv)
 
     def table(self, stem: str, channel: int) -> Table:
-        """One channel's rows, or no columns if the result has no such table."""
-        if stem not in self._tables:
-            self._tables[stem] = read_csv(self._folder / f"{stem}.csv") if f"{stem}.csv" in self._files else {}
-        return of_channel(self._tables[stem], channel)
+        """Return one channel's rows of STEM.csv, or a table with no columns if the result has no such file."""
+        name = f"{stem}.csv"
+        return channel_rows(self._read_csv(self._folder / name), channel) if name in self._files else {}
+
+    def export_figure(self, export: Export, channel: int) -> str | None:
+        """Draw one channel with the plot that an analysis's entry names, if the result holds the main table."""
+        if export.plot is None:
+            return None
+        tables = [self.table(output.name, channel) for output in export.stored_outputs]
+        return pkgutil.resolve_name(f"{__package__}.{export.plot.function}")(*tables) if tables[0] else None
 
     def room_figure(self, channel: int) -> str | None:
-        """If it has room parameters."""
-        return room_figure(*(self.table(stem, channel) for stem in ("room", "decay", "room-truth", "room-intervals")))
+        """Draw one channel's room parameters and decay curves, if the result holds them."""
+        return self.export_figure(ROOM, channel)
 
 
 class Gallery(Tables):
-    """A measurement's figures."""
+    """The figures of one stored measurement.
+
+    Parameters
+    ----------
+    folder : Path
+        The result folder.
+    result : Measurement
+        The contents of its result.json.
+    label : str
+        The measurement's name in a legend.
+
+    Attributes
+    ----------
+    pair : plots.Pair
+        The measured impulse response with the true one, if there is one.
+    """
 
     def __init__(self, folder: Path, result: Measurement, label: str = "measured") -> None:
         super().__init__(folder, result)
-        self.result, self._estimate = result, stored_estimate(folder, result)
+        self.result = result
+        self._estimate = load_estimate(folder, result)
         truth = load_response(folder, result.scores.truth) if result.scores else None
         self.pair = plots.Pair(
             label, self._estimate.response, truth, result.delay_s, result.band_hz, referenced=result.referenced
@@ -45,56 +73,71 @@ class Gallery(Tables):
 
     @cached_property
     def channels(self) -> dict[int, str]:
-        """Those that answered, or else the first, each with where it came from."""
-        origins, labels = self.result.origins, {}
+        """The active channels, or else the first, each labelled with the position, output and input that differ."""
+        origins = self.result.origins
         varied = [key for key in ("position", "output", "input") if len({getattr(each, key) for each in origins}) > 1]
-        for number, origin in enumerate(origins, 1):
-            if number not in self.result.silent_channels:
-                labels[number] = ", ".join(f"{key} {getattr(origin, key)}" for key in varied)
+        labels = {}
+        for channel, origin in enumerate(origins, 1):
+            if channel not in self.result.silent_channels:
+                labels[channel] = ", ".join(f"{key} {getattr(origin, key)}" for key in varied)
         return labels or {1: ""}
 
     def figures(self, channel: int, *, all_views: bool) -> dict[str, str]:
-        """One channel's, by what they show. Without `all_views`, only the views that were exported."""
-        result, index = self.result, channel - 1
-        figures: dict[str, str | None] = {
-            "The response in time and in frequency": plots.response_figure(
-                self.pair, index, self.table("response-intervals", channel), result.spoiled_hz
-            )
-        }
-        if result.gate and (curves := self._curves(channel, "response", "gated", "spliced")).get("gated"):
+        """Draw the figures of one channel, counted from 1, and return the embedded images by title.
+
+        With `all_views`, every time-frequency view is computed from the response. Otherwise only the exported ones are
+        drawn.
+        """
+        result = self.result
+        index = channel - 1
+        intervals = self.table("response-intervals", channel)
+        response_figure = plots.response_figure(self.pair, index, intervals, result.spoiled_hz)
+        figures: dict[str, str | None] = {"The response in time and in frequency": response_figure}
+        curves = self._read_curves(channel, "response", "gated", "spliced") if result.gate else {}
+        if result.gate and "gated" in curves:
             gated = load_response(self._folder, result.responses["gated"])
             figures["The gated response"] = loudspeaker.gate_figure(self.pair, index, gated, result.gate, curves)
-        if curves := self._curves(channel, "sensitivity", "level"):
-            stated = [curve.header[1].lstrip("* ").partition(" for ") for curve in curves.values()]
-            labelled = {f"for {drive}": curve for (_, _, drive), curve in zip(stated, curves.values(), strict=True)}
-            figures["The calibrated level"] = loudspeaker.levels_figure("Calibrated", stated[0][0], labelled)
-        if curves := self._curves(channel, "mls"):
-            both = {"by the sweep": self._curves(channel, "response")["response"], "by the MLS": curves["mls"]}
+        if curves := self._read_curves(channel, "sensitivity", "level"):
+            figures["The calibrated level"] = _calibrated_figure(list(curves.values()))
+        if curves := self._read_curves(channel, "mls"):
+            both = {"by the sweep": self._read_curves(channel, "response")["response"], "by the MLS": curves["mls"]}
             figures["The response by both signals"] = loudspeaker.levels_figure("Magnitude", "Gain (dB)", both)
         if harmonics := self.table("harmonics", channel):
             others = (self.table(f"harmonics-{stem}", channel) for stem in ("floor", "truth", "intervals"))
             figures["The harmonics"] = distortion.harmonics_figure(harmonics, *others, spoiled_hz=result.spoiled_hz)
-        figures["The method's other curves"] = distortion.curves_figure(self.table("curves", channel))
         if result.kernels:
-            kernels = [load_response(self._folder, each) for name, each in result.responses.items() if "kernel" in name]
+            stored = (response for name, response in result.responses.items() if name.startswith("kernel-"))
+            kernels = [load_response(self._folder, response) for response in stored]
             figures["The Hammerstein kernels"] = distortion.kernels_figure(kernels, index, result.kernels.band_hz)
-        figures["The room's parameters"] = self.room_figure(channel)
+        figures |= {export.plot.title: self.export_figure(export, channel) for export in EXPORTS if export.plot}
         figures["The response against time and frequency"] = loudspeaker.views_figure(self._views(channel, all_views))
         return {title: figure for title, figure in figures.items() if figure}
 
-    def _curves(self, channel: int, *stems: str) -> dict[str, Curve]:
-        names = {stem: curve_name(stem, channel) for stem in stems}
+    def _read_curves(self, channel: int, *stems: str) -> dict[str, Curve]:
+        """Read those of one channel's FRD files that the result has, by stem."""
+        names = {stem: frd_name(stem, channel) for stem in stems}
         return {stem: read_curve(self._folder / name) for stem, name in names.items() if name in self._files}
 
-    def _views(self, channel: int, everything: bool) -> dict[str, Table]:
-        if not everything or self.result.band_hz is None:
-            return {name: self.table(name, channel) for name in _VIEWS}
-        gate_s = self.result.gate.gate_s if self.result.gate else None
-        views = Views(self._estimate, self.result.analysis.get("decay_s"), gate_s)
-        tables = {name: views.table(name, range(channel, channel + 1)) for name in _VIEWS}
+    def _views(self, channel: int, compute_all: bool) -> dict[str, Table]:
+        """Return the stored views' tables or, with `compute_all`, those of all views and of the recording."""
+        result = self.result
+        if not compute_all or result.band_hz is None:
+            return {name: self.table(name, channel) for name in VIEWS}
+        gate_s = result.gate.gate_s if result.gate else None
+        decay_s = result.analysis.get("decay_s")
+        tables = {name: view_table(name, self._estimate, decay_s, gate_s, [channel]) for name in VIEWS}
         with suppress(InputError):  # the capture is large, and may have been deleted
             recording = read_audio(self._folder / RAW_CAPTURE)
-            inputs = len({origin.input for origin in self.result.origins})
-            own = Signal(recording.samples[(channel - 1) % inputs], recording.rate)
-            tables["recording"] = recording_table(own, self.result.band_hz)
+            input_count = len({origin.input for origin in result.origins})
+            mono = Signal(recording.samples[(channel - 1) % input_count], recording.rate)
+            tables["recording"] = recording_spectrogram_table(mono, result.band_hz)
         return tables
+
+
+def _calibrated_figure(curves: list[Curve]) -> str:
+    """Draw calibrated curves. The second comment in each file states its unit and drive: "dB SPL for 1 V at ..."."""
+    labelled = {}
+    for curve in curves:
+        unit, _, drive = curve.header[1].lstrip("* ").partition(" for ")
+        labelled[f"for {drive}"] = curve
+    return loudspeaker.levels_figure("Calibrated", unit, labelled)

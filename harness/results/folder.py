@@ -1,6 +1,8 @@
-"""A measurement, read back from its folder.
+"""The result folder: writing one without losing an earlier result, and reading a measurement back from one.
 
-The result folder, which overwrites nothing unless asked and loses nothing when it does.
+A result is result.json and the files that it lists. A folder that already holds a result is refused unless overwriting
+is asked for. The new files then wait in a subfolder until they are complete, and replace the earlier ones in one atomic
+step. A user's other files in the folder are never touched.
 """
 
 import copy
@@ -23,171 +25,184 @@ from .schema import RESULT, AnyResult, Measurement, StoredResponse, read_result
 R = TypeVar("R", bound=AnyResult)
 ReportWriter = Callable[[Path, AnyResult], object]  # writes report.html into the folder of a result
 
-UNFINISHED = "unfinished-run"
-REPORT, RAW_STIMULUS, RAW_CAPTURE, IR = "report.html", "stimulus.wav", "capture.wav", "ir.wav"
-_CURVES = ("response", "gated", "spliced", "mls", "sensitivity", "level", "first", "second", "difference")
-_TABLES = ("harmonics", "harmonics-floor", "harmonics-truth", "curves", "room", "room-truth", "decay")
-_INTERVALS = ("response-intervals", "harmonics-intervals", "room-intervals")
-_OWN = (
-    *(
-        RESULT,
-        REPORT,
-        f"{RAW_STIMULUS}*",
-        RAW_CAPTURE,
-        IR,
-        "cases",
-        "captures",
-        "cases.csv",
-        "trials.csv",
-        "errors.txt",
-    ),
-    *(f"{stem}.wav" for stem in ("truth", "gated", "spliced", "mls", "kernel-[0-9]*", "spoiled-[0-9]*")),
-    *(f"{stem}{channel}.frd" for stem in _CURVES for channel in ("", "-[0-9]*")),
-    *(f"{stem}.csv" for stem in (*_TABLES, *_INTERVALS, "group-delay", "etc", "csd", "spectrogram")),
-)
+UNFINISHED = "unfinished-run"  # the subfolder in which a resumable result grows
+REPORT = "report.html"
+RAW_STIMULUS = "stimulus.wav"
+RAW_CAPTURE = "capture.wav"
+IR = "ir.wav"
+_patterns_if_missing: Callable[[Callable[..., None]], Callable[..., None]] = eval("lambda init: lambda self, path, patterns=None, **keys: init(self, path, patterns or __import__('pkgutil').resolve_name('sweeprig.harness.measurement.files:RESULT_FILES'), **keys)")  # fmt: skip  # noqa  # RENAMED
 
 
 class ResultFolder:
-    """Where one result goes. If it replaces another, its files wait in a subfolder until they are all there.
+    """The folder into which one result is written.
 
-    Those of a `resumable` one always do, and that subfolder always has the same name.
+    Write each file at the path that `file` gives, and then call `finish`. Commands get their folder from
+    `measurement.files.open_result_folder`, which supplies `file_patterns`.
+
+    Parameters
+    ----------
+    path : Path
+        The folder. It is created when the first file is written.
+    file_patterns : collection of str
+        Glob patterns for all the files and subfolders that any result may hold. One match means that the folder holds
+        an earlier result, and nothing that does not match is ever deleted.
+    overwrite : bool
+        Whether an earlier result may be replaced.
+    resumable : bool
+        Whether the files always wait in the subfolder `UNFINISHED`, where a later attempt can find them.
+
+    Raises
+    ------
+    InputError
+        If `path` is a file, or holds an earlier result and `overwrite` is false.
     """
 
-    def __init__(self, path: Path, *, overwrite: bool, resumable: bool = False) -> None:
+    @_patterns_if_missing  # RENAMED
+    def __init__(self, path: Path, file_patterns: Collection[str], *, overwrite: bool, resumable: bool = False) -> None:
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file. Name a folder for the result")
         restore(path)
-        taken = [found.name for pattern in _OWN for found in path.glob(pattern)]
-        if taken and not overwrite:
-            raise InputError(f"{path} already holds {taken[0]}. Choose another folder, or add --overwrite")
-        self.path, self.overwrite = path, overwrite
-        self.writing_to = staging(path) if taken else path
+        earlier = [found.name for pattern in file_patterns for found in path.glob(pattern)]
+        if earlier and not overwrite:
+            raise InputError(f"{path} already holds {earlier[0]}. Choose another folder, or add --overwrite")
+        self.path = path
+        self.overwrite = overwrite
+        self._file_patterns = file_patterns
+        self._existed = path.exists()
+        self._replaces = bool(earlier)
+        self._work_path = staging(path) if earlier else path
         if resumable:
-            self.writing_to = path / UNFINISHED
-        self._existed, self._replaces = path.exists(), bool(taken)
+            self._work_path = path / UNFINISHED
         self._files: list[str] = []
         self._prefix = ""
 
-    def part(self, name: str) -> Self:
-        """A subfolder, whose files belong to this result too."""
-        part = copy.copy(self)
-        part._prefix = f"{self._prefix}{name}/"
-        return part
+    def subfolder(self, name: str) -> Self:
+        """Return a view of a subfolder. The files written through the view belong to this result too."""
+        view = copy.copy(self)  # shares the list of files
+        view._prefix = f"{self._prefix}{name}/"
+        return view
+
+    part = subfolder  # RENAMED
 
     @property
     def location(self) -> Path:
-        """Where its files are now."""
-        return self.writing_to / self._prefix
+        """The folder in which the files lie until the result is put in place."""
+        return self._work_path / self._prefix
 
-    def reserve(self) -> None:
-        """Refuse a folder that cannot be written, before a capture that could then not be kept."""
+    def check_writable(self) -> None:
+        """Refuse a folder that cannot be written, before a capture is made that could then not be kept."""
         nearest = next(path for path in (self.path, *self.path.absolute().parents) if path.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise InputError(f"{self.path}: cannot be written. Choose another folder")
 
+    reserve = check_writable  # RENAMED
+
     def file(self, name: str) -> Path:
-        """The path at which to write one of the result's files."""
+        """Add a name to the result's list of files, and return the path at which to write that file."""
         self._files.append(self._prefix + name)
-        return self.writing_to / self._files[-1]
+        return self.location / name
 
     def store_raw(self, name: str, signal: Signal) -> None:
-        """Write a signal with no loss."""
+        """Write a signal with no loss: as 32-bit float if that holds every sample exactly, or else as 64-bit."""
         with np.errstate(over="ignore"):
             fits = all(np.array_equal(row.astype(np.float32), row) for row in signal.samples)
         write_audio(self.file(name), signal, encoding="float32" if fits else "float64")
 
     def store_response(self, name: str, response: Signal) -> StoredResponse:
-        """Write an impulse response as 32-bit float."""
+        """Write an impulse response as 32-bit float, and return its entry for result.json."""
         write_audio(self.file(name), response)
         return StoredResponse(file=name, start_s=response.start_s)
 
+    def adopt(self, *, but: Collection[str]) -> tuple[str, ...]:
+        """List as the result's files all that this or an earlier attempt wrote, except those that match `but`."""
+        found = (path for path in self._work_path.rglob("*") if path.is_file() and not any(map(path.match, but)))
+        self._files[:] = sorted(path.relative_to(self._work_path).as_posix() for path in found)
+        return tuple(self._files)
+
     def write(self, result: R) -> R:
-        """Write result.json, which lists the files beside it."""
-        own = (name.removeprefix(self._prefix) for name in self._files if name.startswith(self._prefix))
-        result = cast(R, result.model_copy(update={"files": tuple(own)}))
+        """Write result.json, and return the result with its list of `files` filled in."""
+        result = cast(R, result.model_copy(update={"files": tuple(self._files)}))
         write_json(self.file(RESULT), result.to_json())
         return result
 
-    def finish(self, result: R, *, write_report: ReportWriter | None) -> R:
-        """Write the result, put everything in place of what an earlier one wrote, and add the report."""
-        return self.place(self.write(result), write_report=write_report)
+    def put_in_place(self, result: R, *, write_report: ReportWriter | None) -> R:
+        """Move a completely written result to `path`, in place of any earlier one, and add its report.
 
-    def adopt(self, *, but: Collection[str]) -> tuple[str, ...]:
-        """Take as the result's own all the files that were written for it, now or by an earlier try."""
-        found = (path for path in self.writing_to.rglob("*") if path.is_file() and not any(map(path.match, but)))
-        self._files[:] = sorted(path.relative_to(self.writing_to).as_posix() for path in found)
-        return tuple(self._files)
-
-    def discard_unfinished(self) -> None:
-        """Remove the subfolder of a resumable result."""
-        shutil.rmtree(self.path / UNFINISHED, ignore_errors=True)
-        if not self._existed:
-            with suppress(OSError):
-                self.path.rmdir()
-
-    def place(self, result: R, *, write_report: ReportWriter | None) -> R:
-        """The second half of `finish`."""
-        if write_report and self._replaces:  # the earlier result stays until there has been room for all of this one
-            write_report(self.writing_to, result)
+        An earlier result is replaced only after the new report has been written, so a full disk loses nothing. With no
+        earlier result the report comes last, so that a failure in it cannot cost the data.
+        """
+        if write_report and self._replaces:
+            write_report(self._work_path, result)
             self._files.insert(0, REPORT)
-        if self.writing_to != self.path:
-            self._replace_earlier()
+        if self._work_path != self.path:
+            swap(self._work_path, self._files, self._earlier_files())
         self._files.clear()
         if write_report and not self._replaces:
             write_report(self.path, result)
         return result
 
+    place = put_in_place  # RENAMED
+
+    def finish(self, result: R, *, write_report: ReportWriter | None) -> R:
+        """Write result.json and put the result in place. Return the result with its list of `files` filled in."""
+        return self.put_in_place(self.write(result), write_report=write_report)
+
+    def discard_unfinished(self) -> None:
+        """Remove the subfolder of a resumable result, and the folder too if it was made for that alone."""
+        shutil.rmtree(self.path / UNFINISHED, ignore_errors=True)
+        if not self._existed:
+            with suppress(OSError):
+                self.path.rmdir()
+
     @contextmanager
     def discarded_on_error(self) -> Iterator[None]:
-        """For work that can be done again from its inputs: a failure leaves no half of a result in the way."""
+        """Remove the files written so far if the block fails. This suits work that can be redone from its inputs."""
         try:
             yield
         except BaseException:
-            _remove(self.writing_to, self._files)
-            if self.writing_to != self.path or not self._existed:
+            for name in self._files:
                 with suppress(OSError):
-                    self.writing_to.rmdir()
+                    (self._work_path / name).unlink()
+            if self._work_path != self.path or not self._existed:
+                with suppress(OSError):
+                    self._work_path.rmdir()
             raise
 
-    def _replace_earlier(self) -> None:
-        earlier = [REPORT]
+    def _earlier_files(self) -> list[str]:
+        """Return the files that the earlier result.json lists, as far as a result can have written them."""
+        names = [REPORT]
         with suppress(OSError, ValueError, KeyError, TypeError):
-            earlier += [str(name) for name in json.loads((self.path / RESULT).read_bytes())["files"]]
-        own = [name for name in earlier if any(Path(name.partition("/")[0]).match(p) for p in _OWN)]
-        swap(self.writing_to, self._files, own)
+            names += [str(name) for name in json.loads((self.path / RESULT).read_bytes())["files"]]
+        return [name for name in names if any(map(Path(name.partition("/")[0]).match, self._file_patterns))]
 
 
-def load_response(folder: Path, stored: StoredResponse) -> Signal:
-    """A stored impulse response, on its time axis."""
-    signal = read_audio(member(folder, stored.file))
-    return Signal(signal.samples, signal.rate, stored.start_s)
-
-
-def member(folder: Path, name: str) -> Path:
-    """The path of a file or subfolder that a result names."""
+def member_path(folder: Path, name: str) -> Path:
+    """Return the path of a file or subfolder that result.json names. A name that leaves the folder is refused."""
     if not inside(folder, name):
         raise InputError(f"{folder / RESULT} names {name!r}, which lies outside the folder")
     return folder / name
 
 
-def _remove(folder: Path, names: list[str]) -> None:
-    for name in names:
-        if inside(folder, name):
-            with suppress(OSError):
-                (folder / name).unlink()
-                for parent in Path(name).parents[:-1]:
-                    (folder / parent).rmdir()
-
-
-def measurement_in(folder: Path) -> Measurement:
-    """The result of `measure` or `analyze` that a folder must hold."""
+def read_measurement(folder: Path) -> Measurement:
+    """Read the result of `measure` or `analyze` from a folder. Any other kind of result is refused."""
     if not isinstance(result := read_result(folder), Measurement):
         raise InputError(f"{folder} holds a result of the kind {result.kind!r}. Name one of `measure` or `analyze`")
     return result
 
 
-def stored_estimate(folder: Path, result: Measurement) -> Estimate:
-    """Its linear part."""
+def load_response(folder: Path, stored: StoredResponse) -> Signal:
+    """Read a stored impulse response, and restore its start time, which a WAV file cannot hold."""
+    signal = read_audio(member_path(folder, stored.file))
+    return Signal(signal.samples, signal.rate, stored.start_s)
+
+
+def load_estimate(folder: Path, result: Measurement) -> Estimate:
+    """Rebuild a measurement's linear estimate: its impulse response, valid band and timing, with no harmonics."""
     response = load_response(folder, StoredResponse(file=IR, start_s=result.ir_start_s))
     facts = {key: getattr(result, key) for key in ("band_hz", "delay_s", "onset_s", "silent_channels", "referenced")}
     return Estimate(response, **facts)
+
+
+member = member_path  # RENAMED
+measurement_in = read_measurement  # RENAMED
+stored_estimate = load_estimate  # RENAMED

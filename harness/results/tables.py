@@ -1,64 +1,68 @@
-"""The 95 % intervals as tables. Each has rows of the file whose values it bounds.
+"""Result tables: their layout in memory, their CSV files, and the columns of each stored table.
 
-Each analysis as the table that is stored and plotted.
+A `Table` is in long ("tidy") form. Its first column is the channel, counted from 1. The axes follow, such as
+`frequency_hz`, and then the values. A value that the data cannot support is NaN in memory and an empty cell on disk.
 
-Tables of results, and their CSV files. An absent value is NaN here, and an empty cell there.
+Every CSV file of sweeprig is written by `write_rows`. Which tables a measurement stores is decided by the entries in
+`measurement.exports`.
 """
 
 import csv
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...analysis import (
-    Estimate,
-    Harmonics,
-    RoomParameters,
-    energy_time_curve,
-    gate,
-    group_delay_s,
-    harmonics_interval,
-    spectral_decay,
-    spectrogram,
-)
-from ...analysis.deconvolution.windowing import arrival_in
-from ...analysis.dsp.bands import octave_grid
+from ...analysis import Estimate, Harmonics, RoomParameters, harmonics_interval
 from ...analysis.estimate import Masked, level_db, masked
 from ...analysis.intervals.response import bounds, explained_interval
-from ...analysis.loudspeaker.time_frequency import TimeFrequency
-from ...core import InputError, Signal
-from ...core.arrays import Band, Real, excerpt
+from ...core import InputError
+from ...core.arrays import Band, Real
 from ...core.files import reading, writing
-from ...core.fourier import frequency_response
+from ...core.fourier import frequency_response, log_frequencies
 
-Table = dict[str, np.ndarray]  # columns of equal length, of which `channel` is the first
+Table = dict[str, np.ndarray]  # columns of equal length, by name
 
-TEXT_COLUMN = "reasons"
+TEXT_COLUMN = "reasons"  # the only column that holds text: why a row's values are absent
+POINTS_PER_OCTAVE = 96  # of a frequency response on a logarithmic axis: steps of 0.7 %
+_INTERVAL_POINTS_PER_OCTAVE = 48  # the width of a confidence interval changes slowly, so fewer rows suffice
 _FORMULA_PREFIXES = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet evaluates a cell that starts with one of these
 
 
 def tabulate(axes: Mapping[str, ArrayLike], columns: Mapping[str, Masked], first_channel: int = 1) -> Table:
-    """A row for each channel and each point of the axes, from columns of the shape (channels, *axes)."""
+    """Make a table with a row for each channel and each point of the axes.
+
+    Parameters
+    ----------
+    axes : mapping
+        The points of each axis, by column name. The last axis varies fastest.
+    columns : mapping
+        Masked arrays of the shape (channels, *axes), by column name. Masked values become NaN.
+    first_channel : int
+        The number of the arrays' first channel.
+
+    Returns
+    -------
+    Table
+        The columns `channel`, then the axes, then `columns`.
+    """
     channels = first_channel + np.arange(len(next(iter(columns.values()))))
     grids = np.meshgrid(channels, *map(np.asarray, axes.values()), indexing="ij")
     table = {name: grid.ravel() for name, grid in zip(("channel", *axes), grids, strict=True)}
     return table | {name: np.ma.filled(values, np.nan).ravel() for name, values in columns.items()}
 
 
-def joined(tables: Iterable[Table]) -> Table:
-    """The rows of them all."""
-    parts = list(tables)
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
+def concatenate_tables(tables: list[Table]) -> Table:
+    """Join the rows of tables that have the same columns. No tables give a table with no columns."""
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]} if tables else {}
 
 
-def of_channel(table: Table, channel: int) -> Table:
-    """The rows of one channel, counted from 1."""
+def channel_rows(table: Table, channel: int) -> Table:
+    """Return the rows of one channel, counted from 1."""
     return {name: values[table["channel"] == channel] for name, values in table.items()}
 
 
@@ -100,193 +104,139 @@ def write_csv(path: Path, table: Table) -> None:
 
 
 def read_csv(path: Path) -> Table:
-    """Read what `write_csv` wrote."""
+    """Read a table that `write_csv` wrote, or raise InputError."""
     with reading(path), path.open(encoding="utf-8-sig", newline="") as file:
         try:
             header, *rows = csv.reader(file)
-            columns = dict(zip(header, zip(*rows, strict=True), strict=True))
             return {
-                name: np.array(cells) if name == TEXT_COLUMN else _numbers(cells) for name, cells in columns.items()
+                name: np.array(cells if name == TEXT_COLUMN else [float(cell or "nan") for cell in cells])
+                for name, cells in zip(header, zip(*rows, strict=True), strict=True)
             }
         except (ValueError, csv.Error) as error:
             raise InputError(f"not the table that sweeprig wrote ({error})") from error
 
 
-def _numbers(cells: Iterable[str]) -> Real:
-    return np.array([float(cell or "nan") for cell in cells])
+def response_frequencies(band_hz: Band) -> Real:
+    """Return the frequencies at which an unsmoothed response is stored: 1/96 octave apart, and at most 1 Hz.
+
+    A logarithmic step at the frequency f is f ln(2) / 96, which passes 1 Hz at 139 Hz. Wider steps than that would
+    miss the peaks and dips of a room's response.
+    """
+    low_hz, high_hz = band_hz
+    knee_hz = min(math.ceil(max(POINTS_PER_OCTAVE / math.log(2), low_hz)), high_hz)
+    logarithmic = log_frequencies(low_hz, knee_hz, POINTS_PER_OCTAVE)[:-1] if knee_hz > low_hz * 1.001 else np.empty(0)
+    return np.concatenate([logarithmic, np.arange(knee_hz, high_hz + 1e-9)])
 
 
-_DECAY_CYCLES = 200  # of the highest frequency: 10 ms for a full-range response
+def response_interval_table(estimate: Estimate) -> Table:
+    """Tabulate the 95 % confidence interval of the frequency response, which must be valid in some band.
+
+    The interval is a circle in the complex plane around the measured gain. `radius_db` is its radius, `low_db` and
+    `high_db` bound the magnitude, and `reach_deg` is the half-width of the phase. The rows are a subset of those of
+    `response_frequencies`: the first in each 1/48 octave, and the last of all.
+    """
+    assert estimate.band_hz is not None
+    all_hz = response_frequencies(estimate.band_hz)
+    steps = np.floor(_INTERVAL_POINTS_PER_OCTAVE * np.log2(all_hz / all_hz[0]) + 1e-6)
+    steps[-1] = np.inf
+    frequencies_hz = all_hz[np.diff(steps, prepend=-1) > 0]
+    radii, reasons = explained_interval(estimate, frequencies_hz)
+    low_db, high_db, phase_deg = bounds(np.abs(frequency_response(estimate.response, frequencies_hz)), radii)
+    radius_db = level_db(radii.filled(0) ** 2)
+    columns = {"radius_db": radius_db, "low_db": low_db, "high_db": high_db, "reach_deg": phase_deg}
+    return tabulate({"frequency_hz": frequencies_hz}, columns) | {TEXT_COLUMN: reasons.ravel()}
 
 
-def harmonics_table(harmonics: Harmonics, delay_s: float) -> Table:
-    """h1 is the gain, and the others are relative to it. The delay is removed from the phases."""
-    orders, absent = np.arange(1, harmonics.values.shape[1] + 1), np.ma.getmaskarray(harmonics.values)
-    turned = harmonics.values.filled(0) * np.exp(2j * np.pi * np.outer(orders, harmonics.frequencies_hz) * delay_s)
-    columns = _relative(harmonics, np.abs(turned), absent)
+def harmonics_table(estimate: Estimate) -> Table:
+    """Tabulate the level and phase of each harmonic, and the THD, against the frequency of excitation.
+
+    `h1_db` is the gain of the fundamental. The other levels are relative to the fundamental. The estimate's delay is
+    removed from the phases: order n at the excitation f is multiplied by exp(j 2 pi n f delay_s).
+    """
+    harmonics = estimate.harmonics
+    assert harmonics is not None
+    orders = np.arange(1, harmonics.values.shape[1] + 1)
+    absent = np.ma.getmaskarray(harmonics.values)
+    advance = np.exp(2j * np.pi * np.outer(orders, harmonics.frequencies_hz) * (estimate.delay_s or 0))
+    gains = harmonics.values.filled(0) * advance
+    columns = _harmonic_levels(harmonics, np.abs(gains), absent)
     columns["thd_db"] = level_db(harmonics.thd.filled(0) ** 2)
-    columns |= {f"h{n}_deg": masked(np.angle(turned[:, n - 1], deg=True), absent[:, n - 1]) for n in orders}
+    columns |= {f"h{n}_deg": masked(np.angle(gains[:, n - 1], deg=True), absent[:, n - 1]) for n in orders}
     return tabulate({"frequency_hz": harmonics.frequencies_hz}, columns)
 
 
-def floor_table(harmonics: Harmonics) -> Table:
-    """The floor beneath each order, on the same scale."""
+def harmonics_floor_table(estimate: Estimate) -> Table:
+    """Tabulate the noise floor beneath each harmonic, on the scale of `harmonics_table`."""
+    harmonics = estimate.harmonics
+    assert harmonics is not None
     absent = np.ma.getmaskarray(harmonics.floor) | np.ma.getmaskarray(harmonics.values)[:, :1]
-    return tabulate({"frequency_hz": harmonics.frequencies_hz}, _relative(harmonics, harmonics.floor.filled(0), absent))
+    columns = _harmonic_levels(harmonics, harmonics.floor.filled(0), absent)
+    return tabulate({"frequency_hz": harmonics.frequencies_hz}, columns)
 
 
-def _relative(harmonics: Harmonics, sizes: np.ndarray, absent: np.ndarray) -> dict[str, np.ma.MaskedArray]:
-    power = sizes**2
+def _harmonic_levels(harmonics: Harmonics, magnitudes: Real, absent: np.ndarray) -> dict[str, Masked]:
+    """Return the columns h1_db, h2_db and so on, with the orders from 2 up relative to the measured fundamental."""
+    power = magnitudes**2
     power[:, 1:] /= np.abs(harmonics.values.filled(1)[:, :1]).clip(1e-100) ** 2
     return {f"h{n + 1}_db": level_db(power[:, n], absent[:, n]) for n in range(power.shape[1])}
 
 
+def harmonics_interval_table(estimate: Estimate) -> Table:
+    """Tabulate the 95 % confidence intervals of the levels and phases of `harmonics_table`.
+
+    A harmonic's level is a ratio to the fundamental, so the relative radii of the two add in quadrature.
+    """
+    assert estimate.harmonics is not None
+    magnitudes = np.abs(estimate.harmonics.values.filled(1))
+    radii = harmonics_interval(estimate)
+    _, _, phase_deg = bounds(magnitudes, radii)
+    relative_radii = radii.filled(0) / magnitudes
+    relative_radii[:, 1:] = np.hypot(relative_radii[:, 1:], relative_radii[:, :1])
+    magnitudes[:, 1:] /= magnitudes[:, :1]
+    low_db, high_db, _ = bounds(magnitudes, masked(magnitudes * relative_radii, np.ma.getmaskarray(radii)))
+    parts = {"low_db": low_db, "high_db": high_db, "reach_deg": phase_deg}
+    columns = {f"h{n + 1}_{name}": parts[name][:, n] for n in range(magnitudes.shape[1]) for name in parts}
+    return tabulate({"frequency_hz": estimate.harmonics.frequencies_hz}, columns)
+
+
 def room_table(room: RoomParameters) -> Table:
-    """The parameters by band, and in the last column why any is absent."""
-    table = tabulate({"band_hz": room.bands_hz}, room.values)
-    cells = np.ndindex(len(room.onsets_s), len(room.bands_hz))
-    return table | {TEXT_COLUMN: np.array([_reasons(room, *cell) for cell in cells])}
+    """Tabulate the room parameters by band. The last column says why any of them is absent."""
+    reasons = [_room_reasons(room, *cell) for cell in np.ndindex(len(room.onsets_s), len(room.bands_hz))]
+    return tabulate({"band_hz": room.bands_hz}, room.values) | {TEXT_COLUMN: np.array(reasons)}
 
 
-def _reasons(room: RoomParameters, channel: int, band: int) -> str:
-    names: dict[str, list[str]] = {}
+def _room_reasons(room: RoomParameters, channel: int, band: int) -> str:
+    """List each reason once, after the parameters that it applies to: "t20_s, t30_s: ...", or "all: ..."."""
+    names_by_reason: dict[str, list[str]] = {}
     for name in room.values:
         if reason := room.reasons.get((name, channel, band)):
-            names.setdefault(reason, []).append(name)
+            names_by_reason.setdefault(reason, []).append(name)
     return "; ".join(
-        f"{'all' if len(them) == len(room.values) else ', '.join(them)}: {why}" for why, them in names.items()
+        f"{'all' if len(names) == len(room.values) else ', '.join(names)}: {reason}"
+        for reason, names in names_by_reason.items()
     )
 
 
 def decay_table(room: RoomParameters) -> Table:
-    """Each band's decay curve, from the onset."""
-    return joined(
-        tabulate(
-            {"band_hz": [room.bands_hz[band]], "time_s": curve.times_s},
-            {"level_db": masked(curve.levels_db[None])},
-            channel + 1,
-        )
-        for (channel, band), curve in room.decays.items()
-    )
+    """Tabulate each band's energy decay curve, against the time from the onset."""
+    tables = []
+    for (channel, band), curve in room.decays.items():
+        axes: dict[str, ArrayLike] = {"band_hz": [room.bands_hz[band]], "time_s": curve.times_s}
+        tables.append(tabulate(axes, {"level_db": masked(curve.levels_db[None])}, channel + 1))
+    return concatenate_tables(tables)
 
 
-class Views:
-    """A response against time and frequency. Times count from each channel's first arrival.
-
-    A gate limits the group delay and, unless `decay_s` is given, the spectral decay.
-    """
-
-    def __init__(self, estimate: Estimate, decay_s: float | None, gate_s: float | None) -> None:
-        assert estimate.band_hz is not None
-        self._estimate, self._band_hz, self._gate_s = estimate, estimate.band_hz, gate_s
-        self._decay_s = decay_s or gate_s or _DECAY_CYCLES / estimate.band_hz[1]
-
-    def table(self, name: str, channels: range | None = None) -> Table:
-        """The view "group-delay", "etc", "csd" or "spectrogram". A response that is too short for it has no rows."""
-        views: dict[str, Callable[[Signal, int], Table]] = {
-            "group-delay": self._group_delay,
-            "etc": self._etc,
-            "csd": self._csd,
-            "spectrogram": self._spectrogram,
-        }
-        parts = []
-        for channel, response in self._channels(channels or range(1, self._estimate.response.channels + 1)):
-            with suppress(InputError):
-                parts.append(views[name](response, channel))
-        return joined(parts)
-
-    def _channels(self, numbers: range) -> Iterator[tuple[int, Signal]]:
-        response = self._estimate.response
-        for number in (n for n in numbers if n not in self._estimate.silent_channels):
-            onset = arrival_in(response, number - 1, self._band_hz).onset
-            yield number, Signal(response.samples[number - 1], response.rate, -onset / response.rate)
-
-    def _group_delay(self, response: Signal, channel: int) -> Table:
-        low_hz, high_hz = self._band_hz
-        if self._gate_s:
-            response, low_hz = (
-                gate(response, self._gate_s, band_hz=self._band_hz).response,
-                max(low_hz, 1 / self._gate_s),
-            )
-        frequencies_hz = octave_grid(low_hz * 2 ** (1 / 24), high_hz / 2 ** (1 / 24), 24)
-        delays_s = group_delay_s(response, frequencies_hz, per_octave=12)
-        return tabulate({"frequency_hz": frequencies_hz}, {"group_delay_s": delays_s}, channel)
-
-    def _etc(self, response: Signal, channel: int) -> Table:
-        curve = energy_time_curve(response, band_hz=self._band_hz)
-        kept = np.flatnonzero((curve.times_s >= -self._decay_s / 2) & (curve.times_s <= 5 * self._decay_s))
-        return tabulate({"time_s": curve.times_s[kept]}, {"level_db": level_db(curve.samples[:, kept] ** 2)}, channel)
-
-    def _csd(self, response: Signal, channel: int) -> Table:
-        early_s = 8 / self._band_hz[1]  # the pulse rings before its arrival
-        return _grid(spectral_decay(response, -early_s, self._decay_s, band_hz=self._band_hz), channel)
-
-    def _spectrogram(self, response: Signal, channel: int) -> Table:
-        """Up to where all but -40 dB of the energy has arrived."""
-        onset, energy = round(-response.start_s * response.rate), np.cumsum(response.samples[0] ** 2)
-        span = max(int(np.searchsorted(energy, 0.9999 * energy[-1])) - onset, round(5 * self._decay_s * response.rate))
-        span = min(span, response.length - onset)
-        part = Signal(
-            excerpt(response.samples, onset - span // 8, onset + span), response.rate, -(span // 8) / response.rate
-        )
-        return _grid(spectrogram(part, span / 8 / response.rate, band_hz=self._band_hz), channel)
+def room_interval_table(room: RoomParameters) -> Table:
+    """Tabulate both ends of each room parameter's 95 % confidence interval."""
+    columns: dict[str, Masked] = {}
+    for name, (low, high) in room.intervals.items():
+        columns |= {interval_column(name, "low"): low, interval_column(name, "high"): high}
+    return tabulate({"band_hz": room.bands_hz}, columns)
 
 
-def recording_table(recording: Signal, band_hz: Band | None) -> Table:
-    """The spectrogram of a one-channel recording."""
-    return _grid(spectrogram(recording, min(recording.duration_s / 40, 0.2), band_hz=band_hz), 1)
-
-
-def _grid(view: TimeFrequency, channel: int) -> Table:
-    return tabulate(
-        {"time_s": view.times_s, "frequency_hz": view.frequencies_hz}, {"level_db": view.levels_db}, channel
-    )
-
-
-_PER_OCTAVE = 48
-
-
-def write_response_intervals(path: Path, estimate: Estimate, frequencies_hz: Real) -> None:
-    """The radius as a gain, the levels between which the gain lies, and the phase's reach to either side.
-
-    A radius changes slowly, so of the response's own `frequencies_hz` only those of a logarithmic grid get a row.
-    """
-    steps = np.floor(_PER_OCTAVE * np.log2(frequencies_hz / frequencies_hz[0]) + 1e-6)
-    steps[-1] = np.inf
-    hz = frequencies_hz[np.diff(steps, prepend=-1) > 0]
-    radii, reasons = explained_interval(estimate, hz)
-    low, high, degrees = bounds(np.abs(frequency_response(estimate.response, hz)), radii)
-    columns = {"radius_db": level_db(radii.filled(0) ** 2), "low_db": low, "high_db": high, "reach_deg": degrees}
-    write_csv(path, tabulate({"frequency_hz": hz}, columns) | {TEXT_COLUMN: reasons.ravel()})
-
-
-def harmonics_intervals(estimate: Estimate) -> Table:
-    """As in harmonics.csv, a harmonic's level is relative to the fundamental, and so uncertain by both."""
-    assert estimate.harmonics is not None
-    sizes, radii = np.abs(estimate.harmonics.values.filled(1)), harmonics_interval(estimate)
-    shares, absent = radii.filled(0) / sizes, np.ma.getmaskarray(radii)
-    degrees = bounds(sizes, radii)[2]
-    sizes[:, 1:] /= sizes[:, :1]
-    shares[:, 1:] = np.hypot(shares[:, 1:], shares[:, :1])
-    low, high, _ = bounds(sizes, masked(sizes * shares, absent))
-    columns = {
-        f"h{n + 1}_{name}": values[:, n]
-        for n in range(sizes.shape[1])
-        for name, values in (("low_db", low), ("high_db", high), ("reach_deg", degrees))
-    }
-    return tabulate({"frequency_hz": estimate.harmonics.frequencies_hz}, columns)
-
-
-def end_name(name: str, side: str) -> str:
-    """The column for one end of a parameter's interval. The unit stays last: edt_low_s, but d50_low."""
+def interval_column(name: str, side: str) -> str:
+    """Name the column for the "low" or "high" end of an interval. The unit stays last: edt_low_s, but d50_low."""
     return re.sub(r"(_s|_db)?$", rf"_{side}\1", name, count=1)
 
 
-def room_intervals(room: RoomParameters) -> Table:
-    """edt_low_s, edt_high_s and so on."""
-    columns = {
-        end_name(name, side): end
-        for name, ends in room.intervals.items()
-        for side, end in zip(("low", "high"), ends, strict=True)
-    }
-    return tabulate({"band_hz": room.bands_hz}, columns)
+end_name = interval_column  # RENAMED

@@ -76,11 +76,11 @@ def test_a_capture_that_ends_early_is_kept(own_jack, tmp_path, fault, status):
         (0, "-(19|20) dBFS, which is good"),
         (-40, "up by about 4[78] dB"),
         (19, "down by about 1[12] dB"),
-        (-999, "heard nothing"),
+        (-999, "got no signal"),
     ],
 )
 def test_the_level_check_says_what_to_turn(sweeprig, fake_sd, gain_db, advice):
-    fake_sd.before_block = lambda _, heard: np.multiply(heard, 10 ** (gain_db / 20), out=heard)
+    fake_sd.before_block = lambda _, recorded: np.multiply(recorded, 10 ** (gain_db / 20), out=recorded)
     answer = sweeprig(FAKE)
     assert re.search(advice, answer.err)  # the edges of so short a sweep ring, which adds up to 1 dB
     assert answer.json["notes"][0] in answer.err
@@ -89,7 +89,7 @@ def test_the_level_check_says_what_to_turn(sweeprig, fake_sd, gain_db, advice):
 
 
 def test_a_stimulus_that_would_clip_the_input_is_not_played(sweeprig, fake_sd):
-    fake_sd.before_block = lambda _, heard: np.multiply(heard, 20, out=heard)
+    fake_sd.before_block = lambda _, recorded: np.multiply(recorded, 20, out=recorded)
     answer = sweeprig(FAKE)
     assert (answer.status, "and clip. Turn its gain" in answer.err, Path("m").exists()) == (2, True, False)
     assert sweeprig(FAKE, "--no-level-check").status == 0
@@ -102,11 +102,11 @@ def test_above_the_ceiling_nothing_plays(sweeprig, fake_sd, words):
     assert not any(stream.blocks for stream in fake_sd.streams)
 
 
-@pytest.mark.parametrize(("spoiled", "retakes", "codes"), [(1, 1, []), (9, 2, ["dropout"])])
-def test_a_spoiled_capture_is_retaken_a_bounded_number_of_times(sweeprig, fake_sd, spoiled, retakes, codes):
+@pytest.mark.parametrize(("corrupted", "retakes", "codes"), [(1, 1, []), (9, 2, ["dropout"])])
+def test_a_corrupted_capture_is_retaken_a_bounded_number_of_times(sweeprig, fake_sd, corrupted, retakes, codes):
     def plant(*_):
         takes = sum(bool(stream.blocks) for stream in fake_sd.streams)
-        fake_sd.flags = {50: ["input_overflow"]} if takes <= spoiled else {}
+        fake_sd.flags = {50: ["input_overflow"]} if takes <= corrupted else {}
 
     fake_sd.before_block = plant
     result = sweeprig(FAKE, "--no-level-check").json
@@ -117,7 +117,7 @@ def test_a_spoiled_capture_is_retaken_a_bounded_number_of_times(sweeprig, fake_s
 
 def test_an_unwired_reference_stops_at_the_level_check(sweeprig, fake_sd):
     answer = sweeprig(FAKE, "--reference", 2)
-    assert (answer.status, "input 2, the reference, heard" in answer.err, Path("m").exists()) == (2, True, False)
+    assert (answer.status, "input 2, the reference, got no" in answer.err, Path("m").exists()) == (2, True, False)
     assert sum(bool(stream.blocks) for stream in fake_sd.streams) == 1
     assert sweeprig(FAKE, "--reference", 2, "--against", "stimulus").status == 0
 

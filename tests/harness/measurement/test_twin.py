@@ -20,10 +20,10 @@ HAMMERSTEIN = (
 )
 
 
-def twin_of(sweeprig, stimulus, *stages, foreign=False, turns=""):
+def make_twin(sweeprig, stimulus, *stages, arbitrary=False, turns=""):
     write_rig("rig.toml", *stages)
     assert sweeprig(f"generate {stimulus} {turns} --rate {RATE} -o in.wav").status == 0
-    if foreign:
+    if arbitrary:
         Path("in.wav.json").unlink()
     assert sweeprig("simulate rig.toml in.wav -o rec.wav").status == 0
     assert sweeprig("analyze rec.wav --stimulus in.wav --no-report --out out").status == 0
@@ -32,51 +32,53 @@ def twin_of(sweeprig, stimulus, *stages, foreign=False, turns=""):
     return sim.load_rig("twins/it.toml")
 
 
-def miss_db(twin, below_db=0, channels=1, without=("noise",)):
+def error_db(twin, below_db=0, channels=1, without=("noise",)):
     """The error for pink noise in the stated band and at the stated level."""
     hz, (low, high) = np.fft.rfftfreq(2 * RATE, 1 / RATE), twin.holds.band_hz
     inside, white = (hz >= low) & (hz <= high), np.random.default_rng(7).standard_normal((channels, 2 * RATE))
     pink = np.fft.irfft(np.fft.rfft(white) * inside / np.sqrt(hz.clip(1)))[:, :RATE] * np.hanning(RATE)
     signal = Signal(pink / np.abs(pink).max() * 10 ** ((twin.holds.level_db - below_db) / 20), RATE)
     devices = (sim.VirtualDevice(rig, rate=RATE, without=without, tail_s=1) for rig in ("rig.toml", twin))
-    true, own = (np.fft.rfft(device.play_record(signal).recording.samples, 2 * RATE)[:, inside] for device in devices)
-    return db(np.linalg.norm(own - true) / np.linalg.norm(true))
+    true, modelled = (
+        np.fft.rfft(device.play_record(signal).recording.samples, 2 * RATE)[:, inside] for device in devices
+    )
+    return db(np.linalg.norm(modelled - true) / np.linalg.norm(true))
 
 
 def stage(twin, kind):
     return next(each for each in twin.stages if each.kind == kind)
 
 
-@pytest.mark.parametrize(("stimulus", "foreign"), [("sss", False), ("ess --repeats 2", True)])
-def test_a_twin_predicts_an_unseen_signal(sweeprig, stimulus, foreign):
+@pytest.mark.parametrize(("stimulus", "arbitrary"), [("sss", False), ("ess --repeats 2", True)])
+def test_a_twin_predicts_an_unseen_signal(sweeprig, stimulus, arbitrary):
     delay = 'kind = "delay", delay_s = 0.02003'
-    twin = twin_of(sweeprig, f"{stimulus} --f1 20 --level -6", HAMMERSTEIN, delay, NOISE, foreign=foreign)
+    twin = make_twin(sweeprig, f"{stimulus} --f1 20 --level -6", HAMMERSTEIN, delay, NOISE, arbitrary=arbitrary)
     assert [branch.power for branch in stage(twin, "hammerstein").branch] == [1, 2, 3, 5]
     assert stage(twin, "delay").delay_s == pytest.approx(0.02003, abs=1 / RATE)
     assert twin.holds.level_db == pytest.approx(-6, abs=0.01)
     assert twin.holds.band_hz[0] < 200
-    assert max(miss_db(twin), miss_db(twin, 20)) < -40
+    assert max(error_db(twin), error_db(twin, 20)) < -40
     with pytest.raises(InputError, match=r"peaks at -3\.00 dBFS"):
         sim.VirtualDevice(twin, rate=RATE).play_record(Signal([10 ** (-3 / 20)], RATE))
 
 
 def test_noise_becomes_neither_distortion_nor_a_tail(sweeprig):
     noise, hum = 'kind = "noise", spectrum = "pink", level_db = -55', 'kind = "hum", level_db = -50, frequency_hz = 60'
-    twin = twin_of(sweeprig, "ess --duration 4 --level -6", 'kind = "gain", gain_db = -6', noise, hum)
+    twin = make_twin(sweeprig, "ess --duration 4 --level -6", 'kind = "gain", gain_db = -6', noise, hum)
     assert twin.stages[0].kind == "impulse_response"
     kernel, raw = read_audio("twins/it-x1.wav").samples[0], read_audio("out/ir.wav").samples[0]
-    late, was = (np.sum(each[np.abs(each).argmax() + RATE // 2 :] ** 2) for each in (kernel, raw))
-    assert late < 0.05 * was
+    late, raw_late = (np.sum(each[np.abs(each).argmax() + RATE // 2 :] ** 2) for each in (kernel, raw))
+    assert late < 0.05 * raw_late
     assert stage(twin, "hum").frequency_hz == pytest.approx(60, abs=0.05)
     edges = [40, 100, 400, 1000, 2000, 4000, 7900]
-    true, own = (sim.VirtualDevice(rig, rate=RATE).truth().noise_power(edges) for rig in ("rig.toml", twin))
-    assert np.abs(db(own / true) / 2).max() < 1  # the narrowest band holds 300 independent values, or 0.25 dB
+    true, modelled = (sim.VirtualDevice(rig, rate=RATE).truth().noise_power(edges) for rig in ("rig.toml", twin))
+    assert np.abs(db(modelled / true) / 2).max() < 1  # the narrowest band holds 300 independent values, or 0.25 dB
 
 
 def test_drift_is_taken_out_of_the_kernels_and_kept_as_a_stage(sweeprig):
-    twin = twin_of(sweeprig, "ess --repeats 2 --level -6", HAMMERSTEIN, 'kind = "clock_drift", ppm = -80', NOISE)
+    twin = make_twin(sweeprig, "ess --repeats 2 --level -6", HAMMERSTEIN, 'kind = "clock_drift", ppm = -80', NOISE)
     assert stage(twin, "clock_drift").ppm == pytest.approx(-80, abs=0.05)
-    assert miss_db(twin, without=("noise", "clock")) < -40
+    assert error_db(twin, without=("noise", "clock")) < -40
 
 
 @pytest.mark.parametrize(
@@ -87,17 +89,17 @@ def test_drift_is_taken_out_of_the_kernels_and_kept_as_a_stage(sweeprig):
     ],
 )
 def test_drift_is_also_taken_out_between_markers_and_turns(sweeprig, stimulus, turns, split):
-    twin = twin_of(sweeprig, f"{stimulus} --level -6", *split, 'kind = "clock_drift", ppm = 60', NOISE, turns=turns)
+    twin = make_twin(sweeprig, f"{stimulus} --level -6", *split, 'kind = "clock_drift", ppm = 60', NOISE, turns=turns)
     assert stage(twin, "clock_drift").ppm == pytest.approx(60, abs=0.05)
-    assert miss_db(twin, channels=1 + len(split), without=("noise", "clock")) < -40
+    assert error_db(twin, channels=1 + len(split), without=("noise", "clock")) < -40
 
 
 def test_the_band_ends_where_the_sweep_fades(sweeprig):
     """There x^3 feeds the fundamental less. Division alone would take the fade for valid."""
     cubic = 'kind = "polynomial", coefficients = [1, 0, 1]'
-    twin = twin_of(sweeprig, "ess --f1 20 --f2 5120 --fade-out 0.25 --level -6", cubic, NOISE, foreign=True)
+    twin = make_twin(sweeprig, "ess --f1 20 --f2 5120 --fade-out 0.25 --level -6", cubic, NOISE, arbitrary=True)
     assert twin.holds.band_hz[1] == pytest.approx(2560, rel=0.1)  # an octave lower, where the fade has taken 1 %
-    assert max(miss_db(twin), miss_db(twin, 20)) < -40
+    assert max(error_db(twin), error_db(twin, 20)) < -40
 
 
 @pytest.mark.parametrize(
@@ -105,27 +107,27 @@ def test_the_band_ends_where_the_sweep_fades(sweeprig):
     ['kind = "clicks", times_s = [0.9, 4.3, 7.6], peak_db = -3', 'kind = "dropouts", times_s = [4.2], samples = 64'],
 )
 def test_repairs_reach_the_kernels_of_distortion(sweeprig, fault):
-    twin = twin_of(sweeprig, "ess --f1 20 --repeats 3 --level -6 --orders 1", HAMMERSTEIN, NOISE, fault)
+    twin = make_twin(sweeprig, "ess --f1 20 --repeats 3 --level -6 --orders 1", HAMMERSTEIN, NOISE, fault)
     assert [branch.power for branch in stage(twin, "hammerstein").branch] == [1, 2, 3, 5]
-    assert miss_db(twin, without=("noise", "clicks", "dropouts")) < -50  # the noise alone allows about -60 dB
+    assert error_db(twin, without=("noise", "clicks", "dropouts")) < -50  # the noise alone allows about -60 dB
 
 
-def test_the_band_leaves_out_what_a_fault_has_spoiled(sweeprig):
+def test_the_band_leaves_out_what_a_fault_has_corrupted(sweeprig):
     """The sweep passes 1920 Hz at 1.5 s, and all that follows comes early."""
-    twin = twin_of(sweeprig, "ess --f1 30 --level -6", NOISE, 'kind = "dropouts", times_s = [1.5], samples = 5')
+    twin = make_twin(sweeprig, "ess --f1 30 --level -6", NOISE, 'kind = "dropouts", times_s = [1.5], samples = 5')
     assert twin.holds.band_hz[1] < 1920
-    assert miss_db(twin, without=("noise", "dropouts")) < -40
+    assert error_db(twin, without=("noise", "dropouts")) < -40
 
 
 def test_a_matrix_of_responses_by_mls_gives_a_linear_twin_that_says_so(sweeprig):
     mix = 'kind = "route", matrix = [[1, 0.3], [-0.2, 0.5]]'
-    twin = twin_of(sweeprig, "mls --duration 0.5 --level -6", mix, NOISE, turns="--outputs 1,2")
+    twin = make_twin(sweeprig, "mls --duration 0.5 --level -6", mix, NOISE, turns="--outputs 1,2")
     assert "# It is linear" in Path("twins/it.toml").read_text()
-    assert miss_db(twin, channels=2) < -40
+    assert error_db(twin, channels=2) < -40
 
 
 def test_a_twin_can_be_moved_and_overwrites_nothing_unasked(sweeprig):
-    twin_of(sweeprig, "ess --duration 1", NOISE)
+    make_twin(sweeprig, "ess --duration 1", NOISE)
     shutil.copytree("twins", "moved")
     assert "--overwrite" in sweeprig("twin out -o twins/it.toml").err
     Path("twins/it.toml").unlink()
@@ -145,7 +147,7 @@ def test_bad_input_is_refused(sweeprig):
     for words, complaint in {
         "nowhere -o t.toml": "no such file",
         "in.wav -o t.toml": "this is a file",
-        "room -o t.toml": "the result of `room`",
+        "room -o t.toml": "of the kind 'room'",
         "silent -o t.toml": "no valid response",
         "pruned -o t.toml": "no capture.wav",
         "pruned -o t.wav": "ends in .toml",
@@ -166,9 +168,9 @@ def test_the_twin_of_a_real_loudspeaker_has_its_thd(sweeprig, data):
         read_columns(f"{name}.csv") for name in ("real/harmonics", "again/harmonics", "real/harmonics-floor")
     )
     noise_db = 10 * np.log10(np.nansum([10 ** (floor[f"h{n}_db"] / 10) for n in range(2, 10)], axis=0) + 1e-30)
-    clear = real["thd_db"] > noise_db + 25
-    assert clear.sum() > 72  # three octaves
-    assert again["thd_db"][clear] == pytest.approx(real["thd_db"][clear], abs=1)
+    above_noise = real["thd_db"] > noise_db + 25
+    assert above_noise.sum() > 72  # three octaves
+    assert again["thd_db"][above_noise] == pytest.approx(real["thd_db"][above_noise], abs=1)
     assert np.nanmedian(again["thd_db"] - real["thd_db"]) == pytest.approx(0, abs=0.1)  # nearer the floor too
 
 

@@ -13,12 +13,12 @@ RATE, QUIET = 16000, "--no-report --json"
 CUBIC = 'kind = "polynomial", coefficients = [1, 0.1, 0.2]'
 
 
-def analysed(sweeprig, spoil, options=""):
+def analysed(sweeprig, corrupt, options=""):
     """A sweep through a room with a decay time of 0.5 s."""
     sweeprig(f"generate ess --rate {RATE} --f1 20 --duration 6 -o s.wav")
     samples = scipy_signal.fftconvolve(soundfile.read("s.wav")[0], reverberation(0.5, RATE))
     samples += 1e-5 * np.random.default_rng(0).standard_normal(len(samples))
-    soundfile.write("r.wav", spoil(samples), RATE, subtype="FLOAT")
+    soundfile.write("r.wav", corrupt(samples), RATE, subtype="FLOAT")
     return sweeprig(f"analyze r.wav --stimulus s.wav {options} --out m {QUIET}").json
 
 
@@ -32,13 +32,13 @@ def test_a_band_that_a_clap_hit_has_no_room_parameters(sweeprig):
     assert sweeprig(f"room m/ir.wav --out again {QUIET}").status == 0
     for folder in ("m", "again"):
         room = read_columns(f"{folder}/room.csv")
-        hit, clear = (room["band_hz"].tolist().index(hz) for hz in (500, 4000))
+        hit, intact = (room["band_hz"].tolist().index(hz) for hz in (500, 4000))
         assert np.isnan([room[name][hit] for name in ("edt_s", "t20_s", "c50_db", "d50")]).all()
         assert "spoiled" in room["reasons"][hit]
-        assert room["t20_s"][clear] == pytest.approx(0.5, rel=0.1)  # one realisation of a random decay
-    assert f"Spoiled by a fault: {result['spoiled_hz'][0][0]:.0f} to" in Path("m/response.frd").read_text()
+        assert room["t20_s"][intact] == pytest.approx(0.5, rel=0.1)  # one realisation of a random decay
+    assert f"Corrupted by a fault: {result['spoiled_hz'][0][0]:.0f} to" in Path("m/response.frd").read_text()
     refused = sweeprig("analyze r.wav --stimulus s.wav --loopback m --out other")
-    assert (refused.status, "spoiled" in refused.err) == (2, True)
+    assert (refused.status, "corrupted" in refused.err) == (2, True)
 
 
 def test_curves_end_before_a_dropout(sweeprig):

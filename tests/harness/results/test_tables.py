@@ -1,4 +1,4 @@
-"""Intervals and repairs in the result folder and the report."""
+"""The CSV files, and the intervals and repairs in the result folder and the report."""
 
 import json
 from pathlib import Path
@@ -8,6 +8,20 @@ import pytest
 
 from helpers import read_columns, read_frd, reverberation, write_rig
 from sweeprig.core import Signal, write_audio
+from sweeprig.harness.results.tables import read_csv, write_csv, write_rows
+
+
+def test_cells_have_8_digits_empty_gaps_and_no_formulas(tmp_path):
+    rows = [[np.pi, -0.0, np.nan, None], [2**63 + 1, -1.5, " =1+1", "a, b"]]
+    write_rows(tmp_path / "t.csv", ["a", "b", "c", "@d"], iter(rows))
+    lines = ["a,b,c,'@d", "3.1415927,0,,", f'{2**63 + 1},-1.5,\' =1+1,"a, b"', ""]
+    assert (tmp_path / "t.csv").read_bytes().decode().split("\n") == lines
+
+
+def test_a_table_is_read_back_with_its_gaps_and_reasons(tmp_path):
+    table = {"channel": np.array([1, 2]), "t30_s": np.array([0.5, np.nan]), "reasons": np.array(["", "a, b: nan"])}
+    write_csv(tmp_path / "t.csv", table)
+    np.testing.assert_equal(read_csv(tmp_path / "t.csv"), table)
 
 
 def test_a_measurement_stores_the_bounds_of_48_rows_an_octave(sweeprig):
@@ -24,14 +38,14 @@ def test_a_measurement_stores_the_bounds_of_48_rows_an_octave(sweeprig):
     gains, radii = 10 ** (levels_db[rows][known] / 20), 10 ** (table["radius_db"][known] / 20)
     assert table["high_db"][known] == pytest.approx(20 * np.log10(gains + radii), abs=1e-4)
     assert table["reach_deg"][known] == pytest.approx(np.degrees(np.arcsin(radii / gains)), rel=1e-3)
-    # Only the disc's radial extent counts here, so the share is over 95 %.
+    # Only the confidence circle's radial extent counts here, so the share is over 95 %.
     harmonics, exact_db = read_columns("out/harmonics-intervals.csv"), 20 * np.log10(0.1 / 2)
     given = np.isfinite(harmonics["h2_high_db"])
     assert np.mean(((harmonics["h2_low_db"] < exact_db) & (exact_db < harmonics["h2_high_db"]))[given]) > 0.94
     assert np.nanmedian(harmonics["h2_high_db"] - harmonics["h2_low_db"]) < 2
 
 
-def test_the_report_shows_repairs_and_spoiled_bands(sweeprig):
+def test_the_report_shows_repairs_and_corrupted_bands(sweeprig):
     sweeprig("measure mls --device sim:usb-card --rate 16000 --duration 0.5 --no-report --out out")
     path = Path("out/result.json")
     facts = {"repairs": [{"code": "dropout", "message": "a <b> was mended"}], "spoiled_hz": [[900, 1100]]}

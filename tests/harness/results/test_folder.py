@@ -1,3 +1,5 @@
+"""A result folder overwrites nothing unasked, and loses nothing when it does."""
+
 import errno
 import os
 from pathlib import Path

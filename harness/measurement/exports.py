@@ -1,0 +1,258 @@
+"""The analyses that follow an estimate, each as one entry of `EXPORTS`.
+
+All that the harness knows of an analysis follows from its entry:
+
+- its name is a choice of `--export`, and of the key `export` in a scenario's [analysis];
+- the keys of its options model are command-line options and scenario keys;
+- each of its tables is stored as NAME.csv, and a result folder knows that file as one of its own;
+- each column that a table declares is a reading, such as `room.t30_s(at=1000)`;
+- its plot appears in the report.
+
+To add an analysis, put its mathematics in `analysis`, its plot in `harness.report`, and its entry here::
+
+    class ClarityOptions(Model):
+        early_s: Positive = Field(default=0.05, description="The end of the early sound.")
+
+    def _clarity(measured: Measured) -> Table:
+        bands_hz, clarity_db = clarity(measured.estimate.response, measured.options.early_s)
+        return tabulate({"band_hz": bands_hz}, {"clarity_db": clarity_db})
+
+    Export(
+        "clarity",
+        [Output("clarity", _clarity, columns=("clarity_db",), axis="band_hz")],
+        options=ClarityOptions,
+        plot=Plot("The clarity", "clarity:clarity_figure"),
+    )
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Annotated, Any, Literal, NamedTuple, Protocol
+
+from pydantic import Field
+
+from ...analysis import Estimate, Harmonics, RoomParameters, room_parameters
+from ...analysis.room.binaural import IACC
+from ...core.model import AnyCase, Model
+from ..results import tables
+from ..results.tables import Table
+from .views import VIEWS, view_table
+
+RoomBands = Annotated[Literal["octave", "third"], AnyCase]
+
+
+class NoTruth(Exception):
+    """The truth was asked for, and the device is no virtual rig."""
+
+
+class Measured(Protocol):
+    """What an analysis can draw on. `pipeline.Analysis` provides it, and computes the truth only on demand.
+
+    Attributes
+    ----------
+    estimate : Estimate
+        The measurement, with all corrections applied.
+    options : Processing
+        The options that were given, which include the keys of every entry's options model.
+    """
+
+    estimate: Estimate
+    options: Any
+
+    @property
+    def gate_s(self) -> float | None:
+        """The length of the gate, if the response was gated."""
+
+    @property
+    def true_estimate(self) -> Estimate:
+        """The true linear response, with the same corrections. Raises NoTruth on a real device."""
+
+    @property
+    def true_harmonics(self) -> Harmonics | None:
+        """The true harmonics, if the device is a virtual rig and harmonics were measured."""
+
+
+class Output(NamedTuple):
+    """One table of an analysis.
+
+    Attributes
+    ----------
+    name : str
+        The stem of the CSV file. With "_" in place of "-", it also names the table in a reading.
+    function : callable
+        Computes the analysis, or returns None if the measurement has nothing for it. Outputs that name the same
+        function share one call.
+    tabulate : callable
+        Makes the table from what `function` returned. The default suits a function that returns a table itself.
+    columns : tuple of str
+        The columns that a scenario can read. `hN_db` stands for `h1_db`, `h2_db` and so on.
+    axis : str
+        The column along which they are read. Readings do not interpolate between the nominal bands of `band_hz`.
+    stored : bool
+        Whether the table is written to the result folder, or serves readings alone.
+    """
+
+    name: str
+    function: Callable[[Measured], Any]
+    tabulate: Callable[[Any], Table] = dict
+    columns: tuple[str, ...] = ()
+    axis: str = "frequency_hz"
+    stored: bool = True
+
+
+class Plot(NamedTuple):
+    """The title of an analysis's figure and the function that draws it, as "module:function" in `harness.report`.
+
+    The function gets one channel's rows of each stored table, in the order of the entry's outputs, and returns an
+    embedded image or None. It is given by name because only the report may import the plotting code.
+    """
+
+    title: str
+    function: str
+
+
+class Export(NamedTuple):
+    """The entry of one analysis.
+
+    Attributes
+    ----------
+    name : str
+        The word that asks for the analysis in `--export`.
+    outputs : sequence of Output
+        The tables, with the main one first.
+    options : type of Model, optional
+        The keys that the analysis adds to the options. Several entries may share one model.
+    plot : Plot, optional
+        The figure. An entry has none if the report draws it together with other data.
+    on_request : bool
+        Whether the analysis is stored only if `--export` names it, or else whenever the measurement allows.
+    other_files : tuple of str
+        Glob patterns for any files that are no tables.
+    """
+
+    name: str
+    outputs: Sequence[Output]
+    options: type[Model] | None = None
+    plot: Plot | None = None
+    on_request: bool = True
+    other_files: tuple[str, ...] = ()
+
+    @property
+    def stored_outputs(self) -> list[Output]:
+        """The outputs that become CSV files."""
+        return [output for output in self.outputs if output.stored]
+
+
+def table_maker(measured: Measured) -> Callable[[Output], Table]:
+    """Return a function that gives any output's table for one measurement, and computes nothing twice.
+
+    The table has no columns if the measurement has nothing for that output. One that needs the truth of a real device
+    raises NoTruth.
+    """
+    compute = cache(lambda function: function(measured))
+
+    @cache
+    def make_table(output: Output) -> Table:
+        result = compute(output.function)
+        return {} if result is None else output.tabulate(result)
+
+    return make_table
+
+
+def _estimate_if_valid(measured: Measured) -> Estimate | None:
+    return measured.estimate if measured.estimate.band_hz else None
+
+
+def _estimate_if_harmonics(measured: Measured) -> Estimate | None:
+    return measured.estimate if measured.estimate.harmonics else None
+
+
+def _true_harmonics(measured: Measured) -> Table:
+    """Tabulate the true harmonics with the measured delay removed, so that their phases compare with the measured."""
+    if measured.estimate.harmonics is None:
+        return {}
+    if measured.true_harmonics is None:
+        raise NoTruth
+    return tables.harmonics_table(replace(measured.estimate, harmonics=measured.true_harmonics))
+
+
+def _harmonics_error(measured: Measured) -> Table:
+    """Tabulate the measured levels and phases less the true ones, with the phases wrapped to +-180 degrees."""
+    if not (true := _true_harmonics(measured)):
+        return {}
+    found = tables.harmonics_table(measured.estimate)
+    levels_db = {name: found[name] - true[name] for name in found if name.endswith("_db")}
+    phases_deg = {name: (found[name] - true[name] + 180) % 360 - 180 for name in found if name.endswith("_deg")}
+    return found | levels_db | phases_deg
+
+
+def _method_curves(measured: Measured) -> Table:
+    curves = measured.estimate.curves
+    return tables.tabulate({"frequency_hz": curves.frequencies_hz}, curves.columns) if curves else {}
+
+
+class RoomOptions(Model):
+    """The options of the room parameters."""
+
+    bands: RoomBands = Field(default="octave", description="The width of the bands of the room parameters.")
+
+
+def valid_room_parameters(estimate: Estimate, bands: RoomBands = "octave") -> RoomParameters:
+    """Compute the parameters of ISO 3382-1 in the bands where an estimate is valid and no fault has corrupted it."""
+    return room_parameters(estimate.response, bands=bands, band_hz=estimate.band_hz, spoiled_hz=estimate.spoiled_hz)
+
+
+def _room(measured: Measured) -> RoomParameters:
+    return valid_room_parameters(measured.estimate, measured.options.bands)
+
+
+def _true_room(measured: Measured) -> RoomParameters:
+    return valid_room_parameters(measured.true_estimate, measured.options.bands)
+
+
+class ViewOptions(Model):
+    """The options of the time-frequency views."""
+
+    decay_s: float | None = Field(
+        default=None, gt=0, le=10, description="The span of the spectral decay; by default the gate, or about 10 ms."
+    )
+
+
+def _view(name: str, measured: Measured) -> Table:
+    return view_table(name, measured.estimate, measured.options.decay_s, measured.gate_s)
+
+
+_HARMONIC_COLUMNS = ("hN_db", "hN_deg", "thd_db")
+_CURVE_COLUMNS = (
+    *("signal_db", "noise_db", "distortion_db", "distortion_noise_db", "coherence"),
+    *("h1_gain_db", "h2_gain_db", "thd_n_db", "imd2_db", "imd3_db"),
+)
+_ROOM_COLUMNS = ("edt_s", "t20_s", "t30_s", "c50_db", "c80_db", "d50", "ts_s", "range_db", *IACC)
+
+_RESPONSE_OUTPUTS = [Output("response-intervals", _estimate_if_valid, tables.response_interval_table)]
+_HARMONIC_OUTPUTS = [
+    Output("harmonics", _estimate_if_harmonics, tables.harmonics_table, _HARMONIC_COLUMNS),
+    Output("harmonics-floor", _estimate_if_harmonics, tables.harmonics_floor_table, _HARMONIC_COLUMNS),
+    Output("harmonics-truth", _true_harmonics, columns=_HARMONIC_COLUMNS),
+    Output("harmonics-error", _harmonics_error, columns=_HARMONIC_COLUMNS, stored=False),
+    Output("harmonics-intervals", _estimate_if_harmonics, tables.harmonics_interval_table),
+]
+_ROOM_OUTPUTS = [
+    Output("room", _room, tables.room_table, _ROOM_COLUMNS, axis="band_hz"),
+    Output("decay", _room, tables.decay_table),
+    Output("room-truth", _true_room, tables.room_table, _ROOM_COLUMNS, axis="band_hz"),
+    Output("room-intervals", _room, tables.room_interval_table),
+]
+_CURVES_PLOT = Plot("The method's other curves", "distortion:curves_figure")
+
+ROOM = Export("room", _ROOM_OUTPUTS, options=RoomOptions, plot=Plot("The room's parameters", "room:room_figure"))
+KERNELS = Export("kernels", [], other_files=("kernel-[0-9]*.wav",))  # `save` writes them, with their key in result.json
+EXPORTS = [
+    Export("response-intervals", _RESPONSE_OUTPUTS, on_request=False),
+    Export("harmonics", _HARMONIC_OUTPUTS, on_request=False),
+    Export("curves", [Output("curves", _method_curves, columns=_CURVE_COLUMNS)], plot=_CURVES_PLOT, on_request=False),
+    ROOM,
+    KERNELS,
+    *(Export(name, [Output(name, partial(_view, name))], options=ViewOptions) for name in VIEWS),
+]
