@@ -1,4 +1,17 @@
-"""Stimuli, estimators and scores. Nothing here can see a virtual rig."""
+"""Stimuli, estimators and everything that is read from a response. Nothing here can see a simulated rig.
+
+A `Method` makes a stimulus, and turns its capture into an `Estimate`. The rest takes an estimate or its response. The
+parts are listed from the most basic up, and none imports from a later row:
+
+    dsp                                   array mathematics that knows no `Estimate`
+    estimate                              the result types
+    deconvolution                         from a capture to an impulse response
+    distortion, room                      harmonics and nonlinear models; room acoustics after ISO 3382
+    methods, intervals, loudspeaker       stimuli with their estimators; confidence intervals; gating and other views
+    diagnosis, qualify                    finding and repairing faults; the loopback test of a soundcard
+    calibration, corrections              volts and pascals; removing the soundcard's and the microphone's response
+    scoring, twin                         errors against a known truth; a model that stands in for a measured device
+"""
 
 from .calibration import Calibration
 from .corrections import correct

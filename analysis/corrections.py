@@ -1,4 +1,9 @@
-"""Taking what is known of the soundcard and the microphone out of an estimate."""
+"""Taking the known response of the soundcard and the microphone out of an estimate.
+
+Each correction divides by a filter that came after the device. So it applies to the impulse response, to harmonic n at
+n times the excitation frequency, and to those curves that are gains or levels. `band_limit` marks as invalid what lies
+above the bandwidth of a recording.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,14 +17,15 @@ from ..core.arrays import Complex, Real, magnitude_db
 from ..core.fourier import fast_length, frequency_response
 from .deconvolution.reference import divided
 from .deconvolution.windowing import times_of
-from .estimate import Curves, Estimate, Masked, masked
+from .estimate import Curves, Estimate, Harmonics, Masked, masked
 
 T = TypeVar("T")
-Gains = Callable[[Real], Complex]  # at any frequencies, for each channel
+TransferFunction = Callable[[Real], Complex]  # from frequencies in Hz to gains of the shape (channels, frequencies)
 
-_GAINS = ("h1_gain_db", "h2_gain_db")
-_LEVELS = ("signal_db", "noise_db", "distortion_db", "distortion_noise_db")
-_UNEVEN_DB = 1.0
+_GAIN_COLUMNS = ("h1_gain_db", "h2_gain_db")  # the curves that are ratios of output to input
+_LEVEL_COLUMNS = ("signal_db", "noise_db", "distortion_db", "distortion_noise_db")  # those that are recorded levels
+_FLAT_MICROPHONE_DB = 1.0  # a curve that varies by less changes THD+N too little to deserve a note
+_COVERAGE_RATIO = 1.01  # a band may exceed a microphone's curve by 1 % without a note, since files round frequencies
 
 
 def correct(
@@ -30,108 +36,141 @@ def correct(
     loopback: Estimate | None = None,
     microphone: Curve | Sequence[Curve] = (),
 ) -> Estimate:
-    """The estimate without the recorder's own response.
+    """Remove the recorder's own response from an estimate.
 
-    `skew_samples` is how late a channel is sampled, after the reference if there is one. `invert` says that the
-    recorder inverts. `loopback` is the same card, measured in the same way with its output wired to its input.
-    `microphone` is the microphone's response. Each may be given once, or for every channel.
+    Parameters
+    ----------
+    estimate : Estimate
+        The measurement to correct.
+    skew_samples : float or sequence of float
+        How late a channel is sampled, after the reference if there is one. Give one value, or one for each channel.
+    invert : bool
+        Whether the recorder inverts the polarity.
+    loopback : Estimate, optional
+        The same soundcard, measured in the same way with its output wired to its input.
+    microphone : Curve or sequence of Curve
+        The microphone's response. Give one curve, or one for each channel.
+
+    Returns
+    -------
+    Estimate
+        With its response, times, harmonics and curves corrected. Its notes say what could not be.
+
+    Raises
+    ------
+    InputError
+        If a sequence has the wrong length, the loopback has no valid response, or only one of the loopback and the
+        measurement was taken against a reference channel.
     """
-    channels, rate = estimate.response.channels, estimate.response.rate
-    late_s = np.array(_each("skew_samples", np.ravel(skew_samples).tolist(), channels))[:, None] / rate
-    if late_s.any() or invert:
-        estimate = _without(estimate, lambda hz: (1 - 2 * invert) * np.exp(-2j * np.pi * hz * late_s), ())
+    channels = estimate.response.channels
+    skews = _per_channel("skew_samples", np.ravel(skew_samples).tolist(), channels)
+    skew_s = np.array(skews)[:, None] / estimate.response.rate
+    if skew_s.any() or invert:
+        estimate = _remove_filter(estimate, lambda hz: (-1 if invert else 1) * np.exp(-2j * np.pi * hz * skew_s), ())
     if loopback is not None:
-        estimate = _over_loopback(estimate, loopback)
+        estimate = _remove_loopback(estimate, loopback)
     if microphone:
-        curves = _each("microphone", [microphone] if isinstance(microphone, Curve) else microphone, channels)
-        estimate = _without(estimate, lambda hz: np.array([c.response(hz) for c in curves]), _GAINS + _LEVELS)
+        curves = _per_channel("microphone", [microphone] if isinstance(microphone, Curve) else microphone, channels)
+        columns = _GAIN_COLUMNS + _LEVEL_COLUMNS
+        estimate = _remove_filter(estimate, lambda hz: np.array([curve.response(hz) for curve in curves]), columns)
         estimate = replace(estimate, notes=(*estimate.notes, *_microphone_notes(estimate, curves)))
     return estimate
 
 
-def limited(estimate: Estimate, top_hz: float) -> Estimate:
-    """The estimate of a recording that holds nothing true above `top_hz`."""
-    band_hz, harmonics, curves = estimate.band_hz, estimate.harmonics, estimate.curves
+def band_limit(estimate: Estimate, top_hz: float) -> Estimate:
+    """Return the estimate of a recording that holds nothing true above `top_hz`, such as one that was resampled.
+
+    The valid band ends there. Harmonics above it are masked, and so are the curves whose third octave reaches it.
+    """
+    harmonics = estimate.harmonics
     if harmonics:
-        above = np.outer(np.arange(1, harmonics.values.shape[1] + 1), harmonics.frequencies_hz) > top_hz
-        values, floor = (
-            masked(each.filled(0), np.ma.getmaskarray(each) | above) for each in (harmonics.values, harmonics.floor)
-        )
-        harmonics = replace(harmonics, values=values, floor=floor)
+        above = _output_frequencies_hz(harmonics) > top_hz
+        harmonics = replace(harmonics, values=_mask(harmonics.values, above), floor=_mask(harmonics.floor, above))
+    curves = estimate.curves
     if curves:
         above = curves.frequencies_hz > top_hz / 2 ** (1 / 6)
-        columns = {
-            name: masked(each.filled(0), np.ma.getmaskarray(each) | above) for name, each in curves.columns.items()
-        }
-        curves = Curves(curves.frequencies_hz, columns)
+        curves = replace(curves, columns={name: _mask(column, above) for name, column in curves.columns.items()})
+    band_hz = estimate.band_hz
     band_hz = (band_hz[0], min(band_hz[1], top_hz)) if band_hz and band_hz[0] < top_hz else None
     return replace(estimate, band_hz=band_hz, harmonics=harmonics, curves=curves)
 
 
-def _each(name: str, values: Sequence[T], channels: int) -> list[T]:
+limited = band_limit  # RENAMED
+
+
+def _per_channel(name: str, values: Sequence[T], channels: int) -> list[T]:
     if len(values) not in (1, channels):
         raise InputError(f"{name} has {len(values)} entries, and must have 1 or one for each of {channels} channel(s)")
     return list(values) * (channels // len(values))
 
 
-def _over_loopback(estimate: Estimate, loopback: Estimate) -> Estimate:
+def _remove_loopback(estimate: Estimate, loopback: Estimate) -> Estimate:
+    """Divide an estimate by a stored loopback, which takes out both converters and their latency."""
     if loopback.referenced != estimate.referenced:
         one, other = ("loopback", "measurement") if loopback.referenced else ("measurement", "loopback")
         raise InputError(f"the {one} was taken against a reference channel, and the {other} was not. Take both alike")
     if loopback.band_hz is None or loopback.silent_channels:
         raise InputError("the loopback has a channel with no valid response. Measure it again")
-    relative = replace(divided(estimate, loopback.response, loopback.band_hz, drive=False), referenced=True)
+    relative = divided(estimate, loopback.response, loopback.band_hz, drive=False)
     if not estimate.referenced:
         note = "The loopback's latency is taken off the delay. That holds only for a card whose latency never changes."
         relative = replace(relative, notes=(*relative.notes, note))
-    return replace(
-        relative, curves=_curves(estimate.curves, lambda hz: frequency_response(loopback.response, hz), _GAINS)
-    )
+    curves = _divide_curves(estimate.curves, lambda hz: frequency_response(loopback.response, hz), _GAIN_COLUMNS)
+    return replace(relative, referenced=True, curves=curves)
 
 
-def _without(estimate: Estimate, gains: Gains, columns: Sequence[str]) -> Estimate:
-    """The estimate without a filter that came after the device, and so acts on order n at n times the frequency."""
-    response, harmonics = _filtered(estimate.response, gains), estimate.harmonics
+def _remove_filter(estimate: Estimate, transfer: TransferFunction, columns: Sequence[str]) -> Estimate:
+    """Divide an estimate by a filter that came after the device. Of the curves, only the named `columns` change."""
+    response = _divide_response(estimate.response, transfer)
+    harmonics = estimate.harmonics
     if harmonics:
-        orders = np.arange(1, harmonics.values.shape[1] + 1)
-        at = gains(np.outer(orders, harmonics.frequencies_hz).ravel()).reshape(harmonics.values.shape)
-        harmonics = replace(harmonics, values=_over(harmonics.values, at), floor=_over(harmonics.floor, np.abs(at)))
+        gains = transfer(_output_frequencies_hz(harmonics).ravel()).reshape(harmonics.values.shape)
+        values = _divide(harmonics.values, gains)
+        harmonics = replace(harmonics, values=values, floor=_divide(harmonics.floor, np.abs(gains)))
     if estimate.band_hz and estimate.delay_s is not None:
         delay_s, onset_s = times_of(response, estimate.band_hz)
         estimate = replace(estimate, delay_s=delay_s, onset_s=onset_s)
-    return replace(
-        estimate,
-        response=response,
-        mls_response=estimate.mls_response and _filtered(estimate.mls_response, gains),
-        harmonics=harmonics,
-        curves=_curves(estimate.curves, gains, columns),
-    )
+    mls_response = estimate.mls_response and _divide_response(estimate.mls_response, transfer)
+    curves = _divide_curves(estimate.curves, transfer, columns)
+    return replace(estimate, response=response, mls_response=mls_response, harmonics=harmonics, curves=curves)
 
 
-def _filtered(signal: Signal, gains: Gains) -> Signal:
-    size = fast_length(2 * signal.length)
-    spectrum = fft.rfft(signal.samples, size) / gains(fft.rfftfreq(size, 1 / signal.rate))
-    return Signal(fft.irfft(spectrum, size)[:, : signal.length], signal.rate, signal.start_s)
+def _output_frequencies_hz(harmonics: Harmonics) -> Real:
+    """Return n f for each order n and excitation frequency f, with the shape (orders, frequencies)."""
+    return np.outer(np.arange(1, harmonics.values.shape[1] + 1), harmonics.frequencies_hz)
 
 
-def _over(values: Masked, divisor: Real | Complex) -> Masked:
+def _divide_response(response: Signal, transfer: TransferFunction) -> Signal:
+    """Return an impulse response through the inverse of a filter, cut to its own length."""
+    size = fast_length(2 * response.length)
+    spectrum = fft.rfft(response.samples, size) / transfer(fft.rfftfreq(size, 1 / response.rate))
+    return Signal(fft.irfft(spectrum, size)[:, : response.length], response.rate, response.start_s)
+
+
+def _divide_curves(curves: Curves | None, transfer: TransferFunction, columns: Sequence[str]) -> Curves | None:
+    if curves is None:
+        return None
+    gains_db = magnitude_db(transfer(curves.frequencies_hz))
+    corrected = {name: column - gains_db if name in columns else column for name, column in curves.columns.items()}
+    return Curves(curves.frequencies_hz, corrected)
+
+
+def _divide(values: Masked, divisor: Real | Complex) -> Masked:
     return masked(values.filled(0) / divisor, np.ma.getmaskarray(values))
 
 
-def _curves(curves: Curves | None, gains: Gains, columns: Sequence[str]) -> Curves | None:
-    if curves is None:
-        return None
-    levels_db = magnitude_db(gains(curves.frequencies_hz))
-    changed = {name: values - levels_db for name, values in curves.columns.items() if name in columns}
-    return Curves(curves.frequencies_hz, {**curves.columns, **changed})
+def _mask(values: Masked, where: np.ndarray) -> Masked:
+    return masked(values.filled(0), np.ma.getmaskarray(values) | where)
 
 
 def _microphone_notes(estimate: Estimate, curves: Sequence[Curve]) -> list[str]:
-    low, high = max(c.frequencies_hz[0] for c in curves), min(c.frequencies_hz[-1] for c in curves)
+    """Return notes on what the microphones' curves do not correct."""
+    low = max(curve.frequencies_hz[0] for curve in curves)
+    high = min(curve.frequencies_hz[-1] for curve in curves)
     notes = []
-    if estimate.band_hz and (estimate.band_hz[0] < low / 1.01 or estimate.band_hz[1] > high * 1.01):
+    if estimate.band_hz and max(low / estimate.band_hz[0], estimate.band_hz[1] / high) > _COVERAGE_RATIO:
         notes.append(f"The microphone's curve covers {low:g} to {high:g} Hz. Beyond that its last value is used.")
-    ratios = estimate.curves and "thd_n_db" in estimate.curves.columns
-    if ratios and any(np.ptp(curve.levels_db) > _UNEVEN_DB for curve in curves):
+    has_thd_n = estimate.curves and "thd_n_db" in estimate.curves.columns
+    if has_thd_n and any(np.ptp(curve.levels_db) > _FLAT_MICROPHONE_DB for curve in curves):
         notes.append("THD+N and intermodulation are as recorded, with no correction for the microphone.")
     return notes

@@ -1,23 +1,22 @@
-"""The steady noise of a recording, as tones and a smooth spectrum.
+"""The mathematics of a twin: a model that stands in for a measured device in a simulated rig.
 
-The band in which a twin is like its device.
+A twin is a parallel Hammerstein model whose kernels hold no noise, followed by the noise as a signal of its own.
 
-The filters of a parallel Hammerstein model, with no noise in them.
+1. `rising_sweeps` finds the exponential sweep in the stimulus. Without one the twin is linear.
+2. `channel_models` makes the kernels. Order n of a sweep of amplitude A is the response to the Chebyshev polynomial
+   Tn(x / A). Each order is denoised by itself, against its own noise. Only then are the orders mixed into the powers of
+   x, whose large weights must cancel.
+3. `model_band` gives the band in which the twin is like its device.
+4. `steady_noise` describes what the kernels leave of the recording, as tones and a smooth spectrum.
 
-Order n of a sweep of amplitude A is the answer to the Chebyshev polynomial Tn(x / A). Each order is cleaned by itself,
-against its own noise, and only then are they mixed into the powers of x, whose large weights must cancel.
-
-Keeping of a response only the times and frequencies at which it is more than noise.
-
-Finding the exponential sweep in a stimulus.
-
-What a rig needs to stand in for a measured device: kernels with no noise in them, and the noise by itself.
+The harness turns these into a rig file. Frequencies without `_hz` in their names are in cycles per sample.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -31,258 +30,371 @@ from .deconvolution.aperiodic import sounding
 from .deconvolution.inverse import one_channel
 from .deconvolution.repetition import period_of
 from .deconvolution.windowing import arrival_in
-from .distortion.separation import HIGHEST, Answer, Noise, Orders, Run, Separator, edge_gain, window
-from .distortion.sweep_model import Glide, recognise
-from .distortion.swept import with_harmonics
+from .distortion.floor import DeconvolvedNoise
+from .distortion.separation import MAX_HARMONIC_FREQUENCY, HarmonicSeparator, SweepRecording, harmonic_window, low_cut
+from .distortion.sweep_model import SweepModel, SweepTrain, fit_sweep_model
+from .distortion.swept import active_channels, add_harmonics, detected_orders
+from .dsp.analytic import analytic_signal
 from .dsp.bands import octave_grid, smoothed_power, unspoiled, widest
 from .dsp.noise import ROUNDING, noise_density, taper
 from .estimate import Estimate
 from .intervals.response import DECAYING, explained_interval
 from .intervals.tail_noise import Margins
+from .methods.arbitrary import first_repeat
 from .methods.base import Method
-from .methods.sweeps import Exponential
+from .methods.sweeps import ExponentialBase
 
+HIGHEST_ORDER = 20  # its Chebyshev weights reach 6e6, and the next windows would be under a twentieth of an octave
+_START_WIDTH = 4.0  # over L, in Hz above the fade-in: the sweep's start lies in the harmonics' windows up to here
+_NEGLIGIBLE_ENERGY = 1e-12  # the ends of a kernel are cut off where they hold less than -120 dB of the whole
+_TOP_TAPER_RATIO = 1.05  # an order fades out over 5 % above its highest frequency, so that its kernel does not ring
 
-def rising_sweeps(capture: Capture, method: Method | None) -> tuple[Capture, Run | None]:
-    """The capture as if its rising exponential sweeps alone had been played, and their run if it has any."""
-    if isinstance(method, Exponential) and not method._descends:
-        sweeps = method._sweeps_of(method._unmarked(capture))
-        return sweeps, method._run(sweeps)
-    if method:
-        return capture, None
-    played, repeats = one_channel(capture.played), 1
-    first, last = sounding(played)
-    if period := period_of(played[first:last]):
-        own = sounding(played[first : first + period], 1e-3)[1]
-        repeats, played = round((last - first - own) / period) + 1, excerpt(played, 0, first + (own + period) // 2)
-    glide = recognise(played, capture.played.rate)
-    alone = replace(capture, played=Signal(played, capture.played.rate, capture.played.start_s))
-    return alone, Run(glide, repeats, period) if glide else None
+_DENOISE_PER_OCTAVE = 2  # bands, in each of which a response is gated
+_MIN_BAND_GAIN = 0.01  # a band that only grazes the Nyquist frequency holds nothing
+_GATE_THRESHOLD = 2.0  # times the noise power: what is louder holds more of the response than of noise
+_GATE_MIN_EXCESS = 12.0  # independent noise values' worth of energy above that; noise alone gets there once in 1e4
 
-
-_PER_OCTAVE = 2
-_WORTH = 2.0  # times the noise: what is louder holds more of the response than of noise
-_CLEAR = 12.0  # independent values of noise, by whose energy a band must exceed that. Noise alone does so once in 1e4
-
-
-def denoised(samples: Real, density: Callable[[Real], Real], lowest: float) -> Real:
-    """Each half octave is cut to the stretch round its peak that is worth keeping, or else left out.
-
-    The bands sum to the whole, so what stands above the noise is unchanged. `density` gives the noise's expected
-    |FFT|^2 / length. Frequencies are in cycles per sample, and all below `lowest` make one band.
-    """
-    length, size = len(samples), fast_length(len(samples) * 3 // 2)
-    frequencies, spectrum = fft.rfftfreq(size), fft.rfft(samples, size)
-    octaves = _PER_OCTAVE * np.log2(frequencies.clip(lowest) / lowest)
-    noise, out, margin = density(frequencies), np.zeros(size), (size - length) // 2
-    for band in range(math.ceil(octaves[-1]) + 1):
-        gains = ramp(1 - np.abs(octaves - band))
-        if gains.max() < 0.01:
-            continue
-        analytic = np.roll(fft.ifft(2 * spectrum * gains, size), margin)
-        analytic -= (spectrum[0] * gains[0] + spectrum[-1] * gains[-1] * (-1.0) ** (np.arange(size) - margin)) / size
-        independent = float(size * np.sum(gains**4) / np.sum(gains**2) ** 2)  # the samples that hold one value
-        out += analytic.real * _gate(np.abs(analytic) ** 2, 4 * float(gains**2 @ noise) / size, independent)
-    return out[margin : margin + length]
-
-
-def _gate(power: Real, noise: float, independent: float) -> Real:
-    peak, excess = int(power.argmax()), np.cumsum(np.append(0, power - _WORTH * noise))
-    first, stop = int(excess[: peak + 1].argmin()), peak + 1 + int(excess[peak + 1 :].argmax())
-    if excess[stop] - excess[first] <= _CLEAR * noise * independent:
-        return np.zeros(len(power))
-    times = np.arange(len(power))
-    before, after = (2 * independent + reach / 4 for reach in (peak - first, stop - peak))
-    return ramp(1 + (times - first) / before) * ramp(1 + (stop - times) / after)
-
-
-HIGHEST_ORDER = 20  # its weights reach 6e6, and the next windows would be under a twentieth of an octave
-_FEWEST = 6  # frequencies at which an order must stand clear of its floor: a quarter of an octave
-_SETTLED = 4.0  # over L, in Hz
-_NEGLIGIBLE = 1e-12  # of the energy
+_NOISE_PER_OCTAVE = 6  # points of the noise spectrum
+_DENSITY_BIAS = 1.09  # by which `noise_density` reads high, since it takes the larger of two estimates
+_DC_HZ = 3.0  # all below this is taken for an offset, not for noise
+_MIN_SILENCE_S = 0.3  # a shorter end of the recording says too little about the noise
+_MODEL_ERROR_RATIO = 5.0  # a residual 7 dB above that of the silent end is the model's error, not noise
+_RELIABLE_CYCLES = 200.0  # in the silent end, with which a third octave is known to 1 dB
+_MAX_TONES = 16  # keeps the rig file readable
+_MAX_PEAKS = 3 * _MAX_TONES  # that are tried, since some will not be steady
+_MEDIAN_BINS = 32  # on each side of a bin, whose median is the noise around it
+_TONE_PROMINENCE = 40.0  # times that median, which a bin of noise exceeds with a probability of 2^-40
+_TONE_SEGMENTS = 6  # in all but two a tone must be steady; the kernels absorb it where the sweep passes it
+_MAX_TONE_CHANGE = 0.5  # of a tone's phasor, by which it may differ in a segment and still be steady
 
 
 @dataclass(frozen=True)
-class Model:
-    """One channel: y = sum of kernels[n] * (x / amplitude)^n amplitude, where * is convolution."""
+class ChannelModel:
+    """One channel's Hammerstein model: y = A sum of kernels[n] * (x / A)^n, where * is convolution.
 
-    kernels: dict[int, Signal]  # by power, on the response's time axis
-    onset: int  # the first arrival, in samples from time zero
+    A is the sweep's amplitude. `kernels` are keyed by the power n, and lie on the response's time axis. `onset` is the
+    first arrival, in samples from time zero.
+    """
+
+    kernels: dict[int, Signal]
+    onset: int
 
 
-def models_of(estimate: Estimate, sweeps: Capture, run: Run | None) -> dict[int, Model]:
-    """For the index of each channel that answered. Without the `run` of an exponential sweep they are linear."""
+Model = ChannelModel  # RENAMED
+
+
+@dataclass(frozen=True)
+class SteadyNoise:
+    """Stationary noise, as tones and a continuous spectrum. Levels are in dB RMS re 1.0."""
+
+    tones_db: dict[float, float]  # by frequency in Hz
+    level_db: float  # of the continuous part
+    shape_db: list[tuple[float, float]]  # its frequencies in Hz, each with the power per hertz there
+
+
+def rising_sweeps(capture: Capture, method: Method | None) -> tuple[Capture, SweepTrain | None]:
+    """Return a capture as if its rising exponential sweeps alone had been played, and those sweeps, or None.
+
+    Without a `method`, the sweep is recognised from the samples that were played.
+    """
+    if isinstance(method, ExponentialBase) and not method._descends:
+        sweeps = method._without_prelude(method._without_markers(capture))
+        return sweeps, method._train(sweeps)
+    if method:
+        return capture, None
+    played = one_channel(capture.played)
+    period = period_of(played[slice(*sounding(played))])
+    played, repeats = first_repeat(played, period)
+    sweep = fit_sweep_model(played, capture.played.rate)
+    capture = replace(capture, played=Signal(played, capture.played.rate, capture.played.start_s))
+    return capture, SweepTrain(sweep, repeats, period) if sweep else None
+
+
+def channel_models(estimate: Estimate, sweeps: Capture, train: SweepTrain | None) -> dict[int, ChannelModel]:
+    """Return a denoised model for each channel that holds a response.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        The measurement, which must have a valid band.
+    sweeps, train : Capture, SweepTrain or None
+        What `rising_sweeps` returns. Without a train the models are linear.
+
+    Returns
+    -------
+    dict of ChannelModel
+        By the index of the channel, from 0.
+    """
     assert estimate.band_hz is not None
-    response, models = estimate.response, {}
-    clear = _clear_orders(estimate, sweeps, run) if run else np.zeros((response.channels, 0))
-    for channel in (n for n in range(response.channels) if n + 1 not in estimate.silent_channels):
-        start, parts = round(response.start_s * response.rate), {1: _linear(estimate, channel)}
+    response = estimate.response
+    orders = _orders_to_model(estimate, sweeps, train) if train else []
+    models = {}
+    for channel in active_channels(estimate):
+        responses = {1: _denoised_linear(estimate, channel)}  # by order, each from the index `first` of the response
+        first = 0
         onset = arrival_in(response, channel, estimate.band_hz).onset
-        if run and (heard := 2 + np.flatnonzero(clear[channel, 1:])).size:
-            answer = Answer(sweeps, run, estimate, channel)
-            onset, lead, harmonics = answer.onset, *_harmonics(answer, run.glide, heard.tolist())
-            first, stop = min(onset - lead, 0), max(onset + 2 * lead, response.length)
-            parts = {n: excerpt(part, first - onset + lead, stop - onset + lead) for n, part in harmonics.items()} | {
-                1: excerpt(parts[1], first, stop)
-            }
-            start, onset = start + first, onset - first
-        weights = harmonics_to_powers(max(parts), 1.0)
-        first, stop = _extent(np.sum([part**2 for part in parts.values()], axis=0))
-        powers = weights[:, [n - 1 for n in parts]] @ np.array(list(parts.values()))[:, first:stop]
-        start_s = (start + first) / response.rate
-        kernels = {n: Signal(row, response.rate, start_s) for n, row in enumerate(powers, 1) if n == 1 or row.any()}
-        models[channel] = Model(kernels, start + onset)
+        if train and orders and orders[channel]:
+            recording = SweepRecording(sweeps, train, estimate, channel)
+            onset = recording.onset
+            before, harmonics = _denoised_harmonics(recording, train.sweep, orders[channel])
+            first = min(onset - before, 0)
+            stop = max(onset + 2 * before, response.length)
+            responses[1] = excerpt(responses[1], first, stop)
+            for order, samples in harmonics.items():
+                responses[order] = excerpt(samples, first - onset + before, stop - onset + before)
+        start = round(response.start_s * response.rate)
+        models[channel] = ChannelModel(_power_kernels(responses, start + first, response.rate), start + onset)
     return models
 
 
-def lowest_hz(glide: Glide) -> float:
-    """The excitation from which the harmonics are read. Below it the sweep's own start lies in their windows."""
-    return min(glide.steady_hz[0] + _SETTLED / glide.constant_s, glide.steady_hz[1])
+models_of = channel_models  # RENAMED
 
 
-def _clear_orders(estimate: Estimate, sweeps: Capture, run: Run) -> np.ndarray:
-    """By channel and order, whether it was heard.
+def model_band(estimate: Estimate, sweep: SweepModel | None, degree: int) -> Band | None:
+    """Return the widest part of the valid band that no fault has corrupted, and in which every order was measured.
 
-    What is left of a click or a slip passes for any order. Unless repeats made up for it, the estimate decides.
+    A nonlinear model ends where the sweep begins to fade. The device is driven less hard there, so that its odd powers
+    feed the fundamental less.
     """
-    faults = {each.code for each in estimate.findings} & {"impulsive_noise", "dropout"}
-    cured = {each.code for each in estimate.repairs if run.repeats > 1 and not estimate.spoiled_hz}
-    table = estimate.harmonics
-    if faults <= cured:
-        table = with_harmonics(replace(estimate, harmonics=None), sweeps, run, HIGHEST_ORDER).harmonics
-    return table.values.count(axis=-1) >= _FEWEST if table else np.zeros((estimate.response.channels, 0))
+    assert estimate.band_hz is not None
+    low_hz, high_hz = estimate.band_hz
+    if sweep and degree > 1:
+        low_hz = max(low_hz, degree * _lowest_excitation_hz(sweep))
+        high_hz = min(high_hz, sweep.steady_band_hz[1])
+    return widest(unspoiled((low_hz, high_hz), estimate.spoiled_hz))
 
 
-def _linear(estimate: Estimate, channel: int) -> Real:
-    """The noise is that of the interval, which tells it from a decay. Outside the band it is the tail's own."""
-    response = estimate.response
-    samples: Real = response.samples[channel]
-    rate = response.rate
+held_band = model_band  # RENAMED
+
+
+def _lowest_excitation_hz(sweep: SweepModel) -> float:
+    """Return the excitation frequency from which the harmonics are read."""
+    return min(sweep.steady_band_hz[0] + _START_WIDTH / sweep.time_constant_s, sweep.steady_band_hz[1])
+
+
+def _orders_to_model(estimate: Estimate, sweeps: Capture, train: SweepTrain) -> list[list[int]]:
+    """Return each channel's detected harmonics up to `HIGHEST_ORDER`, or an empty list if none could be measured.
+
+    What is left of a click or a dropout would pass for any order. So unless the repeats have made up for such a fault,
+    the estimate's own harmonics decide, in which the diagnosis has masked it.
+    """
+    faults = {finding.code for finding in estimate.findings} & {"impulsive_noise", "dropout"}
+    repaired = {repair.code for repair in estimate.repairs if train.repeats > 1 and not estimate.spoiled_hz}
+    if faults <= repaired:
+        estimate = add_harmonics(replace(estimate, harmonics=None), sweeps, train, HIGHEST_ORDER)
+    return detected_orders(estimate.harmonics) if estimate.harmonics else []
+
+
+def _power_kernels(responses: dict[int, Real], start: int, rate: int) -> dict[int, Signal]:
+    """Convert the responses to Tn, by order, into the kernels of the powers, and cut off their empty ends.
+
+    All responses begin `start` samples after time zero.
+    """
+    rows = np.array(list(responses.values()))
+    energy = np.sum(rows**2, axis=0)
+    head = int(np.cumsum(energy).searchsorted(_NEGLIGIBLE_ENERGY * energy.sum()))
+    tail = int(np.cumsum(energy[::-1]).searchsorted(_NEGLIGIBLE_ENERGY * energy.sum()))
+    weights = harmonics_to_powers(max(responses), 1.0)[:, [order - 1 for order in responses]]
+    kernels = weights @ rows[:, head : len(energy) - tail]
+    return {n: Signal(row, rate, (start + head) / rate) for n, row in enumerate(kernels, 1) if n == 1 or row.any()}
+
+
+def _denoised_linear(estimate: Estimate, channel: int) -> Real:
+    """Return one channel of the linear response without its noise.
+
+    The noise level comes from the response's confidence interval, which tells noise from a decay. Its 95 % radius r
+    means a noise power of r^2 / 3, since -ln(0.05) = 3. Where there is no interval, twice the spectrum of the tail
+    serves, and where the response still decays, nothing is removed.
+    """
+    rate = estimate.response.rate
+    samples: Real = estimate.response.samples[channel]
     if estimate.tail_s is None or estimate.band_hz is None:
         return samples
     margins = Margins.of(estimate, samples)
-    tail = samples[max(round((estimate.tail_s[0] - response.start_s) * rate), 0) : margins.stop]
-    weights = taper(len(tail))
-    late = np.abs(fft.rfft(tail * weights)) ** 2 / (weights @ weights)
+    tail = samples[max(round((estimate.tail_s[0] - estimate.response.start_s) * rate), 0) : margins.stop]
+    window = taper(len(tail))
+    tail_density = np.abs(fft.rfft(tail * window)) ** 2 / (window @ window)
 
     def density(frequencies: Real) -> Real:
         radii, reasons = (rows[channel] for rows in explained_interval(estimate, frequencies * rate))
-        own = 2 * np.interp(frequencies, fft.rfftfreq(len(tail)), late) * (reasons != DECAYING)
-        powers: Real = np.where(reasons == "", radii.filled(0) ** 2 / 3 / margins.noisy, own)
-        return powers
+        from_tail = 2 * np.interp(frequencies, fft.rfftfreq(len(tail)), tail_density) * (reasons != DECAYING)
+        return np.asarray(np.where(np.ma.getmaskarray(radii), from_tail, radii.filled(0) ** 2 / 3 / margins.noisy))
 
-    return denoised(samples, density, max(estimate.band_hz[0] / rate, 16 / len(samples)))
+    return _denoise(samples, density, max(estimate.band_hz[0] / rate, 16 / len(samples)))
 
 
-def _harmonics(answer: Answer, glide: Glide, heard: list[int]) -> tuple[int, dict[int, Real]]:
-    """How many samples they begin before the onset, and the answer to Tn of each order that is more than noise."""
-    lead = glide.octave + math.ceil(4 * glide.rate / glide.f1_hz)
-    size, noise = fast_length(3 * lead), Noise(answer, glide)
-    hz, orders = fft.rfftfreq(size, 1 / glide.rate), Separator(glide, max(heard))(answer.samples, glide.octave)
-    least = (ROUNDING * np.abs(answer.linear.samples).max()) ** 2 / size
-    spectra, parts = {order: _spectrum(orders, glide, order, hz) for order in heard}, {}
-    # The kernels reach down to DC only if the offset is about what the even orders would then give.
-    rectified = glide.amplitude * sum((-1) ** (n // 2 + 1) * own[0].real for n, own in spectra.items() if n % 2 == 0)
-    late = answer.samples[glide.octave + glide.length // 3 : glide.octave + glide.length]
-    offset = np.average(late, weights=np.hanning(len(late) + 2)[1:-1]) if len(late) else 0.0
-    lows = 1.0 if abs(offset - rectified) < abs(rectified) / 2 else ramp(2 * hz / glide.f1_hz - 1)
+def _denoised_harmonics(recording: SweepRecording, sweep: SweepModel, orders: list[int]) -> tuple[int, dict[int, Real]]:
+    """Return how many samples the responses begin before the onset, and each order's response to Tn without noise.
+
+    They end twice as long after the onset. An order of which nothing is left is omitted.
+    """
+    before = sweep.octave_samples + math.ceil(4 * sweep.rate / sweep.f1_hz)  # the cut below f1 rings for some cycles
+    size = fast_length(3 * before)
+    hz = fft.rfftfreq(size, 1 / sweep.rate)
+    spectra = _chebyshev_spectra(recording, sweep, orders, hz)
+    low_end = 1.0 if _passes_dc(recording, sweep, spectra) else low_cut(hz, sweep.f1_hz)
+    noise = DeconvolvedNoise(recording, sweep)
+    rounding = (ROUNDING * np.abs(recording.linear.samples).max()) ** 2 / size
+    responses = {}
     for order, spectrum in spectra.items():
-        weights = window(glide, order)[1]
-        floor = noise.power(weights, hz.clip(order * lowest_hz(glide))) / (weights @ weights) + least
-        samples = np.roll(fft.irfft(spectrum * lows, size), lead)[: 3 * lead]
-        lowest = max(glide.steady_hz[0] / glide.rate, 4 / len(weights))
-        parts[order] = denoised(samples, partial(_between, floor), lowest)
-    return lead, {order: part for order, part in parts.items() if part.any()}
+        window = harmonic_window(sweep, order)[1]
+        floor = noise.power(window, hz.clip(order * _lowest_excitation_hz(sweep))) / (window @ window) + rounding
+        density = partial(np.interp, xp=np.linspace(0, 0.5, len(floor)), fp=floor)
+        samples = np.roll(fft.irfft(spectrum * low_end, size), before)[: 3 * before]
+        responses[order] = _denoise(samples, density, max(sweep.steady_band_hz[0] / sweep.rate, 4 / len(window)))
+    return before, {order: samples for order, samples in responses.items() if samples.any()}
 
 
-def _spectrum(orders: Orders, glide: Glide, order: int, hz: Real) -> Complex:
-    """Below the lowest frequency at which an order was heard it keeps its real part there, and turns real at DC."""
-    top_hz = min(order * glide.steady_hz[1], HIGHEST * glide.rate)
-    at_hz, end_hz = hz.clip(order * lowest_hz(glide), top_hz), min(1.05 * top_hz, glide.rate / 2)
-    # Harmonics of a sine are turned by a quarter of a cycle for each order, against those of a cosine.
-    values: Complex = 1j ** (order - 1) * orders.spectrum(order, at_hz) / edge_gain(glide, order, at_hz)
-    values.imag *= np.sin(np.pi / 2 * (hz / at_hz[0]).clip(max=1))
-    return values * ramp((end_hz - hz) / (end_hz - top_hz))
+def _chebyshev_spectra(recording: SweepRecording, sweep: SweepModel, orders: list[int], hz: Real) -> dict[int, Complex]:
+    """Return each order's gain for a cosine input, at output frequencies from 0 to the Nyquist frequency.
 
-
-def _between(values: Real, frequencies: Real) -> Real:
-    return np.asarray(np.interp(frequencies, np.linspace(0, 0.5, len(values)), values))
-
-
-def _extent(power: Real) -> tuple[int, int]:
-    early, late = (int(np.searchsorted(np.cumsum(part), _NEGLIGIBLE * power.sum())) for part in (power, power[::-1]))
-    return early, len(power) - late
-
-
-def held_band(estimate: Estimate, glide: Glide | None, degree: int) -> Band | None:
-    """The widest stretch of the valid band that no fault has spoiled, and in which every order was measured.
-
-    In the sweep's fades a device that distorts is driven less hard, so its odd powers feed the fundamental less.
+    Below the lowest frequency at which an order was measured, it keeps its real part, and its imaginary part falls to
+    0 at DC, as that of a real filter must.
     """
-    assert estimate.band_hz is not None
-    low, high = estimate.band_hz
-    if glide and degree > 1:
-        low, high = max(low, degree * lowest_hz(glide)), min(high, glide.steady_hz[1])
-    return widest(unspoiled((low, high), estimate.spoiled_hz))
+    responses = HarmonicSeparator(sweep, max(orders)).deconvolve(recording.samples)
+    spectra = {}
+    for order in orders:
+        top_hz = min(order * sweep.steady_band_hz[1], MAX_HARMONIC_FREQUENCY * sweep.rate)
+        end_hz = min(_TOP_TAPER_RATIO * top_hz, sweep.rate / 2)
+        measured_hz = hz.clip(order * _lowest_excitation_hz(sweep), top_hz)
+        gains = responses.chebyshev_gain(order, measured_hz)
+        gains.imag *= np.sin(np.pi / 2 * (hz / measured_hz[0]).clip(max=1))
+        spectra[order] = gains * ramp((end_hz - hz) / (end_hz - top_hz))
+    return spectra
 
 
-_NOISE_PER_OCTAVE = 6
-_HIGH = 1.09  # noise_density takes the larger of two estimates
-_OFFSET_HZ = 3.0  # below which all is taken for an offset
-_END_S, _QUIETER = 0.3, 5.0
-_SURE = 200.0  # cycles, with which a third octave is known to 1 dB
-_TONES, _TRIES = 16, 48
-_AROUND, _TONE = 32, 40.0  # bins on each side, and how far a tone stands over their median
-_PARTS, _STEADY = 6, 0.5  # of its phasor, by which a tone may change in all parts but two, where the model took it up
+def _passes_dc(recording: SweepRecording, sweep: SweepModel, spectra: dict[int, Complex]) -> bool:
+    """Return whether the kernels should reach down to DC.
 
-
-@dataclass(frozen=True)
-class Steady:
-    """Levels are RMS re 1.0."""
-
-    tones_db: dict[float, float]  # by frequency
-    level_db: float  # of the rest
-    shape_db: list[tuple[float, float]]  # its frequencies, and its power per hertz at each
-
-
-def steady_noise(samples: Real, rate: int, silent_from: int) -> Steady:
-    """Of what a model leaves of a recording. What comes and goes, as a sweep's harmonics do, is left out.
-
-    Where the end, from which the device is silent, is far quieter, the rest is the model's error and not noise.
+    The even powers rectify the sweep. Without its constant term, Tn(cos wt) has the mean -Tn(0) = (-1)^(n / 2 + 1).
+    The path passes DC if the recording's offset during the sweep is within half of what the even orders then predict.
     """
-    lows = ramp(np.arange(len(samples)) * rate / 2 / len(samples) / _OFFSET_HZ - 1)
-    rest, tones_db = _without_tones(fft.idct(fft.dct(samples) * lows), rate)
-    density = noise_density(rest, rate) * 2 / rate / _HIGH
+    even_gain = sum((-1) ** (n // 2 + 1) * gains[0].real for n, gains in spectra.items() if n % 2 == 0)
+    predicted = sweep.amplitude * even_gain
+    late = recording.samples[sweep.octave_samples :][sweep.length // 3 : sweep.length]
+    offset = np.average(late, weights=np.hanning(len(late) + 2)[1:-1]) if len(late) else 0.0
+    return bool(abs(offset - predicted) < abs(predicted) / 2)
+
+
+def _denoise(samples: Real, density: Callable[[Real], Any], lowest: float) -> Real:
+    """Keep of an impulse response only the times and frequencies at which it is more than noise.
+
+    The response is split into half octaves, and each is gated round its peak. The band filters sum to 1, so whatever
+    stands above the noise is unchanged.
+
+    Parameters
+    ----------
+    samples : ndarray
+        The impulse response.
+    density : callable
+        Gives the noise's expected |FFT|^2 / length at any frequencies.
+    lowest : float
+        All frequencies below this make one band.
+    """
+    size = fast_length(len(samples) * 3 // 2)
+    margin = (size - len(samples)) // 2  # on each side, for the band filters to ring in
+    padded = np.pad(samples, (margin, 0))
+    frequencies = fft.rfftfreq(size)
+    position = _DENOISE_PER_OCTAVE * np.log2(frequencies.clip(lowest) / lowest)  # in bands
+    noise = density(frequencies)
+    denoised = np.zeros(size)
+    for band in range(math.ceil(position[-1]) + 1):
+        gains = ramp(1 - np.abs(position - band))
+        if gains.max() >= _MIN_BAND_GAIN:
+            analytic = analytic_signal(padded, size, gains)
+            correlation_samples = float(size * np.sum(gains**4) / np.sum(gains**2) ** 2)
+            noise_power = 4 * float(gains**2 @ noise) / size
+            denoised += analytic.real * _noise_gate(np.abs(analytic) ** 2, noise_power, correlation_samples)
+    return denoised[margin : margin + len(samples)]
+
+
+def _noise_gate(power: Real, noise_power: float, correlation_samples: float) -> Real:
+    """Return a window over the stretch round the peak of a squared envelope that is worth keeping, or all zeros.
+
+    The stretch is the one with the greatest sum of the power less the threshold. `correlation_samples` is the time that
+    holds one independent value of the noise. Each fade takes two such times, and a quarter of the way to the peak.
+    """
+    peak = int(power.argmax())
+    excess = np.cumsum(np.append(0, power - _GATE_THRESHOLD * noise_power))
+    first = int(excess[: peak + 1].argmin())
+    stop = peak + 1 + int(excess[peak + 1 :].argmax())
+    if excess[stop] - excess[first] <= _GATE_MIN_EXCESS * noise_power * correlation_samples:
+        return np.zeros(len(power))
+    times = np.arange(len(power))
+    fade_in, fade_out = (2 * correlation_samples + length / 4 for length in (peak - first, stop - peak))
+    return ramp(1 + (times - first) / fade_in) * ramp(1 + (stop - times) / fade_out)
+
+
+def steady_noise(residual: Real, rate: int, silent_from: int) -> SteadyNoise:
+    """Describe the stationary noise in what a model leaves of a recording.
+
+    What comes and goes, as a sweep's unmodelled harmonics do, is left out. The end of the recording, where the device
+    is silent, overrules the whole in two cases. Where it is far quieter, the residual is the model's error. Where it is
+    reliably a little louder, the kernels have absorbed some of the noise.
+
+    Parameters
+    ----------
+    residual : ndarray
+        One channel of the recording, less the model's prediction.
+    rate : int
+        The sample rate in Hz.
+    silent_from : int
+        The sample from which the stimulus has ended.
+
+    Returns
+    -------
+    SteadyNoise
+        The tones, such as hum, and the level and spectrum of all else.
+    """
+    high_pass = ramp(np.arange(len(residual)) * rate / 2 / len(residual) / _DC_HZ - 1)  # on the bins of a DCT
+    residual, tones_db = _remove_tones(fft.idct(fft.dct(residual) * high_pass), rate)
+    density = noise_density(residual, rate) * 2 / rate / _DENSITY_BIAS
     bins_hz = np.linspace(0, rate / 2, len(density))
     hz = octave_grid(max(2 * bins_hz[1], 5), rate / 2, _NOISE_PER_OCTAVE)
     shape = smoothed_power(bins_hz, density, hz, _NOISE_PER_OCTAVE)
-    if len(end := rest[silent_from:]) > _END_S * rate and end.any():
-        weights = np.hanning(len(end))
-        power = np.abs(fft.rfft(end * weights)) ** 2 / (weights @ weights) * 2 / rate
-        quiet = smoothed_power(fft.rfftfreq(len(end), 1 / rate), np.convolve(power, np.ones(7) / 7, "same"), hz, 3)
-        # A kernel takes up the noise under it, so the end also has the say where it is surely the louder.
-        sure = (hz * len(end) / rate > _SURE) & (quiet > shape) & (quiet < 2 * shape)
-        shape = np.where(sure | (shape > _QUIETER * quiet), quiet, shape)
+    end = residual[silent_from:]
+    if len(end) > _MIN_SILENCE_S * rate and end.any():
+        window = np.hanning(len(end))
+        periodogram = np.convolve(np.abs(fft.rfft(end * window)) ** 2, np.ones(7) / 7, "same") / (window @ window)
+        end_shape = smoothed_power(fft.rfftfreq(len(end), 1 / rate), periodogram * 2 / rate, hz, 3)
+        absorbed = (hz * len(end) / rate > _RELIABLE_CYCLES) & (end_shape > shape) & (end_shape < 2 * shape)
+        shape = np.where(absorbed | (shape > _MODEL_ERROR_RATIO * end_shape), end_shape, shape)
     shape = shape.clip(1e-40)
     total = np.exp(np.interp(np.log(bins_hz.clip(1)), np.log(hz), np.log(shape))).mean() * rate / 2
-    return Steady(tones_db, power_db(total), [(float(f), power_db(p)) for f, p in zip(hz, shape, strict=True)])
+    return SteadyNoise(tones_db, power_db(total), list(zip(hz.tolist(), power_db(shape).tolist(), strict=True)))
 
 
-def _without_tones(samples: Real, rate: int) -> tuple[Real, dict[float, float]]:
-    length, size, tones_db = len(samples), fast_length(4 * len(samples)), dict[float, float]()
-    weights, times, step = np.hanning(length), np.arange(length), round(size / length)
-    power = np.abs(fft.rfft(samples * weights, size)) ** 2 + 1e-300
-    around = sliding_window_view(np.pad(power[::step], _AROUND, "reflect"), 2 * _AROUND + 1)[::8]
-    median = np.interp(np.arange(len(power)), 8 * step * np.arange(len(around)), np.median(around, axis=-1))
-    tops = sliding_window_view(np.pad(power, 4 * step, constant_values=np.inf), 8 * step + 1).max(axis=-1)
-    peaks = np.flatnonzero((power == tops) & (power > _TONE * median))
-    for peak in peaks[np.argsort(-power[peaks])][:_TRIES]:
-        before, top, after = np.log(power[peak - 1 : peak + 2])
-        frequency = (peak + (before - after) / (2 * (before - 2 * top + after) - 1e-300)) / size
-        turning = np.exp(-2j * np.pi * frequency * times)
-        parts = np.array([np.average(p, weights=np.hanning(len(p))) for p in np.array_split(samples * turning, _PARTS)])
-        phasor = 2 * complex(np.median(parts.real), np.median(parts.imag))
-        if len(tones_db) < _TONES and np.sum(np.abs(2 * parts - phasor) < _STEADY * abs(phasor)) >= _PARTS - 2:
-            samples = samples - (phasor * turning.conj()).real
+def _remove_tones(samples: Real, rate: int) -> tuple[Real, dict[float, float]]:
+    """Return the samples without their steady tones, and the RMS level of each tone in dB, by its frequency in Hz.
+
+    Each spectral peak is demodulated in several segments. The median of those phasors is the tone, if most agree.
+    """
+    tones_db: dict[float, float] = {}
+    for frequency in _spectral_peaks(samples):
+        demodulator = np.exp(-2j * np.pi * frequency * np.arange(len(samples)))
+        segments = np.array_split(samples * demodulator, _TONE_SEGMENTS)
+        phasors = 2 * np.array([np.average(segment, weights=np.hanning(len(segment))) for segment in segments])
+        phasor = complex(np.median(phasors.real), np.median(phasors.imag))
+        steady_segments = np.sum(np.abs(phasors - phasor) < _MAX_TONE_CHANGE * abs(phasor))
+        if len(tones_db) < _MAX_TONES and steady_segments >= _TONE_SEGMENTS - 2:
+            samples = samples - (phasor * demodulator.conj()).real
             tones_db[float(frequency * rate)] = power_db(abs(phasor) ** 2 / 2)
     return samples, dict(sorted(tones_db.items()))
+
+
+def _spectral_peaks(samples: Real) -> Real:
+    """Return the frequencies of the peaks that stand far above the noise around them, the strongest first.
+
+    A peak is the maximum within four bins on each side, in a Hann-windowed spectrum that is oversampled four times. Its
+    frequency is the vertex of a parabola through the logarithms of three values.
+    """
+    size = fast_length(4 * len(samples))
+    step = round(size / len(samples))  # values for each independent bin
+    power = np.abs(fft.rfft(samples * np.hanning(len(samples)), size)) ** 2 + 1e-300
+    neighbours = sliding_window_view(np.pad(power[::step], _MEDIAN_BINS, "reflect"), 2 * _MEDIAN_BINS + 1)[::8]
+    noise = np.interp(np.arange(len(power)), 8 * step * np.arange(len(neighbours)), np.median(neighbours, axis=-1))
+    maxima = sliding_window_view(np.pad(power, 4 * step, constant_values=np.inf), 8 * step + 1).max(axis=-1)
+    peaks = np.flatnonzero((power == maxima) & (power > _TONE_PROMINENCE * noise))
+    peaks = peaks[np.argsort(-power[peaks])][:_MAX_PEAKS]
+    below, top, above = np.log([power[peaks - 1], power[peaks], power[peaks + 1]])
+    return np.asarray((peaks + (below - above) / (2 * (below - 2 * top + above) - 1e-300)) / size)

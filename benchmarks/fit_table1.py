@@ -40,7 +40,7 @@ SEARCHED = {  # the lowest value, the first guess and the highest
 
 @dataclass(frozen=True)
 class Cell:
-    """A published value, and the reading of the case that gives ours."""
+    """A published value, with the case and the name of the reading that give the simulated one."""
 
     band: str
     kind: str
@@ -50,7 +50,7 @@ class Cell:
 
 
 def fitted_cells(scenario: Scenario) -> Iterator[Cell]:
-    """Those of the rows that are marked as fitted."""
+    """Yield the cells of Mateljan and Ugrinović's Table 1 whose rows the scenario marks as fitted."""
     cases = [setup.case for setup in scenario.setups]
     for figure in scenario.file.figure:
         band, _, kind = figure.name.partition("_")
@@ -62,25 +62,26 @@ def fitted_cells(scenario: Scenario) -> Iterator[Cell]:
 
 
 def reading_in(expression: str, variables: Mapping[str, Any]) -> str:
-    """The name of the one reading in a figure's expression."""
+    """Return the name of the one reading in a figure's expression."""
     names = []
 
-    def note(called: str, _: list[Any], keys: dict[str, Any]) -> float:
+    def record(called: str, _: list[Any], keys: dict[str, Any]) -> float:
         table, _dot, column = called.partition(".")
         names.append(Reading(table=table, column=column, **keys).name)
         return 0.0
 
-    evaluate(expression, variables, note)
+    evaluate(expression, variables, record)
     [name] = names
     return name
 
 
 def rig_keys(values: Real, pink: Setup) -> dict[str, Any]:
-    """The searched values as keys of the rig, and the voltage at which `pink` is then as loud as in the paper."""
+    """Return the searched values as keys of the rig, with the voltage at which `pink` is as loud as in the paper."""
     assert isinstance(pink.device, sim.Rig)
     resonance_hz, treble_hz, slope, square = map(float, values)
     keys = dict(zip(SEARCHED, (resonance_hz, treble_hz, [-slope], [1, square]), strict=True))
-    rig, rate = changed(pink.device, keys | {"loudspeaker.volts": 1}), pink.method.rate
+    rig = changed(pink.device, keys | {"loudspeaker.volts": 1})
+    rate = pink.method.rate
     linear = sim.VirtualDevice(rig, rate=rate, without=["noise", "distortion"])
     period = round(pink.method.duration_s * rate)
     steady = linear.play_record(drive(pink, SEED).stimulus).recording.samples[0, period : 2 * period]
@@ -89,44 +90,45 @@ def rig_keys(values: Real, pink: Setup) -> dict[str, Any]:
     return keys | {"loudspeaker.volts": amplitude(PINK_DBA - rig.full_scale_spl_db - power_db(float(power)))}
 
 
-def misses_db(cells: list[Cell], keys: Mapping[str, Any]) -> tuple[Real, dict[str, float]]:
-    """Ours less the published values with the best references, and those references."""
+def residuals_db(cells: list[Cell], keys: Mapping[str, Any]) -> tuple[Real, dict[str, float]]:
+    """Return the simulated less the published values, and the reference level of each band that makes them least."""
     readings = {}
     for number, setup in {cell.setup.number: cell.setup for cell in cells}.items():
         assert isinstance(setup.device, sim.Rig)
         trial = Trial(replace(setup, device=changed(setup.device, keys)), SEED, first=False)
         readings[number] = run_trial(trial).metrics.values
-    misses = np.array([readings[cell.setup.number][cell.reading] - cell.published_db for cell in cells])
-    references = {band: -float(misses[[cell.band == band for cell in cells]].mean()) for band in BANDS}
-    return misses + [references[cell.band] for cell in cells], references
+    errors_db = np.array([readings[cell.setup.number][cell.reading] - cell.published_db for cell in cells])
+    references = {band: -float(errors_db[[cell.band == band for cell in cells]].mean()) for band in BANDS}
+    return errors_db + [references[cell.band] for cell in cells], references
 
 
 def main() -> None:
-    """Fit, and print the constants and what is left."""
+    """Fit the constants, and print them with the residual errors."""
     [scenario] = load_scenarios(["mateljan-table1"])
     cells = list(fitted_cells(scenario))
     pink = max((cell.setup for cell in cells if cell.setup.case.method == "pink"), key=lambda s: s.case.level_db)
     lowest, first, highest = np.array(list(SEARCHED.values())).T
 
     def residuals(steps: Real) -> Real:
-        return misses_db(cells, rig_keys(first * np.exp(steps - 1), pink))[0]
+        return residuals_db(cells, rig_keys(first * np.exp(steps - 1), pink))[0]
 
     # The search is in logarithms, offset by 1 because SciPy's differences and first step are relative to the start.
-    start, bounds = np.ones(len(first)), (1 + np.log(lowest / first), 1 + np.log(highest / first))
+    start = np.ones(len(first))
+    bounds = (1 + np.log(lowest / first), 1 + np.log(highest / first))
     found = optimize.least_squares(residuals, start, bounds=bounds, diff_step=0.02 * start, ftol=0.005, max_nfev=12)
     keys = rig_keys(first * np.exp(found.x - 1), pink)
-    misses, references = misses_db(cells, keys)
+    errors_db, references = residuals_db(cells, keys)
 
     assert isinstance(pink.device, sim.Rig)
     stages = {stage.name or stage.kind: stage for stage in pink.device.stages}
     for key, value in keys.items():
-        stage, _, own = key.partition(".")
-        print(f"{key} = {np.round(value, 3).tolist()}; the file has {getattr(stages[stage], own)}")
+        stage, _, field = key.partition(".")
+        print(f"{key} = {np.round(value, 3).tolist()}; the file has {getattr(stages[stage], field)}")
     for band, value in references.items():
         print(f"{band}_reference_db = {value:.1f}; the file has {scenario.file.constants[f'{band}_reference_db']}")
     for kind in ("rms", "peak"):
-        own_misses = misses[[cell.kind == kind for cell in cells]]
-        print(f"The {len(own_misses)} fitted {kind} cells are missed by {np.sqrt(np.mean(own_misses**2)):.2f} dB RMS")
+        selected = errors_db[[cell.kind == kind for cell in cells]]
+        print(f"The {len(selected)} fitted {kind} cells are missed by {np.sqrt(np.mean(selected**2)):.2f} dB RMS")
 
 
 if __name__ == "__main__":

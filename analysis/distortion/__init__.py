@@ -1,1 +1,11 @@
-"""Harmonics, from sweeps and from steady tones, and the model that they give."""
+"""Harmonic distortion and intermodulation, and the nonlinear model that the harmonics give.
+
+    sweep_model   the parameters of an exponential sweep, its analytic inverse, and their fit to samples
+    separation    deconvolving a recorded sweep, and windowing out each harmonic's impulse response
+    floor         what limits those harmonics: noise, overlapping decays, and the transients at the sweep's ends
+    swept         the table of harmonics against frequency, from the three modules above
+    tones         harmonics, THD+N and intermodulation of steady sines
+    hammerstein   the parallel Hammerstein model that one sweep identifies
+
+The methods in `analysis.methods` call these modules once they have estimated the linear response.
+"""

@@ -1,9 +1,14 @@
-"""The table of harmonics that an exponential sweep gives, with the floor beneath each order."""
+"""The table of harmonics that an exponential sweep gives, with the floor beneath each order.
 
-import math
+`add_harmonics` runs after the linear response has been estimated. In each channel it separates the orders
+(`separation.py`), and adds up what else lies in their windows (`floor.py`). A value is reported only where it stands
+above that floor, and where neither the sweep's start nor a decay that outlasts the window has corrupted it.
+"""
+
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,96 +18,167 @@ from ...core.fourier import frequency_response
 from ..dsp.bands import octave_grid
 from ..dsp.noise import ROUNDING, widened
 from ..estimate import SIGNIFICANT, Estimate, Harmonics
-from .separation import SMEAR, Answer, Decay, Ends, Noise, Run, Separator, window
-from .sweep_model import Glide
+from .floor import DeconvolvedNoise, EdgeFades, LinearDecay
+from .separation import ONSET_TOLERANCE, SMEAR_WIDTH, HarmonicSeparator, SweepRecording, harmonic_window
+from .sweep_model import SweepModel, SweepTrain
 
-_PER_OCTAVE = 24
-_RIPPLE = 1.2  # times the lowest valid frequency, from where the fundamental is as exact as the harmonics
-_EXACT = 0.001  # of an order may be leakage from the start of the sweep: 0.01 dB, or 0.06 degrees
-_DROWNED = 0.001  # of the noise's power: leakage below that does no harm
-_TRACE = 1e-4  # of the largest gain
-_OVERLAP = 0.1  # of an order's energy may lie beyond its window, which costs 0.5 dB
+_PER_OCTAVE = 24  # frequencies in the table
+_MIN_DETECTIONS = 6  # frequencies at which an order must exceed its floor to enter a model: a quarter of an octave
+_RIPPLE_MARGIN = 1.2  # times the lowest valid frequency, from where the fundamental is as exact as the harmonics
+_CUT_MARGIN = 1.25  # a third of an octave above the frequency at which a late recording begins,
+_CUT_SMEARS = 4  # and this many smear widths more, the cut's transient is negligible (set by experiment)
+_MAX_START_LEAKAGE = 0.001  # of an order's amplitude, which is an error of 0.01 dB or 0.06 degrees
+_HARMLESS_LEAKAGE = 0.001  # of the noise's power: leakage 30 dB under the noise changes nothing
+_MIN_WARNING_GAIN = 1e-4  # of the largest linear gain: even a linear device leaves traces far below -80 dB
+_LATE_WARNING = 0.1  # of an order's energy may lie beyond its window without a finding, which costs 0.5 dB
+_LATE_LIMIT = 0.3  # of an order's energy: with this much beyond its window it reads 1.5 dB low, and is left out
+_MAX_CORRUPTED_SHARE = 0.1  # of the harmonics' power may be left out of a THD, which costs 0.5 dB
 
 
-def with_harmonics(estimate: Estimate, capture: Capture, run: Run, orders: int, *, divide: bool = False) -> Estimate:
-    """The estimate with its harmonics, and a finding if the sweep is too short to keep them apart."""
+def add_harmonics(
+    estimate: Estimate, capture: Capture, train: SweepTrain, orders: int, *, divide: bool = False
+) -> Estimate:
+    """Measure the harmonics in a recorded exponential sweep, and add them to its estimate.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        The linear response from the same capture.
+    capture : Capture
+        The recording, with a stimulus whose time axis is that of `train`.
+    train : SweepTrain
+        The sweep and its repeats.
+    orders : int
+        The highest harmonic. With 1 the estimate is returned as it is.
+    divide : bool
+        Whether to divide by the sweep's spectrum instead of using its analytic inverse.
+
+    Returns
+    -------
+    Estimate
+        With `harmonics`, and the finding `time_aliasing` if a decay outlasts the time between two orders. If the
+        sweep is too short to give any frequency, it has a note instead.
+    """
     if orders < 2 or estimate.band_hz is None:
         return estimate
-    glide, heard = run.glide, [n for n in range(estimate.response.channels) if n + 1 not in estimate.silent_channels]
-    answer_in = partial(Answer, capture, run, estimate)  # made when needed: each is twice as large as its channel
-    if not len(frequencies_hz := _frequencies_hz(glide, estimate.band_hz, map(answer_in, heard))):
+    sweep = train.sweep
+    channels = active_channels(estimate)
+    recording_of_channel = partial(SweepRecording, capture, train, estimate)  # not kept, to save memory
+    frequencies_hz = _excitation_frequencies(sweep, estimate.band_hz, map(recording_of_channel, channels))
+    if not len(frequencies_hz):
         return replace(estimate, notes=(*estimate.notes, "The sweep is too short to tell its harmonics apart."))
-    sweep = excerpt(capture.played.samples[0], glide.start, glide.start + glide.length)
-    reader = _Reader(glide, sweep, orders, frequencies_hz, divide)
+    played = excerpt(capture.played.samples[0], sweep.start, sweep.start + sweep.length)
+    reader = _HarmonicReader(sweep, played, orders, frequencies_hz, divide)
     values = np.zeros((estimate.response.channels, orders, len(frequencies_hz)), dtype=np.complex128)
-    floor, findings = np.full(values.shape, np.inf), []
-    for number in heard:
-        values[number], floor[number], overlaps = reader.read(answer_in(number), estimate.band_hz)
-        findings += _too_short(overlaps, number, glide)
-    harmonics = Harmonics.above(frequencies_hz, values, floor, level_db=power_db(glide.amplitude**2))
+    floor = np.full(values.shape, np.inf)
+    findings = []
+    for channel in channels:
+        values[channel], floor[channel], late_shares = reader.read(recording_of_channel(channel), estimate.band_hz)
+        findings += [_overlap(sweep, channel, n, share) for n, share in late_shares.items() if share > _LATE_WARNING]
+    harmonics = Harmonics.above(frequencies_hz, values, floor, level_db=power_db(sweep.amplitude**2))
     return replace(estimate, harmonics=harmonics, findings=(*estimate.findings, *findings[:1]))
 
 
-def _frequencies_hz(glide: Glide, band_hz: Band, answers: Iterable[Answer]) -> Real:
-    """Clear of the sweep's ends. A recording that is cut within the sweep has a click there, so it is avoided too."""
-    smear_hz, scale = SMEAR / glide.constant_s, glide.constant_s * glide.rate
-    low = max(glide.steady_hz[0] + smear_hz / 3, smear_hz, _RIPPLE * band_hz[0])
-    high = min(glide.clear_hz - smear_hz / 2, band_hz[1])
-    for first, stop in (answer.recorded for answer in answers):
-        if first > 4:
-            low = max(low, 1.25 * glide.f1_hz * math.exp(first / scale) + 4 * smear_hz)
-        if stop < glide.length - 4:
-            high = min(high, glide.f1_hz * math.exp(stop / scale) / 2 - smear_hz)
-    return octave_grid(low, high, _PER_OCTAVE)
+def active_channels(estimate: Estimate) -> list[int]:
+    """Return the indices, from 0, of the channels that hold a response to the stimulus."""
+    return [index for index in range(estimate.response.channels) if index + 1 not in estimate.silent_channels]
 
 
-class _Reader:
-    """The table's rows for one channel after another."""
-
-    def __init__(self, glide: Glide, sweep: Real, orders: int, frequencies_hz: Real, divide: bool) -> None:
-        self._glide, self._orders = glide, range(2, orders + 1)
-        self._at_hz = {n: n * frequencies_hz for n in range(1, orders + 1)}
-        # One more order is cut, for what its decay spills into the last.
-        self._separate = Separator(glide, orders + 1, sweep if divide else None)
-        self._ends = Ends(glide, sweep, self._separate, orders)
-
-    def read(self, answer: Answer, band_hz: Band) -> tuple[Complex, Real, dict[int, float]]:
-        """Every order and its floor, and the share of each harmonic that came too late for its window."""
-        glide, noise = self._glide, Noise(answer, self._glide)
-        decay = Decay(answer, glide, noise, band_hz)
-        cut, leakage = self._ends.soften(answer, decay)
-        values = np.tile(frequency_response(answer.linear, self._at_hz[1]), (len(self._at_hz), 1))
-        floor, spoiled, overlaps = np.zeros(values.shape), np.zeros(values.shape, dtype=bool), {}
-        cut_short = np.zeros(values.shape[1])  # the power of the strongest order that outlasts its window
-        floor[0] = np.sqrt(noise.power(np.ones(answer.linear.length), self._at_hz[1]))
-        for n in self._orders:
-            at_hz = self._at_hz[n]
-            own, lost, inside = cut.spectrum(n, at_hz), decay.lost(n, at_hz), at_hz < self._separate.top_hz(n)
-            steady = noise.power(window(glide, n)[1], at_hz) + (ROUNDING * np.abs(values[0]).max()) ** 2
-            click, wire = leakage(n, at_hz)
-            spill = widened(np.abs(cut.spectrum(n + 1, at_hz))) ** 2 * decay.lost(n + 1, at_hz)
-            heard = inside & (np.abs(own) ** 2 > SIGNIFICANT * (steady + click + wire))
-            # A linear device leaves a trace here too, far below anything that could be a harmonic worth a warning.
-            real = heard & (np.abs(own) > _TRACE * np.abs(values[0]).max())
-            overlaps[n] = float(np.median(lost[real])) if real.sum() >= _PER_OCTAVE / 2 else 0.0
-            spoiled[n - 1] = heard & (click > np.maximum(_DROWNED * steady, (_EXACT * np.abs(own)) ** 2))
-            cut_short = np.maximum(cut_short, np.abs(own) ** 2 * (heard & (lost >= 3 * _OVERLAP)))
-            values[n - 1] = own * np.exp(-2j * np.pi * at_hz * answer.onset_s)
-            floor[n - 1] = np.where(inside & (lost < 3 * _OVERLAP), np.sqrt(steady + click + wire + spill), np.inf)
-        # Where the stronger harmonics are left out, a THD of the rest would mislead.
-        power = np.abs(values[1:]) ** 2 * (np.abs(values[1:]) ** 2 > SIGNIFICANT * floor[1:] ** 2)
-        spoiled[1:] |= np.sum(power * spoiled[1:], axis=0) > _OVERLAP * power.sum(axis=0)
-        spoiled[1:] |= (cut_short > power.sum(axis=0)) & power.any(axis=0)
-        return values, np.where(spoiled, np.inf, floor), overlaps
+def detected_orders(harmonics: Harmonics) -> list[list[int]]:
+    """Return, for each channel, the orders from 2 up that exceed their floor at enough frequencies to be modelled."""
+    counts = harmonics.values.count(axis=-1)
+    return [[order for order, count in enumerate(row[1:], 2) if count >= _MIN_DETECTIONS] for row in counts]
 
 
-def _too_short(overlaps: dict[int, float], channel: int, glide: Glide) -> list[Finding]:
-    order = next((order for order, share in overlaps.items() if share > _OVERLAP), None)
-    if order is None:
-        return []
+def _excitation_frequencies(sweep: SweepModel, band_hz: Band, recordings: Iterable[SweepRecording]) -> Real:
+    """Return the table's frequencies, which keep away from the sweep's ends and from any cut in its recording."""
+    smear_hz = SMEAR_WIDTH / sweep.time_constant_s
+    low_hz = max(sweep.steady_band_hz[0] + smear_hz / 3, smear_hz, _RIPPLE_MARGIN * band_hz[0])
+    high_hz = min(sweep.highest_unfaded_hz - smear_hz / 2, band_hz[1])
+    for recording in recordings:
+        if recording.recorded_start > ONSET_TOLERANCE:
+            cut_hz = sweep.frequency_hz(recording.recorded_start / sweep.rate)
+            low_hz = max(low_hz, _CUT_MARGIN * cut_hz + _CUT_SMEARS * smear_hz)
+        if recording.recorded_stop < sweep.length - ONSET_TOLERANCE:
+            high_hz = min(high_hz, sweep.frequency_hz(recording.recorded_stop / sweep.rate) / 2 - smear_hz)
+    return octave_grid(low_hz, high_hz, _PER_OCTAVE)
+
+
+class _ChannelTable(NamedTuple):
+    """One channel's harmonics. The arrays have the shape (orders, frequencies), and begin with the fundamental."""
+
+    values: Complex
+    floor: Real  # the RMS of all else in the order's window; infinite where the order was not measured
+    late_shares: dict[int, float]  # by order, the median share of the energy that comes too late for the window
+
+
+class _HarmonicReader:
+    """Reads the harmonics of one sweep in one channel after another, with inverse filters that are made once."""
+
+    def __init__(self, sweep: SweepModel, played: Real, orders: int, frequencies_hz: Real, divide: bool) -> None:
+        self._sweep = sweep
+        self._frequencies_hz = frequencies_hz
+        self._output_hz = {order: order * frequencies_hz for order in range(2, orders + 1)}
+        self._separator = HarmonicSeparator(sweep, orders + 1, played if divide else None)  # one more, for its decay
+        self._fades = EdgeFades(sweep, played, self._separator, orders)
+
+    def read(self, recording: SweepRecording, band_hz: Band) -> _ChannelTable:
+        """Return every order with its floor.
+
+        The floor of order n is the sum of four powers: the noise, the leakage of the sweep's start, what an ideal
+        loopback reads there (times the device's gain), and the part of order n + 1 that decays into the window.
+        """
+        noise = DeconvolvedNoise(recording, self._sweep)
+        decay = LinearDecay(recording, self._sweep, noise, band_hz)
+        responses, loopback = self._fades.separate(recording, decay)
+        start_leakage = self._fades.start_leakage(recording, self._output_hz)
+        values = np.tile(frequency_response(recording.linear, self._frequencies_hz), (len(self._output_hz) + 1, 1))
+        peak_gain = np.abs(values[0]).max()
+        floor = np.zeros(values.shape)
+        floor[0] = np.sqrt(noise.power(np.ones(recording.linear.length), self._frequencies_hz))
+        corrupted = np.zeros(values.shape, dtype=bool)
+        truncated = np.zeros(values.shape, dtype=bool)
+        late_shares = {}
+        for order, hz in self._output_hz.items():
+            gain = responses.spectrum(order, hz)
+            power = np.abs(gain) ** 2
+            late = decay.late_share(order, hz)
+            in_band = hz < self._separator.highest_hz(order)
+            noise_power = noise.power(harmonic_window(self._sweep, order)[1], hz) + (ROUNDING * peak_gain) ** 2
+            background = noise_power + start_leakage[order]
+            background += widened(np.abs(loopback.spectrum(order, hz))) ** 2 * decay.power_gain(hz)
+            spill = widened(np.abs(responses.spectrum(order + 1, hz))) ** 2 * decay.late_share(order + 1, hz)
+            detected = in_band & (power > SIGNIFICANT * background)
+            strong = detected & (np.abs(gain) > _MIN_WARNING_GAIN * peak_gain)
+            if strong.sum() >= _PER_OCTAVE / 2:
+                late_shares[order] = float(np.median(late[strong]))
+            tolerated = np.maximum(_HARMLESS_LEAKAGE * noise_power, _MAX_START_LEAKAGE**2 * power)
+            corrupted[order - 1] = detected & (start_leakage[order] > tolerated)
+            truncated[order - 1] = detected & (late >= _LATE_LIMIT)
+            values[order - 1] = gain * np.exp(-2j * np.pi * hz * recording.onset_s)
+            floor[order - 1] = np.where(in_band & (late < _LATE_LIMIT), np.sqrt(background + spill), np.inf)
+        corrupted[1:] |= _thd_would_mislead(np.abs(values[1:]) ** 2, floor[1:], corrupted[1:], truncated[1:])
+        return _ChannelTable(values, np.where(corrupted, np.inf, floor), late_shares)
+
+
+def _thd_would_mislead(power: Real, floor: Real, corrupted: np.ndarray, truncated: np.ndarray) -> np.ndarray:
+    """Return the frequencies at which so much of the harmonics is left out that a THD of the others would mislead.
+
+    The arguments have the shape (harmonics, frequencies). `corrupted` marks leakage from the sweep's start, and
+    `truncated` an order that outlasts its window.
+    """
+    measured = power * (power > SIGNIFICANT * floor**2)
+    total = measured.sum(axis=0)
+    much_is_corrupted = np.sum(measured * corrupted, axis=0) > _MAX_CORRUPTED_SHARE * total
+    return np.asarray(much_is_corrupted | ((np.max(power * truncated, axis=0) > total) & (total > 0)))
+
+
+def _overlap(sweep: SweepModel, channel: int, order: int, late_share: float) -> Finding:
+    """Return the finding for an order whose decay runs into the next lower order."""
+    spacing_ms = (sweep.advance_samples(order) - sweep.advance_samples(order - 1)) / sweep.rate * 1e3
     message = (
         f"the sweep is too short to keep the harmonics apart: in channel {channel + 1}, order {order} has "
-        f"{glide.constant_s * math.log(order / (order - 1)) * 1e3:.0f} ms before order {order - 1} arrives, and "
-        f"{min(overlaps[order], 1):.0%} of its energy comes too late. It reads low, or is left out. Use a longer sweep"
+        f"{spacing_ms:.0f} ms before order {order - 1} arrives, and {min(late_share, 1):.0%} of its energy comes too "
+        "late. It reads low, or is left out. Use a longer sweep"
     )
-    return [Finding("time_aliasing", message)]
+    return Finding("time_aliasing", message)

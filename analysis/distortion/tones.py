@@ -1,125 +1,186 @@
-"""Harmonics, THD+N and intermodulation of steady tones."""
+"""Harmonics, THD+N and intermodulation of steady sines.
+
+A `ToneStep` is one step of the stepped-sine method: it makes its own waveform, and analyses its own part of the
+recording by a windowed Fourier transform. No deconvolution is involved, so the results are an independent check on a
+sweep's harmonics. Frequencies without `_hz` in their names are in cycles per sample.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Complex, Real, excerpt, fades
 from ...core.fourier import Spectrum
-from ..dsp.noise import through_window
-from .separation import HIGHEST
+from ..dsp.noise import ROUNDING, through_window
+from ..estimate import SIGNIFICANT
+from .separation import MAX_HARMONIC_FREQUENCY
 
-_CLICK_S = 0.005
-_SUDDEN = 30.0  # times the usual power
-_FAINT = 1e-6  # rounding comes and goes
-_KAISER_BETA = 18.0  # sidelobes at -140 dB, beyond a main lobe of 6 bins each way
-_APART = 6.0
-_NEIGHBOURS = 32
-_TRACKING = 5  # steps
-_DRIFT = 1e-4  # the most by which one step moves the frequency
-_PRODUCTS = {2: ((1, 1), (1, -1)), 3: ((2, 1), (2, -1), (1, 2), (1, -2))}
+_FLOOR_BINS = 32  # around each order, whose mean power is then known to about 1 dB
+_TRACKING_STEPS = 5  # with the limit below, a tone is followed through 500 ppm of clock drift
+_MAX_TRACKING_STEP = 1e-4  # of the frequency, so that noise cannot pull the fit away from the tone
+_TRACKED_RADIANS = 1e-4  # over the analysis: the linearised fit then errs by the square of this, or -160 dB
+_CLICK_BLOCK_S = 0.005  # about the length of a click
+_CLICK_RATIO = 30.0  # 15 dB over the usual power of a block, which steady noise does not reach
+_MIN_CLICK_THD_N = 1e-6  # a residual under -120 dB is rounding, whose level comes and goes
+_KAISER_BETA = 18.0  # for two tones: sidelobes at -140 dB
+_MAIN_LOBE_BINS = 6.0  # of that window, on each side; lines that are closer cannot be told apart
+_PRODUCTS = {2: ((1, 1), (1, -1)), 3: ((2, 1), (2, -1), (1, 2), (1, -2))}  # by order, the (m, n) of |m fa + n fb|
+
+
+class ToneReading(NamedTuple):
+    """What the recording of one steady sine holds, in units of full scale."""
+
+    phasors: Complex  # the amplitude and phase of orders 1, 2, ..., re sines that begin with the step
+    floor: Real  # the RMS of the noise in each phasor; infinite for an order too near the Nyquist frequency
+    thd_n: float | None  # the RMS of all but the fundamental and DC, over the fundamental's; None after a click
 
 
 @dataclass(frozen=True)
-class Step:
-    """One or two sines from phase 0, which fade in, settle, are analysed, and fade out. Times are in samples."""
+class ToneStep:
+    """One or two sines from phase 0, which fade in, settle, are analysed, and fade out.
+
+    The analysis of a single tone spans a whole number of its cycles, so `analysis_samples` is not a whole number.
+    """
 
     rate: int
     frequencies_hz: tuple[float, ...]
     amplitudes: tuple[float, ...]
-    settle: int
-    analysed: float
-    fade: int
+    settle_samples: int
+    analysis_samples: float
+    fade_samples: int
 
     @property
     def length(self) -> int:
-        """All of it."""
-        return self.settle + int(self.analysed) + 2 + 2 * self.fade
+        """The number of samples in the step, fades included."""
+        return self.settle_samples + int(self.analysis_samples) + 2 + 2 * self.fade_samples
 
     def waveform(self) -> Real:
-        """Its samples."""
-        phases = 2 * np.pi * np.outer(self.frequencies_hz, np.arange(self.length) / self.rate)
-        values: Real = np.array(self.amplitudes) @ np.sin(phases) * fades(self.length, self.fade, self.fade)
-        return values
+        sines = np.sin(2 * np.pi * np.outer(self.frequencies_hz, np.arange(self.length) / self.rate))
+        return np.asarray(np.array(self.amplitudes) @ sines * fades(self.length, self.fade_samples, self.fade_samples))
 
-    def harmonics(self, samples: Real, start: int, orders: int, density: Real) -> tuple[Complex, Real, float | None]:
-        """Each order's phasor re a sine from `start`, and its floor; and the RMS of all else over the fundamental's.
+    def harmonics(self, recording: Real, start: int, orders: int, noise_density: Real) -> ToneReading:
+        """Read the harmonics and THD+N of a single tone.
 
-        That is None if it comes mostly from a click.
+        The window is a Hann window over a whole number of cycles, under which the orders do not leak into each other.
+        They are read at multiples of the recorded frequency, so clock drift does not lower them.
 
-        The window is Hann's over a whole number of cycles, under which the orders do not leak into each other.
+        Parameters
+        ----------
+        recording : ndarray
+            One channel.
+        start : int
+            The sample at which this step arrives in it.
+        orders : int
+            The highest harmonic.
+        noise_density : ndarray
+            The background noise, as the expected |FFT|^2 / length on even bins from 0 to the Nyquist frequency.
         """
-        position = np.arange(int(self.analysed) + 1) / self.analysed
-        steady, weights = self._steady(samples, start), np.sin(np.pi * position) ** 2
-        weights *= 2 / weights.sum()
-        played, times = self.frequencies_hz[0] / self.rate, (position - 0.5) * self.analysed
-        frequency, rest = _track(steady, times, weights, played)
-        spectrum, numbers = Spectrum(steady * weights, times[0]), np.arange(1, orders + 1)
-        cycles, at = round(self.analysed * played), frequency * numbers
-        phasors = 1j * spectrum(at) * np.exp(-2j * np.pi * played * numbers * (self.fade + self.settle - times[0]))
-        # The bins between the orders show what is near them now, and the density what is there all the time.
-        offsets = np.arange(-3 * _NEIGHBOURS, 3 * _NEIGHBOURS + 1)
-        offsets = offsets[np.abs((offsets + 1) % cycles - 1) > 1]
-        near = at[:, None] + offsets[np.argsort(np.abs(offsets), kind="stable")[:_NEIGHBOURS]] / self.analysed
-        inside = (near > frequency / 4) & (near < 0.5)
-        between = np.sum(np.abs(spectrum(near)) ** 2 * inside, axis=-1) / inside.sum(axis=-1).clip(1)
-        floor = np.sqrt(np.maximum(between, through_window(density, weights, np.minimum(at, 0.5))))
-        ratio = float(np.sqrt(rest**2 @ weights)) / max(float(abs(phasors[0])), 1e-300)
-        clicked = ratio > _FAINT and _has_click(rest, weights, round(max(1 / played, _CLICK_S * self.rate)))
-        return phasors, np.where(at < HIGHEST, floor, np.inf), None if clicked else ratio
+        steady = self._steady_part(recording, start)
+        position = np.arange(len(steady)) / self.analysis_samples
+        times = (position - 0.5) * self.analysis_samples
+        window = np.sin(np.pi * position) ** 2
+        window *= 2 / window.sum()  # a sine then reads its amplitude
+        nominal = self.frequencies_hz[0] / self.rate
+        frequency, residual = _fit_tone(steady, times, window, nominal)
+        spectrum = Spectrum(steady * window, times[0])
+        numbers = np.arange(1, orders + 1)
+        lines = frequency * numbers
+        centre = self.fade_samples + self.settle_samples - times[0]
+        phasors = 1j * spectrum(lines) * np.exp(-2j * np.pi * nominal * numbers * centre)
+        background = through_window(noise_density, window, np.minimum(lines, 0.5))
+        floor = np.sqrt(np.maximum(self._power_between(spectrum, lines), background))
+        thd_n = float(np.sqrt(residual**2 @ window)) / max(float(abs(phasors[0])), 1e-300)
+        block = round(max(1 / nominal, _CLICK_BLOCK_S * self.rate))  # a cycle or more: a rattle recurs in each
+        clicked = thd_n > _MIN_CLICK_THD_N and _has_click(residual, window, block)
+        return ToneReading(phasors, np.where(lines < MAX_HARMONIC_FREQUENCY, floor, np.inf), None if clicked else thd_n)
 
-    def intermodulation(self, samples: Real, start: int, density: Real) -> dict[int, tuple[float, float]]:
-        """For orders 2 and 3, the summed power of the products and of their floor, over that of the first tone.
+    def intermodulation(self, recording: Real, start: int, noise_density: Real) -> dict[int, float]:
+        """Return, by order, the summed power of two tones' intermodulation products over that of the first tone.
 
-        An order is left out if one of its products falls on a tone, a harmonic or another product.
+        Order 2 is fb +- fa, and order 3 is 2 fa +- fb and 2 fb +- fa. An order is left out if it does not exceed its
+        floor, or if one of its products falls on DC, a tone, a harmonic or another product. The arguments are those of
+        `harmonics`.
         """
-        steady = self._steady(samples, start)
-        weights = np.kaiser(len(steady), _KAISER_BETA)
-        spectrum, tones = Spectrum(steady * weights, 0), np.array(self.frequencies_hz) / self.rate
-        change = Spectrum(steady * _blind_to_lines(weights), 0)  # such as the decay of an earlier step
-        lines = {order: np.abs(np.array(pairs) @ tones) for order, pairs in _PRODUCTS.items()}
-        every = np.concatenate([[0], *lines.values(), np.outer(tones, [1, 2, 3]).ravel()])
-        carrier, found = max(float(abs(spectrum(tones[:1])[0])) ** 2, 1e-300), {}
-        for order, line in lines.items():
-            line = line[line < HIGHEST]
-            if len(line) and np.sum(np.abs(line[:, None] - every) < _APART / len(steady)) == len(line):
-                power = np.abs(spectrum(line)) ** 2
-                floor = np.maximum(through_window(density, weights, line), np.mean(np.abs(change(line)) ** 2, axis=0))
-                found[order] = float(power.sum()) / carrier, float(floor.sum()) / carrier
-        return found
+        steady = self._steady_part(recording, start)
+        window = np.kaiser(len(steady), _KAISER_BETA)
+        spectrum = Spectrum(steady * window, 0)
+        transients = Spectrum(steady * _line_rejecting_windows(window), 0)  # such as the decay of an earlier step
+        tones = np.array(self.frequencies_hz) / self.rate
+        products = {order: np.abs(np.array(pairs) @ tones) for order, pairs in _PRODUCTS.items()}
+        all_lines = np.concatenate([[0], *products.values(), np.outer(tones, [1, 2, 3]).ravel()])
+        carrier = max(float(abs(spectrum(tones[:1])[0])) ** 2, 1e-300)
+        ratios = {}
+        for order, frequencies in products.items():
+            lines = frequencies[frequencies < MAX_HARMONIC_FREQUENCY]
+            coincidences = np.sum(np.abs(lines[:, None] - all_lines) < _MAIN_LOBE_BINS / len(steady))
+            if len(lines) and coincidences == len(lines):  # each product coincides with itself alone
+                power = float(np.sum(np.abs(spectrum(lines)) ** 2))
+                background = through_window(noise_density, window, lines)
+                floor = np.maximum(background, np.mean(np.abs(transients(lines)) ** 2, axis=0)).sum()
+                if power > SIGNIFICANT * max(floor, ROUNDING**2 * carrier):
+                    ratios[order] = power / carrier
+        return ratios
 
-    def _steady(self, samples: Real, start: int) -> Real:
-        first = start + self.fade + self.settle
-        return excerpt(samples, first, first + int(self.analysed) + 1)
+    def _steady_part(self, recording: Real, start: int) -> Real:
+        first = start + self.fade_samples + self.settle_samples
+        return excerpt(recording, first, first + int(self.analysis_samples) + 1)
+
+    def _power_between(self, spectrum: Spectrum, lines: Real) -> Real:
+        """Return the mean power of the bins nearest to each harmonic line, without the three bins of any line.
+
+        That is the noise during this very step, which may exceed the steady background.
+        """
+        line_spacing = round(self.analysis_samples * self.frequencies_hz[0] / self.rate)  # in bins
+        offsets = np.arange(-3 * _FLOOR_BINS, 3 * _FLOOR_BINS + 1)
+        offsets = offsets[(offsets + 1) % line_spacing > 2]
+        nearest = offsets[np.argsort(np.abs(offsets), kind="stable")[:_FLOOR_BINS]]
+        frequencies = lines[:, None] + nearest / self.analysis_samples
+        usable = (frequencies > lines[0] / 4) & (frequencies < 0.5)  # above what a DC offset leaks into
+        return np.asarray(np.sum(np.abs(spectrum(frequencies)) ** 2 * usable, axis=-1) / usable.sum(axis=-1).clip(1))
 
 
-def _track(samples: Real, times: Real, weights: Real, frequency: float) -> tuple[float, Real]:
-    """The tone's frequency on the recorder's clock, by Gauss and Newton, and what is left without it and DC."""
+def _fit_tone(samples: Real, times: Real, window: Real, frequency: float) -> tuple[float, Real]:
+    """Return a tone's frequency on the recorder's clock, and the residual without that tone and DC.
+
+    This is a weighted four-parameter sine fit by Gauss-Newton iteration, which starts at the nominal `frequency`.
+    """
     span = times[-1] - times[0]
-    for _ in range(_TRACKING):
-        cosine, sine = np.cos(2 * np.pi * frequency * times), np.sin(2 * np.pi * frequency * times)
-        basis = np.array([cosine, sine, cosine * times / span, sine * times / span, times**0])
-        fit = np.linalg.lstsq(basis * weights @ basis.T, basis @ (weights * samples))[0]
-        turn = (fit[1] * fit[2] - fit[0] * fit[3]) / max(fit[0] ** 2 + fit[1] ** 2, 1e-300)  # radians over the span
-        frequency += float(np.clip(turn / (2 * np.pi * span), -_DRIFT * frequency, _DRIFT * frequency))
-        if abs(turn) < 1e-4:
+    for _ in range(_TRACKING_STEPS):
+        cosine = np.cos(2 * np.pi * frequency * times)
+        sine = np.sin(2 * np.pi * frequency * times)
+        basis = np.array([cosine, sine, cosine * times / span, sine * times / span, np.ones(len(times))])
+        fit = np.linalg.lstsq(basis * window @ basis.T, basis @ (window * samples))[0]
+        phase_drift = (fit[1] * fit[2] - fit[0] * fit[3]) / max(fit[0] ** 2 + fit[1] ** 2, 1e-300)  # over the span
+        limit = _MAX_TRACKING_STEP * frequency
+        frequency += float(np.clip(phase_drift / (2 * np.pi * span), -limit, limit))
+        if abs(phase_drift) < _TRACKED_RADIANS:
             break
     return frequency, samples - fit @ basis
 
 
-def _has_click(rest: Real, weights: Real, size: int) -> bool:
-    """Whether a sudden sound outweighs the rest. Blocks hold a cycle or more, since a rattle comes again in each."""
-    power, weight = (part[: len(rest) // size * size].reshape(-1, size).mean(axis=-1) for part in (rest**2, weights))
-    # An earlier step may still ring at the start, and a slow device's onset is late, so that the fade shows at the end.
-    if len(power) < 4 or not 2 <= (top := int(np.argmax(power * weight))) < len(power) * 7 // 8:
+def _has_click(residual: Real, window: Real, block: int) -> bool:
+    """Return whether one block of a tone's residual is far louder than usual, and the whole is twice its usual power.
+
+    A loud block among the first two is no click, since an earlier step may still ring there. Nor is one in the last
+    eighth: the onset of a slow device is found late, so that the tone's fade-out shows there.
+    """
+    count = len(residual) // block
+    if count < 4:
         return False
-    usual = max(float(np.median(power)), float(np.median(power[: top - 1])))
-    return bool(power[top] > _SUDDEN * usual and power @ weight > 2 * usual * weight.sum())
+    power, weight = (part[: count * block].reshape(count, block).mean(axis=-1) for part in (residual**2, window))
+    loudest = int(np.argmax(power * weight))
+    if not 2 <= loudest < count * 7 // 8:
+        return False
+    usual = max(float(np.median(power)), float(np.median(power[: loudest - 1])))
+    return bool(power[loudest] > _CLICK_RATIO * usual and power @ weight > 2 * usual * weight.sum())
 
 
-def _blind_to_lines(weights: Real) -> Real:
-    """Windows of the same energy that read noise and transients as this one does, and nothing of a steady line."""
-    time = np.linspace(-1, 1, len(weights))
-    shapes = np.array([time**power - np.average(time**power, weights=weights) for power in (1, 2, 3)]) * weights
-    windows: Real = shapes * np.sqrt(weights @ weights / np.sum(shapes**2, axis=-1, keepdims=True))
-    return windows
+def _line_rejecting_windows(window: Real) -> Real:
+    """Return three windows that pass noise and transients as `window` does, but nothing of a steady spectral line.
+
+    Each is `window` times a polynomial in time, made to sum to zero and scaled to the same energy.
+    """
+    time = np.linspace(-1, 1, len(window))
+    shapes = np.array([time**power - np.average(time**power, weights=window) for power in (1, 2, 3)]) * window
+    return np.asarray(shapes * np.sqrt(window @ window / np.sum(shapes**2, axis=-1, keepdims=True)))

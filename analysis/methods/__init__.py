@@ -1,4 +1,19 @@
-"""The methods. A new one needs its file, and its name here and in the package's exports."""
+"""The measurement methods. Each pairs a stimulus with the estimator that turns its recording into a response.
+
+    base            `Method`, the interface of them all, and the markers that measure clock drift
+    sweeps          the exponential, synchronized and linear sine sweeps
+    mls             maximum-length and inverse repeated sequences
+    multisine       periodic random-phase multisines
+    noise           the dual-channel analyser, on noise or on any file
+    stepped         stepped sines
+    silence_sweep   Farina's Silence Sweep
+    arbitrary       the estimator for a stimulus that another program made
+    custom          the base class of a user's method, and the checks on what a user's code returns
+    turns           playing a stimulus on several outputs and at several positions in one capture
+
+A new method is a subclass of `Method`, listed in `_METHODS` below and in the exports of `analysis`. The command line,
+scenario files and contract tests all find it through `METHODS`.
+"""
 
 from .base import Method
 from .mls import InverseRepeatedSequence, Mls

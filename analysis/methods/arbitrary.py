@@ -1,4 +1,9 @@
-"""The estimator for a stimulus that comes without its parameters."""
+"""The estimator for a stimulus that comes without its parameters, such as one that another program made.
+
+What a method would know is read from the samples: the excited band, whether and how the stimulus repeats, and whether
+it is an exponential sweep. A stimulus that repeats with no pause is deconvolved circularly, as an MLS is. Any other is
+deconvolved linearly, as a sweep is.
+"""
 
 import math
 from dataclasses import replace
@@ -14,59 +19,101 @@ from ..deconvolution.inverse import excited_band, one_channel, regularised_inver
 from ..deconvolution.periodic import Cycles, estimate_periodic
 from ..deconvolution.reference import against_last_channel, with_reference_channel
 from ..deconvolution.repetition import period_of
-from ..distortion.separation import Run
-from ..distortion.sweep_model import recognise
-from ..distortion.swept import with_harmonics
+from ..distortion.sweep_model import SweepTrain, fit_sweep_model
+from ..distortion.swept import add_harmonics
 from ..estimate import Estimate
 
-_KEEP_S = 1.0
-_SPARE = 0.05  # of the last period may be missing: the periods that are averaged begin and end earlier than that
+_RESPONSE_S = 1.0  # is kept after the peak, as with a sweep's default gap, unless the decay lasts longer
+_PAUSE_ENERGY = 1e-3  # of a repeat's energy may lie in what counts as its pause, which allows for dither and fades
+_MIN_PAUSE_DIVISOR = 30  # a pause under 1/30 of the period is none, and the stimulus is periodic
+_MISSING_SHARE = 0.05  # of the last period may be missing: the periods that are averaged end earlier than that
+_MIN_OCTAVES = 0.01  # keeps the time per octave finite for a steady tone
 
 
 def estimate_response(capture: Capture, *, orders: int = 9) -> Estimate:
-    """The response to any stimulus, by regularised division, and relative to the reference channel if there is one.
+    """Estimate the response to any stimulus, by regularised spectral division.
 
-    Exact repeats in the stimulus are found and averaged. An exponential sweep also gives its harmonics up to `orders`.
+    Exact repeats in the stimulus are found and averaged. A rising exponential sweep is recognised, and also gives its
+    harmonics.
+
+    Parameters
+    ----------
+    capture : Capture
+        What was played and recorded. The stimulus may have silent channels, and copies of its one signal.
+    orders : int
+        The highest harmonic to measure. 1 skips the harmonics.
+
+    Returns
+    -------
+    Estimate
+        The impulse response at its true gain, relative to the reference channel if the capture has one.
+
+    Raises
+    ------
+    InputError
+        If the stimulus is silent or has different signals in its channels, or the recording of a periodic stimulus
+        holds no whole period after the first.
     """
     if capture.reference is not None:
         return against_last_channel(estimate_response(with_reference_channel(capture), orders=orders))
-    played, rate = one_channel(capture.played), capture.played.rate
+    played = one_channel(capture.played)
+    rate = capture.played.rate
     first, last = sounding(played)
     period = period_of(played[first:last])
-    repeats = 1
-    if period:
-        own = sounding(played[first : first + period], 1e-3)[1]
-        silence = period - own
-        if silence < period // 30:
-            unit = played[first : first + period]
-            low, high = excited_band(unit)
-            count = (last - first) / period
-            whole = max(math.floor(count + _SPARE), 2)
-            cycles = Cycles(unit[None], whole - 1, (low * rate, high * rate), first, unfinished=count > whole + _SPARE)
-            return estimate_periodic(capture, cycles)
-        repeats = round((last - first - own) / period) + 1
-        played = excerpt(played, 0, first + own + silence // 2)
-    low, high = band = excited_band(played[max(first - rate, 0) : last + rate])
+    if period and period - _active_samples(played[first : first + period]) < period // _MIN_PAUSE_DIVISOR:
+        return estimate_periodic(capture, _periodic_layout(played, first, last, period, rate))
+    played, repeats = first_repeat(played, period)
+    band = excited_band(played[max(first - rate, 0) : last + rate])
     burst = Burst(
         played,
         partial(regularised_inverse, played, band=band),
-        band_hz=(low * rate, high * rate),
-        octave=_octave(played),
-        keep=round(_KEEP_S * rate),
+        band_hz=(band[0] * rate, band[1] * rate),
+        octave=_octave_samples(played),
+        keep=round(_RESPONSE_S * rate),
         repeats=repeats,
         period=period,
     )
     estimate = with_own_leads(estimate_transient(capture, burst))
-    if orders < 2 or (glide := recognise(played, rate)) is None:
+    if orders < 2 or (sweep := fit_sweep_model(played, rate)) is None:
         return estimate
-    alone = replace(capture, played=Signal(played, rate, capture.played.start_s))
-    return with_harmonics(estimate, alone, Run(glide, repeats, period), orders)
+    capture = replace(capture, played=Signal(played, rate, capture.played.start_s))
+    return add_harmonics(estimate, capture, SweepTrain(sweep, repeats, period), orders)
 
 
-def _octave(played: Real) -> float:
-    """The samples that the stimulus takes for an octave if it is an exponential sweep, from its middle half."""
+def first_repeat(played: Real, period: int) -> tuple[Real, int]:
+    """Return a stimulus up to the middle of the pause after its first repeat, and the number of repeats.
+
+    `period` is the distance between the repeats in samples, or 0 if there are none.
+    """
+    if not period:
+        return played, 1
+    first, last = sounding(played)
+    active = _active_samples(played[first : first + period])
+    return excerpt(played, 0, first + (active + period) // 2), round((last - first - active) / period) + 1
+
+
+def _active_samples(repeat: Real) -> int:
+    """Return the length of one repeat without the pause at its end."""
+    return sounding(repeat, _PAUSE_ENERGY)[1]
+
+
+def _periodic_layout(played: Real, first: int, last: int, period: int, rate: int) -> Cycles:
+    """Describe a stimulus that is periodic from the sample `first` to `last`. Its first period is the lead-in."""
+    one_period = played[first : first + period]
+    low, high = excited_band(one_period)
+    periods = (last - first) / period
+    whole = max(math.floor(periods + _MISSING_SHARE), 2)
+    unfinished = periods > whole + _MISSING_SHARE
+    return Cycles(one_period[None], whole - 1, (low * rate, high * rate), first, unfinished=unfinished)
+
+
+def _octave_samples(played: Real) -> float:
+    """Return the samples that a stimulus would take for one octave if it were an exponential sweep.
+
+    That is the time between the quartiles of its energy, over the octaves between the quartiles of its power spectrum.
+    """
     spectrum = np.cumsum(np.abs(rfft(played, fast_length(len(played)))) ** 2)
     energy = np.cumsum(played**2)
     low, high = np.searchsorted(spectrum, [0.25 * spectrum[-1], 0.75 * spectrum[-1]])
     early, late = np.searchsorted(energy, [0.25 * energy[-1], 0.75 * energy[-1]])
-    return float(late - early) / max(math.log2((high + 1) / (low + 1)), 0.01)
+    return float(late - early) / max(math.log2((high + 1) / (low + 1)), _MIN_OCTAVES)

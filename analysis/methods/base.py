@@ -1,6 +1,8 @@
-"""The interface of every method.
+"""`Method`, the interface of every measurement method, and the markers that any method can add to its stimulus.
 
-The same chirp before and after a stimulus. Their distance in the recording gives the clock drift.
+A method is an immutable set of parameters. `stimulus()` gives the signal to play, and `estimate(capture)` the response
+that its recording shows. This class sets the level, adds and removes the markers, and divides by a reference channel.
+A subclass supplies `_length`, `_waveform` and `_estimate`.
 """
 
 import math
@@ -13,109 +15,60 @@ from pydantic import Field, model_validator
 from scipy import fft
 
 from ...core import Capture, InputError, Signal
-from ...core.arrays import Band, Real, amplitude, excerpt, fades, power_db
+from ...core.arrays import Band, Real, amplitude, excerpt, fades, power_db, ramp
 from ...core.fourier import fast_length
 from ...core.limits import check_size
 from ...core.model import AnyCase, Model, Positive, Rate, require_below_nyquist
 from ..deconvolution.inverse import linear_lags
 from ..deconvolution.reference import against_last_channel, with_reference_channel
 from ..deconvolution.repetition import Repetition, repetition_in
+from ..distortion.separation import low_cut
 from ..estimate import Estimate
 
-_CHIRP_S = 0.25
-_PAUSE_S = 0.5
-
-
-@dataclass(frozen=True)
-class Markers:
-    """Pause, chirp, pause at each end, so that both chirps start in silence and ring out."""
-
-    rate: int
-    band_hz: Band
-    gap: int
-
-    @property
-    def length(self) -> int:
-        """Of one chirp."""
-        return round(_CHIRP_S * self.rate)
-
-    @property
-    def pause(self) -> int:
-        """The silence on each side of it."""
-        return max(round(_PAUSE_S * self.rate), self.gap)
-
-    @property
-    def margin(self) -> int:
-        """What is added at each end."""
-        return self.length + 2 * self.pause
-
-    def around(self, samples: Real, peak: float) -> Real:
-        """The stimulus between its markers."""
-        marker = np.pad(peak * self._chirp(), self.pause)
-        return np.concatenate([marker, samples, marker])
-
-    def delay(self, capture: Capture) -> int:
-        """The sample of the recording at which the stimulus starts, to a few milliseconds."""
-        recording, distance = capture.recording.samples, capture.played.length - self.margin
-        samples = recording[recording.var(axis=-1).argmax()]
-        samples = samples - samples.mean()
-        block, size = max(self.length // 32, math.ceil(5e-4 * distance)), fast_length(len(samples) + self.length)
-        count, apart = len(samples) // block + 1, round(distance / block)
-
-        def blocks(values: Real) -> Real:
-            return excerpt(values, -apart * block, (count + apart + 2) * block).reshape(-1, block) ** 2
-
-        # Compression raises a chirp above its own surroundings, as it does no other sound.
-        lags = blocks(linear_lags(samples, fft.rfft(self._chirp(), size).conj(), 1)[1:])
-        level = np.convolve(lags.mean(axis=-1), np.ones(33) / 33, "same")
-        peaks = lags.max(axis=-1) / (level + 1e-3 * level.max() + 1e-300)
-        near = np.maximum(np.maximum(np.roll(peaks, 1), np.roll(peaks, -1)), peaks)
-        # If one marker was not recorded, the stimulus lies on the side where the sound is.
-        sound = np.cumsum(np.sqrt(blocks(samples).mean(axis=-1)))
-        scores = (peaks[:-apart] + near[apart:]) * np.sqrt(sound[apart:] - sound[:-apart])
-        return (int(scores.argmax()) - apart) * block + block // 2 - self.pause
-
-    def removed(self, capture: Capture) -> Capture:
-        """The capture between the markers, on the same time axis."""
-        played, delay, spare = capture.played, self.delay(capture), self.pause // 4
-        first = max(delay + self.margin - spare, 0)
-        stop = min(delay + played.length - self.margin + self.pause - spare, capture.recording.length)
-        if stop - first < (played.length - 2 * self.margin) // 4:  # noise alone puts the markers anywhere
-            first, stop = 0, capture.recording.length
-
-        def cut(signal: Signal, first: int, stop: int) -> Signal:
-            return Signal(signal.samples[:, first:stop], self.rate, signal.start_s + first / self.rate)
-
-        return replace(
-            capture,
-            recording=cut(capture.recording, first, stop),
-            played=cut(played, self.margin, -self.margin),
-            reference=capture.reference and cut(capture.reference, first, stop),
-        )
-
-    def _chirp(self) -> Real:
-        """It falls, as the square of the time that is left, so no method's sweep resembles it."""
-        low, high = self.band_hz
-        low, high = max(low, high / 50), high - 0.2 * (high - low)
-        frequencies = (low + (high - low) * np.linspace(1, 0, self.length) ** 2) / self.rate
-        chirp: Real = np.sin(2 * np.pi * np.cumsum(frequencies)) * fades(self.length, *[self.length // 10] * 2)
-        return chirp
-
-
 Seconds = Annotated[float, Field(ge=0, le=1e6)]
+Colour = Annotated[Literal["pink", "white"], AnyCase]
+
+MIN_SAMPLES = 256  # in a sweep, a period or a response; fewer leave no room for the windows that cut the response
+FADE_S = 0.01  # at the ends of noise and of steady tones, which is enough to avoid a click
+THIRD_OCTAVE_WIDTH = 0.23  # of a band's centre frequency: 2^(1/6) - 2^(-1/6)
+MAX_DEFAULT_FREQUENCY = 0.48  # of the rate, which leaves 4 % below the Nyquist frequency for a stimulus's skirt
+_DEFAULT_F2_HZ = 22000.0  # above the audio band, so that the fade-out spares 20 kHz
+_CHIRP_S = 0.25  # the length of a marker
+_MIN_PAUSE_S = 0.5  # on each side of a marker, for its reverberation to decay
+_CHIRP_BLOCKS = 32  # in the length of a marker, which sets the resolution of the search to 8 ms
+_MAX_DRIFT = 5e-4  # 500 ppm: blocks are lengthened until this much drift moves the second marker by only one
+_MIN_LOCAL_POWER = 1e-3  # of the highest: a peak in near silence is not taken for a marker
 
 
 class Method(Model):
-    """A stimulus and the estimator that belongs to it."""
+    """A stimulus and the estimator that belongs to it.
+
+    The fields are the parameters that all methods share. They are given by keyword, and checked at once.
+
+    Attributes
+    ----------
+    kind : str
+        The method's name on the command line and in scenario files.
+    explanation : str
+        For a newcomer: what the stimulus sounds like, and what the method is good and bad at.
+    drive : {"tone", "broadband"}
+        Which linear response of a nonlinear device the method estimates: the gain of a sine's fundamental, or the
+        best linear approximation for a broadband signal.
+
+    Raises
+    ------
+    InputError
+        If a parameter is unknown or out of range, or the parameters together give no stimulus.
+    """
 
     kind: ClassVar[str]
-    explanation: ClassVar[str] = ""  # for a newcomer: what it sounds like, and what it is good and bad at
-    drive: ClassVar[Literal["tone", "broadband"]]  # which linear response of a nonlinear device it estimates
+    explanation: ClassVar[str] = ""
+    drive: ClassVar[Literal["tone", "broadband"]]
 
     rate: Rate = Field(description="The sample rate.")
     f1_hz: Positive = Field(default=10.0, description="The lowest frequency.")
     f2_hz: Positive | None = Field(
-        default=None, description="The highest: 22 kHz, or 0.48 of the rate if that is lower."
+        default=None, description="The highest frequency; by default 22 kHz, or 0.48 of the rate if that is lower."
     )
     duration_s: Seconds = Field(default=2.0, gt=0, description="The length of one sweep or period.")
     level_db: float = Field(default=-20.0, ge=-200, le=0, description="The sample peak in dBFS.")
@@ -128,46 +81,86 @@ class Method(Model):
 
     @model_validator(mode="after")
     def _check_band(self) -> Self:
-        low, high = self._band_hz
-        require_below_nyquist("f1", low, self.rate)
-        require_below_nyquist("f2", high, self.rate, or_equal=True)
-        if low >= high:
-            raise InputError(f"f1 is {low:g} Hz, which is not below f2 ({high:g} Hz)")
+        low_hz, high_hz = self._band_hz
+        require_below_nyquist("f1", low_hz, self.rate)
+        require_below_nyquist("f2", high_hz, self.rate, or_equal=True)
+        if low_hz >= high_hz:
+            raise InputError(f"f1 is {low_hz:g} Hz, which is not below f2 ({high_hz:g} Hz)")
         check_size("the stimulus", self._length() + 2 * self._margin)
         return self
 
     def stimulus(self) -> Signal:
-        """The signal to play."""
+        """Return the signal to play.
+
+        Returns
+        -------
+        Signal
+            One channel whose sample peak is `level_db`, with its repeats, its gap and any markers.
+        """
         waveform = self._waveform()
         peak = amplitude(self.level_db)
         samples = waveform * (peak / np.abs(waveform).max())
-        return Signal(self._markers.around(samples, peak) if self.markers else samples, self.rate)
+        return Signal(self._markers.add_to(samples, peak) if self.markers else samples, self.rate)
 
     def estimate(self, capture: Capture) -> Estimate:
-        """The response that a capture of this method's stimulus shows."""
-        capture = self._unmarked(capture)
+        """Estimate the response from a recording of this method's stimulus. Nothing is repaired; `examine` does that.
+
+        Parameters
+        ----------
+        capture : Capture
+            What was played and recorded. The recording may have several channels and any latency.
+
+        Returns
+        -------
+        Estimate
+            The impulse response at its true gain, with whatever else the method measures. It is relative to the
+            capture's reference channel if there is one, unless `against` is "stimulus".
+
+        Raises
+        ------
+        InputError
+            If what was played is silent, or has not the rate, length and single channel of this method's stimulus.
+        """
+        capture = self._without_markers(capture)
         if capture.reference is None or self.against == "stimulus":
             return self._estimate(capture)
         return self._against_reference(capture)
 
     def tone_level_db(self, stimulus: Signal) -> float:
-        """The peak level of the sines in the stimulus, for a method whose drive is a tone."""
+        """Return the level at which a method whose `drive` is "tone" drives the device.
+
+        Parameters
+        ----------
+        stimulus : Signal
+            This method's stimulus, as it is played.
+
+        Returns
+        -------
+        float
+            The peak level of the sines in it, in dBFS.
+        """
         return power_db(float(np.max(stimulus.samples**2)))
 
+    @abstractmethod
+    def _length(self) -> int:
+        """Return the number of samples in `_waveform`, without making it. Refuse parameters that give no stimulus."""
+
+    @abstractmethod
+    def _waveform(self) -> Real:
+        """Return the stimulus at any level, with its repeats and its gap, but with no markers."""
+
+    @abstractmethod
+    def _estimate(self, capture: Capture) -> Estimate:
+        """Return the response re the stimulus, from a capture without markers."""
+
     def _against_reference(self, capture: Capture) -> Estimate:
+        """Estimate the reference as one more channel, and divide the other channels' responses by its response."""
         return against_last_channel(self._estimate(with_reference_channel(capture)))
 
-    def _unmarked(self, capture: Capture) -> Capture:
-        """The checked capture, as if no markers had been played."""
-        self._check(capture)
-        return self._markers.removed(capture) if self.markers else capture
-
-    def _repetition(self, played: Real) -> Repetition | None:
-        """What comes more than once in the stimulus, which is `played` without its markers."""
-        return repetition_in(played)
-
-    def _check(self, capture: Capture) -> None:
-        played, length = capture.played, self._length() + 2 * self._margin
+    def _without_markers(self, capture: Capture) -> Capture:
+        """Check that a capture is of this method's stimulus, and return it as if no markers had been played."""
+        played = capture.played
+        length = self._length() + 2 * self._margin
         if (played.rate, played.channels, played.length) != (self.rate, 1, length):
             raise InputError(
                 f"the capture played {played}, and this method's stimulus has one channel of {length} samples "
@@ -175,31 +168,119 @@ class Method(Model):
             )
         if not played.samples.any():
             raise InputError("the stimulus is silent")
+        return self._markers.remove_from(capture) if self.markers else capture
+
+    _unmarked = _without_markers  # RENAMED
+
+    def _repetition(self, played: Real) -> Repetition | None:
+        """Return where the stimulus repeats itself, for the diagnosis. `played` is the stimulus without markers."""
+        return repetition_in(played)
 
     @property
     def _band_hz(self) -> Band:
-        return self.f1_hz, self.f2_hz or min(22000.0, 0.48 * self.rate)
+        return self.f1_hz, self.f2_hz or min(_DEFAULT_F2_HZ, MAX_DEFAULT_FREQUENCY * self.rate)
 
     @property
     def _gap(self) -> int:
+        """`gap_s` in samples."""
         return round(self.gap_s * self.rate)
 
     @property
-    def _markers(self) -> Markers:
-        return Markers(self.rate, self._band_hz, self._gap)
+    def _markers(self) -> "Markers":
+        return Markers(self.rate, self._band_hz, max(round(_MIN_PAUSE_S * self.rate), self._gap))
 
     @property
     def _margin(self) -> int:
-        """The samples that the markers add at each end."""
+        """The samples that markers add at each end of the stimulus, or 0 without them."""
         return self._markers.margin if self.markers else 0
 
-    @abstractmethod
-    def _length(self) -> int:
-        """The number of samples in the stimulus, without making it. Parameters that give none are refused here."""
 
-    @abstractmethod
-    def _waveform(self) -> Real:
-        """The stimulus at any level."""
+def band_taper(frequencies_hz: Real, band_hz: Band) -> Real:
+    """Return a gain of 1 in a band, which falls by raised cosines to 0 an octave below it and 5 % above it."""
+    return low_cut(frequencies_hz, band_hz[0]) * ramp(1 - 20 * (frequencies_hz / band_hz[1] - 1))
 
-    @abstractmethod
-    def _estimate(self, capture: Capture) -> Estimate: ...
+
+@dataclass(frozen=True)
+class Markers:
+    """The same chirp before and after a stimulus. Their distance in the recording gives the clock drift.
+
+    Each chirp has `pause` samples of silence on both sides, so that it starts in silence and can ring out.
+    """
+
+    rate: int
+    band_hz: Band
+    pause: int
+
+    @property
+    def length(self) -> int:
+        """The number of samples in one chirp."""
+        return round(_CHIRP_S * self.rate)
+
+    @property
+    def margin(self) -> int:
+        """The number of samples that are added at each end of the stimulus: a chirp with its two pauses."""
+        return self.length + 2 * self.pause
+
+    def add_to(self, samples: Real, peak: float) -> Real:
+        """Return a stimulus between two markers of this peak amplitude."""
+        marker = np.pad(peak * self._chirp(), self.pause)
+        return np.concatenate([marker, samples, marker])
+
+    def delay(self, capture: Capture) -> int:
+        """Return the sample of the recording at which the marked stimulus starts, to a few milliseconds.
+
+        The loudest channel goes through the chirp's matched filter, which compresses a marker, and no other sound, to a
+        peak far above its surroundings. The best pair of such peaks at the markers' distance is taken. The pair is
+        weighted by the sound between them, which decides the side if only one marker was recorded.
+        """
+        samples = capture.recording.samples[capture.recording.samples.var(axis=-1).argmax()]
+        samples = samples - samples.mean()
+        distance = capture.played.length - self.margin
+        block = max(self.length // _CHIRP_BLOCKS, math.ceil(_MAX_DRIFT * distance))
+        blocks_apart = round(distance / block)
+
+        def squared_blocks(values: Real) -> Real:
+            """Pad both ends, so that either marker may lie outside the recording."""
+            stop = (len(samples) // block + blocks_apart + 3) * block
+            return excerpt(values, -blocks_apart * block, stop).reshape(-1, block) ** 2
+
+        matched_filter = fft.rfft(self._chirp(), fast_length(len(samples) + self.length)).conj()
+        compressed = squared_blocks(linear_lags(samples, matched_filter, 1)[1:])
+        local_power = np.convolve(compressed.mean(axis=-1), np.ones(_CHIRP_BLOCKS + 1) / (_CHIRP_BLOCKS + 1), "same")
+        peaks = compressed.max(axis=-1) / (local_power + _MIN_LOCAL_POWER * local_power.max() + 1e-300)
+        nearby_peaks = np.max([np.roll(peaks, shift) for shift in (-1, 0, 1)], axis=0)
+        summed_rms = np.cumsum(np.sqrt(squared_blocks(samples).mean(axis=-1)))
+        sound_between = summed_rms[blocks_apart:] - summed_rms[:-blocks_apart]
+        scores = (peaks[:-blocks_apart] + nearby_peaks[blocks_apart:]) * np.sqrt(sound_between)
+        return (int(scores.argmax()) - blocks_apart) * block + block // 2 - self.pause
+
+    def remove_from(self, capture: Capture) -> Capture:
+        """Return the part of a capture between the markers, on the same time axis.
+
+        The recording keeps a quarter of the pause before the stimulus, and three quarters of the pause after it.
+        """
+        stimulus_length = capture.played.length - 2 * self.margin
+        start = self.delay(capture) + self.margin - self.pause // 4
+        first = max(start, 0)
+        stop = min(start + stimulus_length + self.pause, capture.recording.length)
+        if stop - first < stimulus_length // 4:  # in mere noise the markers are found anywhere, so keep everything
+            first = 0
+            stop = capture.recording.length
+
+        def cut(signal: Signal, first: int, stop: int) -> Signal:
+            return Signal(signal.samples[:, first:stop], self.rate, signal.start_s + first / self.rate)
+
+        played = cut(capture.played, self.margin, -self.margin)
+        reference = capture.reference and cut(capture.reference, first, stop)
+        return replace(capture, recording=cut(capture.recording, first, stop), played=played, reference=reference)
+
+    def _chirp(self) -> Real:
+        """Return a chirp whose frequency falls as the square of the time left, so that it resembles no method's sweep.
+
+        It leaves out the top fifth of the band and all below a fiftieth of f2, where loudspeakers are weak.
+        """
+        f1_hz, f2_hz = self.band_hz
+        low_hz = max(f1_hz, f2_hz / 50)
+        high_hz = f2_hz - 0.2 * (f2_hz - f1_hz)
+        frequencies = (low_hz + (high_hz - low_hz) * np.linspace(1, 0, self.length) ** 2) / self.rate
+        return np.sin(2 * np.pi * np.cumsum(frequencies)) * fades(self.length, self.length // 10, self.length // 10)

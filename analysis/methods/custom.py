@@ -1,6 +1,8 @@
-"""What a user's own method and metric are made from.
+"""What a user's own method, estimator or metric is built on.
 
-From what a user's estimator answers to an Estimate. It is checked and described, and never changed.
+`CustomMethod` is the base class of a user's method, and `custom_metric` declares a metric. A user's estimator may
+return an array, a `Signal` or an `Estimate` for each channel. `as_estimate` checks those, joins the channels, and reads
+off the response what they do not state, such as the delay. It never changes the response itself.
 """
 
 import copy
@@ -24,133 +26,17 @@ from ..deconvolution.windowing import arrival_in, full_scale_clipping, times_of,
 from ..estimate import Curves, Estimate, Harmonics, Masked, masked
 from .base import Method, Seconds
 
-
-def from_time_zero(recording: Signal, played: Signal) -> Real:
-    """A copy of the recording's samples, from the moment at which the stimulus starts."""
-    late = round((recording.start_s - played.start_s) * recording.rate)
-    return excerpt(recording.samples, -late, max(recording.length, 1 - late))
-
-
-def one_row(answer: Any, rate: int, start_s: float = 0.0) -> Signal:
-    """One channel of finite samples."""
-    if answer is None or np.ndim(answer) != 1:
-        found = f"the shape {np.shape(answer)}" if np.ndim(answer) else f"a {type(answer).__name__}"
-        raise InputError(f"it returned {found}, and must return an array with one axis")
-    return Signal(answer, rate, start_s)
-
-
-def as_estimate(answers: Sequence[Any], capture: Capture, band_hz: Band, start_s: float = 0.0) -> Estimate:
-    """From an answer for each channel. An array starts at `start_s`. What no answer states is read off the response."""
-    parts = [_one(answer, capture.recording, start_s) for answer in answers]
-    estimate = parts[0] if len(parts) == 1 else _joined(parts)
-    response = estimate.response
-    silent = tuple(n + 1 for n in range(response.channels) if not arrival_in(response, n, band_hz).present)
-    findings = [
-        Finding("no_signal", f"the response of channel {number} has no peak that stands clear of its noise")
-        for number in silent
-        if all(finding.code != "no_signal" for finding in estimate.findings)
-    ]
-    read: dict[str, Any] = {"band_hz": band_hz} if len(silent) < response.channels else {}
-    if 1 not in silent:
-        # A fade, or harmonics that have wrapped to the end, do not reach the third quarter after the peak.
-        delay_s, onset_s = times_of(response, band_hz)
-        rest_s = response.start_s + response.duration_s - delay_s
-        read |= {"delay_s": delay_s, "onset_s": onset_s, "tail_s": (delay_s + rest_s / 2, delay_s + rest_s * 3 / 4)}
-    return replace(
-        estimate,
-        **{key: value for key, value in read.items() if getattr(estimate, key) is None},
-        silent_channels=silent,
-        findings=(*capture.findings, *estimate.findings, *findings),
-    )
-
-
-def checked(estimate: Any, recording: Signal, channels: int) -> Estimate:
-    """An Estimate of a user's making, if it can be scored."""
-    if not isinstance(estimate, Estimate) or not isinstance(estimate.response, Signal):
-        raise InputError("it must return an Estimate whose response is a Signal")
-    require_same_rate(response=estimate.response, recording=recording)
-    if estimate.response.channels != channels:
-        raise InputError(f"its response has {estimate.response.channels} channel(s), and must have {channels}")
-    for key in ("band_hz", "delay_s", "onset_s", "tail_s", "drift_ppm", "variance_db"):
-        value, pair = getattr(estimate, key), key in ("band_hz", "tail_s")
-        if value is not None and (np.shape(value) != (2,) * pair or not np.isfinite(value).all()):
-            raise InputError(f"its {key} is {value}, and must be {'two finite numbers' if pair else 'finite'}, or None")
-    if estimate.band_hz is not None and not 0 < estimate.band_hz[0] < estimate.band_hz[1] <= recording.rate / 2:
-        raise InputError(f"its band_hz is {estimate.band_hz}, and must rise from above 0 to half the rate at most")
-    if (table := estimate.harmonics) is None:
-        return estimate
-    hz, values, floor = np.asarray(table.frequencies_hz, float), _stacked([table.values]), _stacked([table.floor])
-    if values.ndim != 3 or values.shape[::2] != (channels, *hz.shape) or floor.shape != values.shape or not values.size:
-        raise InputError(
-            f"its harmonics have the shape {values.shape}, and their floor {floor.shape}. "
-            f"Both need ({channels}, orders, {hz.size}), which is (channels, orders, frequencies)"
-        )
-    if not all(np.isfinite(part).all() for part in (hz, values.filled(0), floor.filled(0), table.level_db)):
-        raise InputError("its harmonics hold NaN or infinity. Mask what is unknown")
-    values = masked(values.filled(0).astype(complex), np.ma.getmaskarray(values))
-    return replace(estimate, harmonics=replace(table, frequencies_hz=hz, values=values, floor=floor))
-
-
-def _one(answer: Any, recording: Signal, start_s: float) -> Estimate:
-    if not isinstance(answer, Signal | Estimate):
-        answer = one_row(answer, recording.rate, start_s)
-    elif start_s:
-        raise InputError(f"its {type(answer).__name__} has a time axis of its own, so leave ir_start_s out")
-    return checked(Estimate(answer) if isinstance(answer, Signal) else answer, recording, 1)
-
-
-def _joined(parts: Sequence[Estimate]) -> Estimate:
-    """The times are those of the first channel."""
-    first, responses = parts[0], [part.response for part in parts]
-    rate, start_s = first.response.rate, min(each.start_s for each in responses)
-    offsets = [(each.start_s - start_s) * rate for each in responses]
-    if any(abs(math.remainder(offset, 1)) > 1e-6 for offset in offsets):
-        raise InputError("its channels start a fraction of a sample apart, and must share their sampling times")
-    length = max(round(offset) + each.length for offset, each in zip(offsets, responses, strict=True))
-    rows = [excerpt(each.samples, -round(at), length - round(at)) for at, each in zip(offsets, responses, strict=True)]
-    return replace(
-        first,
-        response=Signal(np.vstack(rows), rate, start_s),
-        harmonics=_harmonics([part.harmonics for part in parts if part.harmonics], len(parts)),
-        curves=_curves([part.curves for part in parts if part.curves], len(parts)),
-        mls_response=None,
-        findings=tuple(dict.fromkeys(finding for part in parts for finding in part.findings)),
-        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-    )
-
-
-def _harmonics(tables: Sequence[Harmonics], channels: int) -> Harmonics | None:
-    if not _on_one_axis(tables, channels):
-        return None
-    values, floor = (_stacked([getattr(table, key) for table in tables]) for key in ("values", "floor"))
-    return replace(tables[0], values=values, floor=floor)
-
-
-def _curves(tables: Sequence[Curves], channels: int) -> Curves | None:
-    if not _on_one_axis(tables, channels):
-        return None
-    columns = {name: _stacked([table.columns[name] for table in tables]) for name in tables[0].columns}
-    return Curves(tables[0].frequencies_hz, columns)
-
-
-def _stacked(parts: Sequence[Masked]) -> Masked:
-    values = np.concatenate([np.asarray(part) for part in parts])
-    return masked(values, np.concatenate([np.ma.getmaskarray(part) for part in parts]))
-
-
-def _on_one_axis(tables: Sequence[Harmonics | Curves], channels: int) -> bool:
-    if not all(np.array_equal(table.frequencies_hz, tables[0].frequencies_hz) for table in tables):
-        raise InputError("its channels have harmonics or curves at different frequencies")
-    return len(tables) == channels
-
-
 F = TypeVar("F", bound=Callable[..., float | None])
+
+_TIMING_TOLERANCE = 1e-6  # of a sample, by which rounding may part the sampling times of two channels
 
 
 class CustomMethod(Method):
     """The base of a user's method, which defines `waveform` and `response`. Its fields are its keys and options.
 
-    One that plays a single sine at a time sets `drive = "tone"`. One that can average declares `repeats` anew.
+    sweeprig sets the level, adds the gap and any markers, and calls `response` for each channel. It also calls it on an
+    ideal loopback, to find the band in which the method is valid. A method that plays one sine at a time sets
+    `drive = "tone"`. A method that can average declares the field `repeats` anew.
     """
 
     kind = "custom"
@@ -161,55 +47,81 @@ class CustomMethod(Method):
 
     @property
     def band_hz(self) -> Band:
-        """f1 and f2, with the default filled in."""
+        """The lowest and the highest frequency: `f1_hz`, and `f2_hz` or its default."""
         return self._band_hz
 
     @abstractmethod
     def waveform(self) -> ArrayLike:
-        """One channel at any level, without the gap. An InputError refuses the parameters."""
+        """Return the stimulus.
+
+        Returns
+        -------
+        array_like
+            One channel at any level, without the gap.
+
+        Raises
+        ------
+        InputError
+            To refuse the method's parameters.
+        """
 
     @abstractmethod
     def response(self, recording: Real, stimulus: Real) -> ArrayLike | Signal | Estimate:
-        """The impulse response in one channel. Both arrays start at time zero, and so does an array that it returns."""
+        """Return the impulse response of one channel.
+
+        Parameters
+        ----------
+        recording, stimulus : ndarray
+            One recorded channel, and what was played. Both start at time zero, and may be overwritten.
+
+        Returns
+        -------
+        array_like, Signal or Estimate
+            An array starts at time zero. A `Signal` can start at any time, and an `Estimate` can also state a band,
+            harmonics and findings.
+        """
 
     def _length(self) -> int:
-        check_size("the stimulus", nominal := round(self.duration_s * self.rate) * self.repeats + self._gap)
+        nominal = round(self.duration_s * self.rate) * self.repeats + self._gap
+        check_size("the stimulus", nominal)
         try:
             return len(self._waveform())
-        except PluginError:  # no fault of the parameters: it comes again when the stimulus is needed
+        except PluginError:  # no fault of the parameters: it is raised again when the stimulus is needed
             return nominal
 
     def _waveform(self) -> Real:
         with guarded(self.kind, may_refuse=True):
-            answer = self.waveform()
+            waveform = self.waveform()
         with guarded(self.kind):
-            if not (samples := one_row(answer, self.rate).samples[0]).any():
+            samples = _mono_signal(waveform, self.rate).samples[0]
+            if not samples.any():
                 raise InputError("its waveform is silent")
         return np.pad(samples, (0, self._gap))
-
-    def _answer(self, recording: Real, stimulus: Real) -> ArrayLike | Signal | Estimate:
-        """A method may change what it gets, and fill the same array in every call."""
-        answer = self.response(recording, stimulus.copy())
-        if isinstance(answer, Signal | Estimate):
-            return copy.deepcopy(answer)
-        return np.array(answer, subok=True) if np.ndim(answer) else answer
 
     def _estimate(self, capture: Capture) -> Estimate:
         played = capture.played.samples[0]
         with guarded(self.kind):
-            answers = [self._answer(row, played) for row in from_time_zero(capture.recording, capture.played)]
-            estimate = as_estimate(answers, capture, self._band_hz)
+            outputs = [_call_response(self, row, played) for row in from_time_zero(capture.recording, capture.played)]
+            estimate = as_estimate(outputs, capture, self._band_hz)
             estimate = replace(estimate, findings=(*estimate.findings, *full_scale_clipping(capture)))
-            if isinstance(answers[0], Estimate) or estimate.band_hz is None:
+            if isinstance(outputs[0], Estimate) or estimate.band_hz is None:
                 return estimate
-            wire = as_estimate([self._answer(played.copy(), played)], capture, self._band_hz).response
-        if band_hz := valid_band(wire.samples[0], round(wire.start_s * self.rate), self.rate, self._band_hz):
+            ideal = as_estimate([_call_response(self, played.copy(), played)], capture, self._band_hz).response
+        if band_hz := valid_band(ideal.samples[0], round(ideal.start_s * self.rate), self.rate, self._band_hz):
             return replace(estimate, band_hz=band_hz)
         return replace(estimate, notes=("The method reads a wire within 0.5 % in no band, so no curve is that exact.",))
 
 
-class Declared(Model):
-    """What `custom_metric` was told."""
+def _call_response(method: CustomMethod, recording: Real, stimulus: Real) -> ArrayLike | Signal | Estimate:
+    """Return a copy of a method's response, since it may overwrite its arguments and reuse one array in every call."""
+    output = method.response(recording, stimulus.copy())
+    if isinstance(output, Signal | Estimate):
+        return copy.deepcopy(output)
+    return np.array(output, subok=True) if np.ndim(output) else output
+
+
+class MetricDeclaration(Model):
+    """The arguments of `custom_metric`, which it stores on the function as `sweeprig_metric`."""
 
     unit: str
     floor: float = Field(gt=0)
@@ -217,6 +129,9 @@ class Declared(Model):
     lower_is_better: bool
     ratio: bool
     extreme: bool
+
+
+Declared = MetricDeclaration  # RENAMED
 
 
 def custom_metric(
@@ -228,18 +143,185 @@ def custom_metric(
     ratio: bool = False,
     extreme: bool = False,
 ) -> Callable[[F], F]:
-    """Declare a function as a metric. It takes an Estimate, and `truth` (another) and `band_hz` if it names them.
+    """Declare a function as a metric.
 
-    It returns a number, or None if the data support none. `floor` is the least change that matters, and `ratio` marks
-    an error in dB, of which 20 dB less is a tenth. `extreme` marks the largest of many values, which the gate allows a
-    longer tail. The first line of its docstring says what it means.
+    The function takes an `Estimate`, and also `truth` (another) and `band_hz` if it has parameters of those names. It
+    returns a number, or None if the data support none. The first line of its docstring says what the metric means.
+
+    Parameters
+    ----------
+    unit : str
+        The unit of the number, such as "dB".
+    floor : float
+        The least change that matters to a regression check. It must be above 0.
+    label : str
+        The metric's name for people to read.
+    lower_is_better : bool
+        Whether a lower value is the better one.
+    ratio : bool
+        Whether the number is an error in dB, of which 20 dB less is a tenth.
+    extreme : bool
+        Whether the number is the largest of many values. A regression check allows its distribution a longer tail.
+
+    Returns
+    -------
+    callable
+        A decorator, which returns the function itself.
     """
-    declared = Declared(
+    declaration = MetricDeclaration(
         unit=unit, floor=floor, label=label, lower_is_better=lower_is_better, ratio=ratio, extreme=extreme
     )
 
-    def mark(function: Any) -> Any:
-        function.sweeprig_metric = declared
+    def declare(function: Any) -> Any:
+        function.sweeprig_metric = declaration
         return function
 
-    return mark
+    return declare
+
+
+def from_time_zero(recording: Signal, played: Signal) -> Real:
+    """Return a copy of a recording's samples from the moment at which the stimulus starts, padded if it is late."""
+    late = round((recording.start_s - played.start_s) * recording.rate)
+    return excerpt(recording.samples, -late, max(recording.length, 1 - late))
+
+
+def as_estimate(outputs: Sequence[Any], capture: Capture, band_hz: Band, start_s: float = 0.0) -> Estimate:
+    """Make one estimate of what a user's estimator has returned for each channel.
+
+    Parameters
+    ----------
+    outputs : sequence of array_like, Signal or Estimate
+        One impulse response for each recorded channel.
+    capture : Capture
+        The capture that they were estimated from.
+    band_hz : tuple of float
+        The valid band, unless the outputs state one.
+    start_s : float
+        The time of the first sample of an output that is a plain array.
+
+    Returns
+    -------
+    Estimate
+        With the delay, onset and tail read off the response unless they were stated, and the finding `no_signal` for
+        a channel without a peak.
+
+    Raises
+    ------
+    InputError
+        If an output has the wrong type, shape or rate, is not finite, or does not fit the other channels.
+    """
+    channels = [_channel_estimate(output, capture.recording, start_s) for output in outputs]
+    estimate = channels[0] if len(channels) == 1 else _join_channels(channels)
+    response = estimate.response
+    silent = tuple(n + 1 for n in range(response.channels) if not arrival_in(response, n, band_hz).present)
+    findings = [*capture.findings, *estimate.findings]
+    if all(finding.code != "no_signal" for finding in estimate.findings):
+        findings += [Finding("no_signal", f"the response of channel {n} has no peak above its noise") for n in silent]
+    defaults: dict[str, Any] = {"band_hz": band_hz} if len(silent) < response.channels else {}
+    if 1 not in silent:
+        delay_s, onset_s = times_of(response, band_hz)
+        after_s = response.start_s + response.duration_s - delay_s
+        tail_s = (delay_s + after_s / 2, delay_s + after_s * 3 / 4)  # short of any fade, and of wrapped harmonics
+        defaults |= {"delay_s": delay_s, "onset_s": onset_s, "tail_s": tail_s}
+    unstated = {key: value for key, value in defaults.items() if getattr(estimate, key) is None}
+    return replace(estimate, **unstated, silent_channels=silent, findings=tuple(findings))
+
+
+def validate_estimate(estimate: Any, recording: Signal, channels: int) -> Estimate:
+    """Return an estimate that a user's code has made, or raise InputError if it could not be scored.
+
+    Its response must have the rate of `recording` and this number of channels, and all that it states must be finite.
+    """
+    if not isinstance(estimate, Estimate) or not isinstance(estimate.response, Signal):
+        raise InputError("it must return an Estimate whose response is a Signal")
+    require_same_rate(response=estimate.response, recording=recording)
+    if estimate.response.channels != channels:
+        raise InputError(f"its response has {estimate.response.channels} channel(s), and must have {channels}")
+    for key in ("band_hz", "delay_s", "onset_s", "tail_s", "drift_ppm", "variance_db"):
+        value = getattr(estimate, key)
+        shape = (2,) if key in ("band_hz", "tail_s") else ()
+        if value is not None and (np.shape(value) != shape or not np.isfinite(value).all()):
+            allowed = "two finite numbers" if shape else "finite"
+            raise InputError(f"its {key} is {value}, and must be {allowed}, or None")
+    if estimate.band_hz is not None and not 0 < estimate.band_hz[0] < estimate.band_hz[1] <= recording.rate / 2:
+        raise InputError(f"its band_hz is {estimate.band_hz}, and must rise from above 0 to half the rate at most")
+    if estimate.harmonics is None:
+        return estimate
+    return replace(estimate, harmonics=_validate_harmonics(estimate.harmonics, channels))
+
+
+checked = validate_estimate  # RENAMED
+
+
+def _validate_harmonics(harmonics: Harmonics, channels: int) -> Harmonics:
+    """Return a user's harmonics as masked arrays of complex values, or raise InputError."""
+    hz = np.asarray(harmonics.frequencies_hz, float)
+    values = _concatenate([harmonics.values])
+    floor = _concatenate([harmonics.floor])
+    if values.ndim != 3 or values.shape[::2] != (channels, *hz.shape) or floor.shape != values.shape or not values.size:
+        raise InputError(
+            f"its harmonics have the shape {values.shape}, and their floor {floor.shape}. "
+            f"Both need ({channels}, orders, {hz.size}), which is (channels, orders, frequencies)"
+        )
+    if not all(np.isfinite(part).all() for part in (hz, values.filled(0), floor.filled(0), harmonics.level_db)):
+        raise InputError("its harmonics hold NaN or infinity. Mask what is unknown")
+    values = masked(values.filled(0).astype(complex), np.ma.getmaskarray(values))
+    return replace(harmonics, frequencies_hz=hz, values=values, floor=floor)
+
+
+def _mono_signal(samples: Any, rate: int, start_s: float = 0.0) -> Signal:
+    """Return a user's array as a signal, or raise InputError unless it is one channel of finite samples."""
+    if np.ndim(samples) != 1:
+        found = f"the shape {np.shape(samples)}" if np.ndim(samples) else f"a {type(samples).__name__}"
+        raise InputError(f"it returned {found}, and must return an array with one axis")
+    return Signal(samples, rate, start_s)
+
+
+def _channel_estimate(output: Any, recording: Signal, start_s: float) -> Estimate:
+    if not isinstance(output, Signal | Estimate):
+        output = _mono_signal(output, recording.rate, start_s)
+    elif start_s:
+        raise InputError(f"its {type(output).__name__} has a time axis of its own, so leave ir_start_s out")
+    return validate_estimate(Estimate(output) if isinstance(output, Signal) else output, recording, 1)
+
+
+def _join_channels(channels: Sequence[Estimate]) -> Estimate:
+    """Join one-channel estimates on a common time axis. The band and the times are those of the first channel.
+
+    Harmonics and curves are kept only if every channel has them.
+    """
+    responses = [channel.response for channel in channels]
+    rate = responses[0].rate
+    start_s = min(response.start_s for response in responses)
+    offsets = [(response.start_s - start_s) * rate for response in responses]
+    if any(abs(math.remainder(offset, 1)) > _TIMING_TOLERANCE for offset in offsets):
+        raise InputError("its channels start a fraction of a sample apart, and must share their sampling times")
+    rows = [np.pad(response.samples[0], (round(at), 0)) for at, response in zip(offsets, responses, strict=True)]
+    length = max(map(len, rows))
+    joined = replace(
+        channels[0],
+        response=Signal([excerpt(row, 0, length) for row in rows], rate, start_s),
+        harmonics=None,
+        curves=None,
+        mls_response=None,
+        findings=tuple(dict.fromkeys(finding for channel in channels for finding in channel.findings)),
+        notes=tuple(dict.fromkeys(note for channel in channels for note in channel.notes)),
+    )
+    harmonics = [channel.harmonics for channel in channels if channel.harmonics]
+    curves = [channel.curves for channel in channels if channel.curves]
+    for tables in (harmonics, curves):
+        if not all(np.array_equal(table.frequencies_hz, tables[0].frequencies_hz) for table in tables):
+            raise InputError("its channels have harmonics or curves at different frequencies")
+    if len(harmonics) == len(channels):
+        values, floor = (_concatenate([getattr(table, key) for table in harmonics]) for key in ("values", "floor"))
+        joined = replace(joined, harmonics=replace(harmonics[0], values=values, floor=floor))
+    if len(curves) == len(channels):
+        columns = {name: _concatenate([table.columns[name] for table in curves]) for name in curves[0].columns}
+        joined = replace(joined, curves=Curves(curves[0].frequencies_hz, columns))
+    return joined
+
+
+def _concatenate(parts: Sequence[Masked]) -> Masked:
+    """Join arrays, masked or not, along the channel axis, with zeros under the mask."""
+    values = np.concatenate([np.asarray(part) for part in parts])
+    return masked(values, np.concatenate([np.ma.getmaskarray(part) for part in parts]))

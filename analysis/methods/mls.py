@@ -1,11 +1,13 @@
-"""The method `irs`.
+"""The methods `mls` (maximum-length sequence) and `irs` (inverse repeated sequence).
 
-The method `mls`.
+An MLS of order m is a binary signal with the period 2^m - 1, whose circular autocorrelation is an impulse but for a
+small offset. One lead-in period brings the device to its steady state. The periods after it are averaged, and their
+circular cross-correlation with the sequence is the impulse response. `deconvolution.periodic` does that, by the fast
+Hadamard transform or by FFT.
 """
 
 import math
-from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -17,11 +19,18 @@ from ..deconvolution.repetition import Repetition
 from ..estimate import Estimate
 from .base import Method
 
-LOWEST_ORDER, HIGHEST_ORDER = 8, 22
+LOWEST_ORDER = 8  # 255 samples, about the shortest response of any method
+HIGHEST_ORDER = 22  # 87 s at 48 kHz, longer than any room decays
+MlsOrder = Annotated[int | None, Field(ge=LOWEST_ORDER, le=HIGHEST_ORDER)]
 
 
 class Mls(Method):
-    """A maximum-length sequence. It is white up to Nyquist; f1 and f2 only limit the band that is reported."""
+    """A maximum-length sequence. It is white up to Nyquist; f1 and f2 only limit the band that is reported.
+
+    The stimulus is one lead-in period and then `repeats` periods, which are averaged. The response is one period long,
+    so a longer decay wraps round, and gives the finding `time_aliasing`. The true peak lies about 8 dB above
+    `level_db`.
+    """
 
     kind = "mls"
     explanation = (
@@ -29,61 +38,54 @@ class Mls(Method):
         "over the response, but has little energy in the bass, and distortion turns into spikes that look like echoes."
     )
     drive = "broadband"
+    _alternating: ClassVar[bool] = False  # whether every other sample is inverted, and so every other period
 
-    order: int | None = Field(
-        default=None,
-        ge=LOWEST_ORDER,
-        le=HIGHEST_ORDER,
-        description="The period is 2^order - 1 samples; it overrides the duration, to which it is otherwise nearest.",
-    )
+    order: MlsOrder = Field(default=None, description="The period is 2^order - 1 samples; it overrides the duration.")
     transform: Annotated[Literal["hadamard", "fft"], AnyCase] = Field(
-        default="hadamard", description="How the sequence is undone. Both give the same response."
+        default="hadamard", description="How the recording is correlated with the sequence. Both give one response."
     )
 
     @property
-    def _order(self) -> int:
+    def _period_samples(self) -> int:
         order = self.order or round(math.log2(self.duration_s * self.rate + 1))
         if not LOWEST_ORDER <= order <= HIGHEST_ORDER:
             raise InputError(
                 f"duration is {self.duration_s:g} s, and an MLS of order {LOWEST_ORDER} to {HIGHEST_ORDER} lasts "
                 f"{2**LOWEST_ORDER / self.rate:.3g} to {2**HIGHEST_ORDER / self.rate:.3g} s"
             )
-        return order
+        return (1 << order) - 1
 
     @property
-    def _periods(self) -> int:
-        return self.repeats
+    def _averaged_periods(self) -> int:
+        return 2 * self.repeats if self._alternating else self.repeats
 
-    def _cycles(self, sequence: Real) -> Cycles:
-        return Cycles(sequence[None], self._periods, self._band_hz, hadamard=self.transform == "hadamard")
+    def _cycles(self, period: Real) -> Cycles:
+        """Return the layout of the stimulus whose first period is given."""
+        fast = self.transform == "hadamard"
+        return Cycles(period[None], self._averaged_periods, self._band_hz, alternating=self._alternating, hadamard=fast)
 
     def _length(self) -> int:
-        return ((1 << self._order) - 1) * (self._periods + 1) + self._gap
+        return self._period_samples * (self._averaged_periods + 1) + self._gap
 
     def _waveform(self) -> Real:
-        cycles = self._cycles(sequence_of(self._order))
-        return replace(cycles, realisations=cycles.realisations * cycles.signs).waveform(self._gap)
+        sequence = maximum_length_sequence(self._period_samples.bit_length())
+        if self._alternating:
+            sequence[1::2] *= -1
+        return self._cycles(sequence).waveform(self._gap)
 
     def _repetition(self, played: Real) -> Repetition:
-        period = (1 << self._order) - 1
-        return Repetition(0, period, self._periods + 1, period, alternating=self._cycles(played[:period]).alternating)
+        period = self._period_samples
+        return Repetition(0, period, self._averaged_periods + 1, period, alternating=self._alternating)
 
     def _estimate(self, capture: Capture) -> Estimate:
-        return estimate_periodic(capture, self._cycles(capture.played.samples[0, : (1 << self._order) - 1]))
-
-
-def sequence_of(order: int) -> Real:
-    """One period, of plus and minus 1."""
-    from scipy.signal import max_len_seq
-
-    return 1.0 - 2.0 * max_len_seq(order)[0]
+        return estimate_periodic(capture, self._cycles(capture.played.samples[0, : self._period_samples]))
 
 
 class InverseRepeatedSequence(Mls):
     """The inverse repeated sequence: an MLS with every other sample inverted.
 
-    Its length is odd, so it comes again inverted, and the difference of two periods holds no even order. Each repeat
-    is such a pair.
+    The MLS's period is odd, so each period of this stimulus is the negative of the one before. Even-order distortion is
+    the same in both, and cancels in their difference. Each of the `repeats` is such a pair of periods.
     """
 
     kind = "irs"
@@ -91,10 +93,14 @@ class InverseRepeatedSequence(Mls):
         "Inverse repeated sequence: an MLS that is played in both polarities by turns. That takes twice the time, and "
         "cancels the spikes of even-order distortion. Those of odd orders remain."
     )
+    _alternating: ClassVar[bool] = True
 
-    @property
-    def _periods(self) -> int:
-        return 2 * self.repeats
 
-    def _cycles(self, sequence: Real) -> Cycles:
-        return replace(super()._cycles(sequence), alternating=True)
+def maximum_length_sequence(order: int) -> Real:
+    """Return one period of an MLS: 2^order - 1 samples of +1 and -1."""
+    from scipy.signal import max_len_seq
+
+    return 1.0 - 2.0 * max_len_seq(order)[0]
+
+
+sequence_of = maximum_length_sequence  # RENAMED

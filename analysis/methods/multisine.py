@@ -1,8 +1,9 @@
-"""The method `rpms`.
+"""The method `rpms`: a periodic sum of sines with random phases.
 
-Noise and distortion, from how the periods of multisines differ.
-
-Noise differs from period to period. Distortion repeats with the period, and differs between realisations.
+The response is the recorded spectrum over the played one, on the bins of one period. Noise differs from period to
+period, while distortion repeats with the period and differs only between realisations, that is, between sets of random
+phases. So the variances over periods and over realisations also tell noise from distortion. Equation numbers are those
+of Mateljan and Ugrinović, "The comparison of room impulse response measuring systems".
 """
 
 from dataclasses import replace
@@ -20,58 +21,27 @@ from ..deconvolution.periodic import Cycles, estimate_periodic
 from ..deconvolution.repetition import Repetition
 from ..dsp.bands import third_octave_power, thirds_within
 from ..estimate import Curves, Estimate, level_db
-from .base import Method
+from .base import MIN_SAMPLES, THIRD_OCTAVE_WIDTH, Colour, Method
 
-_CLEAR = 4.0  # standard errors by which distortion must exceed the noise's share of the scatter
-
-
-def separate(capture: Capture, cycles: Cycles, estimate: Estimate) -> Curves | None:
-    """The power in each third octave of one period, as it was recorded. None if nothing was repeated whole."""
-    recording, period, rate = capture.recording, cycles.period, capture.recording.rate
-    count, repeats = len(cycles.realisations), cycles.repeats
-    start = round((estimate.response.start_s + capture.played.start_s - recording.start_s) * rate)
-    stop = start + count * (repeats + 1) * period
-    if estimate.band_hz is None or count * repeats < 2 or start + period < 0 or stop > recording.length:
-        return None
-    centres_hz = thirds_within((max(estimate.band_hz[0], 8 * rate / period), estimate.band_hz[1]))
-    if not len(centres_hz):
-        return None
-    played = fft.rfft(cycles.realisations)
-    turns = np.exp(-1j * np.angle(played))  # every realisation has the same magnitudes
-    means, noise = [], np.zeros((recording.channels, played.shape[-1]))
-    for index, turn in enumerate(turns):
-        first = start + (index * (repeats + 1) + 1) * period
-        spectra = fft.rfft(recording.samples[:, first : first + repeats * period].reshape(-1, repeats, period))
-        means.append(spectra.mean(axis=1) * turn)
-        noise += spectra.var(axis=1) * repeats / max(repeats - 1, 1) / count
-    between = np.var(means, axis=0) * count / max(count - 1, 1)
-    signal, within, between = (
-        third_octave_power(power / period, period, rate, centres_hz)
-        for power in (np.abs(np.mean(means, axis=0)) ** 2, noise, between)
-    )
-    columns = {"signal_db": level_db(signal)}
-    if count > 1:
-        columns["distortion_noise_db"] = level_db(between + within * (1 - 1 / repeats))
-    if repeats > 1:
-        columns["noise_db"] = level_db(within)
-    if count > 1 and repeats > 1:
-        bins = centres_hz * 0.23 * period / rate
-        error = np.sqrt((1 / (count - 1) + 1 / (count * (repeats - 1))) / bins)
-        distortion = between - within / repeats
-        unclear = (between < within / repeats * np.exp(_CLEAR * error)) | (distortion < 1e-13 * signal.max())
-        columns["distortion_db"] = level_db(distortion, unclear)
-    return Curves(centres_hz, columns)
-
-
-_SHORTEST = 256
-_FEWEST_TONES = 16
-_CREST_DB = 8.0  # at twice the rate, which leaves the continuous signal under 10 dB
-_CLIP_DB = 7.0  # near the goal, so that all realisations end alike: the highest peak sets the level of them all
-_ROLLOFF_HZ = 20.0
+_MIN_TONES = 16  # in the band; fewer do not make a noise-like signal
+_DEFAULT_ROLLOFF_HZ = 20.0  # the lower end of the audio band
+_TARGET_CREST_DB = 8.0  # at twice the rate, which leaves the continuous signal under 10 dB
+_CLIP_DB = 7.0  # near the target, so that all realisations end alike: the highest peak sets the level of them all
+_CLIP_OVERSHOOT = 3  # times the excess is taken off a peak, since restoring the magnitudes puts most of it back
+_MAX_CLIP_ITERATIONS = 100  # ends the search if the target cannot be met
+_LOWEST_BIN = 8  # from here a third octave holds about two tones
+_DISTORTION_SIGMAS = 4.0  # by which distortion must exceed the noise; chance does so in 3 bands of 100,000
+_ROUNDING_POWER = 1e-13  # of the strongest band: distortion under -130 dB is not reported
 
 
 class Multisine(Method):
-    """A periodic sum of sines with random phases (RPMS), after Mateljan and Ugrinović."""
+    """A periodic sum of sines with random phases (RPMS), after Mateljan and Ugrinović.
+
+    Synchronous averaging repeats one multisine, which lowers the noise (their equation 8). Asynchronous averaging plays
+    a new realisation for each repeat, which lowers the distortion too (equation 7). Each realisation has a lead-in
+    period that is not analysed. With two periods or more, `Estimate.curves` has third-octave levels in dB re 1.0:
+    `signal_db` and, as far as the averaging allows, `noise_db`, `distortion_noise_db` and `distortion_db`.
+    """
 
     kind = "rpms"
     explanation = (
@@ -80,27 +50,21 @@ class Multisine(Method):
     )
     drive = "broadband"
 
-    spectrum: Annotated[Literal["pink", "white"], AnyCase] = Field(
-        default="pink", description="The spectrum in the band."
-    )
+    spectrum: Colour = Field(default="pink", description="The spectrum in the band.")
     rolloff_hz: float | None = Field(
-        default=None,
-        ge=20,
-        le=1000,
-        description="Below this a pink spectrum stops rising, to spare a woofer; by default 20.",
+        default=None, ge=20, le=1000, description="Pink is flat below this, to spare a woofer; by default 20."
     )
     averaging: Annotated[Literal["synchronous", "asynchronous"], AnyCase] = Field(
-        default="synchronous",
-        description="Repeats of one multisine, or a new one with its own lead-in for each repeat.",
+        default="synchronous", description="Repeats of one multisine, or a new one with a lead-in for each repeat."
     )
     periods: int = Field(
-        default=1, ge=1, description="Of each asynchronous repeat. Two or more tell noise from distortion."
+        default=1, ge=1, description="The periods in each asynchronous repeat. Two or more tell noise from distortion."
     )
     reduce_crest: bool = Field(default=True, description="Whether the crest factor is brought under 10 dB.")
-    seed: Seed = Field(default=0, description="Of the phases.")
+    seed: Seed = Field(default=0, description="The seed of the random phases.")
 
     @model_validator(mode="after")
-    def _check_rolloff(self) -> Self:
+    def _check_options(self) -> Self:
         if self.spectrum == "white" and self.rolloff_hz is not None:
             raise InputError("rolloff_hz shapes a pink spectrum, and this one is white. Leave it out, or raise f1")
         if self.periods > 1 and self.averaging == "synchronous":
@@ -108,54 +72,109 @@ class Multisine(Method):
         return self
 
     @property
-    def _period(self) -> int:
+    def _period_samples(self) -> int:
         return round(self.duration_s * self.rate)
 
     @property
-    def _layout(self) -> tuple[int, int]:
-        """The number of realisations, and of averaged periods in each."""
-        return (1, self.repeats) if self.averaging == "synchronous" else (self.repeats, self.periods)
+    def _realisations(self) -> int:
+        return 1 if self.averaging == "synchronous" else self.repeats
+
+    @property
+    def _averaged_periods(self) -> int:
+        """The number of periods in each realisation, after its lead-in."""
+        return self.repeats if self.averaging == "synchronous" else self.periods
 
     def _length(self) -> int:
-        low, high = self._band_hz
-        if self._period < _SHORTEST or (high - low) * self.duration_s < _FEWEST_TONES:
+        if self._period_samples < MIN_SAMPLES or (self._band_hz[1] - self.f1_hz) * self.duration_s < _MIN_TONES:
             raise InputError(
-                f"duration is {self.duration_s:g} s, and a period needs {_SHORTEST} samples and {_FEWEST_TONES} tones "
+                f"duration is {self.duration_s:g} s, and a period needs {MIN_SAMPLES} samples and {_MIN_TONES} tones "
                 "in the band. Lengthen it"
             )
-        count, repeats = self._layout
-        return count * (repeats + 1) * self._period + self._gap
+        return self._realisations * (self._averaged_periods + 1) * self._period_samples + self._gap
 
     def _waveform(self) -> Real:
-        count, repeats = self._layout
-        realisations = np.stack([self._realisation(index) for index in range(count)])
-        return Cycles(realisations, repeats, self._band_hz).waveform(self._gap)
+        periods = np.stack([self._realisation(index) for index in range(self._realisations)])
+        return Cycles(periods, self._averaged_periods, self._band_hz).waveform(self._gap)
 
     def _realisation(self, index: int) -> Real:
-        """Equation 1. The crest factor falls by clipping the peaks and restoring the magnitudes, over and over."""
-        period, (low, high) = self._period, self._band_hz
+        """Return one period: the inverse DFT of fixed magnitudes with uniformly random phases (equation 1).
+
+        The crest factor is lowered by clipping the oversampled peaks and restoring the magnitudes, over and over.
+        """
+        period = self._period_samples
         f = np.arange(period // 2 + 1) * self.rate / period
-        magnitudes = 1.0 * ((f >= low) & (f <= high) & (f < self.rate / 2))
+        magnitudes = ((f >= self.f1_hz) & (f <= self._band_hz[1]) & (f < self.rate / 2)).astype(float)
         if self.spectrum == "pink":
-            magnitudes *= (f**2 + (self.rolloff_hz or _ROLLOFF_HZ) ** 2) ** -0.25
+            magnitudes *= (f**2 + (self.rolloff_hz or _DEFAULT_ROLLOFF_HZ) ** 2) ** -0.25
         spectrum = magnitudes * np.exp(2j * np.pi * generator(self.seed, "rpms", index).random(len(f)))
-        for _ in range(100 if self.reduce_crest else 0):
-            fine = fft.irfft(spectrum, 2 * period)
-            rms = fine.std()
-            if np.abs(fine).max() < amplitude(_CREST_DB) * rms:
+        for _ in range(_MAX_CLIP_ITERATIONS if self.reduce_crest else 0):
+            oversampled = fft.irfft(spectrum, 2 * period)
+            rms = oversampled.std()
+            if np.abs(oversampled).max() < amplitude(_TARGET_CREST_DB) * rms:
                 break
-            # Three times the excess is taken off, since restoring the magnitudes puts most of it back.
-            excess = fine - fine.clip(-amplitude(_CLIP_DB) * rms, amplitude(_CLIP_DB) * rms)
-            spectrum = magnitudes * np.exp(1j * np.angle(fft.rfft(fine - 3 * excess)[: len(f)]))
+            excess = oversampled - oversampled.clip(-amplitude(_CLIP_DB) * rms, amplitude(_CLIP_DB) * rms)
+            spectrum = magnitudes * np.exp(1j * np.angle(fft.rfft(oversampled - _CLIP_OVERSHOOT * excess)[: len(f)]))
         return fft.irfft(spectrum, period)
 
     def _repetition(self, played: Real) -> Repetition | None:
-        count, repeats = self._layout
-        return Repetition(0, self._period, repeats + 1, self._period) if count == 1 else None
+        period = self._period_samples
+        return Repetition(0, period, self._averaged_periods + 1, period) if self._realisations == 1 else None
 
     def _estimate(self, capture: Capture) -> Estimate:
-        count, repeats = self._layout
-        played = capture.played.samples[0, : count * (repeats + 1) * self._period]
-        cycles = Cycles(played.reshape(count, -1)[:, : self._period], repeats, self._band_hz)
+        played = capture.played.samples[0, : self._length() - self._gap].reshape(self._realisations, -1)
+        cycles = Cycles(played[:, : self._period_samples], self._averaged_periods, self._band_hz)
         estimate = estimate_periodic(capture, cycles)
-        return replace(estimate, curves=separate(capture, cycles, estimate))
+        return replace(estimate, curves=_noise_and_distortion(capture, cycles, estimate))
+
+
+def _noise_and_distortion(capture: Capture, cycles: Cycles, estimate: Estimate) -> Curves | None:
+    """Return the third-octave powers of signal, noise and distortion in one recorded period.
+
+    With P periods in each of M realisations, the variance over periods is the noise N. The variance between the
+    realisations' means is D + N / P, where D is the distortion. The ratio of the two variances has the relative
+    standard error sqrt((1 / (M - 1) + 1 / (M (P - 1))) / bins), and D is masked unless it is significant.
+
+    The result is None unless there are two periods or more, all recorded whole.
+    """
+    rate = capture.recording.rate
+    realisations, period = cycles.realisations.shape
+    periods = cycles.repeats
+    start = round((estimate.response.start_s + capture.played.start_s - capture.recording.start_s) * rate)
+    stop = start + realisations * (periods + 1) * period
+    if estimate.band_hz is None or realisations * periods < 2 or start + period < 0 or stop > capture.recording.length:
+        return None
+    centres_hz = thirds_within((max(estimate.band_hz[0], _LOWEST_BIN * rate / period), estimate.band_hz[1]))
+    if not len(centres_hz):
+        return None
+    spectra = _mean_and_variances(capture.recording.samples, cycles, start)
+    signal, noise, between = (third_octave_power(power / period, period, rate, centres_hz) for power in spectra)
+    columns = {"signal_db": level_db(signal)}
+    if realisations > 1:
+        columns["distortion_noise_db"] = level_db(between + noise * (1 - 1 / periods))
+    if periods > 1:
+        columns["noise_db"] = level_db(noise)
+    if realisations > 1 and periods > 1:
+        bins = centres_hz * THIRD_OCTAVE_WIDTH * period / rate
+        error = np.sqrt((1 / (realisations - 1) + 1 / (realisations * (periods - 1))) / bins)
+        distortion = between - noise / periods
+        in_noise = between < noise / periods * np.exp(_DISTORTION_SIGMAS * error)
+        columns["distortion_db"] = level_db(distortion, in_noise | (distortion < _ROUNDING_POWER * signal.max()))
+    return Curves(centres_hz, columns)
+
+
+def _mean_and_variances(recording: Real, cycles: Cycles, start: int) -> tuple[Real, Real, Real]:
+    """Return, for each channel and bin, the squared mean, the variance over periods and that between realisations.
+
+    The first lead-in period arrives at the sample `start`. All realisations have the same magnitudes, so taking out
+    the phases that were played makes their spectra comparable.
+    """
+    realisations, period = cycles.realisations.shape
+    periods = cycles.repeats
+    means = []
+    within = np.zeros((len(recording), period // 2 + 1))
+    for index, played in enumerate(fft.rfft(cycles.realisations)):
+        first = start + (index * (periods + 1) + 1) * period
+        spectra = fft.rfft(recording[:, first : first + periods * period].reshape(-1, periods, period))
+        means.append(spectra.mean(axis=1) * np.exp(-1j * np.angle(played)))
+        within += spectra.var(axis=1) * periods / max(periods - 1, 1) / realisations
+    return np.abs(np.mean(means, axis=0)) ** 2, within, np.var(means, axis=0) * realisations / max(realisations - 1, 1)

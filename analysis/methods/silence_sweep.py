@@ -1,10 +1,13 @@
-"""The method `silence-sweep`.
+"""The method `silence-sweep`: distortion and noise under a broadband signal, read in a swept notch.
 
-Reading a Silence Sweep: its carrier, its groove and the silence after it.
+An MLS with one silent period is convolved with an exponential sweep, which delays each frequency by its own time. That
+gives pink noise, the carrier, with a notch that rises as the sweep does. The sweep's inverse filter turns the notch
+back into one silent period, and whatever the recording then holds there is distortion and noise. The source is Farina,
+"Silence Sweep: a novel method for measuring electro-acoustical devices", AES 126th Convention, 2009, which calls the
+notch a groove.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,150 +15,33 @@ from pydantic import Field
 from scipy import fft
 
 from ...core import Capture, Finding, InputError, Signal
-from ...core.arrays import Complex, Real, excerpt, fades, power_db
+from ...core.arrays import Band, Complex, Real, excerpt, fades, power_db
 from ...core.fourier import convolve, fast_length
 from ..deconvolution.windowing import arrival_in
+from ..distortion.swept import active_channels
 from ..dsp.bands import third_octave_power, thirds_within
 from ..estimate import Curves, Estimate, level_db
-from .base import Seconds
-from .mls import HIGHEST_ORDER, LOWEST_ORDER, sequence_of
-from .sweeps import Exponential
+from .base import FADE_S, THIRD_OCTAVE_WIDTH, Seconds
+from .mls import HIGHEST_ORDER, LOWEST_ORDER, MlsOrder, maximum_length_sequence
+from .sweeps import ExponentialBase
 
-_SKIPS = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4)  # of the groove, for reverberation to die away in
-_HARMLESS = 1e-7  # of the carrier: the analysis leaks that much by itself in the lowest bands
-_CYCLES = 4  # of a band's width that the groove must last
-
-
-@dataclass(frozen=True)
-class Groove:
-    """The layout, in samples. Once the sweep is undone, `periods` of MLS lie on each side of a silent one."""
-
-    period: int
-    periods: int
-    sweep: int
-    silence: int
-
-    @property
-    def sounding(self) -> int:
-        """The length of the grooved noise."""
-        return (2 * self.periods + 1) * self.period + self.sweep
-
-    @property
-    def start(self) -> int:
-        """Where the silent period begins, once the sweep is undone."""
-        return self.periods * self.period
-
-    def carrier(self, sequence: Real) -> Real:
-        """The MLS before the sweep stretches it, with the sweep's length to spare at each end."""
-        times = np.arange(-self.sweep, self.sounding)
-        return sequence[times % self.period] * ((times < self.start) | (times >= self.start + self.period))
+_SILENT_PERIODS = 4  # between the carrier and the sweep, in which the background noise is read
+_MIN_BINS = 4  # in a third octave at the resolution of one period; narrower bands are not read
+_SKIPS = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of the notch that may be skipped for reverberation to decay
+_CLEAN_SHARE = 0.1  # of the notch's power may be reverberation without skipping more, which is an error of 0.5 dB
+_FILLED_SHARE = 0.25  # of the notch's power: with more reverberation it would read over 1.2 dB high, and is masked
+_LEAKAGE = 1e-7  # of the carrier: the analysis itself leaks -70 dB in the lowest bands, so less masks no band
+_NEGLIGIBLE = 1e-11  # of the carrier: reverberation under -110 dB is never worth skipping
+_MAX_FILLED_BANDS = 0.25  # of all bands may be masked without a finding, since a few low ones may ring for long
 
 
-def read_groove(
-    capture: Capture, groove: Groove, estimate: Estimate, inverse: Callable[[int], Complex], sweep: Real
-) -> tuple[Curves | None, Signal | None, list[Finding]]:
-    """The power in third octaves of the carrier, the groove and the silence; and the response by the MLS."""
-    assert estimate.band_hz is not None
-    response, rate, period = estimate.response, estimate.response.rate, groove.period
-    zero = round((capture.played.start_s - capture.recording.start_s) * rate)
-    centres_hz = thirds_within((max(estimate.band_hz[0], _CYCLES * rate / period / 0.23), estimate.band_hz[1]))
-    size = fast_length(groove.sounding + groove.sweep)
-    undo = inverse(size)
-    played = fft.irfft(fft.rfft(capture.played.samples[0, : groove.sounding], size) * undo)
-    bands = _Bands(sweep, period, rate, centres_hz)
-    powers, by_mls = np.zeros((4, response.channels, len(centres_hz))), np.zeros((response.channels, period))
-    arrivals = {
-        number: arrival_in(response, number, estimate.band_hz)
-        for number in range(response.channels)
-        if number + 1 not in estimate.silent_channels
-    }
-    onsets = {number: round(response.start_s * rate) + arrival.onset for number, arrival in arrivals.items()}
-    if zero + min(onsets.values()) < -period:
-        return None, None, [Finding("truncated", "the recording misses the start of the noise. Record from earlier")]
-    first = min(onsets.values()) - period // 8
-    for number, onset in onsets.items():
-        samples = capture.recording.samples[number]
-        lags = fft.irfft(fft.rfft(excerpt(samples, zero + onset, zero + onset + groove.sounding), size) * undo)
-        # The response to the carrier shows how much reverberation is left in each part of the groove.
-        around = played[max(groove.start - response.length, 0) : groove.start + period + response.length]
-        linear = convolve(around, response.samples[number])[
-            min(groove.start, response.length) + arrivals[number].onset :
-        ]
-        powers[0, number] = bands.stretched(lags[period : groove.start])
-        quiet = zero + onset + groove.sounding + groove.silence // 4
-        powers[3, number] = bands.plain(excerpt(samples, quiet, quiet + groove.silence * 23 // 32))
-        # The response's own noise rings in that prediction too, by the share of the sweep's length that it has.
-        noisy = powers[3, number] * response.length / groove.sweep
-        inside = lags[groove.start :][:period], linear[:period]
-        powers[1:3, number] = _after_the_decay(bands, inside, powers[0, number], noisy)
-        by_mls[number] = _by_mls(np.roll(lags, onset - first), played, groove, estimate.band_hz, rate)
-    signal, found, reverberant, noise = powers
-    filled = (reverberant > found / 4) & (reverberant > _HARMLESS * signal)
-    columns = {
-        "signal_db": level_db(signal),
-        "distortion_noise_db": level_db(found, filled),
-        "noise_db": level_db(noise),
-    }
-    findings = []
-    if filled.sum() > filled.size / 4:
-        message = (
-            f"the response outlasts the groove of {period / rate:.3g} s in {filled.sum()} third octaves, so "
-            "distortion was not read there. Use a longer duration, or a higher order"
-        )
-        findings.append(Finding("time_aliasing", message))
-    return Curves(centres_hz, columns) if len(centres_hz) else None, Signal(by_mls, rate, first / rate), findings
-
-
-class _Bands:
-    """The power of a stretch in each third octave, on the scale of the recording."""
-
-    def __init__(self, sweep: Real, period: int, rate: int, centres_hz: Real) -> None:
-        self._rate, self._centres_hz, self._period = rate, centres_hz, period
-        self._sweep_power = np.abs(fft.rfft(sweep, fast_length(len(sweep)))) ** 2
-
-    def plain(self, samples: Real, weights: Real | None = None) -> Real:
-        """Hann's window keeps the carrier out of the groove. Longer stretches fade over as many samples."""
-        fade = min(len(samples), self._period) // 2
-        window, size = fades(len(samples), fade, fade), fast_length(len(samples))
-        density = np.abs(fft.rfft((samples - np.average(samples, weights=window)) * window, size)) ** 2
-        if weights is not None:
-            density *= np.interp(fft.rfftfreq(size), np.linspace(0, 0.5, len(weights)), weights)
-        return third_octave_power(density / np.sum(window**2), size, self._rate, self._centres_hz)
-
-    def stretched(self, lags: Real) -> Real:
-        """For a stretch from which the sweep was divided out."""
-        return self.plain(lags, self._sweep_power)
-
-
-def _after_the_decay(bands: _Bands, parts: tuple[Real, Real], carrier: Real, noisy: Real) -> Real:
-    """The power of the groove and of its predicted reverberation, from where that no longer matters in each band."""
-    both = np.array([[bands.stretched(part[int(skip * len(part)) :]) for part in parts] for skip in _SKIPS])
-    both[:, 1] = (both[:, 1] - noisy).clip(0)
-    clear = (both[:, 1] < both[:, 0] / 10) | (both[:, 1] < 1e-4 * _HARMLESS * carrier)
-    best = np.where(clear.any(axis=0), clear.argmax(axis=0), both[:, 1].argmin(axis=0))
-    values: Real = np.take_along_axis(both, best[None, None], axis=0)[0]
-    return values
-
-
-def _by_mls(lags: Real, played: Real, groove: Groove, band_hz: tuple[float, float], rate: int) -> Real:
-    """The steady periods on both sides, averaged and divided by the carrier's. The outermost are left out."""
-    period, count = groove.period, groove.periods
-    steady = [*range(2, count), *range(count + 2, 2 * count)]
-    heard, sent = (fft.rfft(np.mean([part[n * period :][:period] for n in steady], axis=0)) for part in (lags, played))
-    frequencies_hz, power = fft.rfftfreq(period, 1 / rate), np.abs(sent) ** 2
-    inside = (frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1])
-    return fft.irfft(heard * sent.conj() / np.where(inside, power, power.max()).clip(1e-300), period)
-
-
-_SILENT_PERIODS = 4
-_FADE_S = 0.01
-
-
-class SilenceSweep(Exponential):
+class SilenceSweep(ExponentialBase):
     """Farina's all-inclusive signal: the Silence Sweep, silence, and an exponential sweep of the same RMS.
 
-    An MLS with one silent period is convolved with the sweep. That gives pink noise with a groove, about an octave
-    wide, that rises as the sweep does. The same inverse filter makes it one silent period again.
+    The Silence Sweep is pink noise with a swept notch, by default about an octave wide (Farina, AES 126th Convention,
+    2009). `Estimate.curves` has third-octave levels in dB re 1.0: `signal_db` from the noise, `distortion_noise_db`
+    from the notch, and `noise_db` from the silence. The sweep gives the response and the harmonics, and the MLS from
+    which the noise is made gives a second response, `Estimate.mls_response`.
     """
 
     kind = "silence-sweep"
@@ -164,46 +50,192 @@ class SilenceSweep(Exponential):
         "device puts into the empty band is its distortion under a dense signal, rattles included, and its noise."
     )
 
-    duration_s: Seconds = Field(default=27.3, gt=0, description="Of the sweep. The whole takes about 4.5 times that.")
-    order: int | None = Field(
-        default=None,
-        ge=LOWEST_ORDER,
-        le=HIGHEST_ORDER,
-        description="The groove lasts 2^order - 1 samples; by default about an octave of the sweep.",
-    )
-    carrier_periods: int = Field(default=10, ge=3, le=1000, description="Whole MLS periods on each side of the groove.")
+    duration_s: Seconds = Field(default=27.3, gt=0, description="The sweep's length. The whole is 4.5 times that.")
+    order: MlsOrder = Field(default=None, description="The notch lasts 2^order - 1 samples; by default about 1 octave.")
+    carrier_periods: int = Field(default=10, ge=3, le=1000, description="Whole MLS periods on each side of the notch.")
 
     def tone_level_db(self, stimulus: Signal) -> float:
-        return power_db(self._amplitude(stimulus.samples[0, self._margin + self._prelude :][: self._sweep_length]) ** 2)
+        """Return the level of the sweep, which peaks about 11 dB below the noise before it.
+
+        Parameters
+        ----------
+        stimulus : Signal
+            This method's stimulus, as it is played.
+
+        Returns
+        -------
+        float
+            The sweep's peak level in dBFS.
+        """
+        return power_db(self._amplitude(stimulus.samples[0, self._margin + self._prelude_samples :]) ** 2)
 
     @property
-    def _groove(self) -> Groove:
-        order = self.order or round(math.log2(self._octave + 1))
+    def _layout(self) -> "_Layout":
+        order = self.order or round(math.log2(self._octave_samples + 1))
         if not LOWEST_ORDER <= order <= HIGHEST_ORDER:
             raise InputError(f"duration is {self.duration_s:g} s, which suits no MLS order. Lengthen it, or give order")
         period = (1 << order) - 1
-        silence = max(_SILENT_PERIODS * period, 2 * self._gap)
-        return Groove(period, self.carrier_periods, self._sweep_length, silence)
+        return _Layout(period, self.carrier_periods, self._sweep_samples, max(_SILENT_PERIODS * period, 2 * self._gap))
 
     @property
-    def _prelude(self) -> int:
-        return self._groove.sounding + self._groove.silence
+    def _prelude_samples(self) -> int:
+        return self._layout.carrier + self._layout.silence
 
     def _waveform(self) -> Real:
-        groove, sweep = self._groove, self._unit_sweep()
-        noise = convolve(groove.carrier(sequence_of(groove.period.bit_length())), sweep)[len(sweep) :][
-            : groove.sounding
-        ]
-        fade = min(round(_FADE_S * self.rate), groove.period // 4)
-        noise *= fades(len(noise), fade, fade) * math.sqrt(0.5 / np.mean(noise**2))
-        return np.concatenate([noise, np.zeros(groove.silence), super()._waveform()])
+        """Return the carrier, the silence and the sweeps. The MLS begins early, so the carrier starts steady."""
+        layout = self._layout
+        times = np.arange(-layout.sweep, layout.carrier)
+        outside_notch = (times < layout.notch_start) | (times >= layout.notch_start + layout.period)
+        sequence = maximum_length_sequence(layout.period.bit_length())[times % layout.period] * outside_notch
+        carrier = convolve(sequence, self._unit_sweep())[layout.sweep : layout.sweep + layout.carrier]
+        fade = min(round(FADE_S * self.rate), layout.period // 4)
+        carrier *= fades(len(carrier), fade, fade) * math.sqrt(0.5 / np.mean(carrier**2))
+        return np.concatenate([carrier, np.zeros(layout.silence), super()._waveform()])
 
     def _estimate(self, capture: Capture) -> Estimate:
-        estimate, groove = super()._estimate(capture), self._groove
+        estimate = self._estimate_with_harmonics(capture)
         if estimate.band_hz is None:
             return estimate
-        sweep = capture.played.samples[0, self._prelude :][: self._sweep_length]
-        curves, by_mls, findings = read_groove(
-            capture, groove, estimate, lambda size: self._inverse(sweep, size), sweep
+        layout = self._layout
+        sweep = capture.played.samples[0, self._prelude_samples :][: layout.sweep]
+        inverse = self._inverse(sweep, fast_length(layout.carrier + layout.sweep))
+        return _CarrierReader(capture, layout, sweep, inverse, estimate.band_hz).add_to(estimate)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The lengths of the stimulus's parts, in samples.
+
+    Once the carrier is deconvolved, `side_periods` of the MLS lie on each side of one silent period, the notch.
+    """
+
+    period: int
+    side_periods: int
+    sweep: int
+    silence: int
+
+    @property
+    def carrier(self) -> int:
+        return (2 * self.side_periods + 1) * self.period + self.sweep
+
+    @property
+    def notch_start(self) -> int:
+        """The sample of the deconvolved carrier at which the silent period begins."""
+        return self.side_periods * self.period
+
+
+class _CarrierReader:
+    """Reads the carrier, the notch and the silence of a capture, given the played sweep and its inverse filter."""
+
+    def __init__(self, capture: Capture, layout: _Layout, sweep: Real, inverse: Complex, band_hz: Band) -> None:
+        self._capture = capture
+        self._layout = layout
+        self._inverse = inverse
+        self._band_hz = band_hz
+        self._rate = capture.recording.rate
+        lowest_hz = _MIN_BINS * self._rate / layout.period / THIRD_OCTAVE_WIDTH
+        self._centres_hz = thirds_within((max(band_hz[0], lowest_hz), band_hz[1]))
+        self._sweep_power = np.abs(fft.rfft(sweep, fast_length(len(sweep)))) ** 2
+        self._played = self._deconvolve(capture.played.samples[0], 0)
+
+    def add_to(self, estimate: Estimate) -> Estimate:
+        """Return the sweep's estimate with the third-octave levels, the response by the MLS, and any finding."""
+        response = estimate.response
+        layout = self._layout
+        onsets = {channel: arrival_in(response, channel, self._band_hz).onset for channel in active_channels(estimate)}
+        response_start = round(response.start_s * self._rate)
+        origin = round((self._capture.played.start_s - self._capture.recording.start_s) * self._rate) + response_start
+        if origin + min(onsets.values()) < -layout.period:
+            finding = Finding("truncated", "the recording misses the start of the noise. Record from earlier")
+            return replace(estimate, findings=(*estimate.findings, finding))
+        mls_start = min(onsets.values()) - layout.period // 8  # keeps what rings ahead of the onset
+        mls_response = np.zeros((response.channels, layout.period))
+        signal, notch, reverberation, noise = np.zeros((4, response.channels, len(self._centres_hz)))
+        for channel, onset in onsets.items():
+            samples = self._capture.recording.samples[channel]
+            deconvolved = self._deconvolve(samples, origin + onset)
+            signal[channel] = self._band_power(deconvolved[layout.period : layout.notch_start], deconvolved=True)
+            quiet = origin + onset + layout.carrier + layout.silence // 4  # once the carrier has decayed
+            noise[channel] = self._band_power(excerpt(samples, quiet, quiet + layout.silence * 23 // 32))
+            notch[channel], reverberation[channel] = self._notch_power(
+                deconvolved, response.samples[channel], onset, signal[channel], noise[channel]
+            )
+            mls_response[channel] = self._mls_response(np.roll(deconvolved, onset - mls_start))
+        filled = (reverberation > _FILLED_SHARE * notch) & (reverberation > _LEAKAGE * signal)
+        columns = {
+            "signal_db": level_db(signal),
+            "distortion_noise_db": level_db(notch, filled),
+            "noise_db": level_db(noise),
+        }
+        return replace(
+            estimate,
+            curves=Curves(self._centres_hz, columns) if len(self._centres_hz) else None,
+            mls_response=Signal(mls_response, self._rate, (response_start + mls_start) / self._rate),
+            findings=(*estimate.findings, *self._filled_findings(filled)),
         )
-        return replace(estimate, curves=curves, mls_response=by_mls, findings=(*estimate.findings, *findings))
+
+    def _deconvolve(self, samples: Real, start: int) -> Real:
+        """Return the carrier that begins at the sample `start`, with the sweep divided out."""
+        size = 2 * (len(self._inverse) - 1)
+        return fft.irfft(fft.rfft(excerpt(samples, start, start + self._layout.carrier), size) * self._inverse)
+
+    def _band_power(self, samples: Real, *, deconvolved: bool = False) -> Real:
+        """Return the power in each third octave, on the scale of the recording even if the samples are `deconvolved`.
+
+        A Hann window keeps the carrier from leaking into the notch. A stretch longer than one period gets fades of half
+        a period.
+        """
+        fade = min(len(samples), self._layout.period) // 2
+        window = fades(len(samples), fade, fade)
+        size = fast_length(len(samples))
+        power = np.abs(fft.rfft((samples - np.average(samples, weights=window)) * window, size)) ** 2
+        if deconvolved:
+            power *= np.interp(fft.rfftfreq(size), np.linspace(0, 0.5, len(self._sweep_power)), self._sweep_power)
+        return third_octave_power(power / np.sum(window**2), size, self._rate, self._centres_hz)
+
+    def _notch_power(self, deconvolved: Real, response: Real, onset: int, signal: Real, noise: Real) -> Real:
+        """Return two rows of third-octave powers: all that is in the notch, and the carrier's reverberation there.
+
+        The reverberation is predicted from the impulse `response`, less what that response's own noise contributes.
+        Each band skips as little of the notch as makes the reverberation harmless, or else as much as makes it least.
+        `signal` and `noise` are the band powers of the carrier and of the silence.
+        """
+        period = self._layout.period
+        start = self._layout.notch_start
+        first = max(start - len(response), 0)
+        predicted = convolve(self._played[first : start + period + len(response)], response)[start - first + onset :]
+        skips = [int(share * period) for share in _SKIPS]
+        notch = np.array([self._band_power(deconvolved[start:][skip:period], deconvolved=True) for skip in skips])
+        reverberation = np.array([self._band_power(predicted[skip:period], deconvolved=True) for skip in skips])
+        reverberation = (reverberation - noise * len(response) / self._layout.sweep).clip(0)
+        harmless = (reverberation < _CLEAN_SHARE * notch) | (reverberation < _NEGLIGIBLE * signal)
+        best = np.where(harmless.any(axis=0), harmless.argmax(axis=0), reverberation.argmin(axis=0))
+        return np.array([notch, reverberation])[:, best, np.arange(len(best))]
+
+    def _mls_response(self, deconvolved: Real) -> Real:
+        """Return the impulse response from the MLS: the mean of the steady recorded periods over that of the played.
+
+        The two periods at the start, the one after the notch and the last are not steady. Outside the valid band the
+        divisor is held at its maximum, so that no noise is amplified.
+        """
+        period = self._layout.period
+        side = self._layout.side_periods
+        steady = [*range(2, side), *range(side + 2, 2 * side)]
+        recorded, played = (
+            fft.rfft(np.mean([samples[index * period :][:period] for index in steady], axis=0))
+            for samples in (deconvolved, self._played)
+        )
+        frequencies_hz = fft.rfftfreq(period, 1 / self._rate)
+        in_band = (frequencies_hz >= self._band_hz[0]) & (frequencies_hz <= self._band_hz[1])
+        power = np.abs(played) ** 2
+        return fft.irfft(recorded * played.conj() / np.where(in_band, power, power.max()).clip(1e-300), period)
+
+    def _filled_findings(self, filled: np.ndarray) -> list[Finding]:
+        """Return a finding if reverberation fills the notch in many bands."""
+        if filled.sum() <= _MAX_FILLED_BANDS * filled.size:
+            return []
+        message = (
+            f"the response outlasts the notch of {self._layout.period / self._rate:.3g} s in {filled.sum()} third "
+            "octaves, so distortion was not read there. Use a longer duration, or a higher order"
+        )
+        return [Finding("time_aliasing", message)]

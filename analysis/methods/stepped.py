@@ -1,4 +1,8 @@
-"""The method `stepped`."""
+"""The method `stepped`: steady sines, one after another, and then an exponential sweep.
+
+The tones give harmonics, THD+N and, in pairs, intermodulation; `distortion.tones` analyses each. They give neither a
+delay nor an impulse response, so the sweep provides those, and tells where each tone lies in the recording.
+"""
 
 import math
 from dataclasses import replace
@@ -11,25 +15,27 @@ from ...core import Capture, Finding, InputError
 from ...core.arrays import Real, amplitude, power_db
 from ...core.model import Listed, Positive, require_below_nyquist
 from ..deconvolution.windowing import arrival_in
-from ..distortion.separation import HIGHEST
-from ..distortion.tones import Step
+from ..distortion.separation import MAX_HARMONIC_FREQUENCY
+from ..distortion.swept import active_channels
+from ..distortion.tones import ToneStep
 from ..dsp.bands import octave_grid
 from ..dsp.noise import ROUNDING, noise_density
-from ..estimate import SIGNIFICANT, Curves, Estimate, Harmonics, level_db
-from .base import Seconds
-from .sweeps import Exponential, Sweep
+from ..estimate import Curves, Estimate, Harmonics, level_db
+from .base import FADE_S, MAX_DEFAULT_FREQUENCY, Seconds
+from .sweeps import ExponentialBase
 
-_CYCLES = 8  # of one tone; two need twice as many of their lowest product
-_FADE_S = 0.01
-_PAUSE_S = 0.5
-_NEAREST_HZ = 10.0  # two tones that are nearer would take too long to tell apart
-_UNSETTLED = 1e-3  # of the response's energy, which is an error of 3 %
+_MIN_CYCLES = 8  # of a tone are analysed, which leaves five bins between two harmonics for reading the noise
+_MIN_PAUSE_S = 0.5  # between the last tone and the sweep, for the tone to decay
+_MIN_SPACING_HZ = 10.0  # two tones that are closer would take over 1.6 s to tell apart
+_MAX_UNSETTLED = 1e-3  # of the response's energy may come after the settling time, which is an error of 3 %
 
 
-class SteppedSine(Exponential):
+class SteppedSine(ExponentialBase):
     """Steady sines, one after another, with harmonics, THD+N and intermodulation.
 
-    Tones give neither a delay nor an impulse response, so a sweep of `duration_s` follows them for those.
+    Each tone settles for `settle_s` and is then analysed. A sweep of `duration_s` follows the tones, and gives the
+    delay and the impulse response. `Estimate.harmonics` comes from the tones. `Estimate.curves` has `thd_n_db`, re the
+    fundamental, and with a second tone also `imd2_db` and `imd3_db`, re the first tone.
     """
 
     kind = "stepped"
@@ -39,11 +45,13 @@ class SteppedSine(Exponential):
     )
 
     steps_per_octave: int = Field(default=6, ge=1, le=96, description="The tones lie on a grid through 1 kHz.")
-    frequencies_hz: Listed[Positive] | None = Field(default=None, max_length=4096, description="Or these tones.")
+    frequencies_hz: Listed[Positive] | None = Field(default=None, max_length=4096, description="Tones, if not a grid.")
     step_s: Seconds = Field(default=0.1, gt=0, description="How long a tone is analysed, or 8 cycles, for each repeat.")
-    settle_s: Seconds = Field(default=0.1, description="How long it sounds before that. A room needs its decay time.")
+    settle_s: Seconds = Field(default=0.1, description="How long a tone settles first. A room needs its decay time.")
     second_tone_hz: Positive | None = Field(default=None, description="Plays each tone again with this one.")
-    spacing_hz: float | None = Field(default=None, ge=_NEAREST_HZ, description="Or with one this much higher.")
+    spacing_hz: float | None = Field(
+        default=None, ge=_MIN_SPACING_HZ, description="Plays each tone again with one this much higher."
+    )
     second_level_db: float = Field(default=0.0, ge=-60, le=60, description="The second tone's level re the first.")
 
     @model_validator(mode="after")
@@ -56,99 +64,137 @@ class SteppedSine(Exponential):
 
     @property
     def _tones_hz(self) -> list[float]:
+        """The frequencies of the single tones, rising."""
         if self.frequencies_hz is None:
-            tones_hz = octave_grid(self.f1_hz, min(self._band_hz[1], 0.48 * self.rate), self.steps_per_octave)
+            top_hz = min(self._band_hz[1], MAX_DEFAULT_FREQUENCY * self.rate)
+            tones_hz = octave_grid(self.f1_hz, top_hz, self.steps_per_octave)
             if not len(tones_hz):
                 raise InputError("no tone lies between f1 and f2. Raise steps_per_octave, or give frequencies_hz")
             return list(map(float, tones_hz))
-        if max(self.frequencies_hz) >= HIGHEST * self.rate:
-            raise InputError(f"frequencies_hz must lie below {HIGHEST * self.rate:g} Hz, near the Nyquist frequency")
+        if max(self.frequencies_hz) >= (limit_hz := MAX_HARMONIC_FREQUENCY * self.rate):
+            raise InputError(f"frequencies_hz must lie below {limit_hz:g} Hz, near the Nyquist frequency")
         return sorted(set(self.frequencies_hz))
 
     @property
-    def _steps(self) -> list[Step]:
-        """Every single tone, and then the pairs, which have the same peak."""
-        settle, least_s, ratio = round(self.settle_s * self.rate), self.step_s, amplitude(self.second_level_db)
-        steps = []
+    def _steps(self) -> list[ToneStep]:
+        """Every single tone, and then the pairs, whose two amplitudes add up to that of a single tone.
+
+        A pair is analysed for twice `_MIN_CYCLES` of its lowest line, since its window has a wider main lobe.
+        """
+        settle = round(self.settle_s * self.rate)
+        ratio = amplitude(self.second_level_db)
+        singles = []
+        pairs = []
         for hz in self._tones_hz:
-            analysed = max(_CYCLES, math.ceil(least_s * hz)) * self.repeats / hz * self.rate
-            steps.append(Step(self.rate, (hz,), (1.0,), settle, analysed, round(max(_FADE_S, 1 / hz) * self.rate)))
-        for single in steps[:] if self.second_tone_hz or self.spacing_hz else ():
-            (hz,) = single.frequencies_hz
-            other_hz = self.second_tone_hz or hz + (self.spacing_hz or 0)
-            if abs(other_hz - hz) >= _NEAREST_HZ - 1e-9 and other_hz < HIGHEST * self.rate:
-                analysed = max(least_s, 2 * _CYCLES / min(hz, other_hz, abs(other_hz - hz))) * self.repeats * self.rate
-                shares = 1 / (1 + ratio), ratio / (1 + ratio)
-                steps.append(replace(single, frequencies_hz=(hz, other_hz), amplitudes=shares, analysed=analysed))
-        return steps
+            fade = round(max(FADE_S, 1 / hz) * self.rate)
+            cycles = max(_MIN_CYCLES, math.ceil(self.step_s * hz)) * self.repeats
+            singles.append(ToneStep(self.rate, (hz,), (1.0,), settle, cycles / hz * self.rate, fade))
+            second_hz = self.second_tone_hz or hz + (self.spacing_hz or 0)
+            spacing_hz = abs(second_hz - hz)  # 0 without a second tone
+            if spacing_hz >= _MIN_SPACING_HZ - 1e-9 and second_hz < MAX_HARMONIC_FREQUENCY * self.rate:
+                analysis = max(self.step_s, 2 * _MIN_CYCLES / min(hz, second_hz, spacing_hz)) * self.repeats * self.rate
+                amplitudes = (1 / (1 + ratio), ratio / (1 + ratio))
+                pairs.append(ToneStep(self.rate, (hz, second_hz), amplitudes, settle, analysis, fade))
+        return singles + pairs
 
     @property
-    def _prelude(self) -> int:
-        return sum(step.length for step in self._steps) + max(round(_PAUSE_S * self.rate), self._gap)
+    def _prelude_samples(self) -> int:
+        return sum(step.length for step in self._steps) + max(round(_MIN_PAUSE_S * self.rate), self._gap)
 
     def _waveform(self) -> Real:
         tones = np.concatenate([step.waveform() for step in self._steps])
-        return np.concatenate([tones, np.zeros(self._prelude - len(tones)), super()._waveform()])
+        return np.concatenate([tones, np.zeros(self._prelude_samples - len(tones)), super()._waveform()])
 
     def _estimate(self, capture: Capture) -> Estimate:
-        estimate = Sweep._estimate(self, capture)
+        estimate = super()._estimate(capture)
         if estimate.band_hz is None:
             return estimate
-        steps, tones_hz, response, rate = self._steps, self._tones_hz, estimate.response, self.rate
-        drive = self._amplitude(capture.played.samples[0, self._prelude :][: self._sweep_length])
-        values = np.zeros((response.channels, self.orders, len(tones_hz)), dtype=np.complex128)
-        floor, findings, missed, clicked = np.full(values.shape, np.inf), [], False, list[float]()
-        columns = {
-            name: np.zeros(values[:, 0].shape)
-            for name in ("thd_n_db", "imd2_db", "imd3_db")[: 3 if len(steps) > len(tones_hz) else 1]
-        }
-        for channel in (n for n in range(response.channels) if n + 1 not in estimate.silent_channels):
+        response = estimate.response
+        prelude = self._prelude_samples
+        table = _ToneTable(self._steps, response.channels, self.orders)
+        unsettled = []
+        for channel in active_channels(estimate):
             samples = capture.recording.samples[channel]
             arrival = arrival_in(response, channel, estimate.band_hz)
-            onset_s = response.start_s + arrival.onset / rate
-            start = round((onset_s + capture.played.start_s - capture.recording.start_s) * rate)
-            density = noise_density(samples[max(start + self._prelude - self._gap, 0) : start + self._length()], rate)
-            findings += self._unsettled(response.samples[channel, arrival.onset :], arrival.noise, channel)
-            for step in steps:
-                index = tones_hz.index(step.frequencies_hz[0])
-                if start + step.fade < 0:
-                    missed = True
-                elif len(step.frequencies_hz) == 1:
-                    phasors, below, ratio = step.harmonics(samples, start, self.orders, density)
-                    turn = np.exp(-2j * np.pi * tones_hz[index] * np.arange(1, self.orders + 1) * onset_s)
-                    values[channel, :, index], floor[channel, :, index] = phasors * turn / drive, below / abs(drive)
-                    columns["thd_n_db"][channel, index] = (ratio or 0) ** 2
-                    clicked += [tones_hz[index]] * (ratio is None)
-                else:
-                    for order, (power, noise) in step.intermodulation(samples, start, density).items():
-                        columns[f"imd{order}_db"][channel, index] = power * (
-                            power > SIGNIFICANT * max(noise, ROUNDING**2)
-                        )
-                start += step.length
-        floor = np.maximum(floor, ROUNDING * np.abs(values).max(axis=(1, 2), keepdims=True))
-        harmonics = Harmonics.above(np.array(tones_hz), values, floor, level_db=power_db(drive**2), from_tones=True)
-        unheard = np.ma.getmaskarray(harmonics.values)[:, 0]
-        if clicked:
-            tones = ", ".join(f"{hz:.0f}" for hz in sorted(set(clicked)))
-            message = f"a sudden noise fell in the tones of {tones} Hz, which have no THD+N. Keep the room quiet"
-            findings.append(Finding("impulsive_noise", message))
-        if missed:
-            findings.append(Finding("truncated", "the recording misses the first tones. Record from earlier"))
-        return replace(
-            estimate,
-            harmonics=harmonics,
-            curves=Curves(np.array(tones_hz), {name: level_db(power, unheard) for name, power in columns.items()}),
-            findings=(*estimate.findings, *{finding.code: finding for finding in reversed(findings)}.values()),
-        )
+            onset_s = response.start_s + arrival.onset / self.rate
+            start = round((onset_s + capture.played.start_s - capture.recording.start_s) * self.rate)
+            density = noise_density(samples[max(start + prelude - self._gap, 0) : start + self._length()], self.rate)
+            table.read_channel(channel, samples, start, onset_s, density)
+            unsettled += self._settling_findings(response.samples[channel, arrival.onset :], arrival.noise, channel)
+        harmonics, curves = table.results(self._amplitude(capture.played.samples[0, prelude:]))
+        findings = (*estimate.findings, *table.findings(), *unsettled[:1])
+        return replace(estimate, harmonics=harmonics, curves=curves, findings=findings)
 
-    def _unsettled(self, decay: Real, noise: float, channel: int) -> list[Finding]:
-        """The window hides the first quarter of a step."""
-        late = decay[round((self.settle_s + _FADE_S + self.step_s * self.repeats / 4) * self.rate) :]
-        share = float((np.sum(late**2) - 2 * len(late) * noise**2) / np.sum(decay**2))
-        if share < _UNSETTLED:
+    def _settling_findings(self, decay: Real, noise_rms: float, channel: int) -> list[Finding]:
+        """Return a finding if too much of an impulse response, given from its onset, outlasts the settling time.
+
+        The first quarter of the analysis counts as settling time, since the window hides it. Twice the expected noise
+        is taken off the late energy, so that noise does not pass for decay.
+        """
+        late = decay[round((self.settle_s + FADE_S + self.step_s * self.repeats / 4) * self.rate) :]
+        share = float((np.sum(late**2) - 2 * len(late) * noise_rms**2) / np.sum(decay**2))
+        if share < _MAX_UNSETTLED:
             return []
         message = (
             f"the tones have not settled in channel {channel + 1}: what comes after settle_s ({self.settle_s:g} s) is "
             f"only {-power_db(share):.0f} dB below the whole response. Raise it to the decay time"
         )
         return [Finding("time_aliasing", message)]
+
+
+class _ToneTable:
+    """Collects the readings of every step in every channel. What is never read comes out masked."""
+
+    def __init__(self, steps: list[ToneStep], channels: int, orders: int) -> None:
+        self._steps = steps
+        self._tones_hz = [step.frequencies_hz[0] for step in steps if len(step.frequencies_hz) == 1]
+        self._phasors = np.zeros((channels, orders, len(self._tones_hz)), dtype=np.complex128)
+        self._floor = np.full(self._phasors.shape, np.inf)
+        names = ("thd_n_db", "imd2_db", "imd3_db") if len(steps) > len(self._tones_hz) else ("thd_n_db",)
+        self._power_ratios = {name: np.zeros((channels, len(self._tones_hz))) for name in names}
+        self._clicked_hz: set[float] = set()
+        self._missed_steps = False
+
+    def read_channel(self, channel: int, samples: Real, start: int, onset_s: float, density: Real) -> None:
+        """Analyse every step in one channel, where the first arrives at the sample `start`.
+
+        The phases are put on the response's time axis, where the sound arrives at `onset_s`. `density` is the spectral
+        density of the channel's background noise.
+        """
+        orders = np.arange(1, self._phasors.shape[1] + 1)
+        for step in self._steps:
+            hz = step.frequencies_hz[0]
+            index = self._tones_hz.index(hz)
+            if start + step.fade_samples < 0:
+                self._missed_steps = True
+            elif len(step.frequencies_hz) == 1:
+                phasors, self._floor[channel, :, index], thd_n = step.harmonics(samples, start, len(orders), density)
+                self._phasors[channel, :, index] = phasors * np.exp(-2j * np.pi * hz * orders * onset_s)
+                if thd_n is None:
+                    self._clicked_hz.add(hz)
+                else:
+                    self._power_ratios["thd_n_db"][channel, index] = thd_n**2
+            else:
+                for order, ratio in step.intermodulation(samples, start, density).items():
+                    self._power_ratios[f"imd{order}_db"][channel, index] = ratio
+            start += step.length
+
+    def results(self, drive: float) -> tuple[Harmonics, Curves]:
+        """Return the harmonics as gains, for tones of the amplitude `drive`, and the THD+N and intermodulation."""
+        tones_hz = np.array(self._tones_hz)
+        gains = self._phasors / drive
+        floor = np.maximum(self._floor / abs(drive), ROUNDING * np.abs(gains).max(axis=(1, 2), keepdims=True))
+        harmonics = Harmonics.above(tones_hz, gains, floor, level_db=power_db(drive**2), from_tones=True)
+        no_fundamental = np.ma.getmaskarray(harmonics.values)[:, 0]
+        columns = {name: level_db(ratios, no_fundamental) for name, ratios in self._power_ratios.items()}
+        return harmonics, Curves(tones_hz, columns)
+
+    def findings(self) -> list[Finding]:
+        findings = []
+        if self._missed_steps:
+            findings.append(Finding("truncated", "the recording misses the first tones. Record from earlier"))
+        if self._clicked_hz:
+            tones = ", ".join(f"{hz:.0f}" for hz in sorted(self._clicked_hz))
+            message = f"a sudden noise fell in the tones of {tones} Hz, which have no THD+N. Keep the room quiet"
+            findings.append(Finding("impulsive_noise", message))
+        return findings

@@ -1,10 +1,16 @@
-"""The method `linear`.
+"""The swept-sine methods: `ess` (exponential), `sss` (synchronized) and `linear` (linear or power-law).
 
-The method `sss`.
+A sweep is deconvolved linearly, which puts its distortion ahead of the impulse response, where a window cuts it off. An
+exponential sweep also sorts that distortion into harmonics. The classes build on each other:
 
-The method `ess`.
+    Sweep                    fades, repeats and deconvolution, for any law of frequency against time
+    ExponentialBase          the exponential law with its harmonics; `stepped` and `silence-sweep` end in such a sweep
+    StandaloneSweep          the options of a sweep that is the whole stimulus: descending, and circular deconvolution
+    StandaloneExponential    both of those, and the switches that reproduce Novak's comparisons
 
-What the swept sines share.
+The sources are Farina, "Simultaneous measurement of impulse response and distortion with a swept-sine technique", AES
+108th Convention, 2000, and Novak, Lotton and Simon, "Synchronized swept-sine: theory, application, and implementation",
+JAES 63(10), 2015.
 """
 
 import math
@@ -18,156 +24,179 @@ from pydantic import Field
 from scipy import fft
 
 from ...core import Capture, InputError, Signal
-from ...core.arrays import Band, Complex, Real, fades, ramp
+from ...core.arrays import Band, Complex, Real, fades
 from ...core.model import AnyCase
 from ..deconvolution.aperiodic import Burst, circularly, estimate_transient, with_own_leads
 from ..deconvolution.inverse import regularised_inverse
 from ..deconvolution.repetition import Repetition
-from ..distortion.hammerstein import HammersteinModel, identify
-from ..distortion.separation import Run
-from ..distortion.sweep_model import Glide
-from ..distortion.swept import with_harmonics
+from ..distortion.hammerstein import HammersteinModel, identify_hammerstein
+from ..distortion.sweep_model import SweepModel, SweepTrain
+from ..distortion.swept import add_harmonics
 from ..estimate import Estimate
-from .base import Method, Seconds
-
-_SHORTEST = 256
+from .base import MIN_SAMPLES, Method, Seconds, band_taper
 
 
 class Sweep(Method):
-    """A sine whose frequency glides from f1 to f2, with a fade at each end and a gap after each repeat."""
+    """A sine whose frequency runs from f1 to f2, with a fade at each end and a gap after each repeat.
+
+    A subclass gives the sweep's law, always for the rising sweep. A descending one is that, reversed in time.
+    """
 
     drive = "tone"
 
     gap_s: Seconds = Field(default=1.0, description="The silence after each sweep. The response should die away in it.")
     fade_in_s: Seconds | None = Field(default=None, description="A raised-cosine fade at f1; by default 1/6 octave.")
-    fade_out_s: Seconds | None = Field(default=None, description="The same at f2; by default over 1/24 octave.")
+    fade_out_s: Seconds | None = Field(default=None, description="A raised-cosine fade at f2; by default 1/24 octave.")
     remove_dc: bool = Field(default=True, description="Whether the recording's DC offset is removed first.")
 
     @abstractmethod
     def _time_s(self, frequency_hz: float) -> float:
-        """When the rising sweep passes a frequency."""
+        """Return the time at which the rising sweep passes a frequency."""
 
     @abstractmethod
     def _frequency_hz(self, time_s: float) -> float:
-        """The inverse of that."""
+        """Return the instantaneous frequency of the rising sweep."""
 
     @abstractmethod
     def _phase(self, times_s: Real) -> Real:
-        """The rising sweep's phase, from 0."""
+        """Return the phase of the rising sweep in radians, which starts at 0."""
 
     @property
     @abstractmethod
-    def _octave(self) -> float:
-        """How many samples ahead of the response its distortion lands."""
+    def _octave_samples(self) -> float:
+        """The time that an octave takes, which is how far the second harmonic lands ahead of the response."""
 
     @property
     def _descends(self) -> bool:
-        return False
+        return isinstance(self, StandaloneSweep) and self.descending
 
     @property
     def _circular(self) -> bool:
-        return False
+        return isinstance(self, StandaloneSweep) and self.circular
 
     @property
-    def _prelude(self) -> int:
-        """How many samples of another signal come before the sweeps."""
+    def _prelude_samples(self) -> int:
+        """The length of any other signal that is played before the sweeps."""
         return 0
 
-    def _inverse(self, rising: Real, size: int) -> Complex:
-        """The inverse filter of the rising sweep as it was played, on the bins of a transform of `size`."""
-        low, high = self._steady_band_hz
-        return regularised_inverse(rising, size, (low / self.rate, high / self.rate))
-
     @property
-    def _sweep_length(self) -> int:
+    def _sweep_samples(self) -> int:
         return round(self._time_s(self._band_hz[1]) * self.rate)
 
     @property
-    def _fades(self) -> tuple[int, int]:
-        (low, high), whole_s = self._band_hz, self._sweep_length / self.rate
-        fade_in_s, fade_out_s = self.fade_in_s, self.fade_out_s
+    def _fade_samples(self) -> tuple[int, int]:
+        """The lengths of the fades at f1 and at f2. A default fade takes a tenth of the sweep at most."""
+        low_hz, high_hz = self._band_hz
+        longest_s = self._sweep_samples / self.rate / 10
+        fade_in_s = self.fade_in_s
         if fade_in_s is None:
-            fade_in_s = min(self._time_s(low * 2 ** (1 / 6)), whole_s / 10)
+            fade_in_s = min(self._time_s(low_hz * 2 ** (1 / 6)), longest_s)
+        fade_out_s = self.fade_out_s
         if fade_out_s is None:
-            fade_out_s = min(self._time_s(high) - self._time_s(high / 2 ** (1 / 24)), whole_s / 10)
+            fade_out_s = min(self._time_s(high_hz) - self._time_s(high_hz / 2 ** (1 / 24)), longest_s)
         return round(fade_in_s * self.rate), round(fade_out_s * self.rate)
 
     @property
     def _steady_band_hz(self) -> Band:
-        """Between the fades."""
-        fade_in_s, fade_out_s = (fade / self.rate for fade in self._fades)
+        """The frequencies between the fades, which are played at the full amplitude."""
+        fade_in_s, fade_out_s = (fade / self.rate for fade in self._fade_samples)
         return self._frequency_hz(fade_in_s), self._frequency_hz(self._time_s(self._band_hz[1]) - fade_out_s)
 
     def _length(self) -> int:
-        if self._sweep_length < _SHORTEST:
-            raise InputError(f"the sweep would have {self._sweep_length} samples, and needs {_SHORTEST}. Lengthen it")
-        if sum(self._fades) >= self._sweep_length:
-            raise InputError(f"the fades must be shorter than the sweep of {self._sweep_length / self.rate:.4g} s")
-        return self._prelude + (self._sweep_length + self._gap) * self.repeats
+        length = self._sweep_samples
+        if length < MIN_SAMPLES:
+            raise InputError(f"the sweep would have {length} samples, and needs {MIN_SAMPLES}. Lengthen it")
+        if sum(self._fade_samples) >= length:
+            raise InputError(f"the fades must be shorter than the sweep of {length / self.rate:.4g} s")
+        return self._prelude_samples + (length + self._gap) * self.repeats
 
     def _unit_sweep(self) -> Real:
-        """The rising sweep with its fades."""
-        return np.sin(self._phase(np.arange(self._sweep_length) / self.rate)) * fades(self._sweep_length, *self._fades)
-
-    def _amplitude(self, rising: Real) -> float:
-        unit = self._unit_sweep()
-        return float(rising @ unit / (unit @ unit))
+        """Return one rising sweep of amplitude 1, with its fades."""
+        length = self._sweep_samples
+        return np.sin(self._phase(np.arange(length) / self.rate)) * fades(length, *self._fade_samples)
 
     def _waveform(self) -> Real:
-        return np.tile(np.pad(self._unit_sweep()[:: -1 if self._descends else 1], (0, self._gap)), self.repeats)
+        sweep = self._unit_sweep()
+        return np.tile(np.pad(sweep[::-1] if self._descends else sweep, (0, self._gap)), self.repeats)
+
+    def _amplitude(self, rising: Real) -> float:
+        """Return the least-squares amplitude of the rising sweep with which these played samples begin."""
+        unit = self._unit_sweep()
+        return float(rising[: len(unit)] @ unit / (unit @ unit))
 
     def _repetition(self, played: Real) -> Repetition:
-        return Repetition(self._prelude, self._sweep_length + self._gap, self.repeats, self._sweep_length)
+        return Repetition(self._prelude_samples, self._sweep_samples + self._gap, self.repeats, self._sweep_samples)
 
-    def _sweeps_of(self, capture: Capture) -> Capture:
-        """The capture as if the sweeps alone had been played."""
-        played = capture.played
-        sweeps = Signal(played.samples[:, self._prelude :], self.rate, played.start_s + self._prelude / self.rate)
-        return replace(capture, played=sweeps)
+    def _without_prelude(self, capture: Capture) -> Capture:
+        """Return a capture as if its sweeps alone had been played, on the same time axis."""
+        first = self._prelude_samples
+        start_s = capture.played.start_s + first / self.rate
+        return replace(capture, played=Signal(capture.played.samples[:, first:], self.rate, start_s))
 
     def _estimate(self, capture: Capture) -> Estimate:
-        capture = self._sweeps_of(capture)
-        sweep = capture.played.samples[0, : self._sweep_length]
+        """Return the linear response alone."""
+        capture = self._without_prelude(capture)
+        sweep = capture.played.samples[0, : self._sweep_samples]
         burst = Burst(
             sweep,
-            partial(self._reversed_inverse if self._descends else self._inverse, sweep),
+            partial(self._descending_inverse if self._descends else self._inverse, sweep),
             band_hz=self._steady_band_hz,
-            octave=self._octave,
+            octave=self._octave_samples,
             keep=self._gap,
             repeats=self.repeats,
-            period=self._sweep_length + self._gap,
+            period=self._sweep_samples + self._gap,
             remove_dc=self.remove_dc,
-            prelude=self._prelude,
+            prelude=self._prelude_samples,
         )
         estimate = estimate_transient(capture, burst)
         return circularly(estimate, capture, burst) if self._circular else with_own_leads(estimate)
 
-    def _reversed_inverse(self, falling: Real, size: int) -> Complex:
-        turn = np.exp(2j * np.pi * fft.rfftfreq(size) * (len(falling) - 1))
-        return np.asarray(self._inverse(falling[::-1], size).conj() * turn, dtype=np.complex128)
+    def _inverse(self, rising: Real, size: int) -> Complex:
+        """Return the inverse filter of the rising sweep as it was played, on the bins of a real FFT of `size`."""
+        low_hz, high_hz = self._steady_band_hz
+        return regularised_inverse(rising, size, (low_hz / self.rate, high_hz / self.rate))
+
+    def _descending_inverse(self, falling: Real, size: int) -> Complex:
+        """Return the inverse filter of a descending sweep. Reversing N samples conjugates, and delays by N - 1."""
+        advance = np.exp(2j * np.pi * fft.rfftfreq(size) * (len(falling) - 1))
+        return np.asarray(self._inverse(falling[::-1], size).conj() * advance, dtype=np.complex128)
 
 
-class Exponential(Sweep):
-    """sin(2 pi f1 L (exp(t / L) - 1)), whose harmonics arrive apart from each other."""
+class ExponentialBase(Sweep):
+    """A method with the sweep sin(2 pi f1 L (exp(t / L) - 1)), whose order n arrives L ln(n) early (Farina)."""
 
     orders: int = Field(default=9, ge=1, le=40, description="The highest harmonic to measure.")
 
-    @property
-    def _time_constant_s(self) -> float:
-        """L."""
-        low, high = self._band_hz
-        return self.duration_s / math.log(high / low)
-
     def hammerstein(self, capture: Capture) -> HammersteinModel:
-        """The model of the whole path from the stimulus to the recording, whose degree is at most `orders`."""
-        capture = self._unmarked(capture)
+        """Identify a parallel Hammerstein model of the whole path from the stimulus to the recording.
+
+        Parameters
+        ----------
+        capture : Capture
+            A recording of this method's stimulus. A reference channel is not used.
+
+        Returns
+        -------
+        HammersteinModel
+            Its degree is the highest order, up to `orders`, that exceeds its noise floor.
+
+        Raises
+        ------
+        InputError
+            If the sweep is descending or circular, `orders` is 1, or the capture gives no harmonics.
+        """
+        capture = replace(self._without_markers(capture), reference=None)
         if self._descends or self._circular or self.orders < 2:
             raise InputError(
                 "a model is made of harmonics, so it needs a rising sweep, not circular, and orders of 2 or more"
             )
-        capture = replace(capture, reference=None)
-        sweeps = self._sweeps_of(capture)
-        return identify(Exponential._estimate(self, capture), sweeps, self._run(sweeps))
+        sweeps = self._without_prelude(capture)
+        return identify_hammerstein(self._estimate_with_harmonics(capture), sweeps, self._train(sweeps))
+
+    @property
+    def _time_constant_s(self) -> float:
+        """L = T / ln(f2 / f1), the time in which the frequency rises by a factor of e."""
+        return self.duration_s / math.log(self._band_hz[1] / self.f1_hz)
 
     def _time_s(self, frequency_hz: float) -> float:
         return self._time_constant_s * math.log(frequency_hz / self.f1_hz)
@@ -176,46 +205,41 @@ class Exponential(Sweep):
         return self.f1_hz * math.exp(time_s / self._time_constant_s)
 
     def _phase(self, times_s: Real) -> Real:
-        values: Real = 2 * np.pi * self.f1_hz * self._time_constant_s * np.expm1(times_s / self._time_constant_s)
-        return values
+        return np.asarray(2 * np.pi * self.f1_hz * self._time_constant_s * np.expm1(times_s / self._time_constant_s))
 
     @property
-    def _octave(self) -> float:
+    def _octave_samples(self) -> float:
         return self._time_constant_s * math.log(2) * self.rate
 
-    def _glide(self, rising: Real) -> Glide:
-        constant_s = self._time_constant_s
-        turn = -2 * np.pi * math.remainder(self.f1_hz * constant_s, 1)
-        amplitude = self._amplitude(rising)
-        return Glide(self.rate, amplitude, self.f1_hz, constant_s, turn, 0, len(rising), self._steady_band_hz)
+    def _model(self, amplitude: float) -> SweepModel:
+        """Return the sweep's parameters. Starting at phase 0 gives it the phase offset -2 pi f1 L."""
+        offset = -2 * np.pi * math.remainder(self.f1_hz * self._time_constant_s, 1)
+        length = self._sweep_samples
+        return SweepModel(self.rate, amplitude, self.f1_hz, self._time_constant_s, offset, length, self._steady_band_hz)
 
-    def _run(self, sweeps: Capture) -> Run:
-        glide = self._glide(sweeps.played.samples[0, : self._sweep_length])
-        return Run(glide, self.repeats, self._sweep_length + self._gap, self.remove_dc)
+    def _train(self, sweeps: Capture) -> SweepTrain:
+        """Return the sweep and its repeats, at the amplitude that a capture without the prelude has played."""
+        sweep = self._model(self._amplitude(sweeps.played.samples[0]))
+        return SweepTrain(sweep, self.repeats, self._sweep_samples + self._gap, self.remove_dc)
 
-    def _estimate(self, capture: Capture) -> Estimate:
-        sweeps = self._sweeps_of(capture)
-        return with_harmonics(super()._estimate(capture), sweeps, self._run(sweeps), self.orders)
+    def _estimate_with_harmonics(self, capture: Capture, *, divide: bool = False) -> Estimate:
+        sweeps = self._without_prelude(capture)
+        return add_harmonics(super()._estimate(capture), sweeps, self._train(sweeps), self.orders, divide=divide)
 
 
-class Reversible(Sweep):
-    """A sweep that can be played backwards."""
+Exponential = ExponentialBase  # RENAMED
 
-    descending: bool = Field(default=False, description="Whether it runs from f2 down to f1.")
+
+class StandaloneSweep(Sweep):
+    """A sweep that is the whole stimulus, and so can be played backwards or deconvolved circularly."""
+
+    descending: bool = Field(default=False, description="Whether the sweep runs from f2 down to f1.")
     circular: bool = Field(
         default=False, description="Whether the deconvolution is circular, which folds distortion into the tail."
     )
 
-    @property
-    def _circular(self) -> bool:
-        return self.circular
 
-    @property
-    def _descends(self) -> bool:
-        return self.descending
-
-
-class PlainExponential(Exponential, Reversible):
+class StandaloneExponential(ExponentialBase, StandaloneSweep):
     """An exponential sweep by itself. Its harmonics can also be read in the ways that Novak's paper improves on."""
 
     harmonic_inverse: Annotated[Literal["analytic", "division"], AnyCase] = Field(
@@ -225,41 +249,49 @@ class PlainExponential(Exponential, Reversible):
         default=True, description="Whether each harmonic is timed to a fraction of a sample. If not, its phase errs."
     )
 
-    def _phase_errors(self, glide: Glide, frequencies_hz: Real) -> Real:
-        """What the corrections that are switched off would have removed: (orders, frequencies), in radians."""
-        late = [
-            0 if self.fractional_cut else n * math.remainder(glide.advance(n), 1) for n in range(1, self.orders + 1)
-        ]
-        return np.outer(late, 2 * np.pi * frequencies_hz / self.rate)
-
     def _estimate(self, capture: Capture) -> Estimate:
-        estimate, sweeps = Sweep._estimate(self, capture), self._sweeps_of(capture)
+        """Return the response with exact harmonics, then put in the phase errors of any correction that is off."""
         if self.circular:
-            return estimate
+            return super()._estimate(capture)
         if self.descending:
             note = "A descending sweep puts its harmonics into the response's decay, so they were not measured."
-            return replace(estimate, notes=(note,))
-        run = self._run(sweeps)
-        estimate = with_harmonics(estimate, sweeps, run, self.orders, divide=self.harmonic_inverse == "division")
-        table = estimate.harmonics
-        if table is None or not (errors := self._phase_errors(run.glide, table.frequencies_hz)).any():
+            return replace(super()._estimate(capture), notes=(note,))
+        estimate = self._estimate_with_harmonics(capture, divide=self.harmonic_inverse == "division")
+        harmonics = estimate.harmonics
+        if harmonics is None or not (errors := self._phase_errors(self._model(1.0), harmonics.frequencies_hz)).any():
             return estimate
-        table = replace(table, values=table.values * np.exp(1j * errors))
+        harmonics = replace(harmonics, values=harmonics.values * np.exp(1j * errors))
         note = "A correction was switched off, so the harmonics' phases are not the device's."
-        return replace(estimate, harmonics=table, notes=(*estimate.notes, note))
+        return replace(estimate, harmonics=harmonics, notes=(*estimate.notes, note))
+
+    def _phase_errors(self, sweep: SweepModel, frequencies_hz: Real) -> Real:
+        """Return what the corrections that are switched off would remove, in radians: (orders, frequencies).
+
+        Cutting order n at the nearest whole sample mistimes it by the fraction of a sample in L ln(n), which turns its
+        phase in proportion to its output frequency n f.
+        """
+        if self.fractional_cut:
+            return np.zeros((self.orders, len(frequencies_hz)))
+        slopes = [n * math.remainder(sweep.advance_samples(n), 1) for n in range(1, self.orders + 1)]
+        return np.outer(slopes, 2 * np.pi * frequencies_hz / self.rate)
 
 
-class ExponentialSweep(PlainExponential):
+PlainExponential = StandaloneExponential  # RENAMED
+
+
+class ExponentialSweep(StandaloneExponential):
     """Farina's exponential sine sweep.
 
-    L = T / ln(f2 / f1), so it lasts exactly the duration T.
+    The stimulus is sin(2 pi f1 L (exp(t / L) - 1)) with L = T / ln(f2 / f1), so it lasts exactly the duration T, and
+    has a pink spectrum. Deconvolution puts harmonic n at L ln(n) ahead of the linear response, so the estimate has both
+    (Farina, AES 108th Convention, 2000). `hammerstein` makes a nonlinear model of them.
     """
 
     kind = "ess"
     explanation = (
         "Exponential sine sweep (Farina): one tone that glides from bass to treble, for the same time in each octave. "
         "It carries much energy for its peak, and its harmonic distortion lands ahead of the response, where it is "
-        "cut off. A click during the sweep spoils the frequencies that were playing."
+        "cut off. A click during the sweep corrupts the frequencies that were playing."
     )
 
     inverse: Annotated[Literal["division", "filter"], AnyCase] = Field(
@@ -269,55 +301,60 @@ class ExponentialSweep(PlainExponential):
         default=True, description="Whether the harmonics' phases are corrected. Farina's are off by -(n-1) 2 pi f1 L."
     )
 
-    def _phase_errors(self, glide: Glide, frequencies_hz: Real) -> Real:
-        turn = 0.0 if self.synchronize_phases else glide.turn
-        return super()._phase_errors(glide, frequencies_hz) + turn * np.arange(self.orders)[:, None]
+    def _phase_errors(self, sweep: SweepModel, frequencies_hz: Real) -> Real:
+        offset = 0.0 if self.synchronize_phases else sweep.phase_offset
+        return super()._phase_errors(sweep, frequencies_hz) + offset * np.arange(self.orders)[:, None]
 
     def _inverse(self, rising: Real, size: int) -> Complex:
+        """Return the regularised inverse, or Farina's filter: the sweep reversed in time and weighted by frequency.
+
+        A sweep of amplitude A has the power spectrum A^2 rate^2 L / 4f. Its reciprocal as the weight gives a gain of 1
+        in the passband.
+        """
         if self.inverse == "division":
             return super()._inverse(rising, size)
-        # The sweep reversed in time, and weighted by its frequency. A sweep of amplitude A has the power spectrum
-        # A^2 rate^2 L / 4f, so this scale gives unit gain in the passband.
-        constant = self._time_constant_s
-        frequencies_hz = self.f1_hz * np.exp(np.arange(len(rising)) / self.rate / constant)
-        weights = 4 * frequencies_hz / (constant * (self._amplitude(rising) * self.rate) ** 2)
+        frequencies_hz = self.f1_hz * np.exp(np.arange(len(rising)) / self.rate / self._time_constant_s)
+        weights = 4 * frequencies_hz / (self._time_constant_s * (self._amplitude(rising) * self.rate) ** 2)
         return fft.rfft(rising * weights, size).conj()
 
 
-class SynchronizedSweep(PlainExponential):
+class SynchronizedSweep(StandaloneExponential):
     """Novak's synchronized sweep, with his analytic inverse.
 
-    L = round(f1 T / ln(f2 / f1)) / f1 (equation 49), so the duration is only near the one asked for. With f1 L whole,
-    Farina's formula is the same as equation 47, and every harmonic is the sweep itself, L ln(n) earlier.
+    This is an exponential sweep with L = round(f1 T / ln(f2 / f1)) / f1, so its duration is only near the T that was
+    asked for (Novak, Lotton and Simon, JAES 63(10), 2015, equation 49). With f1 L a whole number, the stimulus is
+    sin(2 pi f1 L exp(t / L)) (equation 47). Harmonic n is then exactly the sweep itself, L ln(n) earlier, and keeps its
+    true phase. The recording is deconvolved by the closed form of equation 51.
     """
 
     kind = "sss"
     explanation = (
         "Synchronized sine sweep (Novak): an exponential sweep whose length is adjusted so that its harmonics keep "
-        "their true phase. It is undone by a formula, and measures the linear response about as well as ess."
+        "their true phase. It is inverted by a formula, and measures the linear response about as well as ess."
     )
 
     @property
     def _time_constant_s(self) -> float:
-        low, high = self._band_hz
-        step_s = math.log(high / low) / low
+        step_s = math.log(self._band_hz[1] / self.f1_hz) / self.f1_hz
         if not (cycles := round(self.duration_s / step_s)):
             raise InputError(
-                f"duration is {self.duration_s:g} s, and a synchronized sweep from {low:g} Hz lasts a multiple of "
-                f"{step_s:.3g} s. Lengthen it, or raise f1"
+                f"duration is {self.duration_s:g} s, and a synchronized sweep from {self.f1_hz:g} Hz lasts a multiple "
+                f"of {step_s:.3g} s. Lengthen it, or raise f1"
             )
-        return cycles / low
+        return cycles / self.f1_hz
 
     def _inverse(self, rising: Real, size: int) -> Complex:
-        f, (low, high) = fft.rfftfreq(size, 1 / self.rate), self._band_hz
-        # Outside the sweep's band the linear response would hold nothing but noise.
-        return self._glide(rising).inverse(f) * (ramp(2 * f / low - 1) * ramp(1 - 20 * (f / high - 1)))
+        """Return the analytic inverse, limited to the sweep's band, outside which the response would be mere noise."""
+        frequencies_hz = fft.rfftfreq(size, 1 / self.rate)
+        return self._model(self._amplitude(rising)).inverse(frequencies_hz) * band_taper(frequencies_hz, self._band_hz)
 
 
-class LinearSweep(Reversible):
+class LinearSweep(StandaloneSweep):
     """A linear or power-law sweep.
 
-    It is the part from f1 to f2 of sin(pi k t^a), whose power falls as f^(-(a - 2) / (a - 1)).
+    The stimulus is the part from f1 to f2 of sin(pi k t^a), where a is `exponent`. Its frequency grows as t^(a - 1),
+    and its power spectrum falls as f^(-(a - 2) / (a - 1)), so a = 2 is white (Vanderkooy and Mann, 2017). Distortion
+    lands ahead of the response, but is smeared, so no harmonics are measured.
     """
 
     kind = "linear"
@@ -327,35 +364,29 @@ class LinearSweep(Reversible):
     )
 
     exponent: float = Field(
-        default=2.0, ge=1.2, le=20, description="Of time in the phase. 2 is linear; more is pinker."
+        default=2.0, ge=1.2, le=20, description="The power of time in the phase. 2 is linear; more is pinker."
     )
 
-    def _root(self, frequency_hz: float) -> float:
-        """The time since 0 Hz, in units in which f2 is reached at 1."""
+    def _progress(self, frequency_hz: float) -> float:
+        """Return the time that the sweep would take from 0 Hz to a frequency, as a share of `_time_to_f2_s`."""
         return math.pow(frequency_hz / self._band_hz[1], 1 / (self.exponent - 1))
 
     @property
-    def _unit_s(self) -> float:
-        return self.duration_s / (1 - self._root(self.f1_hz))
+    def _time_to_f2_s(self) -> float:
+        """The time that the sweep would take from 0 Hz to f2."""
+        return self.duration_s / (1 - self._progress(self.f1_hz))
 
     def _time_s(self, frequency_hz: float) -> float:
-        return (self._root(frequency_hz) - self._root(self.f1_hz)) * self._unit_s
+        return (self._progress(frequency_hz) - self._progress(self.f1_hz)) * self._time_to_f2_s
 
     def _frequency_hz(self, time_s: float) -> float:
-        return self._band_hz[1] * math.pow(self._root(self.f1_hz) + time_s / self._unit_s, self.exponent - 1)
+        return self._band_hz[1] * math.pow(self._progress(self.f1_hz) + time_s / self._time_to_f2_s, self.exponent - 1)
 
     def _phase(self, times_s: Real) -> Real:
-        first, power = self._root(self.f1_hz), self.exponent
-        phase: Real = (
-            2
-            * np.pi
-            * self._band_hz[1]
-            * self._unit_s
-            / power
-            * ((first + times_s / self._unit_s) ** power - first**power)
-        )
-        return phase
+        start = self._progress(self.f1_hz)
+        scale = 2 * np.pi * self._band_hz[1] * self._time_to_f2_s / self.exponent
+        return np.asarray(scale * ((start + times_s / self._time_to_f2_s) ** self.exponent - start**self.exponent))
 
     @property
-    def _octave(self) -> float:
-        return self._sweep_length / 8  # it grows with frequency; this serves all but the lowest
+    def _octave_samples(self) -> float:
+        return self._sweep_samples / 8  # an octave takes longer as the frequency rises; this suits all but the lowest

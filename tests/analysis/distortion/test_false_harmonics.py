@@ -16,7 +16,7 @@ METHODS = {
     "sss": SynchronizedSweep(rate=RATE, f1_hz=20, f2_hz=3000, duration_s=1, repeats=2),
     "stepped": SteppedSine(rate=RATE, f1_hz=30, steps_per_octave=1, duration_s=1, spacing_hz=170),
     "silence-sweep": SilenceSweep(rate=RATE, duration_s=2, carrier_periods=3),
-    "foreign": None,
+    "external": None,
 }
 NOISES = {
     "none": [],
@@ -31,7 +31,7 @@ PATHS = (
 )
 
 
-def foreign_sweep():
+def external_sweep():
     sweep = scipy_signal.chirp(np.arange(2 * RATE) / RATE, 20, 2, 7000, "logarithmic")
     return Signal(np.pad(np.rint(sweep * scipy_signal.windows.tukey(2 * RATE, 0.05) * 2**13) / 2**15, RATE), RATE)
 
@@ -40,7 +40,7 @@ def foreign_sweep():
 @pytest.mark.parametrize("name", METHODS)
 def test_noise_and_rooms_are_not_distortion(name, noise):
     method = METHODS[name]
-    stimulus = method.stimulus() if method else foreign_sweep()
+    stimulus = method.stimulus() if method else external_sweep()
     for seed, taps in enumerate(PATHS * 2 if NOISES[noise] else PATHS):
         linear = Signal(scipy_signal.fftconvolve(stimulus.samples[0], taps), RATE)
         recording = VirtualDevice(Rig(NOISES[noise]), rate=RATE, seed=seed).play_record(linear).recording

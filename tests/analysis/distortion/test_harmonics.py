@@ -13,7 +13,8 @@ from sweeprig.core import Capture, InputError, Signal
 from sweeprig.core.audio import read_audio
 from sweeprig.sim import Delay, Hammerstein, Noise, Polynomial, Rig, VirtualDevice
 
-LEVEL_DB, DELAY = -6, 100.3
+LEVEL_DB = -6
+DELAY = 100.3
 BRANCHES = {  # the power, its coefficient and its filter
     1: (1.0, scipy_signal.butter(2, 40, "highpass", fs=RATE)),
     2: (0.1, scipy_signal.butter(2, 3000, fs=RATE)),
@@ -43,7 +44,8 @@ METHODS = {
 
 def closed_form(order, frequencies_hz, level_db=LEVEL_DB):
     """(A sin)^p holds order n at A^p C(p, (p - n) / 2) / 2^(p - 1), turned back by a quarter for each further order."""
-    half, at_hz = 10 ** (level_db / 20) / 2, order * frequencies_hz
+    half = 10 ** (level_db / 20) / 2
+    at_hz = order * frequencies_hz
     total = sum(
         c * math.comb(p, (p - order) // 2) * half ** (p - 1) * scipy_signal.freqz(b, a, at_hz, fs=RATE)[1]
         for p, (c, (b, a)) in BRANCHES.items()
@@ -139,13 +141,13 @@ def test_a_descending_sweep_says_why_it_has_none():
         method.hammerstein(capture)
 
 
-@pytest.mark.parametrize("foreign", [False, True])
-def test_chirplabs_thd(data, foreign):
+@pytest.mark.parametrize("external", [False, True])
+def test_chirplabs_thd(data, external):
     recording = read_audio(data / "sweeps" / "chirplab-distorting.wav")
     bare = {"fade_in_s": 0, "fade_out_s": 0, "gap_s": 0}
     method = ExponentialSweep(rate=recording.rate, f1_hz=100, f2_hz=20000, duration_s=1, orders=7, **bare)
     capture = Capture(recording, method.stimulus())
-    table = (estimate_response(capture, orders=7) if foreign else method.estimate(capture)).harmonics
+    table = (estimate_response(capture, orders=7) if external else method.estimate(capture)).harmonics
     thd = table.thd[0, np.isin(table.frequencies_hz, [500, 1000])].filled(np.nan)
     assert db(thd) == pytest.approx([-20, -25.5], abs=2)  # its author's plot, to the required tolerance
 
@@ -187,9 +189,11 @@ def test_division_stops_at_f2_and_the_analytic_inverse_goes_on(inverse, tops_hz)
 
 @pytest.mark.parametrize("slope", [0, 0.5], ids=["white", "pink"])
 @pytest.mark.parametrize("name", ["sss", "low sss", "ess"])
-def test_the_model_predicts_the_answer_to_noise(name, slope):
+def test_the_model_predicts_the_output_for_noise(name, slope):
     method = METHODS[name][0]
-    model, low, high = method.hammerstein(capture_of(name)), 5 * method.f1_hz, method.f2_hz or 22000
+    model = method.hammerstein(capture_of(name))
+    low = 5 * method.f1_hz
+    high = method.f2_hz or 22000
     assert (len(model.kernels), *model.band_hz) == (5, low, method.estimate(capture_of(name)).band_hz[1])
     f = np.fft.rfftfreq(RATE, 1 / RATE)
     x = np.fft.irfft(

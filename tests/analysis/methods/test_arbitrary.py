@@ -1,4 +1,4 @@
-"""Stimuli that other programs made."""
+"""Responses from stimuli that other programs made, which come without their parameters."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from sweeprig.analysis import deconvolve, estimate_response
 from sweeprig.core import Capture, InputError, Signal
 
 BAND_HZ = (100, 15000)
-WIRE_DB = db(0.005)  # what Estimate.band_hz promises
+VALID_BAND_DB = db(0.005)  # what Estimate.band_hz promises
 
 
 def chirp(shape="logarithmic", start_hz=20, stop_hz=20000):
@@ -53,12 +53,12 @@ def test_any_stimulus_of_16_bits_gives_the_response(name, silence, early):
         return scipy_signal.freqz(b, a, f, fs=RATE)[1] * delayed(early + 77)(f)
 
     assert estimate.band_hz[0] < BAND_HZ[0] < BAND_HZ[1] < estimate.band_hz[1]
-    assert error_db(estimate.response, exact, BAND_HZ) < WIRE_DB
+    assert error_db(estimate.response, exact, BAND_HZ) < VALID_BAND_DB
     assert estimate.delay_s * RATE == pytest.approx(early + 77, abs=0.1)  # the filter moves the peak a little
     assert codes(estimate) == []
 
 
-def test_repeats_in_a_foreign_stimulus_are_averaged():
+def test_repeats_in_an_arbitrary_stimulus_are_averaged():
     def noise_db(repeats):
         stimulus = Signal(np.tile(np.pad(chirp(), (0, RATE)), repeats), RATE)
         response = estimate_response(heard(stimulus, [1.0], noise=0.01)).response
@@ -77,13 +77,14 @@ def test_a_stereo_file_may_hold_one_signal_but_not_two():
     sweep = np.pad(chirp(), 9000)
     for channels in ([sweep, sweep], [0 * sweep, sweep]):
         estimate = estimate_response(Capture(Signal(sweep, RATE), Signal(channels, RATE)))
-        assert error_db(estimate.response, delayed(0), BAND_HZ) < WIRE_DB
+        assert error_db(estimate.response, delayed(0), BAND_HZ) < VALID_BAND_DB
     with pytest.raises(InputError, match="different signals"):
         estimate_response(Capture(Signal(sweep, RATE), Signal([sweep, sweep[::-1]], RATE)))
 
 
 def test_deconvolve_gives_the_taps_of_a_filter_on_the_right_times():
-    stimulus, taps = Signal(np.random.default_rng(0).standard_normal(9001), RATE), reverberation(0.05)
+    stimulus = Signal(np.random.default_rng(0).standard_normal(9001), RATE)
+    taps = reverberation(0.05)
     response = deconvolve(heard(stimulus, taps).recording, stimulus)
     zero = round(-response.start_s * RATE)
     # The band may end 4 of the stimulus's 4,500 bins short of DC or Nyquist, which costs that share of the peak.

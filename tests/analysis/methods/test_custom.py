@@ -1,3 +1,5 @@
+"""A user's own method."""
+
 import numpy as np
 import pytest
 
@@ -6,16 +8,16 @@ from sweeprig.core import Capture, Signal
 
 
 def test_a_method_that_reuses_its_array_gives_each_channel_its_own_response():
-    kept = np.zeros(4000)
+    buffer = np.zeros(4000)
 
     class Reusing(CustomMethod):
         def waveform(self):
             return [1.0]
 
         def response(self, recording, stimulus):
-            return np.divide(recording[: len(kept)], stimulus.max(), out=kept)
+            return np.divide(recording[: len(buffer)], stimulus.max(), out=buffer)
 
     method = Reusing(rate=8000)
     played = method.stimulus()
-    heard = Signal(np.outer([0.5, -0.25], np.roll(played.samples[0], 100)), 8000)
-    assert method.estimate(Capture(heard, played)).response.samples[:, 100] == pytest.approx([0.5, -0.25])
+    recording = Signal(np.outer([0.5, -0.25], np.roll(played.samples[0], 100)), 8000)
+    assert method.estimate(Capture(recording, played)).response.samples[:, 100] == pytest.approx([0.5, -0.25])

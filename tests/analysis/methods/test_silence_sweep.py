@@ -1,3 +1,5 @@
+"""Farina's Silence Sweep: its layout, and what it reads in the swept notch."""
+
 import numpy as np
 import pytest
 from scipy import signal as scipy_signal
@@ -28,7 +30,7 @@ def test_the_papers_signal_is_31_periods_of_noise_then_silence_then_a_sweep_of_t
     assert db(rms(noise) / rms(sweep)) == pytest.approx(0, abs=0.1)  # the sweep's fades
 
 
-def test_the_groove_on_a_wire(stimulus):
+def test_the_notch_on_an_ideal_loopback(stimulus):
     estimate = PAPER.estimate(recorded(stimulus, stimulus.samples))
     depth = octaves(estimate.curves, "signal_db") - octaves(estimate.curves, "distortion_noise_db")
     assert np.all(depth > [70, 70, 100, 100, 100, 100, 100, 100])  # as required
@@ -40,7 +42,7 @@ def test_it_reads_a_known_noise(stimulus):
     curves = PAPER.estimate(heard(stimulus, [1.0], noise=1e-4)).curves
     expected = -80 + 10 * np.log10(62.5 * 2.0 ** np.arange(8) / np.sqrt(2) / (RATE / 2))
     assert octaves(curves, "noise_db") == pytest.approx(expected, abs=1)  # as required
-    # The groove holds 60 independent values in the lowest octave, so 1 dB is under two standard deviations there.
+    # The notch holds 60 independent values in the lowest octave, so 1 dB is under two standard deviations there.
     assert np.all(np.abs(octaves(curves, "distortion_noise_db") - expected) < [1.7, 1.2, 1, 1, 1, 1, 1, 1])
 
 
@@ -56,19 +58,21 @@ def test_it_shows_a_rattle_that_orders_2_to_5_understate():
     method = SilenceSweep(**SMALL, orders=5, level_db=-6)
     driver = {"fs_hz": 38, "qms": 3.2, "qes": 0.42, "re_ohm": 5.8, "sd_m2": 0.0133, "mms_kg": 0.015, "volts": 20}
     rattle = {"threshold_mm": 1, "level_db": -30, "band_hz": (1500, 6000)}
-    sound, loose = (
+    intact, loose = (
         method.estimate(play(method, Loudspeaker(**driver, stiffness=[0.02, 0.025], rattle=one)))
         for one in (None, rattle)
     )
-    at, thd = sound.curves.frequencies_hz == 4000, [one.harmonics.thd[0] for one in (sound, loose)]
-    quiet, rattling = (one.curves.columns["distortion_noise_db"][0, at].item() for one in (sound, loose))
+    at = intact.curves.frequencies_hz == 4000
+    thd = [one.harmonics.thd[0] for one in (intact, loose)]
+    quiet, rattling = (one.curves.columns["distortion_noise_db"][0, at].item() for one in (intact, loose))
     assert rattling - quiet > 20  # unmistakable
     assert thd[1].max() == pytest.approx(thd[0].max(), rel=0.01)
     assert np.abs(db((thd[1] / thd[0]).compressed())).max() < 2  # a value may lie only 13 dB over its floor
 
 
 def test_reverberation_is_skipped_and_not_read_as_distortion():
-    method, taps = SilenceSweep(**SMALL), reverberation(0.4, 16000)
+    method = SilenceSweep(**SMALL)
+    taps = reverberation(0.4, 16000)
     estimate = method.estimate(heard(method.stimulus(), taps, noise=1e-5))
     columns = estimate.curves.columns
     excess = (columns["distortion_noise_db"] - columns["noise_db"])[0, estimate.curves.frequencies_hz > 400]
@@ -79,7 +83,7 @@ def test_reverberation_is_skipped_and_not_read_as_distortion():
     assert codes(estimate) == []
 
 
-def test_a_room_that_fills_the_groove_is_found():
+def test_a_room_that_fills_the_notch_is_found():
     method = SilenceSweep(**SMALL)
     estimate = method.estimate(heard(method.stimulus(), reverberation(1.5, 16000), noise=1e-5))
     assert estimate.curves.columns["distortion_noise_db"].count() == 0

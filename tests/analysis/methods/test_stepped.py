@@ -1,3 +1,5 @@
+"""Stepped sines: THD+N and intermodulation against closed forms."""
+
 import numpy as np
 import pytest
 
@@ -6,7 +8,9 @@ from sweeprig.analysis import SteppedSine
 from sweeprig.core import InputError
 from sweeprig.sim import ClockDrift, Delay, Noise, Polynomial
 
-A2, A3, PEAK = 0.1, 0.2, 10 ** (-6 / 20)
+A2 = 0.1
+A3 = 0.2
+PEAK = 10 ** (-6 / 20)
 CUBIC = Polynomial(coefficients=[1, A2, A3])
 
 
@@ -24,8 +28,8 @@ def columns(method, *stages):
 
 @pytest.mark.parametrize(("noise_db", "tolerance_db"), [(-200, 0.001), (-35, 0.3)])  # rounding; 2,500 values of noise
 def test_thd_n_is_the_harmonics_and_the_noise_over_the_fundamental(noise_db, tolerance_db):
-    rest = ((A2 * PEAK**2 / 2) ** 2 + (A3 * PEAK**3 / 4) ** 2) / 2 + 10 ** (noise_db / 10)
-    expected = 10 * np.log10(rest / ((PEAK + 0.75 * A3 * PEAK**3) ** 2 / 2))
+    residual = ((A2 * PEAK**2 / 2) ** 2 + (A3 * PEAK**3 / 4) ** 2) / 2 + 10 ** (noise_db / 10)
+    expected = 10 * np.log10(residual / ((PEAK + 0.75 * A3 * PEAK**3) ** 2 / 2))
     measured = columns(stepped(), CUBIC, Delay(delay_samples=333.3), Noise(level_db=noise_db))["thd_n_db"]
     assert measured == pytest.approx([expected] * 3, abs=tolerance_db)
 
@@ -40,11 +44,13 @@ def test_drift_is_not_taken_for_distortion_or_noise(ppm):
     ("pair", "ratio"), [({"spacing_hz": 170}, 1), ({"second_tone_hz": 7300, "second_level_db": -12}, 10**-0.6)]
 )
 def test_intermodulation_matches_the_closed_form(pair, ratio):
-    a, b = PEAK / (1 + ratio), PEAK * ratio / (1 + ratio)
+    a = PEAK / (1 + ratio)
+    b = PEAK * ratio / (1 + ratio)
     carrier = a + A3 * (0.75 * a**3 + 1.5 * a * b**2)
     measured = columns(stepped(frequencies_hz=[1000, 2500, 6007], **pair), CUBIC)
     # The sum and the difference have a2 a b each. 2 f1 +- f2 have 3/4 a3 a^2 b, and 2 f2 +- f1 the like.
-    second, third = np.sqrt(2) * A2 * a * b, np.sqrt(2) * 0.75 * A3 * a * b * np.hypot(a, b)
+    second = np.sqrt(2) * A2 * a * b
+    third = np.sqrt(2) * 0.75 * A3 * a * b * np.hypot(a, b)
     assert measured["imd2_db"] == pytest.approx([db(second / carrier)] * 3, abs=0.001)  # the window's sidelobes
     assert measured["imd3_db"] == pytest.approx([db(third / carrier)] * 3, abs=0.001)
 

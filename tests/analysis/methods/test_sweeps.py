@@ -1,3 +1,5 @@
+"""The sine sweeps: their waveforms against the papers' equations, and their linear responses."""
+
 import numpy as np
 import pytest
 from scipy import signal as scipy_signal
@@ -9,7 +11,7 @@ from sweeprig.sim import Polynomial
 
 BARE = {"fade_in_s": 0, "fade_out_s": 0, "gap_s": 0, "level_db": 0}
 NOVAK = {"rate": 8000, "f1_hz": 5, "f2_hz": 500, "duration_s": 10, **BARE}  # the paper's example: k = 11, L = 2.2 s
-both = pytest.mark.parametrize("kind", [ExponentialSweep, SynchronizedSweep])
+both_exponential_sweeps = pytest.mark.parametrize("kind", [ExponentialSweep, SynchronizedSweep])
 
 
 def test_ess_is_scipys_logarithmic_chirp():
@@ -45,7 +47,7 @@ def test_only_the_synchronized_sweep_is_in_phase_with_its_harmonics(kind, consta
     assert offset == pytest.approx(degrees, abs=0.01)  # the digits given
 
 
-@both
+@both_exponential_sweeps
 def test_harmonics_are_cut_away_and_the_fundamental_keeps_its_share(kind):
     method = kind(rate=RATE, level_db=-6)
     estimate = method.estimate(play(method, Polynomial(coefficients=[1, 0.1, 0.2])))
@@ -59,14 +61,14 @@ def test_one_sweep_cannot_know_the_drift():
     assert method.estimate(play(method)).drift_ppm is None
 
 
-@both
+@both_exponential_sweeps
 def test_a_second_louder_response_is_reported_and_not_averaged(kind):
     method = kind(rate=RATE, duration_s=0.7)
     stimulus = method.stimulus()
     x = stimulus.samples[0]
     estimate = method.estimate(recorded(stimulus, np.r_[np.zeros(100), 0.5 * x, x]))
     assert codes(estimate) == ["multiple_responses"]
-    assert error_db(estimate.response, delayed(100, 0.5), (100, 16000)) < -46  # a wire's 0.5 %
+    assert error_db(estimate.response, delayed(100, 0.5), (100, 16000)) < -46  # the valid band's 0.5 %
 
 
 def test_a_recording_that_stops_in_the_sweep_narrows_the_band():
@@ -92,7 +94,7 @@ def test_a_gap_that_is_too_short_for_the_decay_is_found(gap_s, expected):
     assert codes(method.estimate(heard(method.stimulus(), reverberation(1.0), noise=1e-5))) == expected
 
 
-@both
+@both_exponential_sweeps
 @pytest.mark.parametrize("fade_s", [0, None])
 def test_a_dry_device_needs_no_gap(kind, fade_s):
     method = kind(rate=RATE, gap_s=0, fade_out_s=fade_s)
@@ -128,6 +130,5 @@ def test_a_circular_deconvolution_folds_the_second_harmonic_into_the_tail(gap_s)
     late = response.times_s > 1
     wrapped_s = 2 + gap_s - 2 * np.log(2) / np.log(100)
     assert response.times_s[late][np.abs(response.samples[0, late]).argmax()] == pytest.approx(wrapped_s, abs=1e-4)
-    assert (
-        error_db(method.estimate(play(method)).response, delayed(0), (200, 8000)) < -60
-    )  # the band's edges ring all round
+    undistorted = method.estimate(play(method)).response
+    assert error_db(undistorted, delayed(0), (200, 8000)) < -60  # the band's edges ring all round

@@ -1,3 +1,5 @@
+"""Several outputs and positions, measured in sequence within one capture."""
+
 import numpy as np
 import pytest
 
@@ -9,9 +11,13 @@ from sweeprig.core import Capture, InputError, Signal
 
 GAINS = np.array([[1, 0.5], [-0.25, 0.05]])  # inputs by outputs
 DELAYS = (400.5, 10)  # of the outputs
-WIRE_DB = -46  # the 0.5 % that the valid band promises
+VALID_BAND_DB = -46  # the 0.5 % that the valid band promises
 SWEEP = ExponentialSweep(rate=RATE, duration_s=0.5, gap_s=0.2)
-OWN = {"stepped": {"frequencies_hz": [1000]}, "silence-sweep": {"carrier_periods": 3}, "noise": {"duration_s": 2}}
+METHOD_KEYS = {
+    "stepped": {"frequencies_hz": [1000]},
+    "silence-sweep": {"carrier_periods": 3},
+    "noise": {"duration_s": 2},
+}
 
 
 def matrix_rig(gains=GAINS):
@@ -23,12 +29,13 @@ def assert_matrix(estimate, late=0, positions=1):
     assert estimate.response.channels == 4 * positions
     for channel, (_, output, number) in enumerate(np.ndindex(positions, 2, 2)):
         exact = delayed(DELAYS[output] + late, GAINS[number, output])
-        assert error_db(estimate.response, exact, (100, 16000), channel) < WIRE_DB
+        assert error_db(estimate.response, exact, (100, 16000), channel) < VALID_BAND_DB
 
 
 @pytest.mark.parametrize("kind", METHODS)
 def test_every_method_gives_the_response_matrix(kind):
-    method, turns = METHODS[kind](**{"rate": RATE, "duration_s": 0.7, **OWN.get(kind, {})}), Turns(outputs=[1, 2])
+    method = METHODS[kind](**{"rate": RATE, "duration_s": 0.7, **METHOD_KEYS.get(kind, {})})
+    turns = Turns(outputs=[1, 2])
     capture = sim.VirtualDevice(matrix_rig(), rate=RATE).play_record(turns.spread(method.stimulus()))
     estimate = method.estimate(turns.fold(capture))
     assert_matrix(estimate)
@@ -45,7 +52,8 @@ def test_a_recording_may_start_several_turns_early(late):
 
 @pytest.mark.parametrize("dead", [0, 1])
 def test_a_dead_output_does_not_shift_the_others(dead):
-    turns, gains = Turns(outputs=[1, 2]), GAINS * (np.arange(2) != dead)
+    turns = Turns(outputs=[1, 2])
+    gains = GAINS * (np.arange(2) != dead)
     device = sim.VirtualDevice(sim.Rig([*matrix_rig(gains).stages, sim.Noise(level_db=-70)]), rate=RATE, tail_s=3)
     estimate = SWEEP.estimate(turns.fold(device.play_record(turns.spread(SWEEP.stimulus()))))
     assert estimate.silent_channels == (2 * dead + 1, 2 * dead + 2)
@@ -67,7 +75,8 @@ def test_a_reference_shows_drift_between_the_turns(ppm):
 
 
 def test_a_pulse_follows_each_position_with_a_pause_on_both_sides():
-    stimulus, turns = SWEEP.stimulus(), Turns(outputs=[1, 2], positions=3, pulse_output=4, pause_s=0.5, pulse_db=-6)
+    stimulus = SWEEP.stimulus()
+    turns = Turns(outputs=[1, 2], positions=3, pulse_output=4, pause_s=0.5, pulse_db=-6)
     played = turns.spread(stimulus).samples
     pulses = np.flatnonzero(np.abs(played[3]) > 1e-3)
     starts = pulses[np.diff(pulses, prepend=-RATE) > 100]
