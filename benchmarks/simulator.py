@@ -1,4 +1,4 @@
-"""How much faster than real time the virtual device runs, and what a room costs to build.
+"""Measure the simulator: its speed against real time, the cost of building a room, and its aliasing.
 
 Each case runs in a process of its own, on one thread and with an empty cache. It needs the extra `test`.
 Run: python benchmarks/simulator.py
@@ -19,15 +19,15 @@ from sweeprig.core import Signal
 from sweeprig.sim.stage import Stage
 
 RATE = 48000
-ROOMS = {0.3: (6, 5, 3), 1.3: (13, 10, 5), 4.5: (50, 20, 18)}
+ROOMS = {0.3: (6, 5, 3), 1.3: (13, 10, 5), 4.5: (50, 20, 18)}  # the size in metres, by reverberation time in seconds
 
 
 def room(rt60_s: float) -> sim.Room:
     return sim.Room(size_m=ROOMS[rt60_s], sources_m=(1.2, 1.4, 1.1), microphones_m=(4.1, 3.3, 1.6), rt60_s=rt60_s)
 
 
-def real_time(*stages: Stage) -> str:
-    """The best of three captures of a 10 s sweep, after one that builds and compiles."""
+def speed(*stages: Stage) -> str:
+    """Time the best of three captures of a 10 s sweep, after one that builds rooms and compiles code."""
     device = sim.VirtualDevice(sim.Rig(stages), rate=RATE)
     sweep = analysis.ExponentialSweep(rate=RATE, duration_s=10, gap_s=0, level_db=-3).stimulus()
     seconds = []
@@ -39,19 +39,22 @@ def real_time(*stages: Stage) -> str:
 
 
 def whole_rig(numba: bool) -> str:
+    """Time a nonlinear loudspeaker in a room, with pink noise and clock drift."""
     if not numba:
         sys.modules["numba"] = None  # type: ignore[assignment]
     woofer = sim.load_rig("woofer").stages[0].model_copy(update={"rattle": None})
-    return real_time(woofer, room(1.3), sim.Noise(spectrum="pink", level_db=-70), sim.ClockDrift(ppm=50))
+    return speed(woofer, room(1.3), sim.Noise(spectrum="pink", level_db=-70), sim.ClockDrift(ppm=50))
 
 
 def volterra(taps: int) -> str:
+    """Time full Volterra kernels of the first three orders, with this many taps a side."""
     random = np.random.default_rng(0)
     kernels = {f"h{order}": random.standard_normal((taps,) * order) / taps**order for order in (1, 2, 3)}
-    return real_time(sim.Volterra(rate=RATE, **kernels))
+    return speed(sim.Volterra(rate=RATE, **kernels))
 
 
-def build(rt60_s: float) -> str:
+def build_room(rt60_s: float) -> str:
+    """Give the time and the peak memory that a room takes to build, and the T30 that it reaches."""
     import resource
 
     start = time.perf_counter()
@@ -62,7 +65,7 @@ def build(rt60_s: float) -> str:
 
 
 def t30(response: Signal) -> float:
-    """The mean of the 500 Hz and 1 kHz octaves, by pyrato."""
+    """Return the mean T30 of the 500 Hz and 1 kHz octaves in seconds, by Schroeder integration and pyrato's fit."""
     import pyfar
     import pyrato
 
@@ -75,7 +78,10 @@ def t30(response: Signal) -> float:
 
 
 def aliases(stage: Stage) -> str:
-    """The largest line that is no harmonic, re the fundamental of a full-scale sine."""
+    """Give the largest spectral line that is no harmonic, in dB re the fundamental of a full-scale sine.
+
+    A quarter of a second is analysed, so the bins lie 4 Hz apart and every harmonic and alias falls exactly on one.
+    """
     figures = []
     for hz in (1004, 10004):
         sine = Signal(np.sin(2 * np.pi * hz * np.arange(RATE) / RATE), RATE)
@@ -89,7 +95,7 @@ CASES: dict[str, tuple[Callable[..., str], object]] = {
     "Loudspeaker, room, noise and drift, with numba": (whole_rig, True),
     "The same without numba": (whole_rig, False),
     "Volterra kernels of 32 taps": (volterra, 32),
-    **{f"Building a room of {rt60_s} s": (build, rt60_s) for rt60_s in ROOMS},
+    **{f"Building a room of {rt60_s} s": (build_room, rt60_s) for rt60_s in ROOMS},
     "Aliases of a cubic": (aliases, sim.Polynomial(coefficients=(1, 1, 1))),
     "Aliases of a hard clip at -6 dB": (aliases, sim.Clip(level_db=-6)),
     "Aliases of a hard clip at -20 dB": (aliases, sim.Clip(level_db=-20)),

@@ -1,4 +1,9 @@
-"""What a user's own stage is made from. The truth follows from the one function that it defines."""
+"""The base classes of a user's stages.
+
+A user defines one function: an impulse response, or a static transfer curve. The simulation and the truth are both
+derived from that function, so they cannot disagree. The helpers here are functions and not methods, so that they take
+no name that a user's subclass might want.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -16,72 +21,110 @@ from .dsp.kernel import Kernel, delay, gain
 from .stage import Context, Stage
 from .stages.nonlinear import Branch, NonlinearStage
 
-_STEP = 2.0**-30  # for the slope at zero: a cubic term changes it by 1e-18
+_SLOPE_STEP = 2.0**-30  # a cubic term then changes the central difference by only 1e-18
+_ZERO_TOLERANCE = 1e-15  # a few rounding errors of a value near 1
 
 
 class CustomFilter(Stage):
-    """The base of a user's linear stage, which defines `impulse_response`. Its fields are its keys."""
+    """The base of a user's linear stage, which defines `impulse_response`.
+
+    The subclass's pydantic fields become the stage's keys. A field or method whose name the simulator uses itself,
+    such as `kernel`, is refused with an InputError when the subclass is defined.
+    """
 
     kind = "custom_filter"
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
-        _refuse_taken_names(cls, CustomFilter)
+        _refuse_reserved_names(cls, CustomFilter)
 
     @abstractmethod
     def impulse_response(self, rate: int) -> ArrayLike | Signal:
-        """One channel of taps from time zero, or a Signal that starts at any time. It filters every channel."""
+        """Return the impulse response with which the stage filters every channel.
+
+        Parameters
+        ----------
+        rate : int
+            The device's sample rate in Hz.
+
+        Returns
+        -------
+        array_like or Signal
+            One channel of taps at `rate`. An array begins at time zero, and a Signal at its `start_s`.
+        """
 
     def kernel(self, context: Context) -> Kernel:
         with guarded(self.kind):
-            answer = self.impulse_response(context.rate)
-            taps = answer if isinstance(answer, Signal) else Signal(answer, context.rate)
-            if (taps.channels, taps.rate) != (1, context.rate):
-                raise InputError(f"it returned {taps}, and must return one channel at {context.rate} Hz")
-        return Kernel(taps.samples[0]).then(delay(taps.start_s * context.rate))
+            returned = self.impulse_response(context.rate)
+            response = returned if isinstance(returned, Signal) else Signal(returned, context.rate)
+            if (response.channels, response.rate) != (1, context.rate):
+                raise InputError(f"it returned {response}, and must return one channel at {context.rate} Hz")
+        return Kernel(response.samples[0]).then(delay(response.start_s * context.rate))
 
 
 class CustomDistortion(NonlinearStage):
-    """The base of a user's nonlinearity with no memory, which defines `curve`. Its fields are its keys."""
+    """The base of a user's memoryless nonlinearity, which defines `curve`.
+
+    The curve f is split as f(x) = f'(0) x + r(x). The linear term runs at the device's rate, and the remainder r runs
+    oversampled, so that its harmonics do not alias.
+
+    The subclass's pydantic fields become the stage's keys. A field or method whose name the simulator uses itself,
+    such as `process`, is refused with an InputError when the subclass is defined.
+    """
 
     kind = "custom_distortion"
 
-    oversampling: int = Field(default=16, ge=2, le=512, description="A curve with corners needs more.")
+    oversampling: int = Field(default=16, ge=2, le=512, description="The oversampling factor. A hard knee needs more.")
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
-        _refuse_taken_names(cls, CustomDistortion)
+        _refuse_reserved_names(cls, CustomDistortion)
 
     @abstractmethod
     def curve(self, x: Real) -> ArrayLike:
-        """The output for each input value, in an array of any shape. Zero must give zero."""
+        """Return the static transfer curve's output for each input value.
 
-    def through(self, context: Context) -> Kernel:
-        return gain(_slope(self))
+        Parameters
+        ----------
+        x : ndarray
+            Input values re full scale, in an array of any shape.
+
+        Returns
+        -------
+        array_like
+            Finite real values in the shape of `x`. An input of zero must give zero.
+        """
+
+    def kernel(self, context: Context) -> Kernel:
+        return gain(_slope_at_zero(self))
 
     def branches(self, context: Context) -> Sequence[Branch]:
-        slope = _slope(self)
-        return [Branch(lambda x: _curve(self, x) - slope * x, self.oversampling)]
+        slope = _slope_at_zero(self)
+        return [Branch(lambda x: _evaluate_curve(self, x) - slope * x, self.oversampling)]
 
 
-def _slope(stage: CustomDistortion) -> float:
-    below, zero, above = _curve(stage, np.array([-_STEP, 0, _STEP]))
-    if abs(zero) > 1e-15:
-        raise InputError(f"its curve gives {zero:g} for 0. Subtract that, and add it with a dc_offset stage")
-    return float(above - below) / (2 * _STEP)
+def _slope_at_zero(stage: CustomDistortion) -> float:
+    """Return the small-signal gain by a central difference. A curve that misses the origin is refused."""
+    below, at_zero, above = _evaluate_curve(stage, np.array([-_SLOPE_STEP, 0, _SLOPE_STEP]))
+    if abs(at_zero) > _ZERO_TOLERANCE:
+        raise InputError(f"its curve gives {at_zero:g} for 0. Subtract that, and add it with a dc_offset stage")
+    return float(above - below) / (2 * _SLOPE_STEP)
 
 
-def _curve(stage: CustomDistortion, x: Real) -> Real:
+def _evaluate_curve(stage: CustomDistortion, x: Real) -> Real:
+    """Call the user's curve on a copy of `x`, which the curve may overwrite, and check what it returns."""
     with guarded(stage.kind):
-        answer = np.asarray(stage.curve(x.copy()))
-        if answer.shape != x.shape or np.iscomplexobj(answer) or not np.isfinite(answer).all():
+        output = np.asarray(stage.curve(x.copy()))
+        if output.shape != x.shape or np.iscomplexobj(output) or not np.isfinite(output).all():
             raise InputError(f"its curve must return finite real values in the shape of its input, {x.shape}")
-    return answer.astype(np.float64)
+    return output.astype(np.float64)
 
 
-def _refuse_taken_names(own: type[Stage], base: type[Stage]) -> None:
-    """A user's field or method in place of one of the simulator's would part the stage from its truth."""
-    ours = {name for name in dir(base) if not name.startswith("__")} - {*dir(BaseModel), *base.__abstractmethods__}
-    replaced = {name for name in ours - {"kind"} if getattr_static(own, name) is not getattr_static(base, name)}
-    if taken := sorted(replaced | (ours & own.model_fields.keys())):
-        raise InputError(f"{own.__name__} defines {taken[0]}, which {base.__name__} uses itself. Give it another name")
+def _refuse_reserved_names(subclass: type[Stage], base: type[Stage]) -> None:
+    """Refuse a field or method that replaces one of the simulator's, since the truth would no longer be the stage's."""
+    reserved = {name for name in dir(base) if not name.startswith("__")} - {*dir(BaseModel), *base.__abstractmethods__}
+    replaced = {key for key in reserved - {"kind"} if getattr_static(subclass, key) is not getattr_static(base, key)}
+    if clashes := replaced | (reserved & subclass.model_fields.keys()):
+        raise InputError(
+            f"{subclass.__name__} defines {min(clashes)}, which {base.__name__} uses itself. Give it another name"
+        )

@@ -1,4 +1,8 @@
-"""The virtual Device."""
+"""A rig behind the `Device` interface, so that a measurement cannot tell it from a soundcard.
+
+The device maps the signal's channels to the rig's, runs the chain of stages, and keeps the rig's clock and state from
+one capture to the next. Unlike a soundcard, it can also give the `Truth` about its latest capture.
+"""
 
 import os
 from collections.abc import Collection, Sequence
@@ -16,7 +20,7 @@ from .rig import Chain, Rig, load_rig
 from .stage import Context, Fault
 from .truth import Truth
 
-_UNLIKE = 1e-4  # the share of power by which copies of one signal may differ, as they do in a dithered file
+_COPY_TOLERANCE = 1e-4  # of the power, or -40 dB: copies of one signal differ a little in a dithered file
 
 
 class _Settings(Model):
@@ -30,13 +34,42 @@ class _Settings(Model):
 
 
 class VirtualDevice(Device):
-    """A rig behind the Device interface. `rig` may also be a built-in name or a path.
+    """A simulated rig that plays and records as a soundcard does.
 
-    The signal's channels feed the rig's channels `outputs` (by default 1, 2, ...); one channel feeds all that are
-    named. The recording holds the rig's channels `inputs` (by default all but the loopback channel `reference`,
-    which a rig whose `adc` has a loopback supplies by itself). It
-    runs `tail_s` past the signal, by default until the rig's answer has died away. `without` switches off kinds of
-    fault: "noise", "distortion", "clock", "variance", "clicks" and "dropouts".
+    The rig's clock starts at zero and runs on by the length of each capture. Hum, slow variations and a voice coil's
+    temperature carry on from where they were, and random noise is drawn afresh. Channels count from 1.
+
+    Parameters
+    ----------
+    rig : Rig, str or path
+        The rig, the name of a built-in rig, or the path of a rig file.
+    rate : int
+        The sample rate in Hz.
+    seed : int, optional
+        The seed of the stages' random numbers. A room has a seed of its own.
+    outputs : sequence of int, optional
+        The rig's channels that the signal's channels feed; by default 1, 2, ... A signal of one channel feeds all
+        that are named.
+    inputs : sequence of int, optional
+        The rig's channels that are recorded; by default all but the reference.
+    reference : int, optional
+        The rig's channel that becomes the capture's reference; by default the loopback of an `adc`, if it has one.
+    tail_s : float, optional
+        How long the recording runs past the signal, in seconds; by default until the rig's response has decayed.
+    without : str or collection of str, optional
+        Kinds of fault to switch off: "noise", "distortion", "clock", "variance", "clicks" and "dropouts".
+
+    Attributes
+    ----------
+    rig : Rig
+        The rig that is simulated.
+    rate : int
+        The sample rate in Hz.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, or a stage cannot work at this rate or cannot read its file.
     """
 
     def __init__(
@@ -53,87 +86,130 @@ class VirtualDevice(Device):
     ) -> None:
         self.rig = rig if isinstance(rig, Rig) else load_rig(rig)
         routing: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "reference": reference}
-        off = frozenset([without] if isinstance(without, str) else without)
-        self._settings = _Settings(rate=rate, seed=seed, tail_s=tail_s, without=off, **routing)
+        switched_off = frozenset([without] if isinstance(without, str) else without)
+        self._settings = _Settings(rate=rate, seed=seed, tail_s=tail_s, without=switched_off, **routing)
         self.rate = self._settings.rate
         self.reset()
 
     def reset(self) -> None:
-        """Set the rig's clock back to zero, so that the same captures come again."""
-        self._next = Context(self.rate, self._settings.seed, full_scale_spl_db=self.rig.full_scale_spl_db)
-        self._latest = self._chain(self._next)
-        self._feed = self._proportions(np.ones((1, 1)))
+        """Set the rig's clock and state back to their start, so that the same captures come again."""
+        self._next_context = Context(self.rate, self._settings.seed, full_scale_spl_db=self.rig.full_scale_spl_db)
+        self._chain = Chain(self.rig.stages, self._next_context, self._settings.without)
+        self._drive_gains = self._relative_gains(np.ones((1, 1)))
 
     def play_record(self, signal: Signal) -> Capture:
+        """Play a signal through the rig, and record its output.
+
+        Parameters
+        ----------
+        signal : Signal
+            The stimulus, at the device's rate. Full scale is 1.0.
+
+        Returns
+        -------
+        Capture
+            The recording, the stimulus, and the reference channel if there is one. All begin at the same time.
+
+        Raises
+        ------
+        InputError
+            If the signal's rate or channels do not suit the rig, or it overdrives a stage. The rig's clock and state
+            then stay as they were.
+        """
         self.check(signal)
-        context = replace(self._next, played=signal.length, memory=dict(self._next.memory), events=[])
-        chain = self._chain(context)
+        state = dict(self._next_context.state)
+        context = replace(self._next_context, stimulus_samples=signal.length, state=state, events=[])
+        chain = Chain(self.rig.stages, context, self._settings.without)
         tail = chain.tail if self._settings.tail_s is None else round(self._settings.tail_s * self.rate)
-        out = chain.run(self._to_rig(signal.samples), tail)
-        recording, reference = Signal(out[self._recorded(len(out))], self.rate, signal.start_s), None
-        if number := self._reference(len(out)):
-            reference = Signal(out[number - 1], self.rate, signal.start_s)
-        self._latest, self._feed = chain, self._proportions(signal.samples)
-        clock_s = context.clock_s + (signal.length + tail) / self.rate
-        self._next = replace(context, capture=context.capture + 1, clock_s=clock_s)
+        output = chain.run(self._route_to_rig(signal.samples), tail)
+        recording = Signal(output[self._recorded_rows(len(output))], self.rate, signal.start_s)
+        channel = self._reference_channel(len(output))
+        reference = Signal(output[channel - 1], self.rate, signal.start_s) if channel else None
+        self._drive_gains = self._relative_gains(signal.samples)
+        self._chain = chain
+        end_s = context.start_time_s + (signal.length + tail) / self.rate
+        self._next_context = replace(context, capture_index=context.capture_index + 1, start_time_s=end_s)
         return Capture(recording, signal, reference=reference)
 
     def truth(self, *, output: int | None = None, referenced: bool = False) -> Truth:
-        """The exact answers for the latest capture or, before any, for the first.
+        """Return the exact results for the latest capture or, before any, for the first.
 
-        They are for the channels in the proportions in which they were played, or for the rig's channel `output`
-        alone. `referenced` divides them by the reference channel's, and leaves out the card's skew and crosstalk.
+        Parameters
+        ----------
+        output : int, optional
+            Give the results for a signal on this channel of the rig alone. By default they are for all channels, in
+            the proportions in which they were played.
+        referenced : bool, optional
+            Divide responses and harmonics by the reference channel's response, as a dual-channel measurement does.
+            The soundcard's skew and crosstalk are then left out, so that they count as a method's error.
+
+        Returns
+        -------
+        Truth
+            The results, each of which is computed when it is asked for.
+
+        Raises
+        ------
+        InputError
+            If `output` is no channel number.
         """
-        chain, feed = self._latest, self._feed
+        gains = self._drive_gains
         if output is not None:
             if not 1 <= output <= MAX_CHANNELS:
                 raise InputError(f"output is {output}, and channels count from 1 to {MAX_CHANNELS}")
-            feed = np.eye(max(len(feed), output))[output - 1]
+            gains = np.eye(max(len(gains), output))[output - 1]
         if not referenced:
-            return Truth(chain, feed, self._recorded)
-        chain = Chain([stage.matched() for stage in self.rig.stages], chain.context, self._settings.without)
-        return Truth(chain, feed, self._recorded, Truth(chain, feed if output is None else feed**0, self._referred))
+            return Truth(self._chain, gains, self._recorded_rows)
+        stages = [stage.without_channel_mismatch() for stage in self.rig.stages]
+        chain = Chain(stages, self._chain.context, self._settings.without)
+        reference_gains = gains if output is None else np.ones_like(gains)  # the loopback may tap another output
+        return Truth(chain, gains, self._recorded_rows, Truth(chain, reference_gains, self._reference_rows))
 
     @property
     def faults(self) -> frozenset[Fault]:
         """The kinds of fault that the rig has, less those that are switched off."""
-        return frozenset(link.stage.fault for link in self._latest.links if link.faulty and link.stage.fault)
+        return frozenset(link.fault for link in self._chain.links if link.fault)
 
-    def _chain(self, context: Context) -> Chain:
-        return Chain(self.rig.stages, context, self._settings.without)
-
-    def _to_rig(self, samples: Real) -> Real:
+    def _route_to_rig(self, samples: Real) -> Real:
+        """Put the signal's channels on the rig's channels `outputs`, and silence on the others."""
         outputs = self._settings.outputs
         if outputs is None:
             return samples
         if len(samples) not in (1, len(outputs)):
             raise InputError(f"the signal has {len(samples)} channels, and outputs names {len(outputs)}")
         check_size("the capture", samples.shape[-1], max(outputs))
-        fed = np.zeros((max(outputs), samples.shape[-1]))
-        np.add.at(fed, np.array(outputs) - 1, samples)
-        return fed
+        routed = np.zeros((max(outputs), samples.shape[-1]))
+        np.add.at(routed, np.array(outputs) - 1, samples)
+        return routed
 
-    def _proportions(self, samples: Real) -> Real:
-        """How much of the first sounding channel is in each of the rig's inputs. NaN if one has its own signal."""
-        powers = np.einsum("cn,cn->c", samples, samples)
-        if not powers.any():
-            return self._to_rig(np.ones((len(samples), 1)))[:, 0]
-        first = int((powers > 0).argmax())
-        shares = samples @ samples[first] / powers[first]
-        alike = powers - shares**2 * powers[first] <= _UNLIKE * powers[first]
-        return self._to_rig(np.where(alike, shares, np.nan)[:, None])[:, 0]
+    def _relative_gains(self, samples: Real) -> Real:
+        """Return the gain with which the signal's first active channel appears in each of the rig's input channels.
 
-    def _reference(self, channels: int) -> int | None:
-        return self._settings.reference or (channels if self._latest.loopback else None)
+        Each gain is a least-squares projection. It is NaN for a channel that is no scaled copy of that first one.
+        """
+        energies = np.einsum("cn,cn->c", samples, samples)
+        if not energies.any():
+            return self._route_to_rig(np.ones((len(samples), 1)))[:, 0]
+        first = int((energies > 0).argmax())
+        gains = samples @ samples[first] / energies[first]
+        is_copy = energies - gains**2 * energies[first] <= _COPY_TOLERANCE * energies[first]
+        return self._route_to_rig(np.where(is_copy, gains, np.nan)[:, None])[:, 0]
 
-    def _referred(self, channels: int) -> list[int]:
-        if (number := self._reference(channels)) is None:
+    def _reference_channel(self, channels: int) -> int | None:
+        """Return the number of the reference among the rig's `channels` output channels, if there is one."""
+        return self._settings.reference or (channels if self._chain.has_loopback else None)
+
+    def _reference_rows(self, channels: int) -> list[int]:
+        """Return the index, from 0, of the reference among the rig's `channels` output channels."""
+        reference = self._reference_channel(channels)
+        if reference is None:
             raise InputError(f"the rig {self.rig.name!r} has no reference channel")
-        self._recorded(channels)
-        return [number - 1]
+        self._recorded_rows(channels)  # refuses a reference that the rig lacks
+        return [reference - 1]
 
-    def _recorded(self, channels: int) -> list[int]:
-        reference = self._reference(channels)
+    def _recorded_rows(self, channels: int) -> list[int]:
+        """Return the indices, from 0, of the recorded channels among the rig's `channels` output channels."""
+        reference = self._reference_channel(channels)
         inputs = self._settings.inputs or [number for number in range(1, channels + 1) if number != reference]
         if not inputs or max(*inputs, reference or 1) > channels:
             raise InputError(

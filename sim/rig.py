@@ -1,6 +1,8 @@
-"""A chain of stages, from Python or from a file.
+"""A rig: a list of stages, made in Python or read from a TOML file, and the chain that runs it.
 
-A rig's stages, bound to one capture.
+`Rig` is the user's description, which holds for any sample rate. `Chain` binds a rig to one capture. It expands
+composite stages into their parts, and wraps each part in a `Link` that knows its channels and whether its fault is
+switched on. `VirtualDevice` runs the chain to make a recording, and `Truth` walks the same links for exact results.
 """
 
 import os
@@ -20,172 +22,77 @@ from ..core.builtin import locate
 from ..core.errors import blame, unknown
 from ..core.files import FORMAT, read_table
 from ..core.limits import check_size
-from ..core.model import Decibels, Model, Positive
+from ..core.model import Decibels, Model
 from ..core.plugins import choose_model
 from .dsp.kernel import Kernel
-from .stage import Context, Fault, Stage
+from .stage import Context, Fault, FrequencyBand, Stage, Support
 from .stages import KINDS
+
+_OVERFLOW = 1e30  # 600 dB above full scale: no real signal, and still within a 32-bit float
 
 Value = TypeVar("Value", bound=np.inexact[Any])
 
 
-@dataclass(frozen=True)
-class Link:
-    """A simple stage with its context and channels. Without its fault it is only its kernel."""
-
-    stage: Stage
-    context: Context
-    channels: tuple[int, ...] | None
-    faulty: bool
-    bypassing: int = 0  # how many of the last channels it cannot reach
-
-    @property
-    def distorts(self) -> bool:
-        """Whether its answer depends on the drive."""
-        return self.faulty and self.stage.fault == "distortion"
-
-    @property
-    def biases(self) -> bool:
-        """Whether it moves the operating point of later links."""
-        return self.faulty and self.stage.biases
-
-    @property
-    def kernel(self) -> Kernel:
-        """Its response to a small signal, at rest and with no noise."""
-        return self.stage.small_signal(self.context) if self.distorts else self.stage.kernel(self.context)
-
-    def blamed(self) -> AbstractContextManager[None]:
-        """Name the stage in any error."""
-        return blame(f"stage {self.context.owner!r}")
-
-    def select(self, values: NDArray[Value]) -> NDArray[Value]:
-        """Its own channels of `values`."""
-        values = values[: len(values) - self.bypassing]
-        if self.channels is None:
-            return values
-        if max(self.channels) > len(values):
-            raise InputError(f"channels is {list(self.channels)}, but only {len(values)} channel(s) reach it")
-        return values[[channel - 1 for channel in self.channels]]
-
-    def act(self, values: NDArray[Value], action: Callable[[NDArray[Value]], NDArray[Value]]) -> NDArray[Value]:
-        """Replace its channels by what `action` makes of them. If their number changes, they go where the first was."""
-        with self.blamed():
-            changed = action(self.select(values))
-        if self.channels is None and not self.bypassing:
-            return changed
-        length = max(values.shape[-1], changed.shape[-1])  # a clock changes it
-        out, changed = (
-            np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, length - part.shape[-1])]) for part in (values, changed)
-        )
-        own = np.array(self.channels) - 1 if self.channels else np.arange(len(values) - self.bypassing)
-        if len(changed) == len(own):
-            out[own] = changed
-            return out
-        others = np.delete(out, own, axis=0)
-        return np.concatenate([others[: own.min()], changed, others[own.min() :]])
-
-    def linear(self, samples: Real) -> Real:
-        """The small-signal answer."""
-        return self.act(samples, lambda own: self.kernel.apply(own))
-
-    def process(self, samples: Real) -> Real:
-        """The whole answer."""
-        if not self.faulty:
-            return self.linear(samples)
-        with np.errstate(over="ignore", invalid="ignore"):
-            out = self.act(samples, lambda own: self.stage.process(own, self.context))
-        if not np.abs(out).max() < 1e30:  # also NaN
-            with self.blamed():
-                raise InputError("its output overflows. Lower the level that drives it")
-        return out
-
-
-class Chain:
-    """The links of a rig in order, and the room that their answers need around a signal."""
-
-    def __init__(self, stages: Sequence[Stage], context: Context, without: Collection[Fault] = ()) -> None:
-        context = replace(context, stages={stage.name or stage.kind: stage for stage in stages})
-        links, bypassing = [], 0
-        self.spans = []
-        for name, stage in context.stages.items():
-            with blame(f"stage {name!r}"):
-                for part, own in _expand(stage, replace(context, name=name, owner=name)):
-                    unreached = 0 if stage.reaches_loopback else bypassing
-                    links.append(Link(part, own, stage.channels, part.fault not in without, unreached))
-                    self.spans.append(part.span(own))
-                    bypassing = part.bypassing(bypassing)
-        # Noise was there before the capture began, so whatever it passes through has had time to settle.
-        noisy = next((index for index, link in enumerate(links) if link.stage.fault == "noise"), len(links))
-        self.margin = sum(before for before, _ in self.spans) + sum(after for _, after in self.spans[noisy:])
-        # A clock adds no tail, so that the recording's length shows the drift alone.
-        self.tail = sum(span[1] for span, link in zip(self.spans, links, strict=True) if link.stage.fault != "clock")
-        self.links = [replace(link, context=replace(link.context, margin=self.margin)) for link in links]
-        self.loopback = bypassing > 0
-        self.context = context
-        self.rate = context.rate
-
-    def padded(self, samples: Real, tail: int) -> Real:
-        """`samples` and a tail of silence, with the margin on either side."""
-        stop = samples.shape[-1] + tail + self.margin
-        check_size("the capture", stop + self.margin, len(samples))
-        return excerpt(samples, -self.margin, stop)
-
-    def run(self, samples: Real, tail: int) -> Real:
-        """The rig's output, from time zero to the end of the tail."""
-        values = self.padded(samples, tail)
-        for link in self.links:
-            values = link.process(values)
-        self.context = replace(self.context, recorded=values.shape[-1] - 2 * self.margin)
-        return values[:, self.margin : values.shape[-1] - self.margin]
-
-
-def _expand(stage: Stage, context: Context) -> Iterator[tuple[Stage, Context]]:
-    for part in stage.parts(context):
-        if part is stage:
-            yield stage, context
-        else:
-            yield from _expand(part, replace(context, name=f"{context.name}/{part.name or part.kind}"))
-
-
 class Holds(Model):
-    """Where a rig that was measured is like its device."""
+    """The range of validity of a rig that was fitted to a measured device."""
 
-    band_hz: tuple[Positive, Positive] = Field(description="Of the input and the output.")
-    level_db: Decibels = Field(description="The highest peak of the input.")
-
-    @field_validator("band_hz")
-    @classmethod
-    def _rises(cls, band_hz: tuple[float, float]) -> tuple[float, float]:
-        if band_hz[0] >= band_hz[1]:
-            raise InputError(f"it is {list(band_hz)}; the lower frequency comes first")
-        return band_hz
+    band_hz: FrequencyBand = Field(description="The band in which the rig is valid, for the input and the output.")
+    level_db: Decibels = Field(description="The highest peak of the input for which the rig is valid.")
 
 
 class Rig(Model):
-    """Stages that run in order. With none it is a wire."""
+    """Stages that run in order. With none, the rig is an ideal loopback.
+
+    Parameters
+    ----------
+    stages : iterable of stages
+        The stages, from the player to the recorder. Two of one kind need different names.
+    **values
+        The other keys: `name`, `description`, `full_scale_spl_db` and `holds`.
+
+    Raises
+    ------
+    InputError
+        If two stages have one name, or a key is unknown or out of range.
+    """
 
     stages: tuple[Stage, ...] = ()
     name: str = "rig"
     description: str = ""
     full_scale_spl_db: Decibels | None = Field(default=None, description="The sound level that has an RMS of 1.0.")
-    holds: Holds | None = Field(default=None, description="The band and level that a twin states. They change nothing.")
+    holds: Holds | None = Field(default=None, description="A twin's range of validity, for information only.")
 
     def __init__(self, stages: Iterable[Stage] = (), **values: Any) -> None:
         super().__init__(stages=stages, **values)
 
     @field_validator("stages")
     @classmethod
-    def _names_differ(cls, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
-        seen = set()
-        for name in (stage.name or stage.kind for stage in stages):
-            if name in seen:
+    def _require_distinct_names(cls, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
+        names = [stage.name or stage.kind for stage in stages]
+        for index, name in enumerate(names):
+            if name in names[:index]:
                 raise InputError(f"two are called {name!r}. Give each its own 'name'")
-            seen.add(name)
         return stages
 
 
 def load_rig(name: str | os.PathLike[str]) -> Rig:
-    """The rig with this built-in name, or in this TOML file."""
+    """Read a built-in rig, or a rig file.
+
+    Parameters
+    ----------
+    name : str or path
+        The name of a built-in rig, as `sweeprig list` shows it, or the path of a TOML file.
+
+    Returns
+    -------
+    Rig
+        The rig. It is named after the file, unless the file gives a name.
+
+    Raises
+    ------
+    InputError
+        If there is no such rig, or the file is invalid. The message names the file, the stage and the key.
+    """
     path = locate("rig", name)
     table = read_table(path, syntax="TOML")
     with blame(path):
@@ -193,7 +100,25 @@ def load_rig(name: str | os.PathLike[str]) -> Rig:
 
 
 def rig_from_table(table: dict[str, Any], folder: Path) -> Rig:
-    """The rig that a TOML table describes. The files that it names are taken from `folder`."""
+    """Build the rig that a TOML table describes.
+
+    Parameters
+    ----------
+    table : dict
+        The keys of a rig file, without `format`. The key "stage" holds a list of tables, each with its `kind`.
+    folder : Path
+        Where the files and the plugin modules that the table names are looked for.
+
+    Returns
+    -------
+    Rig
+        The rig, with absolute paths to its files.
+
+    Raises
+    ------
+    InputError
+        If a key or a kind is unknown, or a value is invalid.
+    """
     keys = ["stage", *(key for key in Rig.model_fields if key != "stages")]
     for key in table:
         if key not in keys:
@@ -202,28 +127,191 @@ def rig_from_table(table: dict[str, Any], folder: Path) -> Rig:
     tables = values.pop("stage", [])
     if not isinstance(tables, list) or not all(isinstance(entry, dict) for entry in tables):
         raise InputError("each stage must be a table that starts with [[stage]], in double brackets")
-    return Rig([_stage(entry, number, folder) for number, entry in enumerate(tables, 1)], **values)
+    return Rig([_stage_from_table(entry, number, folder) for number, entry in enumerate(tables, 1)], **values)
 
 
 def rig_to_table(rig: Rig) -> dict[str, Any]:
-    """The rig in the form of its file, with every default filled in."""
+    """Return the contents of a rig file that describes `rig`, with every default filled in."""
     stages = [{"kind": stage.kind, **stage.model_dump(mode="json", exclude_none=True)} for stage in rig.stages]
     return {"format": FORMAT, **rig.model_dump(exclude={"stages"}, exclude_none=True), "stage": stages}
 
 
-def _stage(table: dict[str, Any], number: int, folder: Path) -> Stage:
-    values = _with_paths(table, folder)
+def _stage_from_table(table: dict[str, Any], number: int, folder: Path) -> Stage:
+    values = _resolve_files(table, folder)
     with blame(f"stage {number}"):
         if "kind" not in values:
             raise InputError(f"the key 'kind' is missing (it has {', '.join(values) or 'no key'})")
-        kind = choose_model("stage", values.pop("kind"), KINDS, Stage, folder, what="kind")
-    with blame(f"stage {number} ({values.get('name', kind.kind)})"):
-        return kind(**values)
+        stage_class = choose_model("stage", values.pop("kind"), KINDS, Stage, folder, what="kind")
+    with blame(f"stage {number} ({values.get('name', stage_class.kind)})"):
+        return stage_class(**values)
 
 
-def _with_paths(value: Any, folder: Path, key: str = "") -> Any:
+def _resolve_files(value: Any, folder: Path, key: str = "") -> Any:
+    """Return a copy of a TOML value in which every key called "file", at any depth, is a path from `folder`."""
     if isinstance(value, dict):
-        return {name: _with_paths(entry, folder, name) for name, entry in value.items()}
+        return {name: _resolve_files(entry, folder, name) for name, entry in value.items()}
     if isinstance(value, list) and value and isinstance(value[0], dict):
-        return [_with_paths(entry, folder) for entry in value]
+        return [_resolve_files(entry, folder) for entry in value]
     return (folder / value).absolute() if key == "file" and isinstance(value, str) else value
+
+
+@dataclass(frozen=True)
+class Link:
+    """An elementary stage at its place in the chain.
+
+    Attributes
+    ----------
+    stage, context
+        The stage, and the capture as it sees it.
+    support : Support
+        How far the stage spreads a signal in time.
+    channels : tuple of int or None
+        The channels that the stage acts on, counted from 1. None stands for all but the bypass channels.
+    bypass_channels : int
+        How many of the last channels pass by untouched, on their way from a soundcard's output to its loopback.
+    enabled : bool
+        False if the stage's fault is switched off, which leaves only its kernel.
+    """
+
+    stage: Stage
+    context: Context
+    support: Support
+    channels: tuple[int, ...] | None
+    bypass_channels: int
+    enabled: bool
+
+    @property
+    def fault(self) -> Fault | None:
+        """The stage's fault, unless that is switched off."""
+        return self.stage.fault if self.enabled else None
+
+    @property
+    def shifts_operating_point(self) -> bool:
+        return self.enabled and self.stage.shifts_operating_point
+
+    @property
+    def kernel(self) -> Kernel:
+        """The small-signal impulse response, with no noise, clock error or time variance."""
+        if self.fault == "distortion":
+            return self.stage.small_signal_kernel(self.context)
+        return self.stage.kernel(self.context)
+
+    def naming_errors(self) -> AbstractContextManager[None]:
+        """Return a context manager that puts the stage's name in front of any InputError."""
+        return blame(f"stage {self.context.rig_stage_name!r}")
+
+    def select(self, values: NDArray[Value]) -> NDArray[Value]:
+        """Return the rows of `values`, which has one for each channel, that the stage acts on."""
+        values = values[: len(values) - self.bypass_channels]
+        if self.channels is None:
+            return values
+        if max(self.channels) > len(values):
+            raise InputError(f"channels is {list(self.channels)}, but only {len(values)} channel(s) reach it")
+        return values[[channel - 1 for channel in self.channels]]
+
+    def apply(self, values: NDArray[Value], function: Callable[[NDArray[Value]], NDArray[Value]]) -> NDArray[Value]:
+        """Replace the stage's channels of `values` by `function` of them, and pass the others unchanged.
+
+        The rows may hold samples, phasors or harmonics. If `function` changes the number of channels, the new ones go
+        where the lowest of the old ones was. If it changes their length, as a clock does, zeros pad the shorter rows.
+        """
+        with self.naming_errors():
+            changed = function(self.select(values))
+        if self.channels is None and not self.bypass_channels:
+            return changed
+        length = max(values.shape[-1], changed.shape[-1])
+        output = _pad_to(values, length)
+        rows = np.array(self.channels) - 1 if self.channels else np.arange(len(values) - self.bypass_channels)
+        if len(changed) == len(rows):
+            output[rows] = _pad_to(changed, length)
+            return output
+        others = np.delete(output, rows, axis=0)
+        return np.concatenate([others[: rows.min()], _pad_to(changed, length), others[rows.min() :]])
+
+    def filter(self, samples: Real) -> Real:
+        """Return the output of the small-signal impulse response alone."""
+        return self.apply(samples, lambda selected: self.kernel.apply(selected))
+
+    def process(self, samples: Real) -> Real:
+        """Return the full output, with the stage's fault unless that is switched off."""
+        if not self.enabled:
+            return self.filter(samples)
+        with np.errstate(over="ignore", invalid="ignore"):
+            output = self.apply(samples, lambda selected: self.stage.process(selected, self.context))
+        if not np.abs(output).max() < _OVERFLOW:  # NaN fails this too
+            with self.naming_errors():
+                raise InputError("its output overflows. Lower the level that drives it")
+        return output
+
+
+def _pad_to(values: NDArray[Value], length: int) -> NDArray[Value]:
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, length - values.shape[-1])])
+
+
+class Chain:
+    """A rig's stages bound to one capture, with the faults named in `without` switched off.
+
+    Attributes
+    ----------
+    links : list of Link
+        The elementary stages, in order.
+    margin : int
+        The samples that are added at each end of the signal while it runs through the links, and cut off afterwards.
+        They hold the pre-ringing of non-causal filters. They also let noise start early, so that every filter after
+        the first noise source has settled by time zero.
+    tail : int
+        How many samples the rig's output lasts beyond the end of its input. Clock stages add none, so that the length
+        of the recording shows the drift alone.
+    has_loopback : bool
+        Whether the last output channel is a soundcard's loopback.
+    nonlinear_depth : int
+        The number of links up to and including the last that distorts. The links after those are linear.
+    """
+
+    def __init__(self, stages: Sequence[Stage], context: Context, without: Collection[Fault]) -> None:
+        self.context = replace(context, stages={stage.name or stage.kind: stage for stage in stages})
+        self.rate = context.rate
+        links = []
+        bypass_channels = 0
+        for name, stage in self.context.stages.items():
+            with blame(f"stage {name!r}"):
+                for part, part_context in _expand(stage, replace(self.context, name=name, rig_stage_name=name)):
+                    support = part.support_samples(part_context)
+                    skipped = 0 if stage.acts_on_loopback else bypass_channels
+                    links.append(Link(part, part_context, support, stage.channels, skipped, part.fault not in without))
+                    bypass_channels = part.bypass_channels_after(bypass_channels)
+        first_noise = next((index for index, link in enumerate(links) if link.stage.fault == "noise"), len(links))
+        self.margin = total_support(links).before + total_support(links[first_noise:]).after
+        self.tail = sum(link.support.after for link in links if link.stage.fault != "clock")
+        self.links = [replace(link, context=replace(link.context, margin=self.margin)) for link in links]
+        self.has_loopback = bypass_channels > 0
+        self.nonlinear_depth = max((n for n, link in enumerate(links, 1) if link.fault == "distortion"), default=0)
+
+    def pad(self, samples: Real, tail: int) -> Real:
+        """Return `samples` followed by `tail` samples of silence, with the margin at each end."""
+        stop = samples.shape[-1] + tail + self.margin
+        check_size("the capture", stop + self.margin, len(samples))
+        return excerpt(samples, -self.margin, stop)
+
+    def run(self, samples: Real, tail: int) -> Real:
+        """Return the rig's output from time zero to `tail` samples after the input ends, and note its length."""
+        signal = self.pad(samples, tail)
+        for link in self.links:
+            signal = link.process(signal)
+        self.context = replace(self.context, recorded_samples=signal.shape[-1] - 2 * self.margin)
+        return signal[:, self.margin : signal.shape[-1] - self.margin]
+
+
+def total_support(links: Sequence[Link]) -> Support:
+    """Return how far links in series spread a signal in time."""
+    return Support(sum(link.support.before for link in links), sum(link.support.after for link in links))
+
+
+def _expand(stage: Stage, context: Context) -> Iterator[tuple[Stage, Context]]:
+    """Yield the elementary stages of which `stage` consists. Each is named by its path, which seeds its noise."""
+    stage.check_in_context(context)
+    for part in stage.parts(context):
+        if part is stage:
+            yield stage, context
+        else:
+            yield from _expand(part, replace(context, name=f"{context.name}/{part.name or part.kind}"))

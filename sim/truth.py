@@ -1,15 +1,21 @@
-"""What a rig really does, from its own parameters.
+"""The ground truth of a rig: what a perfect measurement would find.
 
-Following each steady noise from its stage to the recording.
+The truth is worked out from the stages' parameters and never by an estimator, so it can judge one. `Truth` is the
+public face. Each of its results sends something other than a recording through the chain's links:
 
-Following a moment from its stage to the recording, along the channels that carry it.
+- an impulse, for the small-signal response;
+- the harmonics of one period of a sine's steady state, for the tone response and the harmonic responses;
+- the stimulus with no noise, for the best linear approximation;
+- each noise source's spectrum, for the noise power;
+- a moment in time, for the clock drift and the times of clicks and dropouts.
 
-One exact response divided by another.
+Frequencies are in cycles per sample unless their name ends in `_hz`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,342 +27,503 @@ from ..core.chebyshev import harmonics_to_powers
 from ..core.fourier import fast_length
 from .dsp.kernel import Kernel
 from .dsp.tones import Tones
-from .rig import Chain, Link
-from .stage import Event
+from .rig import Chain, Link, total_support
+from .stage import Event, NoiseComponent
 
-
-def quotient(response: Signal, reference: Signal) -> Signal:
-    """The response that the reference's would have to pass through, wherever that carries anything.
-
-    The transform's bins lie half a step off the usual ones, since a card passes nothing at DC.
-    """
-    size = fast_length(2 * (response.length + reference.length))
-    turn = np.exp(-1j * np.pi * np.arange(size) / size)
-    top, bottom = (fft.fft(excerpt(signal.samples, 0, size) * turn) for signal in (response, reference))
-    power = np.abs(bottom) ** 2
-    if not power.any():
-        raise InputError("nothing reaches the reference channel")
-    floor = power.max() * (1e-20 + 1e-9 * np.sin(np.pi * np.arange(size) / size) ** 8)
-    lags = (fft.ifft(top * bottom.conj() / (power + floor)) / turn).real
-    early = size // 2 - response.length // 2  # the transform repeats with its sign inverted
-    start_s = response.start_s - reference.start_s - early / response.rate
-    return Signal(np.hstack([-lags[:, -early:], lags[:, :-early]]), response.rate, start_s)
-
-
-_PROBE = 0.02  # the frequency, in cycles per sample, at which the inputs of a mix are compared
-
-Recorded = Callable[[int], list[int]]
-
-
-@dataclass(frozen=True)
-class _Step:
-    link: Link
-    delay_s: float | None  # None where the stage's fault decides
-
-    def carry(self, time_s: float) -> float:
-        return self.link.stage.carry(time_s, self.link.context) if self.delay_s is None else time_s + self.delay_s
-
-
-def drift_ppm(chain: Chain, channels: int, recorded: Recorded) -> float:
-    """The mean drift of the first recorded channel over the stimulus, or over a second before any has played."""
-    paths = _paths(chain, channels, None)[1]
-    length_s = chain.context.played / chain.rate or 1.0
-    clocks = [step for step in paths[recorded(len(paths))[0]] if step.link.stage.fault == "clock"]
-    return ((_carried(length_s, clocks) - _carried(0, clocks)) / length_s - 1) * 1e6
-
-
-def events(chain: Chain, channels: int, recorded: Recorded) -> tuple[Event, ...]:
-    """The events that reach the recording, in order. Each has its earliest time among the recorded channels."""
-    found = []
-    for link in chain.links:
-        if own := [event for event in link.context.events if event.stage == link.context.name]:
-            strengths, paths = _paths(chain, channels, link)
-            heard = [paths[index] for index in recorded(len(paths)) if strengths[index]]
-            for event in own:
-                time_s = min((_carried(event.time_s, path) for path in heard), default=np.inf)
-                if time_s * chain.rate < chain.context.recorded + 0.5:
-                    found.append(replace(event, time_s=time_s))
-    return tuple(sorted(found, key=lambda event: event.time_s))
-
-
-def _carried(time_s: float, path: list[_Step]) -> float:
-    for step in path:
-        time_s = step.carry(time_s)
-    return time_s
-
-
-def _paths(chain: Chain, channels: int, origin: Link | None) -> tuple[Real, list[list[_Step]]]:
-    """How strongly what `origin` adds, or else the input, reaches each channel at the end, and by which steps."""
-    paths: list[list[_Step]] = [[]]
-
-    def advance(link: Link, own: Real) -> Real:
-        """Each row holds a channel's strength and the index of its path. A mix continues its strongest input's."""
-        if link is origin:
-            return np.tile([1.0, 0.0], (len(own), 1))
-        kernel = link.stage.kernel(link.context)
-        shares = np.abs(kernel.transfer(np.diag(own[:, 0] + 0j), np.full(len(own), _PROBE)))
-        rows = []
-        for output, source in enumerate(shares.argmax(axis=-1)):
-            taken = Kernel(kernel.taps[output, source], kernel.start) if kernel.taps.ndim == 3 else kernel
-            moves = link.faulty and link.stage.fault in ("clock", "dropouts")
-            paths.append([*paths[int(own[source, 1])], _Step(link, None if moves else taken.arrival / chain.rate)])
-            rows.append((shares[output, source], len(paths) - 1))
-        return np.array(rows)
-
-    state: Real = np.tile([float(origin is None), 0.0], (channels, 1))
-    for link in chain.links:
-        state = link.act(state, partial(advance, link))
-    return state[:, 0], [paths[int(index)] for index in state[:, 1]]
-
-
-_BENT = 0.01  # the share of its RMS by which distortion may change the noise: 0.09 dB
-
-
-def noise_in_bands(chain: Chain, channels: int, edges_hz: Real) -> Real:
-    """The power in each band at the end of a chain that is fed with this many channels."""
-    _require_small(chain, channels)
-    silence: Complex = np.zeros((channels, 1), dtype=np.complex128)
-    powers: list[Real] = []
-    for index, link in enumerate(chain.links):
-        with link.blamed():
-            parts = link.stage.noise(len(link.select(silence)), link.context) if link.faulty else ()
-        for frequencies_hz, own, width_hz in parts:
-            phasors = link.act(silence.repeat(len(frequencies_hz), axis=-1), partial(np.add, own))
-            for later in chain.links[index + 1 :]:
-                phasors = _through(later, phasors, frequencies_hz / chain.rate)
-            powers.append(_in_bands(frequencies_hz, np.abs(phasors) ** 2, width_hz, edges_hz))
-        silence = _through(link, silence, np.zeros(1))
-    return reduce(np.add, powers, np.zeros((len(silence), len(edges_hz) - 1)))
-
-
-def _require_small(chain: Chain, channels: int) -> None:
-    """Refuse noise that a later stage distorts, since the small-signal path then does not hold. A second is tried."""
-    noisy = [link.faulty and link.stage.fault == "noise" for link in chain.links]
-    depth = max((index + 1 for index, link in enumerate(chain.links) if link.distorts), default=0)
-    if not any(noisy[:depth]):
-        return
-    values, second = chain.padded(np.zeros((channels, chain.rate)), 0), slice(chain.margin, chain.margin + chain.rate)
-    for link, adds in zip(chain.links[:depth], noisy, strict=False):
-        out = link.process(values) if adds else link.linear(values)
-        if link.distorts and values.any():
-            small, change = out[:, second], (link.process(values) - out)[:, second]
-            size = np.linalg.norm(small, axis=-1)
-            # An offset must not hide what happens to the rest. The last term allows for the filters' ripple.
-            varying = change.std(axis=-1) > _BENT * small.std(axis=-1) + 1e-6 * np.abs(small.mean(axis=-1))
-            if varying.any() or (np.linalg.norm(change, axis=-1) > _BENT * size).any():
-                with link.blamed():
-                    raise InputError(
-                        "it distorts the noise that reaches it, whose spectrum then has no exact value. "
-                        "Put the noise after it, or measure a recording of silence"
-                    )
-        values = out
-
-
-def _in_bands(frequencies_hz: Real, powers: Real, width_hz: float, edges_hz: Real) -> Real:
-    if width_hz:  # a bin that holds an edge is shared between the bands
-        borders = np.append(frequencies_hz, frequencies_hz[-1] + width_hz) - width_hz / 2
-        cuts = np.union1d(borders, edges_hz.clip(borders[0], borders[-1]))
-        frequencies_hz = cuts[:-1]
-        powers = powers[:, borders.searchsorted(frequencies_hz, "right") - 1] * (np.diff(cuts) / width_hz)
-    bands = edges_hz.searchsorted(frequencies_hz, "right") - (frequencies_hz == edges_hz[-1]) * (not width_hz)
-    return np.stack([np.bincount(bands, row, len(edges_hz) + 1)[1:-1] for row in powers])
-
-
-def _through(link: Link, phasors: Complex, frequencies: Real) -> Complex:
-    return link.act(phasors, lambda own: link.kernel.transfer(own, frequencies))
-
-
-_ORDERS = 32  # harmonics that are carried from one nonlinear stage to the next
-_TINY_DB = -140.0  # a drive whose own distortion is lost in rounding
-_RESOLVED_DB = -240.0  # x^n gives order n at (A / 2)^(n - 1), which must stay well above rounding
-_CHUNK = 2**14  # fundamentals that are solved at once
+_MIN_CARRIED_ORDERS = 32  # harmonics passed on to the next nonlinearity, which mixes them back into the low orders
+_MAX_ORDERS = 256  # bounds the memory that the harmonics take
+_MAX_LEVEL_DB = 300  # the range of the stages' keys in dB
+_SMALL_SIGNAL_DB = -140.0  # a cubic term changes the gain by only 1e-14 at this level
+_RESOLVED_DB = -240.0  # x^n gives order n at (A / 2)^(n - 1), which must stay well above rounding at -313 dB
+_MIN_TONE_FFT = 1024  # so that a chain with no memory is still evaluated on a fine grid
+_TONES_PER_CHUNK = 2**14  # fundamentals that are solved at once, which bounds the memory
+_PEAK_ALLOWANCE = 1.6  # 4 dB, for a resonance between the frequencies at which a stage's input peak is probed
+_DIVISION_FLOOR = 1e-20  # -200 dB re the reference's peak power, which only prevents a division by zero
+_NYQUIST_FLOOR = 1e-9  # -90 dB, which covers the -100 dB stopband of a converter's filter
+_MAX_NOISE_CHANGE = 0.01  # distortion may change the noise by this share of its RMS, which is at most 0.09 dB
+_RIPPLE = 1e-6  # -120 dB of a DC offset, which allows for the ripple of the oversampling filters
+_MIX_PROBE_FREQUENCY = 0.02  # where the inputs of a mix are compared: about 1 kHz at a rate of 48 kHz
 
 
 class Truth:
-    """The exact answers for one capture of a VirtualDevice, from which it is obtained.
+    """The exact results for one capture of a VirtualDevice. Obtain it from `VirtualDevice.truth`.
 
-    Responses are those of the rig at rest, on the player's clock and with no noise. So drift, time variance and noise
-    count as a method's error. A nonlinear rig has three linear responses, and a method estimates one of the last two.
+    The responses are those of the rig at rest: on the player's clock, time-invariant and with no noise. So drift, time
+    variance and noise count as a method's error. Time zero is the start of the stimulus, so latency is part of a
+    response. Every result has a channel for each recorded one.
+
+    A nonlinear rig has three linear responses: `small_signal_response`, `tone_response` and `best_fit_response`. A
+    method estimates one of the last two. Responses and harmonics raise an InputError if the channels played different
+    signals, since there is then no single response.
     """
 
     def __init__(
-        self, chain: Chain, feed: Real, recorded: Callable[[int], list[int]], reference: "Truth | None" = None
+        self, chain: Chain, gains: Real, recorded_rows: Callable[[int], list[int]], reference: "Truth | None" = None
     ) -> None:
-        self._chain, self._proportions, self._recorded, self._reference = chain, feed, recorded, reference
-        self._depth = max((index + 1 for index, link in enumerate(chain.links) if link.distorts), default=0)
+        """Bind the truth to a chain whose input channels carry one signal with these relative `gains`.
+
+        `recorded_rows` picks the recorded channels, given how many the chain puts out. `reference` is the truth of the
+        reference channel, if results are to be divided by it.
+        """
+        self._chain = chain
+        self._gains = gains
+        self._recorded_rows = recorded_rows
+        self._reference = reference
 
     @property
     def depends_on_drive(self) -> bool:
-        """Whether the rig distorts. If it does not, its three linear responses are one."""
-        return self._depth > 0
+        """Whether the rig distorts. If it does not, its three linear responses are the same."""
+        return self._chain.nonlinear_depth > 0
 
     def small_signal_response(self) -> Signal:
-        """The impulse response for a drive too small to distort."""
-        return self._referred(Truth._small_signal)
+        """Return the impulse response for a drive too small to distort.
+
+        Returns
+        -------
+        Signal
+            The impulse response at its true gain. Its `start_s` may be negative.
+        """
+        return self._relative_to_reference(Truth._small_signal_response)
 
     def tone_response(self, level_db: float) -> Signal:
-        """The impulse response whose spectrum is the gain of the fundamental, for sines of peak `level_db`.
+        """Return the impulse response whose spectrum is the gain of the fundamental, for steady sines of one level.
 
-        This is what a sweep estimates.
+        That gain is the rig's describing function, and it is what a swept or stepped sine estimates. For the curve
+        x + c x^3 and the amplitude A, it is 1 + 3/4 c A^2.
+
+        Parameters
+        ----------
+        level_db : float
+            The peak of the sines in dBFS, from -300 to 300.
+
+        Returns
+        -------
+        Signal
+            The impulse response at its true gain. Its `start_s` may be negative.
+
+        Raises
+        ------
+        InputError
+            If the level is out of range, or drives a loudspeaker beyond its model.
         """
-        return self._referred(lambda truth: truth._tone(level_db))
+        return self._relative_to_reference(lambda truth: truth._tone_response(level_db))
 
     def best_fit_response(self, stimulus: Signal) -> Signal:
-        """The impulse response that best predicts the output for this one-channel `stimulus`, in least squares.
+        """Return the impulse response that best predicts the output for a stimulus, in least squares.
 
-        This is what MLS, multisines and noise estimate.
+        This best linear approximation is what MLS, multisines and noise estimate. For the curve x + c x^3 and Gaussian
+        noise of RMS s, its gain is 1 + 3 c s^2. Each nonlinear stage is fitted in turn with a filter of a limited
+        form, because a filter as long as the stimulus would fit the distortion too.
+
+        Parameters
+        ----------
+        stimulus : Signal
+            One channel at the device's rate, at the level at which it is played.
+
+        Returns
+        -------
+        Signal
+            The impulse response at its true gain. Its `start_s` may be negative.
+
+        Raises
+        ------
+        InputError
+            If the stimulus has several channels or another rate, or overdrives a stage.
         """
         if stimulus.channels != 1 or stimulus.rate != self._chain.rate:
             raise InputError(f"the stimulus must have one channel at {self._chain.rate} Hz, and it is {stimulus}")
-        return self._referred(lambda truth: truth._best_fit(stimulus))
+        return self._relative_to_reference(lambda truth: truth._best_fit_response(stimulus))
 
     def harmonics(self, frequencies_hz: ArrayLike, level_db: float, *, orders: int) -> Complex:
-        """H1 to H`orders` for sines of peak `level_db`, with the shape (channels, orders, frequencies).
+        """Return the harmonic responses H1, H2, ... for steady sines of one level.
 
-        For the input A sin(wt), order n is |Hn| A sin(nwt + arg Hn). An order above the Nyquist frequency is zero.
+        For the input A sin(wt), harmonic n of the output is |Hn| A sin(nwt + arg Hn). The phase includes the delay.
+
+        Parameters
+        ----------
+        frequencies_hz : array_like
+            The frequencies of the input, between 0 and the Nyquist frequency.
+        level_db : float
+            The peak of the sines in dBFS.
+        orders : int
+            The highest harmonic, from 1 to 256.
+
+        Returns
+        -------
+        ndarray
+            Complex gains with the shape (channels, orders, frequencies). A harmonic above the Nyquist frequency is 0.
+
+        Raises
+        ------
+        InputError
+            If an argument is out of range, or the level drives a loudspeaker beyond its model.
         """
-        cosines = self._cosines(self._checked(frequencies_hz, orders), level_db, orders)
-        # A sine is a cosine a quarter of a period later, which turns order n by n quarters.
-        sines: Complex = cosines * np.power(-1j, np.arange(orders))[:, None]
-        return sines
+        cosines = self._cosine_harmonics(self._normalise(frequencies_hz, orders), level_db, orders)
+        # A sine is a cosine delayed by a quarter period. That multiplies order n by (-j)^n, or (-j)^(n - 1) re a sine.
+        return np.asarray(cosines * np.power(-1j, np.arange(orders))[:, None])
 
     def hammerstein_kernels(self, frequencies_hz: ArrayLike, level_db: float, *, orders: int) -> Complex:
-        """The filters G1 to G`orders` of the model y = sum of Gn x^n, with the shape (channels, orders, frequencies).
+        """Return the filters G1, G2, ... of the parallel Hammerstein model y = sum over n of Gn * x^n.
 
-        For a Hammerstein rig of this degree or less they are its own. For any other rig they are those
-        of the model that answers sines of peak `level_db` with the same harmonics.
+        The filters follow from the harmonics that fall on each frequency, by Chebyshev's identity
+        cos(n wt) = Tn(cos wt). A Hammerstein rig of degree `orders` or less gives its own filters. Any other rig gives
+        those of the model that has the same harmonics at this level.
+
+        Parameters
+        ----------
+        frequencies_hz : array_like
+            The frequencies of the output, between 0 and the Nyquist frequency.
+        level_db : float
+            The peak in dBFS of the sines that identify the model.
+        orders : int
+            The degree of the model, from 1 to 256.
+
+        Returns
+        -------
+        ndarray
+            Complex gains with the shape (channels, orders, frequencies).
+
+        Raises
+        ------
+        InputError
+            If an argument is out of range, or the level is so low that the highest order is lost in rounding.
         """
-        frequencies = self._checked(frequencies_hz, orders)
-        if (orders - 1) * (level_db - 6) < _RESOLVED_DB:
+        frequencies = self._normalise(frequencies_hz, orders)
+        if (orders - 1) * (level_db - 6) < _RESOLVED_DB:  # A / 2 is 6 dB below the peak
             raise InputError(f"order {orders} is lost in rounding at {level_db:g} dB. Raise the level, or lower orders")
-        landing = [self._cosines(frequencies / n, level_db, orders)[:, n - 1] for n in range(1, orders + 1)]
-        return np.asarray(harmonics_to_powers(orders, amplitude(level_db)) @ np.stack(landing, axis=1), dtype=complex)
+        by_order = [self._cosine_harmonics(frequencies / n, level_db, orders)[:, n - 1] for n in range(1, orders + 1)]
+        return np.asarray(harmonics_to_powers(orders, amplitude(level_db)) @ np.stack(by_order, axis=1), dtype=complex)
 
     def noise_power(self, edges_hz: ArrayLike) -> Real:
-        """The power of the steady noise in each band between rising `edges_hz`, with the shape (channels, bands).
+        """Return the expected power of the stationary noise in the recording, band by band.
 
-        The noise takes the small-signal path to the recording, and is refused if a stage distorts it by itself.
-        Clicks, jitter and a rattle are not steady.
+        Noise, hum, noise files, quantisation and DC offset count. Clicks, jitter and a rattle do not. Each source
+        passes through the later stages by their small-signal response, as it does while nothing plays.
+
+        Parameters
+        ----------
+        edges_hz : array_like
+            Two or more rising frequencies. Each neighbouring pair bounds a band.
+
+        Returns
+        -------
+        ndarray
+            Mean-square values re 1.0, with the shape (channels, bands).
+
+        Raises
+        ------
+        InputError
+            If the edges do not rise, or the noise alone is strong enough for a stage to distort it by over 1 %.
         """
         edges = np.array(edges_hz, dtype=np.float64, ndmin=1)
         if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
             raise InputError("give two or more rising frequencies as the edges of the bands")
-        power = noise_in_bands(self._chain, len(self._proportions), edges)
-        return power[self._recorded(len(power))]
+        _require_undistorted_noise(self._chain, len(self._gains))
+        power = _output_noise_power(self._chain, len(self._gains), edges)
+        return power[self._recorded_rows(len(power))]
 
     @property
     def drift_ppm(self) -> float:
-        """How much faster the first recorded channel's clock ran, from the start of the stimulus to its end."""
-        return drift_ppm(self._chain, len(self._proportions), self._recorded)
+        """How much faster the first recorded channel's clock ran than the player's, in parts per million.
+
+        The value is the mean over the stimulus, wander included, or over a second if nothing has played.
+        """
+        paths = _trace_paths(self._chain, len(self._gains), None)
+        steps = paths[self._recorded_rows(len(paths))[0]].steps
+        clocks = [step for step in steps if step.link.stage.fault == "clock"]
+        duration_s = self._chain.context.stimulus_samples / self._chain.rate or 1.0
+        return ((_arrival_s(duration_s, clocks) - _arrival_s(0, clocks)) / duration_s - 1) * 1e6
 
     @property
     def events(self) -> tuple[Event, ...]:
-        """Every click and dropout that the recording holds, in order, each at its time there."""
-        return events(self._chain, len(self._proportions), self._recorded)
+        """Every click and dropout in the recording, in order of time.
+
+        Each has a `kind`, the name of its `stage`, `time_s` and `duration_s`. The time is the earliest among the
+        recorded channels, after every later delay, clock and dropout.
+        """
+        found = []
+        for link in self._chain.links:
+            if caused := [event for event in link.context.events if event.stage == link.context.name]:
+                paths = _trace_paths(self._chain, len(self._gains), link)
+                recorded = [paths[row] for row in self._recorded_rows(len(paths)) if paths[row].gain]
+                for event in caused:
+                    time_s = min((_arrival_s(event.time_s, path.steps) for path in recorded), default=np.inf)
+                    if time_s * self._chain.rate < self._chain.context.recorded_samples + 0.5:
+                        found.append(replace(event, time_s=time_s))
+        return tuple(sorted(found, key=lambda event: event.time_s))
 
     @property
-    def _feed(self) -> Real:
-        if np.isnan(self._proportions).any():
+    def _impulse(self) -> Real:
+        """A unit impulse on the rig's input channels, in the proportions that were played: (channels, 1)."""
+        if np.isnan(self._gains).any():
             raise InputError(
                 "the channels carried different signals, so there is no one response. Ask for that of one output"
             )
-        return self._proportions
+        return self._gains[:, None]
 
-    def _referred(self, response: Callable[["Truth"], Signal]) -> Signal:
-        """The reference carries the same drive, so a converter's distortion is divided out as far as it is linear."""
-        return quotient(response(self), response(self._reference)) if self._reference else response(self)
+    def _relative_to_reference(self, response: Callable[["Truth"], Signal]) -> Signal:
+        """Return `response` of this truth, divided by the same of the reference channel if there is one.
 
-    def _small_signal(self) -> Signal:
-        if any(link.biases for link in self._chain.links[: max(self._depth - 1, 0)]):
-            return self._tone(_TINY_DB)
-        return self._finish(self._feed[:, None], 0, 0)
+        The reference carries the same drive, so the linear part of a converter's distortion is divided out too.
+        """
+        return _divide_responses(response(self), response(self._reference)) if self._reference else response(self)
 
-    def _tone(self, level_db: float) -> Signal:
-        depth = self._driven_depth(level_db)
+    def _small_signal_response(self) -> Signal:
+        """Convolve the links' kernels. DC ahead of a nonlinearity changes its slope, so faint tones are used then."""
+        if any(link.shifts_operating_point for link in self._chain.links[: self._chain.nonlinear_depth]):
+            return self._tone_response(_SMALL_SIGNAL_DB)
+        return self._filter_from(0, self._impulse, 0)
+
+    def _tone_response(self, level_db: float) -> Signal:
+        """Solve the distorting links for a sine on every FFT bin, and transform the fundamentals' gains to time.
+
+        Those gains depend on the magnitude of the response ahead of each nonlinearity. A magnitude has no phase, so
+        the result is two-sided in time, and it is centred in a transform of four times the links' support.
+        """
+        depth = self._overdriven_depth(level_db)
         if not depth:
-            return self._finish(self._feed[:, None], 0, 0)
-        # The gain depends on the magnitude of the response ahead of each nonlinearity, so it is two-sided in time.
-        reach = sum(max(span) for span in self._chain.spans[:depth])
-        size = fast_length(max(4 * reach, 1024))
+            return self._filter_from(0, self._impulse, 0)
+        links = self._chain.links[:depth]
+        size = fast_length(max(4 * sum(max(link.support) for link in links), _MIN_TONE_FFT))
         frequencies = fft.rfftfreq(size)
-        frequencies[0] = frequencies[1] / 1000  # a sine needs a frequency
-        chunks = np.array_split(frequencies, 1 + len(frequencies) // _CHUNK)
-        gains = [self._steady(chunk, level_db, self._chain.links[:depth])[..., 1] for chunk in chunks]
-        response = fft.irfft(np.concatenate(gains, axis=-1) / amplitude(level_db), size)
-        return self._finish(np.roll(response, size // 2, axis=-1), -size // 2, depth)
+        frequencies[0] = frequencies[1] / 1000  # a very slow sine stands for DC
+        chunks = np.array_split(frequencies, 1 + len(frequencies) // _TONES_PER_CHUNK)
+        fundamentals = [self._steady_state(chunk, level_db, links, 1)[..., 1] for chunk in chunks]
+        response = fft.irfft(np.concatenate(fundamentals, axis=-1) / amplitude(level_db), size)
+        return self._filter_from(depth, np.roll(response, size // 2, axis=-1), -size // 2)
 
-    def _best_fit(self, stimulus: Signal) -> Signal:
+    def _best_fit_response(self, stimulus: Signal) -> Signal:
+        """Replace each distorting link by its best-fit filter in turn.
+
+        Three signals go along the chain: the actual one with its distortion, its linear part, and the impulse response
+        that gives that part from the stimulus.
+        """
         chain = self._chain
-        actual = linear = chain.padded(self._feed[:, None] * stimulus.samples, chain.tail)
-        response = chain.padded(self._feed[:, None], chain.tail)
-        for link in chain.links[: self._depth]:
-            if link.distorts or link.biases:
-                with link.blamed():
-                    kernel = link.stage.fit(link.select(actual), link.select(linear), link.context)
-                linear, response = link.act(linear, kernel.apply), link.act(response, kernel.apply)
-                actual = replace(link, context=replace(link.context, memory={}, events=[])).process(actual)
+        actual = chain.pad(self._impulse * stimulus.samples, chain.tail)
+        linear = actual
+        response = chain.pad(self._impulse, chain.tail)
+        for link in chain.links[: chain.nonlinear_depth]:
+            if link.fault == "distortion" or link.shifts_operating_point:
+                with link.naming_errors():
+                    kernel = link.stage.best_fit_kernel(link.select(actual), link.select(linear), link.context)
+                actual = replace(link, context=replace(link.context, state={}, events=[])).process(actual)
             else:
-                actual, linear, response = link.linear(actual), link.linear(linear), link.linear(response)
-        return self._finish(response, -chain.margin, self._depth)
+                kernel = link.kernel
+                actual = link.apply(actual, kernel.apply)
+            linear = link.apply(linear, kernel.apply)
+            response = link.apply(response, kernel.apply)
+        return self._filter_from(chain.nonlinear_depth, response, -chain.margin)
 
-    def _checked(self, frequencies_hz: ArrayLike, orders: int) -> Real:
-        frequencies = np.array(frequencies_hz, dtype=np.float64, ndmin=1) / self._chain.rate
-        if frequencies.ndim != 1 or not np.all((frequencies > 0) & (frequencies < 0.5)) or not 1 <= orders <= 256:
-            raise InputError("give a list of frequencies between 0 and the Nyquist frequency, and 1 to 256 orders")
-        return frequencies
-
-    def _cosines(self, frequencies: Real, level_db: float, orders: int) -> Complex:
-        """The harmonics of cosines over their amplitude: (channels, orders, frequencies)."""
-        steady = self._steady(frequencies, level_db, self._chain.links, orders)[..., 1 : orders + 1]
-        cosines = steady[self._recorded(len(steady))].transpose(0, 2, 1) / amplitude(level_db)
-        if self._reference:  # its fundamental is the input
-            drive = self._reference._cosines(frequencies, level_db, 1)
-            if not drive.any():
-                raise InputError("nothing reaches the reference channel")
-            cosines /= np.abs(drive) * np.exp(1j * np.angle(drive) * np.arange(1, orders + 1)[:, None])
-        return cosines
-
-    def _driven_depth(self, level_db: float) -> int:
-        """The number of links up to the last that distorts a sine. A converter that never clips is left out."""
-        tones = self._sines(np.geomspace(1e-5, 0.499, 2048), level_db, 1)
-        depth = 0
-        for index, link in enumerate(self._chain.links[: self._depth]):
-            if link.distorts:
-                with link.blamed():
-                    peak = np.abs(link.select(tones.amplitudes)).sum(axis=-1).max()
-                # The factor allows for a resonance between the frequencies that were tried.
-                depth = index + 1 if 1.6 * peak >= link.stage.linear_below(link.context) else depth
-            if index + 1 < self._depth:
-                tones = _steady_link(link, tones)
-        return depth
-
-    def _sines(self, frequencies: Real, level_db: float, orders: int) -> Tones:
-        if not abs(level_db) <= 300:  # also NaN
-            raise InputError(f"level_db is {level_db}, and it must lie between -300 and 300")
-        amplitudes = np.zeros((len(self._feed), len(frequencies), max(2 * orders, _ORDERS) + 1), dtype=np.complex128)
-        amplitudes[..., 1] = self._feed[:, None] * amplitude(level_db)
-        return Tones(frequencies, amplitudes)
-
-    def _steady(self, frequencies: Real, level_db: float, links: Sequence[Link], orders: int = 1) -> Complex:
-        tones = self._sines(frequencies, level_db, orders)
-        for link in links:
-            tones = _steady_link(link, tones)
-        return tones.amplitudes
-
-    def _finish(self, response: Real, start: int, depth: int) -> Signal:
-        """Pass a response that begins at sample `start` through the links from `depth` on."""
-        before, after = (sum(span[side] for span in self._chain.spans[depth:]) for side in (0, 1))
+    def _filter_from(self, depth: int, response: Real, start: int) -> Signal:
+        """Pass a response that begins at sample `start` through the kernels of the links from index `depth` on."""
+        before, after = total_support(self._chain.links[depth:])
         response = excerpt(response, -before, response.shape[-1] + after)
         for link in self._chain.links[depth:]:
-            response = link.linear(response)
-        return Signal(response[self._recorded(len(response))], self._chain.rate, (start - before) / self._chain.rate)
+            response = link.filter(response)
+        rate = self._chain.rate
+        return Signal(response[self._recorded_rows(len(response))], rate, (start - before) / rate)
+
+    def _normalise(self, frequencies_hz: ArrayLike, orders: int) -> Real:
+        """Return the frequencies in cycles per sample, after checking them and the number of orders."""
+        frequencies = np.array(frequencies_hz, dtype=np.float64, ndmin=1) / self._chain.rate
+        in_band = frequencies.ndim == 1 and np.all((frequencies > 0) & (frequencies < 0.5))
+        if not in_band or not 1 <= orders <= _MAX_ORDERS:
+            raise InputError(
+                f"give a list of frequencies between 0 and the Nyquist frequency, and 1 to {_MAX_ORDERS} orders"
+            )
+        return frequencies
+
+    def _cosine_harmonics(self, frequencies: Real, level_db: float, orders: int) -> Complex:
+        """Return the harmonics for the input A cos(wt), divided by A: (channels, orders, frequencies).
+
+        With a reference, its fundamental counts as the input. Its phase p is a time shift, which is n p at order n.
+        """
+        amplitudes = self._steady_state(frequencies, level_db, self._chain.links, orders)[..., 1 : orders + 1]
+        harmonics = amplitudes[self._recorded_rows(len(amplitudes))].transpose(0, 2, 1) / amplitude(level_db)
+        if self._reference:
+            drive = self._reference._cosine_harmonics(frequencies, level_db, 1)
+            if not drive.any():
+                raise InputError("nothing reaches the reference channel")
+            harmonics /= np.abs(drive) * np.exp(1j * np.angle(drive) * np.arange(1, orders + 1)[:, None])
+        return harmonics
+
+    def _overdriven_depth(self, level_db: float) -> int:
+        """Return the number of links up to the last that may distort a sine of this level.
+
+        A converter that never clips is thus left to the linear path, which is exact and much faster. The sum of the
+        harmonics' magnitudes bounds a stage's input peak, and it is probed over the whole band.
+        """
+        tones = self._cosines(np.geomspace(1e-5, 0.499, 2048), level_db, 1)
+        depth = 0
+        for count, link in enumerate(self._chain.links[: self._chain.nonlinear_depth], 1):
+            if link.fault == "distortion":
+                with link.naming_errors():
+                    peak = np.abs(link.select(tones.amplitudes)).sum(axis=-1).max()
+                if _PEAK_ALLOWANCE * peak >= link.stage.linear_input_limit(link.context):
+                    depth = count
+            if count < self._chain.nonlinear_depth:
+                tones = _pass_tones(tones, link)
+        return depth
+
+    def _cosines(self, frequencies: Real, level_db: float, orders: int) -> Tones:
+        """Return pure cosines at the rig's input, with empty places for at least twice `orders` harmonics."""
+        if not abs(level_db) <= _MAX_LEVEL_DB:  # NaN fails this too
+            raise InputError(f"level_db is {level_db}, and it must lie between -{_MAX_LEVEL_DB} and {_MAX_LEVEL_DB}")
+        carried = max(2 * orders, _MIN_CARRIED_ORDERS)
+        amplitudes = np.zeros((len(self._gains), len(frequencies), carried + 1), dtype=np.complex128)
+        amplitudes[..., 1] = self._impulse * amplitude(level_db)
+        return Tones(frequencies, amplitudes)
+
+    def _steady_state(self, frequencies: Real, level_db: float, links: Sequence[Link], orders: int) -> Complex:
+        """Return the harmonics of cosines after `links`, with the shape (channels, frequencies, orders from DC)."""
+        return reduce(_pass_tones, links, self._cosines(frequencies, level_db, orders)).amplitudes
 
 
-def _steady_link(link: Link, tones: Tones) -> Tones:
-    def answer(amplitudes: Complex) -> Complex:
-        own = tones.holding(amplitudes)
-        if link.distorts or link.biases:
-            return link.stage.steady(own, link.context).amplitudes
-        return own.through(link.kernel).amplitudes
+def _pass_tones(tones: Tones, link: Link) -> Tones:
+    """Return the steady state after one link. Only distortion and DC offset count among its faults."""
 
-    return tones.holding(link.act(tones.amplitudes, answer))
+    def output(amplitudes: Complex) -> Complex:
+        selected = tones.holding(amplitudes)
+        if link.fault == "distortion" or link.shifts_operating_point:
+            return link.stage.steady_state_output(selected, link.context).amplitudes
+        return selected.through(link.kernel).amplitudes
+
+    return tones.holding(link.apply(tones.amplitudes, output))
+
+
+def _divide_responses(response: Signal, reference: Signal) -> Signal:
+    """Return the impulse response that turns `reference` into `response`, by regularised division.
+
+    H = Y conj(X) / (|X|^2 + floor). The floor rises as sin^8 towards the Nyquist frequency, where a converter's filter
+    leaves nothing to divide by. A soundcard passes no DC either, so both signals are modulated to put the bins half a
+    step off the usual ones. The transform is then antiperiodic: negative times wrap round with their sign inverted.
+    """
+    size = fast_length(2 * (response.length + reference.length))
+    half_bin = np.exp(-1j * np.pi * np.arange(size) / size)
+    numerator = fft.fft(excerpt(response.samples, 0, size) * half_bin)
+    denominator = fft.fft(excerpt(reference.samples, 0, size) * half_bin)
+    power = np.abs(denominator) ** 2
+    if not power.any():
+        raise InputError("nothing reaches the reference channel")
+    floor = power.max() * (_DIVISION_FLOOR + _NYQUIST_FLOOR * np.sin(np.pi * np.arange(size) / size) ** 8)
+    taps = (fft.ifft(numerator * denominator.conj() / (power + floor)) / half_bin).real
+    wrapped = size // 2 - response.length // 2
+    start_s = response.start_s - reference.start_s - wrapped / response.rate
+    return Signal(np.hstack([-taps[:, -wrapped:], taps[:, :-wrapped]]), response.rate, start_s)
+
+
+def _output_noise_power(chain: Chain, channels: int, edges_hz: Real) -> Real:
+    """Return the noise power in each band at the end of a chain with this many input channels.
+
+    Each component is filtered as phasors, so that it adds coherently where channels are mixed. Different components
+    are uncorrelated, so their powers add. A column of zeros goes along to keep count of the channels at each link.
+    """
+    silence: Complex = np.zeros((channels, 1), dtype=np.complex128)
+    powers = []
+    for index, link in enumerate(chain.links):
+        with link.naming_errors():
+            components = link.stage.noise(len(link.select(silence)), link.context) if link.enabled else ()
+        for source in components:
+            phasors = link.apply(silence.repeat(len(source.frequencies_hz), axis=-1), partial(np.add, source.phasors))
+            for later in chain.links[index + 1 :]:
+                phasors = _pass_phasors(phasors, later, source.frequencies_hz / chain.rate)
+            powers.append(_band_powers(source._replace(phasors=phasors), edges_hz))
+        silence = _pass_phasors(silence, link, np.zeros(1))
+    return sum(powers, np.zeros((len(silence), len(edges_hz) - 1)))
+
+
+def _pass_phasors(phasors: Complex, link: Link, frequencies: Real) -> Complex:
+    return link.apply(phasors, lambda selected: link.kernel.transfer(selected, frequencies))
+
+
+def _band_powers(noise: NoiseComponent, edges_hz: Real) -> Real:
+    """Sum a component's power in each band: (channels, bands).
+
+    A bin that straddles an edge is shared between the two bands in proportion. A line on an edge belongs to the band
+    above, except on the last edge.
+    """
+    frequencies_hz, phasors, width_hz = noise
+    powers = np.abs(phasors) ** 2
+    if width_hz:
+        bin_edges_hz = np.append(frequencies_hz, frequencies_hz[-1] + width_hz) - width_hz / 2
+        cuts_hz = np.union1d(bin_edges_hz, edges_hz.clip(bin_edges_hz[0], bin_edges_hz[-1]))
+        powers = powers[:, bin_edges_hz.searchsorted(cuts_hz[:-1], "right") - 1] * (np.diff(cuts_hz) / width_hz)
+        bands = edges_hz.searchsorted(cuts_hz[:-1], "right")
+    else:
+        bands = edges_hz.searchsorted(frequencies_hz, "right")
+        bands[frequencies_hz == edges_hz[-1]] -= 1
+    return np.stack([np.bincount(bands, row, len(edges_hz) + 1)[1:-1] for row in powers])
+
+
+def _require_undistorted_noise(chain: Chain, channels: int) -> None:
+    """Simulate a second of silence, and refuse a rig whose noise is too strong for the small-signal path to hold."""
+    links = chain.links[: chain.nonlinear_depth]
+    if not any(link.fault == "noise" for link in links):
+        return
+    noise = chain.pad(np.zeros((channels, chain.rate)), 0)
+    second = np.s_[:, chain.margin : chain.margin + chain.rate]
+    for link in links:
+        output = link.process(noise) if link.fault == "noise" else link.filter(noise)
+        if link.fault == "distortion" and noise.any() and _is_distorted(link.process(noise)[second], output[second]):
+            with link.naming_errors():
+                raise InputError(
+                    "it distorts the noise that reaches it, whose spectrum then has no exact value. "
+                    "Put the noise after it, or measure a recording of silence"
+                )
+        noise = output
+
+
+def _is_distorted(actual: Real, linear: Real) -> bool:
+    """Return whether any channel departs from its linear version, in total or in its AC part, which DC could mask."""
+    error = actual - linear
+    in_total = np.linalg.norm(error, axis=-1) > _MAX_NOISE_CHANGE * np.linalg.norm(linear, axis=-1)
+    in_ac = error.std(axis=-1) > _MAX_NOISE_CHANGE * linear.std(axis=-1) + _RIPPLE * np.abs(linear.mean(axis=-1))
+    return bool(np.any(in_total | in_ac))
+
+
+class _Step(NamedTuple):
+    """One link of a signal path, with its delay on that path."""
+
+    link: Link
+    delay_s: float
+
+
+class _Path(NamedTuple):
+    """The strongest path to one output channel: the magnitude of its gain, and its links in order."""
+
+    gain: float
+    steps: list[_Step]
+
+
+def _arrival_s(time_s: float, steps: Sequence[_Step]) -> float:
+    """Return where a moment ends up after these steps. Clocks and dropouts warp the time, and other links delay it."""
+    for link, delay_s in steps:
+        warps = link.fault in ("clock", "dropouts")
+        time_s = link.stage.output_time_s(time_s, link.context) if warps else time_s + delay_s
+    return time_s
+
+
+def _trace_paths(chain: Chain, channels: int, origin: Link | None) -> list[_Path]:
+    """Return the path to each of the chain's output channels from the link `origin`, or else from the rig's input.
+
+    Where channels are mixed, the path of the strongest input is continued. So that `Link.apply` can route the paths
+    as it routes samples, each channel is a row of two numbers: its path's gain, and that path's index in a list.
+    """
+    step_lists: list[list[_Step]] = [[]]
+
+    def extend(link: Link, inputs: Real) -> Real:
+        if link is origin:
+            return np.tile([1.0, 0.0], (len(inputs), 1))
+        kernel = link.stage.kernel(link.context)
+        gains = np.abs(kernel.transfer(np.diag(inputs[:, 0] + 0j), np.full(len(inputs), _MIX_PROBE_FREQUENCY)))
+        outputs = []
+        for output, source in enumerate(gains.argmax(axis=-1)):
+            branch = Kernel(kernel.taps[output, source], kernel.start) if kernel.taps.ndim == 3 else kernel
+            step_lists.append([*step_lists[int(inputs[source, 1])], _Step(link, branch.arrival / chain.rate)])
+            outputs.append((gains[output, source], len(step_lists) - 1))
+        return np.array(outputs)
+
+    rows: Real = np.tile([1.0 if origin is None else 0.0, 0.0], (channels, 1))
+    for link in chain.links:
+        rows = link.apply(rows, partial(extend, link))
+    return [_Path(gain, step_lists[int(index)]) for gain, index in rows]

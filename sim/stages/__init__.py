@@ -1,4 +1,8 @@
-"""The kinds of stage. A new one needs its file, and its name here and in the package's exports."""
+"""The kinds of stage from which rigs are built, with one module for each family.
+
+`KINDS` maps the `kind` in a rig file to its class, in the order in which `sweeprig list` shows them. To add a stage,
+derive it from `Stage` in the module of its family, list it here, and export it from `sweeprig.sim`.
+"""
 
 from ..stage import Stage
 from .glitches import Clicks, Dropouts
@@ -11,36 +15,12 @@ from .soundcard import Adc, Dac, DcOffset, Quantiser, Resampler
 from .time_variance import ClockDrift, ClockWander, Fan, GainDrift, Heating, Jitter
 from .volterra import Volterra
 
-_STAGES: tuple[type[Stage], ...] = (
-    Gain,
-    Delay,
-    Filter,
-    Route,
-    Polynomial,
-    Hammerstein,
-    Wiener,
-    WienerHammerstein,
-    Volterra,
-    Clip,
-    Crossover,
-    Loudspeaker,
-    Room,
-    ImpulseResponse,
-    Noise,
-    Hum,
-    NoiseFile,
-    Clicks,
-    ClockDrift,
-    ClockWander,
-    Jitter,
-    Fan,
-    GainDrift,
-    Heating,
-    Dac,
-    Adc,
-    Quantiser,
-    Resampler,
-    Dropouts,
-    DcOffset,
+_GROUPS: tuple[tuple[type[Stage], ...], ...] = (
+    (Gain, Delay, Filter, Route),
+    (Polynomial, Hammerstein, Wiener, WienerHammerstein, Volterra, Clip, Crossover, Loudspeaker),
+    (Room, ImpulseResponse),
+    (Noise, Hum, NoiseFile, Clicks),
+    (ClockDrift, ClockWander, Jitter, Fan, GainDrift, Heating),
+    (Dac, Adc, Quantiser, Resampler, Dropouts, DcOffset),
 )
-KINDS = {stage.kind: stage for stage in _STAGES}
+KINDS = {stage.kind: stage for group in _GROUPS for stage in group}

@@ -1,16 +1,15 @@
-"""The stage `dropouts`.
+"""Stages that disturb a capture at single moments: clicks and claps, and a soundcard's dropouts.
 
-The stage `clicks`.
-
-The base of the stages whose events come at given times or at random.
+The events come at stated times on the rig's clock, or at random as a Poisson process. Each is noted in the context as
+it is made, and the truth follows it from there to its time in the recording.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import takewhile
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from ...core import InputError
 from ...core.arrays import Real, amplitude, excerpt
@@ -22,8 +21,13 @@ from ..dsp.kernel import WIRE, Kernel
 from ..rooms.plan import Point
 from ..stage import Context, Event, Stage
 from .linear import ImpulseResponse
-from .noise import spl_to_db
+from .noise import spl_to_amplitude
 from .room import Room
+
+_DEFAULT_DURATIONS_S = {"click": 0.001, "clap": 0.03}
+_BURST_DECAY = 100.0  # the factor by which a burst's envelope falls before it ends: 40 dB
+_CLAP_BAND_HZ = (700.0, 3500.0)
+_CLAP_MIN_RATE = 8000  # below this rate the band is scaled down, to stay under the Nyquist frequency
 
 Times = Annotated[
     tuple[Annotated[float, Field(ge=0)], ...],
@@ -32,147 +36,162 @@ Times = Annotated[
 
 
 class Sporadic(Stage):
-    """Events in time."""
+    """The base of the stages whose events come at stated times, or at random with a mean rate."""
 
-    times_s: Times | None = Field(
-        default=None, description="The times on the rig's clock, which starts with the first capture."
+    times_s: Times | None = Field(default=None, description="The events' times, from the start of the first capture.")
+    per_second: float | None = Field(
+        default=None, gt=0, le=100, description="The mean rate of random events, instead of times_s."
     )
-    per_second: float | None = Field(default=None, gt=0, le=100, description="Or the mean rate of random events.")
 
-    @model_validator(mode="after")
-    def _one_timing(self) -> Self:
+    def check_key_combination(self) -> None:
         self.require_one_of("times_s", "per_second")
-        return self
 
-    def starts(self, length: int, context: Context) -> list[int]:
-        """The samples at which events begin, counted from time zero, in the `length` that the stage receives."""
-        samples = (round(time_s * context.rate) for time_s in self._times_s(context))
-        return [at for at in takewhile(lambda at: at < length - 2 * context.margin, samples) if at >= 0]
+    def event_starts(self, length: int, context: Context) -> list[int]:
+        """Return the samples, counted from time zero, at which this capture's events begin.
 
-    def _times_s(self, context: Context) -> Iterator[float]:
+        `length` is the number of samples that the stage receives. No event begins in their margins.
+        """
+        starts = (round(time_s * context.rate) for time_s in self._rising_times_s(context))
+        return [start for start in takewhile(lambda start: start < length - 2 * context.margin, starts) if start >= 0]
+
+    def _rising_times_s(self, context: Context) -> Iterator[float]:
+        """Yield the events' times from the start of the capture. Random times go on without end."""
         if self.per_second is None:
-            yield from (time_s - context.clock_s for time_s in sorted(self.times_s or ()))
+            yield from (time_s - context.start_time_s for time_s in sorted(self.times_s or ()))
             return
-        random, time_s = context.random("times"), 0.0
+        random = context.random("times")
+        time_s = 0.0
         while True:
             time_s += random.exponential(1 / self.per_second)
             yield time_s
 
 
-_DURATIONS_S = {"click": 0.001, "clap": 0.03}
-_CLAP_BAND_HZ = (700.0, 3500.0)
-
-
 class Clicks(Sporadic):
-    """Impulsive noise: bursts that fall by 40 dB and end. Every channel hears them."""
+    """Impulsive noise: clicks or claps, dry or through a room.
+
+    Each event is a burst of Gaussian noise under the envelope 100^(-t / duration), which ends 40 dB down. The burst is
+    scaled to the stated peak. A dry burst is added to every channel alike. With `room`, the burst is convolved with
+    that room's response to each microphone first, so put the stage after the room.
+    """
 
     kind = "clicks"
     fault = "clicks"
 
     sound: Annotated[Literal["click", "clap"], AnyCase] = Field(
-        default="click", description="A click is white, and a clap lies from 700 to 3,500 Hz."
+        default="click", description="A click is white noise, and a clap lies from 700 to 3,500 Hz."
     )
     peak_db: Decibels | None = Field(default=None, description="The peak re full scale; in a room, at 1 m.")
-    peak_spl_db: Decibels | None = Field(default=None, description="Or the peak sound level.")
+    peak_spl_db: Decibels | None = Field(default=None, description="The peak sound level, instead of peak_db.")
     duration_s: float | None = Field(
-        default=None, gt=0, le=1, description="By default 1 ms for a click, and 30 ms for a clap."
+        default=None, gt=0, le=1, description="A burst's length; by default 1 ms for a click, and 30 ms for a clap."
     )
     room: str | None = Field(
-        default=None, description="The name of the room or impulse_response stage that they ring in."
+        default=None, description="The name of the room or impulse_response stage in which the bursts reverberate."
     )
     position_m: Point | None = Field(
-        default=None, description="Where they are in that room; by default at its first source."
+        default=None, description="The bursts' position in the room; by default that of its first source."
     )
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check_key_combination(self) -> None:
+        super().check_key_combination()
         self.require_one_of("peak_db", "peak_spl_db")
         if self.position_m and self.room is None:
             raise InputError("position_m needs the key 'room', with the name of a room stage")
-        return self
 
-    def parts(self, context: Context) -> Sequence[Stage]:
+    def check_in_context(self, context: Context) -> None:
         self._peak(context)
-        self._path(context)
-        return (self,)
+        self._room_response(context)
 
     def process(self, samples: Real, context: Context) -> Real:
-        length, path, dry = samples.shape[-1], self._path(context), np.zeros(samples.shape[-1])
-        arrival = min(Kernel(taps, path.start).arrival for taps in path.taps.reshape(-1, path.taps.shape[-1]))
-        for index, start in enumerate(self.starts(length, context)):
+        response = self._room_response(context)
+        microphones = response.taps.reshape(-1, response.taps.shape[-1])
+        first_arrival = min(Kernel(taps, response.start).arrival for taps in microphones)
+        dry = np.zeros(samples.shape[-1])
+        for index, start in enumerate(self.event_starts(len(dry), context)):
             burst = self._burst(context.random("burst", index), context.rate) * self._peak(context)
-            dry[context.margin + start :][: len(burst)] += burst[: length - context.margin - start]
-            time_s = (start + arrival) / context.rate
+            remaining = dry[context.margin + start :]
+            remaining[: len(burst)] += burst[: len(remaining)]
+            time_s = (start + first_arrival) / context.rate
             context.events.append(Event(self.sound, context.name, time_s, len(burst) / context.rate))
-        heard = path.apply(dry[None])
-        if len(heard) not in (1, len(samples)):
-            raise InputError(f"room {self.room!r} has {len(heard)} microphones, and {len(samples)} channel(s) are here")
-        return samples + heard
+        wet = response.apply(dry[None])
+        if len(wet) not in (1, len(samples)):
+            raise InputError(f"room {self.room!r} has {len(wet)} microphones, and {len(samples)} channel(s) are here")
+        return samples + wet
 
     def _peak(self, context: Context) -> float:
         if self.peak_spl_db is not None:
-            return amplitude(spl_to_db("peak_spl_db", self.peak_spl_db, context))
+            return spl_to_amplitude("peak_spl_db", self.peak_spl_db, context)
         return amplitude(self.peak_db or 0)
 
     def _burst(self, random: np.random.Generator, rate: int) -> Real:
-        length = max(1, round((self.duration_s or _DURATIONS_S[self.sound]) * rate))
+        """Return one decaying burst of noise, with a peak of 1."""
+        length = max(1, round((self.duration_s or _DEFAULT_DURATIONS_S[self.sound]) * rate))
         noise: Real = random.standard_normal(length)
         if self.sound == "clap":
-            band_hz = tuple(edge * min(1, rate / 8000) for edge in _CLAP_BAND_HZ)
+            band_hz = tuple(edge * min(1, rate / _CLAP_MIN_RATE) for edge in _CLAP_BAND_HZ)
             noise = excerpt(butterworth("bandpass", 2, band_hz, rate, "sound").apply(noise), 0, length)
-        burst = noise * 100.0 ** -(np.arange(length) / length)
+        burst = noise * _BURST_DECAY ** -(np.arange(length) / length)
         return burst / float(np.abs(burst).max())
 
-    def _path(self, context: Context) -> Kernel:
+    def _room_response(self, context: Context) -> Kernel:
+        """Return the impulse response from the bursts' position to each microphone, or the identity with no room."""
         if self.room is None:
             return WIRE
         rooms = {name: stage for name, stage in context.stages.items() if isinstance(stage, Room | ImpulseResponse)}
-        if (room := rooms.get(self.room)) is None:
+        if self.room not in rooms:
             raise unknown("room", self.room, rooms)
+        room = rooms[self.room]
         if self.position_m:
             if not isinstance(room, Room):
                 raise InputError(f"position_m cannot apply to {self.room!r}, which is a measured response")
             with blame("position_m"):
-                moved: dict[str, Any] = {**dict(room), "sources_m": [self.position_m]}
-                room = Room(**moved)
+                keys: dict[str, Any] = {**dict(room), "sources_m": [self.position_m]}
+                room = Room(**keys)
         kernel = room.kernel(context)
         return Kernel(kernel.taps[:, :1], kernel.start) if kernel.taps.ndim == 3 else kernel
 
 
 class Dropouts(Sporadic):
-    """Buffers that are lost, inserted as silence, or muted in place."""
+    """Buffers that are lost, inserted as silence, or muted in place.
+
+    A lost buffer moves all that follows earlier by its length, and an inserted one moves it later. A muted buffer is
+    set to zero and moves nothing. A dropout acts on a soundcard's loopback too. One that would begin among the samples
+    that another has removed is skipped.
+    """
 
     kind = "dropouts"
     fault = "dropouts"
-    reaches_loopback = True
+    acts_on_loopback = True
 
-    type: Annotated[Literal["lost", "inserted", "muted"], AnyCase] = Field(default="lost", description="What happens.")
-    samples: int = Field(default=256, ge=1, le=2**20, description="The length of each.")
+    type: Annotated[Literal["lost", "inserted", "muted"], AnyCase] = Field(
+        default="lost", description="What happens to the buffer."
+    )
+    samples: int = Field(default=256, ge=1, le=2**20, description="The length of each dropout, in samples.")
 
     def process(self, samples: Real, context: Context) -> Real:
-        pieces, taken, made = [], 0, -context.margin
-        starts = self.starts(samples.shape[-1], context)
+        starts = self.event_starts(samples.shape[-1], context)
         if self.type == "inserted":
             check_size("its output", samples.shape[-1] + len(starts) * self.samples, len(samples))
+        length = samples.shape[-1] - 2 * context.margin
+        pieces = []
+        read_index = 0
+        shift = 0  # samples inserted less samples lost, so far
         for start in starts:
-            if (at := context.margin + start) < taken:  # inside the one before
+            if context.margin + start < read_index:
                 continue
-            pieces.append(samples[:, taken:at])
-            made += at - taken
-            # At the end of the capture there may be less left to lose.
-            size = (
-                self.samples if self.type == "inserted" else min(self.samples, samples.shape[-1] - context.margin - at)
-            )
-            context.events.append(Event(self.type, context.name, made / context.rate, size / context.rate))
-            if self.type != "lost":
-                pieces.append(np.zeros((len(samples), size)))
-                made += size
-            taken = at if self.type == "inserted" else at + size
-        if made + samples.shape[-1] - context.margin - taken <= 0:
+            size = self.samples if self.type == "inserted" else min(self.samples, length - start)
+            removed = 0 if self.type == "inserted" else size
+            zeros = 0 if self.type == "lost" else size
+            pieces += [samples[:, read_index : context.margin + start], np.zeros((len(samples), zeros))]
+            context.events.append(Event(self.type, context.name, (start + shift) / context.rate, size / context.rate))
+            read_index = context.margin + start + removed
+            shift += zeros - removed
+        if length + shift <= 0:
             raise InputError(f"samples is {self.samples}, and the whole capture is lost. Lower it, or play for longer")
-        return np.concatenate([*pieces, samples[:, taken:]], axis=-1)
+        return np.concatenate([*pieces, samples[:, read_index:]], axis=-1)
 
-    def carry(self, time_s: float, context: Context) -> float:
+    def output_time_s(self, time_s: float, context: Context) -> float:
+        """Shift a moment by each earlier dropout. A moment inside a lost buffer moves to the splice."""
         for event in context.events:
             if event.stage == context.name and event.time_s <= time_s and self.type != "muted":
                 lost_s = min(event.duration_s, time_s - event.time_s)

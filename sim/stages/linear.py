@@ -1,21 +1,16 @@
-"""The stage `impulse_response`.
+"""Linear time-invariant stages: gain, delay, filters, channel routing and measured impulse responses.
 
-The stage `route`.
-
-The stage `filter`.
-
-The stage `delay`.
-
-The stage `gain`.
+Each stage only states its impulse response, as a `Kernel`. The simulation convolves the signal with that kernel, and
+the truth convolves the kernels with each other, so the two agree by construction.
 """
 
 import math
 from functools import lru_cache, reduce
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from ...core import InputError
 from ...core.arrays import Real, amplitude
@@ -24,12 +19,18 @@ from ...core.limits import MAX_CHANNELS
 from ...core.model import AnyCase, Channel, Decibels, Positive, Rate, require_below_nyquist
 from ..dsp.filters import butterworth, ratio_kernel, sections_kernel, stable_radius
 from ..dsp.kernel import WIRE, Kernel, delay, gain
-from ..stage import Context, Stage
+from ..stage import Context, FrequencyBand, Stage
 from .time_variance import SoundPath
+
+FilterType = Literal["lowpass", "highpass", "bandpass", "bandstop", "peak", "lowshelf", "highshelf", "allpass"]
+Biquad = tuple[float, float, float, float, float, float]  # b0 b1 b2 a0 a1 a2
 
 
 class Gain(Stage):
-    """A change of level or polarity."""
+    """A change of level or polarity.
+
+    y = 10^(gain_db / 20) x, negated if `invert` is set.
+    """
 
     kind = "gain"
 
@@ -41,102 +42,100 @@ class Gain(Stage):
 
 
 class Delay(SoundPath):
-    """A delay, to any fraction of a sample."""
+    """A delay, to any fraction of a sample.
+
+    y(t) = x(t - T). A whole number of samples is exact. A fractional delay is a windowed sinc, which is accurate up to
+    0.49 of the sample rate. With `air`, T is the travel time of sound, and varies with the temperature.
+    """
 
     kind = "delay"
 
     delay_s: float | None = Field(default=None, ge=0, le=600, description="The delay in seconds.")
-    delay_samples: float | None = Field(default=None, ge=0, le=2**26, description="Or in samples.")
+    delay_samples: float | None = Field(
+        default=None, ge=0, le=2**26, description="The delay in samples, instead of delay_s."
+    )
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check_key_combination(self) -> None:
         self.require_one_of("delay_s", "delay_samples")
-        return self
 
     def kernel(self, context: Context) -> Kernel:
         return delay(self.delay_samples or (self.delay_s or 0) * context.rate)
 
 
-Type = Literal["lowpass", "highpass", "bandpass", "bandstop", "peak", "lowshelf", "highshelf", "allpass"]
-Section = tuple[float, float, float, float, float, float]
+class _Keys(NamedTuple):
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
 
-_KEYS = {  # what each form takes, of which the first is required
-    "lowpass": ("frequency_hz", "order", "q"),
-    "highpass": ("frequency_hz", "order", "q"),
-    "bandpass": ("band_hz", "order"),
-    "bandstop": ("band_hz", "order"),
-    "peak": ("frequency_hz", "gain_db", "q"),
-    "lowshelf": ("frequency_hz", "gain_db", "q"),
-    "highshelf": ("frequency_hz", "gain_db", "q"),
-    "allpass": ("frequency_hz", "q"),
-    "b": ("b", "a", "rate"),
-    "sos": ("sos", "rate"),
+
+_FILTER_KEYS = {  # for each way to state a filter
+    "lowpass": _Keys(("frequency_hz",), ("order", "q")),
+    "highpass": _Keys(("frequency_hz",), ("order", "q")),
+    "bandpass": _Keys(("band_hz",), ("order",)),
+    "bandstop": _Keys(("band_hz",), ("order",)),
+    "peak": _Keys(("frequency_hz", "gain_db"), ("q",)),
+    "lowshelf": _Keys(("frequency_hz", "gain_db"), ("q",)),
+    "highshelf": _Keys(("frequency_hz", "gain_db"), ("q",)),
+    "allpass": _Keys(("frequency_hz",), ("q",)),
+    "b": _Keys(("b",), ("a", "rate")),
+    "sos": _Keys(("sos",), ("rate",)),
 }
 
 
 class Filter(Stage):
-    """A Butterworth filter, an equaliser section, or any filter by its coefficients."""
+    """A Butterworth filter, an equaliser section, or any filter by its coefficients.
+
+    Give exactly one of `type`, `b` and `sos`:
+
+    - "lowpass" and "highpass" at `frequency_hz`, and "bandpass" and "bandstop" over `band_hz`, are Butterworth filters
+      of `order`, 3 dB down at each cutoff. With `q`, a lowpass or highpass is a second-order section of that Q.
+    - "peak", "lowshelf", "highshelf" and "allpass" are second-order sections. A peak has `gain_db` at `frequency_hz`,
+      and a shelf has half of `gain_db` there.
+    - `b` and `a` give H(z) = (b0 + b1 / z + ...) / (a0 + a1 / z + ...), and `sos` a cascade of second-order sections.
+
+    Designs use the bilinear transform, prewarped so that the stated frequencies are exact. Unstable filters are
+    refused.
+    """
 
     kind = "filter"
 
-    type: Annotated[Type, AnyCase] | None = Field(default=None, description="The kind of filter to design.")
-    frequency_hz: Positive | None = Field(default=None, description="The corner or centre.")
-    band_hz: tuple[Positive, Positive] | None = Field(
-        default=None, description="The corners of a bandpass or bandstop."
+    type: Annotated[FilterType, AnyCase] | None = Field(default=None, description="The kind of filter to design.")
+    frequency_hz: Positive | None = Field(default=None, description="The cutoff or centre frequency.")
+    band_hz: FrequencyBand | None = Field(default=None, description="The two cutoffs of a bandpass or bandstop.")
+    order: int | None = Field(default=None, ge=1, le=24, description="A Butterworth filter's order; 2 if not given.")
+    q: Positive | None = Field(default=None, description="The Q of a second-order section; 0.707 if not given.")
+    gain_db: float | None = Field(default=None, ge=-120, le=120, description="The gain of a peak or shelf.")
+    b: tuple[float, ...] | None = Field(
+        default=None, min_length=1, description="The numerator's coefficients, such as FIR taps, instead of type."
     )
-    order: int | None = Field(default=None, ge=1, le=24, description="Of a Butterworth filter; 2 if not given.")
-    q: Positive | None = Field(default=None, description="Of a second-order section; 0.707 if not given.")
-    gain_db: float | None = Field(default=None, ge=-120, le=120, description="Of a peak or shelf.")
-    b: tuple[float, ...] | None = Field(default=None, min_length=1, description="Or a numerator, such as FIR taps.")
-    a: tuple[float, ...] | None = Field(default=None, min_length=1, max_length=256, description="Its denominator.")
-    sos: tuple[Section, ...] | None = Field(default=None, min_length=1, description="Or rows of b0 b1 b2 a0 a1 a2.")
-    rate: Rate | None = Field(default=None, description="The rate of the coefficients. Any other is then refused.")
+    a: tuple[float, ...] | None = Field(default=None, min_length=1, max_length=256, description="The denominator of b.")
+    sos: tuple[Biquad, ...] | None = Field(
+        default=None, min_length=1, description="Second-order sections as rows of b0 b1 b2 a0 a1 a2, instead of type."
+    )
+    rate: Rate | None = Field(default=None, description="The rate of the coefficients. Any other rate is then refused.")
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        form = self.require_one_of("type", "b", "sos")
-        form = self.type or form
-        keys = _KEYS[form]
-        for key in dict.fromkeys(key for others in _KEYS.values() for key in others):
-            if key not in keys and getattr(self, key) is not None:
-                raise InputError(f"{key} does not apply to {form!r}, which takes {', '.join(keys)}")
-            if getattr(self, key) is None and key in keys and key in (keys[0], "gain_db"):
+    def check_key_combination(self) -> None:
+        given = self.require_one_of("type", "b", "sos")
+        form = self.type or given
+        required, optional = _FILTER_KEYS[form]
+        for key, value in self:
+            if value is None and key in required:
                 raise InputError(f"{key} is missing")
+            if value is not None and key not in ("type", *Stage.model_fields, *required, *optional):
+                raise InputError(f"{key} does not apply to {form!r}, which takes {', '.join(required + optional)}")
         if self.q and self.order not in (None, 2):
             raise InputError(f"q needs order 2, and order is {self.order}")
-        if self.band_hz and self.band_hz[0] >= self.band_hz[1]:
-            raise InputError(f"band_hz is {list(self.band_hz)}; the lower corner comes first")
-        if (self.a and not self.a[0]) or (self.sos and not all(row[3] for row in self.sos)):
-            raise InputError(f"the first coefficient of a denominator in {'a' if self.a else 'sos'} is zero")
-        if self.a:
-            stable_radius([np.array(self.a)], "a")
-        if self.sos:
-            stable_radius(list(np.array(self.sos)[:, 3:]), "sos")
-        return self
+        key = "a" if self.a else "sos"
+        denominators = [self.a] if self.a else [section[3:] for section in self.sos or ()]
+        if not all(denominator[0] for denominator in denominators):
+            raise InputError(f"the first coefficient of a denominator in {key} is zero")
+        stable_radius([np.array(denominator) for denominator in denominators], key)
 
     def kernel(self, context: Context) -> Kernel:
-        return _design(self, context.rate)
-
-
-def _as_filters(value: Any) -> Any:
-    filters = value if isinstance(value, list | tuple) else [value]
-    for entry in filters:
-        keys = entry if isinstance(entry, dict) else getattr(entry, "__dict__", {})
-        if keys.get("channels") is not None:
-            raise InputError("channels belongs to the stage, not to one of its filters")
-    return filters
-
-
-Filters = Annotated[tuple[Filter, ...], BeforeValidator(_as_filters)]
-
-
-def cascade(filters: Filters, context: Context) -> Kernel:
-    """The filters, one after another."""
-    return reduce(Kernel.then, (part.kernel(context) for part in filters), WIRE)
+        return _design_filter(self, context.rate)
 
 
 @lru_cache(maxsize=32)
-def _design(stage: Filter, rate: int) -> Kernel:
+def _design_filter(stage: Filter, rate: int) -> Kernel:
     if stage.rate not in (None, rate):
         raise InputError(f"rate says that its coefficients are for {stage.rate} Hz, and the device runs at {rate} Hz")
     if stage.b:
@@ -151,30 +150,55 @@ def _design(stage: Filter, rate: int) -> Kernel:
     require_below_nyquist("frequency_hz", stage.frequency_hz, rate)
     if stage.type in ("lowpass", "highpass") and stage.q is None:
         return butterworth(stage.type, stage.order or 2, stage.frequency_hz, rate, "frequency_hz")
-    section = _section(stage.type, stage.frequency_hz / rate, stage.q or math.sqrt(0.5), stage.gain_db or 0)
-    return sections_kernel(section, rate, "frequency_hz with q")
+    biquad = _design_biquad(stage.type, stage.frequency_hz / rate, stage.q or math.sqrt(0.5), stage.gain_db or 0)
+    return sections_kernel(biquad, rate, "frequency_hz with q")
 
 
-def _section(kind: str, frequency: float, q: float, gain_db: float) -> Real:
-    """The bilinear transform of an analogue section, warped so that `frequency` (cycles per sample) stays put."""
+def _design_biquad(filter_type: FilterType, frequency: float, q: float, gain_db: float) -> Real:
+    """Return one row b0 b1 b2 a0 a1 a2, from an analogue prototype whose characteristic frequency is s = j.
+
+    The bilinear transform s = k (1 - 1/z) / (1 + 1/z), with k = 1 / tan(pi f), maps s = j to the `frequency` f in
+    cycles per sample. g is the square root of the amplitude gain.
+    """
     g = 10 ** (gain_db / 40)
     slope = math.sqrt(g) / q
-    analogue = {  # the coefficients of s^2, s and 1: numerator, then denominator
+    prototype = {  # the coefficients of s^2, s and 1: numerator, then denominator
         "lowpass": ((0, 0, 1), (1, 1 / q, 1)),
         "highpass": ((1, 0, 0), (1, 1 / q, 1)),
         "allpass": ((1, -1 / q, 1), (1, 1 / q, 1)),
         "peak": ((1, g / q, 1), (1, 1 / (g * q), 1)),
         "lowshelf": ((g, g * slope, g * g), (g, slope, 1)),
         "highshelf": ((g * g, g * slope, g), (1, slope, g)),
-    }[kind]
-    k = 1 / math.tan(math.pi * frequency)  # s = k (1 - 1/z) / (1 + 1/z)
-    powers = np.array([[k * k, -2 * k * k, k * k], [k, 0, -k], [1, 2, 1]])
-    section: Real = (np.array(analogue) @ powers).reshape(1, 6)
-    return section
+    }[filter_type]
+    k = 1 / math.tan(math.pi * frequency)
+    bilinear = np.array([[k * k, -2 * k * k, k * k], [k, 0, -k], [1, 2, 1]])  # s^2, s and 1, times (1 + 1/z)^2
+    return np.reshape(np.array(prototype) @ bilinear, (1, 6))
+
+
+def _as_filter_list(value: Any) -> Any:
+    """Accept one filter in place of a list, and refuse the key `channels` inside any of them."""
+    filters = value if isinstance(value, list | tuple) else [value]
+    for entry in filters:
+        keys = entry if isinstance(entry, dict) else getattr(entry, "__dict__", {})
+        if keys.get("channels") is not None:
+            raise InputError("channels belongs to the stage, not to one of its filters")
+    return filters
+
+
+Filters = Annotated[tuple[Filter, ...], BeforeValidator(_as_filter_list)]  # the filters inside a nonlinear stage
+
+
+def cascade(filters: Filters, context: Context) -> Kernel:
+    """Return the impulse response of the filters in series."""
+    return reduce(Kernel.then, (stage.kernel(context) for stage in filters), WIRE)
 
 
 class Route(Stage):
-    """Copies or mixes channels. An input that the signal lacks is silent."""
+    """Copies or mixes channels.
+
+    Output i is the sum over j of matrix[i][j] times input j. `sources` is short for a matrix with a single 1 in each
+    row. An input that the signal lacks is silent.
+    """
 
     kind = "route"
 
@@ -182,15 +206,16 @@ class Route(Stage):
         default=None, min_length=1, max_length=MAX_CHANNELS, description="For each output, the input that it copies."
     )
     matrix: tuple[tuple[float, ...], ...] | None = Field(
-        default=None, min_length=1, max_length=MAX_CHANNELS, description="Or a row of input gains for each output."
+        default=None,
+        min_length=1,
+        max_length=MAX_CHANNELS,
+        description="For each output, a row of input gains, instead of sources.",
     )
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check_key_combination(self) -> None:
         self.require_one_of("sources", "matrix")
         if self.matrix and (len({len(row) for row in self.matrix}) > 1 or not self.matrix[0]):
             raise InputError("the rows of matrix must have one length: a gain for each input")
-        return self
 
     def kernel(self, context: Context) -> Kernel:
         matrix = np.array(self.matrix) if self.matrix else np.eye(MAX_CHANNELS)[np.array(self.sources) - 1]
@@ -198,15 +223,20 @@ class Route(Stage):
 
 
 class ImpulseResponse(SoundPath):
-    """A measured response from an audio file, such as a room's. Several channels in it are several microphones."""
+    """A measured impulse response from an audio file, such as a room's.
+
+    The signal is convolved with the file. A file of one channel filters every channel alike. A file of several takes
+    one input, and gives an output for each of its microphones. A file at another rate is resampled and scaled by the
+    ratio of the rates, which keeps its frequency response up to 0.44 of the lower rate.
+    """
 
     kind = "impulse_response"
 
-    file: Path = Field(description="At another rate it is resampled, with its gain kept up to 0.44 of the lower rate.")
+    file: Path = Field(description="The audio file, with a channel for each microphone. It is resampled if need be.")
     start_s: float = Field(default=0.0, ge=-60, le=600, description="The time of its first sample, such as ir_start_s.")
 
     def kernel(self, context: Context) -> Kernel:
-        response, own_rate = load(self.file, context.rate, whole=True)
-        taps = response.samples * (own_rate / context.rate)
+        response, file_rate = load(self.file, context.rate, whole=True)
+        taps = response.samples * (file_rate / context.rate)
         kernel = Kernel(taps[0] if response.channels == 1 else taps[:, None])
         return kernel.then(delay((self.start_s + response.start_s) * context.rate))

@@ -1,12 +1,16 @@
-"""The stage `loudspeaker`."""
+"""The loudspeaker stage: a moving-coil driver from its Thiele-Small parameters.
+
+The equations of motion and their solvers are in `sim.driver`. This module converts a data sheet's parameters to that
+lumped-element model, turns the cone's motion into sound pressure or current, and adds rub and buzz.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 from scipy import fft
 
 from ...core import InputError
@@ -21,170 +25,187 @@ from ..dsp.filters import analogue_kernel, butterworth
 from ..dsp.kernel import PASSBAND_FILTER, Kernel, gain
 from ..dsp.tones import Tones
 from ..rooms.plan import SPEED_OF_SOUND
-from ..stage import Context, Stage
+from ..stage import Context, FrequencyBand, Stage, Support
 
-_AIR_KG_PER_M3 = 1.204
-_AIR_STIFFNESS_PA = _AIR_KG_PER_M3 * SPEED_OF_SOUND**2
-_REFERENCE_PA = 20e-6
-_LONGEST_RING_S = 60.0
-_HIGHEST_HZ = 20_000.0
+_AIR_DENSITY_KG_PER_M3 = 1.204  # at 20 degrees Celsius
+_AIR_BULK_MODULUS_PA = _AIR_DENSITY_KG_PER_M3 * SPEED_OF_SOUND**2
+_REFERENCE_PRESSURE_PA = 20e-6  # 0 dB SPL
+_MAX_DECAY_S = 60.0  # bounds the length of the kernel and of the solver's transforms
+_MAX_RESONANCE_HZ = 20_000.0  # bounds the solver's number of steps, which grows with the resonance
+_MIN_INDUCTANCE_H = 1e-9  # far below any real coil's, so a smaller value is a mistake
+_RATTLE_STEEPNESS = 10  # the rattle fades in over a tenth of its threshold
 
-Polynomial = Annotated[tuple[float, ...], Field(max_length=12)]
+Coefficients = Annotated[tuple[float, ...], Field(max_length=12)]
 Volume = Annotated[float, Field(ge=1e-9, le=1e3)]
 
 
 class Rattle(Model):
-    """Noise in a band, which sets in as the excursion goes from the threshold to a tenth above it."""
+    """Rub and buzz, as a band of noise that fades in while the excursion goes from the threshold to 10 % above it."""
 
-    threshold_mm: Positive
-    level_db: Decibels = Field(description="Its RMS while it sounds, re full scale.")
-    band_hz: tuple[Positive, Positive] = (2000.0, 8000.0)
+    threshold_mm: Positive = Field(description="The excursion at which the noise begins.")
+    level_db: Decibels = Field(description="The RMS of the noise while it is fully on, re full scale.")
+    band_hz: FrequencyBand = Field(default=(2000.0, 8000.0), description="The band of the noise.")
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.band_hz[0] >= self.band_hz[1]:
-            raise InputError(f"band_hz is {list(self.band_hz)}; the lower corner comes first")
-        return self
-
-    def colour(self, rate: int) -> Kernel:
-        """The filter that makes it of white noise."""
+    def shaping_filter(self, rate: int) -> Kernel:
+        """Return the Butterworth band-pass that turns white noise of unit power into the rattle at its level."""
         require_below_nyquist("rattle band_hz", self.band_hz[1], rate)
-        band = butterworth("bandpass", 2, self.band_hz, rate, "rattle band_hz")
-        return band.then(gain(amplitude(self.level_db) / float(np.linalg.norm(band.taps))))
+        bandpass = butterworth("bandpass", 2, self.band_hz, rate, "rattle band_hz")
+        return bandpass.then(gain(amplitude(self.level_db) / float(np.linalg.norm(bandpass.taps))))
+
+    def sound(self, excursion_m: Real, channel: int, context: Context) -> Real:
+        """Return the rattle of one channel, given its cone's excursion at each sample."""
+        envelope = ramp(_RATTLE_STEEPNESS * (np.abs(excursion_m) * 1e3 / self.threshold_mm - 1))
+        return self.shaping_filter(context.rate).apply(envelope * context.white_noise(channel, len(envelope)))
 
 
 class Loudspeaker(Stage):
-    """A moving-coil driver from Thiele-Small parameters, whose force factor and stiffness depend on excursion."""
+    """A moving-coil driver from Thiele-Small parameters, whose force factor and stiffness depend on excursion.
+
+    The voltage u, which is `volts` times the input, drives the current i and the excursion x:
+
+        u = Re i + Le di/dt + Bl(x) dx/dt
+        Bl(x) i = Mms d2x/dt2 + Rms dx/dt + (Kms(x) + Kbox) x
+
+    With ws = 2 pi fs, the values at rest are Kms = Mms ws^2, Rms = Mms ws / Qms and Bl = sqrt(Mms ws Re / Qes). A
+    volume V of air has the stiffness rho c^2 Sd^2 / V, which gives Kms from Vas, and Kbox from the box.
+
+    The output is the current, or the pressure of a small piston in half space, p = rho Sd (d2x/dt2) / (2 pi r), at
+    r = 1 m and with no travel time. There is no port, cone break-up or directivity, and Le is constant. A drive that
+    takes Bl(x) or the stiffness to zero is refused. The truth leaves the rattle out.
+    """
 
     kind = "loudspeaker"
     fault = "distortion"
 
-    fs_hz: float = Field(ge=1, le=5000, description="The resonance in free air.")
+    fs_hz: float = Field(ge=1, le=5000, description="The resonance frequency in free air.")
     qms: float = Field(ge=0.05, le=100, description="The mechanical Q.")
     qes: float = Field(ge=0.05, le=100, description="The electrical Q.")
-    re_ohm: float = Field(ge=0.01, le=1e4, description="The coil's resistance.")
-    le_h: float = Field(default=0.0, ge=0, le=1, description="Its inductance.")
-    sd_m2: float = Field(ge=1e-7, le=10, description="The cone's area.")
+    re_ohm: float = Field(ge=0.01, le=1e4, description="The voice coil's DC resistance.")
+    le_h: float = Field(default=0.0, ge=0, le=1, description="The voice coil's inductance.")
+    sd_m2: float = Field(ge=1e-7, le=10, description="The cone's effective area.")
     mms_kg: float | None = Field(default=None, ge=1e-8, le=5, description="The moving mass.")
-    vas_m3: Volume | None = Field(default=None, description="Or the volume of air that is as stiff as the suspension.")
-    box_m3: Volume | None = Field(
-        default=None, description="The volume of a closed box. Without it, an infinite baffle."
-    )
-    force_factor: Polynomial = Field(
-        default=(), description="b1, b2, ... of Bl (1 + b1 x + b2 x^2 + ...), with x in mm."
-    )
-    stiffness: Polynomial = Field(default=(), description="The same for the suspension's stiffness.")
+    vas_m3: Volume | None = Field(default=None, description="The equivalent compliance volume, instead of mms_kg.")
+    box_m3: Volume | None = Field(default=None, description="A closed box's volume. Without it, an infinite baffle.")
+    force_factor: Coefficients = Field(default=(), description="b1, b2, ... of Bl (1 + b1 x + b2 x^2 + ...), x in mm.")
+    stiffness: Coefficients = Field(default=(), description="k1, k2, ... of Kms (1 + k1 x + k2 x^2 + ...), x in mm.")
     volts: float = Field(gt=0, le=1e4, description="The voltage for a sample of 1.0.")
     output: Annotated[Literal["pressure", "current"], AnyCase] = Field(
         default="pressure",
-        description="At 1 m in half space, in pascals unless the rig states its sensitivity; or in amperes.",
+        description="Pressure at 1 m in half space, in pascals unless the rig states its sensitivity; or amperes.",
     )
     rattle: Rattle | None = Field(
         default=None, description="Rub and buzz: a table of threshold_mm, level_db and band_hz."
     )
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check_key_combination(self) -> None:
         self.require_one_of("mms_kg", "vas_m3")
         if self.rattle and self.output == "current":
-            raise InputError('a rattle is heard, and does not show in the current. Set output = "pressure"')
-        if 0 < self.le_h < 1e-9:
+            raise InputError('a rattle is acoustic, and does not show in the current. Set output = "pressure"')
+        if 0 < self.le_h < _MIN_INDUCTANCE_H:
             raise InputError(f"le_h is {self.le_h:g}. Give 0 for a coil with no inductance")
-        if self._driver.stiffness / self._driver.mass > (2 * math.pi * _HIGHEST_HZ) ** 2:
-            raise InputError(f"box_m3 is so small that the cone resonates above {_HIGHEST_HZ:g} Hz")
-        if self._driver.ring(1) > _LONGEST_RING_S:
-            raise InputError(f"fs_hz, qms and qes give a cone that rings for over {_LONGEST_RING_S:g} s")
-        return self
+        if self._driver.stiffness / self._driver.mass > (2 * math.pi * _MAX_RESONANCE_HZ) ** 2:
+            raise InputError(f"box_m3 is so small that the cone resonates above {_MAX_RESONANCE_HZ:g} Hz")
+        if self._driver.ring(1) > _MAX_DECAY_S:  # at a rate of 1 Hz, samples are seconds
+            raise InputError(f"fs_hz, qms and qes give a cone that rings for over {_MAX_DECAY_S:g} s")
 
     def kernel(self, context: Context) -> Kernel:
-        return _linear_kernel(self, context.rate, context.full_scale_spl_db)
+        return _small_signal_kernel(self, context.rate, context.full_scale_spl_db)
 
-    def span(self, context: Context) -> tuple[int, int]:
-        rattling = self.rattle.colour(context.rate).stop if self.rattle else 0
-        return 2 * REACH, self.kernel(context).stop + 2 * REACH + rattling
+    def support_samples(self, context: Context) -> Support:
+        rattle_samples = self.rattle.shaping_filter(context.rate).stop if self.rattle else 0
+        return Support(2 * REACH, self.kernel(context).stop + 2 * REACH + rattle_samples)
 
-    def linear_below(self, context: Context) -> float:
-        return 0.0 if self._bends else np.inf
+    def linear_input_limit(self, context: Context) -> float:
+        return 0.0 if self._is_nonlinear else np.inf
 
     def process(self, samples: Real, context: Context) -> Real:
-        if not (self._bends or self.rattle):
+        if not (self._is_nonlinear or self.rattle):
             return self.kernel(context).apply(samples)
-        out, length = np.zeros_like(samples), samples.shape[-1]
+        output = np.zeros_like(samples)
+        length = samples.shape[-1]
         for channel in np.flatnonzero(samples.any(axis=-1)):
             with np.errstate(over="ignore", invalid="ignore"):
-                frequencies_hz, x, current = respond(self._driver, self.volts * samples[channel], context.rate)
-            out[channel] = fft.irfft(self._output(frequencies_hz, x, current, context))[:length]
+                frequencies_hz, excursion, current = respond(self._driver, self.volts * samples[channel], context.rate)
+            output[channel] = fft.irfft(self._output_spectrum(frequencies_hz, excursion, current, context))[:length]
             if self.rattle:
-                gate = ramp(10 * (np.abs(fft.irfft(x)[:length]) * 1e3 / self.rattle.threshold_mm - 1))
-                noise = context.white(int(channel), -context.margin, length - context.margin)
-                out[channel] += self.rattle.colour(context.rate).apply(gate * noise)
-        return out
+                output[channel] += self.rattle.sound(fft.irfft(excursion)[:length], int(channel), context)
+        return output
 
-    def steady(self, tones: Tones, context: Context) -> Tones:
-        added, limited = np.zeros_like(tones.amplitudes), tones.through(PASSBAND_FILTER)
-        for target, channel in zip(added, limited.amplitudes, strict=True) if self._bends else ():
-            x, current = steady_remainder(self._driver, self.volts * channel, tones.frequencies * context.rate)
-            target[:] = self._output(tones.harmonics * context.rate, x, current, context)
+    def steady_state_output(self, tones: Tones, context: Context) -> Tones:
+        """Return the linear output plus what the nonlinearity adds, which is found by harmonic balance."""
         linear = tones.through(self.kernel(context))
+        if not self._is_nonlinear:
+            return linear
+        added = np.zeros_like(tones.amplitudes)
+        for target, channel in zip(added, tones.through(PASSBAND_FILTER).amplitudes, strict=True):
+            excursion, current = steady_remainder(self._driver, self.volts * channel, tones.frequencies * context.rate)
+            target[:] = self._output_spectrum(tones.harmonics * context.rate, excursion, current, context)
         return tones.holding(linear.amplitudes + tones.holding(added).through(PASSBAND_FILTER).amplitudes)
 
-    def fit(self, samples: Real, linear: Real, context: Context) -> Kernel:
-        kernel, driver = self.kernel(context), self._driver
-        if not self._bends:
+    def best_fit_kernel(self, samples: Real, linear: Real, context: Context) -> Kernel:
+        """Return H (1 + F), where H is the small-signal response and F a smooth factor fitted for each channel.
+
+        The drive shifts and damps the resonance, which no short filter could resolve.
+        """
+        kernel = self.kernel(context)
+        if not self._is_nonlinear:
             return kernel
-        sources, size = kernel.apply(linear), driver.ring(context.rate)
+        outputs = self.model_copy(update={"rattle": None}).process(samples, context)
+        start = -REACH - 1  # of the band-limiting filter's pre-ringing
         changes = []
-        for source, target in zip(
-            sources, self.model_copy(update={"rattle": None}).process(samples, context), strict=True
-        ):
-            factor = best_factor(source, target - source, driver.decay_per_s / context.rate)
-            change = self._kernel_times(factor, context)
-            changes.append(excerpt(change.taps, -REACH - 1 - change.start, size - change.start))
-        return kernel + Kernel(np.stack(changes), -REACH - 1)
+        for predicted, actual in zip(kernel.apply(linear), outputs, strict=True):
+            factor = best_factor(predicted, actual - predicted, self._driver.decay_per_s / context.rate)
+            change = self._weighted_kernel(factor, context)
+            changes.append(excerpt(change.taps, start - change.start, self._driver.ring(context.rate) - change.start))
+        return kernel + Kernel(np.stack(changes), start)
 
     @property
-    def _bends(self) -> bool:
+    def _is_nonlinear(self) -> bool:
         return any(self.force_factor) or any(self.stiffness)
 
     @property
     def _driver(self) -> Driver:
-        omega, air = 2 * math.pi * self.fs_hz, _AIR_STIFFNESS_PA * self.sd_m2**2
-        mass = self.mms_kg or air / (self.vas_m3 or 0) / omega**2
-        suspension, force_factor = mass * omega**2, math.sqrt(omega * mass * self.re_ohm / self.qes)
+        """The lumped-element model in SI units, by the equations in the class's docstring."""
+        omega = 2 * math.pi * self.fs_hz
+        air_spring = _AIR_BULK_MODULUS_PA * self.sd_m2**2  # stiffness times volume
+        mass = self.mms_kg or air_spring / (self.vas_m3 or 0) / omega**2
+        suspension_stiffness = mass * omega**2
+        force_factor = math.sqrt(omega * mass * self.re_ohm / self.qes)
         return Driver(
             resistance=self.re_ohm,
             inductance=self.le_h,
             force_factor=force_factor,
             mass=mass,
             damping=omega * mass / self.qms,
-            stiffness=suspension + (air / self.box_m3 if self.box_m3 else 0),
-            force_factor_change=_per_metre(self.force_factor, force_factor),
-            stiffness_change=_per_metre(self.stiffness, suspension),
+            stiffness=suspension_stiffness + (air_spring / self.box_m3 if self.box_m3 else 0),
+            force_factor_change=_si_coefficients(self.force_factor, force_factor),
+            stiffness_change=_si_coefficients(self.stiffness, suspension_stiffness),
         )
 
-    def _output(self, frequencies_hz: Real, x: Complex, current: Complex, context: Context) -> Complex:
-        """The current, or the pressure rho Sd x'' / 2 pi r."""
+    def _output_spectrum(self, frequencies_hz: Real, excursion: Complex, current: Complex, context: Context) -> Complex:
+        """Return the current in amperes, or the pressure at 1 m, -2 pi rho Sd f^2 X, on the rig's scale."""
         if self.output == "current":
             return current
-        sensitivity = context.full_scale_spl_db
-        full_scale_pa = 1.0 if sensitivity is None else _REFERENCE_PA * amplitude(sensitivity)
-        pressure: Complex = x * (-2 * np.pi * _AIR_KG_PER_M3 * self.sd_m2 / full_scale_pa * frequencies_hz**2)
-        return pressure
+        full_scale_db = context.full_scale_spl_db
+        full_scale_pa = 1.0 if full_scale_db is None else _REFERENCE_PRESSURE_PA * amplitude(full_scale_db)
+        radiation = -2 * np.pi * _AIR_DENSITY_KG_PER_M3 * self.sd_m2 / full_scale_pa * frequencies_hz**2
+        return np.asarray(excursion * radiation)
 
-    def _kernel_times(self, factor: Callable[[Real], Complex | float], context: Context) -> Kernel:
-        driver, rate = self._driver, context.rate
+    def _weighted_kernel(self, weight: Callable[[Real], Complex | float], context: Context) -> Kernel:
+        """Return the kernel whose spectrum is the small-signal response times `weight` of cycles per sample."""
 
         def response(frequencies: Real) -> Complex:
-            x, current = driver.linear(frequencies * rate).solve(self.volts)
-            return self._output(frequencies * rate, x, current, context) * factor(frequencies)
+            excursion, current = self._driver.linear(frequencies * context.rate).solve(self.volts)
+            return self._output_spectrum(frequencies * context.rate, excursion, current, context) * weight(frequencies)
 
-        return analogue_kernel(response, 2 * driver.ring(rate))
+        return analogue_kernel(response, 2 * self._driver.ring(context.rate))
 
 
 @lru_cache(maxsize=8)
-def _linear_kernel(stage: Loudspeaker, rate: int, full_scale_spl_db: float | None) -> Kernel:
-    return stage._kernel_times(lambda _: 1.0, Context(rate, full_scale_spl_db=full_scale_spl_db))
+def _small_signal_kernel(stage: Loudspeaker, rate: int, full_scale_spl_db: float | None) -> Kernel:
+    return stage._weighted_kernel(lambda _: 1.0, Context(rate, full_scale_spl_db=full_scale_spl_db))
 
 
-def _per_metre(per_mm: Sequence[float], rest: float) -> tuple[float, ...]:
-    return tuple(rest * coefficient * 1e3**power for power, coefficient in enumerate(per_mm or (0.0,), 1))
+def _si_coefficients(relative_per_mm: Sequence[float], at_rest: float) -> tuple[float, ...]:
+    """Convert the b1, b2, ... of at_rest (1 + b1 x + ...), with x in mm, to absolute coefficients for x in metres."""
+    return tuple(at_rest * coefficient * 1e3**power for power, coefficient in enumerate(relative_per_mm or (0.0,), 1))

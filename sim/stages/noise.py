@@ -1,248 +1,264 @@
-"""The stage `hum`.
+"""Stages that add stationary noise: Gaussian noise, a looped recording, and mains hum.
 
-The stage `noise_file`.
-
-The stage `noise`.
-
-The base of the stages that add a steady noise at a stated level.
+Each stage gives a waveform for the simulation, and the power spectrum of that waveform for the truth. The level is an
+RMS re 1.0, so a full-scale sine is at -3 dB. If the rig states `full_scale_spl_db`, the level may be a sound pressure
+level instead, unweighted or A-weighted. A level holds at the stage's place in the chain.
 """
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 from scipy import fft
 
 from ...core import InputError
-from ...core.arrays import Complex, Real, amplitude, fades
+from ...core.arrays import Real, amplitude, fades
 from ...core.audio import load
 from ...core.fourier import convolve, fast_length
 from ...core.model import AnyCase, Decibels, Positive, require_below_nyquist
-from ..stage import Context, NoisePart, Stage
+from ..stage import Context, NoiseComponent, Stage
 
-BIN_HZ = 0.25
+BIN_WIDTH_HZ = 0.25  # of a continuous spectrum in the truth: fine beside the 10 Hz cutoff below
+_LOW_CUTOFF_HZ = 10.0  # pink and brown noise have no finite power without such a limit
+_SPEECH_CUBIC = (16.7124, -157.745, 465.439, -376.44)  # dB against log10(f / Hz), highest power first (ITU-T P.50)
+_SPEECH_TOP_HZ = 8000  # where that formula's range ends
+_CROSSFADE_S = 0.02  # at the seam of a loop, so that it does not click
 
-
-def a_weighting(frequencies_hz: Real) -> Real:
-    """The A-weighting as a power ratio, from its four pole frequencies. It is 1 at 1 kHz."""
-    f2 = np.append(frequencies_hz, 1000.0) ** 2
-    power = f2**4 / ((f2 + 20.599**2) ** 2 * (f2 + 107.653**2) * (f2 + 737.862**2) * (f2 + 12194.217**2) ** 2)
-    weights: Real = power[:-1] / power[-1]
-    return weights
-
-
-def spl_to_db(key: str, level_spl_db: float, context: Context) -> float:
-    """A sound level as a level re 1.0."""
-    if context.full_scale_spl_db is None:
-        raise InputError(f"{key} needs the rig's sensitivity. Set full_scale_spl_db at the top of the rig")
-    return level_spl_db - context.full_scale_spl_db
+Colour = Literal["white", "pink", "brown", "speech"]
+Breakpoints = tuple[tuple[Positive, Annotated[float, Field(ge=-500, le=500)]], ...]  # pairs of Hz and dB
 
 
-def spread(
-    frequencies_hz: Real, amplitudes: Real, channels: int, *, coherent: bool, width_hz: float
-) -> Iterable[NoisePart]:
-    """One noise that all channels share, or one of this spectrum for each."""
-    for weights in np.ones((1, channels)) if coherent else np.eye(channels):
-        yield NoisePart(frequencies_hz, np.outer(weights, amplitudes).astype(np.complex128), width_hz)
+class StationaryNoise(Stage):
+    """The base of the stages that add a stationary noise of a stated level: y = x + rms n.
 
-
-def noise_bins_hz(rate: int) -> Real:
-    """The frequencies at which a continuous spectrum is stated: the middles of steps of BIN_HZ."""
-    return (np.arange(round(rate / 2 / BIN_HZ)) + 0.5) * BIN_HZ
-
-
-class SteadyNoise(Stage):
-    """Adds a noise to each channel."""
+    A subclass defines the waveform n at an RMS of 1, and its power spectrum. `coherent` says whether every channel
+    gets the same noise. `bin_width_hz` is the width of the spectrum's bins, or zero if it consists of lines.
+    """
 
     fault = "noise"
-    coherent: ClassVar[bool] = False  # whether every channel gets the same
-    width_hz: ClassVar[float] = BIN_HZ  # of each frequency of its shape
+    coherent: ClassVar[bool] = False
+    bin_width_hz: ClassVar[float] = BIN_WIDTH_HZ
 
     level_db: Decibels | None = Field(default=None, description="The RMS level re 1.0.")
-    level_spl_db: Decibels | None = Field(default=None, description="Or the sound level.")
-    level_dba: Decibels | None = Field(default=None, description="Or the A-weighted sound level.")
-
-    @model_validator(mode="after")
-    def _one_level(self) -> Self:
-        self.require_one_of("level_db", "level_spl_db", "level_dba")
-        return self
+    level_spl_db: Decibels | None = Field(default=None, description="The sound pressure level, instead of level_db.")
+    level_dba: Decibels | None = Field(default=None, description="The A-weighted sound level, instead of level_db.")
 
     @abstractmethod
-    def shape(self, context: Context) -> tuple[Real, Real]:
-        """Frequencies in Hz, and the share of the power at each, on any scale."""
+    def power_spectrum(self, context: Context) -> tuple[Real, Real]:
+        """Return frequencies in Hz, and the power at each on any scale."""
 
     @abstractmethod
     def waveform(self, channel: int, length: int, context: Context) -> Real:
-        """The noise at an RMS of 1, for the `length` samples that the stage receives."""
+        """Return one channel of the noise at an RMS of 1, for the `length` samples that the stage receives."""
 
-    def parts(self, context: Context) -> Sequence[Stage]:
-        self.shape(context)  # so that a bad file or frequency is refused before anything plays
+    def check_key_combination(self) -> None:
+        self.require_one_of("level_db", "level_spl_db", "level_dba")
+
+    def check_in_context(self, context: Context) -> None:
+        self.power_spectrum(context)
         self._rms(context)
-        return (self,)
 
     def process(self, samples: Real, context: Context) -> Real:
         noise = [self.waveform(channel, samples.shape[-1], context) for channel in range(len(samples))]
         return samples + self._rms(context) * np.stack(noise)
 
-    def noise(self, channels: int, context: Context) -> Iterable[NoisePart]:
-        frequencies_hz, shares = self.shape(context)
-        amplitudes = np.sqrt(shares / shares.sum()) * self._rms(context)
-        return spread(frequencies_hz, amplitudes, channels, coherent=self.coherent, width_hz=self.width_hz)
+    def noise(self, channels: int, context: Context) -> Iterable[NoiseComponent]:
+        frequencies_hz, powers = self.power_spectrum(context)
+        amplitudes = np.sqrt(powers / powers.sum()) * self._rms(context)
+        return noise_components(frequencies_hz, amplitudes, channels, self.bin_width_hz, coherent=self.coherent)
 
     def _rms(self, context: Context) -> float:
+        """Return the unweighted RMS re 1.0, from whichever level is given."""
         if self.level_db is not None:
             return amplitude(self.level_db)
         if self.level_spl_db is not None:
-            return amplitude(spl_to_db("level_spl_db", self.level_spl_db, context))
+            return spl_to_amplitude("level_spl_db", self.level_spl_db, context)
         assert self.level_dba is not None
-        frequencies_hz, shares = self.shape(context)
-        weighted = np.average(a_weighting(frequencies_hz), weights=shares)
-        return amplitude(spl_to_db("level_dba", self.level_dba, context)) / float(np.sqrt(weighted))
+        frequencies_hz, powers = self.power_spectrum(context)
+        weighting = np.average(a_weighting(frequencies_hz), weights=powers)
+        return spl_to_amplitude("level_dba", self.level_dba, context) / float(np.sqrt(weighting))
 
 
-_LOWEST_HZ = 10.0  # pink and brown noise have no finite power without such a limit
+class Noise(StationaryNoise):
+    """Gaussian noise, independent in each channel.
 
-Points = tuple[tuple[Positive, Annotated[float, Field(ge=-500, le=500)]], ...]
+    The power spectral density is flat for white noise, 1 / f for pink and 1 / f^2 for brown. Pink and brown noise have
+    a fourth-order Butterworth high-pass at 10 Hz. Speech-shaped noise follows the long-term spectrum of ITU-T P.50 up
+    to 8 kHz, and falls by 12 dB an octave above. `shape_db` gives any other density: its points are joined by straight
+    lines over log frequency, and it is flat beyond them.
 
-
-class Noise(SteadyNoise):
-    """Gaussian noise, independent in each channel."""
+    Each capture's noise is scaled to have exactly its level over the stimulus, or over a second if that is longer.
+    """
 
     kind = "noise"
 
-    spectrum: Annotated[Literal["white", "pink", "brown", "speech"], AnyCase] = Field(
-        default="white", description="Pink and brown begin at 10 Hz."
+    spectrum: Annotated[Colour, AnyCase] = Field(
+        default="white", description="The noise's colour. Pink and brown begin at 10 Hz."
     )
-    shape_db: Points | None = Field(
+    shape_db: Breakpoints | None = Field(
         default=None,
         min_length=1,
-        description="Or pairs of Hz and dB per hertz on any scale, joined over log frequency.",
+        description="Any other spectrum: pairs of Hz and dB per hertz on any scale, joined over log frequency.",
     )
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check_key_combination(self) -> None:
+        super().check_key_combination()
         if self.shape_db and self.spectrum != "white":
             raise InputError("give spectrum or shape_db, not both")
         if self.shape_db and np.any(np.diff([hz for hz, _ in self.shape_db]) <= 0):
             raise InputError("the frequencies of shape_db must rise")
-        return self
 
-    def shape(self, context: Context) -> tuple[Real, Real]:
-        return _shape(self.shape_db or self.spectrum, context.rate)
+    def power_spectrum(self, context: Context) -> tuple[Real, Real]:
+        return binned_density(self.shape_db or self.spectrum, context.rate)
 
     def waveform(self, channel: int, length: int, context: Context) -> Real:
-        taps = _colouring(self.shape_db or self.spectrum, context.rate)
-        # The level is made exact over the stimulus, or a second if that is longer. No other stage changes that span.
-        level_span = slice(context.margin, context.margin + max(context.played, context.rate))
-        needed = max(length, level_span.stop)
-        white = context.white(channel, -context.margin - len(taps) + 1, needed - context.margin)
+        """Filter white noise, and normalise it over a span that no other stage can change."""
+        taps = _shaping_filter(self.shape_db or self.spectrum, context.rate)
+        level_span = slice(context.margin, context.margin + max(context.stimulus_samples, context.rate))
+        white = context.white_noise(channel, max(length, level_span.stop), history=len(taps) - 1)
         noise = convolve(white, taps)[len(taps) - 1 : len(white)]
         return noise[:length] / float(np.sqrt(np.mean(noise[level_span] ** 2)))
 
 
 @lru_cache(maxsize=8)
-def _shape(spectrum: str | Points, rate: int) -> tuple[Real, Real]:
-    frequencies_hz = noise_bins_hz(rate)
-    return frequencies_hz, _density(spectrum, frequencies_hz)
+def binned_density(spectrum: Colour | Breakpoints, rate: int) -> tuple[Real, Real]:
+    """Return the centres in Hz of the bins from DC to the Nyquist frequency, and the power density at each."""
+    frequencies_hz = (np.arange(round(rate / 2 / BIN_WIDTH_HZ)) + 0.5) * BIN_WIDTH_HZ
+    return frequencies_hz, _power_density(spectrum, frequencies_hz)
 
 
-def _density(spectrum: str | Points, frequencies_hz: Real) -> Real:
-    f = np.maximum(frequencies_hz, 1e-3)
+def _power_density(spectrum: Colour | Breakpoints, frequencies_hz: Real) -> Real:
+    """Return the power spectral density that `Noise` describes, on an arbitrary scale."""
+    f = np.maximum(frequencies_hz, 1e-3)  # keeps DC out of the logarithms and divisions
     if not isinstance(spectrum, str):
-        hz, levels_db = np.transpose(spectrum)
-        shaped: Real = 10 ** (np.interp(np.log(f), np.log(hz), levels_db - levels_db.max()) / 10)
-        return shaped
+        points_hz, levels_db = np.transpose(spectrum)
+        return np.asarray(10 ** (np.interp(np.log(f), np.log(points_hz), levels_db - levels_db.max()) / 10))
     if spectrum == "white":
         return np.ones_like(f)
-    if spectrum == "speech":  # the cubic in log f of ITU-T P.50, continued at -12 dB an octave above 8 kHz
-        level_db = np.polyval([16.7124, -157.745, 465.439, -376.44], np.log10(np.minimum(f, 8000)))
-        speech: Real = 10 ** (level_db / 10) * np.minimum(1, 8000 / f) ** 4
-        return speech
-    return f ** (-1.0 if spectrum == "pink" else -2.0) / (1 + (_LOWEST_HZ / f) ** 8)
+    if spectrum == "speech":
+        level_db = np.polyval(_SPEECH_CUBIC, np.log10(np.minimum(f, _SPEECH_TOP_HZ)))
+        return np.asarray(10 ** (level_db / 10) * np.minimum(1, _SPEECH_TOP_HZ / f) ** 4)
+    return f ** (-1.0 if spectrum == "pink" else -2.0) / (1 + (_LOW_CUTOFF_HZ / f) ** 8)
 
 
 @lru_cache(maxsize=8)
-def _colouring(spectrum: str | Points, rate: int) -> Real:
+def _shaping_filter(spectrum: Colour | Breakpoints, rate: int) -> Real:
+    """Return a linear-phase FIR filter that gives white noise this spectrum, by frequency sampling about 1 Hz apart."""
     if spectrum == "white":
         return np.ones(1)
     size = fast_length(rate)
-    taps = fft.irfft(np.sqrt(_density(spectrum, fft.rfftfreq(size, 1 / rate))), size)
+    taps = fft.irfft(np.sqrt(_power_density(spectrum, fft.rfftfreq(size, 1 / rate))), size)
     return np.roll(taps, size // 2) * fades(size, size // 4, size // 4)
 
 
-_SEAM_S = 0.02
+class NoiseFile(StationaryNoise):
+    """Noise from an audio file, played in a loop.
 
-
-class NoiseFile(SteadyNoise):
-    """Noise from an audio file, played in a loop on the rig's clock. Its channels are dealt out in turn."""
+    The loop runs on the rig's clock, so each capture continues where the last one ended. The file's end fades into its
+    start over 20 ms at constant power. The rig's channels take the file's channels in turn. A loop is periodic, so its
+    spectrum in the truth is the lines of its Fourier series.
+    """
 
     kind = "noise_file"
 
-    file: Path = Field(description="The level is that of the whole file.")
+    file: Path = Field(description="The audio file. The level is that of the whole file.")
     start_s: float | None = Field(
-        default=None, ge=0, le=1e6, description="Where to begin; by default the seed chooses."
+        default=None, ge=0, le=1e6, description="Where in the file to begin. By default the seed chooses."
     )
 
-    def shape(self, context: Context) -> tuple[Real, Real]:
-        frequencies_hz, phasors = self._spectrum(context)
-        return frequencies_hz, np.mean(np.abs(phasors) ** 2, axis=0)
+    def power_spectrum(self, context: Context) -> tuple[Real, Real]:
+        lines = self._fourier_series(context)
+        return lines.frequencies_hz, np.mean(np.abs(lines.phasors) ** 2, axis=0)
 
     def waveform(self, channel: int, length: int, context: Context) -> Real:
         loop = self._loop(context)
-        size = loop.shape[-1]
-        start = context.lasting_random().integers(size) if self.start_s is None else round(self.start_s * context.rate)
-        first = int(start) + round(context.clock_s * context.rate) - context.margin
+        random_start = int(context.persistent_random().integers(loop.shape[-1]))
+        start = random_start if self.start_s is None else round(self.start_s * context.rate)
+        first = start + round(context.start_time_s * context.rate) - context.margin
         return np.resize(np.roll(loop[channel % len(loop)], -first), length)
 
-    def noise(self, channels: int, context: Context) -> Iterable[NoisePart]:
-        frequencies_hz, phasors = self._spectrum(context)
-        return [NoisePart(frequencies_hz, phasors[np.arange(channels) % len(phasors)] * self._rms(context))]
+    def noise(self, channels: int, context: Context) -> Iterable[NoiseComponent]:
+        frequencies_hz, phasors, _ = self._fourier_series(context)
+        return [NoiseComponent(frequencies_hz, phasors[np.arange(channels) % len(phasors)] * self._rms(context))]
 
     def _loop(self, context: Context) -> Real:
-        """The file at an RMS of 1. Its end fades into its start at constant power, so that the seam does not click."""
+        """Return one period of the crossfaded file at an RMS of 1: (channels, length)."""
         samples = load(self.file, context.rate, whole=False)[0].samples
-        seam = min(round(_SEAM_S * context.rate), samples.shape[-1] // 4)
-        loop, angle = samples[:, : samples.shape[-1] - seam].copy(), np.linspace(0, np.pi / 2, seam)
-        loop[:, :seam] = loop[:, :seam] * np.sin(angle) + samples[:, loop.shape[-1] :] * np.cos(angle)
+        overlap = min(round(_CROSSFADE_S * context.rate), samples.shape[-1] // 4)
+        loop = samples[:, : samples.shape[-1] - overlap].copy()
+        angle = np.linspace(0, np.pi / 2, overlap)
+        loop[:, :overlap] = loop[:, :overlap] * np.sin(angle) + samples[:, loop.shape[-1] :] * np.cos(angle)
         if not loop.any():
             raise InputError(f"file: {self.file} is silent")
         return loop / float(np.sqrt(np.mean(loop**2)))
 
-    def _spectrum(self, context: Context) -> tuple[Real, Complex]:
+    def _fourier_series(self, context: Context) -> NoiseComponent:
+        """Return the loop's one-sided spectrum as RMS phasors, with a row for each channel of the file."""
         loop = self._loop(context)
         frequencies = fft.rfftfreq(loop.shape[-1])
         sides = np.where((frequencies == 0) | (frequencies == 0.5), 1, 2)
-        return frequencies * context.rate, fft.rfft(loop) * np.sqrt(sides) / loop.shape[-1]
+        return NoiseComponent(frequencies * context.rate, fft.rfft(loop) * np.sqrt(sides) / loop.shape[-1])
 
 
-class Hum(SteadyNoise):
-    """Mains hum with its harmonics, the same in every channel."""
+class Hum(StationaryNoise):
+    """Mains hum with its harmonics, the same in every channel.
+
+    The hum is the sum over k of a_k sin(2 pi k f t + phi_k), with the time t on the rig's clock. The seed sets the
+    phases. Harmonics from the Nyquist frequency up are left out, and the level is that of the rest together.
+    """
 
     kind = "hum"
     coherent = True
-    width_hz = 0.0
+    bin_width_hz = 0.0
 
-    frequency_hz: Positive = Field(default=50.0, description="The fundamental.")
+    frequency_hz: Positive = Field(default=50.0, description="The mains frequency.")
     harmonics_db: tuple[Decibels, ...] = Field(
         default=(-12.0, -6.0, -24.0, -14.0, -30.0, -20.0),
         max_length=200,
-        description="Orders 2, 3 and so on, re the first.",
+        description="The levels of harmonics 2, 3 and so on, re the fundamental.",
     )
 
-    def shape(self, context: Context) -> tuple[Real, Real]:
+    def power_spectrum(self, context: Context) -> tuple[Real, Real]:
         require_below_nyquist("frequency_hz", self.frequency_hz, context.rate)
         frequencies_hz = self.frequency_hz * np.arange(1, len(self.harmonics_db) + 2)
-        carried = frequencies_hz < context.rate / 2
-        return frequencies_hz[carried], 10 ** (np.array([0, *self.harmonics_db]) / 10)[carried]
+        in_band = frequencies_hz < context.rate / 2
+        return frequencies_hz[in_band], 10 ** (np.array([0, *self.harmonics_db]) / 10)[in_band]
 
     def waveform(self, channel: int, length: int, context: Context) -> Real:
-        frequencies_hz, shares = self.shape(context)
-        random, times_s, hum = context.lasting_random(), context.times_s(length), np.zeros(length)
-        for frequency_hz, share in zip(frequencies_hz, shares / shares.sum(), strict=True):
-            hum += math.sqrt(2 * share) * np.sin(2 * np.pi * (frequency_hz * times_s + random.random()))
+        frequencies_hz, powers = self.power_spectrum(context)
+        random = context.persistent_random()
+        times_s = context.times_s(length)
+        hum = np.zeros(length)
+        for frequency_hz, power in zip(frequencies_hz, powers / powers.sum(), strict=True):
+            hum += math.sqrt(2 * power) * np.sin(2 * np.pi * (frequency_hz * times_s + random.random()))
         return hum
+
+
+def a_weighting(frequencies_hz: Real) -> Real:
+    """Return the A-weighting as a power ratio, normalised to 1 at 1 kHz.
+
+    The weighting has four zeros at DC, double poles at 20.6 Hz and 12.2 kHz, and single poles at 107.7 and 737.9 Hz.
+    """
+    f2 = np.append(frequencies_hz, 1000.0) ** 2
+    power = f2**4 / ((f2 + 20.599**2) ** 2 * (f2 + 107.653**2) * (f2 + 737.862**2) * (f2 + 12194.217**2) ** 2)
+    return np.asarray(power[:-1] / power[-1])
+
+
+def spl_to_amplitude(key: str, level_spl_db: float, context: Context) -> float:
+    """Convert a sound pressure level to an amplitude re 1.0. A rig with no sensitivity is refused, citing `key`."""
+    if context.full_scale_spl_db is None:
+        raise InputError(f"{key} needs the rig's sensitivity. Set full_scale_spl_db at the top of the rig")
+    return amplitude(level_spl_db - context.full_scale_spl_db)
+
+
+def noise_components(
+    frequencies_hz: Real, amplitudes: Real, channels: int, bin_width_hz: float, *, coherent: bool
+) -> Iterable[NoiseComponent]:
+    """Yield noise with these RMS amplitudes: one source for all channels if `coherent`, or else one for each."""
+    for gains in np.ones((1, channels)) if coherent else np.eye(channels):
+        yield NoiseComponent(frequencies_hz, np.outer(gains, amplitudes).astype(np.complex128), bin_width_hz)

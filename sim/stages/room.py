@@ -1,10 +1,14 @@
-"""The stage `room`."""
+"""The room stage: its keys, and the step from them to impulse responses.
+
+The geometrical acoustics are in `sim.rooms`. This module checks the user's description, has the responses simulated or
+read from the cache on disk, and presents them as a linear stage from the sources to the microphones.
+"""
 
 from functools import lru_cache
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from ...core import InputError
 from ...core.errors import blame
@@ -19,17 +23,19 @@ from ..stage import Context
 from .time_variance import SoundPath
 
 _HIGHPASS_HZ = 10.0  # image sources all have one sign, so DC would lie some 37 dB above the rest
+_UNIFORM_ABSORPTION = (0.2,)  # with rt60_s alone: only a starting value, which is scaled to reach that time
 
 
-def _plain(value: Any) -> Any:
-    """NumPy's arrays and numbers as Python's."""
+def _numpy_to_python(value: Any) -> Any:
+    """Turn NumPy arrays and numbers, at any depth, into lists and Python numbers."""
     if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
+        return [_numpy_to_python(entry) for entry in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _as_bands(value: Any) -> Bands:
-    value = _plain(value)
+def _as_absorption(value: Any) -> Bands:
+    """Accept one absorption coefficient, one for each octave band, or the name of a material."""
+    value = _numpy_to_python(value)
     if isinstance(value, str):
         return engine.material(value)
     values = tuple(value) if isinstance(value, list) else (value,)
@@ -41,19 +47,20 @@ def _as_bands(value: Any) -> Bands:
     return values
 
 
-def _as_points(value: Any) -> Any:
-    value = _plain(value)
+def _as_point_list(value: Any) -> Any:
+    """Accept one position in place of a list of them."""
+    value = _numpy_to_python(value)
     return [value] if isinstance(value, list) and value and isinstance(value[0], int | float) else value
 
 
-Absorption = Annotated[Bands, BeforeValidator(_as_bands)]
-Points = Annotated[tuple[Point, ...], BeforeValidator(_as_points), Field(min_length=1, max_length=64)]
+Absorption = Annotated[Bands, BeforeValidator(_as_absorption)]
+Points = Annotated[tuple[Point, ...], BeforeValidator(_as_point_list), Field(min_length=1, max_length=64)]
 Length = Annotated[float, Field(ge=0.1, le=500)]
 Coordinate = Annotated[float, Field(ge=-500, le=500)]
 
 
 class Surfaces(Model):
-    """The absorption of each kind of surface."""
+    """The absorption coefficients of each kind of surface: one number, seven by octave band, or a material."""
 
     walls: Absorption
     floor: Absorption
@@ -61,54 +68,65 @@ class Surfaces(Model):
 
 
 def _as_surfaces(value: Any) -> Any:
+    """Accept one absorption for all surfaces in place of a table."""
     if value is None or isinstance(value, dict | Surfaces):
         return value
-    return dict.fromkeys(Surfaces.model_fields, _as_bands(value))
+    return dict.fromkeys(Surfaces.model_fields, _as_absorption(value))
 
 
 class Room(SoundPath):
-    """A shoebox or polygonal room. Each input is a source, and each output a microphone."""
+    """A shoebox or polygonal room. Each input is a source, and each output a microphone.
+
+    Microphone m receives the sum over the sources s of h_ms * x_s, where * is convolution. A room with one source and
+    one microphone filters every channel alike. The responses h come from pyroomacoustics: image sources up to
+    `max_order`, and ray tracing for the rest. At the distance r, the direct sound has the gain 1 m / r and the delay
+    r / (343 m/s). A second-order high-pass at 10 Hz removes the DC that image sources pile up.
+
+    `rt60_s` is the T30, averaged over the 500 Hz and 1 kHz octaves and over all paths. With it, `absorption` sets only
+    the proportions between surfaces and bands. The acoustics are geometrical, with no diffraction, and the ray-traced
+    tail has no room modes. Sources and microphones are omnidirectional.
+    """
 
     kind = "room"
 
     size_m: tuple[Length, Length, Length] | None = Field(default=None, description="A shoebox: x, y and height.")
     corners_m: tuple[tuple[Coordinate, Coordinate], ...] | None = Field(
-        default=None, min_length=3, max_length=64, description="Or the x and y of a floor's corners."
+        default=None, min_length=3, max_length=64, description="A polygon instead: the x and y of the floor's corners."
     )
-    height_m: Length | None = Field(default=None, description="The height over those corners.")
-    sources_m: Points = Field(description="One position, or a list. The gain is 0 dB at 1 m.")
-    microphones_m: Points = Field(description="One position, or a list.")
+    height_m: Length | None = Field(default=None, description="The height of a room that has corners_m.")
+    sources_m: Points = Field(description="A source's x, y and z, or a list of them. The gain is 0 dB at 1 m.")
+    microphones_m: Points = Field(description="A microphone's x, y and z, or a list of them.")
     rt60_s: float | None = Field(default=None, ge=0.05, le=LONGEST_S, description="The reverberation time to reach.")
     absorption: Annotated[Surfaces | None, BeforeValidator(_as_surfaces)] = Field(
-        default=None, description="A number, seven by octave, a material, or these for walls, floor and ceiling."
+        default=None, description="A coefficient, seven by octave, a material, or these for walls, floor and ceiling."
     )
     scattering: float = Field(default=0.5, ge=0, le=1, description="The share of each reflection that is diffuse.")
     air_absorption: bool = Field(default=False, description="Whether the air absorbs high frequencies.")
     ray_tracing: bool = Field(default=True, description="Whether rays supply what lies beyond max_order.")
     max_order: int = Field(default=3, ge=0, description="The highest order of image source.")
-    seed: Seed = Field(default=0, description="Of the ray-traced tail. The run's seed does not change a room.")
+    seed: Seed = Field(default=0, description="The seed of the ray-traced tail. The run's seed does not change a room.")
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check_key_combination(self) -> None:
+        """Refuse an impossible geometry, and a room whose Eyring reverberation time is too long to simulate."""
         self.require_one_of("size_m", "corners_m")
         if (self.corners_m is None) != (self.height_m is None):
             raise InputError("height_m goes with corners_m, and only with it")
         if self.rt60_s is None and self.absorption is None:
             raise InputError("give rt60_s, absorption or both")
-        plan = self._plan(rate=0)
+        plan = self._plan(rate=0)  # these checks need no sample rate
         plan.check()
         if self.rt60_s and tuning.first_guess(plan, self.rt60_s).eyring_s().max() > 2 * LONGEST_S:
             raise InputError(f"absorption is so low in some band that it would ring for over {2 * LONGEST_S:g} s")
         if self.rt60_s is None and self.ray_tracing and plan.eyring_s().max() > LONGEST_S:
             raise InputError(f"absorption is so low that the room would ring for over {LONGEST_S:g} s")
-        return self
 
     def kernel(self, context: Context) -> Kernel:
         return _responses(self._plan(context.rate), self.rt60_s)
 
     def _plan(self, rate: int) -> Plan:
+        """Return the room as a prism over its floor's corners, in the form that the simulation takes."""
         x, y, height = self.size_m or (0, 0, self.height_m or 0)
-        surfaces = self.absorption or Surfaces(walls=(0.2,), floor=(0.2,), ceiling=(0.2,))
+        surfaces = self.absorption or Surfaces(**_as_surfaces(_UNIFORM_ABSORPTION))
         return Plan(
             corners=self.corners_m or ((0, 0), (x, 0), (x, y), (0, y)),
             height=height,
@@ -127,6 +145,7 @@ class Room(SoundPath):
 
 @lru_cache(maxsize=4)
 def _responses(plan: Plan, rt60_s: float | None) -> Kernel:
+    """Return the impulse responses from each source to each microphone, with the simulator's own latency removed."""
     if plan.ray_tracing:
         with blame("sources_m and microphones_m"):
             traced_s = (tuning.first_guess(plan, rt60_s) if rt60_s else plan).traced_s()

@@ -1,14 +1,19 @@
-"""The stage `volterra`."""
+"""The Volterra series up to the third order: the most general of the stages that distort with memory.
+
+The first-order kernel is the stage's linear path. The second and third orders form one oversampled branch, which
+delays the input by each tap's lag and sums the products as matrix multiplications. The steady-state truth evaluates
+the same sums on one period of a tone. Kernels come from the rig file, or from a NumPy .npz file if they are large.
+"""
 
 import math
 import zipfile
 from collections.abc import Sequence
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import IO, Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 from scipy import fft
 
 from ...core import InputError
@@ -24,56 +29,62 @@ from ..dsp.tones import CYCLE_VALUES, Tones, from_cycle, to_cycle
 from ..stage import Context
 from .nonlinear import Branch, NonlinearStage
 
-MAX_TAPS = {"h1": 65536, "h2": 512, "h3": 64}
-_LONGEST_MEMORY = 2048  # samples. Blocks grow with it, and the best fit with its square.
-_OVERSAMPLING = 2  # a cube reaches 1.5 times the rate, and folds to no lower than half of it
-_PRODUCTS = 2**17  # that are held at once, which fits a processor's cache
+_ORDERS = {"h1": 1, "h2": 2, "h3": 3}
+_MAX_TAPS = {1: 65536, 2: 512, 3: 64}  # a side, by order: h2 and h3 then have 2^18 coefficients, which bounds the work
+_MAX_MEMORY_SAMPLES = 2048  # blocks grow with the memory, and the best fit's matrix with its square
+_OVERSAMPLING = 2  # a cube spreads to 1.5 times the rate, which then folds to no lower than half of the rate
+_PRODUCTS_PER_CHUNK = 2**17  # 1 MB of float64, which fits a processor's cache
 
 
-def _check_shape(key: str, shape: tuple[int, ...]) -> None:
-    if len(shape) != int(key[1]) or len(set(shape)) != 1 or not shape[0]:
-        raise InputError(f"its shape is {shape}, and it must have {key[1]} dimension(s) of one length")
-    if shape[0] > MAX_TAPS[key]:
-        raise InputError(f"it has {shape[0]} taps a side, and the limit is {MAX_TAPS[key]}. Shorten it")
+def _check_shape(order: int, shape: tuple[int, ...]) -> None:
+    if len(shape) != order or len(set(shape)) != 1 or not shape[0]:
+        raise InputError(f"its shape is {shape}, and it must have {order} dimension(s) of one length")
+    if shape[0] > _MAX_TAPS[order]:
+        raise InputError(f"it has {shape[0]} taps a side, and the limit is {_MAX_TAPS[order]}. Shorten it")
 
 
-def _nested(key: str, value: Any) -> Any:
+def _as_nested_lists(order: int, value: Any) -> Any:
+    """Check the shape of a kernel, which may be an array, before pydantic visits each of its values."""
     try:
         array = np.asarray(value)
     except ValueError:
         raise InputError("its rows must all have one length") from None
-    _check_shape(key, array.shape)
+    _check_shape(order, array.shape)
     return array.tolist()
 
 
-Row = tuple[float, ...]
+FirstOrder = Annotated[tuple[float, ...], BeforeValidator(partial(_as_nested_lists, 1))]
+SecondOrder = Annotated[tuple[tuple[float, ...], ...], BeforeValidator(partial(_as_nested_lists, 2))]
+ThirdOrder = Annotated[tuple[tuple[tuple[float, ...], ...], ...], BeforeValidator(partial(_as_nested_lists, 3))]
 
 
 class Volterra(NonlinearStage):
-    """A Volterra series with full kernels up to the third order."""
+    """A Volterra series with full kernels up to the third order.
+
+    With the tap spacing T = 1 / rate, and x_i standing for x(t - i T):
+
+        y(t) = sum h1[i] x_i + sum h2[i][j] x_i x_j + sum h3[i][j][k] x_i x_j x_k
+
+    The kernels need not be symmetric, and one that is not given is zero. The taps keep their spacing in time at any
+    device's rate, and the products are free of aliases. h1 may have 65,536 taps, h2 512 a side, and h3 64.
+    """
 
     kind = "volterra"
 
     rate: Rate = Field(description="The rate of the taps. They keep their spacing in time at any device's rate.")
-    h1: Annotated[Row, BeforeValidator(partial(_nested, "h1"))] | None = Field(
-        default=None, description="The linear taps."
-    )
-    h2: Annotated[tuple[Row, ...], BeforeValidator(partial(_nested, "h2"))] | None = Field(
-        default=None, description="h2[i][j] multiplies x[n-i] x[n-j]."
-    )
-    h3: Annotated[tuple[tuple[Row, ...], ...], BeforeValidator(partial(_nested, "h3"))] | None = Field(
-        default=None, description="h3[i][j][k] multiplies x[n-i] x[n-j] x[n-k]."
-    )
-    file: Path | None = Field(default=None, description="Or a NumPy .npz file with these arrays.")
+    h1: FirstOrder | None = Field(default=None, description="The linear kernel: h1[i] multiplies x[n-i].")
+    h2: SecondOrder | None = Field(default=None, description="h2[i][j] multiplies x[n-i] x[n-j].")
+    h3: ThirdOrder | None = Field(default=None, description="h3[i][j][k] multiplies x[n-i] x[n-j] x[n-k].")
+    file: Path | None = Field(default=None, description="A NumPy .npz file that holds the arrays h1, h2 and h3.")
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check_key_combination(self) -> None:
         if (self.file is None) == (self.h1 is None and self.h2 is None and self.h3 is None):
             raise InputError("give either kernels (h1, h2, h3) or a file that holds them")
-        return self
 
-    def through(self, context: Context) -> Kernel:
-        taps, spacing = self._kernels()["h1"], context.rate / self.rate
+    def kernel(self, context: Context) -> Kernel:
+        """Return h1 at the device's rate: exactly if its taps fall on samples, and otherwise from its spectrum."""
+        taps = self._kernels()["h1"]
+        spacing = context.rate / self.rate
         if not len(taps):
             return gain(0)
         if spacing % 1:
@@ -84,87 +95,96 @@ class Volterra(NonlinearStage):
         return Kernel(spaced)
 
     def branches(self, context: Context) -> Sequence[Branch]:
-        series = _Series(self._kernels())
+        series = _HigherOrders(self._kernels())
+        if not series.taps:
+            return []
         lags = np.arange(series.taps) * context.rate / self.rate
-        if series.taps and lags[-1] > _LONGEST_MEMORY:
+        if lags[-1] > _MAX_MEMORY_SAMPLES:
             raise InputError(
                 f"rate is {self.rate}, so h2 or h3 spans {lags[-1]:.0f} samples at {context.rate} Hz, and the limit is "
-                f"{_LONGEST_MEMORY}. Shorten it, or run the device at a lower rate"
+                f"{_MAX_MEMORY_SAMPLES}. Shorten it, or run the device at a lower rate"
             )
+        steps = lags * _OVERSAMPLING
+        return [Branch(lambda x: series(_delayed_copies(x, steps)), _OVERSAMPLING, memory=math.ceil(lags[-1]))]
 
-        def function(fine: Real) -> Real:
-            spectrum, frequencies = fft.rfft(fine), fft.rfftfreq(len(fine))
-            steps = lags * _OVERSAMPLING
-            lagged = [
-                np.roll(fine, int(step)) if step % 1 == 0 else fft.irfft(spectrum * _turn(frequencies * step))
-                for step in steps
-            ]
-            return series(np.stack(lagged))
+    def branch_harmonics(self, branch: Branch, tones: Tones, context: Context) -> Complex:
+        """Evaluate the series on one period of each tone, in which a tap's lag is a phase shift of each harmonic.
 
-        return [Branch(function, _OVERSAMPLING, memory=math.ceil(lags[-1]))] if series.taps else []
-
-    def steady_branch(self, branch: Branch, tones: Tones, context: Context) -> Complex:
-        series, orders = _Series(self._kernels()), tones.amplitudes.shape[-1]
+        The third order triples the highest harmonic, so six points a period for each input harmonic avoid aliasing.
+        """
+        series = _HigherOrders(self._kernels())
         lags = np.arange(series.taps)[:, None, None] * context.rate / self.rate
-        used = 1 + int(np.flatnonzero(tones.amplitudes.any(axis=(0, 1))).max(initial=0))
-        made, points = min(3 * used, orders), fast_length(6 * used)
-        out = np.zeros_like(tones.amplitudes)
-        count, harmonics = len(tones.frequencies), tones.harmonics[:, :used]
+        input_orders = 1 + int(np.flatnonzero(tones.amplitudes.any(axis=(0, 1))).max(initial=0))
+        output_orders = min(3 * input_orders, tones.amplitudes.shape[-1])
+        points = fast_length(6 * input_orders)
+        frequencies = tones.harmonics[:, :input_orders]
+        count = len(frequencies)
+        output = np.zeros_like(tones.amplitudes)
         for chunk in np.array_split(np.arange(count), 1 + count * points * series.taps // CYCLE_VALUES):
-            for channel, target in zip(tones.amplitudes, out, strict=True):
-                lagged = to_cycle(channel[chunk, :used] * _turn(lags * harmonics[chunk]), points)
-                target[chunk, :made] = from_cycle(series(lagged.reshape(series.taps, -1)).reshape(-1, points), made)
-        return out
+            delays = np.exp(-2j * np.pi * (lags * frequencies[chunk]))
+            for channel, target in zip(tones.amplitudes, output, strict=True):
+                delayed = to_cycle(channel[chunk, :input_orders] * delays, points).reshape(series.taps, -1)
+                target[chunk, :output_orders] = from_cycle(series(delayed).reshape(-1, points), output_orders)
+        return output
 
     def _kernels(self) -> dict[str, Real]:
-        given = _read(self.file, stamp(self.file)) if self.file else {key: getattr(self, key) for key in MAX_TAPS}
-        empty = {key: np.zeros((0,) * int(key[1])) for key in MAX_TAPS}
-        return empty | {key: np.asarray(kernel) for key, kernel in given.items() if kernel is not None}
+        """Return h1, h2 and h3 as arrays. One that is not given has no taps."""
+        given = _read_kernels(self.file, stamp(self.file)) if self.file else dict(self)
+        return {
+            key: np.zeros((0,) * n) if given.get(key) is None else np.asarray(given[key]) for key, n in _ORDERS.items()
+        }
 
 
-class _Series:
-    """The second- and third-order sums, as matrix products. Each product of two inputs is formed once."""
+class _HigherOrders:
+    """The second- and third-order sums of a Volterra series, as matrix products.
+
+    x_i x_j equals x_j x_i, so h3 is folded onto the pairs with i <= j, which halves the work. `taps` is the number of
+    delayed copies of the input that the sums need.
+    """
 
     def __init__(self, kernels: dict[str, Real]) -> None:
-        self._h2, h3 = kernels["h2"], kernels["h3"]
+        self._h2 = kernels["h2"]
+        h3 = kernels["h3"]
         self.taps = max(len(self._h2), len(h3))
         self._i, self._j = np.triu_indices(len(h3))
-        self._h3 = (h3[self._i, self._j] + h3[self._j, self._i] * (self._i != self._j)[:, None]).T.copy()
+        self._folded_h3 = (h3[self._i, self._j] + h3[self._j, self._i] * (self._i != self._j)[:, None]).T.copy()
 
-    def __call__(self, lagged: Real) -> Real:
-        out = np.empty(lagged.shape[-1])
-        step = _PRODUCTS // max(len(self._i), self.taps)
-        for start in range(0, len(out), step):
-            x = np.ascontiguousarray(lagged[:, start : start + step])
-            second, third = x[: len(self._h2)], x[: len(self._h3)]
-            out[start : start + step] = np.einsum("in,in->n", self._h2 @ second, second)
-            out[start : start + step] += np.einsum("kn,kn->n", self._h3 @ (x[self._i] * x[self._j]), third)
-        return out
+    def __call__(self, delayed: Real) -> Real:
+        """Return the sums for inputs with the shape (taps, length), whose row i is delayed by i taps."""
+        output = np.empty(delayed.shape[-1])
+        step = _PRODUCTS_PER_CHUNK // max(len(self._i), self.taps)
+        for start in range(0, len(output), step):
+            x = np.ascontiguousarray(delayed[:, start : start + step])
+            second_order = np.einsum("in,in->n", self._h2 @ x[: len(self._h2)], x[: len(self._h2)])
+            third_order = np.einsum("kn,kn->n", self._folded_h3 @ (x[self._i] * x[self._j]), x[: len(self._folded_h3)])
+            output[start : start + step] = second_order + third_order
+        return output
 
 
-def _turn(cycles: Real) -> Complex:
-    turned: Complex = np.exp(-2j * np.pi * cycles)
-    return turned
+def _delayed_copies(block: Real, lags: Real) -> Real:
+    """Return a circularly delayed copy of `block` for each lag in samples. A fractional lag is a phase shift."""
+    spectrum = fft.rfft(block)
+    frequencies = fft.rfftfreq(len(block))
+    copies = [
+        fft.irfft(spectrum * np.exp(-2j * np.pi * (frequencies * lag))) if lag % 1 else np.roll(block, int(lag))
+        for lag in lags
+    ]
+    return np.stack(copies)
 
 
 @lru_cache(maxsize=4)
-def _read(path: Path, _: tuple[int, int]) -> dict[str, Real]:
-    """Each array's shape is checked in its header, before it is read."""
-    kernels: dict[str, Real] = {}
+def _read_kernels(path: Path, _file_stamp: tuple[int, int]) -> dict[str, Real]:
+    """Read the kernels of an .npz file. The stamp only keys the cache, so that a changed file is read again."""
+    kernels = {}
     with blame("file"), reading(path):
         try:
             with zipfile.ZipFile(path) as archive:
                 for name in archive.namelist():
-                    if (key := name.removesuffix(".npy")) not in MAX_TAPS:
-                        raise unknown("array", key, MAX_TAPS)
+                    key = name.removesuffix(".npy")
+                    if key not in _ORDERS:
+                        raise unknown("array", key, _ORDERS)
                     with blame(key), archive.open(name) as entry:
-                        np.lib.format.read_magic(entry)
-                        shape, _order, kind = np.lib.format.read_array_header_1_0(entry)
-                        _check_shape(key, shape)
-                        entry.seek(0)
-                        if kind.kind not in "fiu" or not np.isfinite(array := np.lib.format.read_array(entry)).all():
-                            raise InputError("it must hold finite real numbers")
-                    kernels[key] = array.astype(np.float64)
+                        kernels[key] = _read_array(entry, _ORDERS[key])
         except InputError:
             raise
         except (zipfile.BadZipFile, ValueError, EOFError) as error:
@@ -172,3 +192,15 @@ def _read(path: Path, _: tuple[int, int]) -> dict[str, Real]:
         if not kernels:
             raise InputError("it holds no array")
     return kernels
+
+
+def _read_array(entry: IO[bytes], order: int) -> Real:
+    """Read one kernel in the .npy format. Its header is checked first, so that a huge array is never loaded."""
+    np.lib.format.read_magic(entry)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(entry)
+    _check_shape(order, shape)
+    entry.seek(0)
+    array = np.lib.format.read_array(entry) if dtype.kind in "fiu" else None
+    if array is None or not np.isfinite(array).all():
+        raise InputError("it must hold finite real numbers")
+    return array.astype(np.float64)

@@ -1,3 +1,5 @@
+"""Rigs as a whole: stages in combination, rig files, channel routing and replay."""
+
 import tomllib
 
 import numpy as np
@@ -54,7 +56,8 @@ def test_another_stage_changes_no_noise():
 
 @pytest.mark.parametrize("name", built_in("rig"))
 def test_a_built_in_rig_runs_differs_between_captures_and_replays_after_a_reset(name):
-    opened, x = sim.VirtualDevice(name, rate=44100, tail_s=1.5), Signal(tone(times(1, 44100), 1000, 0.25), 44100)
+    opened = sim.VirtualDevice(name, rate=44100, tail_s=1.5)
+    x = Signal(tone(times(1, 44100), 1000, 0.25), 44100)
     first, second = (opened.play_record(x).recording.samples for _ in range(2))
     assert 0.001 < abs(first).max() < 0.9
     assert np.array_equal(first, second) == (name == "wire")

@@ -1,3 +1,5 @@
+"""Linear stages against their closed-form responses."""
+
 import numpy as np
 import pytest
 import soundfile
@@ -15,7 +17,7 @@ def response(*stages, rate=RATE, hz=HZ):
     return spectrum_at(device(*stages, rate=rate).truth().small_signal_response(), hz)
 
 
-def test_a_rig_with_no_stage_is_a_wire():
+def test_a_rig_with_no_stage_is_an_ideal_loopback():
     assert np.array_equal(play(NOISE), NOISE)
 
 

@@ -1,3 +1,5 @@
+"""Stationary noise: its level, its spectrum, and the truth about both."""
+
 import numpy as np
 import pytest
 import soundfile
@@ -101,32 +103,3 @@ def test_noise_from_a_file_is_looped_resampled_and_set_to_its_level(tmp_path):
 def test_noise_is_there_from_the_first_sample_whatever_follows_it():
     noise = play(SILENCE[:RATE], sim.Noise(level_db=-20), sim.Delay(delay_s=0.5))
     assert rms_db(noise[: RATE // 2]) == pytest.approx(-20, abs=0.2)  # 24,000 values
-
-
-def test_clicks_come_at_their_times_on_the_rigs_clock():
-    opened = device(sim.Clicks(times_s=[0.25, 1.5], peak_db=-6), sim.Delay(delay_s=0.1), tail_s=0)
-    for expected_s in (0.35, 0.6):
-        out = opened.play_record(Signal(SILENCE[:RATE], RATE)).recording.samples[0]
-        (event,) = opened.truth().events
-        assert (event.kind, event.stage, event.time_s) == ("click", "clicks", pytest.approx(expected_s))
-        assert np.flatnonzero(out)[[0, -1]] / RATE == pytest.approx([expected_s, expected_s + 0.001], abs=1.5 / RATE)
-        assert db(abs(out).max()) == pytest.approx(-6)
-
-
-def test_random_claps_have_their_rate_and_band():
-    opened = device(sim.Clicks(sound="clap", per_second=20, peak_spl_db=90), spl=100)
-    power = band_power(opened.play_record(Signal(SILENCE, RATE)).recording.samples[0])
-    assert len(opened.truth().events) == pytest.approx(400, abs=80)  # four standard deviations
-    assert power[4:7].sum() > 0.85 * power.sum()  # the octaves from 1 to 4 kHz
-
-
-def test_a_clap_in_the_room_is_convolved_with_the_path_from_its_position():
-    keys = {"size_m": [6, 5, 3], "microphones_m": [[4, 3, 1.5], [2, 2, 1]], "absorption": 0.5}
-    clap = {"sound": "clap", "times_s": 0.1, "peak_db": -10}
-    room = sim.Room(sources_m=[1, 1, 1], **keys)
-    heard = play(SILENCE[:RATE], room, sim.Clicks(**clap, room="room", position_m=[5, 1, 2]), tail_s=0)
-    played_there = play(SILENCE[:RATE], sim.Clicks(**clap), sim.Room(sources_m=[5, 1, 2], **keys), tail_s=0)
-    assert abs(heard).max() > 0.05
-    assert heard == pytest.approx(played_there, abs=1e-12)  # rounding
-    with pytest.raises(InputError, match=r"stage 'clicks': unknown room 'rom'\. Did you mean 'room'"):
-        device(room, sim.Clicks(**clap, room="rom"))

@@ -1,3 +1,5 @@
+"""Nonlinear stages against their closed-form harmonics, and their aliasing."""
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -8,7 +10,8 @@ from sweeprig.core import InputError, Signal
 
 T = times(1)
 CUBIC = [1, 0.2, -0.3]
-LOWPASS, HIGHPASS = signal.butter(2, 3000, fs=RATE), signal.butter(1, 400, "highpass", fs=RATE)
+LOWPASS = signal.butter(2, 3000, fs=RATE)
+HIGHPASS = signal.butter(1, 400, "highpass", fs=RATE)
 BINS = np.arange(4, 24000, 4)
 
 
@@ -31,7 +34,8 @@ def worst_alias_db(stage, hz, level=1.0):
 
 
 def test_a_polynomial_gives_the_closed_form_harmonics_and_so_does_its_truth():
-    stage, expected = sim.Polynomial(coefficients=CUBIC), cubic_harmonics(0.5)
+    stage = sim.Polynomial(coefficients=CUBIC)
+    expected = cubic_harmonics(0.5)
     assert error_db(lines(play(tone(T, 1000, 0.5), stage))([1000, 2000, 3000]), expected) < -140  # filter ripple
     assert error_db(0.5 * device(stage).truth().harmonics(1000, db(0.5), orders=3).ravel(), expected) < -140
 
@@ -106,7 +110,8 @@ def test_the_tone_response_of_a_clipper_after_a_filter_is_its_describing_functio
 
 
 def test_the_three_linear_responses_of_a_cubic():
-    truth, sigma = device(sim.Polynomial(coefficients=CUBIC)).truth(), 0.2
+    truth = device(sim.Polynomial(coefficients=CUBIC)).truth()
+    sigma = 0.2
     x = signal.lfilter(*LOWPASS, np.random.default_rng(3).standard_normal(10 * RATE))
     assert spectrum_at(truth.small_signal_response(), [1000]) == pytest.approx(1)
     assert spectrum_at(truth.tone_response(-6), [1000]) == pytest.approx(1 - 0.75 * 0.3 * 10**-0.6)
@@ -114,7 +119,7 @@ def test_the_three_linear_responses_of_a_cubic():
     assert best == pytest.approx(1 - 3 * 0.3 * sigma**2, abs=2e-3)  # Bussgang's gain, from 10 s of noise
 
 
-def test_a_dead_zone_passes_no_small_signal_and_is_a_wire_without_its_fault():
+def test_a_dead_zone_passes_no_small_signal_and_is_an_ideal_loopback_without_its_fault():
     stage = sim.Crossover(level_db=-40, depth=0.75)
     assert spectrum_at(device(stage).truth().small_signal_response(), [1000]) == pytest.approx(0.25)
     assert np.array_equal(play(T, stage, without=["distortion"], tail_s=0), T)

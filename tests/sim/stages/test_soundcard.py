@@ -1,3 +1,5 @@
+"""A soundcard's faults, one at a time."""
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -14,7 +16,7 @@ def response(*stages, hz=HZ, **options):
     return spectrum_at(device(*stages, **options).truth().small_signal_response(), hz)
 
 
-def test_a_card_with_no_keys_is_a_wire_that_clips():
+def test_a_card_with_no_keys_is_an_ideal_loopback_that_clips():
     x = 1.5 * np.sin(np.arange(100.0))
     assert np.array_equal(play(x, sim.Dac()), x.clip(-1, 1))
     assert np.array_equal(play(x, sim.Adc()), x.clip(-1, 1))
@@ -31,7 +33,7 @@ def test_filter_coupling_gain_polarity_and_latency(half):
     assert db(lines(play(tone(T, 1000, 0.5), stage))(1000) / 0.5 / expected[2] - 1) < -95
 
 
-def test_a_hold_loses_its_sinc():
+def test_a_hold_has_a_sinc_droop():
     hz = np.linspace(0, 0.49 * RATE, 20)
     assert error_db(response(sim.Dac(hold=True), hz=hz)[0], np.sinc(hz / RATE)) < -120  # the band limit's ripple
 
@@ -54,13 +56,13 @@ def test_dither_keeps_a_tone_that_is_smaller_than_a_step():
 def test_a_loud_mls_overloads_where_a_sine_of_the_same_peak_does_not():
     mls = 1.0 - 2 * signal.max_len_seq(14)[0]
 
-    def harm_db(x):
+    def overload_error_db(x):
         keys = {"passband": 0.45, "latency_s": 0.01}
         return error_db(play(x, sim.Dac(**keys, headroom_db=1.5), tail_s=0), play(x, sim.Dac(**keys), tail_s=0))
 
-    assert harm_db(tone(T, 997)) < -200
-    assert harm_db(0.45 * mls) < -200  # Vanderkooy and Mann find it safe below 0.5
-    assert harm_db(mls) > -25
+    assert overload_error_db(tone(T, 997)) < -200
+    assert overload_error_db(0.45 * mls) < -200  # Vanderkooy and Mann find it safe below 0.5
+    assert overload_error_db(mls) > -25
 
 
 def test_the_latency_differs_on_every_capture_and_the_truth_follows_it():
@@ -127,18 +129,6 @@ def test_hidden_resampling_takes_the_top_of_the_band():
     assert response(sim.Resampler(rate=RATE)) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("kind", ["lost", "inserted", "muted"])
-def test_dropouts_and_their_times(kind):
-    x = np.arange(1.0, RATE + 1)
-    opened = device(sim.Clicks(times_s=0.5, peak_db=-300), sim.Dropouts(type=kind, times_s=[0.25, 0.75], samples=100))
-    expected, shift = x, {"lost": -100, "inserted": 100, "muted": 0}[kind]
-    for at in (36000, 12000):
-        expected = np.r_[expected[:at], np.zeros(100 * (kind != "lost")), expected[at + 100 * (kind != "inserted") :]]
-    assert opened.play_record(Signal(x, RATE)).recording.samples[0] == pytest.approx(expected)
-    events = [(event.kind, round(event.time_s * RATE)) for event in opened.truth().events]
-    assert events == [(kind, 12000), ("click", 24000 + shift), (kind, 36000 + shift)]
-
-
 def test_the_referenced_truth_is_the_device_between_the_converters():
     keys = {"passband": 0.45, "highpass_hz": 5, "latency_s": 0.02, "latency_spread_s": 0.01}
     b, a = signal.butter(2, 3000, fs=RATE)
@@ -149,8 +139,3 @@ def test_the_referenced_truth_is_the_device_between_the_converters():
         assert error_db(spectrum_at(got, HZ)[0], expected) < -100
     second = abs(truth.harmonics(500, -6, orders=2)[0, 1, 0])
     assert second == pytest.approx(0.1 * 10**-0.6 * abs(expected[2]), rel=1e-3)  # the AC coupling takes 1e-4
-
-
-def test_the_truth_of_one_output():
-    truth = device(sim.Route(matrix=[[1, 2], [3, 4]])).truth(output=2)
-    assert truth.small_signal_response().samples.tolist() == [[2], [4]]

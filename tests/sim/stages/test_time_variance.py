@@ -17,10 +17,10 @@ def sweep(t, seconds=3):
     return fades * np.sin(2 * np.pi * 20 * constant * np.expm1(t / constant))
 
 
-def lateness_s(samples, hz):
+def phase_delay_s(samples, hz):
     """How late a recorded sine is at each sample, from the phase of its analytic signal."""
-    turned = signal.hilbert(samples) * 1j * np.exp(-2j * np.pi * hz * np.arange(len(samples)) / RATE)
-    return -np.angle(turned) / (2 * np.pi * hz)
+    demodulated = signal.hilbert(samples) * 1j * np.exp(-2j * np.pi * hz * np.arange(len(samples)) / RATE)
+    return -np.angle(demodulated) / (2 * np.pi * hz)
 
 
 @pytest.mark.parametrize("ppm", [1, -1, 13.7, -50, 200, -200])
@@ -33,8 +33,9 @@ def test_drift_gives_the_sweep_at_the_stretched_times(ppm):
 
 
 def test_wander_has_its_rms_and_bandwidth_and_the_truth_its_mean():
-    opened, t = device(sim.ClockWander(rms_ppm=30, bandwidth_hz=20)), times(10)
-    late_s = lateness_s(opened.play_record(Signal(tone(t, 1000, seconds=10), RATE)).recording.samples[0], 1000)
+    opened = device(sim.ClockWander(rms_ppm=30, bandwidth_hz=20))
+    t = times(10)
+    late_s = phase_delay_s(opened.play_record(Signal(tone(t, 1000, seconds=10), RATE)).recording.samples[0], 1000)
     ppm = np.diff(late_s[RATE // 4 : -RATE // 4 : 48]) * 1e9
     assert ppm.std() == pytest.approx(30, rel=0.05)  # 9.5 s of sines that lie 0.6 Hz apart
     hz, power = signal.periodogram(ppm, 1000, "blackmanharris")
@@ -60,7 +61,8 @@ def test_warming_air_moves_each_arrival_in_proportion_to_its_delay(tmp_path):
     taps = np.zeros(9601)
     taps[[480, 9600]] = 1, 0.5
     soundfile.write(tmp_path / "two.wav", taps, RATE, subtype="FLOAT")
-    opened, k = device(sim.ImpulseResponse(file=tmp_path / "two.wav", air={"warming_k_per_s": 0.5})), 0.5 / 293.15
+    opened = device(sim.ImpulseResponse(file=tmp_path / "two.wav", air={"warming_k_per_s": 0.5}))
+    k = 0.5 / 293.15
     clock_s = 0
     for _ in range(2):
         out = opened.play_record(Signal(sweep(times(3)), RATE)).recording
@@ -74,7 +76,7 @@ def test_warming_air_moves_each_arrival_in_proportion_to_its_delay(tmp_path):
 def test_a_draught_has_its_rms():
     air = {"draught_k": 0.5, "bandwidth_hz": 10}
     out = play(tone(times(20), 1000, seconds=20), sim.Delay(delay_s=0.002, air=air))
-    late_s = lateness_s(out, 1000)[RATE : 19 * RATE]
+    late_s = phase_delay_s(out, 1000)[RATE : 19 * RATE]
     assert late_s.std() == pytest.approx(0.002 * 0.5 / 293.15 / 2, rel=0.05)  # 18 s of sines that lie 0.3 Hz apart
 
 
@@ -86,12 +88,13 @@ def test_air_that_leaves_its_range_is_refused():
 def test_a_fan_modulates_gain_and_delay():
     out = play(sweep(times(3)), sim.Fan(frequency_hz=7, depth=0.1, delay_s=5e-5))
     t = np.arange(len(out)) / RATE
-    swing = np.sin(2 * np.pi * 7 * t)
-    assert error_db(out, (1 + 0.1 * swing) * sweep(t - 5e-5 * swing)) < -100
+    modulation = np.sin(2 * np.pi * 7 * t)
+    assert error_db(out, (1 + 0.1 * modulation) * sweep(t - 5e-5 * modulation)) < -100
 
 
 def test_gain_drift_runs_on_and_a_reset_replays_it():
-    opened, ones = device(sim.GainDrift(db_per_s=-0.5)), Signal(np.ones(RATE), RATE)
+    opened = device(sim.GainDrift(db_per_s=-0.5))
+    ones = Signal(np.ones(RATE), RATE)
     gains = [opened.play_record(ones).recording.samples[0] for _ in range(2)]
     assert db(np.concatenate(gains)) == pytest.approx(-0.5 * times(2))
     opened.reset()
@@ -100,14 +103,16 @@ def test_gain_drift_runs_on_and_a_reset_replays_it():
 
 def test_a_wandering_gain_is_one_process_across_captures():
     stage = sim.GainDrift(rms_db=0.4, bandwidth_hz=20)
-    whole, opened = play(np.ones(10 * RATE), stage), device(stage)
+    whole = play(np.ones(10 * RATE), stage)
+    opened = device(stage)
     assert db(whole).std() == pytest.approx(0.4, rel=0.05)  # 10 s of sines that lie 0.6 Hz apart
     parts = [opened.play_record(Signal(np.ones(n * RATE), RATE)).recording.samples[0] for n in (3, 7)]
     assert error_db(np.concatenate(parts), whole) < -160  # the spline between the process's values
 
 
 def test_a_voice_coil_warms_and_stays_warm():
-    opened, t = device(sim.Heating(rise_k=400, time_constant_s=2), tail_s=1), times(1)
+    opened = device(sim.Heating(rise_k=400, time_constant_s=2), tail_s=1)
+    t = times(1)
     x = 0.5 * np.sin(2 * np.pi * 1000 * t)
     first, second = (opened.play_record(Signal(x, RATE)).recording.samples[0, :RATE] for _ in range(2))
     rise = 400 * 0.125 * -np.expm1(-t / 2)

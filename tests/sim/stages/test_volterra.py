@@ -1,3 +1,5 @@
+"""The Volterra stage against the direct sum of its series."""
+
 import itertools
 
 import numpy as np
@@ -34,9 +36,9 @@ def transfer(h, *hz):
 
 def test_the_oversampled_branch_is_the_direct_sum():
     (branch,) = sim.Volterra(rate=RATE, **KERNELS).branches(Context(RATE))
-    fine = RANDOM.standard_normal(3000)
-    expected = direct_sum(lambda i: np.roll(fine, i * branch.oversampling), [KERNELS["h2"], KERNELS["h3"]])
-    assert branch.function(fine) == pytest.approx(expected, abs=1e-9)
+    oversampled = RANDOM.standard_normal(3000)
+    expected = direct_sum(lambda i: np.roll(oversampled, i * branch.oversampling), [KERNELS["h2"], KERNELS["h3"]])
+    assert branch.function(oversampled) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("kernel_rate", [48000, 44100, 96000])
