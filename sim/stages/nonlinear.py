@@ -85,7 +85,7 @@ class Branch:
                     target[part] = shaped[margin : margin + part.stop - part.start]
         return output
 
-    def harmonics(self, amplitudes: Complex) -> Complex:
+    def output_harmonics(self, amplitudes: Complex) -> Complex:
         """Return the Fourier series of a memoryless function's output for periodic inputs.
 
         The last axis holds the complex amplitudes of the orders from DC up. One period of each input is synthesised,
@@ -115,7 +115,7 @@ class Branch:
         grid = np.linspace(0, 1, _TABLE_SIZE)
         cosines = np.zeros((_TABLE_SIZE, orders), dtype=np.complex128)
         cosines[:, 1] = self.threshold + excess.max() * grid**2
-        harmonics = CubicSpline(grid, self.harmonics(cosines).real)(np.sqrt(excess / excess.max()))
+        harmonics = CubicSpline(grid, self.output_harmonics(cosines).real)(np.sqrt(excess / excess.max()))
         return np.asarray(harmonics * np.exp(1j * np.outer(np.angle(fundamentals), np.arange(orders))))
 
     def _is_driven_by(self, block: Real) -> bool:
@@ -162,7 +162,7 @@ class NonlinearStage(Stage):
 
     def branch_harmonics(self, branch: Branch, tones: Tones, context: Context) -> Complex:
         """Return the harmonics that a branch's function gives. A stage whose function has memory overrides this."""
-        return branch.harmonics(tones.amplitudes)
+        return branch.output_harmonics(tones.amplitudes)
 
     def best_fit_kernel(self, samples: Real, linear: Real, context: Context) -> Kernel:
         kernel = self.kernel(context)

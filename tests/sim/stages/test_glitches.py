@@ -46,7 +46,8 @@ def test_a_clap_in_the_room_is_convolved_with_the_path_from_its_position():
 def test_dropouts_and_their_times(kind):
     x = np.arange(1.0, RATE + 1)
     opened = device(sim.Clicks(times_s=0.5, peak_db=-300), sim.Dropouts(type=kind, times_s=[0.25, 0.75], samples=100))
-    expected, shift = x, {"lost": -100, "inserted": 100, "muted": 0}[kind]
+    expected = x
+    shift = {"lost": -100, "inserted": 100, "muted": 0}[kind]
     for at in (36000, 12000):
         expected = np.r_[expected[:at], np.zeros(100 * (kind != "lost")), expected[at + 100 * (kind != "inserted") :]]
     assert opened.play_record(Signal(x, RATE)).recording.samples[0] == pytest.approx(expected)

@@ -40,7 +40,8 @@ def test_a_hold_has_a_sinc_droop():
 
 @pytest.mark.parametrize(("dither", "share"), [(True, 1 / 4), (False, 1 / 12)])
 def test_quantisation_noise(dither, share):
-    x, stage = np.random.default_rng(0).uniform(-0.5, 0.5, RATE), sim.Quantiser(bits=12, dither=dither)
+    x = np.random.default_rng(0).uniform(-0.5, 0.5, RATE)
+    stage = sim.Quantiser(bits=12, dither=dither)
     out = play(x, stage)
     assert np.array_equal(out * 2048, np.rint(out * 2048))
     assert np.mean((out - x) ** 2) == pytest.approx(share / 2048**2, rel=0.023)  # 0.1 dB
@@ -66,7 +67,8 @@ def test_a_loud_mls_overloads_where_a_sine_of_the_same_peak_does_not():
 
 
 def test_the_latency_differs_on_every_capture_and_the_truth_follows_it():
-    opened, x = device(sim.Dac(latency_s=0.02, latency_spread_s=0.01)), Signal(tone(T, 20, 0.5), RATE)
+    opened = device(sim.Dac(latency_s=0.02, latency_spread_s=0.01))
+    x = Signal(tone(T, 20, 0.5), RATE)
     latencies = []
     for _ in range(6):
         gain = lines(opened.play_record(x).recording.samples[0])(20) / 0.5
@@ -134,7 +136,8 @@ def test_the_referenced_truth_is_the_device_between_the_converters():
     b, a = signal.butter(2, 3000, fs=RATE)
     between = sim.Polynomial(coefficients=[1, 0.2]), sim.Filter(b=b, a=a)
     card = sim.Dac(gain_db=-6, **keys), sim.Adc(loopback=True, skew_samples=0.5, crosstalk_db=-40, invert=True, **keys)
-    truth, expected = device(card[0], *between, card[1]).truth(referenced=True), signal.freqz(b, a, HZ, fs=RATE)[1]
+    truth = device(card[0], *between, card[1]).truth(referenced=True)
+    expected = signal.freqz(b, a, HZ, fs=RATE)[1]
     for got in (truth.small_signal_response(), truth.tone_response(-6)):
         assert error_db(spectrum_at(got, HZ)[0], expected) < -100
     second = abs(truth.harmonics(500, -6, orders=2)[0, 1, 0])

@@ -51,7 +51,9 @@ def test_the_taps_keep_their_spacing_in_time(kernel_rate):
 
 
 def test_two_tones_give_the_closed_form_intermodulation():
-    f1, f2, a = 19000, 20000, 0.4  # most products lie above Nyquist, and must not fold back
+    f1 = 19000
+    f2 = 20000  # most products lie above Nyquist, and must not fold back
+    a = 0.4
     read = lines(play(tone(T, f1, a) + tone(T, f2, a), sim.Volterra(rate=RATE, **KERNELS)))
 
     def product(h, hz):
@@ -115,7 +117,8 @@ def test_a_bad_file_is_refused(tmp_path, arrays, message):
 
 @pytest.mark.parametrize("rate", [16000, 44100, 96000])
 def test_long_linear_taps_keep_their_spacing_at_another_rate(rate):
-    taps, hz = np.random.default_rng(0).standard_normal(30000), np.array([50, 1000, 7000, 23000])
+    taps = np.random.default_rng(0).standard_normal(30000)
+    hz = np.array([50, 1000, 7000, 23000])
     got = spectrum_at(device(sim.Volterra(rate=rate, h1=taps)).truth().small_signal_response(), hz)[0]
     expected = taps @ np.exp(-2j * np.pi * np.outer(np.arange(len(taps)) / rate, hz))
     assert error_db(got, expected) < -130  # the band limit's ripple is -145 dB
