@@ -31,7 +31,7 @@ _MAX_ROWS = 200  # of checks, of findings, and of metrics against the baseline
 
 def write_report(folder: Path, result: AnyResult) -> Path:
     """Write report.html into a result's folder, and return its path."""
-    write_text(folder / REPORT, render_report(folder, result))
+    write_text(folder / REPORT, page(folder, result))
     return folder / REPORT
 
 
