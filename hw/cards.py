@@ -1,6 +1,7 @@
-"""Listing the cards, and finding one by its name.
+"""Listing the soundcards, finding one by name, and the settings under which each host API leaves the samples alone.
 
-What each host API needs in order to leave the samples alone.
+PortAudio shows one physical card once for each host API (ALSA, JACK, Core Audio, WASAPI, ASIO and so on) that can
+reach it. Throughout, `sd` is the module sounddevice, as `portaudio.load` returns it.
 """
 
 from collections.abc import Sequence
@@ -11,30 +12,26 @@ from typing import Any
 from ..core import InputError
 from . import portaudio
 
-
-def strict_settings(sd: Any, host_api: str) -> Any:
-    """The settings that make a host refuse a rate instead of resampling. ASIO and JACK never resample."""
-    if "WASAPI" in host_api:
-        return sd.WasapiSettings(exclusive=True, auto_convert=False)
-    if host_api == "Core Audio":
-        return sd.CoreAudioSettings(change_device_parameters=True, fail_if_conversion_required=True)
-    return None
-
-
-def channels_to_open(host_api: str, needed: int, available: int) -> int:
-    """Never one where there are two, since some hosts copy or mix a mono stream.
-
-    In exclusive mode WASAPI has no mixer, and drivers may take only their full count.
-    """
-    return available if "WASAPI" in host_api else max(needed, min(2, available))
-
-
-COMMON_RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 176400, 192000, 384000)
+_COMMON_RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 176400, 192000, 384000)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Card:
-    """A card as one host API shows it. `rates` are the common ones that it accepts: none while it is in use."""
+    """A soundcard as one host API shows it.
+
+    Attributes
+    ----------
+    index : int
+        PortAudio's number for it, which can change when other cards come and go.
+    name, host_api : str
+        The names of the card and of the host API.
+    inputs, outputs : int
+        How many channels it can record and play.
+    default_rate : int
+        Its default sample rate in Hz.
+    rates : tuple of int
+        The common sample rates that it accepts, in Hz. A card that another program is using may accept none.
+    """
 
     index: int
     name: str
@@ -49,13 +46,31 @@ class Card:
 
 
 def soundcards(*, host_api: str | None = None) -> list[Card]:
-    """The cards that were connected when this process first used PortAudio, on all host APIs or on one."""
+    """List the soundcards that were connected when this process first used PortAudio.
+
+    Parameters
+    ----------
+    host_api : str, optional
+        List only the cards of this host API. A unique part of its name will do, whatever its case and spaces.
+
+    Returns
+    -------
+    list of Card
+        In the order of their indices, each with the sample rates that it accepts.
+
+    Raises
+    ------
+    InputError
+        If `host_api` matches no host API, or several.
+    StreamError
+        If PortAudio cannot be loaded, or does not respond.
+    """
     sd = portaudio.load(host_api)
-    return [replace(card, rates=accepted_rates(sd, card)) for card in listed(sd, host_api)]
+    return [replace(card, rates=accepted_rates(sd, card)) for card in list_cards(sd, host_api)]
 
 
-def listed(sd: Any, host_api: str | None) -> list[Card]:
-    """The cards without their rates, which take time to try."""
+def list_cards(sd: Any, host_api: str | None) -> list[Card]:
+    """List the cards of one host API, or of all, without their rates, which take time to try."""
     hosts, devices = portaudio.call(lambda: (sd.query_hostapis(), sd.query_devices()), "list the cards")
     names = [host["name"] for host in hosts]
     cards = [
@@ -71,78 +86,92 @@ def listed(sd: Any, host_api: str | None) -> list[Card]:
     ]
     if host_api is None:
         return cards
-    fitting = [name for name in names if host_api.lower().replace(" ", "") in name.lower().replace(" ", "")]
-    if len(fitting) != 1:
-        kind = "ambiguous" if fitting else "unknown"
-        raise InputError(f"{kind} host API {host_api!r}. Use one of: {', '.join(fitting or names)}")
-    return [card for card in cards if card.host_api == fitting[0]]
+    matches = [name for name in names if host_api.lower().replace(" ", "") in name.lower().replace(" ", "")]
+    if len(matches) != 1:
+        problem = "ambiguous" if matches else "unknown"
+        raise InputError(f"{problem} host API {host_api!r}. Use one of: {', '.join(matches or names)}")
+    return [card for card in cards if card.host_api == matches[0]]
 
 
 def accepted_rates(sd: Any, card: Card) -> tuple[int, ...]:
-    """The common rates that each direction takes by itself. Only opening a stream tries both at once."""
+    """Return the common sample rates that a card accepts in each direction. Only opening it tries both at once."""
 
     def accepts(rate: int) -> bool:
+        settings = no_resampling_settings(sd, card.host_api)
         try:
             for check, count in ((sd.check_input_settings, card.inputs), (sd.check_output_settings, card.outputs)):
                 if count:
-                    channels, settings = channels_to_open(card.host_api, 1, count), strict_settings(sd, card.host_api)
+                    channels = channels_to_open(card.host_api, 1, count)
                     check(card.index, channels=channels, dtype="float32", extra_settings=settings, samplerate=rate)
         except sd.PortAudioError:
             return False
         return True
 
-    rates = sorted({*COMMON_RATES, card.default_rate})
+    rates = sorted({*_COMMON_RATES, card.default_rate})
     return tuple(rate for rate in rates if portaudio.call(partial(accepts, rate), f"try {card.name!r}"))
 
 
-def choose_pair(cards: Sequence[Card], name: str | int, input_name: str | int | None) -> tuple[Card, Card]:
-    """The card that plays and the one that records.
+def no_resampling_settings(sd: Any, host_api: str) -> Any:
+    """Return the settings that make a host API refuse a rate instead of resampling. ASIO and JACK never resample."""
+    if "WASAPI" in host_api:
+        return sd.WasapiSettings(exclusive=True, auto_convert=False)
+    if host_api == "Core Audio":
+        return sd.CoreAudioSettings(change_device_parameters=True, fail_if_conversion_required=True)
+    return None
 
-    Windows and macOS list the halves of one card apart, so a name that finds an output alone is tried on the inputs.
+
+def channels_to_open(host_api: str, needed: int, available: int) -> int:
+    """Return how many channels to open: never one where there are two, since some hosts copy or mix a mono stream.
+
+    In exclusive mode WASAPI has no mixer, and a driver may accept only its full number of channels.
     """
-    player = _find(name, "output", [card for card in cards if card.outputs])
-    if input_name is None and player.inputs:
-        return player, player
-    recorders = [card for card in cards if card.inputs and card.host_api == player.host_api]
+    return available if "WASAPI" in host_api else max(needed, min(2, available))
+
+
+def choose_cards(cards: Sequence[Card], name: str | int, input_name: str | int | None) -> tuple[Card, Card]:
+    """Return the card that plays and the card that records, which share a host API.
+
+    Windows and macOS list the output and input halves of one card apart. So if `name` finds a card with no inputs and
+    there is no `input_name`, the same name is tried on the inputs.
+    """
+    output_card = _find_one(name, "output", [card for card in cards if card.outputs])
+    if input_name is None and output_card.inputs:
+        return output_card, output_card
+    input_cards = [card for card in cards if card.inputs and card.host_api == output_card.host_api]
     if input_name is not None:
-        return player, _find(input_name, f"{player.host_api} input", recorders)
-    if len(fitting := _matches(name, recorders)) != 1:
+        return output_card, _find_one(input_name, f"{output_card.host_api} input", input_cards)
+    matches = _matching(name, input_cards)
+    if len(matches) != 1:
         raise InputError(
-            f"the card {player} has no inputs. Name the one that records (input_name, or --input-device): "
-            f"{_listing(recorders)}"
+            f"the card {output_card} has no inputs. Name the one that records (input_name, or --input-device): "
+            f"{_describe(input_cards)}"
         )
-    return player, fitting[0]
+    return output_card, matches[0]
 
 
-def _find(name: str | int, role: str, cards: Sequence[Card]) -> Card:
-    fitting = _matches(name, cards)
-    if len(fitting) > 1:
-        raise InputError(
-            f"the name {name!r} is ambiguous: it fits {_listing(fitting)}. Give the index, more of the name, or the "
-            "host API"
-        )
+def _find_one(name: str | int, role: str, cards: Sequence[Card]) -> Card:
+    """Return the one card that `name` matches, or raise InputError with the candidates. `role` names what is sought."""
+    matches = _matching(name, cards)
+    if len(matches) > 1:
+        advice = "Give the index, more of the name, or the host API"
+        raise InputError(f"the name {name!r} is ambiguous: it fits {_describe(matches)}. {advice}")
     if not cards:
-        raise InputError(
-            f"unknown soundcard {name!r}: PortAudio finds no {role} at all. Connect the card or start its sound "
-            "server, and look for it with 'sweeprig devices'"
-        )
-    if not fitting:
-        raise InputError(f"unknown soundcard {name!r}. Give the index or name of one {role}: {_listing(cards)}")
-    return fitting[0]
+        advice = "Connect the card or start its sound server, and look for it with 'sweeprig devices'"
+        raise InputError(f"unknown soundcard {name!r}: PortAudio finds no {role} at all. {advice}")
+    if not matches:
+        raise InputError(f"unknown soundcard {name!r}. Give the index or name of one {role}: {_describe(cards)}")
+    return matches[0]
 
 
-def _matches(name: str | int, cards: Sequence[Card]) -> list[Card]:
+def _matching(name: str | int, cards: Sequence[Card]) -> list[Card]:
+    """Return the cards with this index or exact name, or else this name in any case, or else with it in their name."""
     text = str(name).strip()
-    if not text:
-        return []
     if text.removeprefix("-").isdecimal():  # never part of a name: a wrong index must not play on another card
         return [card for card in cards if card.index == int(text)]
-    return (
-        [card for card in cards if card.name.strip() == text]
-        or [card for card in cards if card.name.strip().lower() == text.lower()]
-        or [card for card in cards if text.lower() in card.name.lower()]
-    )
+    exact = [card for card in cards if card.name.strip() == text]
+    caseless = [card for card in cards if card.name.strip().lower() == text.lower()]
+    return (exact or caseless or [card for card in cards if text.lower() in card.name.lower()]) if text else []
 
 
-def _listing(cards: Sequence[Card]) -> str:
+def _describe(cards: Sequence[Card]) -> str:
     return "; ".join(map(str, cards)) or "there is none"

@@ -1,15 +1,27 @@
-"""The two ways in which a capture ends early. Both keep what was recorded."""
+"""The two ways in which a capture on a soundcard ends early. Both exceptions keep what was recorded."""
 
 from ..core import Capture, DeviceError
 
 
 class StreamError(DeviceError):
-    """PortAudio or the card failed. `capture` is what had been recorded, if anything."""
+    """PortAudio or the soundcard failed.
+
+    Attributes
+    ----------
+    capture : Capture or None
+        What had been recorded, with a `truncated` finding, or None if nothing had.
+    """
 
     capture: Capture | None = None
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a capture. The output has been faded, and `capture` is what had been recorded, if anything."""
+    """Ctrl-C was pressed during a capture, and the output has been faded out.
+
+    Attributes
+    ----------
+    capture : Capture or None
+        What had been recorded, with a `truncated` finding, or None if nothing had.
+    """
 
     capture: Capture | None = None

@@ -1,7 +1,8 @@
-"""PortAudio at arm's length.
+"""Calling PortAudio so that it can neither hang nor abort the program.
 
-When a sound server dies, a call can hang for minutes or abort the process. So all calls run on one daemon thread, which
-can be left behind. It is always the same thread, because Windows drivers belong to the one that loaded them.
+When a sound server dies, a call can hang for minutes or abort the process. So every call runs on one daemon thread,
+with a timeout, and the thread is left behind if it does not return. It is always the same thread, because Windows
+drivers belong to the one that loaded them.
 """
 
 import atexit
@@ -18,44 +19,51 @@ from typing import Any, TypeVar
 from .errors import StreamError
 
 T = TypeVar("T")
+_Job = tuple[Callable[[], Any], Future[Any]]
 
-ANSWER_S = 5.0
-CLOSE_S = 1.5
-_SCAN_S = 30.0  # starting probes every driver on the machine
-_POLL_S = 0.05  # on Windows, Ctrl-C does not end a wait
+CLOSE_TIMEOUT_S = 1.5  # short, since closing may follow a failure that has already been waited for
+_CALL_TIMEOUT_S = 5.0  # for a call that a working driver completes at once
+_START_TIMEOUT_S = 30.0  # starting probes every driver on the machine
+_POLL_S = 0.05  # on Windows Ctrl-C does not end a wait, so waits are short
 
-_lost: list[object] = []
+_abandoned: list[object] = []
 
 
 def load(host_api: str | None = None) -> Any:
-    """The module sounddevice. Its first import starts PortAudio, and fixes the list of cards."""
+    """Import and return the module sounddevice, or raise StreamError.
+
+    Its first import starts PortAudio and fixes the list of cards. ASIO is loaded only if `host_api` names it by then.
+    """
     if host_api and "asio" in host_api.lower():
         os.environ.setdefault("SD_ENABLE_ASIO", "1")
-    return call(_import, "start", timeout_s=_SCAN_S)
+    return call(_import_sounddevice, "start", timeout_s=_START_TIMEOUT_S)
 
 
-def call(work: Callable[[], T], what: str, *, timeout_s: float | None = None) -> T:
-    """The result of `work`, from PortAudio's thread. Work that is given up on still runs if that thread recovers."""
+def call(work: Callable[[], T], action: str, *, timeout_s: float = _CALL_TIMEOUT_S) -> T:
+    """Run `work` on PortAudio's thread, and return its result or raise its exception.
+
+    After `timeout_s`, raise a StreamError that says that PortAudio did not do the `action`, such as "start". The work
+    still runs if the thread recovers.
+    """
     future: Future[T] = Future()
-    timeout_s = timeout_s or ANSWER_S
-    with _quiet():
-        _jobs().put((work, future))
+    with _stderr_silenced():
+        _job_queue().put((work, future))
         for _ in range(round(timeout_s / _POLL_S)):
             if wait([future], _POLL_S).done:
                 return future.result()
     abandon(work)
     raise StreamError(
-        f"PortAudio did not {what} within {timeout_s:g} s. Check that the card is connected and that its sound server "
-        "runs, then start this program again"
+        f"PortAudio did not {action} within {timeout_s:g} s. Check that the card is connected and that its sound "
+        "server runs, then start this program again"
     )
 
 
-def abandon(thing: object) -> None:
-    """Keep `thing` for good, as PortAudio may still call into it, and leave PortAudio alone at exit."""
-    _lost.append(thing)
+def abandon(resource: object) -> None:
+    """Keep a `resource` alive for good, as PortAudio may still call into it, and do not stop PortAudio at exit."""
+    _abandoned.append(resource)
 
 
-def _import() -> Any:
+def _import_sounddevice() -> Any:
     try:
         import sounddevice
     except (OSError, ImportError) as error:
@@ -64,45 +72,45 @@ def _import() -> Any:
             "libportaudio2', on Fedora 'sudo dnf install portaudio', and on macOS or Windows 'pip install "
             "--force-reinstall sounddevice'"
         ) from error
-    except Exception as error:  # its own PortAudioError, which a failed import leaves no way to name
+    except Exception as error:  # sounddevice's PortAudioError, which a failed import leaves no way to name
         raise StreamError(f"PortAudio did not start ({error}). Check that the sound server runs") from error
     if hasattr(sounddevice, "_exit_handler"):
-        _take_over(sounddevice)
+        _replace_exit_handler(sounddevice)
     return sounddevice
 
 
 @cache
-def _take_over(sd: Any) -> None:
-    """Run sounddevice's own exit handler only while PortAudio is sound, and never wait long for it."""
+def _replace_exit_handler(sd: Any) -> None:
+    """Make sounddevice's exit handler run with a timeout, and only if PortAudio still works."""
 
     def stop() -> None:
-        # Stopping aborts the process if JACK has died meanwhile. Opening a stream then fails first.
+        # Stopping aborts the process if JACK has died meanwhile. Opening a stream then raises first.
         for host in sd.query_hostapis():
             if host["name"].startswith("JACK") and host["devices"]:
-                card = sd.query_devices(host["devices"][0])
-                (sd.RawInputStream if card["max_input_channels"] else sd.RawOutputStream)(
-                    device=host["devices"][0], channels=1
-                ).close()
+                index = host["devices"][0]
+                open_stream = sd.RawInputStream if sd.query_devices(index)["max_input_channels"] else sd.RawOutputStream
+                open_stream(device=index, channels=1).close()
         sd._exit_handler()
 
-    def leave() -> None:
-        if not _lost:
+    @atexit.register
+    def stop_if_safe() -> None:
+        if not _abandoned:
             with suppress(Exception):
-                call(stop, "stop", timeout_s=CLOSE_S)
+                call(stop, "stop", timeout_s=CLOSE_TIMEOUT_S)
 
     atexit.unregister(sd._exit_handler)
-    atexit.register(leave)
 
 
 @cache
-def _jobs() -> "queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]]":
-    jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
+def _job_queue() -> queue.SimpleQueue[_Job]:
+    """Start PortAudio's thread on first use, and return the queue that it serves."""
+    jobs: queue.SimpleQueue[_Job] = queue.SimpleQueue()
 
     def serve() -> None:
         if sys.platform == "win32":
             import ctypes
 
-            ctypes.windll.ole32.CoInitialize(None)  # PortAudio does so only on the thread that starts it
+            ctypes.windll.ole32.CoInitialize(None)  # PortAudio initialises COM only on the thread that starts it
         while True:
             work, future = jobs.get()
             try:
@@ -116,16 +124,16 @@ def _jobs() -> "queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]]":
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    """Drop what PortAudio, ALSA and JACK write to the standard error."""
+def _stderr_silenced() -> Iterator[None]:
+    """Discard what PortAudio, ALSA and JACK write to the standard error's file descriptor."""
     try:
         saved = os.dup(2)
-    except OSError:  # the process has none
+    except OSError:  # the process has no standard error
         yield
         return
     try:
-        with open(os.devnull, "wb") as nowhere:  # noqa: PTH123
-            os.dup2(nowhere.fileno(), 2)
+        with open(os.devnull, "wb") as null:  # noqa: PTH123
+            os.dup2(null.fileno(), 2)
         yield
     finally:
         os.dup2(saved, 2)

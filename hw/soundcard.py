@@ -1,4 +1,4 @@
-"""The soundcard Device."""
+"""A real soundcard as a `Device`: channel maps, the safety check of the level, and one stream for each capture."""
 
 import math
 from collections.abc import Sequence
@@ -12,14 +12,16 @@ from ..core.levels import levels
 from ..core.limits import check_size
 from ..core.model import Channel, Channels, Model, Rate
 from . import portaudio
-from .cards import Card, choose_pair, listed
+from .cards import Card, choose_cards, list_cards
 from .errors import Interrupted, StreamError
-from .stream import Duplex, Tape
+from .stream import Buffers, DuplexStream
 
-_SLACK_DB = 0.01  # lets a sine whose samples are at the ceiling pass
+_CEILING_TOLERANCE_DB = 0.01  # lets a sine whose samples are at the ceiling pass
 
 
 class _Settings(Model):
+    """The parameters of `Soundcard` that are validated by type and range."""
+
     rate: Rate
     outputs: Channels | None
     inputs: Channels | None
@@ -31,15 +33,50 @@ class _Settings(Model):
 
 
 class Soundcard(Device):
-    """A real card. `name` is its index, its name or a unique part of that; `input_name` is another card that records.
+    """A real soundcard, which plays and records at once through PortAudio.
 
-    The signal's channels feed `outputs` (by default 1, 2, ...); one channel feeds all that are named, and the others
-    get zeros. The recording holds `inputs`: by default channel 1, or 2 if that is the loopback channel `reference`.
-    It begins as the first sample is handed over, after `lead_in_s` of silence, so it includes the card's latency.
-    It runs `tail_s`, and the latency that the card reports (0.15 s at least), past the signal.
+    The recording begins as the signal's first sample is handed to the card, so it includes the card's latency. Each
+    capture opens its own stream, and may have another latency. Channels count from 1.
 
-    A signal whose true peak lies above `ceiling_db` is refused. Each capture opens its own stream, and may have
-    another latency. One that ends early raises StreamError or Interrupted, which hold what was recorded.
+    Parameters
+    ----------
+    name : str or int
+        The card's index, its name, or a unique part of its name. See `soundcards`.
+    rate : int
+        The sample rate in Hz.
+    outputs : sequence of int, optional
+        The outputs that the signal's channels feed, by default 1, 2 and so on. A signal with one channel feeds all that
+        are named. The other outputs play zeros.
+    inputs : sequence of int, optional
+        The inputs to record. By default input 1, or 2 if `reference` is 1.
+    reference : int, optional
+        An input that is wired to an output as a loopback. It is recorded as the capture's `reference`.
+    tail_s : float, optional
+        How long to record after the signal. The latency that the card reports, 0.15 s at least, is added.
+    lead_in_s : float, optional
+        The silence that is played first, and not recorded, while the stream settles.
+    input_name : str or int, optional
+        Another card of the same host API, which records.
+    host_api : str, optional
+        Look only among the cards of this host API, such as "ALSA", "WASAPI" or "ASIO".
+    ceiling_db : float, optional
+        The safety limit in dBFS. A signal whose true peak lies above it is refused.
+
+    Attributes
+    ----------
+    rate : int
+        The sample rate in Hz.
+    ceiling_db : float
+        The safety limit in dBFS.
+    output_card, input_card : Card
+        The card that plays, and the card that records.
+
+    Raises
+    ------
+    InputError
+        If the card is unknown or ambiguous, or refuses the channels or the rate.
+    StreamError
+        If PortAudio cannot be loaded, or cannot open the card.
     """
 
     def __init__(
@@ -57,47 +94,82 @@ class Soundcard(Device):
         ceiling_db: float = -6.0,
     ) -> None:
         routing: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "reference": reference, "host_api": host_api}
-        self._settings = given = _Settings(
-            rate=rate, tail_s=tail_s, lead_in_s=lead_in_s, ceiling_db=ceiling_db, **routing
-        )
-        if given.outputs and len(set(given.outputs)) < len(given.outputs):
-            raise InputError(f"outputs is {list(given.outputs)}, which names a channel twice")
-        self.rate, self.ceiling_db = given.rate, given.ceiling_db
-        self._inputs = [*(given.inputs or [2 if given.reference == 1 else 1]), *filter(None, [given.reference])]
+        settings = _Settings(rate=rate, tail_s=tail_s, lead_in_s=lead_in_s, ceiling_db=ceiling_db, **routing)
+        if settings.outputs and len(set(settings.outputs)) < len(settings.outputs):
+            raise InputError(f"outputs is {list(settings.outputs)}, which names a channel twice")
+        self._settings = settings
+        self.rate = settings.rate
+        self.ceiling_db = settings.ceiling_db
+        self._inputs = list(settings.inputs or [2 if settings.reference == 1 else 1])
+        if settings.reference:
+            self._inputs.append(settings.reference)
         self._sd = portaudio.load(host_api)
-        self.output_card, self.input_card = choose_pair(listed(self._sd, host_api), name, input_name)
-        _require_channel(self.output_card, "output", max(given.outputs or [1]), self.output_card.outputs)
+        self.output_card, self.input_card = choose_cards(list_cards(self._sd, host_api), name, input_name)
+        _require_channel(self.output_card, "output", max(settings.outputs or [1]), self.output_card.outputs)
         _require_channel(self.input_card, "input", max(self._inputs), self.input_card.inputs)
-        with self._duplex() as stream:  # only opening shows whether both directions run together at this rate
-            stream.open(max(given.outputs or [1]), max(self._inputs))
+        with self._new_stream() as stream:  # only opening shows whether both directions run together at this rate
+            stream.open(max(settings.outputs or [1]), max(self._inputs))
 
     def play_record(self, signal: Signal) -> Capture:
-        outputs = self._checked(signal)
-        tape = None
+        """Play a signal, and record until the tail and the card's latency have passed.
+
+        Parameters
+        ----------
+        signal : Signal
+            The stimulus, at the card's sample rate.
+
+        Returns
+        -------
+        Capture
+            The recording, with a `dropout` finding for each underflow or overflow that the card reported.
+
+        Raises
+        ------
+        InputError
+            If `check` refuses the signal. Nothing has then been played.
+        StreamError, Interrupted
+            If the card fails, or Ctrl-C is pressed. The exception's `capture` holds what had been recorded.
+        """
+        outputs = self._checked_outputs(signal)
+        buffers = None
         try:
-            with self._duplex() as stream:
+            with self._new_stream() as stream:
                 stream.open(max(outputs), max(self._inputs))
-                tape = self._tape(signal, outputs, stream.latency_s)
-                stream.run(tape)
+                tail = round(self._settings.tail_s * self.rate) + math.ceil(stream.latency_s * self.rate)
+                check_size("the capture", signal.length + tail, len(self._inputs))
+                buffers = Buffers(signal, outputs, self._inputs, round(self._settings.lead_in_s * self.rate), tail)
+                stream.run(buffers)
         except StreamError as error:
-            error.capture = self._capture(signal, tape, "the stream stopped")
+            error.capture = self._capture(signal, buffers, "the stream stopped")
             raise
         except KeyboardInterrupt:
             interrupted = Interrupted()
-            interrupted.capture = self._capture(signal, tape, "it was interrupted")
+            interrupted.capture = self._capture(signal, buffers, "it was interrupted")
             raise interrupted from None
-        capture = self._capture(signal, tape, "")
+        capture = self._capture(signal, buffers, "")
         assert capture
         return capture
 
     def check(self, signal: Signal) -> None:
-        self._checked(signal)
+        """Check, without playing anything, that `play_record` would accept a signal.
 
-    def _duplex(self) -> "closing[Duplex]":
-        return closing(Duplex(self._sd, self.output_card, self.input_card, self.rate))
+        Parameters
+        ----------
+        signal : Signal
+            The stimulus.
 
-    def _checked(self, signal: Signal) -> Sequence[int]:
-        """The outputs for a signal that is safe to play."""
+        Raises
+        ------
+        InputError
+            If its rate or its channels do not fit, its samples exceed full scale, or its true peak is too high.
+        """
+        self._checked_outputs(signal)
+
+    def _new_stream(self) -> closing[DuplexStream]:
+        return closing(DuplexStream(self._sd, self.output_card, self.input_card, self.rate))
+
+    def _checked_outputs(self, signal: Signal) -> Sequence[int]:
+        """Return the outputs that a signal feeds, or raise InputError if it is unfit or unsafe to play."""
         super().check(signal)
         outputs = self._settings.outputs or range(1, signal.channels + 1)
         if signal.channels not in (1, len(outputs)):
@@ -109,7 +181,7 @@ class Soundcard(Device):
                 f"the signal's samples reach {level.peak_db:+.3g} dBFS, above full scale, which no ceiling_db "
                 "(--ceiling) allows. Lower its level"
             )
-        if level.true_peak_db > self.ceiling_db + _SLACK_DB:
+        if level.true_peak_db > self.ceiling_db + _CEILING_TOLERANCE_DB:
             excess_db = math.ceil(10 * (level.true_peak_db - self.ceiling_db)) / 10
             raise InputError(
                 f"the signal's true peak is {level.true_peak_db:.2f} dBFS, above the ceiling of {self.ceiling_db:g} "
@@ -118,30 +190,20 @@ class Soundcard(Device):
             )
         return outputs
 
-    def _tape(self, signal: Signal, outputs: Sequence[int], latency_s: float) -> Tape:
-        length = signal.length + round(self._settings.tail_s * self.rate) + math.ceil(latency_s * self.rate)
-        check_size("the capture", length, len(self._inputs))
-        columns = [number - 1 for number in outputs], [number - 1 for number in self._inputs]
-        lead_in = round(self._settings.lead_in_s * self.rate)
-        return Tape(signal.samples, *columns, rate=self.rate, lead_in=lead_in, length=length)
-
-    def _capture(self, signal: Signal, tape: Tape | None, cause: str) -> Capture | None:
-        if tape is None or tape.position <= 0:
+    def _capture(self, signal: Signal, buffers: Buffers | None, cause: str) -> Capture | None:
+        """Return what has been recorded, or None if nothing has. `cause` says why, if the recording ended early."""
+        if buffers is None or buffers.position <= 0:
             return None
-        samples, findings = tape.recorded(signal.start_s)
-        if (length := samples.shape[-1]) < tape.length:
-            share = f"{length / self.rate:.2f} of {tape.length / self.rate:.2f} s"
+        samples, findings = buffers.recorded()
+        if samples.shape[-1] < buffers.length:
+            share = f"{samples.shape[-1] / self.rate:.2f} of {buffers.length / self.rate:.2f} s"
             findings.append(Finding("truncated", f"the recording holds {share}, because {cause}. Measure again"))
-        reference = None
-        if self._settings.reference:
-            samples, reference = samples[:-1], Signal(samples[-1], self.rate, signal.start_s)
-        recording = Signal(samples, self.rate, signal.start_s)
+        reference = Signal(samples[-1], self.rate, signal.start_s) if self._settings.reference else None
+        recording = Signal(samples if reference is None else samples[:-1], self.rate, signal.start_s)
         return Capture(recording, signal, reference=reference, findings=tuple(findings))
 
 
 def _require_channel(card: Card, role: str, number: int, available: int) -> None:
     if number > available:
-        raise InputError(
-            f"{role} channel {number} was asked for, and the soundcard {card.name!r} has {available}. Use channels up "
-            f"to {available}, or another card"
-        )
+        problem = f"{role} channel {number} was asked for, and the soundcard {card.name!r} has {available}"
+        raise InputError(f"{problem}. Use channels up to {available}, or another card")

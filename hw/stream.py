@@ -1,174 +1,212 @@
-"""One full-duplex stream, from opening to closing, with no wait that could last for ever.
+"""One full-duplex PortAudio stream, and the playback and record buffers that its callback copies from and to.
 
-The buffers of one capture, and the callback that copies from and to them.
+The callback runs on the audio thread, so the buffers are allocated before the stream starts. The main thread only
+polls their position, and no wait can last for ever.
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ..core import Finding, InputError
+from ..core import Finding, InputError, Signal
 from ..core.arrays import Real, fades
 from . import portaudio
-from .cards import Card, accepted_rates, channels_to_open, strict_settings
+from .cards import Card, accepted_rates, channels_to_open, no_resampling_settings
 from .errors import StreamError
 
-FADE_S = 0.05
+_FADE_OUT_S = 0.05  # after Ctrl-C: quick, and still no click
+_MAX_SAMPLE = np.nextafter(np.float32(1), np.float32(0))  # with PortAudio's clipping off, +1.0 would wrap round
+_XRUN_FLAGS = ("input_underflow", "input_overflow", "output_underflow", "output_overflow")  # priming loses nothing
+_MAX_LISTED_XRUNS = 20  # any more are summed up in one finding
+_STALL_TIMEOUT_S = 3.0  # a stream that stands still for this long, beyond its latency, has died
+_POLL_S = 0.02  # between looks at the stream's position
+_RATE_TOLERANCE = 2e-4  # some hosts report their crystal's true rate
+_MIN_LATENCY_S = 0.15  # hosts leave the converters and the bus out of the latency that they report
+_MAX_LATENCY_S = 5.0  # a longer report is false: on JACK, PortAudio 19.6 gives 2^32 samples
+_INVALID_CHANNEL_COUNT = -9998  # paInvalidChannelCount
+_INVALID_SAMPLE_RATE = -9997  # paInvalidSampleRate
+_BAD_DEVICE_COMBINATION = -9993  # paBadIODeviceCombination
 
-# The fifth flag, priming, loses nothing.
-_FLAGS = ("input_underflow", "input_overflow", "output_underflow", "output_overflow")
-_LISTED = 20
-# With PortAudio's clipping off, +1.0 would wrap round in a converter of integers.
-_TOP = np.nextafter(np.float32(1), np.float32(0))
 
+class Buffers:
+    """The playback and record buffers of one capture.
 
-class Tape:
-    """Plays `samples` on the columns `outputs` after `lead_in` frames, and from then on records the columns `inputs`.
+    Parameters
+    ----------
+    signal : Signal
+        What to play.
+    outputs, inputs : sequence of int
+        The card's channels that play and that record, counted from 1.
+    lead_in : int
+        The samples of silence before the signal, which are not recorded.
+    tail : int
+        The samples to record after the signal.
 
-    `position` counts frames from the first sample, so it is negative during the lead-in.
+    Attributes
+    ----------
+    length : int
+        The samples to record in all.
+    position : int
+        The samples that have passed since the signal's first. It is negative during the lead-in.
+    stopping : bool
+        Set this to fade the output out.
+    silent_samples : int
+        The samples that have passed since that fade ended.
     """
 
-    def __init__(
-        self, samples: Real, outputs: list[int], inputs: list[int], *, rate: int, lead_in: int, length: int
-    ) -> None:
-        self.rate, self.length, self.position = rate, length, -lead_in
+    def __init__(self, signal: Signal, outputs: Sequence[int], inputs: Sequence[int], lead_in: int, tail: int) -> None:
+        self.length = signal.length + tail
+        self.position = -lead_in
         self.stopping = False
-        self.silent_for = 0  # frames since the fade ended
-        self._outputs, self._inputs = np.array(outputs), np.array(inputs)
-        self._play = np.ascontiguousarray(samples.T, dtype=np.float32).clip(-1, _TOP)
-        self._record = np.full((length, len(inputs)), 0, dtype=np.float32)  # written now, so no page faults later
-        self._fade = fades(round(FADE_S * rate), 0, round(FADE_S * rate)).astype(np.float32)[:, None]
-        self._flagged: list[tuple[int, Any]] = []
+        self.silent_samples = 0
+        self._signal = signal
+        self._output_columns = np.array(outputs) - 1
+        self._input_columns = np.array(inputs) - 1
+        self._playback = np.ascontiguousarray(signal.samples.T, dtype=np.float32).clip(-1, _MAX_SAMPLE)
+        self._record = np.full((self.length, len(inputs)), 0, np.float32)  # written now, so no page faults later
+        fade = round(_FADE_OUT_S * signal.rate)
+        self._fade_gains = fades(fade, 0, fade).astype(np.float32)[:, None]
+        self._statuses: list[tuple[int, Any]] = []
 
-    def __call__(self, heard: Real, out: Real, frames: int, time: object, status: Any) -> None:
-        start, stop = self.position, self.position + frames
-        out.fill(0)  # it comes uninitialised
+    def exchange(self, input_block: Real, output_block: Real, frames: int, time: object, status: Any) -> None:
+        """Fill one output block and store one input block. This is sounddevice's stream callback."""
+        start = self.position
+        stop = start + frames
         first = max(start, 0)
-        if first < (last := min(stop, len(self._play))):
-            out[first - start : last - start, self._outputs] = self._play[first:last]
+        output_block.fill(0)  # it comes uninitialised
+        if first < (last := min(stop, len(self._playback))):
+            output_block[first - start : last - start, self._output_columns] = self._playback[first:last]
         if first < (last := min(stop, self.length)):
-            self._record[first:last] = heard[first - start : last - start, self._inputs]
+            self._record[first:last] = input_block[first - start : last - start, self._input_columns]
             if status:
-                self._flagged.append((first, status))
+                self._statuses.append((first, status))
         if self.stopping:
-            gains, self._fade = self._fade[:frames], self._fade[frames:]
-            out[: len(gains)] *= gains
-            out[len(gains) :] = 0
-            self.silent_for += frames - len(gains)
+            gains = self._fade_gains[:frames]
+            self._fade_gains = self._fade_gains[frames:]
+            output_block[: len(gains)] *= gains
+            output_block[len(gains) :] = 0
+            self.silent_samples += frames - len(gains)
         self.position = stop
 
-    def recorded(self, start_s: float) -> tuple[Real, list[Finding]]:
-        """What has come in so far, as (channels, length), with its dropouts."""
+    def recorded(self) -> tuple[Real, list[Finding]]:
+        """Return what has been recorded so far, as (channels, samples), and a `dropout` finding for each fault."""
         samples = self._record[: max(self.position, 0)].T
-        findings = list(self._dropouts(start_s))
-        if (broken := ~np.isfinite(samples)).any():
-            time_s = start_s + int(broken.any(axis=0).argmax()) / self.rate
-            message = f"the card gave {broken.sum()} NaN or infinite samples from {time_s:.3f} s on, kept as zeros"
+        findings = [Finding("dropout", message) for message in self._xrun_messages()]
+        if (invalid := ~np.isfinite(samples)).any():
+            moment = self._moment(int(invalid.any(axis=0).argmax()))
+            message = f"the card gave {invalid.sum()} NaN or infinite samples from {moment} on, kept as zeros"
             findings.append(Finding("dropout", f"{message}. Check its driver and any plug-in in the path"))
-            samples = np.where(broken, 0, samples)
+            samples = np.where(invalid, 0, samples)
         return samples, findings
 
-    def _dropouts(self, start_s: float) -> Iterator[Finding]:
-        events = [
-            (f"{start_s + first / self.rate:.3f} s", " and ".join(names))
-            for first, status in self._flagged
-            if (names := [flag.replace("_", " ") for flag in _FLAGS if getattr(status, flag)])
+    def _xrun_messages(self) -> list[str]:
+        """Describe the blocks in which the card flagged a buffer underflow or overflow."""
+        xruns = [
+            (self._moment(sample), " and ".join(names))
+            for sample, status in self._statuses
+            if (names := [flag.replace("_", " ") for flag in _XRUN_FLAGS if getattr(status, flag)])
         ]
+        reports = [f"{what} at {moment}: samples may be lost or inserted" for moment, what in xruns[:_MAX_LISTED_XRUNS]]
+        if others := xruns[_MAX_LISTED_XRUNS:]:
+            reports.append(f"{len(others)} more from {others[0][0]} to {others[-1][0]}")
         advice = "Close other programs or enlarge the card's buffer, and measure again"
-        for moment, what in events[:_LISTED]:
-            yield Finding("dropout", f"the card reported {what} at {moment}: samples may be lost or inserted. {advice}")
-        if rest := events[_LISTED:]:
-            yield Finding("dropout", f"the card reported {len(rest)} more from {rest[0][0]} to {rest[-1][0]}. {advice}")
+        return [f"the card reported {report}. {advice}" for report in reports]
+
+    def _moment(self, sample: int) -> str:
+        return f"{self._signal.start_s + sample / self._signal.rate:.3f} s"
 
 
-STALL_S = 3.0
-_POLL_S = 0.02
-_RATE_TOLERANCE = 2e-4  # some hosts report their crystal's true rate
-# Hosts leave the converters and the bus out of the latency, and on JACK PortAudio 19.6 reports 2^32 samples.
-_LEAST_LATENCY_S, _MOST_LATENCY_S = 0.15, 5.0
-_INVALID_CHANNEL_COUNT, _INVALID_SAMPLE_RATE, _BAD_COMBINATION = -9998, -9997, -9993
+class DuplexStream:
+    """A stream that plays on one card and records on the same or another. Call `close` whatever `open` or `run` raise.
 
+    `sd` is the module sounddevice. Once the stream is open, `latency_s` is the round trip to allow for.
+    """
 
-class Duplex:
-    """A stream on two cards, or on one twice. Call `close` whatever `open` or `run` raise."""
-
-    def __init__(self, sd: Any, player: Card, recorder: Card, rate: int) -> None:
-        self._sd, self._player, self._recorder, self._rate = sd, player, recorder, rate
-        self._name = " with ".join(repr(card.name) for card in dict.fromkeys((player, recorder)))
+    def __init__(self, sd: Any, output_card: Card, input_card: Card, rate: int) -> None:
+        self._sd = sd
+        self._output_card = output_card
+        self._input_card = input_card
+        self._rate = rate
+        self._name = " with ".join(repr(card.name) for card in dict.fromkeys((output_card, input_card)))
         self._stream: Any = None
-        self._tape: Tape | None = None
+        self._buffers: Buffers | None = None
         self.latency_s = 0.0
 
     def open(self, outputs: int, inputs: int) -> None:
-        """Open at least so many channels. Nothing plays yet."""
-        host, cards = self._player.host_api, (self._recorder, self._player)
-        channels = (
-            channels_to_open(host, inputs, self._recorder.inputs),
-            channels_to_open(host, outputs, self._player.outputs),
-        )
+        """Open at least so many channels, with no resampling, dither or clipping by the host. Nothing plays yet."""
+        host = self._output_card.host_api
+        input_count = channels_to_open(host, inputs, self._input_card.inputs)
+        output_count = channels_to_open(host, outputs, self._output_card.outputs)
 
-        def work() -> None:
+        def create() -> None:
             self._stream = self._sd.Stream(
                 samplerate=self._rate,
-                device=tuple(card.index for card in cards),
-                channels=channels,
+                device=(self._input_card.index, self._output_card.index),
+                channels=(input_count, output_count),
                 dtype="float32",
                 latency="high",
-                extra_settings=tuple(strict_settings(self._sd, host) for _ in cards),
+                extra_settings=(no_resampling_settings(self._sd, host), no_resampling_settings(self._sd, host)),
                 callback=self._callback,
                 clip_off=True,
                 dither_off=True,
             )
 
-        self._call(work, "open")
+        self._call(create, "open")
         if abs(self._stream.samplerate / self._rate - 1) > _RATE_TOLERANCE:
             raise InputError(
                 f"the soundcard {self._name} was asked for {self._rate} Hz and runs at {self._stream.samplerate:g} Hz. "
                 "Use that rate, or change the card's"
             )
         reported_s = float(sum(self._stream.latency))
-        self.latency_s = reported_s if _LEAST_LATENCY_S < reported_s < _MOST_LATENCY_S else _LEAST_LATENCY_S
+        self.latency_s = reported_s if _MIN_LATENCY_S < reported_s < _MAX_LATENCY_S else _MIN_LATENCY_S
 
-    def run(self, tape: Tape) -> None:
-        """Play and record the whole tape. After Ctrl-C, fade out and let the fade leave the card's buffers."""
-        self._tape = tape
+    def run(self, buffers: Buffers) -> None:
+        """Play and record until the buffers are full, or raise StreamError if the stream stalls.
+
+        After Ctrl-C, fade out, wait until the fade has left the card's own buffers, and raise KeyboardInterrupt again.
+        """
+        self._buffers = buffers
         try:
             self._call(self._stream.start, "start")
-            finished = self._wait(tape, lambda: tape.position >= tape.length, STALL_S)
+            finished = self._wait(buffers, lambda: buffers.position >= buffers.length, _STALL_TIMEOUT_S)
         except KeyboardInterrupt:
-            tape.stopping = True
-            self._wait(tape, lambda: tape.silent_for > self.latency_s * self._rate, STALL_S / 3)
+            buffers.stopping = True
+            self._wait(buffers, lambda: buffers.silent_samples > self.latency_s * self._rate, _STALL_TIMEOUT_S / 3)
             raise
         if not finished:
             portaudio.abandon(self)
             raise StreamError(
-                f"the soundcard {self._name} stopped after {max(tape.position, 0) / self._rate:.2f} of "
-                f"{tape.length / self._rate:.2f} s. Check that it is connected and that its sound server runs, then "
+                f"the soundcard {self._name} stopped after {max(buffers.position, 0) / self._rate:.2f} of "
+                f"{buffers.length / self._rate:.2f} s. Check that it is connected and that its sound server runs, then "
                 "start this program again"
             )
 
     def close(self) -> None:
-        """Release the card, or give up on it."""
-        if self._tape:
-            self._tape.stopping = True  # in case the stream wakes up
+        """Release the card, or give up on it if it does not respond."""
+        if self._buffers:
+            self._buffers.stopping = True  # in case a stalled stream wakes up
         with suppress(StreamError):
-            portaudio.call(lambda: self._stream and self._stream.close(), "close", timeout_s=portaudio.CLOSE_S)
-            self._tape = None
+            portaudio.call(lambda: self._stream and self._stream.close(), "close", timeout_s=portaudio.CLOSE_TIMEOUT_S)
+            self._buffers = None
 
     def _callback(self, *arguments: Any) -> None:
-        assert self._tape
-        self._tape(*arguments)
+        assert self._buffers  # they depend on the latency, and so are made only once the stream is open
+        self._buffers.exchange(*arguments)
 
-    def _wait(self, tape: Tape, done: Callable[[], bool], patience_s: float) -> bool:
-        """False if the tape stands still. Polls are counted, so that a pause of this whole process is no stall."""
-        position, idle = tape.position, 0
+    def _wait(self, buffers: Buffers, done: Callable[[], bool], timeout_s: float) -> bool:
+        """Wait until `done`, or return False if the position stands still for `timeout_s` beyond the latency.
+
+        Polls are counted instead of time, so that a pause of this whole process is no stall.
+        """
+        idle_polls = 0
         while not done():
+            position = buffers.position
             time.sleep(_POLL_S)
-            position, idle = tape.position, idle + 1 if tape.position == position else 0
-            if idle * _POLL_S > patience_s + self.latency_s:
+            idle_polls = idle_polls + 1 if buffers.position == position else 0
+            if idle_polls * _POLL_S > timeout_s + self.latency_s:
                 return False
         return True
 
@@ -176,19 +214,21 @@ class Duplex:
         try:
             portaudio.call(work, f"{verb} the soundcard {self._name}")
         except self._sd.PortAudioError as error:
-            raise self._explained(error, verb) from error
+            raise self._translate_error(error, verb) from error
 
-    def _explained(self, error: Exception, verb: str) -> Exception:
+    def _translate_error(self, error: Exception, verb: str) -> Exception:
+        """Turn PortAudio's error into an InputError if other settings would help, and otherwise a StreamError."""
         code = error.args[1] if len(error.args) > 1 else None
         if code == _INVALID_SAMPLE_RATE:
-            rates = set.intersection(*(set(accepted_rates(self._sd, card)) for card in {self._player, self._recorder}))
+            cards = {self._output_card, self._input_card}
+            rates = set.intersection(*(set(accepted_rates(self._sd, card)) for card in cards))
             others = ", ".join(map(str, sorted(rates - {self._rate})))
             remedy = f"Use {others} Hz (--rate), or change" if others else "Change"
             return InputError(f"the soundcard {self._name} does not run at {self._rate} Hz. {remedy} the card's rate")
         if code == _INVALID_CHANNEL_COUNT:
             return InputError(f"the soundcard {self._name} refuses these channels at {self._rate} Hz. Use lower ones")
-        if code == _BAD_COMBINATION:
-            return InputError(f"{self._player.host_api} cannot run {self._name}. Use one card, or another host API")
+        if code == _BAD_DEVICE_COMBINATION:
+            return InputError(f"{self._input_card.host_api} cannot run {self._name}. Use one card, or another host API")
         portaudio.abandon(self)
         return StreamError(
             f"cannot {verb} the soundcard {self._name} ({error}). Close other programs that use it, and check that it "

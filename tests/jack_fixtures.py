@@ -35,7 +35,7 @@ def fake_sd(monkeypatch):
     from fake_portaudio import FakeSounddevice
 
     monkeypatch.setitem(sys.modules, "sounddevice", sd := FakeSounddevice())
-    monkeypatch.setattr("sweeprig.hw.portaudio._lost", [])
+    monkeypatch.setattr("sweeprig.hw.portaudio._abandoned", [])
     monkeypatch.setenv("SD_ENABLE_ASIO", "")  # so that it is restored
     monkeypatch.delenv("SD_ENABLE_ASIO")
     return sd

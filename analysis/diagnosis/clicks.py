@@ -1,362 +1,280 @@
-"""All clicks in one channel: by the repeats where there are some, and alone elsewhere.
+"""Clicks, claps and other impulsive noise, found by comparing the repeats and repaired from their clean parts.
 
-Clicks in one repeat that the others do not have, and the combination of the clean parts of each.
+The repeats of a stimulus should differ only by steady noise. The evidence is a block of about 25 ms in which, in some
+band, one repeat deviates from their mean by far more than is usual there. The repair replaces each noisy cell by a
+weighted mean of the repeats, in which the noisy ones count for almost nothing. That also serves for sounds that ring
+in a room. The parts of a recording that have no repeat to compare with go to `single_shot_clicks`.
 
-Clicks where there is no repeat to compare with.
-
-Taking a short click out of a waveform that its surroundings predict.
+"Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from ...core.arrays import Complex, Real, excerpt
-from ..dsp.stft import Frames, highest_near, in_blocks, runs, steady_level
-from ..estimate import Estimate, masked
-from .faults import Event, harmful_s
-from .model import BLOCK, Scene, Stack
+from ...core.arrays import Complex, Real
+from ..dsp.stft import Frames, Mask, highest_near, in_blocks, runs, steady_level
+from .faults import Disturbance, harmful_excess_s
+from .model import BLOCK_FRAMES, TINY, AlignedRepeats, CaptureModel
+from .single_shot_clicks import find_single_shot_clicks
 
-_LONGEST_BRIDGE_S = 0.002
-_CLEAR = 5.0  # times the RMS error of the prediction
+_MAX_PRE_ONSET_S = 0.4  # the most that a response keeps before its onset
+_SAME_PLACE_S = 0.01  # clicks this close, within their repeats, overlap in the short-time spectra
+_GHOST_RATIO = 0.2  # through the prediction, a click leaves a ghost over 7 dB weaker in other repeats (empirical)
+
+_STEADY_BLOCKS = 8  # noise that lasts this many blocks to each side, about 0.2 s, is steady
+_ROUNDING_FLOOR = 1e-9  # 90 dB below the strongest cell, repeats may differ by rounding alone
+_CLIPPING_FLOOR = 1e-3  # 30 dB below a clipped block's strongest band, they may differ by aliases (empirical)
+_HIT_MARGIN = (36, 8, 3)  # a click exceeds the background by 36 / B^2 + 8 / B + 3 in a band of B bins (empirical)
+_RINGING_MARGIN = (4, 1.5)  # and its ringing the noise by 4 / B + 1.5; noise fluctuates more in few bins (empirical)
+_QUIET_QUANTILE = 0.12  # of the blocks; so many are taken to be free of any ringing (empirical)
+_TONE_ABOVE_NOISE = 30  # a sine is in a cell that lies 15 dB above the noise
+_TONE_RATIO = 1e-3  # and within 30 dB of the loudest cell of its band
+_VARIANCE_QUANTILE = 0.7  # of the sine's cells; clicks are taken to hit fewer than the other 30 %
+_CLICK_OVER_VARIANCE = 100  # a click must exceed the device's time variance by 20 dB (empirical)
+_RINGING_OVER_VARIANCE = 10  # and its ringing by 10 dB (empirical)
+_MIN_VARIANCE = 1e-7  # of a sine's power: any device may vary by -70 dB
+_MAX_VARIANCE = 0.5  # of a sine's power: time variance never excuses more
+_FAN_MARGIN = 2  # a fan makes the difference of two broadband repeats swell and fade by 3 dB (empirical)
+
+_NOISE_MARGIN = 3  # power up to 5 dB above the steady noise is not blamed on a click (empirical)
+_WEIGHT_EXPONENT = 3  # steeper than inverse variance, since the bounds understate the contrast (empirical)
+_TIED_LOG_RATIO = 2  # repeats whose variances lie within e^2, about 9 dB, are not told apart by that cell alone
+_WHOLE_CLICK_WEIGHT = 0.3  # of the whole click against one frame, in breaking such a tie (empirical)
+_MIN_BLAME = 0.02  # repeats whose mean log variances differ by much less stay tied (empirical)
+_BLAME_LOG_FACTOR = 7  # the repeat that is blamed in a tie has its variance raised by e^7, about 30 dB
+_EXTENT_LEVEL = 4  # a click extends over the frames where 6 dB more than the noise was removed (empirical)
+_EXTENT_RATIO = 1e-4  # and that lie within 40 dB of the repeat's strongest frame
+_PEAK_LEVEL = 10  # its peak must lie 10 dB above the noise (empirical)
+_PEAK_RATIO = 1e-3  # and within 30 dB of the strongest in any repeat, or it is only leakage from that one
+_START_RATIO = 0.2  # its stated time is where it first comes within 7 dB of its peak
 
 
-def bridge(samples: Real, near: int, rate: int, hop: int, size: float) -> tuple[int, Real] | None:
-    """Where a click within `hop` of `near` begins, and its negative. None if it lasts too long.
+def find_clicks(
+    model: CaptureModel, channel: int, repeats: AlignedRepeats | None, *, clipped: bool
+) -> tuple[list[Disturbance], Real]:
+    """Find the clicks in one channel, and return them with what to add to the channel to remove them.
 
-    The error of a linear predictor first rises at the click's start and, run backwards, at its end. Where the
-    waveform only jumps, that leaves no sample between the two. `size` is roughly the click's amplitude.
+    Where the `repeats` cover the recording they are compared, and elsewhere the single-shot detector is used. That one
+    is left out if the channel is `clipped`, which it would take for clicks, and for the reference channel under a
+    broadband stimulus, which has no prediction.
     """
-    order, longest = min(hop // 4, 64), round(_LONGEST_BRIDGE_S * rate)
-    start, stop = near - hop - order, near + hop + 2 * longest + order
-    if start < 4 * hop or stop + 4 * hop > len(samples):
-        return None
-    taps, error = _predictor(samples, start, stop, 3 * hop, order, 1e-3 * size)
-    forward = np.abs(np.convolve(samples[start - order : stop], taps, "valid"))
-    backward = np.abs(np.convolve(samples[start : stop + order], taps[::-1], "valid"))
-
-    def extent(share: float) -> tuple[int, int]:
-        limit = max(_CLEAR * error, share * min(forward.max(), backward.max()))
-        return start + int(np.argmax(forward > limit)), stop - int(np.argmax(backward[::-1] > limit))
-
-    (first, last), (begin, end) = extent(0.03), extent(0.001)
-    if min(forward.max(), backward.max()) < 1.5 * _CLEAR * error or last - first > longest:
-        return None
-    if end <= begin or extent(0.005)[1] <= extent(0.005)[0]:
-        return first, np.zeros(0)
-    # Its last part lies under the noise, and is still worth taking.
-    begin, end = max(begin - 2, first - longest // 2), min(end + 2 + (end - begin) // 3, first + longest * 3 // 2)
-    taps, error = _predictor(samples, begin, end, 3 * hop, 2 * order, 1e-4 * size)
-    errors = np.convolve(samples[begin - 2 * order : end + 2 * order], taps, "valid")
-    effect = sliding_window_view(np.pad(taps, end - begin - 1), end - begin)[:, ::-1]
-    # Wiener's estimate. It leaves alone what cannot be told from the signal, where plain interpolation would guess.
-    variances = np.convolve(np.pad(errors[: end - begin] ** 2, 6, "edge"), np.ones(13) / 13, "valid") + error**2
-    normal = effect.T @ effect
-    for _ in range(3):
-        click = np.linalg.solve(normal + np.diag(error**2 / variances), effect.T @ errors)
-        variances = 2 * np.convolve(np.pad(click**2, 6, "edge"), np.ones(13) / 13, "valid") + error**2 / 10
-    return begin, -click
+    samples = model.samples[channel]
+    clicks, correction = _combine_repeats(model, channel, repeats, clipped) if repeats else ([], np.zeros(len(samples)))
+    if clipped or not model.estimate or (channel == model.reference_channel and not model.is_sine):
+        return clicks, correction
+    if repeats and clicks:
+        clicks, correction = _repair_coincident_clicks(model, channel, repeats, clicks) or (clicks, correction)
+    attenuate = bool(repeats) or not (model.is_sine or model.is_periodic)
+    for span in _uncompared_spans(model, channel, repeats):
+        found, change = find_single_shot_clicks(model, channel, samples + correction, span, attenuate=attenuate)
+        clicks += found
+        correction += change
+    return clicks, correction
 
 
-def _predictor(samples: Real, start: int, stop: int, side: int, order: int, floor: float) -> tuple[Real, float]:
-    """The filter that best cancels both sides of a stretch, as if noise of RMS `floor` were added, and its error."""
-    rows = np.vstack(
-        [sliding_window_view(part, order + 1) for part in (samples[start - side : start], samples[stop : stop + side])]
-    )
-    products = rows.T @ rows / len(rows)
-    products = (products + products[::-1, ::-1]) / 2
-    products += np.eye(order + 1) * (floor**2 + 1e-13 * products[0, 0] + 1e-300)
-    taps = np.linalg.solve(products, np.eye(order + 1)[0])
-    return taps / taps[0], float(np.sqrt((1 + 2 * order / len(rows)) / taps[0]))
-
-
-_KAISER_BETA = 14.0  # sidelobes at -105 dB, so that a sweep hides only its own neighbourhood
-_LOBE = 8  # bins
-_MEMORY = 12  # frames: a click stands above all of these
-_RISE = 4.0
-_FAINT = 1e-8  # of the strongest band, where any distortion may come and go
-_BURSTS = (3e-4, 0.03)  # of a broadband signal, and of its highest peaks
-_EDGE_S = 0.02  # a stimulus may start and end with a click of its own
-_ECHO_S = 0.3
-_RATTLING_HZ = 300.0  # below it a loudspeaker may rattle, in a burst that a room makes look like a clap
-_LONGEST_S = 2.0
-
-
-def lone_clicks(scene: Scene, channel: int, samples: Real, span: range, *, muffle: bool) -> tuple[list[Event], Real]:
-    """The events that begin in `span`, and what to add to the channel to be rid of those that have a cure.
-
-    `muffle` allows a long one to be turned down to the noise, where the stimulus is silent or can be predicted.
-    """
-    frames, onset, layout = scene.frames, scene.onset(channel), scene.layout
-    first, stop = max(span.start - round(_ECHO_S * scene.rate), 0), min(span.stop + scene.rate // 4, len(samples))
-    changes, events = np.zeros(len(samples)), list[Event]()
-    if stop - first < 3 * _MEMORY * frames.hop or not len(span):
-        return events, changes
-    window = np.kaiser(frames.size + 1, _KAISER_BETA)[:-1]
-    model = 0.0 if scene.tonal else scene.predicted(channel)[first:stop]
-    rest = samples[first:stop] - model
-    bins = np.abs(frames.spectra(rest, window)) ** 2
-    power = frames.banded(bins)
-    power[0], power[-2:] = power[1], power[-3]
-    power += _FAINT * power.max() + 1e-300
-    known = np.roll(highest_near(highest_near(power, _MEMORY, 0).T, 1, 1).T, 2, axis=0)
-    if not isinstance(model, float):  # what the model misses rises and falls with the music
-        expected = frames.power(frames.spectra(model, window))
-        missed = np.median(power / (expected + 1e-6 * expected.max() + 1e-300), axis=0).clip(max=1)
-        known[:, frames.edges_hz[1:] > max(scene.band_hz[1], frames.edges_hz[3])] = np.inf  # nothing is predicted there
-        known += expected * (3 * missed + _bursts(scene, onset - first, model)[:, None])
-    rising, done = power > _RISE * known, _MEMORY // 2
-    edges = [onset + n * layout.period + end for n in range(layout.count) for end in scene.edges]
-    edges = [edges[0], edges[-1]] if scene.periodic else edges
-    # The narrow bands overlap under this window, so noise may lift two of them by chance.
-    clear = (rising @ frames.widths > _LOBE) | (np.sum(power > _RISE**2 * known, axis=-1) >= 2)
-    for frame, _ in runs((rising.sum(axis=-1) >= 2) & clear):
-        at = first + frame * frames.hop
-        if frame < done or at not in span or min(abs(at - edge) for edge in edges) < _EDGE_S * scene.rate:
-            continue
-        noise = np.median(power[max(frame - 2 - _MEMORY, 0) : frame - 1], axis=0)
-        bands = rising[frame : frame + 2].any(axis=0)
-        level = np.median(power[:, bands] / noise[bands], axis=-1)
-        since = (at - onset) % layout.period if layout.count > 1 else at - onset
-        sounding = 0 <= at - onset < (layout.count - 1) * layout.period + layout.length and since < layout.length
-        pitch_hz = float(scene.pitch_hz(np.array(since))) if scene.tonal and sounding else np.inf
-        echo = max([at - edge for edge in edges if 0 < at - edge < _ECHO_S * scene.rate], default=0) // frames.hop
-        if not _stands_alone(level, frame, round(1.3 * scene.rate / pitch_hz / frames.hop), echo + 3, pitch_hz):
-            continue
-        if _harmonic(
-            scene, bins[frame : frame + 3].mean(axis=0), frames.spread(np.asarray(bands, dtype=float)), pitch_hz
-        ):
-            continue
-        if scene.tonal and at < onset and scene.pitch_hz(np.zeros(1))[0] < frames.edges_hz[bands.argmax()] / 2:
-            continue  # it lands far ahead of the response, and of its harmonics
-        peak = level[frame : frame + 5].max()
-        lasting = runs(level[frame:][: round(_LONGEST_S * scene.rate / frames.hop)] > max(3, 1e-4 * peak), _MEMORY)
-        done = frame + (lasting[0][1] if lasting else 1)
-        # The tone itself may enter a band meanwhile, so no band counts for more than the click's own course allows.
-        shape = power[frame : frame + 5].max(axis=0) / noise / peak * np.maximum(bands, 0)
-        excess_s = shape * level[frame:done].sum() * frames.hop / scene.rate
-        if np.median(excess_s[bands]) < harmful_s(scene) and np.sort(excess_s)[-2] < harmful_s(scene):
-            continue
-        event = Event(channel, at, first + done * frames.hop, excess_s)
-        tail = level[frame + 5 : frame + 5 + 2 * _MEMORY]
-        if np.sum(tail - 1.5) < max(0.003 * peak, 6) or ((tail > 3).sum() < 3 and done - frame < 6):
-            size = float(np.sqrt(np.median(power[frame : frame + 3, bands].max(axis=0)) / frames.hop))
-            if found := bridge(rest, at - first, scene.rate, frames.hop, size):
-                begin, change = first + found[0], found[1]
-                changes[begin : begin + len(change)] += change
-                jump = not len(change) and pitch_hz < np.inf
-                event = Event(
-                    channel, begin, begin + max(len(change), 1), excess_s, "interpolated" if len(change) else None, jump
-                )
-        if muffle and not (sounding and scene.tonal) and not event.cure:
-            spectra = frames.spectra(rest)
-            part, own = slice(frame - 1, done + 2), frames.power(spectra)
-            gains = np.zeros(own.shape)
-            gains[part] = (
-                2 * np.median(own[max(frame - 2 - _MEMORY, 1) : frame - 1], axis=0) / (own[part] + 1e-300)
-            ).clip(max=1) - 1
-            changes[first:stop] += frames.samples(spectra * frames.spread(gains), len(rest))
-            event = Event(channel, event.start, event.stop, excess_s, "predicted" if sounding else "muffled")
-        events.append(event)
-    return events, changes
-
-
-def _bursts(scene: Scene, onset: int, model: Real) -> Real:
-    """The share of each frame that may be distortion, which comes mostly at the peaks before or after the device."""
-    hop, start = scene.frames.hop, scene.layout.start - onset
-    both = np.abs([excerpt(scene.played, start, start + len(model)), model]).T
-    peaks = np.pad(in_blocks(both, hop).max(axis=1), ((0, 1), (0, 0)))
-    high = (highest_near(peaks, 2, 1) > np.quantile(peaks, 0.99, axis=0)).any(axis=-1)
-    return np.where(high, _BURSTS[1], _BURSTS[0])
-
-
-def _stands_alone(level: Real, frame: int, cycle: int, echo: int, pitch_hz: float) -> bool:
-    """The corners of a distorted tone come again in every cycle, and what a click leaves in a room dies away."""
-    peak, later = level[frame : frame + 5].max(), level[frame + _MEMORY :]
-    if level[max(frame - 2 - max(cycle, echo, _MEMORY), 0) : frame - 1].max() > peak / _RISE:
-        return False
-    if level[frame + 5 :][: max(cycle, _MEMORY) + _MEMORY].max(initial=0) < peak / 3:
-        return True
-    return pitch_hz > _RATTLING_HZ and len(later) > 50 and later[30:50].max() < peak / _RISE
-
-
-def _harmonic(scene: Scene, power: Real, risen: Real, pitch_hz: float) -> bool:
-    """Whether the rise is a resonance of the distortion, which leaves the bins between the harmonics alone."""
-    spacing, bins = pitch_hz / scene.rate * scene.frames.size, np.flatnonzero(risen[: scene.frames.top])
-    if not 4 < spacing < np.inf:
-        return False
-    bins = bins[np.abs(bins - spacing) > 5 + 0.05 * spacing]  # the tone itself
-    if not len(bins):
-        return True
-    distance = np.abs(bins - spacing * np.round(bins / spacing).clip(2))
-    lines = bins[distance < min(1.5 + 0.02 * bins.max(), spacing / 4)]
-    between = bins[distance > np.minimum(0.35 * spacing, 4 + 0.03 * bins)]
-    return len(lines) > 0 and (not len(between) or bool(np.quantile(power[between], 0.75) < 0.1 * power[lines].mean()))
-
-
-_REACH = 8  # blocks on each side: noise that lasts longer than that is steady
-_ROUNDING = 1e-9  # of the strongest band
-_ALIASES = 1e-3  # the same, when the recording is clipped
-
-
-def combine(scene: Scene, channel: int, stack: Stack, *, clipped: bool) -> tuple[list[Event], Real]:
-    """The events, and what to add to the channel to be rid of them."""
-    frames, spectra, count = scene.frames, stack.spectra, len(stack.starts)
-    block = min(BLOCK, max(spectra.shape[1] // 12, 1))
-    deviation = frames.power(spectra - spectra.mean(axis=0)) * count / (count - 1)
-    power = frames.power(spectra).min(axis=0)
-    level = in_blocks(deviation.max(axis=0), block).max(axis=1)
-    signal = highest_near(in_blocks(power, block).max(axis=1), 1, 1)
-    least = _ROUNDING * signal.max() + _ALIASES * clipped * signal.max(axis=-1, keepdims=True) + 1e-300
-    floor, noise = _usual(level) + least, _usual(in_blocks(deviation.mean(axis=0), block).mean(axis=1)) + least.min()
-    background, varying = steady_level(level, _REACH) + least, 0.0
-    if scene.tonal:
-        # A device that varies makes the repeats differ wherever the tone is. A click also comes at once.
-        loud = signal > np.maximum(30 * floor, 1e-3 * signal.max(axis=0))
-        varying = float(np.quantile((level - 2 * floor)[loud].clip(0) / signal[loud], 0.7)) if loud.any() else 0.0
-        # A slight change shows only where each band is loudest.
-        tops = signal.argmax(axis=0), np.arange(signal.shape[1])
-        if loud[tops].any():
-            varying = max(
-                varying, float(np.quantile((highest_near(level, 2, 2) / (signal + 1e-300))[tops][loud[tops]], 0.7)) / 10
-            )
-        background = np.maximum(
-            background + min(100 * varying + 1e-7, 0.5) * signal,
-            np.roll(level, 2, axis=0) * (np.arange(len(level)) > 1)[:, None],
-        )
-    elif len(set(stack.signs)) < 2:  # a fan makes the difference of two broadband repeats swell and fade
-        background = 2 * background
-    own = None
-    if len(set(stack.signs)) > 1:
-        # Even orders of distortion do not turn with the polarity. Unlike a click, they are in every repeat's residual.
-        own = frames.spectra(stack.cut(stack.samples - scene.predicted(channel)))
-        background = background + in_blocks(frames.power(own).min(axis=0), block).max(axis=1)
-    hits = (level > (3 + 36 / frames.widths**2 + 8 / frames.widths) * background).any(axis=-1)
-    ringing = (level > (1.5 + 4 / frames.widths) * floor + min(10 * varying, 0.5) * signal).any(axis=-1)
-
-    events, changes = [], np.zeros_like(spectra)
-    for first, stop in runs(hits | ringing, 1):
-        if not hits[first:stop].any():
-            continue
-        span = slice(max((first + int(hits[first:stop].argmax()) - 1) * block, 0), (stop + 1) * block)
-        if own is None:  # beneath a broadband stimulus, only the residual shows which of two repeats is the noisy one
-            own = spectra if scene.tonal else frames.spectra(stack.cut(stack.samples - scene.predicted(channel)))
-        variances = _variances(frames, spectra[:, span], own[:, span], floor[first], noise)
-        weights = frames.spread((variances.min(axis=0) / variances) ** 3)  # the bounds understate the contrast
-        best = np.sum(weights * spectra[:, span], axis=0) / weights.sum(axis=0)
-        change = (1 - weights) * (best - spectra[:, span])
-        removed = (frames.power(change) - 3 * noise).clip(0) / noise
-        for at, row in zip(stack.starts, removed, strict=True):
-            strength = row.max(axis=-1)
-            for begin, end in runs(strength > max(4, 1e-4 * strength.max()), 2 * block):
-                excess_s = row[begin:end].sum(axis=0) * frames.hop / scene.rate
-                begin += int(np.argmax(strength[begin:end] > 0.2 * strength[begin:end].max()))
-                if excess_s.max() > harmful_s(scene) and strength[begin:end].max() > max(10, 1e-3 * removed.max()):
-                    start, stop = (at + (span.start + frame) * frames.hop for frame in (begin, end))
-                    events.append(Event(channel, start, stop, excess_s, "combined"))
-                    changes[:, span] = change
-    return events, stack.pasted(frames.samples(changes, stack.length)) if events else np.zeros(len(stack.samples))
-
-
-def _usual(levels: Real) -> Real:
-    """The median over blocks, unless sounds that ring fill half of them."""
-    low, median = np.quantile(levels, [0.12, 0.5], axis=0)
-    usual: Real = np.minimum(median, 2 * low)
-    return usual
-
-
-def _variances(frames: Frames, spectra: Complex, own: Complex, floor: Real, noise: Real) -> Real:
-    """How noisy each repeat is in each cell. Its own power is a bound, and so is its distance from any other."""
-    nearest = np.min(
-        [frames.power(spectra - np.roll(spectra, n, axis=0)) for n in (-2, -1, 1, 2) if n % len(spectra)], axis=0
-    )
-    bound = np.minimum(frames.power(own), nearest)
-    bound = highest_near(bound.swapaxes(0, 1), 1, 1).swapaxes(0, 1)
-    variances: Real = (bound - 3 * floor).clip(0) + noise
-    # Where a strong signal hides which it is, the other bands of that frame tell, or else the whole event.
-    ratios = np.log(variances / variances.min(axis=0))
-    blame = ratios.mean(axis=-1, keepdims=True) + 0.3 * ratios.mean(axis=(1, 2), keepdims=True)
-    tied = ratios < 2
-    blame = np.where(tied, blame - np.where(tied, blame, np.inf).min(axis=0), 0)
-    penalty = np.where(tied, blame / (blame.max(axis=0) + 0.02), 1)
-    return np.where(variances.min(axis=0) > 2 * noise, variances * np.exp(7 * penalty), variances)
-
-
-_NEAR_S = 0.01
-_BEFORE_S = 0.4  # the most that a response keeps before its onset
-
-
-def clicks_in(scene: Scene, channel: int, stack: Stack | None, *, clipped: bool) -> tuple[list[Event], Real]:
-    """The events, and what to add to the channel. Where it is `clipped`, only repeats can tell a click from that."""
-    samples, layout, onset = scene.samples[channel], scene.layout, scene.onset(channel)
-    events, changes = combine(scene, channel, stack, clipped=clipped) if stack else ([], np.zeros(len(samples)))
-    if clipped or not scene.estimate or (channel == scene.loopback and not scene.tonal):
-        return events, changes
-    if stack and events:
-        events, changes = _in_every_repeat(scene, channel, stack, events, changes)
-    if scene.periodic:
-        first, stop = onset + layout.period * 7 // 8, onset + layout.count * layout.period - layout.period // 8
+def _uncompared_spans(model: CaptureModel, channel: int, repeats: AlignedRepeats | None) -> list[range]:
+    """Return the spans, longer than a frame, that the estimator uses and the comparison of `repeats` does not see."""
+    assert model.estimate
+    layout = model.layout
+    onset = model.channel_onset(channel)
+    if model.is_periodic:  # the periods after the lead-in, each from an eighth before its onset
+        starts = [onset + layout.period * 7 // 8]
+        end = onset + layout.count * layout.period - layout.period // 8
     else:
-        first = onset - round(_BEFORE_S * scene.rate) * (not layout.start or not scene.repetition)
-        stop = onset + (layout.count - 1) * layout.period + layout.length + scene.estimate.response.length
-    covered = (
-        [(at + 2 * scene.frames.hop, at + stack.length - 2 * scene.frames.hop) for at in stack.starts] if stack else []
-    )
-    muffle = bool(stack) or not (scene.tonal or scene.periodic)
-    for begin, end in zip([first, *(b for _, b in covered)], [*(a for a, _ in covered), stop], strict=True):
-        if min(end, len(samples)) - max(begin, 0) > scene.frames.size:
-            found, change = lone_clicks(scene, channel, samples + changes, range(begin, end), muffle=muffle)
-            events, changes = events + found, changes + change
-    return events, changes
+        starts = [onset if layout.start and model.repetition else onset - round(_MAX_PRE_ONSET_S * model.rate)]
+        end = onset + (layout.count - 1) * layout.period + layout.length + model.estimate.response.length
+    stops = []
+    if repeats:  # a row's outermost frames are not compared
+        stops += [start + model.frames.size for start in repeats.starts]
+        starts += [start + repeats.length - model.frames.size for start in repeats.starts]
+    spans = map(range, starts, [*stops, end])
+    return [span for span in spans if min(span.stop, model.samples.shape[-1]) - max(span.start, 0) > model.frames.size]
 
 
-def _in_every_repeat(
-    scene: Scene, channel: int, stack: Stack, events: list[Event], changes: Real
-) -> tuple[list[Event], Real]:
-    """Clicks at the same place in every repeat leave nothing clean to combine, so each is taken alone first."""
-    near, period, own, first = round(_NEAR_S * scene.rate), scene.layout.period, list[Event](), np.zeros(len(changes))
-    for place in sorted({(event.start - stack.starts[0]) % period for event in events}):
-        spans = [range(at + place - near, at + place + near) for at in stack.starts]
-        found = []
-        for span in spans:
-            found.append(lone_clicks(scene, channel, stack.samples + first, span, muffle=False))
-            if not found[-1][0] or any(event.start in span for event in own):
+def _repair_coincident_clicks(
+    model: CaptureModel, channel: int, repeats: AlignedRepeats, clicks: list[Disturbance]
+) -> tuple[list[Disturbance], Real] | None:
+    """Interpolate over clicks that hit the same place in every repeat, and only then combine the repeats.
+
+    Such clicks leave no clean repeat to take from. The result replaces `clicks` and their correction, and is None if
+    no place is hit in every repeat.
+    """
+    tolerance = round(_SAME_PLACE_S * model.rate)
+    coincident: list[Disturbance] = []
+    correction = np.zeros(len(repeats.samples))
+    for place in sorted({(click.start - repeats.starts[0]) % model.layout.period for click in clicks}):
+        results = []
+        for start in repeats.starts:
+            span = range(start + place - tolerance, start + place + tolerance)
+            found, change = find_single_shot_clicks(model, channel, repeats.samples + correction, span, attenuate=False)
+            if not found or any(click.start in span for click in coincident):
                 break
-        else:
-            # Beneath a broadband stimulus a click leaves a faint ghost in every repeat, through the prediction.
-            sizes = [float(some[0].excess_s.sum()) for some, _ in found]
-            if not scene.tonal and min(sizes) < 0.2 * max(sizes):
-                continue
-            own, first = (
-                own + [event for some, _ in found for event in some],
-                first + sum(change for _, change in found),
-            )
-    if not own:
-        return events, changes
-    rest, changes = combine(scene, channel, replace(stack, samples=stack.samples + first), clipped=False)
-    return own + [
-        event for event in rest if all(abs(event.start - other.start) > near for other in own)
-    ], first + changes
+            results.append((found, change))
+        energies = [float(found[0].excess_s.sum()) for found, _ in results]
+        if len(results) == len(repeats.starts) and (model.is_sine or min(energies) >= _GHOST_RATIO * max(energies)):
+            coincident += [click for found, _ in results for click in found]
+            correction += sum(change for _, change in results)
+    if not coincident:
+        return None
+    others, change = _combine_repeats(model, channel, replace(repeats, samples=repeats.samples + correction), False)
+    others = [other for other in others if all(abs(other.start - click.start) > tolerance for click in coincident)]
+    return coincident + others, correction + change
 
 
-def without_false_harmonics(estimate: Estimate, scene: Scene, events: list[Event]) -> Estimate:
-    """An event that stays in the recording falls into each order's window at the frequency that was playing."""
-    table, layout = estimate.harmonics, scene.layout
-    if table is None or table.from_tones or not events or not scene.tonal:
-        return estimate
-    low, high = scene.pitch_hz(np.array([0.3, 0.7]) * layout.length)
-    constant = 0.4 * layout.length / np.log(high / low)
-    played = 0.3 * layout.length + constant * np.log(table.frequencies_hz / low)
-    orders = np.arange(2, table.values.shape[1] + 1)[:, None]
-    # An order's window reaches most of the way to the next lower order, and a third of the way to the next higher.
-    early, late = played - 0.4 * constant * np.log(1 + 1 / orders), played - 0.85 * constant * np.log(1 - 1 / orders)
-    hit = np.zeros(table.values.shape, dtype=bool)
-    for event in (event for event in events if event.channel < len(hit)):
-        for zero in scene.onset(event.channel) + layout.period * np.arange(layout.count):
-            hit[event.channel, 1:] |= (event.stop + scene.frames.size > zero + early) & (
-                event.start - scene.frames.size < zero + late
-            )
-    hit[:, 1:] |= hit[:, 1:2]  # a THD without the strongest orders would mislead
-    values, floor = (masked(part.filled(0), np.ma.getmaskarray(part) | hit) for part in (table.values, table.floor))
-    return replace(estimate, harmonics=replace(table, values=values, floor=floor))
+class _Deviations(NamedTuple):
+    """Where the repeats differ by more than is usual.
+
+    Attributes
+    ----------
+    block : int
+        The frames in a block.
+    hit, ringing : ndarray of bool
+        The blocks that hold a click, and those that are raised just enough to hold its decay.
+    floor : ndarray
+        The usual peak deviation, as (blocks, bands).
+    noise : ndarray
+        The steady noise power of one repeat in each band.
+    """
+
+    block: int
+    hit: Mask
+    ringing: Mask
+    floor: Real
+    noise: Real
+
+
+def _combine_repeats(
+    model: CaptureModel, channel: int, repeats: AlignedRepeats, clipped: bool
+) -> tuple[list[Disturbance], Real]:
+    """Find the clicks that some repeats have and others lack, and the correction that combines their clean parts.
+
+    Around each click, cell X_r of repeat r becomes w_r X_r + (1 - w_r) M. Its weight w_r is 1 for the quietest repeat
+    and falls steeply with its variance, and M is the mean of the repeats under those weights.
+    """
+    frames = model.frames
+    spectra = repeats.spectra
+    residual = _residual_spectra(model, channel, repeats) if len(set(repeats.polarities)) > 1 else None
+    block, hit, ringing, floor, noise = _find_deviations(model, repeats, residual, clipped)
+    clicks = []
+    corrections = np.zeros_like(spectra)
+    for first, stop in runs(hit | ringing, 1):
+        if not hit[first:stop].any():
+            continue
+        if residual is None:  # under a broadband stimulus, only the residual shows which of two repeats is noisy
+            residual = spectra if model.is_sine else _residual_spectra(model, channel, repeats)
+        span = slice(max((first + int(hit[first:stop].argmax()) - 1) * block, 0), (stop + 1) * block)
+        variances = _cell_variances(frames, spectra[:, span], residual[:, span], floor[first], noise)
+        weights = frames.spread((variances.min(axis=0) / variances) ** _WEIGHT_EXPONENT)
+        change = (1 - weights) * (np.sum(weights * spectra[:, span], axis=0) / weights.sum(axis=0) - spectra[:, span])
+        removed = (frames.power(change) - _NOISE_MARGIN * noise).clip(0) / noise
+        starts = [start + span.start * frames.hop for start in repeats.starts]
+        if found := _harmful_clicks(model, channel, removed, starts, 2 * block):
+            clicks += found
+            corrections[:, span] = change
+    if not clicks:
+        return [], np.zeros(len(repeats.samples))
+    return clicks, repeats.from_rows(frames.samples(corrections, repeats.length))
+
+
+def _residual_spectra(model: CaptureModel, channel: int, repeats: AlignedRepeats) -> Complex:
+    return model.frames.spectra(repeats.to_rows(repeats.samples - model.prediction(channel)))
+
+
+def _find_deviations(
+    model: CaptureModel, repeats: AlignedRepeats, residual: Complex | None, clipped: bool
+) -> _Deviations:
+    """Compare each block's peak deviation from the mean of the repeats with what steady noise and the device explain.
+
+    `residual` holds the residual's spectra if the repeats alternate in polarity. Even orders of distortion then make
+    them differ but, unlike a click, are in the residual of every repeat.
+    """
+    frames = model.frames
+    count, frame_count, _ = repeats.spectra.shape
+    block = min(BLOCK_FRAMES, max(frame_count // 12, 1))
+
+    def block_peaks(power: Real) -> Real:
+        return np.asarray(in_blocks(power, block).max(axis=1))
+
+    deviation = frames.power(repeats.spectra - repeats.spectra.mean(axis=0)) * count / (count - 1)
+    level = block_peaks(deviation.max(axis=0))
+    signal = highest_near(block_peaks(frames.power(repeats.spectra).min(axis=0)), 1, 1)
+    least = _ROUNDING_FLOOR * signal.max() + (_CLIPPING_FLOOR if clipped else 0) * signal.max(-1, keepdims=True) + TINY
+    floor = _usual_level(level) + least
+    noise = _usual_level(in_blocks(deviation.mean(axis=0), block).mean(axis=1)) + least.min()
+    background = steady_level(level, _STEADY_BLOCKS) + least
+    variance = _relative_variance(level, signal, floor) if model.is_sine else 0.0
+    if model.is_sine:  # time variance follows the tone and builds up, whereas a click also exceeds two blocks before
+        background += min(_CLICK_OVER_VARIANCE * variance + _MIN_VARIANCE, _MAX_VARIANCE) * signal
+        background[2:] = np.maximum(background[2:], level[:-2])
+    elif residual is None:
+        background *= _FAN_MARGIN
+    if residual is not None:
+        background += block_peaks(frames.power(residual).min(axis=0))
+    hit = level > np.polyval(_HIT_MARGIN, 1 / frames.widths) * background
+    varying = min(_RINGING_OVER_VARIANCE * variance, _MAX_VARIANCE) * signal
+    ringing = level > np.polyval(_RINGING_MARGIN, 1 / frames.widths) * floor + varying
+    return _Deviations(block, np.any(hit, axis=-1), np.any(ringing, axis=-1), floor, noise)
+
+
+def _usual_level(levels: Real) -> Real:
+    """Return each band's median over the blocks, limited to 3 dB above the quiet ones in case ringing fills half."""
+    quiet, median = np.quantile(levels, [_QUIET_QUANTILE, 0.5], axis=0)
+    return np.asarray(np.minimum(median, 2 * quiet))
+
+
+def _relative_variance(level: Real, signal: Real, floor: Real) -> float:
+    """Return the fraction of a sine's power by which its repeats usually differ, because the device varies in time.
+
+    The arguments are the peak deviation, the signal and the noise, as (blocks, bands). A slight change shows only where
+    each band is loudest, so the deviation near those cells gives a second reading, of which a tenth counts.
+    """
+    tone = signal > np.maximum(_TONE_ABOVE_NOISE * floor, _TONE_RATIO * signal.max(axis=0))
+    loudest = tone & (np.arange(len(signal))[:, None] == signal.argmax(axis=0))
+    if not tone.any():
+        return 0.0
+    usual = float(np.quantile((level - 2 * floor)[tone].clip(0) / signal[tone], _VARIANCE_QUANTILE))
+    if not loudest.any():
+        return usual
+    return max(usual, float(np.quantile(highest_near(level, 2, 2)[loudest] / signal[loudest], _VARIANCE_QUANTILE)) / 10)
+
+
+def _cell_variances(frames: Frames, spectra: Complex, residual: Complex, floor: Real, noise: Real) -> Real:
+    """Return the noise power of each repeat in each cell, as (repeats, frames, bands).
+
+    A repeat's noise is bounded by the power of its `residual`, and by its distance from the most similar other repeat.
+    Where a strong signal leaves those bounds tied, the blame goes to the repeat that is noisier in the other bands of
+    that frame and, with less weight, over the whole click.
+    """
+    distances = [frames.power(spectra - np.roll(spectra, n, axis=0)) for n in (-2, -1, 1, 2) if n % len(spectra)]
+    bound = np.minimum(frames.power(residual), np.min(distances, axis=0))
+    bound = highest_near(bound.swapaxes(0, 1), 1, 1).swapaxes(0, 1)
+    variances: Real = (bound - _NOISE_MARGIN * floor).clip(0) + noise
+    log_ratios = np.log(variances / variances.min(axis=0))
+    tied = log_ratios < _TIED_LOG_RATIO
+    blame = log_ratios.mean(axis=-1, keepdims=True) + _WHOLE_CLICK_WEIGHT * log_ratios.mean(axis=(1, 2), keepdims=True)
+    blame = np.where(tied, blame - np.where(tied, blame, np.inf).min(axis=0), 0)
+    penalty = np.where(tied, blame / (blame.max(axis=0) + _MIN_BLAME), 1)
+    return np.where(variances.min(axis=0) > 2 * noise, variances * np.exp(_BLAME_LOG_FACTOR * penalty), variances)
+
+
+def _harmful_clicks(
+    model: CaptureModel, channel: int, removed: Real, starts: list[int], max_gap: int
+) -> list[Disturbance]:
+    """List the harmful clicks in what combining would remove.
+
+    `removed` is power relative to the noise, as (repeats, frames, bands), and `starts` the sample of each repeat's
+    first frame. Loud frames up to `max_gap` apart belong to one click.
+    """
+    hop = model.frames.hop
+    clicks = []
+    for start, cells in zip(starts, removed, strict=True):
+        level = cells.max(axis=-1)
+        for first, stop in runs(level > max(_EXTENT_LEVEL, _EXTENT_RATIO * level.max()), max_gap):
+            excess_s = cells[first:stop].sum(axis=0) * hop / model.rate
+            peak = level[first:stop].max()
+            first += int(np.argmax(level[first:stop] > _START_RATIO * peak))
+            if excess_s.max() > harmful_excess_s(model) and peak > max(_PEAK_LEVEL, _PEAK_RATIO * removed.max()):
+                clicks.append(Disturbance(channel, start + first * hop, start + stop * hop, excess_s, "combined"))
+    return clicks

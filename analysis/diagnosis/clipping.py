@@ -1,260 +1,220 @@
-"""Clipping at any level: flat tops in the waveform, or a corner in the curve from input to output.
+"""Clipping at any level, anywhere in the chain. It is reported, and never repaired.
 
-Clipping of a sweep after a room or a resonance, where only the peaks of the response reach the limit.
+Smooth distortion is no fault, so the question is whether the device has a hard limit. Four tests are tried in turn:
 
-Whether the distortion of a signal is better explained by a hard limit than by any smooth curve.
+1. Flat tops: the samples of a sine pile up at the extreme of the waveform.
+2. A knee before the device's filters: the residual, with the response undone, is a hard-clipping function of the
+   stimulus (see `clipping_knee`).
+3. A limit after a room or a resonance, which only the peaks of a sweep's envelope reach: the third harmonic follows
+   the envelope as a hard limit's would.
+4. A knee after the filters: the residual is a hard-clipping function of the predicted output.
+
+"Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from ...core.arrays import Band, Complex, Real, excerpt, fades
+from ...core import Signal
+from ...core.arrays import Band, Real, excerpt
 from ...core.fourier import convolve, fast_length
+from ..dsp.analytic import analytic_signal
 from ..dsp.stft import in_blocks
-from .model import Scene
+from .clipping_knee import knee_level
+from .model import TINY, CaptureModel
 
-_OVERSAMPLING = 4
-_DEGREES = (7, 9)  # of the smooth curve. Noise seldom reaches its peak, so there 9 would fit a corner as well.
-_LEVELS = np.cos(np.arange(1, 16) / 10)  # of the peak, in even steps of a sine's phase
-_CLEAR_CORNER = 30.0  # chi-square
-_SLOPE = (0.5, 1.6)  # the share of the gain that must be lost beyond the corner
-_ALL = (0.75, 1.35)
-_RISE = 0.5  # a limit adds no gain, so only noise may fit that
+_TOP_WIDTHS = (0.002, 0.006, 0.02)  # of the peak: how flat a top must be, tried in turn to allow for noise
+_PILE_RATIO = 4.0  # samples within one width of the peak, over those within the next three; a sine gives 1
+_PILE_MARGIN = 8  # samples beyond that ratio, so that a few cannot pile up by chance
+_MIN_SWING = 0.2  # of the peak; a block that moves less is a slow wave near its crest
+_LOUD_RATIO = 0.5  # only blocks within 6 dB of the loud ones can have clipped
+_LOUD_RANK = 6  # the sixth-highest block stands for the loud ones, since clicks may exceed them
+_MIN_FLAT_BLOCKS = 3  # fewer may be a click or a dropout
 
+_EXCERPT_FRAMES = 32  # frame lengths in which a knee is sought: about 0.17 s
+_MIN_EXCERPT_SAMPLES = 256  # fewer give too few bins for the fit
+_INVERSE_FLOOR = 0.03  # the response is undone only down to 15 dB below its mean power (empirical)
+_TEST_TONE_DIVISORS = (200, 50, 14)  # a sweep is tested this far below its top, so that many harmonics are in band
 
-def corner(drive: Real, distortion: Real, band: Band, passed: Real, *, tonal: bool) -> float | None:
-    """The level of the corner re the peak of `drive`. `passed` is the gain on each bin from there to `distortion`."""
-    length, frequencies = len(drive), fft.rfftfreq(len(drive))
-    inside = (frequencies > max(band[0], 4 / length)) & (frequencies < band[1])
-    fine = fft.irfft(fft.rfft(drive * fades(length, length // 32, length // 32)), _OVERSAMPLING * length)
-    if not fine.any() or inside.sum() < 64:
-        return None
-    peak = float(np.abs(fine).max()) * _OVERSAMPLING
-    x = (fine * (_OVERSAMPLING / peak)).astype(np.float32)
-    window = np.pad(fades(len(x) * 15 // 16, len(x) // 4, len(x) // 4), len(x) // 32).astype(np.float32)
-    heard = fft.rfft(distortion * window[::_OVERSAMPLING] / peak)[inside]
-    # Rumble must not outweigh the high orders, in which a corner differs from a curve.
-    tilt = np.sqrt(frequencies[inside])
-    gains = passed[inside] * tilt / _OVERSAMPLING
-
-    def spectra(shapes: list[Real]) -> Complex:
-        values: Complex = fft.rfft(np.array(shapes) * window)[:, : len(inside)][:, inside] * gains
-        return values
-
-    def real(values: Complex) -> Real:
-        return np.concatenate([values.real, values.imag], axis=-1)
-
-    chebyshev = [x**0, x]
-    while len(chebyshev) <= _DEGREES[tonal]:
-        chebyshev.append(2 * x * chebyshev[-1] - chebyshev[-2])
-    time = np.linspace(-1, 1, len(x), dtype=np.float32)
-    # The lowest orders may have any other cause as well, at any phase.
-    low = spectra([*chebyshev[:4], x * time, x * time * time])
-    # The linear response has taken up all that a filter can explain.
-    delays = np.exp(2j * np.pi * np.outer([-4, -3, -2, -1, 1, 2, 3, 4], frequencies[inside]))
-    basis = _orthonormal(real(np.vstack([low, 1j * low[1:], low[1] * delays])))
-
-    def beyond_those(values: Complex) -> Real:
-        parts = real(values)
-        rest: Real = parts - parts @ basis @ basis.T
-        return rest
-
-    target, smooth = beyond_those(heard * tilt), beyond_those(spectra(chebyshev[4:]))
-    total = float(target @ target)
-    by_curve = float(np.linalg.lstsq(smooth @ smooth.T, smooth @ target)[0] @ smooth @ target)
-    if by_curve * len(target) < _CLEAR_CORNER * total or by_curve < 1e-9 * float(np.sum(np.abs(low[1]) ** 2)):
-        return None
-
-    excesses = [sign * np.maximum(sign * x - np.float32(level), 0) for sign in (1, -1) for level in _LEVELS]
-    shapes, count = beyond_those(spectra(excesses)), len(_LEVELS)
-    # Two neighbouring levels on each side stand for any level between them.
-    choices = np.array([(a, a + 1, count + b, count + b + 1) for a in range(count - 1) for b in range(count - 1)])
-    products, seen = (shapes @ shapes.T)[choices[:, :, None], choices[:, None]], (shapes @ target)[choices]
-    fits = np.linalg.solve(products + np.eye(4) * (1e-9 * products.max() + 1e-300), seen[..., None])[..., 0]
-    best = int(np.argmax(np.sum(fits * seen, axis=-1) * (fits.max(axis=-1) < _RISE)))
-    by_corner, fit, chosen = float(fits[best] @ seen[best]), fits[best], choices[best]
-    side = max((slice(0, 2), slice(2, 4)), key=lambda part: float(fit[part] @ seen[best, part]))
-    # The linear response holds the gain that clipping has left, so the distortion is relative to that.
-    gain = 1 - sum(c * float((excesses[n] * window) @ x) for c, n in zip(fit, chosen, strict=True)) / float(
-        (x * window) @ x
-    )
-    if gain <= 0:
-        return None
-    slope, lead = -fit[side].sum() / gain, (by_corner - by_curve) * len(target) / (total - by_corner + 1e-300)
-    sharp = _SLOPE[0] < slope < _SLOPE[1] and lead > _CLEAR_CORNER and by_corner > 1.005 * by_curve
-    # Noise blurs a corner, and so does a converter's own way between the samples. The loss of all gain still shows.
-    blurred = _ALL[0] < slope < _ALL[1] and by_corner > (1 if tonal else 0.97) * by_curve
-    if not sharp and not (blurred and by_corner * len(target) > 2 * _CLEAR_CORNER * total):
-        return None
-    level = float(np.clip(fit[side] @ _LEVELS[chosen[side] % count] / fit[side].sum(), 0.05, 0.999))
-    beyond = np.flatnonzero(np.abs(x) > level)  # a click makes one peak, and explains it too
-    return level if len(beyond) and np.ptp(beyond) > len(x) // 16 else None
+_ENVELOPE_STEPS = 96  # into which the envelope is sorted, so that each is about 1 % of its peak
+_MIN_ENVELOPE = 0.3  # of the peak; weaker parts are left out
+_MIN_USED_STEPS = 12  # fewer do not show the shape of a curve
+_LIMIT_CHI_SQUARE = 40.0  # the evidence that a limit needs: over six sigma
+_FLAT_THIRD_HARMONIC = 0.13  # of the fundamental; a ninth makes the peak flat, and more makes it dip
+_MIN_FLAT_FRACTION = 0.05  # of the samples, for the tops to count as plainly flat (empirical)
+_LIMIT_LEVELS = np.arange(0.4, 0.975, 0.01)  # of the envelope's peak: the clipping levels that are tried
+_MAX_GAIN_ERROR = 0.4  # the third harmonic must match that of a hard limit within 40 % (empirical)
+_CONSTANT_ENVELOPE = 0.98  # of the peak; if most clipped samples lie above, any distortion would fit
+_MIN_CLIPPED_CYCLES = 3  # a slow residual can pass for the harmonic of a cycle or two
 
 
-def _orthonormal(rows: Real) -> Real:
-    """Columns that span the rows. Those of a tone are nearly dependent."""
-    values, vectors = np.linalg.eigh(rows @ rows.T)
-    kept = values > 1e-13 * values.max()
-    columns: Real = rows.T @ (vectors[:, kept] / np.sqrt(values[kept]))
-    return columns
+class Clipping(NamedTuple):
+    """Clipping from a `sample` on.
 
-
-_STEPS = 96  # of the envelope
-_LOWEST = 0.3  # of its peak
-_CLEAR = 40.0  # chi-square
-_FLAT = 0.13  # a third harmonic of a ninth makes the peak flat
-_CYCLES = 3
-_GAIN = (0.6, 1.4)  # the third harmonic re that of a hard limit
-
-
-def ceiling(linear: Real, distortion: Real, band: Band) -> tuple[int, float] | None:
-    """Where a limit is first reached, and its level re full scale. `band` is valid, re the rate.
-
-    A limit gives a tone a third harmonic that flattens its peaks, and whose size follows from the envelope alone: none
-    up to the limit, and a steep rise beyond. Distortion from before the room comes at any phase, and counts as noise.
+    With `has_flat_tops`, `level` is the clipping level relative to full scale. Otherwise it is the level of the knee
+    relative to the peak of the signal that meets it.
     """
-    size = fast_length(len(linear))
-    analytic = linear + 1j * fft.irfft(-1j * fft.rfft(linear, size), size)[: len(linear)]
-    envelope = np.abs(analytic)
-    turn = np.angle(analytic[1:] * analytic[:-1].conj())
-    valid = (turn > 2 * np.pi * band[0]) & (turn < 2 * np.pi * band[1] / 3)
-    times = np.flatnonzero((envelope[1:] > _LOWEST * envelope.max()) & valid)
-    if len(times) < _STEPS:
+
+    sample: int
+    level: float
+    has_flat_tops: bool
+
+
+def find_clipping(model: CaptureModel, channel: int) -> Clipping | None:
+    """Return the first evidence of a hard limit in one channel, or None if its distortion is smooth or absent."""
+    samples = model.samples[channel]
+    if model.is_sine and (clipping := _find_flat_tops(samples, 4 * model.frames.size)):
+        return clipping
+    if not model.estimate or channel == model.reference_channel or model.estimate.band_hz is None:
         return None
-    envelope, peak = envelope[times], float(envelope[times].max())
-    third = 2 * distortion[times] * (analytic[times] / envelope) ** 3 / peak
-    steps = (envelope * ((_STEPS - 1) / peak)).round().astype(int)
-    counts = np.bincount(steps)
-    used = counts > 0
-    sizes, roots = np.flatnonzero(used) / (_STEPS - 1), np.sqrt(counts[used])
-    flattening, across = (np.bincount(steps, part)[used] / roots for part in (third.real, third.imag))
-    scatter = float(np.mean(across**2))
-    flat = (flattening < -_FLAT * sizes * roots) & (np.abs(across) < -flattening / 2)
-    if np.sum(roots[flat] ** 2) > len(times) / 20 and np.sum(flattening[flat] ** 2) > _CLEAR * scatter:
-        # Far beyond the limit the envelope hardly moves, and the peaks are plainly flat.
-        tops = np.average(sizes[flat] + flattening[flat] / roots[flat], weights=roots[flat] ** 2)
-        return int(times[np.argmax(envelope > tops * peak)]), float(tops * peak)
+    layout = model.layout
+    length = min(_EXCERPT_FRAMES * model.frames.size, layout.length // 64 * 32)  # `knee_level` needs a multiple of 32
+    if length < _MIN_EXCERPT_SAMPLES or not (response := model.truncated_response(channel)).samples.any():
+        return None
+    band = (model.band_hz[0] / model.rate, model.band_hz[1] / model.rate)
+    onset = model.channel_onset(channel) + (layout.period if model.is_periodic else 0)
+    prediction = model.prediction(channel)
+    residual = samples - prediction
+    if knee := _find_knee_at_input(model, response, residual, length, band):
+        return Clipping(onset + knee[0], knee[1], has_flat_tops=False)
+    playing = slice(max(onset, 0), max(onset + layout.length, 1))
+    if model.is_sine and (clipping := _find_envelope_limit(prediction[playing], residual[playing], band)):
+        return clipping._replace(sample=playing.start + clipping.sample)
+    loudest = np.abs(excerpt(prediction, onset, onset + layout.length)).argmax()
+    start = onset + int(np.clip(loudest - length // 2, 0, layout.length - length))
+    output, distortion = (excerpt(part, start, start + length) for part in (prediction, residual))
+    level = knee_level(output, distortion, band, np.ones(length // 2 + 1), is_sine=model.is_sine)
+    return Clipping(start, level, has_flat_tops=False) if level else None
+
+
+def _find_flat_tops(samples: Real, block: int) -> Clipping | None:
+    """Find blocks of a recorded sine in which runs of three or more samples pile up at either peak."""
+    dc_offset = float(np.median(samples[:: len(samples) // 5000 + 1]))
+    for sign in (1, -1):
+        blocks = in_blocks(sign * (samples - dc_offset), block)
+        peaks = blocks.max(axis=-1)
+        loud = np.flatnonzero(peaks > _LOUD_RATIO * np.sort(peaks)[-min(len(peaks), _LOUD_RANK)])
+        depths = 1 - blocks[loud] / peaks[loud, None].clip(TINY)
+        run_depths = np.maximum(np.maximum(depths[:, :-2], depths[:, 2:]), depths[:, 1:-1])
+        for width in _TOP_WIDTHS:
+            at_top = np.count_nonzero(run_depths < width, axis=-1)
+            below_top = np.count_nonzero((depths >= width) & (depths < 4 * width), axis=-1)
+            piled = np.flatnonzero((at_top > _PILE_RATIO * below_top + _PILE_MARGIN) & (depths.max(-1) > _MIN_SWING))
+            # Quantisation in steps wider than that piles samples up by itself.
+            flat = [loud[index] for index in piled if np.diff(np.unique(depths[index])).min() < width]
+            if len(flat) >= _MIN_FLAT_BLOCKS:
+                level = abs(float(sign * np.median(peaks[flat]) + dc_offset))
+                return Clipping(int(flat[0]) * block, level, has_flat_tops=True)
+    return None
+
+
+def _find_knee_at_input(
+    model: CaptureModel, response: Signal, residual: Real, length: int, band: Band
+) -> tuple[int, float] | None:
+    """Look for a knee ahead of the device's filters, such as an amplifier's, in excerpts of `length` samples.
+
+    The residual goes through the regularised inverse conj(H) / (|H|^2 + floor) of the `response` H, and is compared
+    with the stimulus. The result is the excerpt's start within a repeat, and the knee's level relative to the peak.
+    """
+    assert model.estimate
+    layout = model.layout
+    excitation = model.excitation
+    size = fast_length(2 * max(response.length, 8 * model.frames.size))
+    gains = fft.rfft(response.samples[0], size)
+    power = np.abs(gains) ** 2
+    floor = _INVERSE_FLOOR * power[fft.rfftfreq(size) < band[1] / 4].mean()
+    inverse = np.roll(fft.irfft(gains.conj() / (power + floor), size), size * 3 // 4)
+    passed = np.interp(fft.rfftfreq(length), fft.rfftfreq(size), power / (power + floor))
+    delay = round((excitation.start_s + response.start_s - model.capture.recording.start_s) * model.rate)
+    origin = (model.onset if model.estimate.referenced else layout.start) + (layout.period if model.is_periodic else 0)
+    for place in _test_places(model, length):
+        start = origin + place
+        around = excerpt(residual, start + delay - size // 4, start + delay + length + size * 3 // 4)
+        distortion = convolve(around, inverse)[size : size + length]
+        drive = excerpt(excitation.samples[0], start, start + length)
+        if level := knee_level(drive, distortion, band, passed, is_sine=model.is_sine):
+            return place, level
+    return None
+
+
+def _test_places(model: CaptureModel, length: int) -> list[int]:
+    """Return where in a repeat the excerpts start: at a few low tones of a sine, and otherwise in the middle."""
+    if not model.is_sine:
+        return [(model.layout.length - length) // 2]
+    starts = np.arange(0, model.layout.length - length + 1, model.frames.size)
+    centres_hz = model.frequency_hz(starts + length / 2)
+    distances = np.abs(np.log(np.outer(_TEST_TONE_DIVISORS, centres_hz) / model.band_hz[1]))
+    return sorted(set(starts[distances.argmin(axis=-1)].tolist()))
+
+
+def _find_envelope_limit(prediction: Real, residual: Real, band: Band) -> Clipping | None:
+    """Find a hard limit at the output, from the third harmonic of a sweep whose envelope rises and falls.
+
+    `band` is the valid band in cycles per sample. The residual is demodulated at three times the prediction's
+    instantaneous phase, and averaged for each step of its envelope. A limit gives a third harmonic that flattens the
+    peaks, so it is real and negative here. Distortion from before the room comes at any phase, so the imaginary part
+    measures the noise.
+    """
+    analytic = analytic_signal(prediction, fast_length(len(prediction)))[: len(prediction)]
+    envelope = np.abs(analytic)
+    phase_steps = np.angle(analytic[1:] * analytic[:-1].conj())
+    in_band = (phase_steps > 2 * np.pi * band[0]) & (phase_steps < 2 * np.pi * band[1] / 3)
+    times = np.flatnonzero((envelope[1:] > _MIN_ENVELOPE * envelope.max()) & in_band)
+    if len(times) < _ENVELOPE_STEPS:
+        return None
+    envelope = envelope[times]
+    peak = float(envelope.max())
+    third = 2 * residual[times] * (analytic[times] / envelope) ** 3 / peak
+    steps = (envelope * ((_ENVELOPE_STEPS - 1) / peak)).round().astype(int)
+    used, counts = np.unique(steps, return_counts=True)
+    amplitudes = used / (_ENVELOPE_STEPS - 1)
+    weights = np.sqrt(counts)  # each step's mean is scaled by this, so that all have the same noise
+    in_phase, quadrature = (np.bincount(steps, part)[used] / weights for part in (third.real, third.imag))
+    noise = float(np.mean(quadrature**2))
+    # Far beyond the limit the envelope hardly moves, and the peaks are plainly flat.
+    flat = (in_phase < -_FLAT_THIRD_HARMONIC * amplitudes * weights) & (np.abs(quadrature) < -in_phase / 2)
+    if counts[flat].sum() > _MIN_FLAT_FRACTION * len(times) and np.sum(in_phase[flat] ** 2) > _LIMIT_CHI_SQUARE * noise:
+        level = np.average(amplitudes[flat] + in_phase[flat] / weights[flat], weights=counts[flat])
+        return Clipping(int(times[np.argmax(envelope > level * peak)]), float(level * peak), has_flat_tops=True)
+    if not (level := _fit_limit(amplitudes, in_phase, weights, noise)):
+        return None
+    clipped = envelope > level * peak
+    is_constant = np.mean(envelope[clipped] > _CONSTANT_ENVELOPE * peak) > 0.5
+    if is_constant or np.sum(phase_steps[times][clipped]) < 2 * np.pi * _MIN_CLIPPED_CYCLES:
+        return None
+    return Clipping(int(times[clipped.argmax()]), float(level * peak), has_flat_tops=True)
+
+
+def _fit_limit(amplitudes: Real, third_harmonic: Real, weights: Real, noise: float) -> float | None:
+    """Return the clipping level, relative to the largest of `amplitudes`, that explains their third harmonic.
+
+    A hard limit gives none up to its level and a steep rise beyond, and a smooth curve gives a A^3 + b A^5. The limit,
+    on both sides or on one and with a cubic term beside it, must fit better by a significant multiple of the `noise`
+    variance. `third_harmonic` is already scaled by `weights`.
+    """
 
     def fit(*shapes: Real) -> tuple[float, float]:
-        basis = np.stack(shapes, axis=-1) * roots[:, None]
-        gains = np.linalg.lstsq(basis, flattening)[0]
-        return float(np.sum((flattening - basis @ gains) ** 2)), float(gains[0])
+        basis = np.stack(shapes, axis=-1) * weights[:, None]
+        gains = np.linalg.lstsq(basis, third_harmonic)[0]
+        return float(np.sum((third_harmonic - basis @ gains) ** 2)), float(gains[0])
 
-    fits = [
-        (*fit(level * np.interp(sizes / level, *curve), sizes**3), level)
-        for curve in (_third_harmonic(-1.0), _third_harmonic(-np.inf))
-        for level in np.arange(0.4, 0.975, 0.01)
-    ]
-    fits = [each for each in fits if _GAIN[0] < each[1] < _GAIN[1]]
-    if not fits or len(sizes) < 12:
+    candidates = []
+    for curve in (_clipped_cosine_harmonics(-1.0), _clipped_cosine_harmonics(-np.inf)):
+        for level in _LIMIT_LEVELS:
+            error, gain = fit(level * np.interp(amplitudes / level, *curve), amplitudes**3)
+            if abs(gain - 1) < _MAX_GAIN_ERROR:
+                candidates.append((error, float(level)))
+    if not candidates or len(amplitudes) < _MIN_USED_STEPS:
         return None
-    (by_limit, _, level), (by_curve, _) = min(fits), fit(sizes**3, sizes**5)
-    if by_curve - by_limit < _CLEAR * max(scatter, by_limit / len(sizes)):
-        return None
-    # A slow residue can pass for the harmonic of a cycle or two, and any distortion for that of an even envelope.
-    beyond = envelope > level * peak
-    even = np.mean(envelope[beyond] > 0.98 * peak) > 0.5
-    if even or np.sum(turn[times][beyond]) < 2 * np.pi * _CYCLES:
-        return None
-    return int(times[beyond.argmax()]), float(level * peak)
+    error, best_level = min(candidates)
+    smooth_error, _ = fit(amplitudes**3, amplitudes**5)
+    return best_level if smooth_error - error >= _LIMIT_CHI_SQUARE * max(noise, error / len(amplitudes)) else None
 
 
-def _third_harmonic(lower: float) -> tuple[Real, Real]:
-    """The fundamental and the third harmonic of ever larger cosines that are cut at 1 and at `lower`."""
+def _clipped_cosine_harmonics(lower: float) -> tuple[Real, Real]:
+    """Return the fundamental and the third harmonic of cosines of amplitude 1 to 20, clipped at `lower` and at 1."""
     phases = np.pi * (np.arange(128) + 0.5) / 128
-    cut = np.outer(np.geomspace(1, 20, 60), np.cos(phases)).clip(lower, 1)
-    return cut @ np.cos(phases) / 64, cut @ np.cos(3 * phases) / 64
-
-
-_WIDTHS = (0.002, 0.006, 0.02)  # of the peak
-_PILE = 4.0  # as many samples lie within a width of a sine's peak as in the next three widths
-_PART = 32  # frames
-_BELOW_TOP = (200, 50, 14)  # the tones at which a sweep is examined, as shares of its highest
-
-
-@dataclass(frozen=True)
-class Clipping:
-    """From the sample `at`. `level` is that of a flat top re full scale, or else that of the corner re the peak."""
-
-    at: int
-    level: float
-    flat: bool
-
-
-def clipping_in(scene: Scene, channel: int) -> Clipping | None:
-    """Smooth distortion has no corner, and is no fault."""
-    samples = scene.samples[channel]
-    if scene.tonal and (flat := _flat_tops(samples, 4 * scene.frames.size)):
-        return flat
-    if not scene.estimate or channel == scene.loopback or scene.estimate.band_hz is None:
-        return None
-    layout, length, source = scene.layout, _PART * scene.frames.size, scene.source()
-    length = min(length, layout.length // 64 * 32)
-    band = scene.band_hz[0] / scene.rate, scene.band_hz[1] / scene.rate
-    predicted, onset = scene.predicted(channel), scene.onset(channel) + layout.period * scene.periodic
-    rest = samples - predicted
-    if length < 256 or not (decay := scene.decay(channel)).samples.any():
-        return None
-
-    # Before the device's filters: undo them, and compare with the stimulus.
-    size = fast_length(2 * max(decay.length, 8 * scene.frames.size))
-    gains = fft.rfft(decay.samples[0], size)
-    power = np.abs(gains) ** 2
-    weak = 0.03 * power[(fft.rfftfreq(size) < band[1] / 4)].mean()
-    inverse = np.roll(fft.irfft(gains.conj() / (power + weak), size), size * 3 // 4)
-    passed = np.interp(fft.rfftfreq(length), fft.rfftfreq(size), power / (power + weak))
-    ahead = round((source.start_s + decay.start_s - scene.capture.recording.start_s) * scene.rate)
-    places = [(layout.length - length) // 2]
-    if scene.tonal:
-        times = np.arange(0.0, layout.length - length + 1, scene.frames.size)
-        pitch_hz = scene.pitch_hz(times + length / 2)
-        places = sorted(
-            {int(times[np.abs(np.log(pitch_hz * share / scene.band_hz[1])).argmin()]) for share in _BELOW_TOP}
-        )
-    own = scene.start if scene.estimate.referenced else layout.start
-    for place in places:
-        at = own + layout.period * scene.periodic + place
-        around = excerpt(rest, at + ahead - size // 4, at + ahead + length + size * 3 // 4)
-        undone = convolve(around, inverse)[size : size + length]
-        if level := corner(excerpt(source.samples[0], at, at + length), undone, band, passed, tonal=scene.tonal):
-            return Clipping(onset + place, level, flat=False)
-
-    sounding = slice(max(onset, 0), max(onset + layout.length, 1))
-    if scene.tonal and (limit := ceiling(predicted[sounding], rest[sounding], band)):
-        return Clipping(sounding.start + limit[0], limit[1], flat=True)
-
-    # After them: compare with the linear answer itself, where that is loudest.
-    heard = np.abs(excerpt(predicted, onset, onset + layout.length))
-    at = onset + int(np.clip(heard.argmax() - length // 2, 0, layout.length - length))
-    level = corner(
-        excerpt(predicted, at, at + length),
-        excerpt(rest, at, at + length),
-        band,
-        np.ones(len(passed)),
-        tonal=scene.tonal,
-    )
-    return Clipping(at, level, flat=False) if level else None
-
-
-def _flat_tops(samples: Real, size: int) -> Clipping | None:
-    """Samples in a row pile up at the extreme of a block."""
-    offset = float(np.median(samples[:: len(samples) // 5000 + 1]))
-    for sign in (1, -1):
-        blocks = in_blocks(sign * (samples - offset), size)
-        tops = blocks.max(axis=-1)
-        loud = np.flatnonzero(tops > 0.5 * np.sort(tops)[-min(len(tops), 6)])
-        depths = 1 - blocks[loud] / tops[loud, None].clip(1e-300)
-        inner = np.maximum(np.maximum(depths[:, :-2], depths[:, 2:]), depths[:, 1:-1])
-        for width in _WIDTHS:
-            near = np.count_nonzero(depths < width, axis=-1)
-            beyond = np.count_nonzero(depths < 4 * width, axis=-1) - near
-            flat = np.count_nonzero(inner < width, axis=-1)
-            piled = (flat > _PILE * beyond + 8) & (depths.max(axis=-1) > 0.2)
-            # Coarse steps pile samples up by themselves.
-            steps = [np.diff(np.unique(row)).min() for row in depths[piled]]
-            found = loud[piled][np.array(steps) < width] if steps else loud[:0]
-            if len(found) >= 3:
-                return Clipping(int(found[0]) * size, abs(float(sign * np.median(tops[found]) + offset)), flat=True)
-    return None
+    clipped = np.outer(np.geomspace(1, 20, 60), np.cos(phases)).clip(lower, 1)
+    return clipped @ np.cos(phases) / 64, clipped @ np.cos(3 * phases) / 64

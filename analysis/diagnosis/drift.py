@@ -1,98 +1,211 @@
-"""Clock drift where nothing repeats, and the resampling that undoes it."""
+"""Clock drift where the stimulus does not repeat, and the resampling that undoes any drift.
+
+If the recorder's clock runs fast by a fraction e, the recording is stretched by 1 + e. One bare sweep cannot tell that
+from an all-pass filter. Without repeats (see `repeat_timing`) the drift can still be read from three things: the
+markers at both ends of the stimulus, the phase of a sweep through a loopback, or a broadband stimulus itself, every
+segment of which shows the whole response.
+
+"Empirical" marks a threshold that was set by experiment on simulated rigs.
+"""
 
 import math
-from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+from scipy import fft
 
 from ...core import Capture
 from ...core.arrays import Real, excerpt, fades
-from ...core.fourier import Spectrum, fast_length
+from ...core.fourier import Spectrum, convolve, fast_length
 from ...core.interpolation import REACH, sample_at
-from ..deconvolution.inverse import excited_band, linear_lags, regularised_inverse
-from ..dsp.delay import shifts_between
+from ..deconvolution.inverse import excited_band, linear_lags, regularisation, regularised_inverse
+from ..dsp.delay import Comparison, Drift, lag, shifts_between
 from ..methods.base import Markers
-from .model import Scene
+from .model import TINY, CaptureModel
 
-_CLEAR = 6.0  # standard errors
-_HARMFUL = 3e-4  # samples over the stimulus, which is an error of about -70 dB
-_USEFUL_PPM = 1.0  # a larger standard error says nothing about a real clock
-_FLAT = 0.05  # by which a loopback's gain may vary
-_LOOPBACK_PPM = 0.01  # what the converters' own phase can feign
+MIN_SEGMENT_FRAMES = 4  # a shorter part of the recording gives no usable delay
 
+_LOOPBACK_POINTS = 6000  # log-spaced frequencies at which the loopback's phase is fitted
+_TRIMMED_POINTS = 800  # left out at either end in turn, to see how much the fit depends on its band
+_MIN_LOOPBACK_CYCLES = 30  # of the lowest fitted frequency, in half of the response's window
+_MAX_LOOPBACK_FREQUENCY = 0.3  # of the sample rate; above it the converters' filters bend the phase too much
+_MIN_LOOPBACK_SPAN = 4  # the fit needs two octaves
+_MAX_LOOPBACK_RIPPLE = 0.05  # a reference whose gain varies by more, about 0.5 dB either way, is no plain loopback
+_MIN_LOOPBACK_ERROR_PPM = 0.01  # the converters' own phase can imitate this much drift
 
-@dataclass(frozen=True)
-class Drift:
-    """An estimate with its standard error, and what it was read from."""
-
-    ppm: float
-    error_ppm: float
-    source: str
-    or_slip: int = 0  # samples that were lost or inserted between the only two repeats would look the same
-
-    def matters(self, length: int) -> bool:
-        """Whether it is real, and harms a stimulus of this length."""
-        return abs(self.ppm) > max(_CLEAR * self.error_ppm, _HARMFUL / length * 1e6)
-
-    @property
-    def known(self) -> bool:
-        """Whether the figure says anything."""
-        return self.error_ppm < max(_USEFUL_PPM, abs(self.ppm) / _CLEAR)
+_SEGMENTS = 16  # into which a broadband stimulus is cut
+_MIN_SLIP_SAMPLES = 0.7  # a slip is at least one sample, less the error of reading it
+_SLIP_DEVIATIONS = 10  # median absolute deviations, which is nearly 7 sigma of Gaussian noise
+_ENVELOPE_SAMPLES = 65  # over which the power of a segment's impulse response is smoothed
+_FEW_POINTS_MARGIN = 1.5  # widens a standard error that is itself estimated from 16 points (empirical)
+_BROADBAND_SOURCE = "the stimulus itself"
 
 
-def stretched(samples: Real, ppm: float, anchor: float) -> Real:
-    """What a recorder without that drift would have taken. The two clocks agree at the sample `anchor`."""
-    ratio, spare = 1 + ppm * 1e-6, 2 * REACH + math.ceil(abs(anchor * ppm) * 1e-6)
+def undo_drift(samples: Real, ppm: float, anchor: float) -> Real:
+    """Resample (channels, samples) to what a recorder with no drift would have taken.
+
+    Output sample n is interpolated at anchor + (n - anchor)(1 + ppm / 1e6): the clocks agree at the sample `anchor`.
+    """
+    ratio = 1 + ppm * 1e-6
+    margin = 2 * REACH + math.ceil(abs(anchor * ppm) * 1e-6)
     length = max(round(anchor + (samples.shape[-1] - anchor) / ratio), 1)
-    padded = np.pad(samples, ((0, 0), (spare, spare)), "edge")  # an offset would ring at the ends
-    return sample_at(padded, spare + anchor + (np.arange(length) - anchor) * ratio)
+    padded = np.pad(samples, ((0, 0), (margin, margin)), "edge")  # with zeros, a DC offset would ring at the ends
+    return sample_at(padded, margin + anchor + (np.arange(length) - anchor) * ratio)
 
 
-def by_markers(scene: Scene, marked: Capture, markers: Markers) -> Drift | None:
-    """From the distance between the two chirps of the `marked` capture."""
-    guide, distance = scene.heard[0], marked.played.length - markers.margin
-    samples = (
-        marked.reference.samples[0] if marked.reference and guide == scene.loopback else marked.recording.samples[guide]
-    )
-    start = markers.delay(marked) + markers.pause
-    span = range(
-        max(start - markers.pause // 4, 0), min(start + markers.length + markers.pause // 2, len(samples) - distance)
-    )
-    if len(span) < markers.length or not (shifts := shifts_between(scene.frames, samples, span, distance)):
+def drift_from_markers(model: CaptureModel, marked: Capture, markers: Markers) -> Drift | None:
+    """Return the drift from how much further apart the two marker chirps were recorded than they were played.
+
+    `marked` is the capture with its markers. The result is None unless both chirps are found in it.
+    """
+    channel = model.active_channels[0]
+    in_reference = channel == model.reference_channel
+    samples = marked.reference.samples[0] if marked.reference and in_reference else marked.recording.samples[channel]
+    distance = marked.played.length - markers.margin
+    chirp_start = markers.delay(marked) + markers.pause
+    stop = min(chirp_start + markers.length + markers.pause // 2, len(samples) - distance)
+    span = range(max(chirp_start - markers.pause // 4, 0), stop)
+    if len(span) < markers.length or not (shifts := shifts_between(model.frames, samples, span, distance)):
         return None
     return Drift(shifts.mean / distance * 1e6, shifts.error / distance * 1e6, "the markers")
 
 
-def by_loopback(scene: Scene) -> Drift | None:
-    """From one sweep through a loopback, whose phase drift bends by -e w t(w), where t is the sweep's time at w.
+def drift_from_loopback(model: CaptureModel) -> Drift | None:
+    """Return the drift from the phase of one sweep through the loopback reference.
 
-    A delay and the converters' filters bend it by odd powers of w, which are fitted alongside.
+    A drift e delays the frequency f by e t(f), where t(f) is the time at which the sweep plays it, and so adds
+    -2 pi f e t(f) to the phase. A delay and the converters' filters add odd powers of f, which are fitted alongside by
+    least squares. The result is None if the sweep is too narrow or incomplete, or the reference's gain is not flat.
     """
-    once, rate, half = scene.once, scene.rate, min(scene.rate // 8, scene.layout.length // 8)
-    low, high = band = excited_band(once)
-    low, high = max(8 * low, 30 / half), min(0.7 * high, 0.3)
-    if high < 4 * low or scene.start < 0 or scene.start + len(once) > scene.samples.shape[-1] + rate // 100:
+    sweep = model.one_repeat
+    half = min(model.rate // 8, model.layout.length // 8)  # of the window around the loopback's impulse response
+    band = excited_band(sweep)
+    low = max(8 * band[0], _MIN_LOOPBACK_CYCLES / half)  # clear of the ripple at the sweep's ends, as is `high`
+    high = min(0.7 * band[1], _MAX_LOOPBACK_FREQUENCY)
+    complete = 0 <= model.onset <= model.samples.shape[-1] + model.rate // 100 - len(sweep)
+    if high < _MIN_LOOPBACK_SPAN * low or not complete:
         return None
-    heard = excerpt(scene.samples[-1], scene.start - half, scene.start + len(once) + half)
-    inverse = regularised_inverse(once, fast_length(len(heard) + len(once)), band)
-    lags = linear_lags(heard, inverse, half)[: 4 * half]
-    peak = int(np.abs(lags).argmax())
-    f = np.geomspace(low, high, 6000)
-    gains = Spectrum(excerpt(lags, peak - half, peak + half) * fades(2 * half, half * 3 // 4, half * 3 // 4), -half)(f)
-    times = (Spectrum(once * np.arange(len(once)), 0)(f) / Spectrum(once, 0)(f)).real
-    phase, level = np.unwrap(np.angle(gains)), np.abs(gains)
-    if np.ptp(np.quantile(level, [0.05, 0.95])) > 2 * _FLAT * np.median(level):
+    recorded = excerpt(model.samples[-1], model.onset - half, model.onset + len(sweep) + half)
+    inverse = regularised_inverse(sweep, fast_length(len(recorded) + len(sweep)), band)
+    response = linear_lags(recorded, inverse, half)[: 4 * half]
+    peak = int(np.abs(response).argmax())
+    windowed = excerpt(response, peak - half, peak + half) * fades(2 * half, half * 3 // 4, half * 3 // 4)
+    frequencies = np.geomspace(low, high, _LOOPBACK_POINTS)
+    gains = Spectrum(windowed, -half)(frequencies)
+    if np.ptp(np.quantile(np.abs(gains), [0.05, 0.95])) > 2 * _MAX_LOOPBACK_RIPPLE * np.median(np.abs(gains)):
         return None
-    smooth = np.polynomial.Chebyshev.fit(np.log(f), times, 10)(np.log(f))
-    basis = np.stack(
-        [-2e-6 * np.pi * f * smooth, f**0, *((f / (low if n < 0 else high)) ** n for n in (-3, -1, 1, 3, 5, 7))], -1
-    )
+    return _fit_loopback_phase(sweep, frequencies, np.unwrap(np.angle(gains)))
 
-    def fit(part: slice) -> tuple[float, float]:
-        solver = np.linalg.pinv(basis[part])
-        rest = phase[part] - basis[part] @ (solver @ phase[part])
-        return float(solver[0] @ phase[part]), 2 * float(np.linalg.norm(solver[0]) * rest.std())
 
-    # A phase that the model does not hold gives another answer in a narrower band.
-    (ppm, error), (lower, _), (upper, _) = fit(slice(None)), fit(slice(None, 5200)), fit(slice(800, None))
-    return Drift(ppm, max(error, abs(lower - ppm), abs(upper - ppm), _LOOPBACK_PPM), "the loopback")
+def _fit_loopback_phase(sweep: Real, f: Real, phase: Real) -> Drift:
+    """Fit the drift to a loopback's unwrapped phase at the frequencies `f`, in cycles per sample.
+
+    The sweep's time t(f) is its own group delay, Re(FT{n x[n]} / FT{x[n]}), smoothed by a polynomial in ln f. A phase
+    that the fitted terms cannot describe gives another drift in a narrower band, so that difference counts as error.
+    """
+    group_delay = (Spectrum(sweep * np.arange(len(sweep)), 0)(f) / Spectrum(sweep, 0)(f)).real
+    played_at = np.polynomial.Chebyshev.fit(np.log(f), group_delay, 10)(np.log(f))
+    filter_terms = [(f / (f[0] if power < 0 else f[-1])) ** power for power in (0, -3, -1, 1, 3, 5, 7)]
+    basis = np.stack([-2e-6 * np.pi * f * played_at, *filter_terms], -1)
+
+    def fit(band: slice) -> tuple[float, float]:
+        solver = np.linalg.pinv(basis[band])
+        residual = phase[band] - basis[band] @ (solver @ phase[band])
+        return float(solver[0] @ phase[band]), 2 * float(np.linalg.norm(solver[0]) * residual.std())
+
+    ppm, error_ppm = fit(slice(None))
+    changes_ppm = [abs(fit(band)[0] - ppm) for band in (slice(None, -_TRIMMED_POINTS), slice(_TRIMMED_POINTS, None))]
+    return Drift(ppm, max(error_ppm, *changes_ppm, _MIN_LOOPBACK_ERROR_PPM), "the loopback")
+
+
+def track_delay(model: CaptureModel) -> tuple[Drift | None, list[tuple[int, int]]]:
+    """Follow the delay along a broadband stimulus that does not repeat, and return its drift and its slips.
+
+    Each segment of the stimulus gives an impulse response. Drift shifts each by the same step against the one before,
+    and is the slope of the summed steps. A slip is an outlier among the steps that also shows between the segments on
+    either side: a clap disturbs one segment only. Each slip is returned as its sample and the number of samples that
+    were inserted, which is negative if they were lost.
+    """
+    length = model.layout.length // _SEGMENTS
+    if length < MIN_SEGMENT_FRAMES * model.frames.size:
+        return None, []
+    ends, responses = _segment_responses(model, length)
+    found = {n: step for n, pair in enumerate(pairwise(responses)) if (step := _response_shift(*pair)) is not None}
+    if len(found) < _SEGMENTS // 2:
+        return None, []
+    steps = np.array(list(found.values()))
+    usual = float(np.median(steps))
+    threshold = max(_MIN_SLIP_SAMPLES, _SLIP_DEVIATIONS * np.median(np.abs(steps - usual)))
+
+    def persists(n: int) -> bool:
+        first = max(n - 1, 0)
+        last = min(n + 2, len(responses) - 1)
+        across = _response_shift(responses[first], responses[last])
+        return across is not None and abs(across - usual * (last - first)) > threshold
+
+    slips = [(ends[n], round(found[n] - usual)) for n in found if abs(found[n] - usual) > threshold and persists(n)]
+    regular = steps[np.abs(steps - usual) <= threshold]
+    (slope, _), covariance = np.polyfit(np.arange(len(regular)) * length, np.cumsum(regular), 1, cov=True)
+    # Summing correlates the steps' errors, which the fit does not know. Their own scatter gives a second estimate.
+    error = max(2 * np.sqrt(covariance[0, 0]), regular.std() / length / np.sqrt(len(regular)))
+    return Drift(float(slope) * 1e6, float(error) * 1e6, _BROADBAND_SOURCE), slips
+
+
+def _segment_responses(model: CaptureModel, length: int) -> tuple[list[int], list[Real]]:
+    """Return the sample at which each recorded segment of `length` samples ends, and its impulse response.
+
+    The response is the cross-correlation of the recording with that segment of the whitened stimulus, under a Hann
+    window, for lags of up to 0.25 s.
+    """
+    stimulus = model.one_repeat
+    samples = model.samples[model.active_channels[0]]
+    size = fast_length(len(stimulus) + length)
+    max_lag = min(length, model.rate // 4)
+    spectrum = fft.rfft(stimulus, size)
+    smooth_power, penalty = regularisation(np.abs(spectrum) ** 2, 1024, excited_band(stimulus))
+    whitened = fft.irfft(spectrum / (smooth_power + penalty), size)[: _SEGMENTS * length]
+    ends = []
+    responses = []
+    for index, segment in enumerate(whitened.reshape(_SEGMENTS, length) * np.hanning(length)):
+        start = model.onset + index * length
+        if 0 <= start <= len(samples) - length:
+            recorded = excerpt(samples, start - max_lag, start + length + max_lag)
+            responses.append(convolve(recorded, segment[::-1])[length - 1 : len(recorded)])
+            ends.append(start + length)
+    return ends, responses
+
+
+def _response_shift(first: Real, second: Real) -> float | None:
+    """Return how many samples later the second of two impulse responses is, or None if they do not match.
+
+    Each is weighted by its own envelope, which suppresses the noise of correlating a finite segment.
+    """
+    smoother = np.ones(_ENVELOPE_SAMPLES) / _ENVELOPE_SAMPLES
+    first, second = (h * (np.convolve(h**2, smoother, "same") / np.max(h**2 + TINY)) ** 0.5 for h in (first, second))
+    return lag(first, np.pad(second, len(first) // 2), limit=False)
+
+
+def drift_from_prediction(model: CaptureModel) -> Drift | None:
+    """Return the small drift between the recording of a broadband stimulus and the model's prediction of it.
+
+    The delay of each segment against the prediction is weighted by its information (one over its variance), and the
+    drift is the slope of a line through those delays. This is finer than `track_delay`, but holds only while the delay
+    stays well within a sample. The result is None if fewer than half of the segments show a delay.
+    """
+    if not model.estimate or model.estimate.referenced or model.estimate.band_hz is None:
+        return None
+    channel = model.response_channels[0]
+    span = slice(max(model.onset, 0), model.onset + model.layout.length)
+    recorded = model.samples[channel, span]
+    if len(recorded) < MIN_SEGMENT_FRAMES * _SEGMENTS * model.frames.hop:
+        return None
+    weighted_delays, information = Comparison(model.frames, model.prediction(channel)[span], recorded).lateness()
+    weighted_times = information * (np.arange(len(information)) * float(model.frames.hop))
+    cuts = np.unique(np.arange(_SEGMENTS) * len(information) // _SEGMENTS)
+    weights = np.add.reduceat(information, cuts)
+    known = weights > 0
+    if known.sum() < _SEGMENTS // 2:
+        return None
+    times, delays = (np.add.reduceat(part, cuts)[known] / weights[known] for part in (weighted_times, weighted_delays))
+    (slope, _), covariance = np.polyfit(times, delays, 1, w=np.sqrt(weights[known]), cov=True)
+    return Drift(float(slope) * 1e6, _FEW_POINTS_MARGIN * 1e6 * float(np.sqrt(covariance[0, 0])), _BROADBAND_SOURCE)

@@ -1,126 +1,178 @@
-"""Stretches of a recording that went silent, and filling them from the other repeats."""
+"""Dropouts in which the recording goes silent, and the repair of any dropout from the other repeats.
+
+The evidence is sound that stops at once and comes back at once, where the stimulus does not pause. The silence is
+either exact zeros, from a buffer that was not filled, or the noise floor, if playback stopped while recording went on.
+The repair replaces a damaged span by the mean of the same samples in the other repeats.
+
+"Empirical" marks a threshold that was set by experiment on simulated rigs.
+"""
 
 import numpy as np
 
 from ...core.arrays import Real, excerpt, fades
-from ..dsp.stft import in_blocks, runs
-from .model import Scene
+from ..dsp.stft import Mask, in_blocks, runs
+from .model import PAUSE_RATIO, CaptureModel
 
-Span = tuple[int, int]
+Span = tuple[int, int]  # the first sample, and the one after the last
 
-_SHORTEST = 4  # samples of digital silence, unless the sound is loud. Silence under noise needs four times as many.
-_BY_CHANCE = 0.005  # shorter runs of zeros that a clean recording may be expected to hold
-_SIDE_S = 0.005
-_MOST_PER_S = 20  # more are the dead zone of an amplifier
-_ECHO_S = 1.0
+DAMAGE_MARGIN_FRAMES = 4  # frame lengths on each side of a dropout that count as damaged too: about 20 ms
+MIN_ZERO_RUN = 4  # samples; fewer zeros in a row may well come by chance
+
+_MIN_QUIET_RUN = 16  # samples; a waveform that crosses zero may stay near it for less (empirical)
+_CONTEXT_S = 0.005  # the sound on each side with which a silence is compared
+_NOISE_QUANTILE = 0.05  # the quietest 5 % of the blocks are taken to hold only noise
+_SILENCE_SIGMAS = 5  # Gaussian noise exceeds this in fewer than one sample per million
+_SILENCE_MAX_RATIO = 0.01  # even with no pause to measure, silence lies 40 dB below the loudest block
+_EDGE_RATIO = 4  # an edge is abrupt if it is 12 dB above what a gradual fade would give (empirical)
+_CONTEXT_RATIO = 3  # the sound around a silence must lie 10 dB above it (empirical)
+_MAX_NEARBY_ZEROS = 1 / 32  # zeros around a run, for each zero in it; more show rounding (empirical)
+_MAX_CHANCE_RUNS = 0.005  # the expected number of such runs of zeros in a clean recording
+_MAX_DROPOUTS_PER_S = 20  # more silences than this are the dead zone of an amplifier
+_MIN_PAUSE_S = 0.05  # a shorter silence is not excused by a pause in the stimulus
+_SAME_ZEROS = 0.9  # the fraction of zeros from which another repeat counts as silent too
+_MAX_CYCLES_APART = 1.2  # silences that come again within a cycle of a sine are its distortion
+_MAX_RINGING_S = 1.0  # how long a dropout on the way to the loudspeaker is followed in the room
+_RINGING_END_RATIO = 3  # the ringing has ended within 5 dB of the usual difference between repeats (empirical)
 
 
-def mutes(scene: Scene, samples: Real, start: int) -> list[Span]:
-    """Where the sound stops at once, and comes back at once. `start` is where the first repeat begins."""
-    layout, side = scene.layout, max(round(_SIDE_S * scene.rate), 16)
-    blocks = in_blocks(samples, 4 * side)
-    spread = blocks.std(axis=-1)
-    offset, noise = float(blocks[spread.argmin()].mean()), float(np.quantile(spread, 0.05))
-    size = np.abs(samples - offset)
-    limit = min(5 * noise, 0.01 * float(spread.max()))
-    found = []
-    for first, stop in _long_runs(samples == 0, 2):
-        if first < side or stop > len(samples) - side:
-            continue
-        before, after = np.abs(samples[first - side : first]), np.abs(samples[stop : stop + side])
-        # Coarse steps round a faint sound to zero, but then they do so nearby too.
-        chance = np.count_nonzero(before == 0) + np.count_nonzero(after == 0)
-        step = np.diff(np.unique(np.r_[0, before, after])).min(initial=np.inf)
-        abrupt = min(before[-4:].max(), after[:4].max()) > 4 * step
-        if abrupt and stop - first < _SHORTEST:
-            # Gaussian noise of this mean size rounds to zero once in pi times as many samples as it has steps.
-            odds = step / (np.pi * min(before.mean(), after.mean()))
-            # A smooth waveform never leaps there.
-            leap = min(before[-1], after[0]) > 2 * max(np.abs(np.diff(part)).max() for part in (before, after))
-            abrupt = leap or odds ** (stop - first) * len(samples) < _BY_CHANCE
-        if (
-            abrupt
-            and chance <= min((stop - first) // 32, side // 8)
-            and (stop - first >= 16 or min(before[-1], after[0]) > limit)
-        ):
-            found.append((first, stop))
-    steps = np.abs(np.diff(samples))
-    least = max(
-        limit, float(steps.min(where=steps > 0, initial=np.inf))
-    )  # in few bits, a faint sound rests on each step
-    for first, stop in _long_runs(size <= limit, 4 * _SHORTEST):
-        if (
-            first < side
-            or stop > len(samples) - side
-            or min(size[first - 3 : first].max(), size[stop : stop + 3].max()) < 4 * limit
-        ):
-            continue
-        loud = min(np.median(size[first - side : first]), np.median(size[stop : stop + side])) > 3 * least
-        # Rumble may creep through zero, but then in steps like those around.
-        around = min(steps[first - side : first - 1].mean(), steps[stop : stop + side - 1].mean())
-        sudden = steps[first : stop - 1].mean() < around / 4 or min(steps[first - 1], steps[stop - 1]) > 4 * around
-        if loud and sudden and not any(first < b and a < stop for a, b in found):
-            found.append((first, stop))
-    if len(found) > _MOST_PER_S * len(samples) / scene.rate:
+def find_silences(model: CaptureModel, samples: Real, onset: int) -> list[Span]:
+    """Return the spans in which one channel drops to silence, in order. The first repeat arrives at `onset`."""
+    context = max(round(_CONTEXT_S * model.rate), _MIN_QUIET_RUN)
+    blocks = in_blocks(samples, 4 * context)
+    block_rms = blocks.std(axis=-1)
+    dc_offset = float(blocks[block_rms.argmin()].mean())
+    noise_rms = float(np.quantile(block_rms, _NOISE_QUANTILE))
+    threshold = min(_SILENCE_SIGMAS * noise_rms, _SILENCE_MAX_RATIO * float(block_rms.max()))
+    magnitudes = np.abs(samples - dc_offset)
+    found = [run for run in _inner_runs(samples == 0, 2, context) if _is_muted(samples, *run, context, threshold)]
+    for start, stop in _drops_to_noise(samples, magnitudes, context, threshold):
+        if not any(start < other_stop and other_start < stop for other_start, other_stop in found):
+            found.append((start, stop))
+    if len(found) > _MAX_DROPOUTS_PER_S * len(samples) / model.rate:
         return []
+    layout = model.layout
 
-    def expected(first: int, stop: int) -> bool:
-        """The stimulus pauses there, or the same happens a repeat or a cycle away."""
-        own = excerpt(scene.played, first - start + layout.start, stop - start + layout.start)
-        if np.median(np.abs(own)) < 1e-3 * np.abs(scene.once).max() and stop - first > scene.rate // 20:
+    def is_expected(start: int, stop: int) -> bool:
+        """Return whether the stimulus pauses there, or the same silence comes a repeat or a cycle away."""
+        played = excerpt(model.stimulus, start - onset + layout.start, stop - onset + layout.start)
+        is_pause = np.median(np.abs(played)) < PAUSE_RATIO * np.abs(model.one_repeat).max()
+        if is_pause and stop - start > _MIN_PAUSE_S * model.rate:
             return True
-        twins = [
-            at for at in (first - layout.period, first + layout.period) if 0 <= at <= len(samples) - (stop - first)
-        ]
-        for at in twins if layout.count > 1 else ():
-            twin = samples[at:][: stop - first]
-            if np.mean(twin == 0) > 0.9 or (samples[first:stop].any() and np.median(np.abs(twin - offset)) <= limit):
-                return True
-        cycle = scene.rate / scene.pitch_hz(np.array((first - start) % layout.period)) if scene.tonal else 0
-        return any(0 < abs(other - first) < 1.2 * cycle for other, _ in found)
+        for shift in (-layout.period, layout.period) if layout.count > 1 else ():
+            if start + shift >= 0 and stop + shift <= len(samples):
+                twin = slice(start + shift, stop + shift)
+                both_quiet = samples[start:stop].any() and np.median(magnitudes[twin]) <= threshold
+                if both_quiet or np.mean(samples[twin] == 0) > _SAME_ZEROS:
+                    return True
+        cycle = model.rate / model.frequency_hz((start - onset) % layout.period) if model.is_sine else 0
+        return any(0 < abs(other - start) < _MAX_CYCLES_APART * cycle for other, _ in found)
 
-    return sorted(span for span in found if not expected(*span))
+    return sorted(span for span in found if not is_expected(*span))
 
 
-def filled(scene: Scene, samples: Real, holes: list[Span], start: int) -> tuple[Real, list[Span]]:
-    """One channel with its holes filled by the mean of the other repeats, and the parts that no repeat could give."""
-    layout, fade = scene.layout, scene.frames.size
-    # A periodic stimulus is steady only once its lead-in has been sounding for a while.
-    first = start + layout.period // 2 if scene.periodic else start - (layout.period - layout.length) // 2
-    stop = start + layout.count * layout.period
-    sound = np.zeros(len(samples))
-    sound[max(first, 0) : stop] = 1
-    for a, b in holes:
-        sound[max(a, 0) : max(b, 0)] = 0
-    out, left = samples.copy(), []
-    for a, b in holes:
-        a, b = max(a - fade, 0), min(b + fade, len(samples))
-        end = min(b + round(_ECHO_S * scene.rate), len(samples))
-        if b <= a or layout.count < 2:
-            left.append((a, b))
+def _inner_runs(mask: Mask, min_length: int, margin: int) -> list[Span]:
+    """Return the runs of true that have at least `min_length` samples, and lie `margin` samples from both ends."""
+    starts, stops = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).T
+    kept = (stops - starts >= min_length) & (starts >= margin) & (stops <= len(mask) - margin)
+    return list(zip(starts[kept].tolist(), stops[kept].tolist(), strict=True))
+
+
+def _is_muted(samples: Real, start: int, stop: int, context: int, threshold: float) -> bool:
+    """Return whether a run of exact zeros is a dropout, and not a faint sound that was rounded to zero.
+
+    Rounding would leave more zeros nearby, and only a few quantisation steps at the run's ends. A very short run must
+    also break a smooth waveform, or be too improbable: Gaussian noise of mean magnitude m rounds to zero, in steps of
+    q, with the probability q / (pi m) for each sample.
+    """
+    length = stop - start
+    before = np.abs(samples[start - context : start])
+    after = np.abs(samples[stop : stop + context])
+    edge = min(before[-1], after[0])
+    zeros_nearby = np.count_nonzero(before == 0) + np.count_nonzero(after == 0)
+    if zeros_nearby > min(_MAX_NEARBY_ZEROS * length, context // 8) or (length < _MIN_QUIET_RUN and edge <= threshold):
+        return False
+    quantum = np.diff(np.unique(np.r_[0, before, after])).min(initial=np.inf)
+    is_abrupt = min(before[-4:].max(), after[:4].max()) > _EDGE_RATIO * quantum
+    if not is_abrupt or length >= MIN_ZERO_RUN:
+        return bool(is_abrupt)
+    breaks_waveform = edge > 2 * max(np.abs(np.diff(side)).max() for side in (before, after))
+    zero_probability = quantum / (np.pi * min(before.mean(), after.mean()))
+    return bool(breaks_waveform or zero_probability**length * len(samples) < _MAX_CHANCE_RUNS)
+
+
+def _drops_to_noise(samples: Real, magnitudes: Real, context: int, threshold: float) -> list[Span]:
+    """Return the runs whose `magnitudes` stay under `threshold`, with loud sound and an abrupt edge on both sides.
+
+    Rumble may creep through zero, but then moves in steps like those around it. So the steps between samples must be
+    much smaller inside the run than around it, or much larger at its edges.
+    """
+    steps = np.abs(np.diff(samples))
+    quantum = float(steps.min(where=steps > 0, initial=np.inf))  # in few bits, a faint sound rests on each level
+    found = []
+    for start, stop in _inner_runs(magnitudes <= threshold, _MIN_QUIET_RUN, context):
+        if min(magnitudes[start - 3 : start].max(), magnitudes[stop : stop + 3].max()) < _EDGE_RATIO * threshold:
             continue
-        others = [n for n in range(1 - layout.count, layout.count) if n]
-        weights = np.array([excerpt(sound, a + n * layout.period, end + n * layout.period) for n in others])
-        donors = np.array(
-            [scene.sign(n) * excerpt(samples, a + n * layout.period, end + n * layout.period) for n in others]
-        )
-        odd = np.array([n % 2 for n in others])[:, None]
-        if layout.alternating:  # even orders of distortion do not turn with the polarity
-            weights *= 1 - odd * np.any(weights * (1 - odd), axis=0)
-        count = weights.sum(axis=0)
-        offset = (1 - scene.sign(1)) * float(np.median(samples))  # an inverted donor brings its offset inverted
-        change = (np.sum(weights * (donors + offset * odd), axis=0) / count.clip(1) - samples[a:end]) * (count > 0)
-        # A dropout on the way to the loudspeaker rings on in the room.
-        power = np.mean(in_blocks(change[b - a :], 2 * fade) ** 2, axis=-1) if end > b else np.zeros(1)
-        length = min(b - a + 2 * fade * int(np.argmax(power <= 3 * np.quantile(power, 0.25))), end - a)
-        out[a : a + length] = samples[a : a + length] + change[:length] * fades(length, *[min(fade, length // 2)] * 2)
-        used = start + layout.period * 7 // 8 if scene.periodic else start
-        left += [
-            (a + p, a + q) for p, q in runs(count[: b - a] == 0) if a + q > used and a + p < stop - layout.period // 8
-        ]
-    return out, left
+        level = min(np.median(magnitudes[start - context : start]), np.median(magnitudes[stop : stop + context]))
+        usual_step = min(steps[start - context : start - 1].mean(), steps[stop : stop + context - 1].mean())
+        is_still = steps[start : stop - 1].mean() < usual_step / _EDGE_RATIO
+        is_sudden = min(steps[start - 1], steps[stop - 1]) > _EDGE_RATIO * usual_step
+        if level > _CONTEXT_RATIO * max(threshold, quantum) and (is_still or is_sudden):
+            found.append((start, stop))
+    return found
 
 
-def _long_runs(mask: np.ndarray, least: int) -> list[Span]:
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-    return [(int(first), int(stop)) for first, stop in edges[edges[:, 1] - edges[:, 0] >= least]]
+def fill_from_repeats(model: CaptureModel, samples: Real, damaged: list[Span], onset: int) -> tuple[Real, list[Span]]:
+    """Replace the damaged spans of one channel by the mean of the other repeats, with a cross-fade at each end.
+
+    The first repeat arrives at `onset`. A dropout on the way to the loudspeaker rings on in the room, so the
+    replacement continues until the repeats agree again. The result is the repaired channel, and the spans that no
+    repeat could supply, as far as the estimator uses them.
+    """
+    layout = model.layout
+    fade = model.frames.size
+    end = onset + layout.count * layout.period
+    # A periodic stimulus is steady only once its lead-in has been playing for a while.
+    steady_from = onset + layout.period // 2 if model.is_periodic else onset - (layout.period - layout.length) // 2
+    used_from = onset + layout.period * 7 // 8 if model.is_periodic else onset
+    intact = np.zeros(len(samples))
+    intact[max(steady_from, 0) : end] = 1
+    for start, stop in damaged:
+        intact[max(start, 0) : max(stop, 0)] = 0
+    repaired = samples.copy()
+    unfilled = []
+    for start, stop in damaged:
+        start = max(start - fade, 0)
+        stop = min(stop + fade, len(samples))
+        if stop <= start or layout.count < 2:
+            unfilled.append((start, stop))
+            continue
+        ringing_stop = min(stop + round(_MAX_RINGING_S * model.rate), len(samples))
+        correction, supplied = _difference_to_other_repeats(model, samples, intact, start, ringing_stop)
+        ringing = correction[stop - start :]
+        power = np.mean(in_blocks(ringing, 2 * fade) ** 2, axis=-1) if len(ringing) else np.zeros(1)
+        ringing_length = 2 * fade * int(np.argmax(power <= _RINGING_END_RATIO * np.quantile(power, 0.25)))
+        length = min(stop - start + ringing_length, len(correction))
+        window = fades(length, min(fade, length // 2), min(fade, length // 2))
+        repaired[start : start + length] = samples[start : start + length] + correction[:length] * window
+        missing = [(start + first, start + last) for first, last in runs(~supplied[: stop - start])]
+        unfilled += [(first, last) for first, last in missing if last > used_from and first < end - layout.period // 8]
+    return repaired, unfilled
+
+
+def _difference_to_other_repeats(
+    model: CaptureModel, samples: Real, intact: Real, start: int, stop: int
+) -> tuple[Real, Mask]:
+    """Return what turns a span into the mean of the other repeats, and where any of them is `intact` to supply it.
+
+    If the repeats alternate in polarity, those of the same polarity are preferred, since even orders of distortion do
+    not change sign with the stimulus. Nor does the DC offset, which is put right in an inverted repeat.
+    """
+    layout = model.layout
+    others = [n for n in range(1 - layout.count, layout.count) if n]
+    spans = [(start + n * layout.period, stop + n * layout.period) for n in others]
+    polarities = np.array([model.polarity(n) for n in others])[:, None]
+    weights = np.array([excerpt(intact, *span) for span in spans])
+    weights *= (polarities > 0) | ~np.any(weights * (polarities > 0), axis=0)
+    repeats = polarities * np.array([excerpt(samples, *span) for span in spans]) + (1 - polarities) * np.median(samples)
+    count = weights.sum(axis=0)
+    return (np.sum(weights * repeats, axis=0) / count.clip(1) - samples[start:stop]) * (count > 0), count > 0

@@ -1,8 +1,9 @@
-"""What is left out where a fault was not repaired.
+"""A short disturbance in the recording, and the frequencies and harmonics that it corrupts if it is not repaired.
 
-A click only adds to the noise, and may be faint. After a dropout the response has another delay, and is simply wrong.
-
-A click or another short disturbance, and the frequencies that it hits.
+Deconvolving a sweep maps time to frequency, so a disturbance harms only the frequencies that were playing near it.
+Under a broadband stimulus it harms them all. The corrupted bands become the estimate's `spoiled_hz`. A click only adds
+to the noise there, and may be faint. After a dropout the response has another delay and is simply wrong, so curves
+and harmonics leave those bands out.
 """
 
 from dataclasses import dataclass, replace
@@ -12,85 +13,167 @@ import numpy as np
 
 from ...core.arrays import Band, Real
 from ..dsp.bands import unspoiled, widest
+from ..dsp.stft import Mask
 from ..estimate import Estimate, masked
-from .model import Scene
+from .model import CaptureModel
 
-_HARMFUL_S = 0.1
+_HARMFUL_EXCESS_S = 0.1  # a disturbance counts once it has the energy of this much steady noise (empirical)
+_HARMFUL_RESPONSE_FRACTION = 0.25  # or a quarter of the noise in the response's window, which it raises by 1 dB
+_LAST_BASS_BAND = 3  # a disturbance that extends down to this band, at 1.5 kHz, is taken to cover the bass too
+_WINDOW_BEFORE = 0.4  # a harmonic's window covers this fraction of the way to the next higher order
+_WINDOW_AFTER = 0.85  # and this fraction of the way to the next lower order
+
+ClickRepair = Literal["combined", "interpolated", "attenuated", "predicted"]
 
 
 @dataclass(frozen=True)
-class Event:
-    """From the sample `start` to `stop`. `excess_s` gives its energy in each band, in seconds of the steady noise."""
+class Disturbance:
+    """A click, a clap or another short disturbance in one channel.
+
+    Attributes
+    ----------
+    channel : int
+        The row of the model's samples.
+    start, stop : int
+        The samples that it covers.
+    excess_s : ndarray
+        Its energy in each band, given as the seconds of steady noise that hold as much.
+    repair : str or None
+        How it can be removed: "combined" from the other repeats, "interpolated" over, "attenuated" to the noise while
+        the stimulus is silent, or replaced by what is "predicted". None if it cannot be removed.
+    is_jump : bool
+        Whether the waveform only jumps there, as it does where samples were lost.
+    """
 
     channel: int
     start: int
     stop: int
     excess_s: Real
-    cure: Literal["combined", "interpolated", "muffled", "predicted"] | None = None
-    jump: bool = False  # whether the waveform jumps there, as it does where samples are lost
+    repair: ClickRepair | None = None
+    is_jump: bool = False
 
 
-def harmful_s(scene: Scene) -> float:
-    """The energy from which an event shows in the response or in a harmonic, in the same unit."""
-    return min(_HARMFUL_S, (scene.estimate.response.duration_s if scene.estimate else np.inf) / 4)
+def harmful_excess_s(model: CaptureModel) -> float:
+    """Return the energy, in seconds of steady noise, from which a disturbance shows in the response or a harmonic."""
+    response_s = model.estimate.response.duration_s if model.estimate else np.inf
+    return min(_HARMFUL_EXCESS_S, _HARMFUL_RESPONSE_FRACTION * response_s)
 
 
-def swept_band(scene: Scene, start: float, stop: float) -> Band | None:
-    """The frequencies whose part of the response was recorded in that time. Under a broadband stimulus that is all."""
-    low, high = scene.band_hz
-    if not scene.tonal or not scene.estimate:
-        return low, high
-    layout, response = scene.layout, scene.estimate.response
-    onset_s = scene.estimate.onset_s if scene.estimate.onset_s is not None else response.start_s
-    before = (onset_s - response.start_s) * scene.rate
-    bands = []
-    for index in range(layout.count):
-        zero = scene.start + index * layout.period
-        first, last = start - zero - (response.length - before), stop - zero + before
+def band_recorded_between(model: CaptureModel, start: float, stop: float) -> Band | None:
+    """Return the frequencies, in hertz, whose response was being recorded between two samples, or None if none was.
+
+    A sweep that plays the frequency f at the time t(f) has its response recorded from a little before t(f), by the
+    part of the impulse response ahead of the onset, until the response's end. A broadband stimulus gives the whole
+    valid band.
+    """
+    if not model.is_sine or not model.estimate:
+        return model.band_hz
+    layout = model.layout
+    response = model.estimate.response
+    onset_s = model.estimate.onset_s if model.estimate.onset_s is not None else response.start_s
+    pre_onset = (onset_s - response.start_s) * model.rate
+    played_hz = []
+    for repeat in range(layout.count):
+        onset = model.onset + repeat * layout.period
+        first = start - onset - (response.length - pre_onset)
+        last = stop - onset + pre_onset
         if last > 0 and first < layout.length:
-            bands.append(scene.pitch_hz(np.linspace(max(first, 0), min(last, layout.length), 32)))
-    if not bands:
+            played_hz.append(model.frequency_hz(np.linspace(max(first, 0), min(last, layout.length), 32)))
+    if not played_hz:
         return None
-    low, high = max(low, float(np.min(bands))), min(high, float(np.max(bands)))
+    low = max(model.band_hz[0], float(np.min(played_hz)))
+    high = min(model.band_hz[1], float(np.max(played_hz)))
     return (low, high) if low < high else None
 
 
-def band_hit(scene: Scene, event: Event) -> Band | None:
-    """The part of that band in which the event outweighs the noise."""
-    edges_hz, strong = scene.frames.edges_hz, np.flatnonzero(event.excess_s > harmful_s(scene) / 2)
-    if not len(strong) or not (band := swept_band(scene, event.start, event.stop)):
+def corrupted_band(model: CaptureModel, click: Disturbance) -> Band | None:
+    """Return the frequencies of the response that a click corrupts, in hertz, or None if it misses them all.
+
+    Under a sweep these are all that were being recorded, since the sweep hides the click in its own band. Under a
+    broadband stimulus they are the bands in which the click has at least half the harmful energy.
+    """
+    edges_hz = model.frames.edges_hz
+    strong = np.flatnonzero(click.excess_s > harmful_excess_s(model) / 2)
+    if not len(strong) or not (band_hz := band_recorded_between(model, click.start, click.stop)):
         return None
-    # The lowest bands are hard to see beneath a sweep.
-    low = max(band[0], edges_hz[strong[0]] if strong[0] > 3 and not scene.tonal else 0)
-    high = min(band[1], edges_hz[strong[-1] + 1] if strong[-1] + 2 < len(edges_hz) and not scene.tonal else np.inf)
+    low, high = band_hz
+    if not model.is_sine and strong[0] > _LAST_BASS_BAND:
+        low = max(low, edges_hz[strong[0]])
+    if not model.is_sine and strong[-1] + 2 < len(edges_hz):
+        high = min(high, edges_hz[strong[-1] + 1])
     return (float(low), float(high)) if low < high else None
 
 
-def merged(bands: list[Band]) -> tuple[Band, ...]:
-    """In order, with those that overlap joined."""
-    out: list[Band] = []
+def merge_bands(bands: list[Band]) -> tuple[Band, ...]:
+    """Sort bands, and join those that overlap."""
+    merged: list[Band] = []
     for low, high in sorted(bands):
-        if out and low <= out[-1][1]:
-            low, high = out[-1][0], max(high, out.pop()[1])
-        out.append((low, high))
-    return tuple(out)
+        if merged and low <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(high, merged[-1][1]))
+        else:
+            merged.append((low, high))
+    return tuple(merged)
 
 
-def dropped_hz(estimate: Estimate) -> tuple[Band, ...]:
-    """The spoiled bands, if there was a dropout."""
+def dropout_free_band(estimate: Estimate, band_hz: Band) -> Band | None:
+    """Return the widest part of a band that no dropout has corrupted, or None if there is none.
+
+    An exported curve is limited to one such part, since the programs that read it would interpolate across a gap.
+    """
+    corrupted_hz = _dropout_bands(estimate)
+    return widest(unspoiled(band_hz, corrupted_hz)) if corrupted_hz else band_hz
+
+
+def mask_harmonics_after_dropout(estimate: Estimate) -> Estimate:
+    """Mask every order of a sweep's harmonics at the frequencies that a dropout has corrupted.
+
+    The fundamental is the corrupted response itself, and every other order is stated relative to it.
+    """
+    harmonics = estimate.harmonics
+    corrupted_hz = _dropout_bands(estimate)
+    if harmonics is None or harmonics.from_tones or not corrupted_hz:
+        return estimate
+    inside = [(harmonics.frequencies_hz >= low) & (harmonics.frequencies_hz <= high) for low, high in corrupted_hz]
+    return _mask_harmonics(estimate, np.any(inside, axis=0))
+
+
+def mask_false_harmonics(estimate: Estimate, model: CaptureModel, unrepaired: list[Disturbance]) -> Estimate:
+    """Mask the harmonics of a sweep for which an unrepaired disturbance could be mistaken.
+
+    An exponential sweep plays the frequency f at t(f) = t0 + L ln(f / f0), and deconvolution puts order n at L ln(n)
+    before the linear response (Farina, 2000). A disturbance lands in that order's window, at the fundamental f, if it
+    comes between t(f) - a L ln((n + 1) / n) and t(f) + b L ln(n / (n - 1)), where a and b give the window's extent.
+    L is read from the stimulus at 30 % and 70 % of its length, clear of its fades.
+    """
+    harmonics = estimate.harmonics
+    layout = model.layout
+    if harmonics is None or harmonics.from_tones or not unrepaired or not model.is_sine:
+        return estimate
+    low_hz, high_hz = model.frequency_hz(np.array([0.3, 0.7]) * layout.length)
+    time_constant = 0.4 * layout.length / np.log(high_hz / low_hz)
+    played_at = 0.3 * layout.length + time_constant * np.log(harmonics.frequencies_hz / low_hz)
+    orders = np.arange(2, harmonics.values.shape[1] + 1)[:, None]
+    earliest = played_at - _WINDOW_BEFORE * time_constant * np.log(1 + 1 / orders) - model.frames.size
+    latest = played_at - _WINDOW_AFTER * time_constant * np.log(1 - 1 / orders) + model.frames.size
+    hit = np.zeros(harmonics.values.shape, dtype=bool)
+    for click in (click for click in unrepaired if click.channel < len(hit)):  # the reference has no harmonics
+        for onset in model.channel_onset(click.channel) + layout.period * np.arange(layout.count):
+            hit[click.channel, 1:] |= (click.stop > onset + earliest) & (click.start < onset + latest)
+    hit[:, 1:] |= hit[:, 1:2]  # a THD without the second order would mislead
+    return _mask_harmonics(estimate, hit)
+
+
+def _dropout_bands(estimate: Estimate) -> tuple[Band, ...]:
+    """Return the estimate's corrupted bands if it has a dropout among its findings, and otherwise none."""
     return estimate.spoiled_hz if any(finding.code == "dropout" for finding in estimate.findings) else ()
 
 
-def curve_band(estimate: Estimate, band_hz: Band) -> Band | None:
-    """The widest stretch of a band with no dropout. A curve must have no gap, which its readers would bridge."""
-    return widest(unspoiled(band_hz, dropped)) if (dropped := dropped_hz(estimate)) else band_hz
-
-
-def without_dropped_harmonics(estimate: Estimate) -> Estimate:
-    """A sweep's fundamental is the response, and every other order is stated relative to it."""
+def _mask_harmonics(estimate: Estimate, hit: Mask) -> Estimate:
     table = estimate.harmonics
-    if table is None or table.from_tones or not (dropped := dropped_hz(estimate)):
-        return estimate
-    hit = np.any([(table.frequencies_hz >= low) & (table.frequencies_hz <= high) for low, high in dropped], axis=0)
+    assert table is not None
     values, floor = (masked(part.filled(0), np.ma.getmaskarray(part) | hit) for part in (table.values, table.floor))
     return replace(estimate, harmonics=replace(table, values=values, floor=floor))
+
+
+curve_band = dropout_free_band  # RENAMED
+without_dropped_harmonics = mask_harmonics_after_dropout  # RENAMED

@@ -1,140 +1,154 @@
-"""The messages of findings and repairs."""
+"""The sentences of the diagnosis: for each fault a finding, and for each repair a note of what was done.
+
+A finding gives the evidence, the harm, and what to do about it. A note has the code of the finding that it answers.
+"""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from ...core import Finding
 from ...core.arrays import Band, power_db
+from ..dsp.delay import Drift
 from .clipping import Clipping
-from .drift import Drift
-from .faults import Event
-from .model import Scene
-from .time_variance import Variance
+from .faults import ClickRepair, Disturbance
+from .model import CaptureModel
+from .time_variance import TimeVariance
+from .timebase import Dropout
 
-_LISTED = 6
-_AIR_PPM = 10.0  # as from air that changes by 0.1 K a second along 20 m
-_SAME_S = 0.03  # events in several channels that lie nearer are one
-_CURES = {
+_MAX_LISTED = 6  # times or bands in one message; any more are only counted
+_AIR_PPM = 10.0  # air that changes by 0.1 K a second along 20 m imitates this much drift
+_SAME_TIME_S = 0.03  # sound travels 10 m in this time, so faults this close in several channels are one
+_MIN_STATED_LOSS_DB = 0.01  # a smaller loss by averaging is not worth a sentence
+_CLICK_REPAIRS: dict[ClickRepair, str] = {
     "combined": "replaced by the clean parts of the other repeats",
     "interpolated": "interpolated over",
-    "muffled": "turned down to the noise, outside the repeats",
+    "attenuated": "attenuated to the noise, outside the repeats",
     "predicted": "replaced by what the rest of the recording predicts",
 }
 
 
-def clock_drift(drift: Drift, length: int, *, repaired: bool, wired: bool) -> Finding:
-    """`length` is that of the stimulus. `wired` says that it was read from a loopback, which no air can delay."""
+def drift_finding(model: CaptureModel, drift: Drift, *, repaired: bool) -> Finding:
+    """Report a drift, with its 95 % interval, and say if moving air or a slip would look the same."""
     advice = "To avoid it, play and record on one clock"
-    if not wired and abs(drift.ppm) < _AIR_PPM:
+    if model.reference_channel is None and abs(drift.ppm) < _AIR_PPM:
         advice = (
             "Warming or moving air delays the sound in the same way, and only a loopback tells them apart. If you play "
             "and record on one clock, let the air settle and turn the repair of drift off. If not, use one clock"
         )
-    if drift.or_slip:
+    if drift.slip_samples:
         advice = (
-            f"The two repeats lie a whole {abs(drift.or_slip)} sample(s) off, as they would after a dropout between "
-            f"them, and three repeats tell which it is. {advice}"
+            f"The two repeats lie a whole {abs(drift.slip_samples)} sample(s) off, as they would after a dropout "
+            f"between them, and three repeats tell which it is. {advice}"
         )
-    harm = "It was repaired" if repaired else "That spoils the phase, and averaging loses high frequencies"
+    harm = "It was repaired" if repaired else "That corrupts the phase, and averaging loses high frequencies"
     return Finding(
         "clock_drift",
         f"the recorder's clock is {abs(drift.ppm):.5g} ppm {'fast' if drift.ppm > 0 else 'slow'}, as read from "
-        f"{drift.source} to {2 * drift.error_ppm:.1g} ppm. That is {abs(drift.ppm) * 1e-6 * length:.3g} samples over "
-        f"the stimulus. {harm}. {advice}",
+        f"{drift.source} to {2 * drift.error_ppm:.1g} ppm. That is {abs(drift.ppm) * 1e-6 * len(model.stimulus):.3g} "
+        f"samples over the stimulus. {harm}. {advice}",
     )
 
 
-def resampled(drift: Drift) -> Finding:
-    """The repair of that."""
+def drift_repair(drift: Drift) -> Finding:
+    """Note that the recording was resampled."""
     return Finding("clock_drift", f"the recording was resampled to undo {drift.ppm:+.5g} ppm")
 
 
-def dropout(scene: Scene, faults: Sequence[tuple[int, int, str]], *, repaired: bool) -> Finding:
-    """Each fault is a channel, a sample, and what happened there."""
-    places = {(round(at / scene.rate / _SAME_S), what): at for _, at, what in faults}
-    listed = _listed(f"{what} near {at / scene.rate:.2f} s" for (_, what), at in sorted(places.items()))
+def dropout_finding(model: CaptureModel, dropouts: Sequence[Dropout], *, repaired: bool) -> Finding:
+    """Report dropouts in order of time. One that several channels share is listed once."""
+    places = {(round(each.sample / model.rate / _SAME_TIME_S), each.description): each.sample for each in dropouts}
+    listed = _list(f"{text} near {sample / model.rate:.2f} s" for (_, text), sample in sorted(places.items()))
     harm = "The other repeats made up for it" if repaired else "The response is wrong from there on"
-    return Finding(
-        "dropout",
-        f"in {scene.name({channel for channel, _, _ in faults})}, {listed}. {harm}. "
-        "Use a larger buffer, and close other programs",
-    )
+    where = _name_channels(model, (dropout.channel for dropout in dropouts))
+    return Finding("dropout", f"in {where}, {listed}. {harm}. Use a larger buffer, and close other programs")
 
 
-def realigned(*, whole: bool) -> Finding:
-    """The repair of those."""
-    rest = "" if whole else ", as far as they had it"
-    return Finding("dropout", f"the repeats were realigned, and what was lost was taken from the others{rest}")
+def dropout_repair(*, complete: bool) -> Finding:
+    """Note that slips were undone and damaged spans filled, all of them if the repair is `complete`."""
+    extent = "" if complete else ", as far as they had it"
+    return Finding("dropout", f"the repeats were realigned, and what was lost was taken from the others{extent}")
 
 
-def impulsive_noise(scene: Scene, events: Sequence[Event], hit: Sequence[Band], left: Sequence[Event]) -> Finding:
-    """`left` are the events that were not repaired, and `hit` the bands that they, or else all, fell in."""
-    times = _times(scene, events)
-    strongest = power_db(max(float(event.excess_s.max()) for event in events))
-    bands = _listed(f"{low:.0f} to {high:.0f} Hz" for low, high in hit)
-    if not left:
-        harm = f"It fell in {bands}, and was repaired" if hit else "It was repaired"
-    else:
-        which = "It" if len(left) == len(events) else f"What came at {_times(scene, left)}"
-        harm = f"{which} was not repaired, and {f'spoils {bands}' if hit else 'misses the linear response'}"
-    advice = "Keep the room quiet" + (", or use three repeats" if scene.layout.count < 3 + scene.periodic else "")
+def click_finding(
+    model: CaptureModel, clicks: Sequence[Disturbance], unrepaired: Sequence[Disturbance], bands_hz: Sequence[Band]
+) -> Finding:
+    """Report clicks. `bands_hz` is where the `unrepaired` ones fell or, if all were repaired, where all fell."""
+    bands = _list(f"{low:.0f} to {high:.0f} Hz" for low, high in bands_hz)
+    harm = f"It fell in {bands}, and was repaired" if bands else "It was repaired"
+    if unrepaired:
+        which = "It" if len(unrepaired) == len(clicks) else f"What came at {_list_times(model, unrepaired)}"
+        harm = f"{which} was not repaired, and {f'corrupts {bands}' if bands else 'misses the linear response'}"
+    averaged = model.layout.count - 1 if model.is_periodic else model.layout.count
+    advice = "Keep the room quiet, or use three repeats" if averaged < 3 else "Keep the room quiet"
+    strongest_db = power_db(max(float(click.excess_s.max()) for click in clicks))
+    where = _name_channels(model, (click.channel for click in clicks))
     return Finding(
         "impulsive_noise",
-        f"a click or other sudden noise is in {scene.name({event.channel for event in events})} at {times}. In its "
-        f"strongest band it has {strongest:+.0f} dB re the energy of a second of noise. {harm}. {advice}",
+        f"a click or other sudden noise is in {where} at {_list_times(model, clicks)}. In its strongest band it has "
+        f"{strongest_db:+.0f} dB re the energy of a second of noise. {harm}. {advice}",
     )
 
 
-def declicked(scene: Scene, events: Sequence[Event]) -> Finding:
-    """The repair of those that have a cure."""
-    parts = [
-        f"at {_times(scene, some)} was {text}"
-        for cure, text in _CURES.items()
-        if (some := [e for e in events if e.cure == cure])
-    ]
+def click_repair(model: CaptureModel, clicks: Sequence[Disturbance]) -> Finding:
+    """Note how each click that has a repair was removed."""
+    groups = {text: [click for click in clicks if click.repair == repair] for repair, text in _CLICK_REPAIRS.items()}
+    parts = [f"at {_list_times(model, group)} was {text}" for text, group in groups.items() if group]
     return Finding("impulsive_noise", "the noise " + ", and that ".join(parts))
 
 
-def time_variance(where: str, before: Variance, after: Variance | None, *, aligned: bool, alone: bool) -> Finding:
-    """`after` is what is left once the repeats are aligned. `alone` says that there are none."""
-    loss_db = (after.loss_db if after else 0) if aligned else before.loss_db
-    loss = f"Averaging {'still ' * aligned}loses {loss_db:.2g} dB in the highest octave. " if loss_db >= 0.01 else ""
-    what = f"the answer in {where} changes along the stimulus" if alone else f"the repeats in {where} differ"
+def variance_finding(
+    model: CaptureModel, channels: Iterable[int], before: TimeVariance, after: TimeVariance | None, *, aligned: bool
+) -> Finding:
+    """Report time variance. If the repeats were `aligned`, `after` is what is left, or None if nothing shows."""
+    where = _name_channels(model, channels)
+    has_repeats = model.layout.count > 1
+    what = f"the repeats in {where} differ" if has_repeats else f"the response in {where} changes along the stimulus"
+    harm = "They were aligned in time. " if aligned else ""
+    remaining = after if aligned else before
+    if remaining and remaining.loss_db >= _MIN_STATED_LOSS_DB:
+        harm += f"Averaging {'still loses' if aligned else 'loses'} {remaining.loss_db:.2g} dB in the highest octave. "
     return Finding(
         "time_variance",
-        f"{what} by {before.level_db:.0f} dB re the mean, beyond noise: by "
-        f"{before.gain_db:.2g} dB in gain and {before.delay_s * 1e6:.2g} µs in delay (RMS). "
-        f"{'They were aligned in time. ' * aligned}{loss}"
+        f"{what} by {before.level_db:.0f} dB re the mean, beyond noise: by {before.gain_db:.2g} dB in gain and "
+        f"{before.delay_s * 1e6:.2g} µs in delay (RMS). {harm}"
         "Stop fans and draughts and let the device warm up, or use one longer sweep",
     )
 
 
-def aligned(before: Variance, after: Variance | None) -> Finding:
-    """The repair of that."""
+def variance_repair(before: TimeVariance, after: TimeVariance | None) -> Finding:
+    """Note that the repeats were aligned in time, and what that gained."""
     left = f"{after.level_db:.0f} dB" if after else "below the noise"
     message = f"the repeats were aligned in time, which took their difference from {before.level_db:.0f} dB to {left}"
     return Finding("time_variance", message)
 
 
-def clipping(scene: Scene, found: dict[int, Clipping]) -> Finding:
-    """By channel."""
-    first = min(found.values(), key=lambda each: each.at)
-    level_db, time_s = power_db(first.level**2), max(first.at, 0) / scene.rate
-    evidence = (
-        f"has flat tops at {level_db:.1f} dBFS, from {time_s:.2f} s"
-        if first.flat
-        else f"is distorted near {time_s:.2f} s as by a hard limit {-level_db:.1f} dB below the signal's peak"
-    )
-    message = (
-        f"the sound in {scene.name(set(found))} {evidence}. Lower the level, or the gain before the stage that clips"
-    )
-    return Finding("clipping", message)
+def clipping_finding(model: CaptureModel, by_channel: dict[int, Clipping]) -> Finding:
+    """Report the channels that clip, with the evidence of the one that does so first."""
+    first = min(by_channel.values(), key=lambda clipping: clipping.sample)
+    level_db = power_db(first.level**2)
+    time_s = max(first.sample, 0) / model.rate
+    evidence = f"is distorted near {time_s:.2f} s as by a hard limit {-level_db:.1f} dB below the signal's peak"
+    if first.has_flat_tops:
+        evidence = f"has flat tops at {level_db:.1f} dBFS, from {time_s:.2f} s"
+    advice = "Lower the level, or the gain before the stage that clips"
+    return Finding("clipping", f"the sound in {_name_channels(model, by_channel)} {evidence}. {advice}")
 
 
-def _times(scene: Scene, events: Sequence[Event]) -> str:
-    times_s = sorted(event.start / scene.rate for event in events)
-    return _listed(f"{t:.3f} s" for t, before in zip(times_s, [-1.0, *times_s], strict=False) if t - before > _SAME_S)
+def _name_channels(model: CaptureModel, channels: Iterable[int]) -> str:
+    """Name rows of the model's samples as a user counts them, such as "channels 1, 2 and the reference"."""
+    rows = set(channels)
+    numbers = [str(row + 1) for row in sorted(rows) if row != model.reference_channel]
+    if not numbers:
+        return "the reference"
+    name = f"{'channels' if len(numbers) > 1 else 'channel'} {', '.join(numbers)}"
+    return f"{name} and the reference" if model.reference_channel in rows else name
 
 
-def _listed(parts: Iterable[str]) -> str:
+def _list_times(model: CaptureModel, clicks: Sequence[Disturbance]) -> str:
+    times_s = [-1.0, *sorted(click.start / model.rate for click in clicks)]
+    return _list(f"{time_s:.3f} s" for previous_s, time_s in pairwise(times_s) if time_s - previous_s > _SAME_TIME_S)
+
+
+def _list(parts: Iterable[str]) -> str:
     names = list(parts)
-    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")
+    return ", ".join(names[:_MAX_LISTED]) + (f" and {len(names) - _MAX_LISTED} more" if names[_MAX_LISTED:] else "")

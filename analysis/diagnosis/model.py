@@ -1,9 +1,13 @@
-"""The repeats of one channel, side by side.
+"""What every fault detector starts from: where the stimulus lies in a recording, and what should have been recorded.
 
-Where the stimulus lies in a recording, and what the estimate predicts there.
+`CaptureModel` joins a capture with the layout of its stimulus and with a first estimate of the response. Convolving
+the two predicts the recording, and the residual (recording less prediction) holds the noise, the distortion and the
+faults. `AlignedRepeats` cuts one channel into its repeats, so that they can be compared sample by sample.
+
+Times are sample indices of the recording. "Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,255 +22,326 @@ from ..deconvolution.repetition import Repetition
 from ..dsp.stft import Frames, in_blocks, runs
 from ..estimate import Estimate
 
-_PAUSE = 8  # frames
-_KEPT = 4  # predictions. Those of all channels would double the memory.
+TINY = 1e-300  # added to a divisor, so that digital silence gives 0 and not NaN
+BLOCK_FRAMES = 10  # frames that are pooled when repeats are compared: about 25 ms
+PAUSE_RATIO = 1e-3  # a stimulus pauses where it lies 60 dB below its peak
+
+_MAX_DIP_FRAMES = 8  # a dip in the stimulus of up to 20 ms is no pause
+_MIN_HALF_CYCLES = 8  # fewer do not show whether a stimulus is a sine
+_CROSSING_JITTER_SAMPLES = 1.01  # rounding alone makes successive half cycles differ by one sample
+_MAX_HALF_CYCLE_CHANGE = 0.05  # the fraction by which a sweep may shorten each half cycle (empirical)
+_MIN_REGULAR_FRACTION = 0.97  # of the half cycles; the others allow for fades and for steps in frequency
+_ONSET_RATIO = 0.2  # a response begins where it first comes within 14 dB of its peak
+_DECAY_END_RATIO = 2  # a response has met its noise floor when it is within 3 dB of it
+_MAX_DECAY_RANGE = 1e-14  # a response with no noise is taken to end 140 dB below its peak
+_DECAY_EXTENSION = 1.3  # the decay goes on under the noise, so 30 % more of it is kept (empirical)
+_CACHED_PREDICTIONS = 4  # caching those of all channels would double the memory
+_PRE_ONSET_S = 0.05  # kept ahead of each repeat, for the ringing of linear-phase filters
+_PRE_RINGING_S = 0.15  # how long a sweep's bass may ring ahead of its start (empirical)
+_MIN_ALIGNED_FRAMES = 8  # repeats that share fewer frames are not compared
 
 
 @dataclass(frozen=True)
-class Scene:
-    """A capture and an estimate of it, if one could be made. Times are samples of the recording."""
+class CaptureModel:
+    """A capture, the layout of its stimulus, and the recording that an estimate of the response predicts.
+
+    Attributes
+    ----------
+    capture : Capture
+        The capture, without any markers.
+    estimate : Estimate or None
+        The plain estimate from it, or None if the estimator refused the capture.
+    repetition : Repetition or None
+        The repeats of the stimulus, or None if it has none.
+    """
 
     capture: Capture
     estimate: Estimate | None
     repetition: Repetition | None
+    _predictions: dict[int, Real] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def rate(self) -> int:
-        """In hertz."""
+        """The sample rate in hertz."""
         return self.capture.recording.rate
 
     @cached_property
+    def frames(self) -> Frames:
+        """The short-time analysis that all detectors share."""
+        return Frames(self.rate)
+
+    @cached_property
     def samples(self) -> Real:
-        """All channels. The reference is the last."""
-        recording, reference = self.capture.recording, self.capture.reference
+        """The recorded channels as (channels, samples), followed by the reference channel if there is one."""
+        recording = self.capture.recording
+        reference = self.capture.reference
         if reference is None or (reference.channels, reference.length) != (1, recording.length):
             return recording.samples
         return np.vstack([recording.samples, reference.samples])
 
+    def capture_from(self, samples: Real) -> Capture:
+        """Return the capture with its recording and its reference replaced by rows that are laid out like `samples`."""
+        count = self.capture.recording.channels
+        start_s = self.capture.recording.start_s
+        reference = Signal(samples[count:], self.rate, start_s) if len(samples) > count else None
+        return replace(self.capture, recording=Signal(samples[:count], self.rate, start_s), reference=reference)
+
     @property
-    def loopback(self) -> int | None:
-        """The index of the reference, if it carries anything."""
-        return (
-            len(self.samples) - 1
-            if len(self.samples) > self.capture.recording.channels and self.samples[-1].any()
-            else None
-        )
-
-    def holding(self, samples: Real) -> Capture:
-        """The capture with other samples in those channels."""
-        recording, count = self.capture.recording, self.capture.recording.channels
-        reference = Signal(samples[count:], self.rate, recording.start_s) if len(samples) > count else None
-        return replace(
-            self.capture, recording=Signal(samples[:count], self.rate, recording.start_s), reference=reference
-        )
+    def reference_channel(self) -> int | None:
+        """The row of `samples` that holds the loopback reference, or None if there is none or it is all zeros."""
+        count = self.capture.recording.channels
+        return count if len(self.samples) > count and self.samples[count].any() else None
 
     @cached_property
-    def heard(self) -> list[int]:
-        """The indices of the channels that hold an answer, the best clock first. If none seems to, the loudest."""
+    def response_channels(self) -> list[int]:
+        """The recorded channels that hold a response, loudest first. If none seems to, the loudest one alone."""
         silent = self.estimate.silent_channels if self.estimate else ()
-        order = [int(n) for n in np.argsort([-row.var() for row in self.capture.recording.samples], kind="stable")]
-        channels = [n for n in order if n + 1 not in silent] or order[:1]
-        return channels if self.loopback is None else [self.loopback, *channels]
+        by_level = np.argsort([-row.var() for row in self.capture.recording.samples], kind="stable").tolist()
+        return [channel for channel in by_level if channel + 1 not in silent] or by_level[:1]
 
     @cached_property
-    def played(self) -> Real:
-        """The stimulus."""
+    def active_channels(self) -> list[int]:
+        """The reference channel, if any, and then the `response_channels`. The first is the timing reference."""
+        reference = self.reference_channel
+        return self.response_channels if reference is None else [reference, *self.response_channels]
+
+    @cached_property
+    def stimulus(self) -> Real:
+        """The one channel of samples that was played."""
         return one_channel(self.capture.played)
 
     @cached_property
-    def frames(self) -> Frames:
-        """For this rate."""
-        return Frames(self.rate)
-
-    @cached_property
     def layout(self) -> Repetition:
-        """The repeats, or the whole as a single one."""
+        """The repeats of the stimulus. A stimulus that does not repeat is described as a single repeat."""
         if self.repetition:
             return self.repetition
-        first, last = sounding(self.played)
-        return Repetition(first, len(self.played) - first, 1, last - first)
+        first, stop = sounding(self.stimulus)
+        return Repetition(first, len(self.stimulus) - first, 1, stop - first)
 
     @property
-    def periodic(self) -> bool:
-        """Whether the repeats follow each other with no silence. The first is then a lead-in."""
-        return self.layout.count > 1 and self.layout.length == self.layout.period and not self.tonal
-
-    @property
-    def once(self) -> Real:
-        """One repeat of the stimulus."""
-        return self.played[self.layout.start :][: self.layout.length]
+    def one_repeat(self) -> Real:
+        """The first repeat of the stimulus, without the gap after it."""
+        return self.stimulus[self.layout.start :][: self.layout.length]
 
     @cached_property
-    def edges(self) -> list[int]:
-        """Where one repeat starts, pauses, goes on and ends. Other programs put chirps around their sweeps."""
+    def repeat_edges(self) -> list[int]:
+        """The samples of one repeat at which it starts, pauses, resumes and ends.
+
+        A repeat pauses where another program has put timing chirps around its sweep, for example.
+        """
         hop = self.frames.hop
-        peaks = in_blocks(np.abs(self.once), hop).max(axis=-1)
-        ends = [end * hop for run in runs(peaks > 1e-3 * peaks.max(), _PAUSE) for end in run]
-        return [0, *ends[1:-1], self.layout.length]
+        peaks = in_blocks(np.abs(self.one_repeat), hop).max(axis=-1)
+        edges = [edge * hop for run in runs(peaks > PAUSE_RATIO * peaks.max(), _MAX_DIP_FRAMES) for edge in run]
+        return [0, *edges[1:-1], self.layout.length]
+
+    def polarity(self, repeat: int) -> int:
+        """Return -1 for a repeat that is played inverted, as every second one of an IRS is, and otherwise 1."""
+        return -1 if self.layout.alternating and repeat % 2 else 1
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether the stimulus is broadband and repeats with no gap, like an MLS. Its first period is a lead-in."""
+        return self.layout.count > 1 and self.layout.length == self.layout.period and not self.is_sine
 
     @cached_property
-    def tonal(self) -> bool:
-        """Whether the stimulus is one tone at a time: its zero crossings then come at even steps."""
-        steps = np.diff(self._crossings)
-        return len(steps) > 8 and bool(np.mean(np.abs(np.diff(steps)) < 1.01 + 0.05 * steps[1:]) > 0.97)
+    def is_sine(self) -> bool:
+        """Whether the stimulus is a swept or stepped sine: each half cycle is about as long as the one before."""
+        half_cycles = np.diff(self._zero_crossings)
+        regular = np.abs(np.diff(half_cycles)) < _CROSSING_JITTER_SAMPLES + _MAX_HALF_CYCLE_CHANGE * half_cycles[1:]
+        return len(half_cycles) > _MIN_HALF_CYCLES and bool(np.mean(regular) > _MIN_REGULAR_FRACTION)
 
     @cached_property
-    def _crossings(self) -> Real:
-        return np.flatnonzero(np.diff(np.signbit(self.once))) + 0.5
+    def _zero_crossings(self) -> Real:
+        return np.flatnonzero(np.diff(np.signbit(self.one_repeat))) + 0.5
 
-    def pitch_hz(self, times: Real) -> Real:
-        """The frequency of a tonal stimulus, at these times from the start of a repeat."""
-        crossings = self._crossings
-        picks = np.unique(np.searchsorted(crossings, np.arange(0, crossings[-1], self.frames.size)))
-        picks = picks if len(picks) > 1 else np.array([0, len(crossings) - 1])
-        pitch = np.diff(picks) / np.diff(crossings[picks]) * self.rate / 2
-        values: Real = np.exp(np.interp(times, (crossings[picks[1:]] + crossings[picks[:-1]]) / 2, np.log(pitch)))
-        return values
+    def frequency_hz(self, times: Real | float) -> Real:
+        """Return the instantaneous frequency of a sine stimulus at `times`, in samples from the start of a repeat.
+
+        The zero crossings are counted over about one frame at a time, and the logarithm of the frequency is
+        interpolated between those counts, so that the stimulus's parameters need not be known.
+        """
+        crossings = self._zero_crossings
+        knots = np.unique(np.searchsorted(crossings, np.arange(0, crossings[-1], self.frames.size)))
+        if len(knots) < 2:
+            knots = np.array([0, len(crossings) - 1])
+        counted_hz = np.diff(knots) / np.diff(crossings[knots]) * self.rate / 2
+        centres = (crossings[knots[1:]] + crossings[knots[:-1]]) / 2
+        return np.asarray(np.exp(np.interp(times, centres, np.log(counted_hz))))
 
     @property
     def band_hz(self) -> Band:
-        """Where the estimate holds, or else all."""
+        """The band in which the estimate is valid or, if it has none, all frequencies up to Nyquist."""
         return (self.estimate and self.estimate.band_hz) or (0.0, self.rate / 2)
 
     @cached_property
-    def start(self) -> int:
-        """Where the answer to the first repeat begins."""
-        estimate, capture = self.estimate, self.capture
-        if estimate and estimate.onset_s is not None and not estimate.referenced:
-            zero_s = capture.played.start_s - capture.recording.start_s
-            return round((estimate.onset_s + zero_s) * self.rate) + self.layout.start
-        samples, size = self.samples[self.heard[0]], fast_length(self.samples.shape[-1] + len(self.played))
-        weights = fft.rfft(self.played, size).conj() * np.sqrt(fft.rfftfreq(size))
-        lags = linear_lags(samples - samples.mean(), weights, len(self.played))
-        return int(np.abs(lags).argmax()) - len(self.played) + self.layout.start
+    def onset(self) -> int:
+        """The sample at which the first repeat arrives in the recording.
 
-    def onset(self, channel: int) -> int:
-        """The same in one channel, which may lie metres from the first."""
-        if not self.estimate or channel == self.loopback:
-            return self.start
+        The estimate gives it, unless there is none or its times are relative to the reference channel. It is then the
+        peak of the timing reference's cross-correlation with the stimulus, tilted by 3 dB per octave against rumble.
+        """
+        if self.estimate and self.estimate.onset_s is not None and not self.estimate.referenced:
+            playback_start_s = self.capture.played.start_s - self.capture.recording.start_s
+            return round((self.estimate.onset_s + playback_start_s) * self.rate) + self.layout.start
+        samples = self.samples[self.active_channels[0]]
+        size = fast_length(len(samples) + len(self.stimulus))
+        matched_filter = fft.rfft(self.stimulus, size).conj() * np.sqrt(fft.rfftfreq(size))
+        correlation = linear_lags(samples - samples.mean(), matched_filter, len(self.stimulus))
+        return int(np.abs(correlation).argmax()) - len(self.stimulus) + self.layout.start
+
+    def channel_onset(self, channel: int) -> int:
+        """Return the sample at which the first repeat arrives in one channel, whose microphone may be further away."""
+        if not self.estimate or channel == self.reference_channel:
+            return self.onset
         response = self.estimate.response
         magnitude = np.abs(response.samples[channel])
-        own_s = response.start_s + int(np.argmax(magnitude > 0.2 * magnitude.max())) / self.rate
-        base_s = 0.0 if self.estimate.referenced else self.estimate.onset_s
-        return self.start if base_s is None else self.start + round((own_s - base_s) * self.rate)
+        arrival_s = response.start_s + int(np.argmax(magnitude > _ONSET_RATIO * magnitude.max())) / self.rate
+        common_s = 0.0 if self.estimate.referenced else self.estimate.onset_s
+        return self.onset if common_s is None else self.onset + round((arrival_s - common_s) * self.rate)
 
-    def decay(self, channel: int) -> Signal:
-        """A channel's response up to where it meets its noise, so that it explains the signal and little else."""
+    def repeat_starts(self, onset: int, length: int) -> list[int]:
+        """Return where each repeat starts, of those that a recording of `length` samples holds.
+
+        The first repeat starts at `onset`. A tenth of a repeat may be missing, or half if the stimulus is periodic.
+        """
+        layout = self.layout
+        missing = layout.length // (2 if self.is_periodic else 10)
+        starts = (onset + repeat * layout.period for repeat in range(layout.count))
+        return [start for start in starts if start >= -missing and start + layout.length - missing <= length]
+
+    def truncated_response(self, channel: int) -> Signal:
+        """Return a channel's impulse response, cut on both sides where it meets its noise floor.
+
+        The whole response would also reproduce the noise and the clicks, and so remove them from the residual. The
+        noise floor is the median power in the later half of what follows the peak.
+        """
         assert self.estimate
         response = self.estimate.response
-        samples, size = response.samples[channel], min(self.frames.size, response.length // 16 + 1)
-        power = np.mean(in_blocks(samples, size) ** 2, axis=-1)
+        samples = response.samples[channel]
+        block = min(self.frames.size, response.length // 16 + 1)
+        power = np.mean(in_blocks(samples, block) ** 2, axis=-1)
         peak = int(power.argmax())
-        quiet = power < 2 * np.median(power[peak + (len(power) - peak) // 2 :]) + 1e-14 * power[peak]
-        first = max(np.flatnonzero(quiet[:peak]), default=0) * size
-        stop = (peak + 2 + round(1.3 * int(quiet[peak:].argmax()))) * size
+        noise_floor = np.median(power[peak + (len(power) - peak) // 2 :])
+        quiet = power < _DECAY_END_RATIO * noise_floor + _MAX_DECAY_RANGE * power[peak]
+        first = max(np.flatnonzero(quiet[:peak]), default=0) * block
+        stop = (peak + 2 + round(_DECAY_EXTENSION * int(quiet[peak:].argmax()))) * block
         return Signal(samples[first:stop], self.rate, response.start_s + first / self.rate)
 
-    def source(self) -> Signal:
-        """What the response is relative to."""
+    @property
+    def excitation(self) -> Signal:
+        """The input that the estimated response refers to: the reference channel if it was used, or the stimulus."""
         if self.estimate and self.estimate.referenced and self.capture.reference:
             return self.capture.reference
-        return Signal(self.played, self.rate, self.capture.played.start_s)
+        return Signal(self.stimulus, self.rate, self.capture.played.start_s)
 
-    def predicted(self, channel: int) -> Real:
-        """The recording as that response would make it. The loopback has no response, and gets zeros."""
-        if not self.estimate or channel == self.loopback:
+    def prediction(self, channel: int) -> Real:
+        """Return the `excitation` convolved with a channel's `truncated_response`, on the recording's time axis.
+
+        The prediction is all zeros where there is no response: with no estimate, and for the reference channel.
+        """
+        if not self.estimate or channel == self.reference_channel:
             return np.zeros(self.samples.shape[-1])
         if channel not in self._predictions:
-            if len(self._predictions) >= _KEPT:
+            if len(self._predictions) >= _CACHED_PREDICTIONS:
                 self._predictions.popitem()
-            decay, source = self.decay(channel), self.source()
-            first = round((self.capture.recording.start_s - source.start_s - decay.start_s) * self.rate)
-            whole = convolve(source.samples[0], decay.samples[0])
-            self._predictions[channel] = excerpt(whole, first, first + self.samples.shape[-1])
+            response = self.truncated_response(channel)
+            excitation = self.excitation
+            first = round((self.capture.recording.start_s - excitation.start_s - response.start_s) * self.rate)
+            output = convolve(excitation.samples[0], response.samples[0])
+            self._predictions[channel] = excerpt(output, first, first + self.samples.shape[-1])
         return self._predictions[channel]
-
-    @cached_property
-    def _predictions(self) -> dict[int, Real]:
-        return {}
-
-    def repeats(self, start: int, length: int) -> list[int]:
-        """The starts of the repeats that a recording of this length holds, nearly whole."""
-        layout, spare = self.layout, self.layout.length // (2 if self.periodic else 10)
-        starts = (start + index * layout.period for index in range(layout.count))
-        return [at for at in starts if at >= -spare and at + layout.length - spare <= length]
-
-    def sign(self, index: int) -> int:
-        """The polarity of a repeat."""
-        return -1 if self.layout.alternating and index % 2 else 1
-
-    def name(self, channels: set[int]) -> str:
-        """Channels as a user counts them."""
-        numbers = [str(n + 1) for n in sorted(channels) if n != self.loopback]
-        names = [f"channel{'s' * (len(numbers) > 1)} {', '.join(numbers)}"] * bool(numbers)
-        return " and ".join(names + ["the reference"] * (self.loopback in channels))
-
-
-BLOCK = 10  # frames
-_LEAD_S = 0.05
-_AHEAD_S = 0.15
 
 
 @dataclass(frozen=True)
-class Stack:
-    """Rows of `length` samples from `starts`. The first `overlap` of each are also the end of the row before."""
+class AlignedRepeats:
+    """One channel cut into time-aligned repeats, one to a row, which differ only by noise and faults.
+
+    Attributes
+    ----------
+    frames : Frames
+        The short-time analysis.
+    samples : ndarray
+        The whole channel.
+    starts, polarities : list of int
+        The sample at which each row starts, and the sign with which its repeat was played.
+    length : int
+        The samples in a row.
+    overlap : int
+        How many samples at the start of a row are also the end of the row before.
+    pre_ringing_start : int
+        The sample of a row from which the bass of the next sweep may ring ahead. The last row lacks that ringing.
+    """
 
     frames: Frames
     samples: Real
     starts: list[int]
-    signs: list[int]
+    polarities: list[int]
     length: int
     overlap: int
-    ahead: int  # from here a sweep's bass may ring ahead of the next repeat, which the last lacks
+    pre_ringing_start: int
 
-    def cut(self, samples: Real) -> Real:
-        """The rows of any signal on the recording's axis, all in one polarity and without their offset."""
-        rows = np.array([samples[at : at + self.length] for at in self.starts])
-        upright: Real = (rows - rows.mean()) * np.array(self.signs)[:, None]
-        return upright
+    def to_rows(self, samples: Real) -> Real:
+        """Cut any signal on the recording's time axis into rows of one polarity, without their DC offset."""
+        rows = np.array([samples[start : start + self.length] for start in self.starts])
+        return np.asarray((rows - rows.mean()) * np.array(self.polarities)[:, None])
+
+    def from_rows(self, corrections: Real) -> Real:
+        """Put corrections to the rows back on the recording's time axis.
+
+        Overlapping rows meet in the middle of their overlap, since a row's outermost frames are not analysed.
+        """
+        samples = np.zeros(len(self.samples))
+        for row, (start, polarity) in enumerate(zip(self.starts, self.polarities, strict=True)):
+            skip = self.overlap // 2 if row else 0
+            samples[start + skip : start + self.length] = polarity * corrections[row, skip:]
+        return samples
 
     @cached_property
     def rows(self) -> Real:
-        """(repeats, samples)."""
-        return self.cut(self.samples)
+        """The channel as (repeats, samples)."""
+        return self.to_rows(self.samples)
 
     @cached_property
     def spectra(self) -> Complex:
-        """(repeats, frames, bins). The frames that see the cut at either end are empty."""
+        """The short-time spectra as (repeats, frames, bins), with zeros where the rows cannot be compared.
+
+        The zeros fill the frames that see the cut at either end, and the two lowest bands from `pre_ringing_start` on.
+        """
         spectra = self.frames.spectra(self.rows)
-        spectra[:, 0] = spectra[:, -2:] = 0
-        spectra[:, self.ahead // self.frames.hop :, : self.frames.edges[2]] = 0
+        spectra[:, [0, -2, -1]] = 0
+        spectra[:, self.pre_ringing_start // self.frames.hop :, : self.frames.edges[2]] = 0
         return spectra
 
-    def pasted(self, changes: Real) -> Real:
-        """Changes to the rows, on the recording's axis."""
-        out = np.zeros(len(self.samples))
-        for index, (at, sign, change) in enumerate(zip(self.starts, self.signs, changes, strict=True)):
-            skip = self.overlap // 2 * bool(index)  # each row is blind at its very ends
-            out[at + skip : at + self.length] = sign * change[skip:]
-        return out
 
+def align_repeats(model: CaptureModel, channel: int) -> AlignedRepeats | None:
+    """Return the repeats of a channel that the estimator averages, or None if fewer than two were recorded.
 
-def stack_of(scene: Scene, channel: int, samples: Real) -> Stack | None:
-    """Those that the estimator averages, if two or more were recorded."""
-    layout, frames, start = scene.layout, scene.frames, scene.onset(channel)
-    starts = [at for at in scene.repeats(start, len(samples)) if at != start or not scene.periodic]
+    Each row starts a pre-onset margin before its repeat. Where there is room it extends two blocks into the row before,
+    so that no click escapes at a joint.
+    """
+    frames = model.frames
+    period = model.layout.period
+    gap = period - model.layout.length
+    samples = model.samples[channel]
+    onset = model.channel_onset(channel)
+    starts = [start for start in model.repeat_starts(onset, len(samples)) if start != onset or not model.is_periodic]
     if len(starts) < 2:
         return None
-    lead = (
-        layout.period // 8 if scene.periodic else min((layout.period - layout.length) // 4, round(_LEAD_S * scene.rate))
-    )
-    first = max(-lead - min(2 * BLOCK * frames.hop, layout.period // 4), -starts[0])
-    stop = layout.period - lead + min(3 * frames.hop, lead)
-    if not scene.periodic:  # what the recording's start has cut from the front is taken from the back
-        stop = max(stop, min(first + layout.period + 2 * BLOCK * frames.hop, layout.period - lead // 5))
-    if not scene.periodic and layout.period - layout.length < (spare := round(_LEAD_S * scene.rate)):
-        # With no gap, the outer repeats differ from the others at their ends.
-        first, stop = max(spare, -starts[0]), layout.period - spare
+    pre_onset = round(_PRE_ONSET_S * model.rate)
+    margin = period // 8 if model.is_periodic else min(gap // 4, pre_onset)
+    two_blocks = 2 * BLOCK_FRAMES * frames.hop
+    first = max(-margin - min(two_blocks, period // 4), -starts[0])
+    stop = period - margin + min(3 * frames.hop, margin)
+    if not model.is_periodic and gap < pre_onset:  # with no gap, the outer repeats differ from the others at their ends
+        first = max(pre_onset, -starts[0])
+        stop = period - pre_onset
+    elif not model.is_periodic:  # what the recording's start has cut from the front is taken from the back
+        stop = max(stop, min(first + period + two_blocks, period - margin // 5))
     stop = min(stop, len(samples) - starts[-1])
-    if stop - first < 8 * frames.hop:
+    if stop - first < _MIN_ALIGNED_FRAMES * frames.hop:
         return None
-    signs = [scene.sign((at - start) // layout.period) for at in starts]
-    ahead = stop if scene.periodic else max(layout.period - round(_AHEAD_S * scene.rate), layout.length)
-    overlap = max(stop - first - layout.period, 0)
-    return Stack(frames, samples, [at + first for at in starts], signs, stop - first, overlap, ahead - first)
+    polarities = [model.polarity((start - onset) // period) for start in starts]
+    pre_ringing = stop if model.is_periodic else period - min(round(_PRE_RINGING_S * model.rate), gap)
+    starts = [start + first for start in starts]
+    overlap = max(stop - first - period, 0)
+    return AlignedRepeats(frames, samples, starts, polarities, stop - first, overlap, pre_ringing - first)

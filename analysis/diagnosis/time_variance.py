@@ -1,184 +1,269 @@
-"""How the device changes along a broadband stimulus that does not repeat.
+"""Time variance: changes of the device's gain and delay during a measurement, from fans, draughts or heating.
 
-How the device changes between repeats, and their alignment in time.
+A small change of gain g and delay d adds g y(t) - d y'(t) to the output y. So the evidence is a deviation that looks
+like the signal or like its time derivative, which noise does not. With repeats, the deviation is from their mean, and
+a chi-square test decides. The repair then resamples each repeat to their mean delay. Under a broadband stimulus that
+does not repeat, the deviation is from the prediction, and a change shows as lines in the spectrum of g or d over time.
+
+"Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from ...core.arrays import Real, power_db
+from ...core.arrays import Complex, Real, power_db
 from ...core.interpolation import REACH, sample_at
 from ..dsp.delay import Comparison, derivative, shifts_between
-from ..dsp.stft import in_blocks
-from .faults import Event
-from .model import BLOCK, Scene, Stack
+from ..dsp.stft import Mask, in_blocks
+from .faults import Disturbance
+from .model import BLOCK_FRAMES, TINY, AlignedRepeats, CaptureModel
 
-_HARMFUL = 0.004  # of the noise's energy: the error that a change makes is many times the difference that it shows
-SMALLEST = 1e-7  # of the signal's energy
-_HUMMING = 3  # the lowest bands, where a sweep that passes a steady line seems to change
-_SMOOTHING = 9  # frames
-_LIKELY = 0.3  # samples of delay, which holds a track still where no sound shows it
+_MIN_HARMFUL_ENERGY = 1e-7  # of the signal's energy: a change below -70 dB is not reported
+_HARMFUL_NOISE_FRACTION = 0.004  # of the noise's energy; the error is many times the visible difference (empirical)
+_MIN_NOISE = 1e-12  # of the strongest cell, so that a noiseless rig does not get infinite weights
+_ABOVE_NOISE = 4  # a cell is used if it lies 6 dB above the noise
+_TONE_RATIO = 10  # and, under a sine, 10 dB above its band's quiet frames, which hold only hum
+_HUM_BANDS = 3  # the lowest bands, where a sweep that passes a line of hum seems to change
+_HUM_WEIGHT = 1 / 8  # the weight that those bands keep (empirical)
+_TIME_SCALES = (1, 8, 64)  # frames that are pooled in turn, about 2.5 ms to 0.16 s; a whole repeat is tried too
+_CHANCE_BIAS = 1.1  # noise alone gives about this chi-square per degree of freedom (empirical)
+_NOISE_MARGIN = 1.6  # a chi-square must exceed chance even if the noise was underestimated by 2 dB (empirical)
+_CHANCE_SPREAD = 10  # times the root of the degrees of freedom, which is 7 sigma of a chi-square
+_MIN_CHI_SQUARE = 50  # and by this much more, for the long tail of few degrees of freedom (empirical)
+_DECAY_RATIO = 1.5  # a tail still decays if its first half has 1.8 dB more energy than its second (empirical)
+
+_ALIGNMENT_PASSES = 3  # each corrects the delay by at most half a sample
+_SMOOTHING_FRAMES = 9  # over which the delay is averaged: about 25 ms
+_PRIOR_DELAY_SAMPLES = 0.3  # the expected size of a correction, which holds the delay still where no sound shows it
+
+_MAX_MODULATION_HZ = 40.0  # the fastest change that is sought, such as the beat of a fan's blades
+_MIN_MODULATION_BINS = 32  # fewer give no reliable median
+_LINE_RATIO = 30.0  # times a periodogram's median, which chance exceeds in one of 2^30 bins
+_HARMFUL_RESIDUAL_FRACTION = 0.03  # of what the prediction misses in a usual band (empirical)
 
 
-@dataclass(frozen=True)
-class Variance:
-    """The energy of the change re the signal, and what averaging loses in the highest octave."""
+class TimeVariance(NamedTuple):
+    """A change of the device during the measurement.
+
+    Attributes
+    ----------
+    level_db : float
+        The energy of the change relative to the signal's.
+    loss_db : float
+        What averaging loses by it in the highest octave.
+    gain_db, delay_s : float
+        The RMS change of the gain and of the delay.
+    is_harmful : bool
+        Whether it is large enough to report.
+    """
 
     level_db: float
     loss_db: float
-    gain_db: float  # the RMS change of gain
-    delay_s: float  # and of delay
-    matters: bool
+    gain_db: float
+    delay_s: float
+    is_harmful: bool
 
 
-def variance_of(scene: Scene, stack: Stack, events: Sequence[Event]) -> Variance | None:
-    """Noise is spread evenly, and a change looks like the signal or like its slope. None if no change shows."""
-    frames, spectra, count = scene.frames, stack.spectra, len(stack.starts)
-    mean, slope = spectra.mean(axis=0), frames.spectra(derivative(stack.rows.mean(axis=0)))
-    # Each is compared with its own polarity, since even orders of distortion do not turn with it.
-    signs, apart, signal = np.array(stack.signs), spectra.copy(), frames.power(mean)
-    for sign in set(stack.signs):
-        apart[signs == sign] -= spectra[signs == sign].mean(axis=0)
-    if not (free := count - len(set(stack.signs))):
-        return None
-    scatter = frames.power(apart).sum(axis=0) / free
-    steady = np.median(scatter, axis=0) + 1e-12 * signal.max() + 1e-300
-    # The first repeat follows silence, and the others the decay of the one before.
-    decay = np.minimum.accumulate(in_blocks(scatter, BLOCK).mean(axis=1)).repeat(BLOCK, axis=0)[: len(scatter)]
-    noise = np.maximum(steady, decay)
-    noise *= np.median(scatter / noise, axis=-1, keepdims=True).clip(1)
-    loud = (signal + scatter > 4 * noise) & (signal > 10 * np.quantile(signal, 0.1, axis=0) * scene.tonal)
-    for event, at in product(events, stack.starts):  # what a click leaves behind is no change
-        first, stop = (
-            max((end - at) // frames.hop, 0) for end in (event.start - frames.size, event.stop + frames.size)
-        )
-        loud[first:stop] = False
-    weights = loud * frames.widths / noise / np.where(np.arange(len(frames.widths)) < _HUMMING, 8, 1)
-    energy = float(np.sum(loud * signal * frames.widths))
-    if not energy:
-        return None
+def variance_between_repeats(
+    model: CaptureModel, repeats: AlignedRepeats, clicks: Sequence[Disturbance]
+) -> TimeVariance | None:
+    """Measure how the gain and the delay differ between repeats, away from `clicks`. Return None if no change shows.
 
-    share, evidence, sizes = 0.0, 0.0, []
-    for shape in (mean, slope):
-        own = frames.power(shape)
-        seen, information = np.sum(weights * frames.product(shape, apart), axis=-1), np.sum(weights * own, axis=-1)
-        size, excess = _change(seen, information, free)
-        share, evidence = share + size * float(np.sum(loud * own * frames.widths)) / energy, evidence + excess
-        sizes.append(math.sqrt(size))
-    if not evidence:
-        return None
-    # Each path through a room changes in its own way. Beside a tone the noise is known, so all the rest counts.
-    extra = loud * (scatter - noise) * frames.widths
-    if scene.tonal and extra.sum() > np.sum(loud * noise * frames.widths):
-        share = max(share, float(extra.sum()) / energy)
-    top = loud * (frames.edges_hz[1:] > scene.band_hz[1] / 2) * (frames.edges_hz[:-1] < scene.band_hz[1])
-    lost = np.sum(top * (scatter - noise)) if scene.tonal else sizes[1] ** 2 * np.sum(top * frames.power(slope))
-    loss_db = power_db(1 + max(float(lost), 0) * (count - 1) / count / (float(np.sum(top * signal)) + 1e-300))
-    matters = share > max(SMALLEST, _carried_over(scene)) and evidence > _HARMFUL * len(signal) * frames.top
-    return Variance(power_db(share), loss_db, 20 * math.log10(1 + sizes[0]), sizes[1] / scene.rate, matters)
-
-
-def _carried_over(scene: Scene) -> float:
-    """The share of the response that still decays at its end. That reaches into every repeat but the first."""
-    if not scene.estimate or not scene.estimate.tail_s or scene.periodic:
-        return 0.0
-    response = scene.estimate.response
-    first, stop = (round((time_s - response.start_s) * scene.rate) for time_s in scene.estimate.tail_s)
-    early, late = (float(np.sum(half**2)) for half in np.array_split(response.samples[:, first:stop], 2, axis=-1))
-    return late / float(np.sum(response.samples**2)) if early > 1.5 * late else 0.0
-
-
-def _change(seen: Real, information: Real, free: int) -> tuple[float, float]:
-    """The mean square of a change, and its chi-square beyond chance, at the time scale that shows it best."""
-    best = 0.0, 0.0
-    for size in (1, 8, 64, len(information)):
-        cuts = np.arange(0, len(information), size)
-        sums, weights = np.add.reduceat(seen, cuts, axis=-1), np.add.reduceat(information, cuts)
-        known = weights > 1
-        chi, chance = float(np.sum(sums[:, known] ** 2 / weights[known])) / free, int(known.sum())
-        if chi > 1.6 * chance + 10 * math.sqrt(chance) + 50 and chi - 1.1 * chance > best[1]:
-            best = (chi - 1.1 * chance) / float(weights.sum()), chi - 1.1 * chance
-    return best
-
-
-def alignment(scene: Scene, stack: Stack) -> Real:
-    """What to add to the channel, so that every repeat has their mean delay at every moment."""
-    frames, times, first = scene.frames, np.arange(stack.length), stack.starts[0]
-    span, delays = range(first, first + stack.length), np.zeros((len(stack.starts), stack.length))
-    for delay, at, sign in zip(delays[1:], stack.starts[1:], stack.signs[1:], strict=True):
-        if shifts := shifts_between(frames, stack.samples, span, at - first, sign * stack.signs[0]):
-            delay += shifts.mean if abs(shifts.mean) < frames.hop else 0
-    padded, offset = (
-        np.pad(stack.samples, 2 * REACH, "edge")[None],
-        stack.signs[0] * stack.samples[first] - stack.rows[0, 0],
-    )
-    window = np.hanning(_SMOOTHING + 2)
-
-    def moved() -> Real:
-        starts = np.array(stack.starts)[:, None] + 2 * REACH
-        rows = np.array(
-            [sample_at(padded, positions)[0] for positions in starts + times + delays - delays.mean(axis=0)]
-        )
-        upright: Real = (rows - offset * stack.signs[0]) * np.array(stack.signs)[:, None]
-        return upright
-
-    for _ in range(3):
-        rows = moved()
-        for delay, row in zip(delays, rows, strict=True):
-            late, information = (
-                np.convolve(part, window)[len(window) // 2 :][: len(part)]
-                for part in Comparison(frames, rows.mean(axis=0), row).lateness()
-            )
-            delay += np.interp(
-                times, (1 + np.arange(len(late))) * frames.hop, (late / (information + _LIKELY**-2)).clip(-0.5, 0.5)
-            )
-    return stack.pasted(moved() - stack.rows)
-
-
-_FASTEST_HZ = 40.0
-_CLEAR = 30.0  # times the median of a periodogram, which chance exceeds once in a thousand million bins
-_HARMFUL_ALONG = 0.03  # of what the prediction misses in a usual band
-_FEWEST = 32  # bins
-
-
-def variance_along(scene: Scene, channel: int, changes: Real, events: Sequence[Event]) -> Variance | None:
-    """The gain and delay of each frame against the prediction. None if no change shows.
-
-    Distortion alters the gain too, but with the stimulus's own level and at random. A change is slow, or periodic.
+    Each repeat is compared with the mean of those of its polarity, since even orders of distortion do not change sign
+    with the stimulus. The deviations are projected on the mean's spectra, for the gain, and on those of its derivative,
+    for the delay, with each cell weighted by its bins over its noise power.
     """
-    frames, span = scene.frames, slice(max(scene.start, 0), scene.start + scene.layout.length)
-    predicted, heard = scene.predicted(channel)[span], scene.samples[channel, span] + changes[span]
-    if (bins := int(_FASTEST_HZ * len(heard) / scene.rate)) < _FEWEST or not predicted.any():
+    frames = model.frames
+    count = len(repeats.starts)
+    if not (degrees := count - len(set(repeats.polarities))):
         return None
-    both = Comparison(frames, predicted, heard)
-    weights = both.widths / np.median(both.difference, axis=0) * np.ones((len(both.signal), 1))
-    for event in events:
-        weights[
-            max((event.start - span.start) // frames.hop - 3, 0) : max((event.stop - span.start) // frames.hop, 0)
-        ] = 0
-    level = both.signal @ both.widths
-    gain, delay = (
-        _change_along(np.sum(weights * seen, axis=-1), np.sum(weights * own, axis=-1), level, bins)
-        for seen, own in ((both.louder, both.signal), (both.earlier, both.slope))
-    )
-    if not (share := gain + delay * float(np.sum(both.slope @ both.widths) / level.sum())):
+    mean = repeats.spectra.mean(axis=0)
+    slope = frames.spectra(derivative(repeats.rows.mean(axis=0)))
+    deviations = _deviations(repeats)
+    signal = frames.power(mean)
+    scatter = frames.power(deviations).sum(axis=0) / degrees
+    noise = _noise_power(scatter, signal)
+    hum = _TONE_RATIO * np.quantile(signal, 0.1, axis=0) if model.is_sine else 0
+    used = (signal + scatter > _ABOVE_NOISE * noise) & (signal > hum) & _click_free_frames(repeats, clicks)[:, None]
+    weights = used * frames.widths / noise
+    weights[:, :_HUM_BANDS] *= _HUM_WEIGHT
+
+    def energy(power: Real) -> float:
+        return float(np.sum(used * power * frames.widths))
+
+    def change(shape: Complex) -> tuple[float, float]:
+        projections = np.sum(weights * frames.product(shape, deviations), axis=-1)
+        return _significant_change(projections, np.sum(weights * frames.power(shape), axis=-1), degrees)
+
+    gain_variance, gain_chi_square = change(mean)
+    delay_variance, delay_chi_square = change(slope)
+    if not energy(signal) or not (chi_square := gain_chi_square + delay_chi_square):
         return None
-    loss_db = power_db(1 + delay * (1.5 * np.pi * scene.band_hz[1] / scene.rate) ** 2)
-    gain_db, delay_s = 20 * math.log10(1 + math.sqrt(gain)), math.sqrt(delay) / scene.rate
-    rest = float(np.median(both.difference.sum(axis=0) / (both.signal.sum(axis=0) + 1e-300)))
-    return Variance(power_db(share), loss_db, gain_db, delay_s, share > max(SMALLEST, _HARMFUL_ALONG * rest))
+    relative = gain_variance + delay_variance * energy(frames.power(slope)) / energy(signal)
+    # Each path through a room changes in its own way. Beside a sine the noise is known, so all other scatter counts.
+    if model.is_sine and energy(scatter - noise) > energy(noise):
+        relative = max(relative, energy(scatter - noise) / energy(signal))
+    top_octave = used * (frames.edges_hz[1:] > model.band_hz[1] / 2) * (frames.edges_hz[:-1] < model.band_hz[1])
+    lost = float(np.sum(top_octave * (scatter - noise if model.is_sine else delay_variance * frames.power(slope))))
+    loss = max(lost, 0) * (count - 1) / count / (float(np.sum(top_octave * signal)) + TINY)
+    is_harmful = relative > max(_MIN_HARMFUL_ENERGY, _overlap_energy(model))
+    is_harmful &= chi_square > _HARMFUL_NOISE_FRACTION * len(signal) * frames.top
+    return _in_units(relative, loss, gain_variance, delay_variance, model.rate, is_harmful)
 
 
-def _change_along(seen: Real, information: Real, level: Real, bins: int) -> float:
-    """The mean square of what stands out in the lowest `bins` of a series' spectrum, and does not follow `level`."""
-    roots = np.sqrt(information) + 1e-300
-    series, basis = seen / roots, np.stack([roots, roots * level / level.mean()], axis=-1)
+def _in_units(relative: float, loss: float, gain: float, delay: float, rate: int, is_harmful: bool) -> TimeVariance:
+    """Convert two energy ratios and the variances of the `gain` and the `delay` to decibels and seconds."""
+    gain_db = 20 * math.log10(1 + math.sqrt(gain))
+    return TimeVariance(power_db(relative), power_db(1 + loss), gain_db, math.sqrt(delay) / rate, is_harmful)
+
+
+def _deviations(repeats: AlignedRepeats) -> Complex:
+    """Return each repeat's spectra less the mean of the repeats that have its polarity."""
+    deviations = repeats.spectra.copy()
+    for polarity in set(repeats.polarities):
+        same = np.equal(repeats.polarities, polarity)
+        deviations[same] -= repeats.spectra[same].mean(axis=0)
+    return deviations
+
+
+def _noise_power(scatter: Real, signal: Real) -> Real:
+    """Return the part of the repeats' `scatter`, as (frames, bands), that is not put down to time variance.
+
+    That part is each band's median, or a decay from the start, since the first repeat follows silence and the others
+    follow sound. It is raised in a frame where most bands are raised together.
+    """
+    steady = np.median(scatter, axis=0) + _MIN_NOISE * signal.max() + TINY
+    decay = np.minimum.accumulate(in_blocks(scatter, BLOCK_FRAMES).mean(axis=1))
+    noise = np.maximum(steady, decay.repeat(BLOCK_FRAMES, axis=0)[: len(scatter)])
+    return np.asarray(noise * np.median(scatter / noise, axis=-1, keepdims=True).clip(1))
+
+
+def _click_free_frames(repeats: AlignedRepeats, clicks: Sequence[Disturbance]) -> Mask:
+    """Return the frames that no click touches in any repeat: what a repair leaves of one is no time variance."""
+    frames = repeats.frames
+    free = np.ones(repeats.spectra.shape[1], dtype=bool)
+    for click, start in product(clicks, repeats.starts):
+        first = max((click.start - frames.size - start) // frames.hop, 0)
+        free[first : max((click.stop + frames.size - start) // frames.hop, 0)] = False
+    return free
+
+
+def _significant_change(projections: Real, information: Real, degrees: int) -> tuple[float, float]:
+    """Return the variance of a change and its chi-square beyond chance, at the time scale that shows it best.
+
+    `projections` is (repeats, frames). A projection over its frame's `information` estimates the change, with a
+    variance of 1 / information. The frames are pooled into N blocks, and sum(projection^2 / information) over the
+    `degrees` of freedom among the repeats is then about N by chance. Both results are 0 unless it is far more.
+    """
+    variance = 0.0
+    best_excess = 0.0
+    for scale in (*_TIME_SCALES, len(information)):
+        cuts = np.arange(0, len(information), scale)
+        pooled = np.add.reduceat(information, cuts)
+        known = pooled > 1
+        blocks = int(known.sum())
+        chi_square = float(np.sum(np.add.reduceat(projections, cuts, axis=-1)[:, known] ** 2 / pooled[known])) / degrees
+        threshold = _NOISE_MARGIN * blocks + _CHANCE_SPREAD * math.sqrt(blocks) + _MIN_CHI_SQUARE
+        if chi_square > threshold and chi_square - _CHANCE_BIAS * blocks > best_excess:
+            best_excess = chi_square - _CHANCE_BIAS * blocks
+            variance = best_excess / float(pooled.sum())
+    return variance, best_excess
+
+
+def _overlap_energy(model: CaptureModel) -> float:
+    """Return the fraction of the response's energy that still decays at its end, or 0 if it has died away.
+
+    That decay reaches into every repeat but the first, so the repeats differ by as much with no time variance.
+    """
+    if not model.estimate or not model.estimate.tail_s or model.is_periodic:
+        return 0.0
+    response = model.estimate.response
+    first, stop = (round((time_s - response.start_s) * model.rate) for time_s in model.estimate.tail_s)
+    early, late = (float(np.sum(half**2)) for half in np.array_split(response.samples[:, first:stop], 2, axis=-1))
+    return late / float(np.sum(response.samples**2)) if early > _DECAY_RATIO * late else 0.0
+
+
+def alignment_correction(repeats: AlignedRepeats) -> Real:
+    """Return what to add to the channel so that, at every moment, each repeat has the mean delay of them all.
+
+    The delays start from each repeat's overall shift against the first. Each pass then resamples the repeats, measures
+    their remaining delay against the mean frame by frame, and adds a smoothed correction.
+    """
+    frames = repeats.frames
+    times = np.arange(repeats.length)
+    first = repeats.starts[0]
+    signs = repeats.polarities
+    delays = np.zeros(repeats.rows.shape)
+    for row in range(1, len(delays)):
+        span = range(first, first + repeats.length)
+        shifts = shifts_between(frames, repeats.samples, span, repeats.starts[row] - first, signs[row] * signs[0])
+        delays[row] = shifts.mean if shifts and abs(shifts.mean) < frames.hop else 0
+    padded = np.pad(repeats.samples, 2 * REACH, "edge")[None]
+    dc_offset = repeats.samples[first] - signs[0] * repeats.rows[0, 0]
+    window = np.hanning(_SMOOTHING_FRAMES + 2)
+
+    def resampled() -> Real:
+        positions = np.array(repeats.starts)[:, None] + 2 * REACH + times + delays - delays.mean(axis=0)
+        return np.vstack([signs[n] * (sample_at(padded, row) - dc_offset) for n, row in enumerate(positions)])
+
+    for _ in range(_ALIGNMENT_PASSES):
+        rows = resampled()
+        for delay, samples in zip(delays, rows, strict=True):
+            per_frame = Comparison(frames, rows.mean(axis=0), samples).lateness()
+            weighted, information = (np.convolve(part, window)[len(window) // 2 :][: len(part)] for part in per_frame)
+            steps = (weighted / (information + _PRIOR_DELAY_SAMPLES**-2)).clip(-0.5, 0.5)
+            delay += np.interp(times, (1 + np.arange(len(steps))) * frames.hop, steps)
+    return repeats.from_rows(resampled() - repeats.rows)
+
+
+def variance_against_prediction(
+    model: CaptureModel, channel: int, correction: Real, clicks: Sequence[Disturbance]
+) -> TimeVariance | None:
+    """Measure how the gain and the delay change along a broadband stimulus that does not repeat.
+
+    Each frame of the channel, with its `correction` added and away from `clicks`, is compared with the prediction.
+    The loss is that of a delay of variance v at three quarters of the top frequency f: 1 + v (1.5 pi f)^2. The result
+    is None if no change shows.
+    """
+    hop = model.frames.hop
+    span = slice(max(model.onset, 0), model.onset + model.layout.length)
+    prediction = model.prediction(channel)[span]
+    bins = int(_MAX_MODULATION_HZ * len(prediction) / model.rate)
+    if bins < _MIN_MODULATION_BINS or not prediction.any():
+        return None
+    comparison = Comparison(model.frames, prediction, model.samples[channel, span] + correction[span])
+    weights = np.tile(comparison.widths / np.median(comparison.difference, axis=0), (len(comparison.signal), 1))
+    for click in clicks:
+        weights[max((click.start - span.start) // hop - 3, 0) : max((click.stop - span.start) // hop, 0)] = 0
+    level = comparison.signal @ comparison.widths
+    gain_variance = _modulation_variance(weights * comparison.louder, weights * comparison.signal, level, bins)
+    delay_variance = _modulation_variance(weights * comparison.earlier, weights * comparison.slope, level, bins)
+    relative = gain_variance + delay_variance * float(np.sum(comparison.slope @ comparison.widths) / level.sum())
+    if not relative:
+        return None
+    loss = delay_variance * (1.5 * np.pi * model.band_hz[1] / model.rate) ** 2
+    usual_residual = float(np.median(comparison.difference.sum(axis=0) / (comparison.signal.sum(axis=0) + TINY)))
+    is_harmful = relative > max(_MIN_HARMFUL_ENERGY, _HARMFUL_RESIDUAL_FRACTION * usual_residual)
+    return _in_units(relative, loss, gain_variance, delay_variance, model.rate, is_harmful)
+
+
+def _modulation_variance(projections: Real, information: Real, level: Real, bins: int) -> float:
+    """Return the variance of a gain or delay that changes slowly or periodically.
+
+    `projections` over `information`, both (frames, bands), estimates it in each frame. Distortion alters the gain too,
+    but at random or with the stimulus's `level`. So a constant and the level are regressed out, and only the lines that
+    stand out among the lowest `bins` of the periodogram count.
+    """
+    information = information.sum(axis=-1)
+    weights = np.sqrt(information) + TINY
+    series = projections.sum(axis=-1) / weights
+    basis = np.stack([weights, weights * level / level.mean()], axis=-1)
     series -= basis @ np.linalg.lstsq(basis, series)[0]
-    power = np.abs(fft.rfft(series)[1:bins]) ** 2
-    clear = power > _CLEAR * np.median(power)
-    return 2 * float(power[clear].sum()) / len(series) / (float(information.sum()) + 1e-300)
+    periodogram = np.abs(fft.rfft(series)[1:bins]) ** 2
+    lines = periodogram[periodogram > _LINE_RATIO * np.median(periodogram)]
+    return 2 * float(lines.sum()) / len(series) / (float(information.sum()) + TINY)

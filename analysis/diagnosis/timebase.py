@@ -1,180 +1,160 @@
-"""The time axis of a recording: what has bent or broken it, and how to straighten it.
+"""The faults of a recording's time axis, clock drift and dropouts, and their correction.
 
-Drift and slips under a broadband stimulus that does not repeat: every part of it shows the whole response.
+These faults come first in the diagnosis, since every later detector assumes that the repeats line up. `find_timebase`
+reads the drift from the best source that the capture offers, and gathers the two kinds of dropout: slips, where
+samples were lost or inserted, and stretches that went silent. `Timebase.correct` undoes the slips, resamples, and
+fills what was damaged from the other repeats.
 """
 
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from ...core import Capture
 from ...core.arrays import Real, excerpt
-from ...core.fourier import convolve, fast_length
-from ..deconvolution.inverse import excited_band, regularisation
-from ..dsp.delay import Comparison, lag
+from ..dsp.delay import Drift
 from ..methods.base import Markers
-from .drift import Drift, by_loopback, by_markers, stretched
-from .dropouts import Span, filled, mutes
-from .model import Scene
-from .repeat_timing import Slip, timing_of, undo
-
-_PARTS = 16
-_STEP = 0.7  # samples
-_SOURCE = "the stimulus itself"
+from .drift import drift_from_loopback, drift_from_markers, drift_from_prediction, track_delay, undo_drift
+from .dropouts import DAMAGE_MARGIN_FRAMES, Span, fill_from_repeats, find_silences
+from .model import CaptureModel
+from .repeat_timing import Slip, Timing, time_repeats, undo_slips
+from .slips import AGREEMENT_SIGMAS
 
 
-def track(scene: Scene) -> tuple[Drift | None, list[tuple[int, int]]]:
-    """The drift, and the time and size of each slip."""
-    once, samples, length = scene.once, scene.samples[scene.heard[0]], scene.layout.length // _PARTS
-    if length < 4 * scene.frames.size:
-        return None, []
-    size, reach = fast_length(len(once) + length), min(length, scene.rate // 4)
-    spectrum = fft.rfft(once, size)
-    smooth, penalty = regularisation(np.abs(spectrum) ** 2, 1024, excited_band(once))
-    white, taper = fft.irfft(spectrum / (smooth + penalty), size)[: len(once)], np.hanning(length)
-    times, responses = [], []
-    for at in range(0, _PARTS * length, length):
-        if scene.start + at >= 0 and scene.start + at + length <= len(samples):
-            heard = excerpt(samples, scene.start + at - reach, scene.start + at + length + reach)
-            responses.append(convolve(heard, (white[at : at + length] * taper)[::-1])[length - 1 : len(heard)])
-            times.append(scene.start + at + length)
-    found = {n: step for n, pair in enumerate(pairwise(responses)) if (step := _shift(*pair)) is not None}
-    if len(found) < _PARTS // 2:
-        return None, []
-    steps = np.array(list(found.values()))
-    usual = float(np.median(steps))
-    limit = max(_STEP, 10 * np.median(np.abs(steps - usual)))
-    slipped = np.abs(steps - usual) > limit
+class Dropout(NamedTuple):
+    """A dropout in one channel, near a sample, with a phrase for messages such as "64 samples were lost"."""
 
-    def lasts(n: int) -> bool:
-        """A clap spoils one part, and a slip moves all that follow."""
-        first, last = max(n - 1, 0), min(n + 2, len(responses) - 1)
-        across = _shift(responses[first], responses[last])
-        return across is not None and abs(across - usual * (last - first)) > limit
-
-    slips = [(times[n], round(step - usual)) for n, step in found.items() if abs(step - usual) > limit and lasts(n)]
-    path = np.cumsum(steps[~slipped])
-    (slope, _), covariance = np.polyfit(np.arange(len(path)) * length, path, 1, cov=True)
-    # Each step has an error of its own, too, which the sum hides.
-    error = max(2 * np.sqrt(covariance[0, 0]), steps[~slipped].std() / length / np.sqrt(len(path)))
-    return Drift(float(slope) * 1e6, float(error) * 1e6, _SOURCE), slips
-
-
-def remaining(scene: Scene) -> Drift | None:
-    """The small drift that is left between a recording and its own prediction."""
-    if not scene.estimate or scene.estimate.referenced or scene.estimate.band_hz is None:
-        return None
-    channel = next(channel for channel in scene.heard if channel != scene.loopback)
-    span = slice(max(scene.start, 0), scene.start + scene.layout.length)
-    if len(heard := scene.samples[channel, span]) < 4 * _PARTS * scene.frames.hop:
-        return None
-    late, information = Comparison(scene.frames, scene.predicted(channel)[span], heard).lateness()
-    cuts = np.unique(np.arange(_PARTS) * len(late) // _PARTS)
-    times = np.arange(len(late)) * float(scene.frames.hop)
-    late, weights, times = (np.add.reduceat(part, cuts) for part in (late, information, information * times))
-    if (known := weights > 0).sum() < _PARTS // 2:
-        return None
-    late, weights, times = late[known] / weights[known], weights[known], times[known] / weights[known]
-    (slope, _), covariance = np.polyfit(times, late, 1, w=np.sqrt(weights), cov=True)
-    return Drift(float(slope) * 1e6, 1.5e6 * float(np.sqrt(covariance[0, 0])), _SOURCE)  # from few parts, so widened
-
-
-def _shift(one: Real, other: Real) -> float | None:
-    """Only what stands above the noise of the stimulus itself counts."""
-    one, other = (
-        part * (np.convolve(part**2, np.ones(65) / 65, "same") / np.max(part**2 + 1e-300)) ** 0.5
-        for part in (one, other)
-    )
-    return lag(one, np.pad(other, len(one) // 2), limit=False)
+    channel: int
+    sample: int
+    description: str
 
 
 @dataclass(frozen=True)
-class Timeline:
-    """`faults` lists the channel, the sample and the nature of each dropout, and `holes` what they have damaged."""
+class Timebase:
+    """The drift and the dropouts of a recording.
+
+    Attributes
+    ----------
+    drift : Drift or None
+        The best estimate of the drift, significant or not, or None if the capture cannot show it.
+    has_drift : bool
+        Whether that drift is significant.
+    anchor : float
+        The sample at which playback starts. The two clocks are taken to agree there.
+    onset : int
+        The sample at which the first repeat arrives, once the slips are undone.
+    slips : dict
+        For each channel, the slips that can be undone, in the order in which to undo them.
+    damaged : dict
+        For each channel, the spans of samples that are still wrong once the slips are undone.
+    dropouts : list of Dropout
+        Every slip and silence, for the finding.
+    """
 
     drift: Drift | None
-    drifts: bool
-    anchor: float  # the sample at which the stimulus starts, and the clocks agree
-    start: int  # where the first repeat is heard, once the slips are undone
-    slips: dict[int, list[Slip]] = field(default_factory=dict)
-    holes: dict[int, list[Span]] = field(default_factory=dict)
-    faults: list[tuple[int, int, str]] = field(default_factory=list)
-
-    def straight(self, scene: Scene, samples: Real, *, drift: bool, dropouts: bool) -> tuple[Real, list[Span]]:
-        """The samples without those faults, and the holes that stay."""
-        if dropouts and self.slips:
-            rows = [undo(row, self.slips.get(channel, [])) for channel, row in enumerate(samples)]
-            samples = np.array([row[: min(map(len, rows))] for row in rows])
-        if self.drifts and (drift or (dropouts and self.holes)):
-            samples = stretched(samples, self.ppm, self.anchor)
-        left = []
-        if dropouts and self.holes:
-            samples = samples.copy()
-            for channel, holes in self.holes.items():
-                spans = [(self.moved(first), self.moved(stop)) for first, stop in holes]
-                samples[channel], rest = filled(scene, samples[channel], spans, self.moved(self.start))
-                left += rest
-            if self.drifts and not drift:
-                samples = self._bent(samples)
-        return samples, left
-
-    def crooked(self, changes: Real, length: int) -> Real:
-        """Changes to the straight recording, on the axis of the raw one."""
-        rows = list(self._bent(changes) if self.drifts else changes)
-        for channel, slips in self.slips.items():
-            rows[channel] = undo(rows[channel], [replace(slip, size=-slip.size) for slip in reversed(slips)])
-        return np.array([excerpt(row, 0, length) for row in rows])
+    has_drift: bool
+    anchor: float
+    onset: int
+    slips: dict[int, list[Slip]]
+    damaged: dict[int, list[Span]]
+    dropouts: list[Dropout]
 
     @property
     def ppm(self) -> float:
-        """The drift to undo."""
-        return self.drift.ppm if self.drift and self.drifts else 0.0
+        """The drift to undo, which is 0 unless it is significant."""
+        return self.drift.ppm if self.drift and self.has_drift else 0.0
 
-    def moved(self, at: int) -> int:
-        """Where resampling puts a sample."""
-        return round(self.anchor + (at - self.anchor) / (1 + self.ppm * 1e-6))
+    def resampled_index(self, sample: int) -> int:
+        """Return where undoing the drift moves a sample."""
+        return round(self.anchor + (sample - self.anchor) / (1 + self.ppm * 1e-6))
 
-    def _bent(self, samples: Real) -> Real:
-        return stretched(samples, -self.ppm / (1 + self.ppm * 1e-6), self.anchor)
+    def correct(self, model: CaptureModel, samples: Real, *, drift: bool, dropouts: bool) -> tuple[Real, list[Span]]:
+        """Return (channels, samples) without the drift or the dropouts or both, and the spans that stay damaged.
 
+        The repeats must line up to fill each other. So if only the dropouts are to be repaired, the drift is undone
+        for the filling and then put back.
+        """
+        if dropouts and self.slips:
+            rows = [undo_slips(row, self.slips.get(channel, [])) for channel, row in enumerate(samples)]
+            samples = np.array([row[: min(map(len, rows))] for row in rows])
+        filling = dropouts and self.damaged
+        if self.has_drift and (drift or filling):
+            samples = undo_drift(samples, self.ppm, self.anchor)
+        if not filling:
+            return samples, []
+        samples = samples.copy()
+        onset = self.resampled_index(self.onset)
+        unfilled = []
+        for channel in self.damaged:
+            samples[channel], spans = fill_from_repeats(model, samples[channel], self.resampled_damage(channel), onset)
+            unfilled += spans
+        return samples if drift else self._restore_drift(samples), unfilled
 
-def timeline_of(scene: Scene, marked: Capture, markers: Markers | None) -> Timeline:
-    """By the best means that the capture offers. `marked` is the capture with its markers, if it has any."""
-    drift, slips, faults, start, jumps = None, dict[int, list[Slip]](), [], scene.start, list[tuple[int, int]]()
-    if scene.layout.count > 1:
-        timing = timing_of(scene)
-        drift, slips, start = timing.drift, timing.slips, timing.start
-    elif not scene.tonal:
-        drift, jumps = track(scene)
-        if not jumps and not (drift and drift.matters(scene.layout.length)):
-            slight = remaining(scene)  # finer, but blind under a stimulus that `track` cannot follow
-            drift = slight if slight and (drift or slight.matters(scene.layout.length)) else drift
-    elif scene.loopback is not None:
-        drift = by_loopback(scene)
-    holes = {channel: [slip.hole for slip in own] for channel, own in slips.items()}
-    faults = [(channel, slip.at, _slipped(slip.size)) for channel, own in slips.items() for slip in own]
-    faults += [(scene.heard[0], at, _slipped(size)) for at, size in jumps]
-    if jumps:
-        holes[scene.heard[0]] = [(at, at + 1) for at, _ in jumps]
-    spare = 4 * scene.frames.size
-    for channel in scene.heard:
-        for first, stop in mutes(scene, undo(scene.samples[channel], slips.get(channel, [])), start):
-            if not any(first < slip.hole[1] and slip.hole[0] < stop for slip in slips.get(channel, [])):
-                holes.setdefault(channel, []).append((first - spare, stop + spare))
-                faults.append((channel, first, f"{stop - first} samples are silent"))
-    # Markers cannot tell drift from a slip between them, so any other source that disagrees wins.
-    other = by_markers(scene, marked, markers) if markers and not faults else None
-    if drift and np.isinf(drift.error_ppm):  # moving air shifts the markers too
-        other = None
-    if other and (
-        not drift or (other.error_ppm < drift.error_ppm and abs(other.ppm - drift.ppm) < 5 * drift.error_ppm)
-    ):
-        drift = other
-    anchor = (marked.played.start_s - scene.capture.recording.start_s) * scene.rate
-    return Timeline(drift, bool(drift and drift.matters(marked.played.length)), anchor, start, slips, holes, faults)
+    def resampled_damage(self, channel: int) -> list[Span]:
+        """Return a channel's damaged spans on the corrected time axis."""
+        return [(self.resampled_index(start), self.resampled_index(stop)) for start, stop in self.damaged[channel]]
+
+    def to_raw_axis(self, corrections: Real, length: int) -> Real:
+        """Move (channels, samples) from the corrected time axis to that of the raw recording, of `length` samples."""
+        rows = list(self._restore_drift(corrections))
+        for channel, slips in self.slips.items():
+            rows[channel] = undo_slips(rows[channel], [replace(slip, size=-slip.size) for slip in reversed(slips)])
+        return np.array([excerpt(row, 0, length) for row in rows])
+
+    def _restore_drift(self, samples: Real) -> Real:
+        return undo_drift(samples, -self.ppm / (1 + self.ppm * 1e-6), self.anchor) if self.has_drift else samples
 
 
-def _slipped(size: int) -> str:
-    return f"{abs(size)} sample{'s were' if abs(size) > 1 else ' was'} {'inserted' if size > 0 else 'lost'}"
+def find_timebase(model: CaptureModel, marked: Capture, markers: Markers | None) -> Timebase:
+    """Find the drift and the dropouts of a recording. `marked` is the capture with its `markers`, if it has any."""
+    (onset, drift, slips), tracked_slips = _read_timing(model)
+    damaged = {channel: [slip.damaged for slip in found] for channel, found in slips.items()}
+    dropouts = [_slip_dropout(channel, slip.sample, slip.size) for channel, found in slips.items() for slip in found]
+    for sample, size in tracked_slips:
+        damaged.setdefault(model.active_channels[0], []).append((sample, sample + 1))
+        dropouts.append(_slip_dropout(model.active_channels[0], sample, size))
+    margin = DAMAGE_MARGIN_FRAMES * model.frames.size
+    for channel in model.active_channels:
+        channel_slips = slips.get(channel, [])
+        for start, stop in find_silences(model, undo_slips(model.samples[channel], channel_slips), onset):
+            if not any(start < slip.damaged[1] and slip.damaged[0] < stop for slip in channel_slips):
+                damaged.setdefault(channel, []).append((start - margin, stop + margin))
+                dropouts.append(Dropout(channel, start, f"{stop - start} samples are silent"))
+    # A slip between the markers reads as drift, and so does moving air, which an infinite error stands for.
+    if markers and not dropouts and not (drift and np.isinf(drift.error_ppm)):
+        drift = _better_drift(drift, drift_from_markers(model, marked, markers))
+    has_drift = bool(drift and drift.is_significant(marked.played.length))
+    anchor = (marked.played.start_s - model.capture.recording.start_s) * model.rate
+    return Timebase(drift, has_drift, anchor, onset, slips, damaged, dropouts)
+
+
+def _read_timing(model: CaptureModel) -> tuple[Timing, list[tuple[int, int]]]:
+    """Read the timing from the repeats, or else from the loopback of a sine, or from a broadband stimulus itself.
+
+    The second result is the sample and size of each slip under a broadband stimulus that does not repeat. Such a slip
+    is located only to a segment, and so cannot be undone.
+    """
+    if model.layout.count > 1:
+        return time_repeats(model), []
+    if model.is_sine:
+        return Timing(model.onset, None if model.reference_channel is None else drift_from_loopback(model), {}), []
+    drift, slips = track_delay(model)
+    if not slips and not (drift and drift.is_significant(model.layout.length)):
+        finer = drift_from_prediction(model)  # it may wrongly read zero under a stimulus that could not be tracked
+        if finer and (drift or finer.is_significant(model.layout.length)):
+            drift = finer
+    return Timing(model.onset, drift, {}), slips
+
+
+def _better_drift(drift: Drift | None, from_markers: Drift | None) -> Drift | None:
+    """Prefer the markers' drift only if it is more precise and agrees: an unseen slip between them would falsify it."""
+    if not drift or not from_markers:
+        return drift or from_markers
+    agrees = abs(from_markers.ppm - drift.ppm) < AGREEMENT_SIGMAS * drift.error_ppm
+    return from_markers if agrees and from_markers.error_ppm < drift.error_ppm else drift
+
+
+def _slip_dropout(channel: int, sample: int, size: int) -> Dropout:
+    count = f"{abs(size)} samples were" if abs(size) > 1 else f"{abs(size)} sample was"
+    return Dropout(channel, sample, f"{count} {'inserted' if size > 0 else 'lost'}")

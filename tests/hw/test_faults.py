@@ -19,16 +19,20 @@ PLAYER = """
 import json, signal, sys, threading, time
 import numpy as np
 from sweeprig import core, hw
-from sweeprig.hw.stream import Duplex
+from sweeprig.hw.stream import DuplexStream
 
-def announce(tape):
-    while tape.position < 24000:
+def announce(buffers):
+    while buffers.position < 24000:
         time.sleep(0.01)
     print("go", flush=True)
 
+def run_and_announce(self, buffers):
+    threading.Thread(target=announce, args=[buffers], daemon=True).start()
+    run(self, buffers)
+
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
-run = Duplex.run
-Duplex.run = lambda self, tape: (threading.Thread(target=announce, args=[tape], daemon=True).start(), run(self, tape))
+run = DuplexStream.run
+DuplexStream.run = run_and_announce
 card = hw.Soundcard("loop-wire", rate=48000)
 if "idle" in sys.argv:
     print("go", flush=True)

@@ -72,8 +72,8 @@ def test_the_recording_allows_for_the_latency(fake_sd, card, reported_s, allowed
 
 @pytest.mark.parametrize("blocks", [0, 10])
 def test_a_stall_times_out_even_if_closing_hangs(fake_sd, card, monkeypatch, blocks):
-    monkeypatch.setattr("sweeprig.hw.stream.STALL_S", 0.5)
-    monkeypatch.setattr("sweeprig.hw.portaudio.CLOSE_S", 0.2)
+    monkeypatch.setattr("sweeprig.hw.stream._STALL_TIMEOUT_S", 0.5)
+    monkeypatch.setattr("sweeprig.hw.portaudio.CLOSE_TIMEOUT_S", 0.2)
     release = threading.Event()
     fake_sd.before_block = lambda number, _: number == LEAD_IN + blocks and release.wait(60)
     try:

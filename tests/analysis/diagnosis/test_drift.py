@@ -9,7 +9,7 @@ from helpers import codes, db, recorded
 from sweeprig import sim
 from sweeprig.analysis import ExponentialSweep, estimate_response
 from sweeprig.analysis.diagnosis import examine
-from sweeprig.analysis.diagnosis.drift import stretched
+from sweeprig.analysis.diagnosis.drift import undo_drift
 from sweeprig.core import Signal
 
 from .rigs import HISS, RATE, SPEAKER, error, faultless, repaired, run, short
@@ -18,7 +18,7 @@ from .rigs import HISS, RATE, SPEAKER, error, faultless, repaired, run, short
 def test_resampling_is_exact_up_to_049_of_the_rate():
     times, ratio = np.arange(20000.0), 1 + 150e-6
     frequencies = np.array([[0.001], [0.2], [0.4], [0.489]])
-    undone = stretched(np.sin(2 * np.pi * frequencies * (times - 700) / ratio), 150, 700)
+    undone = undo_drift(np.sin(2 * np.pi * frequencies * (times - 700) / ratio), 150, 700)
     exact = np.sin(2 * np.pi * frequencies * (times - 700))
     assert db(np.abs(undone[:, 1000:19000] - exact[:, 1000:19000]).max()) < -120  # the interpolation's own limit
 
