@@ -1,8 +1,9 @@
-"""Detection, false alarms and the gain of each repair, on random rigs.
+"""Measure the diagnosis on random rigs: what it detects, its false alarms, and what each repair gains.
 
 python benchmarks/trust.py FAULT [--trials N] [--seed N] [--repeats 1|many] [--methods ess,mls] [--verbose]
 
-FAULT is clean, drift, clicks, dropouts, variance, clipping, truncated or precision.
+FAULT is drift, clicks, dropouts, variance, clipping or truncated; clean, to count false alarms; or precision, for the
+error of the drift from two long sweeps. docs/findings.md holds the results.
 """
 
 import argparse
@@ -11,90 +12,145 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
-from faulty_rigs import LEVEL_DB, PERIODIC, RATE, draw_method, draw_rig, draw_stages, spread
+from faulty_rigs import LEVEL_DB, PERIODIC, RATE, draw_method, draw_rig, draw_stages, log_uniform
 
 from sweeprig import sim
-from sweeprig.analysis import score
-from sweeprig.analysis.diagnosis import examine
+from sweeprig.analysis import examine, score
 from sweeprig.analysis.methods import METHODS
 from sweeprig.core import Signal
 
-CODES = {
-    "drift": {"clock_drift"},
-    "clicks": {"impulsive_noise"},
-    "dropouts": {"dropout"},
-    "variance": {"time_variance"},
-    "clipping": {"clipping"},
-    "truncated": {"truncated"},
+COSTLY_DB = 3  # a fault is costly if it doubles the energy of the response's error
+FINDING_CODES = {
+    "drift": "clock_drift",
+    "clicks": "impulsive_noise",
+    "dropouts": "dropout",
+    "variance": "time_variance",
+    "clipping": "clipping",
+    "truncated": "truncated",
 }
 
 
+class Trial(NamedTuple):
+    """The finding codes of one trial; its complex error with no fault, with it, and after repair; and its run time."""
+
+    codes: set
+    faultless_db: float
+    plain_db: float
+    repaired_db: float
+    relative_time: float  # of `examine`, over that of the plain estimator
+
+
 def error_db(estimate, truth):
+    """Return the complex error from 100 Hz to a third of the sample rate."""
     return score(estimate, truth, band_hz=(100, estimate.response.rate / 3)).values["complex_error_db"]
 
 
-def measured(fault, seed, folder, options):
-    """A method, its capture of a faulty rig, the truth, the error without the fault, and the stages."""
+def true_response(device, method):
+    """Return the response that a method should find on a device that has played its stimulus."""
+    truth = device.truth()
+    has_loudspeaker = any(isinstance(stage, sim.Loudspeaker) for stage in device.rig.stages)
+    if not truth.depends_on_drive or has_loudspeaker:  # a loudspeaker's other truths take long
+        return truth.small_signal_response()
+    return truth.tone_response(LEVEL_DB) if method.drive == "tone" else truth.best_fit_response(method.stimulus())
+
+
+def truncate(random, capture):
+    """Cut the start or the end off a recording."""
+    samples = capture.recording.samples
+    cut = round(random.uniform(0.05, 0.4) * capture.played.length)
+    if random.random() < 0.5:
+        return replace(capture, recording=Signal(samples[:, cut:], RATE, cut / RATE))
+    return replace(capture, recording=Signal(samples[:, : -2 * cut], RATE))
+
+
+def run_trial(fault, seed, folder, options):
+    """Measure one random rig without the fault and with it, and return the `Trial`."""
     random = np.random.default_rng([seed, len(fault)])
     repeats = int(random.integers(2, 4)) if options.repeats == "many" else int(options.repeats)
     # A periodic method refuses a recording that has no whole period left.
     kinds = [kind for kind in options.methods.split(",") if fault != "truncated" or kind not in PERIODIC]
     method = draw_method(random, kinds, repeats)
     clean, faulty = draw_stages(random, fault, method, folder, options.sound)
-    stimulus, device = method.stimulus(), sim.VirtualDevice(sim.Rig(clean), rate=RATE, seed=seed)
-    capture, truth = device.play_record(stimulus), device.truth()
-    if not truth.depends_on_drive or any(stage.kind == "loudspeaker" for stage in clean):  # whose others take long
-        exact = truth.small_signal_response()
-    else:
-        exact = truth.tone_response(LEVEL_DB) if method.drive == "tone" else truth.best_fit_response(stimulus)
-    base_db = error_db(method.estimate(capture), exact)
+    device = sim.VirtualDevice(sim.Rig(clean), rate=RATE, seed=seed)
+    capture = device.play_record(method.stimulus())
+    truth = true_response(device, method)
+    faultless_db = error_db(method.estimate(capture), truth)
     if faulty is not clean:
-        capture = sim.VirtualDevice(sim.Rig(faulty), rate=RATE, seed=seed).play_record(stimulus)
+        capture = sim.VirtualDevice(sim.Rig(faulty), rate=RATE, seed=seed).play_record(capture.played)
     if fault == "truncated":
-        samples, cut = capture.recording.samples, round(random.uniform(0.05, 0.4) * stimulus.length)
-        late = Signal(samples[:, cut:], RATE, cut / RATE)
-        capture = replace(capture, recording=late if random.random() < 0.5 else Signal(samples[:, : -2 * cut], RATE))
-    return method, capture, exact, base_db, faulty
-
-
-def trial(fault, seed, folder, options):
-    method, capture, exact, base_db, stages = measured(fault, seed, folder, options)
+        capture = truncate(random, capture)
     start = time.process_time()
     plain = method.estimate(capture)
     middle = time.process_time()
     estimate = examine(capture, method)
-    cost = (time.process_time() - middle) / (middle - start)
-    codes, errors = {finding.code for finding in estimate.findings}, [error_db(e, exact) for e in (plain, estimate)]
-    odd = codes != CODES.get(fault, set()) and (codes or errors[0] - base_db > 3)
-    left = errors[1] - base_db > 3 and fault in ("drift", "clicks", "dropouts") and method.repeats > 1
-    if options.verbose and (odd or left):
-        print(seed, method.kind, method.repeats, np.round([base_db, *errors], 1), [stage.kind for stage in stages])
+    relative_time = (time.process_time() - middle) / (middle - start)
+    codes = {finding.code for finding in estimate.findings}
+    trial = Trial(codes, faultless_db, error_db(plain, truth), error_db(estimate, truth), relative_time)
+    if options.verbose and is_failure(trial, fault, method):
+        print(seed, method.kind, method.repeats, np.round(trial[1:4], 1), [stage.kind for stage in faulty])
         print(*(f"     {finding.code}: {finding.message[:170]}\n" for finding in estimate.findings), end="")
-    return codes, base_db, *errors, cost
+    return trial
 
 
-def precision(seed, folder):
-    """The error in ppm from two sweeps of 5 s at 30 dB SNR, and the error in dB beyond that without drift."""
+def is_failure(trial, fault, method):
+    """Return whether a trial has a wrong finding, misses a costly fault, or leaves one that repeats should repair."""
+    expected = {FINDING_CODES[fault]} if fault in FINDING_CODES else set()
+    if trial.codes != expected and (trial.codes or trial.plain_db - trial.faultless_db > COSTLY_DB):
+        return True
+    is_repairable = fault in ("drift", "clicks", "dropouts") and method.repeats > 1
+    return is_repairable and trial.repaired_db - trial.faultless_db > COSTLY_DB
+
+
+def drift_precision(seed, folder):
+    """Return the drift's error in ppm from two sweeps of 5 s at 30 dB SNR, and the dB of error that repair leaves."""
     random = np.random.default_rng([seed, 0])
-    before, room, after, _ = draw_rig(random, folder, rate := 48000)
-    method, ppm = METHODS["ess"](rate=rate, duration_s=5, repeats=2), spread(random, 1, 200) * random.choice([-1, 1])
-    stages, stimulus = [*before, *[room] * bool(room)], method.stimulus()
-    device = sim.VirtualDevice(sim.Rig(stages), rate=rate)
-    power = np.sum(device.play_record(stimulus).recording.samples ** 2) / (10 * rate)
-    stages.append(sim.Noise(spectrum=after[0].spectrum, level_db=10 * np.log10(power) - 30))
-    still, drifting = (
-        sim.VirtualDevice(sim.Rig(stages + more), rate=rate, seed=seed).play_record(stimulus)
-        for more in ([], [sim.ClockDrift(ppm=ppm)])
+    rate = 48000
+    parts = draw_rig(random, folder, rate)
+    method = METHODS["ess"](rate=rate, duration_s=5, repeats=2)
+    ppm = log_uniform(random, 1, 200) * random.choice([-1, 1])
+    stimulus = method.stimulus()
+    stages = parts.source + parts.room
+    noiseless = sim.VirtualDevice(sim.Rig(stages), rate=rate)
+    power = np.sum(noiseless.play_record(stimulus).recording.samples ** 2) / (10 * rate)
+    stages.append(sim.Noise(spectrum=parts.noise[0].spectrum, level_db=10 * np.log10(power) - 30))
+    steady, drifting = (
+        sim.VirtualDevice(sim.Rig(stages + clock), rate=rate, seed=seed).play_record(stimulus)
+        for clock in ([], [sim.ClockDrift(ppm=ppm)])
     )
-    estimate, exact = examine(drifting, method), device.truth().tone_response(method.level_db)
-    return abs(estimate.drift_ppm - ppm), error_db(estimate, exact) - error_db(method.estimate(still), exact)
+    estimate = examine(drifting, method)
+    truth = noiseless.truth().tone_response(method.level_db)
+    return abs(estimate.drift_ppm - ppm), error_db(estimate, truth) - error_db(method.estimate(steady), truth)
+
+
+def summary(fault, trials):
+    """Return one line on the false alarms of clean trials, or on the detection and repair of a fault."""
+    codes, faultless_db, plain_db, repaired_db, relative_time = map(np.array, zip(*trials, strict=True))
+    has_finding = codes.astype(bool)
+    if fault == "clean":
+        counts = Counter(code for found in codes for code in found)
+        return (
+            f"clean: {has_finding.sum()} of {len(trials)} have a finding {dict(counts)}; "
+            f"{(repaired_db - plain_db).max():.2f} dB worse; examine costs {np.median(relative_time):.1f} estimates"
+        )
+    cost_db = plain_db - faultless_db
+    excess_db = repaired_db - faultless_db
+    gain_db = plain_db - repaired_db
+    costly = cost_db > COSTLY_DB
+    named = sum(FINDING_CODES[fault] in found for found in codes[costly])
+    return (
+        f"{fault}: {costly.sum()} of {len(trials)} cost over {COSTLY_DB} dB; named {named}, any finding "
+        f"{has_finding[costly].sum()}; median cost {np.median(cost_db[costly]):.1f} dB, repaired "
+        f"{np.median(excess_db[costly]):.1f} dB; within {COSTLY_DB} dB {(excess_db <= COSTLY_DB).sum()} of all, worst "
+        f"{excess_db.max():.1f} dB; gain median {np.median(gain_db[costly]):.1f}, least {gain_db.min():.1f} dB"
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("fault", choices=["clean", "precision", *CODES])
+    parser.add_argument("fault", choices=["clean", "precision", *FINDING_CODES])
     parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--repeats", default="many")
@@ -105,28 +161,10 @@ def main():
     seeds = range(options.seed, options.seed + options.trials)
     with TemporaryDirectory() as name:
         if options.fault == "precision":
-            ppm, excess = np.array([precision(seed, Path(name)) for seed in seeds]).T
-            print(f"precision: worst {ppm.max():.2g} ppm and {excess.max():.2f} dB")
-            return
-        codes, *columns = zip(*(trial(options.fault, seed, Path(name), options) for seed in seeds), strict=True)
-    base, plain, repaired, cost = map(np.array, columns)
-    if options.fault == "clean":
-        found = Counter(code for each in codes for code in each)
-        print(
-            f"clean: {sum(map(bool, codes))} of {len(codes)} have a finding {dict(found)}; "
-            f"{(repaired - plain).max():.2f} dB worse; examine costs {np.median(cost):.1f} estimates"
-        )
-        return
-    costly, excess = plain - base > 3, repaired - base
-    named, any_code = (
-        np.array([bool(test(each)) for each in codes]) for test in (CODES[options.fault].intersection, len)
-    )
-    print(
-        f"{options.fault}: {costly.sum()} of {len(codes)} cost over 3 dB; named {named[costly].sum()}, any finding "
-        f"{any_code[costly].sum()}; median cost {np.median((plain - base)[costly]):.1f} dB, repaired "
-        f"{np.median(excess[costly]):.1f} dB; within 3 dB {(excess <= 3).sum()} of all, worst {excess.max():.1f} dB; "
-        f"gain median {np.median((plain - repaired)[costly]):.1f}, least {(plain - repaired).min():.1f} dB"
-    )
+            worst_ppm, worst_db = np.max([drift_precision(seed, Path(name)) for seed in seeds], axis=0)
+            print(f"precision: worst {worst_ppm:.2g} ppm and {worst_db:.2f} dB")
+        else:
+            print(summary(options.fault, [run_trial(options.fault, seed, Path(name), options) for seed in seeds]))
 
 
 if __name__ == "__main__":

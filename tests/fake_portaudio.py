@@ -1,6 +1,6 @@
 """A stand-in for the module sounddevice, for the hosts and the faults that JACK cannot show.
 
-Its signatures are compared with the real module's in tests/hw/test_hosts.py.
+Its signatures are compared with the real module's in tests/hw/test_cards.py.
 """
 
 import threading
@@ -43,16 +43,19 @@ class CoreAudioSettings:
 
 
 class FakeSounddevice:
-    """Each input hears its own output one block later. `streams` keeps what was opened, and what it played."""
+    """Input n records output n, one block later. `streams` keeps what was opened, and what it played."""
 
-    PortAudioError, WasapiSettings, CoreAudioSettings = PortAudioError, WasapiSettings, CoreAudioSettings
+    PortAudioError = PortAudioError
+    WasapiSettings = WasapiSettings
+    CoreAudioSettings = CoreAudioSettings
 
     def __init__(self):
         self.streams = []
         self.flags = {}  # by block
-        self.true_rate = self.refusal = None
+        self.true_rate = None  # what a stream reports, if not the rate that was asked for
+        self.refusal = None  # the arguments of the error that opening raises
         self.latency = (0.1, 0.1)
-        self.before_block = lambda number, heard: None
+        self.before_block = lambda number, input_block: None
 
     def query_hostapis(self):
         return [{"name": name} for name in HOSTS]
@@ -77,8 +80,11 @@ class FakeSounddevice:
 
 class _Stream:
     def __init__(self, sd, options):
-        self.sd, self.options, self.blocks = sd, options, []
-        self.samplerate, self.latency = sd.true_rate or options["samplerate"], sd.latency
+        self.sd = sd
+        self.options = options
+        self.blocks = []
+        self.samplerate = sd.true_rate or options["samplerate"]
+        self.latency = sd.latency
         self.closed = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
 
@@ -99,8 +105,9 @@ class _Stream:
         out = np.zeros((BLOCK, outputs), np.float32)
         while not self.closed.wait(0.001):
             number = len(self.blocks)
-            heard, out = out[:, :inputs].copy(), np.full_like(out, np.nan)  # as if uninitialised
-            self.sd.before_block(number, heard)
+            input_block = out[:, :inputs].copy()
+            out = np.full_like(out, np.nan)  # as if uninitialised
+            self.sd.before_block(number, input_block)
             status = SimpleNamespace(**{flag: flag in self.sd.flags.get(number, ()) for flag in FLAGS})
-            self.options["callback"](heard, out, BLOCK, None, status)
+            self.options["callback"](input_block, out, BLOCK, None, status)
             self.blocks.append(out)

@@ -10,7 +10,7 @@ from jack_rig import CUBIC, TAPS, WIRE_GAINS
 
 
 def filtered(before=lambda x: x):
-    """TAPS, on one channel, after a function of each sample."""
+    """Return a block processor for one channel: the memoryless function `before`, and then the filter TAPS."""
     past = np.zeros(len(TAPS) - 1)
 
     def process(block):

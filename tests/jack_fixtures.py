@@ -5,11 +5,11 @@ import sys
 
 import pytest
 
-from jack_rig import JackRig, connected, missing
+from jack_rig import JackRig, connected, skip_reason
 
 
 def _require_jack():
-    if reason := missing():
+    if reason := skip_reason():
         (pytest.fail if os.environ.get("SWEEPRIG_REQUIRE_JACK") else pytest.skip)(reason)
 
 
@@ -34,7 +34,8 @@ def fake_sd(monkeypatch):
     """The cards of fake_portaudio in place of PortAudio's."""
     from fake_portaudio import FakeSounddevice
 
-    monkeypatch.setitem(sys.modules, "sounddevice", sd := FakeSounddevice())
+    sd = FakeSounddevice()
+    monkeypatch.setitem(sys.modules, "sounddevice", sd)
     monkeypatch.setattr("sweeprig.hw.portaudio._abandoned", [])
     monkeypatch.setenv("SD_ENABLE_ASIO", "")  # so that it is restored
     monkeypatch.delenv("SD_ENABLE_ASIO")

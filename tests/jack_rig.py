@@ -1,7 +1,7 @@
 """Real PortAudio with no hardware: a private JACK server, whose clients are the cards.
 
     loop-wire     four channels, with the gains WIRE_GAINS
-    loop-filter   channel 1 goes through the filter TAPS, and channel 2 is a wire
+    loop-filter   channel 1 goes through the filter TAPS, and channel 2 is an ideal loopback
     loop-cubic    the same, with the polynomial CUBIC before the filter
 
 Each loop is PERIOD samples long. The server is synchronous, so on a busy machine it waits instead of losing samples.
@@ -24,23 +24,24 @@ from pathlib import Path
 
 import numpy as np
 
-RATE, PERIOD = 48000, 2048
+RATE = 48000
+PERIOD = 2048
 WIRE_GAINS = (1.0, 1.0, 0.5, -0.25)
 CUBIC = (1.0, 0.1, 0.2)  # of x, x^2, x^3
 # An impulse and a damped resonance at 1 kHz. Its gain spans 9 dB.
 TAPS = 0.5 * np.eye(1, 256)[0] + 0.05 * 0.97 ** np.arange(256) * np.cos(2 * np.pi * 1000 / RATE * np.arange(256))
 
-_PATIENCE_S = 60
+_TIMEOUT_S = 60
 
 
 def loop_response(frequencies_hz):
-    """The filter with the loop's delay, as a Fourier sum."""
-    turns = np.exp(-2j * np.pi * np.asarray(frequencies_hz) / RATE)
-    return np.polyval(TAPS[::-1], turns) * turns**PERIOD
+    """Return the frequency response of TAPS with the loop's delay, as a Fourier sum."""
+    unit_delay = np.exp(-2j * np.pi * np.asarray(frequencies_hz) / RATE)
+    return np.polyval(TAPS[::-1], unit_delay) * unit_delay**PERIOD
 
 
-def missing():
-    """Why no server can be used here, or None."""
+def skip_reason():
+    """Return why no server can be used here, or None."""
     from ctypes.util import find_library
 
     needs = {
@@ -63,7 +64,7 @@ def _lock(name, wait=True):
 
 
 def one_at_a_time():
-    """A connecting client listens on a socket that is named after it alone, whichever its server."""
+    """Return the lock for connecting a client, whose socket has the same name whichever its server."""
     return _lock(f"sweeprig-test-{os.getuid()}")
 
 
@@ -72,14 +73,15 @@ class JackRig:
 
     def __enter__(self):
         with ExitStack() as stack:
-            self.name = self._claim(stack)
+            self.name = self._claim_name(stack)
             self.variables = {
                 "JACK_DEFAULT_SERVER": self.name,
                 "JACK_NO_AUDIO_RESERVATION": "1",
                 "JACK_NO_START_SERVER": "1",
             }
             self._log = stack.enter_context(tempfile.TemporaryFile("w+"))
-            self.server = self._clients = None
+            self.server = None
+            self._clients = None
             stack.callback(self._stop)
             self._start()
             self._stack = stack.pop_all()
@@ -96,8 +98,11 @@ class JackRig:
         self.server.kill()
         self.server.wait()
 
-    def _claim(self, stack):
-        """JACK has room for 8 servers, and only one of the same name frees a dead one's place. So names are reused."""
+    def _claim_name(self, stack):
+        """Lock and return the first free server name.
+
+        Names are reused, since JACK has room for 8 servers, and only one of the same name frees a dead one's place.
+        """
         for number in range(64):
             with suppress(BlockingIOError):
                 name = f"sweeprig-test-{os.getuid()}-{number}"
@@ -111,14 +116,14 @@ class JackRig:
         driver = ["-d", "dummy", "-r", str(RATE), "-p", str(PERIOD)]
         options = {"env": self.environment, "stderr": self._log, "start_new_session": True}
         clients = [sys.executable, Path(__file__).with_name("jack_client.py")]
-        deadline = time.monotonic() + _PATIENCE_S
+        deadline = time.monotonic() + _TIMEOUT_S
         while time.monotonic() < deadline:
             with one_at_a_time():
                 if self.server is None or self.server.poll() is not None:
                     self.server = subprocess.Popen(server + driver, stdout=self._log, **options)
                 self._clients = subprocess.Popen(clients, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **options)
                 out = self._clients.stdout
-                if select.select([out], [], [], _PATIENCE_S)[0] and out.readline().strip() == b"ready":
+                if select.select([out], [], [], _TIMEOUT_S)[0] and out.readline().strip() == b"ready":
                     return
             self._end_clients()
             time.sleep(0.2)
@@ -150,7 +155,7 @@ class JackRig:
 
 @contextmanager
 def connected(rig):
-    """This process's PortAudio, started anew on `rig`, and stopped before the server is."""
+    """Restart this process's PortAudio on `rig`, and stop it before the server stops."""
     import pytest
 
     from sweeprig.hw import portaudio
@@ -160,9 +165,9 @@ def connected(rig):
             patch.setenv(key, value)
         with one_at_a_time():
             sd = portaudio.load()
-            portaudio.call(sd._exit_handler, "stop", timeout_s=_PATIENCE_S)
-            portaudio.call(sd._initialize, "start", timeout_s=_PATIENCE_S)
+            portaudio.call(sd._exit_handler, "stop", timeout_s=_TIMEOUT_S)
+            portaudio.call(sd._initialize, "start", timeout_s=_TIMEOUT_S)
         try:
             yield rig
         finally:
-            portaudio.call(sd._exit_handler, "stop", timeout_s=_PATIENCE_S)
+            portaudio.call(sd._exit_handler, "stop", timeout_s=_TIMEOUT_S)

@@ -1,4 +1,4 @@
-"""What every Device promises, on a virtual rig and on real PortAudio. Both are four wires with a delay."""
+"""What every Device promises, on a virtual rig and on real PortAudio. Both are four delayed loopbacks."""
 
 import numpy as np
 import pytest
@@ -51,7 +51,7 @@ def test_the_recording_starts_with_the_signal_and_holds_nothing_else(opened):
     assert_holds(capture.recording, signal.samples)
 
 
-def test_it_records_the_tail(opened):
+def test_the_tail_is_recorded(opened):
     short, long = (opened(tail_s=tail_s).play_record(noise()).recording.length for tail_s in (0.05, 0.3))
     assert short >= LENGTH + 0.05 * RATE
     assert long - short == 0.25 * RATE

@@ -59,7 +59,7 @@ def test_a_flood_of_flags_is_summed_up(fake_sd, card):
 
 
 def test_nan_from_the_card_does_not_lose_the_capture(fake_sd, card):
-    fake_sd.before_block = lambda number, heard: heard.fill(np.nan) if number == LEAD_IN + 12 else None
+    fake_sd.before_block = lambda number, input_block: input_block.fill(np.nan) if number == LEAD_IN + 12 else None
     (finding,) = card().play_record(STEADY).findings
     assert "500 NaN or infinite samples from 0.125 s" in finding.message
 

@@ -17,26 +17,27 @@ SPEAKER = (sim.Delay(delay_samples=300.37), sim.Filter(type="highpass", frequenc
 HISS = sim.Noise(spectrum="pink", level_db=-70)
 
 
-def short(kind="ess", **values):
+def short_method(kind="ess", **values):
+    """Return a method of this kind with a short stimulus. `values` override its parameters."""
     sweep = {"duration_s": 1, "f1_hz": 30, "gap_s": 0.3}
     return METHODS[kind](**{"rate": RATE, "level_db": -12, **SHORT.get(kind, sweep), **values})
 
 
-def run(method, *stages, seed=0, **options):
-    """The capture, and the rig's true response."""
+def capture_and_truth(method, *stages, seed=0, **options):
+    """Return the method's capture of a rig of these stages, and the rig's true response."""
     device = sim.VirtualDevice(sim.Rig(stages), rate=method.rate, seed=seed, **options)
     return device.play_record(method.stimulus()), device.truth().small_signal_response()
 
 
-def error(estimate, truth):
+def error_db(estimate, truth):
     return score(estimate, truth, band_hz=(100, truth.rate / 3)).values["complex_error_db"]
 
 
-def faultless(method, *stages, **options):
-    """The error of the plain estimator on a rig."""
-    capture, truth = run(method, *stages, **options)
-    return error(method.estimate(capture), truth)
+def faultless_error_db(method, *stages, **options):
+    """Return the complex error of the plain estimator on a rig of these stages, in dB."""
+    capture, truth = capture_and_truth(method, *stages, **options)
+    return error_db(method.estimate(capture), truth)
 
 
-def repaired(estimate):
-    return [made.code for made in estimate.repairs]
+def repair_codes(estimate):
+    return [repair.code for repair in estimate.repairs]

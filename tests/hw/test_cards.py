@@ -56,7 +56,7 @@ def test_asio_is_switched_on_only_when_it_is_asked_for(fake_sd):
 
 
 @pytest.mark.parametrize(("name", "index"), [("USB Audio", 7), ("usb audio", 7), ("#2", 8), (8, 8), ("4", 4)])
-def test_names(fake_sd, name, index):
+def test_a_card_is_found_by_index_or_name(fake_sd, name, index):
     assert opened(fake_sd, name)["device"] == (index, index)
 
 
@@ -92,13 +92,13 @@ def test_the_rate_is_read_back(fake_sd):
     ("code", "kind", "message"),
     [(-9985, DeviceError, "Close other programs"), (-9998, InputError, "channels"), (-9993, InputError, "one card")],
 )
-def test_refusals(fake_sd, code, kind, message):
+def test_portaudios_errors_become_advice(fake_sd, code, kind, message):
     fake_sd.refusal = ("Error opening Stream", code)
     with pytest.raises(kind, match=message):
         opened(fake_sd, "ASIO")
 
 
-def test_the_list(fake_sd):
+def test_the_cards_of_one_host_api_are_listed(fake_sd):
     same = {"host_api": "Core Audio", "default_rate": 44100, "rates": (44100, 48000)}
     assert hw.soundcards(host_api="core") == [
         hw.Card(index=5, name="UMIK-1", inputs=1, outputs=0, **same),

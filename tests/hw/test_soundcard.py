@@ -24,7 +24,7 @@ def measure(card, kind, **values):
 
 
 @pytest.mark.parametrize("kind", METHODS)
-def test_it_recovers_the_filter(jack, kind):
+def test_every_method_recovers_the_filter(jack, kind):
     estimate = measure("loop-filter", kind, **SHORT.get(kind, {}))
     frequencies_hz = TONES_HZ if kind == "stepped" else np.geomspace(40, 16000, 100)
     ratio = spectrum_at(estimate.response, frequencies_hz) / loop_response(frequencies_hz)
@@ -33,16 +33,16 @@ def test_it_recovers_the_filter(jack, kind):
 
 
 @pytest.mark.parametrize("kind", ["ess", "sss", "stepped"])
-def test_it_recovers_the_harmonics_of_a_cubic(jack, kind):
-    own = {"frequencies_hz": [100, 333, 1000, 5000], "step_s": 0.05} if kind == "stepped" else {"duration_s": 3}
-    harmonics = measure("loop-cubic", kind, f1_hz=10, f2_hz=7500, level_db=-8, **own).harmonics
+def test_sines_recover_the_harmonics_of_a_cubic(jack, kind):
+    values = {"frequencies_hz": [100, 333, 1000, 5000], "step_s": 0.05} if kind == "stepped" else {"duration_s": 3}
+    harmonics = measure("loop-cubic", kind, f1_hz=10, f2_hz=7500, level_db=-8, **values).harmonics
     a = 10 ** (-8 / 20)
     # sin^2 = (1 - cos 2x) / 2, and sin^3 = (3 sin x - sin 3x) / 4
     gains = (CUBIC[0] + 3 / 4 * CUBIC[2] * a**2, CUBIC[1] * a / 2, CUBIC[2] * a**2 / 4)
     inside = (harmonics.frequencies_hz >= 40) & (harmonics.frequencies_hz <= 6000)
     assert inside.sum() >= 4
     for order, gain in enumerate(gains, 1):
-        values = harmonics.values[0, order - 1, inside]
+        measured = harmonics.values[0, order - 1, inside]
         exact = gain * loop_response(order * harmonics.frequencies_hz[inside])
-        assert not np.ma.is_masked(values)
-        assert np.abs(db(values / exact)).max() < 0.1  # the requirement
+        assert not np.ma.is_masked(measured)
+        assert np.abs(db(measured / exact)).max() < 0.1  # the requirement
