@@ -134,7 +134,7 @@ class Gallery(Tables):
         return tables
 
 
-def _calibrated_figure(curves: list[Curve]) -> str:
+def _calibrated_figure(curves: list[Curve]) -> str | None:
     """Draw calibrated curves. The second comment in each file states its unit and drive: "dB SPL for 1 V at ..."."""
     labelled = {}
     for curve in curves:
