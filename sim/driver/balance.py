@@ -1,4 +1,10 @@
-"""The steady answer to a periodic voltage, by harmonic balance: the equations hold at every point of one cycle."""
+"""A driver's steady state under a periodic voltage, by harmonic balance.
+
+The unknown is d, what the nonlinearity adds to the linear excursion, at equal steps through one cycle. From d, the
+nonlinear sources of `model` are evaluated in time, and the linear equations are solved for them harmonic by harmonic.
+That gives a new distortion G(d), and the steady state is where the residual d - G(d) vanishes. There is no transient
+and no stepping in time, so this gives the true harmonics independently of the simulation in `motion`.
+"""
 
 import numpy as np
 from scipy import linalg
@@ -6,92 +12,143 @@ from scipy import linalg
 from ...core import InputError
 from ...core.arrays import Complex, Real
 from ...core.fourier import fast_length
-from ..dsp.tones import CYCLE_VALUES, from_cycle, to_cycle
+from ..dsp.tones import MAX_CYCLE_VALUES, from_cycle, to_cycle
 from .model import Driver
 
-_TOLERANCE = 1e-12  # of the excursion
-_NUDGE = 1e-7
+MIN_POINTS = 96  # in a cycle, so that only orders from 48 up alias
+TOLERANCE = 1e-12  # the residual over the peak excursion at convergence, a little above rounding
+DIFFERENCE_STEP = 1e-7  # for the Jacobian, re the peak excursion: near the square root of the rounding error
+MIN_DRIVE_STEP = 1e-3  # of the voltage. Where so small a rise loses the solution, the cone jumps to another.
+DIVERGING_RATIO = 2.0  # a Newton step that multiplies the residual by this has left the solution
+SLOW_RATIO = 1 / 8  # a step that shrinks the residual less than this calls for a new Jacobian
 
 
-def steady_remainder(driver: Driver, voltages: Complex, fundamentals_hz: Real) -> tuple[Complex, Complex]:
-    """What the nonlinearity adds to the harmonics of excursion and current. All are (fundamentals, orders from 0)."""
+def steady_state_distortion(driver: Driver, voltages: Complex, fundamentals_hz: Real) -> tuple[Complex, Complex]:
+    """Return what a driver's nonlinearity adds to its steady excursion and current.
+
+    Parameters
+    ----------
+    driver : Driver
+        The driver's parameters.
+    voltages : ndarray
+        Complex peak amplitudes in volts, of the shape (fundamentals, orders from 0). Each row is a separate drive.
+    fundamentals_hz : ndarray
+        The fundamental frequency of each row.
+
+    Returns
+    -------
+    excursion, current : ndarray
+        Complex amplitudes in metres and amperes, of the shape of `voltages`, without the linear response.
+
+    Raises
+    ------
+    InputError
+        If there is no single steady state, or the cone leaves the range in which its polynomials are valid.
+    """
     orders = voltages.shape[-1]
-    points = fast_length(max(2 * orders + 2, 96))
-    added = np.zeros((2, *voltages.shape), dtype=np.complex128)
+    points = fast_length(max(2 * orders + 2, MIN_POINTS))
+    distortion = np.zeros((2, *voltages.shape), dtype=np.complex128)
     driven = np.flatnonzero(voltages.any(axis=-1))
-    for chunk in np.array_split(driven, 1 + 8 * len(driven) * points // CYCLE_VALUES) if len(driven) else ():
-        voltage = np.pad(voltages[chunk], ((0, 0), (0, points // 2 - orders)))
-        cycles = _Cycles(driver, voltage, np.outer(fundamentals_hz[chunk], np.arange(points // 2)))
+    chunks = np.array_split(driven, 1 + 8 * len(driven) * points // MAX_CYCLE_VALUES)  # about 8 arrays are in use
+    for rows in filter(len, chunks):
+        voltage = np.pad(voltages[rows], ((0, 0), (0, points // 2 - orders)))
+        balance = _HarmonicBalance(driver, voltage, np.outer(fundamentals_hz[rows], np.arange(points // 2)))
         with np.errstate(over="ignore", invalid="ignore"):
-            x = cycles.solve()
-        driver.check_excursion(x + cycles.linear_x)
-        added[:, chunk] = np.stack(cycles.answer(x))[..., :orders]
-    return added[0], added[1]
+            added_x = balance.solve()
+        driver.check_excursion(added_x + balance.linear_x)
+        distortion[:, rows] = np.stack(balance.source_response(added_x))[..., :orders]
+    return distortion[0], distortion[1]
 
 
-class _Cycles:
-    """Independent periodic problems, one a row. The unknown is the added excursion at each point of the cycle."""
+class _HarmonicBalance:
+    """Independent periodic problems, one in each row. `added_x` is d, of the shape (rows, points in a cycle)."""
 
     def __init__(self, driver: Driver, voltage: Complex, harmonics_hz: Real) -> None:
-        self._driver, self._voltage, self._harmonics_hz = driver, voltage, harmonics_hz
-        self._linear, self._points = driver.linear(harmonics_hz), 2 * voltage.shape[-1]
-        self.linear_x = to_cycle(self._linear.solve(voltage)[0], self._points)
-
-    def answer(self, added: Real) -> tuple[Complex, Complex]:
-        """The added excursion and current that the sources of this motion would give."""
-        driver, linear, x, orders = self._driver, self._linear, self.linear_x + added, self._points // 2
-        voltage = -linear.s * from_cycle(driver.flux(x), orders)
-        induced = driver.force_factor * linear.s * from_cycle(x, orders)
-        current = to_cycle(linear.admittance * (self._voltage + voltage - induced), self._points)
-        return linear.solve(voltage, from_cycle(driver.force(x, current), orders))
+        self.driver = driver
+        self.voltage = voltage
+        self.harmonics_hz = harmonics_hz
+        self.linear = driver.small_signal(harmonics_hz)
+        self.points = 2 * voltage.shape[-1]
+        self.linear_x = to_cycle(self.linear.solve(voltage)[0], self.points)
 
     def solve(self) -> Real:
-        """Substitution serves where the cone moves little, and Newton's method the rest."""
-        x, rows = np.zeros_like(self.linear_x), np.arange(len(self.linear_x))
+        """Return d. The fixed-point iteration d = G(d) serves where the cone moves little, and Newton the rest."""
+        added_x = np.zeros_like(self.linear_x)
+        unsolved = np.arange(len(added_x))
         for _ in range(12):
-            part = self._rows(rows)
-            miss = part._miss(x[rows])
-            x[rows] -= miss
-            if not (rows := rows[~part._small(miss)]).size:
-                return x
-        for row in rows.tolist():
-            x[row] = self._newton(row)
-        return x
+            subset = self._subset(unsolved)
+            residual = subset._residual(added_x[unsolved])
+            added_x[unsolved] -= residual
+            unsolved = unsolved[~subset._converged(residual)]
+            if not unsolved.size:
+                break
+        for row in unsolved.tolist():
+            added_x[row] = self._solve_by_continuation(row)
+        return added_x
 
-    def _rows(self, rows: np.ndarray, share: float = 1.0) -> "_Cycles":
-        return _Cycles(self._driver, share * self._voltage[rows], self._harmonics_hz[rows])
+    def source_response(self, added_x: Real) -> tuple[Complex, Complex]:
+        """Return the harmonics of the excursion and current that the nonlinear sources of this motion cause."""
+        orders = self.points // 2
+        x = self.linear_x + added_x
+        source_voltage = -self.linear.s * from_cycle(self.driver.nonlinear_flux(x), orders)
+        back_emf = self.driver.force_factor * self.linear.s * from_cycle(x, orders)
+        current = to_cycle(self.linear.admittance * (self.voltage + source_voltage - back_emf), self.points)
+        return self.linear.solve(source_voltage, from_cycle(self.driver.nonlinear_force(x, current), orders))
 
-    def _miss(self, added: Real) -> Real:
-        return added - to_cycle(self.answer(added)[0], self._points)
+    def _subset(self, rows: np.ndarray, drive: float = 1.0) -> "_HarmonicBalance":
+        """Return the problems of some rows, with their voltage multiplied by `drive`."""
+        return _HarmonicBalance(self.driver, drive * self.voltage[rows], self.harmonics_hz[rows])
 
-    def _small(self, miss: Real) -> np.ndarray:
-        return np.asarray(np.abs(miss).max(axis=-1) <= _TOLERANCE * np.abs(self.linear_x).max(axis=-1))
+    def _residual(self, added_x: Real) -> Real:
+        return added_x - to_cycle(self.source_response(added_x)[0], self.points)
 
-    def _newton(self, row: int) -> Real:
-        """The drive rises in steps as small as need be, so the answer is the one that a slow fade-in reaches."""
-        x, reached, step = np.zeros((1, self._points)), 0.0, 1.0
-        while reached < 1:
-            share = min(reached + step, 1)
-            if (found := self._rows(np.array([row]), share)._converge(x)) is not None:
-                x, reached = found, share
-            elif (step := step / 2) < 1e-3:
-                raise InputError(
-                    f"it has no single steady state at {self._harmonics_hz[row, 1]:.4g} Hz and this level: the cone "
-                    "jumps or runs away. Lower the level"
-                )
-        return x.ravel()
+    def _converged(self, residual: Real) -> np.ndarray:
+        return np.asarray(np.abs(residual).max(axis=-1) <= TOLERANCE * np.abs(self.linear_x).max(axis=-1))
 
-    def _converge(self, x: Real) -> Real | None:
-        nudge, previous, factors = _NUDGE * np.abs(self.linear_x).max(), np.inf, None
+    def _solve_by_continuation(self, row: int) -> Real:
+        """Solve one row by raising its voltage from zero, in steps that are halved whenever Newton's method fails.
+
+        A stiffening suspension can have several steady states. This aims at the one that a slow fade-in reaches.
+        """
+        added_x = np.zeros((1, self.points))
+        solved_drive = 0.0
+        step = 1.0
+        while step >= MIN_DRIVE_STEP:
+            drive = min(solved_drive + step, 1)
+            solution = self._subset(np.array([row]), drive)._solve_by_newton(added_x)
+            if solution is None:
+                step /= 2
+            elif drive == 1:
+                return solution.ravel()
+            else:
+                added_x = solution
+                solved_drive = drive
+        raise InputError(
+            f"it has no single steady state at {self.harmonics_hz[row, 1]:.4g} Hz and this level: the cone "
+            "jumps or runs away. Lower the level"
+        )
+
+    def _solve_by_newton(self, added_x: Real) -> Real | None:
+        """Solve a problem of one row from a first guess, or return None if the iteration does not converge.
+
+        The Jacobian is taken by finite differences, and its LU factors are reused for as long as convergence is fast.
+        """
+        delta = DIFFERENCE_STEP * np.abs(self.linear_x).max()
+        previous_norm = np.inf
+        factors = None
         for _ in range(40):
-            miss = self._miss(x)
-            if self._small(miss)[0]:
-                return x
-            if not (size := np.linalg.norm(miss)) < 2 * previous:
+            residual = self._residual(added_x)
+            if self._converged(residual)[0]:
+                return added_x
+            norm = float(np.linalg.norm(residual))
+            if not norm < DIVERGING_RATIO * previous_norm:  # true of NaN too
                 return None
-            if factors is None or size > previous / 8:
-                factors = linalg.lu_factor(
-                    (self._miss(x + nudge * np.eye(self._points)) - miss).T / nudge, check_finite=False
-                )
-            x, previous = x - linalg.lu_solve(factors, miss[0], check_finite=False), float(size)
+            if factors is None or norm > SLOW_RATIO * previous_norm:
+                jacobian = (self._residual(added_x + delta * np.eye(self.points)) - residual).T / delta
+                factors = linalg.lu_factor(jacobian, check_finite=False)
+            added_x = added_x - linalg.lu_solve(factors, residual[0], check_finite=False)
+            previous_norm = norm
         return None
+
+
+steady_remainder = steady_state_distortion  # RENAMED

@@ -1,4 +1,9 @@
-"""The best linear fit to a loudspeaker, whose changes near the resonance no short filter resolves."""
+"""The best linear approximation of a driver's distortion, for a given stimulus.
+
+Part of what the nonlinearity adds is correlated with the linear output, and a measurement sees that part as a change of
+the frequency response: compression, and a shifted resonance. The change is too narrow in frequency for a short FIR
+filter, so it is fitted with a small bank of resonators on a logarithmic axis.
+"""
 
 from collections.abc import Callable
 
@@ -8,28 +13,47 @@ from scipy import fft
 from ...core.arrays import Complex, Real
 from ...core.fourier import fast_length
 
+BIN_GROUPS = 4096  # on a log axis, each far narrower than a resonator
+RANK_TOLERANCE = 1e-6  # combinations of resonators that the stimulus excites 120 dB less than others are dropped
 
-def best_factor(source: Real, target: Real, decay: float) -> Callable[[Real], Complex]:
-    """The causal filter of `source` nearest to `target` in least squares, as a function of cycles per sample.
 
-    It is a constant and a bank of broad resonances, none of which dies more slowly than `decay` nepers a sample.
+def fit_linear_filter(source: Real, target: Real, slowest_decay: float) -> Callable[[Real], Complex]:
+    """Fit the causal filter H that minimises the sum of |Y - H X|^2 over frequency.
+
+    H is a constant plus a real combination of broad resonators, whose frequencies rise by half from one to the next.
+    It is smooth, so each narrow group of bins is reduced to one equation, at the group's centre of power.
+
+    Parameters
+    ----------
+    source, target : ndarray
+        The filter's input x and its wanted output y, one channel each.
+    slowest_decay : float
+        The lowest resonator's decay rate in nepers a sample, and its frequency in radians a sample. None decays more
+        slowly, so the filter rings no longer than the driver.
+
+    Returns
+    -------
+    callable
+        H, as a function of frequencies in cycles per sample.
     """
-    poles = [complex(-decay, decay)]
+    poles = [complex(-slowest_decay, slowest_decay)]
     while (omega := poles[-1].imag - poles[-1].real) < np.pi:
-        poles.append(complex(-max(decay, omega / 2), omega))
+        poles.append(complex(-max(slowest_decay, omega / 2), omega))
 
     def basis(frequencies: Real) -> Complex:
         s = 2j * np.pi * frequencies
         pairs = [(-pole.real / (s - pole), -pole.real / (s - pole.conjugate())) for pole in poles]
-        return np.stack([s * 0 + 1, *(a + b for a, b in pairs), *(1j * (a - b) for a, b in pairs)], axis=-1)
+        return np.stack([np.ones_like(s), *(a + b for a, b in pairs), *(1j * (a - b) for a, b in pairs)], axis=-1)
 
-    # The basis is smooth, so narrow groups of bins can stand for their members.
     size = fast_length(len(source))
-    x, y = fft.rfft(source, size), fft.rfft(target, size)
-    edges = np.unique(np.geomspace(1, len(x) - 1, 4096).astype(int))
-    power, cross = np.add.reduceat(np.abs(x) ** 2, edges), np.add.reduceat(y * x.conj(), edges)
-    root = np.sqrt(power + 1e-300)
-    rows = basis(np.add.reduceat(np.abs(x) ** 2 * fft.rfftfreq(size), edges) / root**2) * root[:, None]
-    wanted = cross / root
-    weights = np.linalg.lstsq(np.vstack([rows.real, rows.imag]), np.hstack([wanted.real, wanted.imag]), rcond=1e-6)[0]
+    x, y = (fft.rfft(samples, size) for samples in (source, target))
+    group_starts = np.unique(np.geomspace(1, len(x) - 1, BIN_GROUPS).astype(int))
+    magnitude = np.sqrt(np.add.reduceat(np.abs(x) ** 2, group_starts) + 1e-300)
+    centres = np.add.reduceat(np.abs(x) ** 2 * fft.rfftfreq(size), group_starts) / magnitude**2
+    design = basis(centres) * magnitude[:, None]
+    wanted = np.add.reduceat(y * x.conj(), group_starts) / magnitude
+    weights = np.linalg.lstsq(np.r_[design.real, design.imag], np.r_[wanted.real, wanted.imag], RANK_TOLERANCE)[0]
     return lambda frequencies: basis(frequencies) @ weights
+
+
+best_factor = fit_linear_filter  # RENAMED

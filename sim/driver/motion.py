@@ -1,8 +1,14 @@
-"""The motion in time.
+"""A driver's motion under any voltage, solved in time.
 
-The linear part is exact, by FFT. What the nonlinearity adds feeds back strongly only near the resonance, so it is
-integrated there, at a low rate. Two passes then refine it over the whole band: each takes the nonlinear sources from
-the motion so far, and solves the linear equations for them exactly. The last is oversampled, so it does not alias.
+Stepping the equations of `model` accurately over the whole audio band would be slow, and the products in the nonlinear
+sources would alias. So the solution has three parts:
+
+1. The linear response is exact, by FFT.
+2. What the nonlinearity adds feeds back strongly only near the resonance. It is integrated there, at a low rate.
+3. Two passes refine it over the whole band. Each takes the nonlinear sources from the motion so far, and solves the
+   linear equations for them by FFT. The second is oversampled, so that it does not alias.
+
+Inside this module a `motion` is the spectra of the excursion and of the current, stacked.
 """
 
 import math
@@ -17,101 +23,150 @@ from ...core.arrays import Complex, Real, ramp
 from ...core.fourier import fast_length
 from ...core.interpolation import REACH, passband_gains
 from ...core.limits import check_size
-from .model import Driver, Linear
+from .model import Driver, SmallSignalModel
 
-_STEPS_PER_CYCLE = 128  # of the fastest free motion
-_OVERSAMPLING = 1.5  # enough for products of two. Near Nyquist the cone barely moves, so higher ones vanish.
+STEPS_PER_CYCLE = 128  # of the driver's mass_controlled_hz, so that the integration is valid for four octaves above it
+OVERSAMPLING = 1.5  # enough for products of two signals. Near Nyquist the cone barely moves, so higher ones vanish.
+MIN_COIL_TIME_CONSTANT = 1e-4  # Le / Re in steps: negligible, but it keeps the current a state where Le is 0
 
 
-def respond(driver: Driver, voltage: Real, rate: int) -> tuple[Real, Complex, Complex]:
-    """Frequencies in Hz, and the excursion and current on them: real transforms that are longer than `voltage`."""
-    size = fast_length(len(voltage) + driver.ring(rate) + 2 * REACH)
-    steps = fast_length(math.ceil(size * _STEPS_PER_CYCLE * driver.fastest_hz / rate))
-    passes = max(size, steps), max(fast_length(math.ceil(_OVERSAMPLING * size)), steps)
-    check_size("its solver", passes[1], 16)  # about as many arrays as it holds at once
-    frequencies_hz, gains = fft.rfftfreq(passes[0], size / (passes[0] * rate)), passband_gains(size)
-    linear = driver.linear(frequencies_hz)
+def simulate_motion(driver: Driver, voltage: Real, rate: int) -> tuple[Real, Complex, Complex]:
+    """Return the spectra of a driver's excursion and current.
+
+    Parameters
+    ----------
+    driver : Driver
+        The driver, at rest before the voltage begins.
+    voltage : ndarray
+        One channel, in volts.
+    rate : int
+        The sample rate in Hz.
+
+    Returns
+    -------
+    frequencies_hz, excursion, current : ndarray
+        The bins of a real transform that is longer than `voltage` by the driver's ringing, and the two spectra on them.
+        ``irfft`` gives metres and amperes.
+
+    Raises
+    ------
+    InputError
+        If the signal is too long for memory, or the cone leaves the range in which its polynomials are valid.
+    """
+    size = fast_length(len(voltage) + driver.ringing_samples(rate) + 2 * REACH)
+    steps = fast_length(math.ceil(size * STEPS_PER_CYCLE * driver.mass_controlled_hz / rate))
+    first_pass_size = max(size, steps)
+    second_pass_size = max(fast_length(math.ceil(OVERSAMPLING * size)), steps)
+    check_size("its solver", second_pass_size, 16)  # about as many arrays as are in use at once
+    frequencies_hz = fft.rfftfreq(first_pass_size, size / (first_pass_size * rate))
+    passband = passband_gains(size)
+    linear = driver.small_signal(frequencies_hz)
     drive = np.zeros(len(frequencies_hz), dtype=np.complex128)
-    drive[: len(gains)] = fft.rfft(voltage, size, norm="forward") * gains
-    at_rest = np.stack(linear.solve(drive))
-    added = _slow_part(driver, linear, at_rest, steps, size / rate / steps)
-    for points in passes:
-        x, current = (fft.irfft(row, points, norm="forward") for row in at_rest + added)
-        driver.check_excursion(x)
-        flux, force = (
-            fft.rfft(row, norm="forward")[: len(drive)] for row in (driver.flux(x), driver.force(x, current))
-        )
-        added = np.stack(linear.solve(-linear.s * flux, force))
-    total = (at_rest[:, : len(gains)] + added[:, : len(gains)] * gains) * size
-    return frequencies_hz[: len(gains)], total[0], total[1]
+    drive[: len(passband)] = fft.rfft(voltage, size, norm="forward") * passband
+    linear_motion = np.stack(linear.solve(drive))
+    distortion = _low_frequency_distortion(driver, linear, linear_motion, steps, size / rate / steps)
+    for points in (first_pass_size, second_pass_size):
+        distortion = _source_response(driver, linear, linear_motion + distortion, points)
+    excursion, current = (linear_motion[:, : len(passband)] + distortion[:, : len(passband)] * passband) * size
+    return frequencies_hz[: len(passband)], excursion, current
 
 
-def _slow_part(driver: Driver, linear: Linear, at_rest: Complex, steps: int, step_s: float) -> Complex:
-    """The added excursion and current, up to an eighth of the stepping rate and fading to nothing by a quarter."""
+def _source_response(driver: Driver, linear: SmallSignalModel, motion: Complex, points: int) -> Complex:
+    """Return the motion caused by the nonlinear sources of `motion`, which are evaluated at `points` times."""
+    x, current = (fft.irfft(spectrum, points, norm="forward") for spectrum in motion)
+    driver.check_excursion(x)
+    flux = fft.rfft(driver.nonlinear_flux(x), norm="forward")[: len(linear.s)]
+    force = fft.rfft(driver.nonlinear_force(x, current), norm="forward")[: len(linear.s)]
+    return np.stack(linear.solve(-linear.s * flux, force))
+
+
+def _low_frequency_distortion(
+    driver: Driver, linear: SmallSignalModel, linear_motion: Complex, steps: int, step_s: float
+) -> Complex:
+    """Integrate what the nonlinearity adds to the motion, in `steps` steps of `step_s`.
+
+    The result is complete up to an eighth of the stepping rate, and fades to nothing by a quarter.
+    """
     bins = steps // 4
     fade = ramp(2 - 2 * np.arange(bins) / bins)
-    x, current = at_rest[:, :bins] * fade
-    state = fft.irfft(np.stack([x, linear.s[:bins] * x, current]), steps, norm="forward")
-    changes = (np.array(change[::-1]) for change in (driver.force_factor_change, driver.stiffness_change))
-    arguments: list[Any] = [*state, *changes, _weights(driver, step_s).ravel()]
-    if (compiled := _compiled()) is None:  # Python's own floats are several times as fast as NumPy's
+    x, current = linear_motion[:, :bins] * fade
+    states = fft.irfft(np.stack([x, current, linear.s[:bins] * x]), steps, norm="forward")
+    polynomials = (np.array(change[::-1]) for change in (driver.force_factor_change, driver.stiffness_change))
+    arguments: list[Any] = [*states, *polynomials, _step_matrix(driver, step_s).ravel()]
+    if (compiled := _compiled_integrator()) is None:  # Python's floats are several times as fast as NumPy's scalars
         arguments = [argument.tolist() for argument in arguments]
     (compiled or _integrate)(*arguments)
-    added = np.zeros_like(at_rest)
-    added[:, :bins] = fft.rfft(np.array([arguments[0], arguments[2]]), norm="forward")[:, :bins] * fade
-    return added
+    distortion = np.zeros_like(linear_motion)
+    distortion[:, :bins] = fft.rfft(np.array(arguments[:2]), norm="forward")[:, :bins] * fade
+    return distortion
 
 
-def _weights(driver: Driver, step_s: float) -> Real:
-    """One exact step of the linear equations, for sources that follow the cubic through their last four values.
+def _step_matrix(driver: Driver, step_s: float) -> Real:
+    """Return the 3 by 11 matrix that advances the state (x, x', i) by one step.
 
-    The rows give x, x' and i. The columns take those three, and then voltage and force for each of the four.
+    This is an exponential Adams-Bashforth method of order 4. The linear equations are solved exactly by a matrix
+    exponential, for sources that follow the cubic through their last four values. The columns take the state, and then
+    the voltage and the force now and one, two and three steps ago.
     """
-    inductance = max(driver.inductance, 1e-4 * step_s * driver.resistance)  # with none, the current is no state
+    inductance = max(driver.inductance, MIN_COIL_TIME_CONSTANT * step_s * driver.resistance)
     system = np.zeros((11, 11))
     system[0, 1] = 1
     system[1, :5] = np.array([-driver.stiffness, -driver.damping, driver.force_factor, 0, 1]) / driver.mass
     system[2, :4] = np.array([0, -driver.force_factor, -driver.resistance, 1]) / inductance
     system *= step_s
     system[3:9, 5:] = np.eye(6)  # the sources' derivatives, with the step as the unit of time
-    derivatives = np.linalg.inv(np.vander(-np.arange(4.0), increasing=True)) * np.array([[1], [1], [2], [6]])
-    weights: Real = linalg.expm(system)[:3] @ linalg.block_diag(np.eye(3), np.kron(derivatives, np.eye(2)))
-    return weights
+    to_derivatives = np.linalg.inv(np.vander(-np.arange(4.0), increasing=True)) * np.array([[1], [1], [2], [6]])
+    return np.asarray(linalg.expm(system)[:3] @ linalg.block_diag(np.eye(3), np.kron(to_derivatives, np.eye(2))))
 
 
 def _integrate(
-    xs: MutableSequence[float],
-    vs: Sequence[float],
+    excursions: MutableSequence[float],
     currents: MutableSequence[float],
+    velocities: Sequence[float],
     force_factor_change: Sequence[float],
     stiffness_change: Sequence[float],
-    w: Sequence[float],
+    step_matrix: Sequence[float],
 ) -> None:
-    """Replace the linear excursion and current by what the nonlinearity adds to them."""
+    """Overwrite the linear excursions and currents with what the nonlinearity adds to them.
+
+    x, v and i are the added excursion, velocity and current. u and f are the nonlinear voltage and force, and u1 to f3
+    their values one to three steps ago. The polynomials come highest power first, and `step_matrix` row by row.
+
+    The matrix product is written out in scalars, and the sources' history shifts in one assignment, because this loop
+    must be fast in plain Python as well as under numba.
+    """
     x = v = i = u1 = f1 = u2 = f2 = u3 = f3 = 0.0
-    a0, a1, a2, a3, a4, a5, a6, a7, a8, a9, aa = w[:11]
-    b0, b1, b2, b3, b4, b5, b6, b7, b8, b9, ba = w[11:22]
-    c0, c1, c2, c3, c4, c5, c6, c7, c8, c9, ca = w[22:]
-    for n in range(len(xs)):
-        position, bl, k = xs[n] + x, 0.0, 0.0
+    a0, a1, a2, a3, a4, a5, a6, a7, a8, a9, aa = step_matrix[:11]
+    b0, b1, b2, b3, b4, b5, b6, b7, b8, b9, ba = step_matrix[11:22]
+    c0, c1, c2, c3, c4, c5, c6, c7, c8, c9, ca = step_matrix[22:]
+    for n in range(len(excursions)):
+        position = excursions[n] + x
+        bl_change = 0.0
         for coefficient in force_factor_change:
-            bl = (bl + coefficient) * position
+            bl_change = (bl_change + coefficient) * position
+        k_change = 0.0
         for coefficient in stiffness_change:
-            k = (k + coefficient) * position
-        u, f = -bl * (vs[n] + v), bl * (currents[n] + i) - k * position
-        xs[n], currents[n] = x, i
-        x, v, i = (
-            a0 * x + a1 * v + a2 * i + a3 * u + a4 * f + a5 * u1 + a6 * f1 + a7 * u2 + a8 * f2 + a9 * u3 + aa * f3,
-            b0 * x + b1 * v + b2 * i + b3 * u + b4 * f + b5 * u1 + b6 * f1 + b7 * u2 + b8 * f2 + b9 * u3 + ba * f3,
-            c0 * x + c1 * v + c2 * i + c3 * u + c4 * f + c5 * u1 + c6 * f1 + c7 * u2 + c8 * f2 + c9 * u3 + ca * f3,
-        )
+            k_change = (k_change + coefficient) * position
+        u = -bl_change * (velocities[n] + v)
+        f = bl_change * (currents[n] + i) - k_change * position
+        excursions[n] = x
+        currents[n] = i
+        new_x = a0 * x + a1 * v + a2 * i + a3 * u + a4 * f + a5 * u1 + a6 * f1 + a7 * u2 + a8 * f2 + a9 * u3 + aa * f3
+        new_v = b0 * x + b1 * v + b2 * i + b3 * u + b4 * f + b5 * u1 + b6 * f1 + b7 * u2 + b8 * f2 + b9 * u3 + ba * f3
+        i = c0 * x + c1 * v + c2 * i + c3 * u + c4 * f + c5 * u1 + c6 * f1 + c7 * u2 + c8 * f2 + c9 * u3 + ca * f3
+        x = new_x
+        v = new_v
         u1, f1, u2, f2, u3, f3 = u, f, u1, f1, u2, f2
 
 
 @lru_cache(maxsize=1)
-def _compiled() -> Callable[..., None] | None:
+def _compiled_integrator() -> Callable[..., None] | None:
+    """Return `_integrate` compiled by numba, or None if that optional package is not installed."""
     try:
         import numba
     except ImportError:
         return None
     return cast(Callable[..., None], numba.njit(_integrate))
+
+
+respond = simulate_motion  # RENAMED

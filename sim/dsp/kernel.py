@@ -1,9 +1,13 @@
-"""A linear time-invariant system, held as its impulse response."""
+"""A linear time-invariant system, represented by its impulse response.
+
+Every linear stage of a rig reduces to a `Kernel`. The same taps filter the simulated signal and give the rig's true
+frequency response, so the two cannot disagree. Times are in samples, and frequencies in cycles per sample.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,15 +17,21 @@ from ...core.fourier import Spectrum, convolve
 from ...core.interpolation import REACH, pulse
 from ...core.limits import check_size
 
-_NEGLIGIBLE = 1e-18  # of the energy: -180 dB
+NEGLIGIBLE_ENERGY = 1e-18  # -180 dB re the whole response, far below the rounding of 24 bits
+WHOLE_SAMPLE_TOLERANCE = 1e-9  # a delay this near a whole sample differs from it only by rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """Taps whose first lies `start` samples after time zero.
+    """An FIR filter that knows the time of its first tap, and so may begin before time zero.
 
-    The shape (n,) filters every channel alike, (channels, n) gives each its own filter, and (outputs, inputs, n)
-    mixes them. Inputs that the signal lacks are silent.
+    Attributes
+    ----------
+    taps : ndarray
+        The impulse response. The shape (n,) filters every channel alike, (channels, n) gives each channel its own
+        filter, and (outputs, inputs, n) is a matrix that mixes them. Inputs that the signal lacks are silent.
+    start : int
+        The time of the first tap, in samples.
     """
 
     taps: Real
@@ -29,99 +39,109 @@ class Kernel:
 
     @property
     def stop(self) -> int:
-        """The time just after the last tap."""
+        """The time just after the last tap, in samples."""
         return self.start + int(self.taps.shape[-1])
 
     @property
     def arrival(self) -> int:
-        """The time of the first tap that reaches half of the largest."""
+        """The time of the first tap within 6 dB of the largest, on any path, in samples."""
         magnitude = np.abs(self.taps).reshape(-1, self.taps.shape[-1]).max(axis=0)
         return self.start + int(np.argmax(magnitude >= magnitude.max() / 2))
 
     def apply(self, samples: Real) -> Real:
-        """Filter (channels, length) samples, and keep their time range."""
+        """Filter samples of the shape (channels, length), and return the output over the same span of time."""
         length = samples.shape[-1]
         if self.taps.ndim < 3:
             return excerpt(convolve(samples, self.taps), -self.start, length - self.start)
         check_size("the output", length, len(self.taps))
-        rows = self.taps[:, : self._fed(len(samples))]
-        return np.stack([Kernel(row, self.start).apply(samples).sum(axis=0) for row in rows])
+        self._check_inputs(len(samples))
+        return np.stack([Kernel(row[: len(samples)], self.start).apply(samples).sum(axis=0) for row in self.taps])
 
-    def gains(self, frequencies: Real) -> Complex:
-        """The response at `frequencies`, in cycles per sample, in place of the time axis of the taps."""
+    def frequency_response(self, frequencies: Real) -> Complex:
+        """Return H(f) = sum of taps[n] exp(-2 pi j f (start + n)). Frequency replaces the time axis of `taps`."""
         if self.taps.shape[-1] == 1:
             return np.asarray(self.taps * np.exp(-2j * np.pi * frequencies * self.start), dtype=np.complex128)
         return self._spectrum(frequencies)
 
     def transfer(self, phasors: Complex, frequencies: Real) -> Complex:
-        """Filter (channels, frequencies) complex amplitudes."""
-        gains = self.gains(frequencies)
+        """Filter steady sines, given as complex amplitudes of the shape (channels, frequencies)."""
+        gains = self.frequency_response(frequencies)
         if self.taps.ndim < 3:
             return gains * phasors
-        mixed: Complex = np.einsum("oif,if->of", gains[:, : self._fed(len(phasors))], phasors)
-        return mixed
+        self._check_inputs(len(phasors))
+        return np.asarray(np.einsum("oif,if->of", gains[:, : len(phasors)], phasors))
 
     def then(self, other: "Kernel") -> "Kernel":
-        """This filter followed by `other`, which does not mix channels."""
+        """Return the cascade of this filter and `other`, which must not mix channels."""
         return Kernel(convolve(self.taps, other.taps), self.start + other.start)
 
     def __add__(self, other: "Kernel") -> "Kernel":
-        start, stop = min(self.start, other.start), max(self.stop, other.stop)
+        """Return the two filters in parallel."""
+        start = min(self.start, other.start)
+        stop = max(self.stop, other.stop)
         first, second = (excerpt(part.taps, start - part.start, stop - part.start) for part in (self, other))
         return Kernel(first + second, start)
 
     def trimmed(self) -> "Kernel":
-        """Without the end of the decay that lies below -180 dB."""
+        """Return the filter without the end of its decay, which holds less than -180 dB of the energy."""
         energy = np.sum(self.taps**2, axis=tuple(range(self.taps.ndim - 1)))
         remaining = np.cumsum(energy[::-1])
-        kept = max(1, int(np.count_nonzero(remaining > _NEGLIGIBLE * remaining[-1])))
-        return Kernel(self.taps[..., :kept], self.start)
+        length = max(1, int(np.count_nonzero(remaining > NEGLIGIBLE_ENERGY * remaining[-1])))
+        return Kernel(self.taps[..., :length], self.start)
 
     @cached_property
     def _spectrum(self) -> Spectrum:
         return Spectrum(self.taps, self.start)
 
-    def _fed(self, channels: int) -> int:
+    def _check_inputs(self, channels: int) -> None:
         if channels > self.taps.shape[1]:
             raise InputError(
                 f"it has {self.taps.shape[1]} input(s) and receives {channels} channels. "
                 "Choose its inputs with the key 'channels', or mix them with a route stage"
             )
-        return channels
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Wiring(Kernel):
-    """A linear system for any number of channels. `wire` makes its output from its input and the filter `taps`."""
+    """A filter inside a routing of channels, such as crosstalk, that is valid for any number of channels.
+
+    Attributes
+    ----------
+    wire : callable
+        ``wire(channels, apply_filter)`` returns the output channels, where ``apply_filter`` passes an array through
+        `taps`. It must be linear, since it is called with samples and with complex amplitudes alike.
+    """
 
     wire: Callable[[Any, Callable[[Any], Any]], Any]
 
     @property
     def arrival(self) -> int:
-        """The channels that are not filtered pass at once."""
+        """Zero, since the channels that bypass the filter are not delayed."""
         return 0
 
     def apply(self, samples: Real) -> Real:
-        out: Real = self.wire(samples, super().apply)
-        return out
+        return cast(Real, self.wire(samples, super().apply))
 
     def transfer(self, phasors: Complex, frequencies: Real) -> Complex:
-        out: Complex = self.wire(phasors, partial(super().transfer, frequencies=frequencies))
-        return out
+        return cast(Complex, self.wire(phasors, partial(super().transfer, frequencies=frequencies)))
 
 
 def gain(factor: float) -> Kernel:
-    """A plain factor."""
+    """Return the system that multiplies by `factor`."""
     return Kernel(np.array([float(factor)]))
 
 
 def delay(samples: float) -> Kernel:
-    """A delay: exact if whole, and otherwise within -145 dB up to 0.49 of the sample rate."""
+    """Return a delay by any number of samples.
+
+    A whole number is exact. A fraction is a band-limited pulse, within -145 dB up to 0.49 of the sample rate.
+    """
     whole = round(samples)
-    if abs(samples - whole) < 1e-9:
+    if abs(samples - whole) < WHOLE_SAMPLE_TOLERANCE:
         return Kernel(np.ones(1), whole)
     return Kernel(pulse(np.arange(-REACH, REACH + 1) - (samples - whole)), whole - REACH)
 
 
-WIRE = gain(1)
-PASSBAND_FILTER = Kernel(pulse(np.arange(-REACH, REACH + 1.0)), -REACH)  # what resampling does to a signal
+IDENTITY = gain(1)
+PASSBAND_FILTER = Kernel(pulse(np.arange(-REACH, REACH + 1.0)), -REACH)  # the low-pass that all resampling applies
+WIRE = IDENTITY  # RENAMED

@@ -1,6 +1,7 @@
-"""A slow random process that has a value at every time, so that it runs on from one capture to the next.
+"""Slow random drift, and the inversion of a warped time axis.
 
-The time axis of a clock or of moving air, the other way round.
+A wandering clock, moving air and a drifting gain all follow a `Wander`. The first two warp time: they map each sample
+of one axis to a fractional sample of another, and resampling needs the inverse of that map.
 """
 
 import math
@@ -11,41 +12,50 @@ from pydantic import Field
 
 from ...core.arrays import Real
 
-
-def inverse_of(rising: Real, values: Real) -> Real:
-    """The fractional indices at which `rising`, whose slope is near 1, has these values. It goes on beyond its ends."""
-    indices: Real = values + np.interp(values, rising, np.arange(len(rising)) - rising)
-    return indices
-
+SINES = 32  # enough for their sum to be nearly Gaussian
+GRID_POINTS_PER_CYCLE = 256  # a cubic spline through these is within 1e-9 of a sine
 
 Bandwidth = Annotated[float, Field(ge=1e-4, le=50, description="The highest frequency of the wandering.")]
 
-_SINES = 32
-_STEPS_PER_CYCLE = 256  # a cubic spline through these is within 1e-9 of a sine
-
 
 class Wander:
-    """A sum of sines with an RMS of 1, whose power is spread evenly up to `bandwidth_hz`."""
+    """Low-pass noise with an RMS of 1, whose power is spread evenly up to `bandwidth_hz`.
+
+    The noise is w(t) = sqrt(2 / N) sum of cos(omega_k t + phi_k), with random phases and one random frequency in each
+    of N equal parts of the band. So it has a value at every time, and runs on from one capture to the next.
+    """
 
     def __init__(self, bandwidth_hz: float, random: np.random.Generator) -> None:
         self._bandwidth_hz = bandwidth_hz
-        self._omega = 2 * np.pi * bandwidth_hz * (np.arange(_SINES) + random.uniform(0.1, 0.9, _SINES)) / _SINES
-        self._phases = random.uniform(0, 2 * np.pi, _SINES)
+        self._omega = 2 * np.pi * bandwidth_hz * (np.arange(SINES) + random.uniform(0.1, 0.9, SINES)) / SINES
+        self._phases = random.uniform(0, 2 * np.pi, SINES)
 
     def values(self, times_s: Real) -> Real:
-        """The process at these times."""
-        return self._sum(times_s, np.ones(_SINES), self._phases)
+        """Return w(t) at these times."""
+        return self._sum_cosines(times_s, np.ones(SINES), self._phases)
 
     def integral(self, times_s: Real) -> Real:
-        """Its integral over time, from an arbitrary origin."""
-        return self._sum(times_s, 1 / self._omega, self._phases - np.pi / 2)
+        """Return the integral of w(t) up to these times, in seconds, from an arbitrary origin."""
+        return self._sum_cosines(times_s, 1 / self._omega, self._phases - np.pi / 2)
 
-    def _sum(self, times_s: Real, weights: Real, phases: Real) -> Real:
+    def _sum_cosines(self, times_s: Real, weights: Real, phases: Real) -> Real:
+        """Sum the cosines on a coarse grid and interpolate, which is far faster than summing at every sample."""
         from scipy.interpolate import CubicSpline
 
-        steps = 8 + math.ceil(np.ptp(times_s) * self._bandwidth_hz * _STEPS_PER_CYCLE)
-        grid = times_s if len(times_s) <= steps else np.linspace(times_s.min(), times_s.max(), steps)
-        total = np.zeros(len(grid))
+        points = 8 + math.ceil(np.ptp(times_s) * self._bandwidth_hz * GRID_POINTS_PER_CYCLE)
+        grid_s = times_s if len(times_s) <= points else np.linspace(times_s.min(), times_s.max(), points)
+        total = np.zeros(len(grid_s))
         for weight, omega, phase in zip(weights, self._omega, phases, strict=True):
-            total += math.sqrt(2 / _SINES) * weight * np.cos(omega * grid + phase)
-        return total if grid is times_s else np.asarray(CubicSpline(grid, total)(times_s))
+            total += math.sqrt(2 / SINES) * weight * np.cos(omega * grid_s + phase)
+        return total if grid_s is times_s else np.asarray(CubicSpline(grid_s, total)(times_s))
+
+
+def invert_warp(warp: Real, times: Real) -> Real:
+    """Return the fractional indices n at which warp[n] equals `times`, by linear interpolation.
+
+    `warp` is a rising time axis in samples, with a slope near 1. Beyond its ends it continues with a slope of 1.
+    """
+    return np.asarray(times + np.interp(times, warp, np.arange(len(warp)) - warp))
+
+
+inverse_of = invert_warp  # RENAMED

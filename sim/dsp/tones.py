@@ -1,4 +1,9 @@
-"""The steady state of a rig that is driven by a sine."""
+"""The steady state of a rig that is driven by a sine, as the complex amplitudes of its harmonics.
+
+A rig's true harmonic distortion is found by passing `Tones` from stage to stage. A linear stage multiplies each
+harmonic by its frequency response. A nonlinear stage works on one cycle of the waveform, between `to_cycle` and
+`from_cycle`. No sweep, window or transient is involved, so the result can judge a measurement.
+"""
 
 from dataclasses import dataclass
 
@@ -8,46 +13,56 @@ from scipy import fft
 from ...core.arrays import Complex, Real
 from .kernel import Kernel
 
-CYCLE_VALUES = 2**21  # how many values of steady cycles are held at once
+MAX_CYCLE_VALUES = 2**21  # samples of cycles that a stage works on at once, which keeps an array to 16 MB
+CYCLE_VALUES = MAX_CYCLE_VALUES  # RENAMED
 
 
 @dataclass(frozen=True)
 class Tones:
-    """For each channel and fundamental f, the periodic signal Re sum over k of c[k] exp(2 pi j k f n).
+    """For each channel and each fundamental f, the periodic signal x[n] = Re sum over k of c[k] exp(2 pi j k f n).
 
-    `frequencies` are in cycles per sample, and `amplitudes` has the shape (channels, fundamentals, orders from 0).
+    Attributes
+    ----------
+    frequencies : ndarray
+        The fundamentals f, in cycles per sample. Each is a separate experiment, so they do not intermodulate.
+    amplitudes : ndarray
+        The complex peak amplitudes c, of the shape (channels, fundamentals, orders). Order 0 is DC.
     """
 
     frequencies: Real
     amplitudes: Complex
 
     @property
-    def harmonics(self) -> Real:
-        """The frequency of every order: (fundamentals, orders)."""
+    def harmonic_frequencies(self) -> Real:
+        """The frequencies k f in cycles per sample, of the shape (fundamentals, orders)."""
         return np.outer(self.frequencies, np.arange(self.amplitudes.shape[-1]))
 
-    def holding(self, amplitudes: Complex) -> "Tones":
-        """Other amplitudes at the same frequencies."""
+    def replace_amplitudes(self, amplitudes: Complex) -> "Tones":
+        """Return tones with the same fundamentals and these amplitudes."""
         return Tones(self.frequencies, amplitudes)
 
-    def through(self, kernel: Kernel) -> "Tones":
-        """The answer of a linear system. Nothing above the Nyquist frequency passes."""
-        live = (self.harmonics <= 0.5) & self.amplitudes.any(axis=0)
-        passed = kernel.transfer(self.amplitudes[:, live], self.harmonics[live])
-        amplitudes = np.zeros((len(passed), *live.shape), dtype=np.complex128)
-        amplitudes[:, live] = passed
-        return self.holding(amplitudes)
+    def filtered(self, kernel: Kernel) -> "Tones":
+        """Return the output of a linear system. Harmonics above the Nyquist frequency are removed."""
+        present = (self.harmonic_frequencies <= 0.5) & self.amplitudes.any(axis=0)
+        output = kernel.transfer(self.amplitudes[:, present], self.harmonic_frequencies[present])
+        amplitudes = np.zeros((len(output), *present.shape), dtype=np.complex128)
+        amplitudes[:, present] = output
+        return self.replace_amplitudes(amplitudes)
+
+    harmonics = harmonic_frequencies  # RENAMED
+    holding = replace_amplitudes  # RENAMED
+    through = filtered  # RENAMED
 
 
 def to_cycle(amplitudes: Complex, points: int) -> Real:
-    """One period of each signal, at `points` even steps."""
-    scaled = amplitudes * (points / 2)
-    scaled[..., 0] *= 2
-    return fft.irfft(scaled, points)
+    """Synthesise one period at `points` equal steps, from complex amplitudes whose last axis is the order from 0."""
+    spectrum = amplitudes * (points / 2)
+    spectrum[..., 0] *= 2
+    return fft.irfft(spectrum, points)
 
 
 def from_cycle(cycle: Real, orders: int) -> Complex:
-    """The first `orders` amplitudes, counted from 0, of each period."""
+    """Return the complex amplitudes of orders 0 to `orders` - 1, from one period along the last axis."""
     amplitudes: Complex = fft.rfft(cycle)[..., :orders] * (2 / cycle.shape[-1])
     amplitudes[..., 0] /= 2
     return amplitudes

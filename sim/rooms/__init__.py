@@ -1,1 +1,5 @@
-"""From the description of a room to its impulse responses."""
+"""Room impulse responses for the `room` stage, by image sources and ray tracing.
+
+`plan` describes a room and checks it, `engine` has pyroomacoustics simulate it, `tuning` adjusts its absorption to a
+reverberation time, and `cache` keeps the responses on disk.
+"""

@@ -1,4 +1,7 @@
-"""Keeping computed rooms on disk."""
+"""A disk cache of simulated room responses, which take seconds to compute and are the same in every trial.
+
+Entries lie in ``rooms/`` under ``$SWEEPRIG_CACHE``, or else under the user's cache directory. Any may be deleted.
+"""
 
 import hashlib
 import os
@@ -15,22 +18,23 @@ from ...core import InputError
 from ...core.arrays import Real
 from ...core.files import writing
 
-_RECIPE = 2  # raise it when a change to this package alters the responses
+CACHE_VERSION = 2  # raise it when a change to this package alters the responses
 
 
 def cached(description: str, compute: Callable[[], Real]) -> Real:
-    """What `compute` returns, from the disk if `description` was computed before with this pyroomacoustics.
+    """Return the array that `compute` gives, from the disk if it is there.
 
-    A damaged entry is rebuilt, and a cache that cannot be written is done without.
+    `description` must state all that the array depends on. The key is its hash, with the versions of this cache and of
+    pyroomacoustics. An entry is a zip archive of one array, named by the key: the archive's checksum reveals damage,
+    and the name reveals an entry that was written for another key. Either is computed again. A cache that cannot be
+    written is no error.
     """
-    key = hashlib.sha256(f"{_RECIPE} {version('pyroomacoustics')} {description}".encode()).hexdigest()
+    key = hashlib.sha256(f"{CACHE_VERSION} {version('pyroomacoustics')} {description}".encode()).hexdigest()
     path = Path(os.environ.get("SWEEPRIG_CACHE") or user_cache_path("sweeprig")) / "rooms" / f"{key}.npz"
-    # The archive's checksum shows damage, and the name inside shows an entry that was written for another key.
     with suppress(Exception), zipfile.ZipFile(path) as archive:
         if archive.testzip() is None:
             with archive.open(f"{key}.npy") as entry:
-                stored: Real = np.lib.format.read_array(entry)
-            return stored
+                return np.asarray(np.lib.format.read_array(entry))
     responses = compute()
     with suppress(InputError), writing(path) as partial, zipfile.ZipFile(partial, "w") as archive:  # noqa: SIM117
         with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:

@@ -1,4 +1,9 @@
-"""The one place that calls pyroomacoustics."""
+"""Simulate a room's impulse responses with pyroomacoustics. No other module calls that library.
+
+Image sources give the direct sound and the early reflections, and ray tracing gives the reverberant tail. The library
+keeps its settings and its random state in globals. They are set for each simulation, under a lock, so that a room
+always gives the same samples.
+"""
 
 import sys
 import threading
@@ -10,21 +15,52 @@ import numpy as np
 
 from ...core.arrays import Real, excerpt
 from ...core.errors import unknown
-from .plan import BANDS_HZ, SPEED_OF_SOUND, Bands, Plan
+from .plan import BANDS_HZ, SPEED_OF_SOUND, AbsorptionCoefficients, RoomModel
 
-LATENESS = 40  # every arrival is late by half of the library's fractional-delay filter
-_CONSTANTS = {
+FILTER_DELAY_SAMPLES = 40  # every arrival is late by half of the library's fractional-delay filter
+LIBRARY_SETTINGS = {
     "c": SPEED_OF_SOUND,
-    "frac_delay_length": 2 * LATENESS + 1,
+    "frac_delay_length": 2 * FILTER_DELAY_SAMPLES + 1,
     "num_threads": 1,  # the last bits depend on it
     "rir_hpf_enable": False,  # its high-pass is zero-phase, and puts energy before the direct sound
 }
-_REFLECTIONS = 3e6  # about how many all rays together make in one reverberation time
+TOTAL_REFLECTIONS = 3e6  # of all rays together in one reverberation time, which sets the time that tracing takes
+RAY_COUNT_LIMITS = (5_000, 50_000)  # fewer give a ragged tail, and more only take longer
+LATENESS = FILTER_DELAY_SAMPLES  # RENAMED
+
 _lock = threading.Lock()
 
 
-def library() -> Any:
-    """Import pyroomacoustics. It would import sounddevice, which starts PortAudio and fixes the list of devices."""
+def simulate(model: RoomModel) -> Real:
+    """Return a room's impulse responses, of the shape (microphones, sources, time).
+
+    The direct sound has a gain of 1 at 1 m. Time zero is at the index `FILTER_DELAY_SAMPLES`.
+    """
+    pra = _import_pyroomacoustics()
+    with _library_settings(pra, model.seed):
+        room = _build_room(pra, model)
+        if model.ray_tracing:
+            _configure_rays(room, model)
+        for source in model.sources:
+            room.add_source(source)
+        room.add_microphone_array(np.array(model.microphones).T)
+        if model.ray_tracing:
+            _trace_rays(room)
+        room.compute_rir()
+    length = max(len(response) for row in room.rir for response in row)
+    return np.array([[excerpt(response, 0, length) for response in row] for row in room.rir])
+
+
+def material_absorption(name: str) -> AbsorptionCoefficients:
+    """Return the absorption in each of `BANDS_HZ` of a material in pyroomacoustics' table."""
+    table = _import_pyroomacoustics().materials_absorption_table
+    if name not in table:
+        raise unknown("material", name, table)
+    return tuple(np.interp(np.log(BANDS_HZ), np.log(table[name]["center_freqs"]), table[name]["coeffs"]).tolist())
+
+
+def _import_pyroomacoustics() -> Any:
+    """Import the library, but not sounddevice with it, which would start PortAudio and freeze the list of devices."""
     blocked = "sounddevice" not in sys.modules
     if blocked:
         sys.modules["sounddevice"] = None  # type: ignore[assignment]
@@ -36,39 +72,67 @@ def library() -> Any:
     return pyroomacoustics
 
 
-def material(name: str) -> Bands:
-    """The absorption in each band of a material from the library's table."""
-    table = library().materials_absorption_table
-    if name not in table:
-        raise unknown("material", name, table)
-    return tuple(np.interp(np.log(BANDS_HZ), np.log(table[name]["center_freqs"]), table[name]["coeffs"]).tolist())
+@contextmanager
+def _library_settings(pra: Any, seed: int) -> Iterator[None]:
+    """Seed the library and apply `LIBRARY_SETTINGS`, and restore the earlier settings afterwards."""
+    with _lock:
+        saved = {name: pra.constants.get(name) for name in LIBRARY_SETTINGS}
+        try:
+            for name, value in LIBRARY_SETTINGS.items():
+                pra.constants.set(name, value)
+            pra.random.seed(seed)
+            yield
+        finally:
+            for name, value in saved.items():
+                pra.constants.set(name, value)
 
 
-def simulate(plan: Plan) -> Real:
-    """The responses as (microphones, sources, time), LATENESS samples late and with a gain of 1 at 1 m."""
-    pra = library()
-    with _own_globals(pra, plan.seed):
-        room = _build(pra, plan)
-        if plan.ray_tracing:
-            size_m, decay_s = plan.volume ** (1 / 3), float(plan.eyring_s().max())
-            room.set_ray_tracing(
-                n_rays=int(np.clip(_REFLECTIONS * size_m / (1.5 * SPEED_OF_SOUND * decay_s), 5_000, 50_000)),
-                receiver_radius=max(0.2, size_m / 20),
-                energy_thres=1e-11,
-                time_thres=plan.traced_s(),
-            )
-        for source in plan.sources:
-            room.add_source(source)
-        room.add_microphone_array(np.array(plan.microphones).T)
-        if plan.ray_tracing:
-            _trace(room)
-        room.compute_rir()
-    length = max(len(response) for row in room.rir for response in row)
-    return np.array([[excerpt(response, 0, length) for response in row] for row in room.rir])
+def _build_room(pra: Any, model: RoomModel) -> Any:
+    """Return the library's room with its surfaces, but with no sources or microphones yet."""
+    by_band = any(len(row) > 1 for row in model.absorption)
+    scattering = model.scattering if model.ray_tracing else 0.0
+    walls, floor, ceiling = (
+        pra.Material(_octave_table(row, model.rate) if by_band else row[0], scattering) for row in model.absorption
+    )
+    options = {"fs": model.rate, "max_order": model.max_order, "air_absorption": model.air_absorption}
+    horizontal = {"floor": floor, "ceiling": ceiling}
+    if model.shoebox:
+        vertical = dict.fromkeys(("east", "west", "north", "south"), walls)
+        return pra.ShoeBox([*model.corners[2], model.height], materials=vertical | horizontal, **options)
+    room = pra.Room.from_corners(np.array(model.corners).T, materials=walls, **options)
+    room.extrude(model.height, materials=horizontal)
+    return room
 
 
-def _trace(room: Any) -> None:
-    """The library spreads a ray over the 4 ms in which it arrives. Over the next 4 ms, none is heard too early."""
+def _octave_table(absorption: AbsorptionCoefficients, rate: int) -> dict[str, list[float]]:
+    """Tabulate an absorption in every octave that the library uses, since it would extrapolate to missing ones."""
+    centres_hz = BANDS_HZ[0] * 2.0 ** np.arange(max(2, int(np.log2(rate / BANDS_HZ[0]))))
+    coefficients = np.interp(centres_hz, BANDS_HZ, np.broadcast_to(absorption, len(BANDS_HZ)))
+    return {"coeffs": coefficients.tolist(), "center_freqs": centres_hz.tolist()}
+
+
+def _configure_rays(room: Any, model: RoomModel) -> None:
+    """Scale the number of rays and the receiver's sphere to the room.
+
+    The mean free path 4 V / S in a cube is its side over 1.5, so a ray is reflected about 1.5 c T / side times within
+    the reverberation time T. A ray is dropped at -110 dB.
+    """
+    side_m = model.volume_m3 ** (1 / 3)
+    rays = TOTAL_REFLECTIONS * side_m / (1.5 * SPEED_OF_SOUND * float(model.eyring_rt60_s().max()))
+    room.set_ray_tracing(
+        n_rays=int(np.clip(rays, *RAY_COUNT_LIMITS)),
+        receiver_radius=max(0.2, side_m / 20),
+        energy_thres=1e-11,
+        time_thres=model.tracing_time_s(),
+    )
+
+
+def _trace_rays(room: Any) -> None:
+    """Trace the rays, and delay their energy histograms by one bin.
+
+    The library spreads each ray over the whole 4 ms bin in which it arrives, so scattered sound could precede the first
+    reflection. One bin later, none is early.
+    """
     room.ray_tracing()
     room.rt_histograms = [
         [[np.pad(histogram, ((0, 0), (1, 0))) for histogram in source] for source in microphone]
@@ -76,38 +140,4 @@ def _trace(room: Any) -> None:
     ]
 
 
-def _build(pra: Any, plan: Plan) -> Any:
-    banded = any(len(row) > 1 for row in plan.absorption)
-    walls, floor, ceiling = (
-        pra.Material(_per_band(row, plan.rate) if banded else row[0], plan.scattering if plan.ray_tracing else 0.0)
-        for row in plan.absorption
-    )
-    options = {"fs": plan.rate, "max_order": plan.max_order, "air_absorption": plan.air_absorption}
-    flat = {"floor": floor, "ceiling": ceiling}
-    if plan.shoebox:
-        sides = dict.fromkeys(("east", "west", "north", "south"), walls)
-        return pra.ShoeBox([*plan.corners[2], plan.height], materials=sides | flat, **options)
-    room = pra.Room.from_corners(np.array(plan.corners).T, materials=walls, **options)
-    room.extrude(plan.height, materials=flat)
-    return room
-
-
-def _per_band(row: Bands, rate: int) -> dict[str, list[float]]:
-    """The library extrapolates beyond the bands that it is given, so it gets every octave that it uses."""
-    centres = BANDS_HZ[0] * 2.0 ** np.arange(max(2, int(np.log2(rate / BANDS_HZ[0]))))
-    values = np.interp(centres, BANDS_HZ, np.broadcast_to(row, len(BANDS_HZ)))
-    return {"coeffs": values.tolist(), "center_freqs": centres.tolist()}
-
-
-@contextmanager
-def _own_globals(pra: Any, seed: int) -> Iterator[None]:
-    with _lock:
-        saved = {name: pra.constants.get(name) for name in _CONSTANTS}
-        try:
-            for name, value in _CONSTANTS.items():
-                pra.constants.set(name, value)
-            pra.random.seed(seed)
-            yield
-        finally:
-            for name, value in saved.items():
-                pra.constants.set(name, value)
+material = material_absorption  # RENAMED

@@ -90,8 +90,8 @@ def test_numba_and_plain_python_agree(monkeypatch):
     pytest.importorskip("numba")
     x, stage = tone(times(1), 30), sim.Loudspeaker(**WOOFER)
     compiled = play(x, stage)
-    assert motion._compiled().signatures
-    monkeypatch.setattr(motion, "_compiled", lambda: None)
+    assert motion._compiled_integrator().signatures
+    monkeypatch.setattr(motion, "_compiled_integrator", lambda: None)
     assert error_db(play(x, stage), compiled) < -200  # rounding
 
 
