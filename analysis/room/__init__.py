@@ -1,4 +1,17 @@
-"""Room parameters after ISO 3382-1."""
+"""Room-acoustic parameters from an impulse response, after ISO 3382-1.
+
+`parameters` holds the entry point, which takes each channel through the other modules in this order:
+
+1. `onset`: where the response starts, and whether it is an impulse response at all.
+2. `filterbank`: its energy against time in octave or third-octave bands.
+3. `truncation`: where a fade, the end of the recording or a second response makes it unusable.
+4. `noise_floor` and `decay`: where each band's decay meets the noise, and its energy decay curve.
+5. `measures` and `binaural`: reverberation times, energy ratios and the interaural cross-correlation.
+6. `uncertainty`: their 95 % confidence intervals.
+
+The standard leaves open how to recognise a response that cannot support a value. The thresholds for that which are
+marked "empirical" were set by experiment, on simulated responses.
+"""
 
 from .onset import RawRecording
 from .parameters import DecayCurve, RoomParameters, room_parameters

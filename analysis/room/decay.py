@@ -1,109 +1,80 @@
-"""The decay curve of one band: Schroeder's integral, cut at the noise and completed by Lundeby's method.
+"""The energy decay curve of one band: Schroeder's backward integral, with the noise handled by Lundeby's method.
 
-Whether a band's decay ends in noise, and at what level.
+Integrated to the end of a measured response, the noise would swamp the decay. So Lundeby's iteration finds the
+crosspoint, at which the late decay meets the noise. The integral runs back from there, with the noise's power N
+subtracted, and the energy that the decay would have had beyond the crosspoint is added:
+
+    E(t) = integral from t to t_c of (h^2 - N) + P_c tau
+
+where the late decay is the exponential with the power P_c at the crosspoint t_c and the time constant tau. See Lundeby,
+Vigran, Bietz and Vorländer, Acustica 81 (1995).
+
+Times are in the filterbank's steps unless a name says otherwise, and a power is the energy in one step.
+`correlation_steps` is the inverse of the bandwidth: the steps that hold one independent value.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Real
-from .envelope import Unsupported, block_means, decibels, fit_line, passes
-from .filterbank import BandEnergy, Filter
-from .truncation import Ending
+from ...core.arrays import Real, power_db
+from .envelope import Unsupported, block_levels_db, block_means, crossing_index
+from .filterbank import BandEnergy, BandFilter
+from .noise_floor import find_noise_floor
+from .truncation import Truncation
 
-_DEPTH_DB = 100.0  # below the top, from where a noiseless decay is left alone
-_WINDOW_DB = 6.0
-_LONG = 20  # blocks, in which a trend shows through their scatter
+NO_DECAY = "no decay rises above the noise"
+FILTER_RINGING = "the band filter rings about as long as the decay"
 
+MIN_LENGTH_S = 0.03  # too short for any room's decay
+MIN_STEPS = 10  # Lundeby's method needs a last tenth
+MIN_IN_BAND_SHARE = 0.2  # with less, the decay would be that of a neighbouring band (empirical)
+BLOCK_BT = 4  # the least product of bandwidth and time in a block whose level is tested singly
+CUT_OFF_DEPTH_DB = 60.0  # a plateau so far below the maximum may follow a decay that was cut off (empirical)
+MIN_ENERGY_OVER_TAIL = 4.0  # 6 dB of decay curve must outlast the filter's ringing (empirical)
+MIN_ENERGY_OVER_NOISE = 20.0  # independent values of noise, whose energy no chance peak of the noise holds
 
-def find_floor(power: Real, independent: float, faded: bool) -> tuple[int, float | None]:
-    """How many steps of `power` can be used, and the noise that they end in, if any.
-
-    `independent` is the number of steps that hold one independent value: the inverse of the bandwidth.
-    """
-    width = max(min(max(round(8 * independent), len(power) // 200), len(power) // 24), 1)
-    levels = decibels(block_means(power, width))
-    top = int(levels.argmax())
-    deep = top + passes(levels[top:], levels[top] - _DEPTH_DB)
-    if deep < len(levels) - 1 and width > 1:
-        return find_floor(power[: (deep + 1) * width], independent, False)
-    noise_db = _plateau(levels[top:deep], _WINDOW_DB)
-    if noise_db is None and faded:  # what is left of a long fade tilts the noise
-        noise_db = _plateau(levels[top:deep], 2 * _WINDOW_DB)
-    if noise_db is None:
-        # Circular deconvolution leaves what precedes the onset at the end, where the level then rises.
-        lowest = len(levels) // 2 + int(levels[len(levels) // 2 :].argmin())
-        if levels[-1] > levels[lowest] + 2 * _WINDOW_DB and lowest > top:
-            return find_floor(power[: (lowest + 1) * width], independent, False)
-        return len(power), None
-    # Noise can end in a step down, as where a sweep's recording ends.
-    before = levels[top : passes(levels, noise_db + _WINDOW_DB / 2)]
-    higher_db = _plateau(before, _WINDOW_DB)
-    if higher_db is not None and np.sum(np.abs(before - higher_db) < _WINDOW_DB / 4) >= len(levels) / 5:
-        noise_db = higher_db
-    return width * max(passes(levels, noise_db - _WINDOW_DB / 2), top + 1), 10 ** (noise_db / 10)
-
-
-def _plateau(levels: Real, window_db: float) -> float | None:
-    """The highest level at which the envelope stays much longer than just above and just below.
-
-    Lundeby starts from the last tenth, which a deconvolution can leave far below the noise.
-    """
-    if not len(levels):
-        return None
-    ordered = np.sort(levels)
-    edges = np.searchsorted(ordered, ordered + window_db * np.array([[-1.5], [-0.5], [0.5], [1.5]]))
-    below, within, above = np.diff(edges, axis=0)
-    flat = (within >= len(levels) / 8) & (within >= 2 * np.maximum(above, below) + 3)
-    # A narrow band's decay pauses by chance. If it then goes on, the pause must be long to count.
-    flat &= (edges[1] <= within / 4) | (within >= np.maximum(len(levels) / 4, 3 * np.maximum(above, below) + 4))
-    # A long stay with no trend is noise, whatever follows. A slope would fall by half the window between its halves.
-    longest = int(within.argmax())
-    stay = levels[np.abs(levels - ordered[longest]) <= window_db / 2]
-    if len(stay) >= max(len(levels) / 4, 1.5 * above[longest], _LONG):
-        flat[longest] |= stay[: len(stay) // 2].mean() - stay[len(stay) // 2 :].mean() < window_db / 4
-    # The top of a decay has nothing above it either, with or without a direct sound.
-    flat &= (len(levels) - edges[2] >= 3) | (within >= len(levels) / 2)
-    if not flat.any():
-        return None
-    level = float(ordered[flat][-1])
-    for _ in range(3):
-        level = float(np.median(levels[np.abs(levels - level) <= window_db / 2]))
-    return level
-
-
-NO_DECAY = "no decay stands clear of the noise"
-RINGING = "the band filter rings about as long as the decay"
-_OUTLASTS = 4.0
-_LUMP = 20.0  # independent values of noise, whose energy no chance peak of it holds
-_SHORTEST_S = 0.03
-_OWN_SHARE = 0.2
-_BLOCK_DB = 2.0  # five intervals to 10 dB
-_HEADROOM_DB = 5.0  # between the noise and the late decay that is fitted
-_ABOVE_DB = 4.0
-_SPANS_DB = (10.0, 20.0, 30.0)  # of the late decay: the first that gives a slope
-_DEEP_DB = 60.0
-_STEADY = 100  # independent values, with which the shortest span gives a good slope
+BLOCK_FALL_DB = 2.0  # the decay in one block: five intervals to 10 dB
+NOISE_SPAN_DB = (10, 40)  # the noise is averaged from 10 dB of decay after the crosspoint, for 40 dB more
+CLICK_POWER_RATIO = 4.0  # a block of noise 6 dB above the median is left out, as a click
+END_EXCESS_DB = 4.0  # an end that lies so far above the decay's line is noise (empirical)
+HEADROOM_DB = 5.0  # between the noise and the stretch of the late decay that is fitted
+FIT_RANGES_DB = (10.0, 20.0, 30.0)  # of that stretch. The first that gives a slope is used.
+MIN_SHORT_FIT_BT = 100  # independent values, without which the shortest range gives a poor slope
+MIN_FIT_BLOCKS = 3  # one more than defines a line
+MAX_BIAS_RATIO = 2.0  # the mean of a block's power over its geometric mean is at most 1.78, for one independent value
 
 
 @dataclass(frozen=True)
 class Decay:
-    """The energy that is still to come at each step from the onset, less the noise, up to where the two meet."""
+    """One band's energy decay curve, from the onset to the crosspoint.
+
+    Attributes
+    ----------
+    remaining, step_s
+        E(t), the energy that is still to come at the start of each time step, and the length of a step.
+    total
+        All the energy, including what the filter spreads before the onset.
+    moment
+        The sum of energy times its time from the onset, in seconds.
+    noise_per_s
+        The noise's energy in a second, which was subtracted. It is 0 if the response ends before any noise shows.
+    noise_steps
+        About how many steps that noise is the mean of.
+    time_constant_s
+        The time in which the late decay's power falls by a factor of e.
+    """
 
     remaining: Real
     step_s: float
     total: float
-    """With what the filter spreads before the onset."""
     moment: float
-    """The sum of energy times time."""
     noise_per_s: float
     noise_steps: float
-    """About how many steps that noise is the mean of."""
-    constant_s: float
-    """The time in which the late decay's power falls by a factor of e."""
+    time_constant_s: float
 
     @cached_property
     def times_s(self) -> Real:
@@ -111,120 +82,164 @@ class Decay:
 
     @cached_property
     def levels_db(self) -> Real:
-        return decibels(self.remaining / self.total)
+        """The curve in dB re the total energy."""
+        return power_db(self.remaining / self.total)
 
     @property
     def tail(self) -> float:
-        """The energy that is extrapolated."""
+        """The energy beyond the crosspoint, which is extrapolated."""
         return float(self.remaining[-1])
 
     @property
     def range_db(self) -> float:
+        """The decay range: how far the curve has fallen at the crosspoint."""
         return 10 * math.log10(self.total / self.tail)
 
+    def remaining_at(self, time_s: float) -> float:
+        """Return E(t) at any time from the onset."""
+        return float(np.interp(time_s, self.times_s, self.remaining))
 
-def decay_of(energy: BandEnergy, band: Filter, ending: Ending) -> Decay:
-    """Raises Unsupported if the band holds no decay."""
-    step_s, independent = energy.step_s, 1 / (band.width_hz * energy.step_s)
-    power = energy.steps[energy.onset :][: ending.usable]
-    if len(power) * step_s < max(_SHORTEST_S, band.ringing_s / 2):
+
+class _Crosspoint(NamedTuple):
+    """Where the late decay meets the noise or the end, its power and time constant there, and the noise's power."""
+
+    step: int
+    power: float
+    time_constant: float
+    noise: float
+
+
+def energy_decay(energy: BandEnergy, band: BandFilter, truncation: Truncation) -> Decay:
+    """Return a band's energy decay curve, or raise Unsupported if the band holds no room's decay."""
+    correlation_steps = 1 / (band.width_hz * energy.step_s)
+    power = energy.steps[energy.onset :][: truncation.usable_steps]
+    if len(power) * energy.step_s < max(MIN_LENGTH_S, band.ringing_s / 2):
         raise Unsupported("the response is too short")
-    if energy.own_share < _OWN_SHARE:
+    if energy.in_band_share < MIN_IN_BAND_SHARE:
         raise Unsupported("the band holds little but what leaks from its neighbours")
-    stop, plateau = find_floor(power, independent, ending.faded)
-    if stop < 10:
-        raise Unsupported(RINGING if power.argmax() < len(power) / 2 else NO_DECAY)
+    stop, plateau = find_noise_floor(power, correlation_steps, truncation.faded)
+    if stop < MIN_STEPS:
+        raise Unsupported(FILTER_RINGING if power.argmax() < len(power) / 2 else NO_DECAY)
     try:
-        return _decay(energy, band, ending, power[:stop], plateau)
+        return _schroeder_integral(energy, band, truncation, stop, plateau)
     except Unsupported:
-        # A decay that was cut off far above the noise ends in the filter's ringing. What comes before that may serve.
-        width = max(round(4 * independent), 1)
-        levels = decibels(block_means(power[:stop], width))
-        if plateau is None or not len(levels) or (floor_db := 10 * math.log10(plateau)) > levels.max() - _DEEP_DB:
+        if plateau is None or (stop := _steps_before_cut_off(power[:stop], plateau, correlation_steps)) < MIN_STEPS:
             raise
-        if (stop := width * passes(levels, max(floor_db + _SPANS_DB[-1], levels.max() - _DEEP_DB))) < 10:
-            raise
-        return _decay(energy, band, ending, power[:stop], None)
+        return _schroeder_integral(energy, band, truncation, stop, None)
 
 
-def _decay(energy: BandEnergy, band: Filter, ending: Ending, power: Real, plateau: float | None) -> Decay:
-    """From the steps that can be used, and the noise that they end in."""
-    step_s, independent, stop = energy.step_s, 1 / (band.width_hz * energy.step_s), len(power)
-    crossing, noise, constant, last = _crossing(power, plateau, independent)
-    if math.log(1e6) * constant * step_s < band.ringing_s:
-        raise Unsupported(RINGING)
-    if crossing > ending.second:
+def _steps_before_cut_off(power: Real, plateau: float, correlation_steps: float) -> int:
+    """Return how many steps can be used of a decay that was cut off far above the noise, or 0 if the noise is near.
+
+    Such a decay ends in the filter's ringing, which is what Lundeby's method fits. The part above that may still serve.
+    """
+    width = max(round(BLOCK_BT * correlation_steps), 1)
+    levels_db = block_levels_db(power, width)
+    depth_db = levels_db.max(initial=-np.inf) - CUT_OFF_DEPTH_DB
+    if power_db(plateau) > depth_db:
+        return 0
+    return width * crossing_index(levels_db, max(power_db(plateau) + FIT_RANGES_DB[-1], depth_db))
+
+
+def _schroeder_integral(
+    energy: BandEnergy, band: BandFilter, truncation: Truncation, stop: int, plateau: float | None
+) -> Decay:
+    """Return the decay curve from the first `stop` steps, which end in noise of about the power `plateau`, if any."""
+    step_s = energy.step_s
+    correlation_steps = 1 / (band.width_hz * step_s)
+    crosspoint, power, time_constant, noise = _lundeby(energy.steps[energy.onset :][:stop], plateau, correlation_steps)
+    if math.log(1e6) * time_constant * step_s < band.ringing_s:
+        raise Unsupported(FILTER_RINGING)
+    if crosspoint > truncation.second_response:
         raise Unsupported("the level rises again, as with a second response")
-    clean = energy.steps[: energy.onset + crossing].copy()
-    clean[energy.onset :] -= noise
-    tail = last * constant
-    remaining = np.cumsum(np.append(clean, tail)[::-1])[::-1]
+    denoised = energy.steps[: energy.onset + crosspoint].copy()
+    denoised[energy.onset :] -= noise
+    tail = power * time_constant
+    remaining = np.cumsum(np.append(denoised, tail)[::-1])[::-1]
     if not remaining[0] > tail:
         raise Unsupported(NO_DECAY)
-    # The filter alone would have reached the noise by this step. A room's decay is still there.
-    rung = math.ceil(band.ringing_s / step_s * math.log10(remaining[0] / tail) / 6)
-    if rung >= crossing or remaining[energy.onset + rung] < max(_OUTLASTS * tail, _LUMP * noise * independent):
-        raise Unsupported(RINGING)
-    moment = clean @ (np.arange(len(clean)) - energy.onset + energy.centre) + tail * (crossing + constant)
+    # By this step the filter's ringing alone would have fallen through the whole range. A room's decay is still there.
+    rung_out = math.ceil(band.ringing_s / step_s * power_db(remaining[0] / tail) / 60)
+    least_energy = max(MIN_ENERGY_OVER_TAIL * tail, MIN_ENERGY_OVER_NOISE * noise * correlation_steps)
+    if rung_out >= crosspoint or remaining[energy.onset + rung_out] < least_energy:
+        raise Unsupported(FILTER_RINGING)
+    moment = denoised @ (np.arange(len(denoised)) - energy.onset + energy.centroid) + tail * (
+        crosspoint + time_constant
+    )
+    gap, span = (0.23 * fall_db * time_constant for fall_db in NOISE_SPAN_DB)  # a decibel is 0.23 time constants
+    noise_steps = max(min(stop - crosspoint - gap, span), stop / 10) if noise else 0
+    total = float(remaining[0])
     return Decay(
-        remaining[energy.onset :],
-        step_s,
-        float(remaining[0]),
-        float(moment) * step_s,
-        noise / step_s,
-        max(min(stop - crossing - 2.3 * constant, 9.2 * constant), stop / 10) if noise else 0,
-        constant * step_s,
+        remaining[energy.onset :], step_s, total, moment * step_s, noise / step_s, noise_steps, time_constant * step_s
     )
 
 
-def _crossing(power: Real, plateau: float | None, independent: float) -> tuple[int, float, float, float]:
-    """The step at which the late decay meets the noise or the end; the noise; the decay's constant and power there.
+def _lundeby(power: Real, plateau: float | None, correlation_steps: float) -> _Crosspoint:
+    """Find the crosspoint by fitting the late decay and estimating the noise after it, in turn.
 
-    Lundeby, Vigran, Bietz and Vorländer, Acustica 81 (1995).
+    Without a `plateau`, the mean of the last tenth stands for the floor, and no noise is subtracted. The first blocks
+    divide the decay into about 15. Later ones each span `BLOCK_FALL_DB`, but a short decay still has ten.
     """
     tenth = len(power) // 10
     floor = plateau or float(power[-tenth:].mean())
-    noise = floor if plateau else 0.0
-    narrowest = max(round(independent / 2), 1)
-    rough = passes(decibels(block_means(power, narrowest)), 10 * math.log10(max(floor, 1e-300)) + _HEADROOM_DB)
-    width, crossing = max(narrowest * rough // 15, narrowest), 0.0
+    noise = plateau or 0.0
+    min_width = max(round(correlation_steps / 2), 1)
+    decay_steps = min_width * crossing_index(block_levels_db(power, min_width), power_db(floor) + HEADROOM_DB)
+    width = max(decay_steps // 15, min_width)
+    previous = 0.0
     for _ in range(6):
-        slope, start = _late_line(power, width, floor, noise, independent)
-        previous, crossing = crossing, (10 * math.log10(floor) - start) / slope
-        if abs(crossing - previous) < width / 2:
+        slope, intercept_db = _fit_late_decay(power, width, floor, noise, correlation_steps)
+        crosspoint = (power_db(floor) - intercept_db) / slope
+        if abs(crosspoint - previous) < width / 2:
             break
-        # Wide enough to smooth, and narrow enough that a short decay still has several.
-        width = max(round(min(_BLOCK_DB / -slope, min(crossing, len(power)) / 10)), narrowest)
+        previous = crosspoint
+        width = max(round(min(BLOCK_FALL_DB / -slope, min(crosspoint, len(power)) / 10)), min_width)
         if plateau:
-            # The noise that matters is that which comes soon after the decay, from 10 dB below it.
-            first = max(min(round(crossing + 10 / -slope), len(power) - tenth), 0)
-            stretch = power[first : first + max(round(40 / -slope), tenth)]
-            blocks = block_means(stretch, min(max(width, round(4 * independent)), len(stretch)))
-            floor = noise = float(blocks[blocks <= 4 * np.median(blocks)].mean())
-    if not plateau and start + slope * (len(power) - tenth / 2) < 10 * math.log10(floor) - _ABOVE_DB:
-        return _crossing(power, floor, independent)  # the end lies above the decay: it is a short stretch of noise
-    end = min(max(round(crossing), 1), len(power))
-    return end, noise, 10 / math.log(10) / -slope, 10 ** ((start + slope * end) / 10)
+            noise = _noise_after(power, crosspoint, slope, max(width, round(BLOCK_BT * correlation_steps)))
+            floor = noise
+    if not plateau and intercept_db + slope * (len(power) - tenth / 2) < power_db(floor) - END_EXCESS_DB:
+        return _lundeby(power, floor, correlation_steps)  # the end is noise, too short to have shown as a plateau
+    step = min(max(round(crosspoint), 1), len(power))
+    return _Crosspoint(step, 10 ** ((intercept_db + slope * step) / 10), 10 / math.log(10) / -slope, noise)
 
 
-def _late_line(power: Real, width: int, floor: float, noise: float, independent: float) -> tuple[float, float]:
-    """The decay just above the floor, as dB a step and dB at the onset."""
+def _noise_after(power: Real, crosspoint: float, slope: float, width: int) -> float:
+    """Return the mean power soon after the decay, over at least a tenth of the response, and without any clicks."""
+    tenth = len(power) // 10
+    gap, span = (fall_db / -slope for fall_db in NOISE_SPAN_DB)
+    start = max(min(round(crosspoint + gap), len(power) - tenth), 0)
+    stretch = power[start : start + max(round(span), tenth)]
+    blocks = block_means(stretch, min(width, len(stretch)))
+    return float(blocks[blocks <= CLICK_POWER_RATIO * np.median(blocks)].mean())
+
+
+def _fit_late_decay(
+    power: Real, width: int, floor: float, noise: float, correlation_steps: float
+) -> tuple[float, float]:
+    """Fit a line to the decay just above the floor. Return its slope in dB a step, and its level at the onset in dB.
+
+    The fit is to the levels of blocks of `width`, less the noise. It starts after the loudest block, which holds the
+    direct sound, and takes five blocks if there are so many. A line through levels lies below the mean power, the more
+    so the narrower the band, and is raised by that bias.
+    """
     means = block_means(power, width)
-    if len(means) < 4 or floor <= 0:
+    if len(means) <= MIN_FIT_BLOCKS or floor <= 0:
         raise Unsupported(NO_DECAY)
-    levels, top = decibels(means), int(means.argmax()) + 1  # past the direct sound
-    bottom_db = 10 * math.log10(floor) + _HEADROOM_DB
-    last = top + passes(levels[top:], bottom_db)
-    for span_db in _SPANS_DB:
-        first = max(min(top + passes(levels[top:], bottom_db + span_db), last - 5), top)
-        if last - first < 3 or (span_db == _SPANS_DB[0] and (last - first) * width < _STEADY * independent):
+    first = int(means.argmax()) + 1
+    levels_db = power_db(means[first:])
+    bottom_db = power_db(floor) + HEADROOM_DB
+    stop = first + crossing_index(levels_db, bottom_db)
+    for range_db in FIT_RANGES_DB:
+        start = max(min(first + crossing_index(levels_db, bottom_db + range_db), stop - 5), first)
+        length = (stop - start) * width
+        if stop - start < MIN_FIT_BLOCKS:
             continue
-        steps, clean = (np.arange(first, last) + 0.5) * width, np.maximum(means[first:last] - noise, floor / 2)
-        slope, start = fit_line(steps, decibels(clean))
-        if -slope * (last - first) * width >= _HEADROOM_DB:
-            break
-    else:
-        raise Unsupported(NO_DECAY)
-    # A line through levels lies below the mean power, the more so the narrower the band.
-    found = float(np.mean(clean / 10 ** ((start + slope * steps) / 10)))
-    return slope, start + 10 * math.log10(min(found, 2))
+        if range_db == FIT_RANGES_DB[0] and length < MIN_SHORT_FIT_BT * correlation_steps:
+            continue
+        steps = (np.arange(start, stop) + 0.5) * width
+        denoised = np.maximum(means[start:stop] - noise, floor / 2)
+        slope, intercept_db = np.polyfit(steps, power_db(denoised), 1).tolist()
+        if -slope * length >= HEADROOM_DB:
+            bias = float(np.mean(denoised / 10 ** ((intercept_db + slope * steps) / 10)))
+            return slope, intercept_db + power_db(min(bias, MAX_BIAS_RATIO))
+    raise Unsupported(NO_DECAY)

@@ -1,4 +1,10 @@
-"""Octave and third-octave filters with no delay, applied to the spectrum and read at a low rate."""
+"""Split an impulse response into octave or third-octave bands, and give each band's energy against time.
+
+The filters have Butterworth magnitudes and zero phase, so they delay no band and leave the centre time unbiased. They
+are applied to one FFT of the whole response. Each band comes back as an analytic signal, at the low rate that its width
+needs, and its energy is summed in time steps of a millisecond or less. The rest of the room analysis works on those
+steps. Energies have an arbitrary scale, since only their ratios matter.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,20 +14,25 @@ from scipy import fft
 
 from ...core.arrays import Complex, Real, excerpt, ramp
 from ...core.fourier import fast_length
-from .onset import LEAD_S, end_fade
+from ..dsp.bands import butterworth_gain
+from .onset import PRE_ONSET_S, end_fade_samples
 
-LIMITS_S = (0.05, 0.08)  # between early and late sound
-_NOMINAL = (10, 12.5, 16, 20, 25, 31.5, 40, 50, 63, 80)
-_STOP = 1e-4  # the gain below which a filter is zero
+SPEECH_LIMIT_S = 0.05  # between early and late sound, for C50 and D50
+MUSIC_LIMIT_S = 0.08  # between early and late sound, for C80 and IACC
+NOMINAL_CENTRES = (10, 12.5, 16, 20, 25, 31.5, 40, 50, 63, 80)  # of the third octaves in one decade
+STOPBAND_GAIN = 1e-4  # a filter ends at -80 dB, so that it covers few bins
+HZ_PER_ORDER = 18  # of bandwidth, which keeps a filter's ringing near 0.25 s
+MIN_ORDER = 4  # a gentler filter lets in too much of its neighbours
+MAX_ORDER = 14  # already 80 dB down within an octave of the band
 
 
 @dataclass(frozen=True)
-class Filter:
-    """The magnitude of a Butterworth band-pass on the base-ten edges of IEC 61260."""
+class BandFilter:
+    """A zero-phase Butterworth band-pass, 3 dB down at its edges. Only standard bands have a nominal centre."""
 
-    nominal_hz: float
     low_hz: float
     high_hz: float
+    nominal_hz: float = math.nan
 
     @property
     def width_hz(self) -> float:
@@ -29,101 +40,146 @@ class Filter:
 
     @property
     def order(self) -> int:
-        """A steep filter keeps a neighbour's longer decay out, and rings longer. Wide bands can afford that."""
-        return min(max(round(self.width_hz / 18), 4), 14)
+        """The order n. A steep filter keeps out a neighbour's longer decay but rings longer, so n grows with width."""
+        return min(max(round(self.width_hz / HZ_PER_ORDER), MIN_ORDER), MAX_ORDER)
 
     @property
     def ringing_s(self) -> float:
-        """The time in which its slowest pole falls by 60 dB."""
+        """The filter's reverberation time. For the width B, its slowest pole decays by pi B sin(pi / 2n) nepers/s."""
         return math.log(1000) / (math.pi * self.width_hz * math.sin(math.pi / 2 / self.order))
 
     def gains(self, size: int, rate: int) -> tuple[slice, Real]:
-        """The bins that it passes of a real transform, and its gain at each."""
-        half = self.width_hz * _STOP ** (-1 / self.order) / 2
-        middle = math.sqrt(half**2 + self.low_hz * self.high_hz)
-        bins = slice(math.ceil((middle - half) * size / rate), math.ceil(min(middle + half, rate / 2) * size / rate))
-        f = np.arange(bins.start, bins.stop) * (rate / size)
-        detuning = np.abs(f - self.low_hz * self.high_hz / f) / self.width_hz
-        gains = 1 / np.sqrt(1 + detuning ** (2 * self.order)) - _STOP
-        if middle + half > rate / 2:  # a step at the Nyquist frequency would ring for ever
-            gains *= ramp((rate / 2 - f) / max(rate / 2 - self.high_hz, 0.05 * self.width_hz))
+        """Return the bins that the filter passes in a real FFT of `size` samples, and its gain at each.
+
+        The gain falls to zero without a step, which would ring for ever: `STOPBAND_GAIN` is subtracted, and a skirt
+        that would cross the Nyquist frequency is faded out.
+        """
+        half_span_hz = self.width_hz * STOPBAND_GAIN ** (-1 / self.order) / 2
+        middle_hz = math.sqrt(half_span_hz**2 + self.low_hz * self.high_hz)
+        top_hz = min(middle_hz + half_span_hz, rate / 2)
+        bins = slice(math.ceil((middle_hz - half_span_hz) * size / rate), math.ceil(top_hz * size / rate))
+        frequencies_hz = np.arange(bins.start, bins.stop) * (rate / size)
+        gains = butterworth_gain(frequencies_hz, (self.low_hz, self.high_hz), self.order) - STOPBAND_GAIN
+        if top_hz == rate / 2:
+            gains *= ramp((rate / 2 - frequencies_hz) / max(rate / 2 - self.high_hz, 0.05 * self.width_hz))
         return bins, gains
 
 
-def filters(per_octave: int, rate: int) -> list[Filter]:
-    """Octaves from 63 Hz or thirds from 50 Hz, up to 20 kHz, that lie wholly below half the rate."""
-    edge = 10 ** (0.15 / per_octave)
-    bank = [
-        Filter(float(_NOMINAL[n % 10] * 10 ** (n // 10 - 1)), 10 ** (n / 10) / edge, 10 ** (n / 10) * edge)
-        for n in (range(18, 44, 3) if per_octave == 1 else range(17, 44))
+def standard_bands(per_octave: int, rate: int) -> list[BandFilter]:
+    """Return the octaves from 63 Hz or the third octaves from 50 Hz, up to 20 kHz, that lie below half the rate.
+
+    They are the base-ten bands of IEC 61260: band number n has the exact centre 10^(n / 10) Hz.
+    """
+    half_band = 10 ** (0.15 / per_octave)
+    centres_hz = {n: 10 ** (n / 10) for n in (range(18, 44, 3) if per_octave == 1 else range(17, 44))}
+    return [
+        BandFilter(hz / half_band, hz * half_band, float(NOMINAL_CENTRES[n % 10] * 10 ** (n // 10 - 1)))
+        for n, hz in centres_hz.items()
+        if hz * half_band <= rate / 2
     ]
-    return [band for band in bank if band.high_hz <= rate / 2]
 
 
 @dataclass(frozen=True)
 class BandEnergy:
-    """One band's energy in steps of a millisecond or less. The filter spreads some of it before the onset."""
+    """One band's energy against time.
+
+    Attributes
+    ----------
+    steps, step_s
+        The energy in each time step, and the length of a step.
+    onset, stop
+        The first step from the onset on, and the step at which the response's end fade begins. A zero-phase filter
+        spreads some energy before the onset.
+    centroid
+        The mean time of the samples in a step, as a fraction of the step.
+    early
+        For each early time limit in seconds, the energy before it. The response is cut before it is filtered
+        (ISO 3382-1, A.3.4), so that the filter's ringing moves no energy across the limit.
+    removed
+        For each limit, by how much the total energy falls when the early part is cut away.
+    in_band_share
+        The share of the energy that comes from between the band's edges, and not through its skirts.
+    """
 
     steps: Real
     step_s: float
     onset: int
-    """The first step from the onset on."""
     stop: int
-    """The step at which the response ends."""
-    centre: float
-    """Where in a step its energy lies, from 0 to 1."""
+    centroid: float
     early: dict[float, float]
-    """The energy of the response up to each limit, cut before it is filtered (ISO 3382-1, A.3.4)."""
     removed: dict[float, float]
-    """By how much the whole energy falls when that early part is taken away."""
-    own_share: float
-    """The share of the energy that comes from between the band's edges."""
+    in_band_share: float
 
 
-class Splitter:
-    """Splits what `from_onset` gives into bands, with one transform of the whole."""
+class Filterbank:
+    """The spectra of one response and of its early parts, from which any band can be taken.
+
+    `samples` are as `trim_to_onset` gives them. They are padded on both sides by `ringing_s`, that of the filter that
+    rings longest. A time step is the largest power of two of samples that lasts at most a millisecond.
+    """
 
     def __init__(self, samples: Real, rate: int, ringing_s: float) -> None:
-        self._rate, lead = rate, round(LEAD_S * rate)
-        self._step = step = 1 << max((rate // 1000).bit_length() - 1, 0)
-        self._onset = math.ceil((ringing_s + LEAD_S) * rate / step)
-        self._stop = self._onset + (len(samples) - lead - end_fade(len(samples) - lead, rate)) // step
+        margin = round(PRE_ONSET_S * rate)
+        step = 1 << max((rate // 1000).bit_length() - 1, 0)
+        self.rate = rate
+        self._step = step
+        self._onset = math.ceil((ringing_s + PRE_ONSET_S) * rate / step)
+        self._stop = self._onset + (len(samples) - margin - end_fade_samples(len(samples) - margin, rate)) // step
 
-        def transform(part: Real, steps: int) -> Complex:
-            start = lead - self._onset * step
-            return fft.rfft(excerpt(part, start, start + step * fast_length(steps + self._onset)))
+        def padded_spectrum(part: Real, steps: int) -> Complex:
+            start = margin - self._onset * step
+            return fft.rfft(excerpt(part, start, start + step * fast_length(steps + 2 * self._onset)))
 
-        head = self._onset + math.ceil(max(LIMITS_S) * rate / step)
-        self._whole = transform(samples, max(self._onset + math.ceil(len(samples) / step), head))
-        self._early = {limit: transform(samples[: lead + round(limit * rate)], head) for limit in LIMITS_S}
+        early_steps = math.ceil(MUSIC_LIMIT_S * rate / step)
+        self._spectrum = padded_spectrum(samples, max(math.ceil(len(samples) / step), early_steps))
+        self._early_spectra = {
+            limit_s: padded_spectrum(samples[: margin + round(limit_s * rate)], early_steps)
+            for limit_s in (SPEECH_LIMIT_S, MUSIC_LIMIT_S)
+        }
 
-    def __call__(self, band: Filter) -> BandEnergy:
-        size = 2 * len(self._whole) - 2
-        bins, gains = band.gains(size, self._rate)
-        passed = self._whole[bins] * gains
-        low, high = (math.ceil(hz * size / self._rate) - bins.start for hz in (band.low_hz, band.high_hz))
-        own_share = _energy(passed[low:high]) / max(_energy(passed), 1e-300)
-        per_step = math.ceil((len(passed) + 2) * self._step / size * 1.01)
-        whole = self._analytic(passed, bins, size, per_step)
-        early, removed = {}, {}
-        size = 2 * len(self._early[LIMITS_S[0]]) - 2
-        bins, gains = band.gains(size, self._rate)
-        for limit, spectrum in self._early.items():
-            part = self._analytic(spectrum[bins] * gains, bins, size, per_step)
-            head = whole[: len(part)]
-            early[limit], removed[limit] = _energy(part), _energy(head) - _energy(head - part)
-        pairs = whole.view(np.float64).reshape(-1, 2 * per_step)
-        steps = np.einsum("ij,ij->i", pairs, pairs)
-        step_s, centre = self._step / self._rate, (1 - 1 / per_step) / 2
-        return BandEnergy(steps, step_s, self._onset, self._stop, centre, early, removed, own_share)
+    def band_energy(self, band: BandFilter) -> BandEnergy:
+        """Filter the response, and return the energy of the band's analytic signal."""
+        size = 2 * len(self._spectrum) - 2
+        bins, gains = band.gains(size, self.rate)
+        passed = self._spectrum[bins] * gains
+        low, high = (math.ceil(hz * size / self.rate) - bins.start for hz in (band.low_hz, band.high_hz))
+        per_step = math.ceil((len(passed) + 2) * self._step / size * 1.01)  # a little more than the bins need
+        whole = self._decimated_analytic(passed, bins, size, per_step)
+        early_parts = self._early_parts(band, per_step)
+        components = whole.view(np.float64).reshape(-1, 2 * per_step)
+        return BandEnergy(
+            steps=np.einsum("ij,ij->i", components, components),
+            step_s=self._step / self.rate,
+            onset=self._onset,
+            stop=self._stop,
+            centroid=(1 - 1 / per_step) / 2,
+            early={limit_s: _energy(part) for limit_s, part in early_parts.items()},
+            removed={
+                limit_s: _energy(whole[: len(part)]) - _energy(whole[: len(part)] - part)
+                for limit_s, part in early_parts.items()
+            },
+            in_band_share=_energy(passed[low:high]) / max(_energy(passed), 1e-300),
+        )
 
-    def _analytic(self, passed: Complex, bins: slice, size: int, per_step: int) -> Complex:
-        """The analytic signal, `per_step` times a step. Sampling it folds the bins, and no two meet."""
+    def _early_parts(self, band: BandFilter, per_step: int) -> dict[float, Complex]:
+        """Return the band's analytic signal of the response up to each early time limit."""
+        size = 2 * len(self._early_spectra[MUSIC_LIMIT_S]) - 2
+        bins, gains = band.gains(size, self.rate)
+        return {
+            limit_s: self._decimated_analytic(spectrum[bins] * gains, bins, size, per_step)
+            for limit_s, spectrum in self._early_spectra.items()
+        }
+
+    def _decimated_analytic(self, passed: Complex, bins: slice, size: int, per_step: int) -> Complex:
+        """Return the analytic signal of some bins of an FFT of `size`, sampled `per_step` times in each time step.
+
+        This is band-pass sampling: the low rate folds the bins into a short spectrum, in which no two of them meet.
+        """
         folded = np.zeros(size // self._step * per_step, dtype=np.complex128)
         first = bins.start % len(folded)
-        fits = min(len(passed), len(folded) - first)
-        folded[first : first + fits] = passed[:fits]
-        folded[: len(passed) - fits] += passed[fits:]
+        unwrapped = min(len(passed), len(folded) - first)
+        folded[first : first + unwrapped] = passed[:unwrapped]
+        folded[: len(passed) - unwrapped] += passed[unwrapped:]
         folded /= size
         return fft.ifft(folded, norm="forward", overwrite_x=True)
 

@@ -1,120 +1,151 @@
-"""The parameters of one channel in one band (ISO 3382-1, 6 and A.2). Each raises Unsupported rather than guess."""
+"""The monaural parameters of one channel in one band, from its energy decay curve (ISO 3382-1, 6 and A.2).
+
+They are the reverberation times EDT, T20 and T30, the clarities C50 and C80, the definition D50 and the centre time Ts.
+Each raises `Unsupported`, with the reason, where the response cannot support it.
+"""
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from .decay import RINGING, Decay
-from .envelope import Unsupported, fit_line
-from .filterbank import BandEnergy, Filter
+from .decay import FILTER_RINGING, Decay
+from .envelope import Unsupported
+from .filterbank import MUSIC_LIMIT_S, SPEECH_LIMIT_S, BandEnergy, BandFilter
 
-MARGIN_DB = 10.0  # between the noise and the last of the decay that a parameter uses
-LEAST_RANGE_DB = 20.0
-SPANS_DB = {"edt_s": (0, -10), "t20_s": (-5, -25), "t30_s": (-5, -35)}
-_SLOWER = 1.5  # than the filter's own decay
-_STRAIGHT = 0.7  # the least squared correlation of a decay with its line
+LATE_SOUND_TOO_WEAK = "the late sound is too near the noise or the end"
+ABRUPT_FALL = "the direct sound or one echo makes most of the fall"
+
+EVALUATION_RANGES_DB = {"edt_s": (0, -10), "t20_s": (-5, -25), "t30_s": (-5, -35)}
+NOISE_MARGIN_DB = 10.0  # between the noise and the lowest level that a parameter uses, so T30 needs 45 dB
+MIN_RANGE_DB = 20.0  # for any parameter: what EDT needs, and only 1 % of the energy is then extrapolated
+MIN_FIT_STEPS = 4  # a curve that crosses the evaluation range in fewer steps jumps through it
+MIN_UPPER_SHARE = 0.1  # of the steps, in the upper half of the range. A straight decay has 0.5.
+MIN_FITTED_FALL = 0.25  # of the range, by which the line must fall. Otherwise the curve is a ledge between two jumps.
+MIN_RINGING_RATIO = 1.5  # a reverberation time over the filter's, below which the filter lengthens it (empirical)
+MIN_R_SQUARED = 0.7  # of the curve with its line, below which no one time describes it (empirical)
+MAX_TAIL_MOMENT = 0.1  # the share of the centre time that may be extrapolated
 
 
 @dataclass(frozen=True)
-class Band:
-    """One channel's response through one filter."""
+class BandResponse:
+    """One channel's impulse response in one band, and the parameters that follow from it."""
 
-    filter: Filter
+    filter: BandFilter
     energy: BandEnergy
     decay: Decay
 
+    @cached_property
+    def parameters(self) -> dict[str, float | str]:
+        """The value of each of `MEASURES`, or the reason why it has none."""
+        return {name: value_or_reason(partial(measure, self)) for name, measure in MEASURES.items()}
+
+    @property
+    def has_decay_time(self) -> bool:
+        return any(not isinstance(self.parameters[name], str) for name in EVALUATION_RANGES_DB)
+
     def require_range(self, needed_db: float) -> None:
+        """Raise Unsupported if the decay range is less than `needed_db`."""
         if self.decay.range_db < needed_db:
             raise Unsupported(f"the decay range is {math.floor(self.decay.range_db)} dB and {needed_db:g} are needed")
 
-    def span(self, top_db: float, bottom_db: float) -> slice:
-        """The steps of the decay curve between two levels."""
-        levels = self.decay.levels_db
-        return slice(int(np.argmax(levels <= top_db)), int(np.argmax(levels < bottom_db)))
+    def steps_between(self, top_db: float, bottom_db: float) -> slice:
+        """Return the steps in which the decay curve first falls from one level to another."""
+        levels_db = self.decay.levels_db
+        return slice(int(np.argmax(levels_db <= top_db)), int(np.argmax(levels_db < bottom_db)))
 
-    def decay_time(self, top_db: float, bottom_db: float) -> float:
-        """The time for 60 dB of the line that fits the decay curve between two levels."""
-        self.require_range(MARGIN_DB - bottom_db)
-        span = self.span(top_db, bottom_db)
-        times, levels = self.decay.times_s[span], self.decay.levels_db[span]
-        abrupt = Unsupported("the direct sound or one echo makes most of the fall")
-        if len(times) < 4:
-            raise abrupt
-        # EDT is meant to hear the direct sound. The other times are not.
-        if top_db < 0 and np.mean(levels > (top_db + bottom_db) / 2) < 0.1:
-            raise abrupt
-        slope, _ = fit_line(times, levels)
-        if -slope * (times[-1] - times[0]) < (top_db - bottom_db) / 4:
-            raise abrupt
-        if -60 / slope < _SLOWER * self.filter.ringing_s:
-            raise Unsupported(RINGING)
-        if slope**2 * times.var() < _STRAIGHT * levels.var():
+    def decay_time_s(self, top_db: float, bottom_db: float) -> float:
+        """Return the time for 60 dB of the least-squares line through the decay curve between two levels.
+
+        A range that starts at 0 dB, as EDT's does, is meant to include the direct sound. Any other is refused if the
+        direct sound carries the curve through its upper half.
+        """
+        self.require_range(NOISE_MARGIN_DB - bottom_db)
+        span = self.steps_between(top_db, bottom_db)
+        times_s = self.decay.times_s[span]
+        levels_db = self.decay.levels_db[span]
+        if len(times_s) < MIN_FIT_STEPS:
+            raise Unsupported(ABRUPT_FALL)
+        if top_db < 0 and np.mean(levels_db > (top_db + bottom_db) / 2) < MIN_UPPER_SHARE:
+            raise Unsupported(ABRUPT_FALL)
+        slope = np.polyfit(times_s, levels_db, 1)[0]
+        if -slope * (times_s[-1] - times_s[0]) < MIN_FITTED_FALL * (top_db - bottom_db):
+            raise Unsupported(ABRUPT_FALL)
+        if -60 / slope < MIN_RINGING_RATIO * self.filter.ringing_s:
+            raise Unsupported(FILTER_RINGING)
+        if slope**2 * times_s.var() < MIN_R_SQUARED * levels_db.var():
             raise Unsupported("the decay is far from a straight line")
-        return -60 / self._slope(span, top_db, bottom_db)
+        return -60 / self._interpolated_slope(span, top_db, bottom_db)
 
-    def _slope(self, span: slice, top_db: float, bottom_db: float) -> float:
-        """The steps that cross the two levels count by their share, so that a little noise cannot add a whole one."""
-        levels, step_s = self.decay.levels_db, self.decay.step_s
-        times, kept = self.decay.times_s[span], levels[span]
-        before = (top_db - kept[0]) / (levels[span.start - 1] - kept[0]) if span.start else 0.0
-        after = (kept[-1] - bottom_db) / (kept[-1] - levels[span.stop])
-        weights = np.concatenate([[before], np.ones(len(times)), [after]])
-        times = np.concatenate([[times[0] - before * step_s], times, [times[-1] + after * step_s]])
-        centred = times - times @ weights / weights.sum()
-        return float(weights * centred @ np.concatenate([[top_db], kept, [bottom_db]]) / (weights @ centred**2))
+    def _interpolated_slope(self, span: slice, top_db: float, bottom_db: float) -> float:
+        """Return the slope in dB a second, with the points at which the curve crosses the two levels added to the fit.
+
+        Each is weighted by its fraction of a step, so that a little noise cannot add or remove a whole point.
+        """
+        curve_db = self.decay.levels_db
+        times_s = self.decay.times_s[span]
+        levels_db = curve_db[span]
+        before = (top_db - levels_db[0]) / (curve_db[span.start - 1] - levels_db[0]) if span.start else 0.0
+        after = (levels_db[-1] - bottom_db) / (levels_db[-1] - curve_db[span.stop])
+        weights = np.concatenate([[before], np.ones(len(times_s)), [after]])
+        step_s = self.decay.step_s
+        times_s = np.concatenate([[times_s[0] - before * step_s], times_s, [times_s[-1] + after * step_s]])
+        return float(np.polyfit(times_s, np.concatenate([[top_db], levels_db, [bottom_db]]), 1, w=np.sqrt(weights))[0])
 
     def early_and_late(self, limit_s: float) -> tuple[float, float]:
-        """The energies on the two sides of a limit, less the noise."""
-        self.require_range(LEAST_RANGE_DB)
-        noise = self.decay.noise_per_s * limit_s
-        early, late = self.energy.early[limit_s] - noise, self.decay.total - self.energy.removed[limit_s] + noise
-        if early <= noise:
+        """Return the energies before and after an early time limit, each without the noise."""
+        self.require_range(MIN_RANGE_DB)
+        early_noise = self.decay.noise_per_s * limit_s
+        early = self.energy.early[limit_s] - early_noise
+        if early <= early_noise:
             raise Unsupported("the early sound is too near the noise")
-        return early, max(late, 0.0)
+        return early, max(self.decay.total - self.energy.removed[limit_s] + early_noise, 0.0)
 
     def late_range_db(self, limit_s: float) -> float:
-        """The decay range that is left after a limit."""
+        """Return the decay range that is left after an early time limit."""
         if self.decay.times_s[-1] <= limit_s:
             return 0.0
         return 10 * math.log10(max(self.early_and_late(limit_s)[1] / self.decay.tail, 1))
 
-    def clarity(self, limit_s: float) -> float:
-        """10 log10(early / late)."""
+    def clarity_db(self, limit_s: float) -> float:
+        """Return 10 log10 of the energy before an early time limit over the energy after it."""
         early, late = self.early_and_late(limit_s)
-        if self.late_range_db(limit_s) < MARGIN_DB:
-            raise Unsupported("the late sound is too near the noise or the end")
+        if self.late_range_db(limit_s) < NOISE_MARGIN_DB:
+            raise Unsupported(LATE_SOUND_TOO_WEAK)
         return 10 * math.log10(early / late)
 
     def definition(self) -> float:
-        """The share of the energy that arrives within 50 ms."""
-        early, late = self.early_and_late(0.05)
+        """Return D50, the share of the energy that arrives within 50 ms."""
+        early, late = self.early_and_late(SPEECH_LIMIT_S)
         return early / (early + late)
 
-    def centre_time(self) -> float:
-        """The energy's centre of gravity, which a filter with no delay leaves in place."""
-        self.require_range(LEAST_RANGE_DB)
+    def centre_time_s(self) -> float:
+        """Return Ts, the integral of t h^2 over the integral of h^2. A zero-phase filter leaves it in place."""
+        self.require_range(MIN_RANGE_DB)
         decay = self.decay
-        if decay.tail * (decay.times_s[-1] + decay.constant_s) > 0.1 * decay.moment:
-            raise Unsupported("the late sound is too near the noise or the end")
+        if decay.tail * (decay.times_s[-1] + decay.time_constant_s) > MAX_TAIL_MOMENT * decay.moment:
+            raise Unsupported(LATE_SOUND_TOO_WEAK)
         return decay.moment / decay.total
 
-    def reverberates(self) -> bool:
-        """Whether it has a decay time."""
-        for span_db in SPANS_DB.values():
-            with suppress(Unsupported):
-                return self.decay_time(*span_db) > 0
-        return False
 
-
-MEASURES: dict[str, Callable[[Band], float]] = {
-    **{name: partial(Band.decay_time, top_db=top, bottom_db=bottom) for name, (top, bottom) in SPANS_DB.items()},
-    "c50_db": lambda band: band.clarity(0.05),
-    "c80_db": lambda band: band.clarity(0.08),
-    "d50": Band.definition,
-    "ts_s": Band.centre_time,
+MEASURES: dict[str, Callable[[BandResponse], float]] = {
+    **{
+        name: partial(BandResponse.decay_time_s, top_db=top_db, bottom_db=bottom_db)
+        for name, (top_db, bottom_db) in EVALUATION_RANGES_DB.items()
+    },
+    "c50_db": lambda band: band.clarity_db(SPEECH_LIMIT_S),
+    "c80_db": lambda band: band.clarity_db(MUSIC_LIMIT_S),
+    "d50": BandResponse.definition,
+    "ts_s": BandResponse.centre_time_s,
     "range_db": lambda band: band.decay.range_db,
 }
+
+
+def value_or_reason(measure: Callable[[], float]) -> float | str:
+    """Return what `measure` returns, or the reason with which it raises Unsupported."""
+    try:
+        return measure()
+    except Unsupported as reason:
+        return str(reason)

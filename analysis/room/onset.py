@@ -1,6 +1,10 @@
-"""Telling the recording of a stimulus from an impulse response, in which all bands start at once and then fall.
+"""Find where a room impulse response starts, and refuse the recording of a stimulus that is offered as one.
 
-Where a room's response starts.
+Every room parameter counts time from the onset, so `find_onset` and `trim_to_onset` come first in the analysis.
+
+In an impulse response all bands start together, and then fall. In the recording of a sweep they start one after
+another, and in that of noise or an MLS they keep their level before they fall. Such a recording would give plausible
+but wrong parameters, so `detect_raw_recording` looks for both patterns in a half-octave spectrogram.
 """
 
 from enum import StrEnum
@@ -9,60 +13,80 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from ...core.arrays import Real, excerpt, fades
+from ...core.arrays import Real, excerpt, fades, power_db
 from ...core.fourier import fast_length
 from ..dsp.peaks import background
-from .envelope import block_means, decibels
+from .envelope import block_means
 
-LEAD_S = 0.005  # kept before the onset, for the direct sound's own rise
-_FADE_S = 0.02
-_STRONG, _STRONG_REACH_S = 10**-0.5, 0.3
-_WEAK, _WEAK_REACH_S = 0.1, 0.05
-_CLEAR = 5.0  # times the noise's RMS
-_CLICK = 4.0
-_BLOCK_S = 0.02  # a cycle of hum
+PRE_ONSET_S = 0.005  # kept before the onset, for the rise of a band-limited direct sound
+END_FADE_S = 0.02  # a cycle of 50 Hz hum, which would click in every band if it were cut off
+NOISE_BLOCK_S = 0.02  # a cycle of 50 Hz hum, so that every block of noise has the same power
+MIN_NOISE_BLOCKS = 10  # a response of no more blocks than this may have none of noise alone
+NOISE_SIGMAS = 5.0  # Gaussian noise exceeds this in fewer than one sample per million
+CLICK_POWER_RATIO = 4.0  # a largest sample whose block is 6 dB weaker than the loudest block may be a click
+ONSET_SEARCHES = ((10**-0.5, 0.3), (0.1, 0.05))  # amplitude re the peak, and seconds back: -10 dB, and then -20 dB
+
+HOP_S = 0.04  # frames of twice this resolve the lowest half octave
+LOWEST_HZ = 31.0  # the octave below the lowest that is analysed
+ACTIVE_DB = 10.0  # a band is active within this of its maximum
+MIN_BAND_RANGE_DB = 20.0  # a band whose maximum is no further above its quietest tenth holds only noise
+SWEEP_DEPTHS_DB = (10.0, 20.0, 30.0)  # re the strongest band, tried in turn: bands beyond a sweep's ends hold clicks
+MAX_SWEEP_DUTY = 0.5  # a band that is active for more of the frames holds noise, not a passing sweep
+MIN_SWEEP_S = 0.2  # a room's bands all build up within this time
+MIN_KENDALL_TAU = 0.6  # four in five pairs of bands start in the same order
+MIN_RISING_STARTS = 5  # distinct start times, since fewer are often in order by chance
+MIN_FALLING_STARTS = 8  # more, since the harmonics ahead of a response start in falling order
+FINAL_SPAN = 0.12  # the last part of the range of start times, in which starts count as simultaneous (empirical)
+MAX_FINAL_SHARE = 0.3  # of the bands: if more start in that part, a response begins there (empirical)
+MIN_STEADY_S = 0.5  # only a reverberation time above 3 s keeps a band active for so long
+MIN_STEADY_DUTY = 0.8  # steady noise has few gaps, and separate arrivals have many (empirical)
+STEADY_DB = 2.0  # a smaller fall counts as none. The halves of a decay's first 10 dB lie 5 dB apart.
 
 
 def find_onset(samples: Real, rate: int) -> int | None:
-    """The first sample within 20 dB of the largest (ISO 3382-1, A.3.4), or None in silence.
+    """Return the index at which one channel's impulse response starts, or None if it is silent.
 
-    It must stand clear of the noise, and lie shortly before one within 10 dB, which a sweep's harmonics do not.
+    ISO 3382-1 (A.3.4) takes the first sample within 20 dB of the largest. That could be noise, or one of the harmonics
+    that a sweep puts ahead of the response. So the search goes back from the peak in the two stages of
+    `ONSET_SEARCHES`, each over a limited time, and accepts only a sample that lies well above the noise.
     """
     magnitude = np.abs(samples)
     onset = int(magnitude.argmax())
-    peak = magnitude[onset]
-    if peak == 0:
+    if magnitude[onset] == 0:
         return None
-    magnitude /= peak
-    start, block = int(np.argmax(magnitude > 0)), round(_BLOCK_S * rate)
+    magnitude /= magnitude[onset]
+    block = round(NOISE_BLOCK_S * rate)
     powers = block_means(np.trim_zeros(magnitude) ** 2, block)
-    if len(powers) and powers.max() > _CLICK * np.mean(excerpt(magnitude, onset - block // 2, onset + block // 2) ** 2):
-        # The largest sample is a click, or a direct sound that the search below finds again.
-        start += block * int(powers.argmax())
+    power_at_peak = np.mean(excerpt(magnitude, onset - block // 2, onset + block // 2) ** 2)
+    if powers.max(initial=0) > CLICK_POWER_RATIO * power_at_peak:
+        # Start from the loudest block instead. If the peak was the direct sound, the search finds it again.
+        start = int(np.argmax(magnitude > 0)) + block * int(powers.argmax())
         onset = start + int(magnitude[start : start + block].argmax())
-    # A very short response has no block of noise alone.
-    quietest = float(np.sqrt(powers.min())) if len(powers) > 10 else 0.0
-    for share, reach_s in ((_STRONG, _STRONG_REACH_S), (_WEAK, _WEAK_REACH_S)):
-        first = max(onset - round(reach_s * rate), 0)
-        noise = max(quietest, background(excerpt(magnitude, first - block, first)))
-        threshold = min(max(share, _CLEAR * noise), magnitude[onset])
-        onset = first + int(np.argmax(magnitude[first : onset + 1] >= threshold))
+    quietest_rms = float(np.sqrt(powers.min())) if len(powers) > MIN_NOISE_BLOCKS else 0.0
+    for relative_amplitude, search_s in ONSET_SEARCHES:
+        start = max(onset - round(search_s * rate), 0)
+        noise_rms = max(quietest_rms, background(excerpt(magnitude, start - block, start)))
+        threshold = min(max(relative_amplitude, NOISE_SIGMAS * noise_rms), magnitude[onset])
+        onset = start + int(np.argmax(magnitude[start : onset + 1] >= threshold))
     return onset
 
 
-def from_onset(samples: Real, onset: int, rate: int) -> Real:
-    """The response from `LEAD_S` before its onset, with a peak of 1 and without the zeros that pad it."""
-    lead = round(LEAD_S * rate)
+def trim_to_onset(samples: Real, onset: int, rate: int) -> Real:
+    """Return the response from `PRE_ONSET_S` before its onset to its last sample that is not zero, with faded ends.
+
+    It is scaled to a peak of 1. So neither the gain nor the silence round a response can change a parameter.
+    """
+    margin = round(PRE_ONSET_S * rate)
     stop = len(samples) - int(np.argmax(samples[::-1] != 0))
-    kept = excerpt(samples, onset - lead, max(stop, onset + 1))
-    kept /= np.abs(kept).max()
-    kept *= fades(len(kept), lead // 2, end_fade(len(kept) - lead, rate))
-    return kept
+    trimmed = excerpt(samples, onset - margin, max(stop, onset + 1))
+    trimmed /= np.abs(trimmed).max()
+    trimmed *= fades(len(trimmed), margin // 2, end_fade_samples(len(trimmed) - margin, rate))
+    return trimmed
 
 
-def end_fade(length: int, rate: int) -> int:
-    """The samples over which the end is faded, so that cutting off hum makes no click in other bands."""
-    return min(round(_FADE_S * rate), length // 20)
+def end_fade_samples(length: int, rate: int) -> int:
+    """Return the length of the fade that ends a response of `length` samples: `END_FADE_S`, or at most a twentieth."""
+    return min(round(END_FADE_S * rate), length // 20)
 
 
 class RawRecording(StrEnum):
@@ -78,77 +102,78 @@ class RawRecording(StrEnum):
 SWEPT = RawRecording.SWEEP
 STEADY = RawRecording.NOISE
 
-_HOP_S = 0.04
-_LOWEST_HZ = 31.0
-_LOUD_DB, _CLEAR_DB = 10.0, 20.0  # below a band's top, and from its quietest tenth up to its top
-_WITHIN_DB = (10.0, 20.0, 30.0)  # of the strongest band. Those beyond a sweep's ends hold only its clicks.
-_ORDERED, _SWEEP_S, _BRIEF = 0.6, 0.2, 0.5
-_RISING_STEPS, _FALLING_STEPS = 5, 8  # the harmonics ahead of a response make a few falling ones
-_LAST, _TOGETHER = 0.12, 0.3  # the end of the bands' starts, and the share of them that may lie in it
-_HOLD_S, _FILLED, _LEVEL_DB = 0.5, 0.8, 2.0  # a decay's first 10 dB have halves that are 5 dB apart
 
+def detect_raw_recording(samples: Real, rate: int) -> RawRecording | None:
+    """Return the kind of stimulus that one channel is plainly a recording of, or None if it may be a response.
 
-def why_no_response(samples: Real, rate: int) -> str | None:
-    """`SWEPT` or `STEADY` if it is plainly so. Bands that hold noise alone have no say."""
-    sounding, hop = samples != 0, fast_length(round(_HOP_S * rate))
-    samples = samples[sounding.argmax() : len(samples) - sounding[::-1].argmax()]
-    if not sounding.any() or len(samples) < _SWEEP_S * rate:
+    It is a sweep if the strongest bands start in the order of their frequency. It is noise if most bands are steady,
+    one of them is among the strongest, and the level does not end in a fade. Bands of noise alone are ignored.
+    """
+    nonzero = samples != 0
+    samples = samples[nonzero.argmax() : len(samples) - nonzero[::-1].argmax()]
+    if not nonzero.any() or len(samples) < MIN_SWEEP_S * rate:
         return None
-    power = _half_octaves(samples, rate, hop)
-    levels = decibels(power)
-    tops = levels.max(axis=1)
-    clear = tops - np.quantile(levels, 0.1, axis=1) > _CLEAR_DB
-    if not clear.any():
+    hop = fast_length(round(HOP_S * rate))
+    power = _half_octave_spectrogram(samples, rate, hop)
+    power = power[np.ptp(np.quantile(power_db(power), [0.1, 1], axis=1), axis=0) > MIN_BAND_RANGE_DB]
+    if not len(power):
         return None
-    power, loud, tops = power[clear], (levels > tops[:, None] - _LOUD_DB)[clear], tops[clear] - tops[clear].max()
-    starts_s = loud.argmax(axis=1) * hop / rate
-    brief = loud.mean(axis=1) < _BRIEF  # noise stands clear too, of its own fade
-    if any(_in_order(starts_s[brief & (tops > -within_db)]) for within_db in _WITHIN_DB):
-        return SWEPT
-    held = np.array([_holds(*band, _HOLD_S * rate / hop) for band in zip(power, loud, strict=True)])
-    steady = held.mean() > 0.5 and tops[held].max() > -_LOUD_DB
-    return STEADY if steady and not _fades(decibels(power[held].sum(axis=0))) else None
+    levels_db = power_db(power / power.max())
+    maxima_db = levels_db.max(axis=1)
+    active = levels_db > maxima_db[:, None] - ACTIVE_DB
+    starts_s = active.argmax(axis=1) * hop / rate
+    brief = active.mean(axis=1) < MAX_SWEEP_DUTY
+    if any(_start_in_order(starts_s[brief & (maxima_db > -depth_db)]) for depth_db in SWEEP_DEPTHS_DB):
+        return RawRecording.SWEEP
+    steady = np.array([_is_steady(*band, MIN_STEADY_S * rate / hop) for band in zip(power, active, strict=True)])
+    mostly_steady = steady.mean() > 0.5 and maxima_db[steady].max() > -ACTIVE_DB
+    return RawRecording.NOISE if mostly_steady and not _ends_in_fade(power_db(power[steady].sum(axis=0))) else None
 
 
-def _half_octaves(samples: Real, rate: int, hop: int) -> Real:
-    """Power by band and frame."""
+def _half_octave_spectrogram(samples: Real, rate: int, hop: int) -> Real:
+    """Return power by band and frame, from Hann windows that overlap by half, in single precision for speed."""
     padded = np.zeros(len(samples) + 2 * hop, np.float32)
     np.divide(samples, max(samples.max(), -samples.min()), out=padded[hop:-hop])
     frames = sliding_window_view(padded, 2 * hop)[::hop]
     parts = fft.rfft(frames * np.hanning(2 * hop).astype(np.float32)).view(np.float32)  # real and imaginary in turn
-    edges_hz = _LOWEST_HZ * 2 ** np.arange(0, np.log2(rate / 2 / _LOWEST_HZ), 0.5)
-    firsts = 2 * np.unique((edges_hz * 2 * hop / rate).astype(int))
-    bands: Real = np.add.reduceat(np.square(parts, out=parts), firsts, axis=1).T.astype(float)
-    return bands
+    edges_hz = LOWEST_HZ * 2 ** np.arange(0, np.log2(rate / 2 / LOWEST_HZ), 0.5)
+    first_parts = 2 * np.unique((edges_hz * 2 * hop / rate).astype(int))
+    return np.asarray(np.add.reduceat(np.square(parts, out=parts), first_parts, axis=1).T, dtype=float)
 
 
-def _in_order(times_s: Real) -> bool:
-    """Whether they rise or fall, by Kendall's tau, and for longer than a room's bands take to build up.
+def _start_in_order(starts_s: Real) -> bool:
+    """Return whether the start times of bands, lowest band first, rise or fall as in a sweep.
 
-    Harmonics and noise come before a response too, but then many bands start together at the last.
+    The order is measured by Kendall's tau, and the range of the times leaves out the two extremes. Harmonics and noise
+    also precede a response, but then many bands start together at the end of that range. In falling order the very
+    last start is passed over, since a response's lowest band may build up late.
     """
-    steps = len(np.unique(times_s))
-    if steps < _RISING_STEPS or (spread_s := np.ptp(np.sort(times_s)[1:-1])) <= _SWEEP_S:
+    distinct = len(np.unique(starts_s))
+    if distinct < MIN_RISING_STARTS or (range_s := np.ptp(np.sort(starts_s)[1:-1])) <= MIN_SWEEP_S:
         return False
-    first, second = np.triu_indices(len(times_s), 1)
-    tau = np.sign(times_s[second] - times_s[first]).mean()
-    latest_s = np.sort(times_s)[-1 if tau > 0 else -2]  # a response's lowest band may build up late
-    last = times_s >= latest_s - max(_LAST * spread_s, 1.5 * _HOP_S)
-    return bool(abs(tau) > _ORDERED and (tau > 0 or steps >= _FALLING_STEPS) and last.mean() < _TOGETHER)
+    lower, higher = np.triu_indices(len(starts_s), 1)
+    tau = np.sign(starts_s[higher] - starts_s[lower]).mean()
+    latest_s = np.sort(starts_s)[-1 if tau > 0 else -2]
+    final_share = np.mean(starts_s >= latest_s - max(FINAL_SPAN * range_s, 1.5 * HOP_S))
+    ordered = tau > MIN_KENDALL_TAU or (tau < -MIN_KENDALL_TAU and distinct >= MIN_FALLING_STARTS)
+    return bool(ordered and final_share < MAX_FINAL_SHARE)
 
 
-def _holds(power: Real, loud: Real, least: float) -> bool:
-    """Whether a band stays near its top for `least` frames, with few gaps and no fall."""
-    at = np.flatnonzero(loud)
-    stretch = power[at[0] : at[-1] + 1]
-    if len(at) < max(least, _FILLED * len(stretch)):
+def _is_steady(power: Real, active: Real, min_frames: float) -> bool:
+    """Return whether a band is active for `min_frames`, with few gaps and no fall from the first half to the second."""
+    frames = np.flatnonzero(active)
+    stretch = power[frames[0] : frames[-1] + 1]
+    if len(frames) < max(min_frames, MIN_STEADY_DUTY * len(stretch)):
         return False
-    early, late = decibels(np.array([half.mean() for half in np.array_split(stretch, 2)]))
-    return bool(early - late < _LEVEL_DB)
+    early_db, late_db = (power_db(float(half.mean())) for half in np.array_split(stretch, 2))
+    return early_db - late_db < STEADY_DB
 
 
-def _fades(levels: Real) -> bool:
-    """Whether the last fall speeds up, as no room's does. A weak response's noise holds until such a fade."""
-    tail = levels[np.flatnonzero(levels > np.quantile(levels, 0.9) - _LOUD_DB)[-1] :]
-    middle = tail[len(tail) // 2]
-    return bool(len(tail) < 3 or middle - tail[-1] > tail[0] - middle + _LEVEL_DB)
+def _ends_in_fade(levels_db: Real) -> bool:
+    """Return whether the final fall is abrupt or speeds up, as no room's decay does.
+
+    The noise in a weak impulse response is steady too, up to the fade that ends the response.
+    """
+    tail_db = levels_db[np.flatnonzero(levels_db > np.quantile(levels_db, 0.9) - ACTIVE_DB)[-1] :]
+    middle_db = tail_db[len(tail_db) // 2]
+    return bool(len(tail_db) < 3 or middle_db - tail_db[-1] > tail_db[0] - middle_db + STEADY_DB)

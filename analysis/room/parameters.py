@@ -1,6 +1,11 @@
-"""Every parameter in every band, or the reason why not."""
+"""Compute every room parameter in every channel and band of an impulse response, or the reason why it has none.
 
-from collections.abc import Callable, Mapping, Sequence
+`room_parameters` takes each channel from its onset through the filterbank to a decay curve in each band, reads the
+parameters from those, and adds their confidence intervals. Throughout, a string in place of a band or a value is the
+reason why it is absent.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -8,28 +13,38 @@ from typing import Literal
 import numpy as np
 
 from ...core import InputError, Signal
-from ...core.arrays import Real
+from ...core.arrays import Band, Real
 from ...core.errors import unknown
 from ...core.limits import MIN_RATE
 from ..estimate import Masked, masked
-from .binaural import IACC, iacc, iacc_interval
-from .decay import Decay, decay_of
+from .binaural import IACC_PARTS, Parts, iacc, iacc_interval
+from .decay import Decay, energy_decay
 from .envelope import Unsupported
-from .filterbank import Filter, Splitter, filters
-from .measures import LEAST_RANGE_DB, MEASURES, Band
-from .onset import find_onset, from_onset, why_no_response
-from .truncation import band_endings, find_ending
-from .uncertainty import INTERVALS, joint_reach, stand_ins
+from .filterbank import BandFilter, Filterbank, standard_bands
+from .measures import MEASURES, MIN_RANGE_DB, BandResponse, value_or_reason
+from .onset import detect_raw_recording, find_onset, trim_to_onset
+from .truncation import find_truncations
+from .uncertainty import NOISE_INTERVALS, out_of_band_surrogates, widen_intervals
 
-_PER_OCTAVE = {"octave": 1, "third": 3}
-_NO_ROOM = "no band has a decay time"
-_POINTS = 300
-_SLACK = 1.02  # nominal band edges differ from exact ones by about 1 %
+BANDS_PER_OCTAVE = {"octave": 1, "third": 3}
+CURVE_POINTS = 300  # of a decay curve that is returned: enough for a plot
+EDGE_TOLERANCE = 1.02  # nominal band edges differ from exact ones by about 1 %
+
+ChannelBands = Sequence[BandResponse | str]
+Exclusions = Mapping[BandFilter, str | None]  # all bands in rising order, each with any reason not to analyse it
 
 
 @dataclass(frozen=True)
 class DecayCurve:
-    """Schroeder's curve, less the noise, from the onset to where the decay meets the noise. 0 dB is all the energy."""
+    """An energy decay curve to plot: Schroeder's integral without the noise, up to where the decay meets the noise.
+
+    Attributes
+    ----------
+    times_s : ndarray
+        Up to 300 times from the onset.
+    levels_db : ndarray
+        The energy that is still to come at each, in dB re all the energy.
+    """
 
     times_s: Real
     levels_db: Real
@@ -37,23 +52,34 @@ class DecayCurve:
 
 @dataclass(frozen=True)
 class RoomParameters:
-    """A room's parameters by channel and band. Channels and bands are indices, from 0."""
+    """A room's acoustic parameters by channel and band. Channels and bands are indices, from 0.
+
+    Attributes
+    ----------
+    bands_hz : tuple of float
+        The bands' nominal centre frequencies.
+    values : mapping of str to masked array
+        Each parameter, of the shape (channels, bands), masked where the response cannot support it. The names are
+        ``edt_s``, ``t20_s`` and ``t30_s`` for the reverberation times, ``c50_db`` and ``c80_db`` for clarity, ``d50``
+        for definition (0 to 1), ``ts_s`` for the centre time, and ``range_db`` for the decay range. Exactly two
+        channels also give the interaural cross-correlations ``iacc_early``, ``iacc_late`` and ``iacc``, in both rows.
+    reasons : mapping of (name, channel, band) to str
+        Why each masked value is absent.
+    onsets_s : tuple of float or None
+        Each channel's onset, on the response's time axis. A silent channel has None.
+    decays : mapping of (channel, band) to DecayCurve
+        The energy decay curve, wherever ``range_db`` has a value.
+    intervals : mapping of str to (masked array, masked array)
+        The lower and upper ends of the 95 % confidence interval of each parameter but ``range_db``. They allow for the
+        noise, and for the sound outside the valid band.
+    """
 
     bands_hz: tuple[float, ...]
-    """The nominal centres."""
     values: Mapping[str, Masked]
-    """edt_s, t20_s, t30_s, c50_db, c80_db, d50, ts_s and range_db, each of the shape (channels, bands).
-
-    Exactly two channels also give iacc_early, iacc_late and iacc, the same in both rows.
-    """
     reasons: Mapping[tuple[str, int, int], str]
-    """Why each masked value is absent, by (name, channel, band)."""
     onsets_s: tuple[float | None, ...]
-    """On the response's time axis. None for a silent channel."""
     decays: Mapping[tuple[int, int], DecayCurve]
-    """By (channel, band), wherever `range_db` has a value."""
     intervals: Mapping[str, tuple[Masked, Masked]]
-    """The ends of the 95 % interval of each value but `range_db`, for the noise and the sound outside `band_hz`."""
 
 
 def room_parameters(
@@ -63,151 +89,188 @@ def room_parameters(
     band_hz: tuple[float, float] | None = None,
     spoiled_hz: Sequence[tuple[float, float]] = (),
 ) -> RoomParameters:
-    """The parameters of ISO 3382-1 from an impulse response, with its noise handled by Lundeby's method.
+    """Compute the room-acoustic parameters of ISO 3382-1 from an impulse response.
 
-    `band_hz` is where the response is valid. A band that does not lie within it, or that reaches into one of
-    `spoiled_hz`, is absent. An `Estimate` has both. So is all of a channel that is plainly the recording of a stimulus.
+    Noise is handled by Lundeby's method. The gain, the polarity and any silence round the response change nothing.
+    A value that the response cannot support is masked, with a reason. So is every value of a channel that is plainly
+    the recording of a stimulus, and not an impulse response.
+
+    Parameters
+    ----------
+    response : Signal
+        The impulse response. Its channels are analysed separately. Exactly two also count as the ears of a head.
+    bands : {"octave", "third"}
+        Octaves from 63 Hz or third octaves from 50 Hz, up to 20 kHz as far as the sample rate allows.
+    band_hz : (float, float), optional
+        Where the response is valid, as in `Estimate.band_hz`. Bands that do not lie within it are absent. The others'
+        intervals are widened by what the sound outside it could change, which takes about three times as long.
+    spoiled_hz : sequence of (float, float)
+        Ranges that a click or a dropout has corrupted, as in `Estimate.spoiled_hz`. Bands that overlap one are absent.
+
+    Returns
+    -------
+    RoomParameters
+        The values with their confidence intervals, the reasons for absent ones, and the decay curves.
+
+    Raises
+    ------
+    InputError
+        If `bands` is unknown, a range of frequencies is malformed, or the sample rate is too low.
     """
-    if bands not in _PER_OCTAVE:
-        raise unknown("kind of band", str(bands), _PER_OCTAVE)
+    rate = response.rate
+    _check_arguments(rate, bands, band_hz, spoiled_hz)
+    filters = standard_bands(BANDS_PER_OCTAVE[bands], rate)
+    exclusions = {band: _exclusion_reason(band, band_hz, spoiled_hz) for band in filters}
+    onsets = [find_onset(samples, rate) for samples in response.samples]
+    channels: list[ChannelBands] = []
+    out_of_band_rms = []
+    for samples, onset in zip(response.samples, onsets, strict=True):
+        recording = detect_raw_recording(samples, rate)
+        channels.append([recording] * len(filters) if recording else _analyse_bands(samples, onset, rate, exclusions))
+        out_of_band_rms.append(_out_of_band_rms(samples, onset, rate, filters, channels[-1], band_hz))
+    values, reasons = _tabulate(response, onsets, channels)
+    return RoomParameters(
+        bands_hz=tuple(band.nominal_hz for band in filters),
+        values=values,
+        reasons=reasons,
+        onsets_s=tuple(None if onset is None else response.start_s + onset / rate for onset in onsets),
+        decays={
+            (channel, index): _plotted_curve(band.decay)
+            for channel, row in enumerate(channels)
+            for index, band in enumerate(row)
+            if isinstance(band, BandResponse)
+        },
+        intervals={
+            name: _intervals(name, values[name], channels, out_of_band_rms) for name in values if name != "range_db"
+        },
+    )
+
+
+def _check_arguments(rate: int, bands: str, band_hz: Band | None, spoiled_hz: Sequence[Band]) -> None:
+    if bands not in BANDS_PER_OCTAVE:
+        raise unknown("kind of band", str(bands), BANDS_PER_OCTAVE)
     if band_hz is not None and not (len(band_hz) == 2 and 0 <= band_hz[0] < band_hz[1]):
         raise InputError(f"band_hz is {band_hz}; give two frequencies from 0 Hz up, the lower first")
     if not all(np.shape(band) == (2,) and 0 <= band[0] <= band[1] for band in spoiled_hz):
         raise InputError(f"spoiled_hz is {spoiled_hz}; give a list of pairs of frequencies, each with the lower first")
-    rate = response.rate
     if rate < MIN_RATE:
         raise InputError(f"the response's rate is {rate} Hz; room parameters need {MIN_RATE} Hz or more")
-    bank = filters(_PER_OCTAVE[bands], rate)
-    onsets = [find_onset(samples, rate) for samples in response.samples]
-    wanted = [_exclusion(band, band_hz, spoiled_hz) or band for band in bank]
-    rows: list[Sequence[Band | str]] = [
-        [why] * len(bank) if (why := why_no_response(samples, rate)) else _bands(samples, onset, rate, bank, wanted)
-        for samples, onset in zip(response.samples, onsets, strict=True)
-    ]
-    cells = {(c, b): band for c, row in enumerate(rows) for b, band in enumerate(row)}
-    results = {name: [[_value(name, band) for band in row] for row in rows] for name in MEASURES}
-    if response.channels == 2:
-        first = min((onset for onset in onsets if onset is not None), default=0)
-        for name in IACC:
-            results[name] = 2 * [[_between(name, response, first, ears) for ears in zip(*rows, strict=True)]]
-    values, reasons = {}, {}
-    for name, table in results.items():
-        values[name] = masked(np.zeros((len(rows), len(bank))), True)
-        for c, b in cells:
-            if isinstance(result := table[c][b], str):
-                reasons[name, c, b] = result
-            else:
-                values[name][c, b] = result
-    unmeasured = np.stack(
-        [_unmeasured(*channel, rate, bank, band_hz) for channel in zip(response.samples, onsets, rows, strict=True)], 1
-    )
-    spreads = dict(zip(INTERVALS, unmeasured, strict=True))
-    return RoomParameters(
-        tuple(band.nominal_hz for band in bank),
-        values,
-        reasons,
-        tuple(None if onset is None else response.start_s + onset / rate for onset in onsets),
-        {cell: _thinned(band.decay) for cell, band in cells.items() if isinstance(band, Band)},
-        {name: _intervals(name, values[name], rows, spreads.get(name)) for name in values if name != "range_db"},
-    )
 
 
-def _intervals(
-    name: str, values: Masked, rows: Sequence[Sequence[Band | str]], unmeasured: Real | None
-) -> tuple[Masked, Masked]:
-    ends, absent = np.zeros((2, *values.shape)), np.ma.getmaskarray(values)
-    for c, b in np.argwhere(~absent):
-        band, value = rows[c][b], float(values.data[c, b])
-        assert isinstance(band, Band)
-        ears = [ear for row in rows if isinstance(ear := row[b], Band)]
-        ends[:, c, b] = iacc_interval(name, value, ears) if name in IACC else INTERVALS[name](band, value)
-    if unmeasured is not None:
-        below, above = joint_reach(np.abs(ends - values.data), unmeasured)
-        least = -np.inf if name.endswith("_db") else np.minimum(ends[0], 0)
-        ends = np.clip([values.data - below, values.data + above], least, 1 if name == "d50" else np.inf)
-    return masked(ends[0], absent), masked(ends[1], absent)
-
-
-def _unmeasured(
-    samples: Real,
-    onset: int | None,
-    row: Sequence[Band | str],
-    rate: int,
-    bank: Sequence[Filter],
-    valid_hz: tuple[float, float] | None,
-) -> Real:
-    """The RMS by which the sound outside the valid band may move each of `INTERVALS`, in each band."""
-    squares = np.zeros((len(INTERVALS), len(bank)))
-    if valid_hz is None or onset is None or not any(isinstance(band, Band) for band in row):
-        return squares
-    wanted = [band.filter if isinstance(band, Band) else band for band in row]
-    for sound in stand_ins(samples, onset, (valid_hz[0] / rate, valid_hz[1] / rate)):
-        whole = samples + sound
-        for b, pair in enumerate(zip(row, _bands(whole, find_onset(whole, rate), rate, bank, wanted), strict=True)):
-            for n, name in enumerate(INTERVALS):
-                own, moved = (_value(name, band) for band in pair)
-                squares[n, b] += 0 if isinstance(own, str) or isinstance(moved, str) else (moved - own) ** 2
-    return np.sqrt(squares / 2)
-
-
-def _value(name: str, band: Band | str) -> float | str:
-    return band if isinstance(band, str) else _attempt(partial(MEASURES[name], band))
-
-
-def _exclusion(
-    band: Filter, valid_hz: tuple[float, float] | None, spoiled_hz: Sequence[tuple[float, float]]
-) -> str | None:
-    """Why a band is not to be read."""
-    low_hz, high_hz = band.low_hz * _SLACK, band.high_hz / _SLACK
+def _exclusion_reason(band: BandFilter, valid_hz: Band | None, corrupted_hz: Sequence[Band]) -> str | None:
+    """Return why a band is not to be analysed, or None if it is valid and overlaps no corrupted range."""
+    low_hz = band.low_hz * EDGE_TOLERANCE
+    high_hz = band.high_hz / EDGE_TOLERANCE
     if valid_hz is not None and (low_hz < valid_hz[0] or high_hz > valid_hz[1]):
         return f"the response is valid only from {valid_hz[0]:.0f} to {valid_hz[1]:.0f} Hz"
-    for first, last in spoiled_hz:
-        if first < high_hz and last > low_hz:
-            return f"a click or a dropout spoiled {first:.0f} to {last:.0f} Hz"
+    for first_hz, last_hz in corrupted_hz:
+        if first_hz < high_hz and last_hz > low_hz:
+            return f"a click or a dropout corrupted {first_hz:.0f} to {last_hz:.0f} Hz"
     return None
 
 
-def _bands(
-    samples: Real, onset: int | None, rate: int, bank: Sequence[Filter], wanted: Sequence[Filter | str]
-) -> list[Band | str]:
-    """Each band of a channel, or why it has no parameters."""
+def _analyse_bands(samples: Real, onset: int | None, rate: int, exclusions: Exclusions) -> ChannelBands:
+    """Return one channel's response and decay curve in each band, or the reason why the band has none.
+
+    If no band has a reverberation time, what passed for a decay was a click's or an echo's, and no value is kept.
+    A band with too little decay range then still keeps its curve, and that more useful reason.
+    """
     if onset is None:
-        return ["the channel is silent"] * len(bank)
-    split = Splitter(from_onset(samples, onset, rate), rate, max(band.ringing_s for band in bank))
-    endings = band_endings(split, [band for band in wanted if isinstance(band, Filter)], find_ending(split, rate))
-    row: list[Band | str] = []
-    for band in wanted:
-        if isinstance(band, str):
-            row.append(band)
-            continue
-        energy = split(band)
+        return ["the channel is silent"] * len(exclusions)
+    filterbank = Filterbank(trim_to_onset(samples, onset, rate), rate, max(band.ringing_s for band in exclusions))
+    truncations = find_truncations(filterbank, [band for band, reason in exclusions.items() if not reason])
+
+    def analyse(band: BandFilter) -> BandResponse | str:
+        energy = filterbank.band_energy(band)
         try:
-            row.append(Band(band, energy, decay_of(energy, band, endings[band])))
+            return BandResponse(band, energy, energy_decay(energy, band, truncations[band]))
         except Unsupported as reason:
-            row.append(str(reason))
-    if any(isinstance(band, Band) and band.reverberates() for band in row):
+            return str(reason)
+
+    row = [reason or analyse(band) for band, reason in exclusions.items()]
+    if any(isinstance(band, BandResponse) and band.has_decay_time for band in row):
         return row
-    # What passed for a decay is a click's or an echo's. A band with too little range keeps that reason, and its curve.
-    return [_NO_ROOM if isinstance(band, Band) and band.decay.range_db >= LEAST_RANGE_DB else band for band in row]
+    no_room = "no band has a decay time"
+    return [no_room if isinstance(band, BandResponse) and band.decay.range_db >= MIN_RANGE_DB else band for band in row]
 
 
-def _between(name: str, response: Signal, onset: int, ears: Sequence[Band | str]) -> float | str:
-    heard = [ear for ear in ears if isinstance(ear, Band)]
-    if len(heard) < 2:
-        number, reason = next((n, ear) for n, ear in enumerate(ears, 1) if isinstance(ear, str))
-        return reason if not heard and ears[0] == ears[1] else f"channel {number}: {reason}"
-    return _attempt(partial(iacc, name, response.samples, response.rate, onset, heard))
+def _tabulate(
+    response: Signal, onsets: Sequence[int | None], channels: Sequence[ChannelBands]
+) -> tuple[dict[str, Masked], dict[tuple[str, int, int], str]]:
+    """Return each parameter's values by channel and band, and the reasons for those that are masked."""
+    results = {name: [[_parameter(name, band) for band in row] for row in channels] for name in MEASURES}
+    if response.channels == 2:
+        onset = min((onset for onset in onsets if onset is not None), default=0)
+        for name, parts in IACC_PARTS.items():
+            results[name] = 2 * [[_iacc(parts, response, onset, *ears) for ears in zip(*channels, strict=True)]]
+    values = {name: masked(np.zeros((len(channels), len(channels[0]))), True) for name in results}
+    reasons = {}
+    for name, table in results.items():
+        for channel, band in np.ndindex(values[name].shape):
+            if isinstance(result := table[channel][band], str):
+                reasons[name, channel, band] = result
+            else:
+                values[name][channel, band] = result
+    return values, reasons
 
 
-def _attempt(measure: Callable[[], float]) -> float | str:
-    try:
-        return measure()
-    except Unsupported as reason:
-        return str(reason)
+def _parameter(name: str, band: BandResponse | str) -> float | str:
+    return band if isinstance(band, str) else band.parameters[name]
 
 
-def _thinned(decay: Decay) -> DecayCurve:
+def _iacc(
+    parts: Parts, response: Signal, onset: int, left: BandResponse | str, right: BandResponse | str
+) -> float | str:
+    """Return one band's interaural cross-correlation, or the reason for its absence, with the channel at fault."""
+    if isinstance(left, str):
+        return left if left == right else f"channel 1: {left}"
+    if isinstance(right, str):
+        return f"channel 2: {right}"
+    return value_or_reason(partial(iacc, parts, response, onset, (left, right)))
+
+
+def _out_of_band_rms(
+    samples: Real, onset: int | None, rate: int, filters: Sequence[BandFilter], row: ChannelBands, valid_hz: Band | None
+) -> dict[str, Real]:
+    """Return by how much the sound outside the valid band may move one channel's parameters, in each band.
+
+    The channel is analysed again with each of two surrogates for that sound added. The result is the RMS change.
+    """
+    squares = {name: np.zeros(len(row)) for name in NOISE_INTERVALS}
+    if valid_hz is None or onset is None or all(isinstance(band, str) for band in row):
+        return squares
+    exclusions = {key: band if isinstance(band, str) else None for key, band in zip(filters, row, strict=True)}
+    for surrogate in out_of_band_surrogates(samples, onset, (valid_hz[0] / rate, valid_hz[1] / rate)):
+        completed = samples + surrogate
+        for index, changed in enumerate(_analyse_bands(completed, find_onset(completed, rate), rate, exclusions)):
+            for name in NOISE_INTERVALS:
+                before, after = (_parameter(name, band) for band in (row[index], changed))
+                if not isinstance(before, str) and not isinstance(after, str):
+                    squares[name][index] += (after - before) ** 2
+    return {name: np.sqrt(total / 2) for name, total in squares.items()}
+
+
+def _intervals(
+    name: str, values: Masked, channels: Sequence[ChannelBands], out_of_band_rms: Sequence[Mapping[str, Real]]
+) -> tuple[Masked, Masked]:
+    """Return the lower and upper ends of one parameter's 95 % intervals, masked like its values."""
+    absent = np.ma.getmaskarray(values)
+    ends: Real = np.zeros((2, *values.shape))
+    for channel, index in np.argwhere(~absent):
+        value = float(values.data[channel, index])
+        rows = channels if name in IACC_PARTS else [channels[channel]]
+        bands = [band for row in rows if isinstance(band := row[index], BandResponse)]
+        if name in IACC_PARTS:
+            ends[:, channel, index] = iacc_interval(IACC_PARTS[name], value, bands)
+        else:
+            ends[:, channel, index] = NOISE_INTERVALS[name](bands[0], value)
+    if name in NOISE_INTERVALS:
+        ends = widen_intervals(name, values.data, ends, np.array([rms[name] for rms in out_of_band_rms]))
+    return masked(ends[0], absent), masked(ends[1], absent)
+
+
+def _plotted_curve(decay: Decay) -> DecayCurve:
+    """Thin out a decay curve. Subtracting the noise can make it dip below its end, so it is limited to that level."""
     count = len(decay.remaining)
-    kept = np.linspace(0, count - 1, min(count, _POINTS)).round().astype(int)
-    # Where noise was subtracted the curve can dip under its own end.
-    return DecayCurve(decay.times_s[kept], np.maximum(decay.levels_db[kept], -decay.range_db))
+    steps = np.linspace(0, count - 1, min(count, CURVE_POINTS)).round().astype(int)
+    return DecayCurve(decay.times_s[steps], np.maximum(decay.levels_db[steps], -decay.range_db))

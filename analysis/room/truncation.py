@@ -1,124 +1,147 @@
-"""Where a band's decay breaks off because the recording of a rising sweep ended.
+"""Find where an impulse response stops showing the room's decay.
 
-The band then empties from its top down, which looks like a faster decay. In a narrow slice at its top it is a plunge.
+Three things that are not the room can end a decay, and each would give a wrong reverberation time:
 
-What happens late in a response to all bands at once. A wide band shows it with the least scatter.
+- A fade-out makes the decay speed up. It acts on all bands at once, so it is sought in one wide band, whose envelope
+  scatters least.
+- A second response, as from a repeated stimulus, makes the level rise again. It too is sought in the wide band.
+- The recording of a rising sweep may have ended too soon. Each band then empties from its top down, which looks like
+  a faster decay. In a narrow slice at the band's top it is a sudden drop, and is sought there.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Real
-from .envelope import block_means, decibels, fit_line, passes
-from .filterbank import BandEnergy, Filter, Splitter
+from .envelope import block_levels_db, crossing_index
+from .filterbank import BandFilter, Filterbank
 
-_PROBE_HZ = (700.0, 5600.0)
-_BLOCKS = 100
-_PLUNGE_DB = 6.0
-_FADED_DB = 1.5
-_RISE_DB, _RISE_BLOCK_S, _ECHOES_S = 15.0, 0.03, 0.2
-_HARMLESS_DB = 50.0
+WIDE_BAND_TOP_HZ = 5600.0  # three octaves up to here hold the middle of any loudspeaker's range
+FADE_BLOCKS = 100  # into which the response is divided. With under half as many steps it is too short to test.
+FADE_END_DB = 6.0  # an end this far below the line of the decay was faded (empirical)
+FADE_START_DB = 1.5  # the fade starts where the level leaves that line by this much (empirical)
+
+RISE_BLOCK_S = 0.03  # long enough to smooth single reflections
+ECHOES_S = 0.2  # an earlier rise is an echo, and belongs to the room
+RISE_DB = 15.0  # far more than the wide band's envelope scatters
+HARMLESS_RISE_DB = 50.0  # below the maximum, and so beyond the 45 dB that T30 needs
+
+SEMITONE = 2 ** (1 / 12)  # the width of a slice
+LOWEST_SLICE_HZ = 700.0  # a lower slice is too narrow to show a sudden drop
+SLICE_BLOCK_S = 0.015  # the shortest block of a slice's envelope (empirical)
+SLICE_BLOCK_BT = 12.0  # the least product of bandwidth and time in a block, which then scatters by 1.3 dB
+TREND_BLOCKS = 5  # are fitted with a line, which predicts the level after a drop
+DROP_BLOCKS = 2  # are allowed for the drop itself
+DROP_DB = 12.0  # below that prediction: several times its scatter
+HARMLESS_DROP_DB = 40.0  # into the decay, and so beyond the range that T30 fits
+INTACT_BANDS = 2  # once so many show no drop, the lower ones, which were recorded for longer still, are not tested
 
 
-@dataclass(frozen=True)
-class Ending:
-    """Steps from the onset."""
+class Truncation(NamedTuple):
+    """The limits to a band's decay, in time steps from the onset.
 
-    usable: int
-    """Before a fade."""
+    Attributes
+    ----------
+    usable_steps
+        How many steps precede any fade or drop.
+    faded
+        Whether a fade ends them.
+    second_response
+        The step at which the level rises again. It is infinite if the level never does.
+    """
+
+    usable_steps: int
     faded: bool
-    second: float
-    """At which the level rises again. Infinite if it never does."""
+    second_response: float
 
 
-def find_ending(split: Splitter, rate: int) -> Ending:
-    high_hz = min(_PROBE_HZ[1], 0.45 * rate)
-    energy = split(Filter(0, high_hz * _PROBE_HZ[0] / _PROBE_HZ[1], high_hz))
-    power = energy.steps[energy.onset : energy.stop]
-    usable = _before_fade(power)
-    return Ending(usable, usable < len(power), _second_response(power, energy.step_s))
+def find_truncations(filterbank: Filterbank, bands: Sequence[BandFilter]) -> dict[BandFilter, Truncation]:
+    """Return the limits to the decay in each of `bands`, which must be in rising order."""
+    top_hz = min(WIDE_BAND_TOP_HZ, 0.45 * filterbank.rate)
+    power, step_s = _band_power(filterbank, top_hz / 8, top_hz)
+    usable_steps = _steps_before_fade(power)
+    common = Truncation(usable_steps, usable_steps < len(power), _second_response_step(power, step_s))
+    truncations = dict.fromkeys(bands, common)
+    intact_bands = 0
+    for band in reversed(bands):
+        if band.high_hz < LOWEST_SLICE_HZ or intact_bands == INTACT_BANDS:
+            break
+        if (step := _steps_before_drop(filterbank, band.high_hz)) is None:
+            intact_bands += 1
+        elif step < usable_steps:
+            truncations[band] = common._replace(usable_steps=step, faded=False)
+    return truncations
 
 
-def _before_fade(power: Real) -> int:
-    """A room's decay may slow down, and never speeds up. So a fade starts where it leaves its flattest line."""
-    width = max(len(power) // _BLOCKS, 1)
-    levels = decibels(block_means(power[len(power) % width :], width))
-    count, x = len(levels), np.arange(len(levels), dtype=float)
-    if count < _BLOCKS // 2:
+def _band_power(filterbank: Filterbank, low_hz: float, high_hz: float) -> tuple[Real, float]:
+    """Return a band's energy in each step from the onset to the end, and the length of a step in seconds."""
+    energy = filterbank.band_energy(BandFilter(low_hz, high_hz))
+    return energy.steps[energy.onset : energy.stop], energy.step_s
+
+
+def _steps_before_fade(power: Real) -> int:
+    """Return the step at which a fade-out starts, or the length if there is none.
+
+    A room's decay may slow down, but never speeds up. So there is a fade if the end lies well below the line through
+    the stretch from 70 to 90 % of the length. It starts where the level leaves the flattest of the lines through
+    overlapping fifths of the response.
+    """
+    width = max(len(power) // FADE_BLOCKS, 1)
+    levels_db = block_levels_db(power[len(power) % width :], width)
+    count = len(levels_db)
+    if count < FADE_BLOCKS // 2:
         return len(power)
+    blocks = np.arange(count)
 
-    def line(first: int, last: int) -> Real:
-        slope = min(fit_line(x[first:last], levels[first:last])[0], 0)
-        return slope * x + float(np.median((levels - slope * x)[first:last]))
+    def line_db(start: int, stop: int) -> Real:
+        """Fit these blocks with a line that does not rise, and return its level at every block."""
+        slope = min(float(np.polyfit(blocks[start:stop], levels_db[start:stop], 1)[0]), 0)
+        return slope * blocks + float(np.median((levels_db - slope * blocks)[start:stop]))
 
-    if levels[-1] > line(7 * count // 10, 9 * count // 10)[-1] - _PLUNGE_DB:
+    if levels_db[-1] > line_db(7 * count // 10, 9 * count // 10)[-1] - FADE_END_DB:
         return len(power)
-    lines = {first: line(first, first + count // 5) for first in range(count // 5, 4 * count // 5, count // 20)}
-    first = max(lines, key=lambda first: lines[first][1] - lines[first][0])
-    return width * (first + passes((levels - lines[first])[first:], -_FADED_DB))
+    lines_db = {start: line_db(start, start + count // 5) for start in range(count // 5, 4 * count // 5, count // 20)}
+    flattest = max(lines_db, key=lambda start: lines_db[start][1] - lines_db[start][0])
+    return width * (flattest + crossing_index((levels_db - lines_db[flattest])[flattest:], -FADE_START_DB))
 
 
-def _second_response(power: Real, step_s: float) -> float:
-    width = round(_RISE_BLOCK_S / step_s)
-    levels, first = decibels(block_means(power, width)), math.ceil(_ECHOES_S / _RISE_BLOCK_S)
-    late = levels[first:]
-    if not len(late):
-        return math.inf
-    risen = (late - np.minimum.accumulate(late) > _RISE_DB) & (late > levels.max() - _HARMLESS_DB)
+def _second_response_step(power: Real, step_s: float) -> float:
+    """Return the first step at which the late level lies `RISE_DB` above its lowest so far, or infinity."""
+    width = round(RISE_BLOCK_S / step_s)
+    levels_db = block_levels_db(power, width)
+    first = math.ceil(ECHOES_S / RISE_BLOCK_S)
+    late_db = levels_db[first:]
+    harmful = late_db > levels_db.max(initial=-np.inf) - HARMLESS_RISE_DB
+    risen = harmful & (late_db - np.minimum.accumulate(late_db) > RISE_DB)
     return width * (first + int(risen.argmax())) if risen.any() else math.inf
 
 
-_SLICE = 2 ** (1 / 12)
-_LOWEST_HZ = 700.0  # below which a slice is too narrow to show a plunge
-_BLOCK_S, _INDEPENDENT = 0.015, 12.0  # values in a block, which then scatters by 1.3 dB
-_FITTED, _FALLING = 5, 2  # blocks
-_BAND_PLUNGE_DB = 12.0
-_BAND_HARMLESS_DB = 40.0  # into the decay, from where no parameter feels one
+def _steps_before_drop(filterbank: Filterbank, top_hz: float) -> int | None:
+    """Return how many steps precede a sudden drop in the slice below `top_hz`, or None if no drop does harm.
 
-
-def band_endings(split: Splitter, bands: Sequence[Filter], ending: Ending) -> dict[Filter, Ending]:
-    """`ending` for each band, brought forward to where its top breaks off."""
-    endings, misses = dict.fromkeys(bands, ending), 0
-    for band in reversed(bands):
-        if band.high_hz < _LOWEST_HZ or misses == 2:  # lower bands were recorded for longer still
-            break
-        if (step := _plunge(split, band.high_hz)) is None:
-            misses += 1
-        elif step < ending.usable:
-            endings[band] = replace(ending, usable=step, faded=False)
-    return endings
-
-
-def _plunge(split: Splitter, top_hz: float) -> int | None:
-    """The last step before it. A fall that the octave below shares is the room's own."""
-    energy = split(Filter(0, top_hz / _SLICE, top_hz))
-    width = math.ceil(max(_BLOCK_S, _INDEPENDENT / (top_hz - top_hz / _SLICE)) / energy.step_s)
-    levels = _levels(energy, width)
-    falls = _falls(levels)
-    if not (falls > _BAND_PLUNGE_DB).any():
+    The end of a sweep's recording comes later at lower frequencies. So a drop that a slice one octave lower shares, by
+    half as many decibels, belongs to the response itself. The first block, with the direct sound, is left out.
+    """
+    power, step_s = _band_power(filterbank, top_hz / SEMITONE, top_hz)
+    width = math.ceil(max(SLICE_BLOCK_S, SLICE_BLOCK_BT / (top_hz - top_hz / SEMITONE)) / step_s)
+    levels_db = block_levels_db(power, width)[1:]
+    drops = np.flatnonzero(_drops_db(levels_db) > DROP_DB)
+    if not len(drops) or levels_db[drops[0] + TREND_BLOCKS - 1] < levels_db.max() - HARMLESS_DROP_DB:
         return None
-    first = int(np.argmax(falls > _BAND_PLUNGE_DB))
-    if levels[first + _FITTED - 1] < levels.max() - _BAND_HARMLESS_DB:
-        return None
-    lower = split(Filter(0, top_hz / 2 / _SLICE**2, top_hz / 2))
-    shared = _falls(_levels(lower, width))[first] > _BAND_PLUNGE_DB / 2
-    return None if shared else (first + _FITTED) * width
+    lower_power, _ = _band_power(filterbank, top_hz / 2 / SEMITONE**2, top_hz / 2)
+    shared = _drops_db(block_levels_db(lower_power, width)[1:])[drops[0]] > DROP_DB / 2
+    return None if shared else (int(drops[0]) + TREND_BLOCKS) * width
 
 
-def _levels(energy: BandEnergy, width: int) -> Real:
-    """In blocks, after the direct sound's."""
-    return decibels(block_means(energy.steps[energy.onset : energy.stop], width))[1:]
-
-
-def _falls(levels: Real) -> Real:
-    """For each run of blocks, how far all that comes a little later lies below its line."""
-    if len(levels) <= _FITTED + _FALLING:
+def _drops_db(levels_db: Real) -> Real:
+    """For each run of `TREND_BLOCKS`, return how far all levels from `DROP_BLOCKS` later lie below the run's line."""
+    if len(levels_db) <= TREND_BLOCKS + DROP_BLOCKS:
         return np.empty(0)
-    later = np.maximum.accumulate(levels[::-1])[::-1][_FITTED + _FALLING :]
-    runs = np.lib.stride_tricks.sliding_window_view(levels, _FITTED)[: len(later)]
-    x = np.arange(_FITTED) - (_FITTED - 1) / 2
-    falls: Real = runs.mean(axis=-1) + np.minimum(runs @ x / (x @ x), 0) * (x[-1] + 1 + _FALLING) - later
-    return falls
+    highest_later_db = np.maximum.accumulate(levels_db[::-1])[::-1][TREND_BLOCKS + DROP_BLOCKS :]
+    runs_db = np.lib.stride_tricks.sliding_window_view(levels_db, TREND_BLOCKS)[: len(highest_later_db)]
+    x = np.arange(TREND_BLOCKS) - (TREND_BLOCKS - 1) / 2
+    slopes = np.minimum(runs_db @ x / (x @ x), 0)
+    return np.asarray(runs_db.mean(axis=-1) + slopes * (x[-1] + 1 + DROP_BLOCKS) - highest_later_db)
