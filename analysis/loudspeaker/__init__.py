@@ -1,1 +1,6 @@
-"""What is made of a loudspeaker's impulse response: gates, splices, and views in time and frequency."""
+"""What a loudspeaker engineer derives from an impulse response.
+
+`gating` gives the quasi-anechoic response and splices a near-field response below it. `spectra` gives the smoothed
+frequency response and the group delay. `time_frequency` gives the energy-time curve, the cumulative spectral decay and
+the spectrogram.
+"""

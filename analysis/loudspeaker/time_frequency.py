@@ -1,6 +1,7 @@
-"""Level against time and frequency: the cumulative spectral decay, and the spectrogram.
+"""Views of how a response's level changes with time.
 
-The energy-time curve.
+The energy-time curve shows the arrivals in the whole band, the cumulative spectral decay (the waterfall plot) shows
+resonances that ring on, and the spectrogram shows any signal. The last two are read at steps of 1/24 octave.
 """
 
 import math
@@ -12,92 +13,153 @@ from scipy import fft
 from ...core import InputError, Signal
 from ...core.arrays import Band, Real, excerpt, ramp
 from ...core.fourier import Spectrum, fast_length
+from ..dsp.analytic import analytic_signal
 from ..dsp.bands import octave_grid
 from ..estimate import Masked, level_db
 
-
-def energy_time_curve(response: Signal, *, band_hz: Band | None = None) -> Signal:
-    """The magnitude of the analytic signal. A lone arrival of gain 1 peaks at 1.
-
-    The spectrum fades over the band's lowest and highest octave, since a sharp edge would smear every arrival.
-    """
-    low, high = band_hz or (0.0, response.rate / 2)
-    return Signal(
-        envelope(response.samples, (low / response.rate, high / response.rate)), response.rate, response.start_s
-    )
-
-
-def envelope(samples: Real, band: Band) -> Real:
-    """The same, for a band in cycles per sample."""
-    size = fast_length(2 * samples.shape[-1])
-    f, (low, high) = fft.rfftfreq(size), band
-    gains = ramp((f - low) / max(low, 1 / size)) * ramp(2 - 2 * f / high)
-    analytic = fft.ifft(fft.rfft(samples, size) * gains * (size / max(gains.sum(), 1)), size)
-    values: Real = np.abs(analytic[..., : samples.shape[-1]])
-    return values
-
-
-_PER_OCTAVE = 24
-_SLICES = 40
-_FRAMES = 200
+PER_OCTAVE = 24  # fine enough to show a resonance with a Q of about 30
+DECAY_SLICES = 40  # as many as a waterfall plot can show
+DECAY_FADE = 0.2  # the share of the decay's span that fades out, as in a gate
+MAX_FRAMES = 200  # of a spectrogram, which bounds the size of its table
+MIN_WINDOW_SAMPLES = 8  # fewer resolve no band
 
 
 @dataclass(frozen=True)
 class TimeFrequency:
-    """`levels_db` has the shape (channels, times, frequencies)."""
+    """Level against time and frequency.
+
+    Attributes
+    ----------
+    times_s : ndarray
+        The times, on the signal's time axis.
+    frequencies_hz : ndarray
+        The frequencies, at steps of 1/24 octave.
+    levels_db : masked array
+        The levels, of the shape (channels, times, frequencies).
+    """
 
     times_s: Real
     frequencies_hz: Real
     levels_db: Masked
 
 
-def spectral_decay(response: Signal, start_s: float, stop_s: float, *, band_hz: Band | None = None) -> TimeFrequency:
-    """The spectrum of what is left of the response, from each of 40 times up to `stop_s`.
+def energy_time_curve(response: Signal, *, band_hz: Band | None = None) -> Signal:
+    """Return the energy-time curve: the magnitude of an impulse response's analytic signal.
 
-    Each slice opens with a short raised cosine that ends at its time, and the last fifth before `stop_s` fades.
-    A slice is masked below the frequency of which it holds one cycle.
+    Parameters
+    ----------
+    response : Signal
+        The impulse response.
+    band_hz : (float, float), optional
+        Where the response is valid, by default up to half the sample rate. The spectrum is faded over the band's lowest
+        and highest octave, since a sharp edge would smear every arrival.
+
+    Returns
+    -------
+    Signal
+        The envelope as an amplitude, on the response's time axis. A single arrival with a gain of 1 peaks at 1.
     """
-    rate, span_s = response.rate, stop_s - start_s
-    if not 8 <= span_s * rate <= 2 * response.length:
+    low, high = (edge_hz / response.rate for edge_hz in band_hz or (0.0, response.rate / 2))
+    size = fast_length(2 * response.length)
+    frequencies = fft.rfftfreq(size)
+    weights = ramp((frequencies - low) / max(low, 1 / size)) * ramp(2 - 2 * frequencies / high)
+    analytic = analytic_signal(response.samples, size, weights * (size / 2 / max(weights.sum(), 1)))
+    return Signal(np.abs(analytic[:, : response.length]), response.rate, response.start_s)
+
+
+def spectral_decay(response: Signal, start_s: float, stop_s: float, *, band_hz: Band | None = None) -> TimeFrequency:
+    """Return the cumulative spectral decay: the spectrum of what is left of an impulse response, from each of 40 times.
+
+    The last fifth before `stop_s` is faded out, and the times divide the rest evenly. Each slice opens with a short
+    raised cosine that ends at its time.
+
+    Parameters
+    ----------
+    response : Signal
+        The impulse response.
+    start_s, stop_s : float
+        The time of the first slice and the end of all slices, on the response's time axis.
+    band_hz : (float, float), optional
+        Limits to the frequencies.
+
+    Returns
+    -------
+    TimeFrequency
+        Gains in dB. A slice is masked below the frequency of which it holds one cycle.
+
+    Raises
+    ------
+    InputError
+        If the span is too short to resolve the band, or far longer than the response.
+    """
+    rate = response.rate
+    span_s = stop_s - start_s
+    if not MIN_WINDOW_SAMPLES <= span_s * rate <= 2 * response.length:
         raise InputError(f"the decay is to run for {span_s:g} s. It needs 8 samples, and must lie within the response")
-    rise_s, times_s = span_s / _SLICES, start_s + 0.8 * span_s * np.arange(_SLICES) / _SLICES
+    rise_s = span_s / DECAY_SLICES
+    times_s = start_s + (1 - DECAY_FADE) * span_s * np.arange(DECAY_SLICES) / DECAY_SLICES
     first = math.floor((start_s - rise_s - response.start_s) * rate)
     samples = excerpt(response.samples, first, first + math.ceil((span_s + rise_s) * rate) + 1)
-    at_s = response.start_s + (first + np.arange(samples.shape[-1])) / rate
-    samples *= ramp((stop_s - at_s) / (0.2 * span_s))
-    frequencies_hz = _frequencies(band_hz, 1 / span_s, rate)
-    slices = [Spectrum(samples * ramp(1 + (at_s - time_s) / rise_s), 0)(frequencies_hz / rate) for time_s in times_s]
+    axis_s = response.start_s + (first + np.arange(samples.shape[-1])) / rate
+    samples *= ramp((stop_s - axis_s) / (DECAY_FADE * span_s))
+    frequencies_hz = _resolved_frequencies(band_hz, 1 / span_s, rate)
+    slices = [Spectrum(samples * ramp(1 + (axis_s - time_s) / rise_s), 0)(frequencies_hz / rate) for time_s in times_s]
     unresolved = frequencies_hz * (stop_s - times_s[:, None]) < 1 - 1e-9
     return TimeFrequency(times_s, frequencies_hz, level_db(np.abs(np.stack(slices, axis=1)) ** 2, unresolved))
 
 
 def spectrogram(signal: Signal, window_s: float, *, band_hz: Band | None = None) -> TimeFrequency:
-    """The level under a Hann window, at up to 200 times. A steady sine of peak 1 reads 0 dB.
+    """Return the short-time spectrum of any signal under a Hann window, at up to 200 times.
 
-    Where a step of 1/24 octave spans several bins, or a step in time several windows, the highest level stands for all.
+    The windows overlap by three quarters. Where a step in frequency spans several bins, or a step in time several
+    windows, the highest level stands for all of them, so no tone or click is lost.
+
+    Parameters
+    ----------
+    signal : Signal
+        A recording or a response.
+    window_s : float
+        The window's length. The lowest frequency has two cycles in it.
+    band_hz : (float, float), optional
+        Limits to the frequencies.
+
+    Returns
+    -------
+    TimeFrequency
+        Levels in dB, at which a steady sine with a peak of 1 reads 0.
+
+    Raises
+    ------
+    InputError
+        If the window is too short to resolve the band, or far longer than the signal.
     """
     rate = signal.rate
-    if not 8 <= window_s * rate <= max(4 * signal.length, 8):
+    if not MIN_WINDOW_SAMPLES <= window_s * rate <= max(4 * signal.length, MIN_WINDOW_SAMPLES):
         raise InputError(f"the window is {window_s:g} s. It needs 8 samples, and should be shorter than the signal")
     half = round(window_s * rate / 2)
-    hop, size, window = max(half // 2, 1), fast_length(8 * half), np.hanning(2 * half + 1)
-    group = math.ceil(signal.length / hop / _FRAMES)
-    frequencies_hz = _frequencies(band_hz, 2 / window_s, rate)
-    cuts = np.rint(frequencies_hz * 2 ** (-0.5 / _PER_OCTAVE) * size / rate).astype(int)
-    top = round(frequencies_hz[-1] * 2 ** (0.5 / _PER_OCTAVE) * size / rate) + 1
-    starts, columns = range(0, signal.length, hop * group), []
-    for start in starts:
-        part = excerpt(signal.samples, start - half, start + (group - 1) * hop + half + 1)
-        frames = np.lib.stride_tricks.sliding_window_view(part, len(window), axis=-1)[:, ::hop]
-        peaks = np.abs(fft.rfft(frames * window, size)).max(axis=1) * 2 / window.sum()
-        columns.append(np.maximum.reduceat(peaks[:, :top], cuts, axis=-1))
-    times_s = signal.start_s + (np.array(starts) + (group - 1) * hop / 2) / rate
-    return TimeFrequency(times_s, frequencies_hz, level_db(np.stack(columns, axis=1) ** 2))
+    window = np.hanning(2 * half + 1)
+    hop = half // 2
+    size = fast_length(8 * half)
+    hops_per_frame = math.ceil(signal.length / hop / MAX_FRAMES)
+    frequencies_hz = _resolved_frequencies(band_hz, 2 / window_s, rate)
+    first_bins = np.rint(frequencies_hz * 2 ** (-0.5 / PER_OCTAVE) * size / rate).astype(int)
+    stop_bin = round(frequencies_hz[-1] * 2 ** (0.5 / PER_OCTAVE) * size / rate) + 1
+
+    def peak_amplitudes(start: int) -> Real:
+        part = excerpt(signal.samples, start - half, start + (hops_per_frame - 1) * hop + half + 1)
+        segments = np.lib.stride_tricks.sliding_window_view(part, len(window), axis=-1)[:, ::hop]
+        peaks = np.abs(fft.rfft(segments * window, size)).max(axis=1) * 2 / window.sum()
+        return np.asarray(np.maximum.reduceat(peaks[:, :stop_bin], first_bins, axis=-1))
+
+    starts = range(0, signal.length, hop * hops_per_frame)
+    times_s = signal.start_s + (np.array(starts) + (hops_per_frame - 1) * hop / 2) / rate
+    return TimeFrequency(times_s, frequencies_hz, level_db(np.stack([*map(peak_amplitudes, starts)], axis=1) ** 2))
 
 
-def _frequencies(band_hz: Band | None, lowest_hz: float, rate: int) -> Real:
-    low, high = band_hz or (0, rate / 2)
-    frequencies_hz = octave_grid(max(low, lowest_hz), min(high, 0.49 * rate), _PER_OCTAVE)
+def _resolved_frequencies(band_hz: Band | None, lowest_hz: float, rate: int) -> Real:
+    """Return the steps of 1/24 octave that lie in a band, from `lowest_hz` up to just below the Nyquist frequency."""
+    low_hz, high_hz = band_hz or (0, rate / 2)
+    frequencies_hz = octave_grid(max(low_hz, lowest_hz), min(high_hz, 0.49 * rate), PER_OCTAVE)
     if len(frequencies_hz) < 2:
         raise InputError(f"nothing in the band is resolved above {lowest_hz:.4g} Hz. Give it more time")
     return frequencies_hz

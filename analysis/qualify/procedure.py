@@ -1,15 +1,21 @@
-"""The checks in their order: the quiet ones first, and each using what the earlier ones found."""
+"""Run the checks of a soundcard's loopback test in order.
+
+The quiet checks come first, and each uses what the earlier ones found. The test stops before anything loud if a cable
+is missing, or if the path may hold a loudspeaker.
+"""
 
 from collections.abc import Callable, Sequence
 
 from ...core import Device, InputError
-from .loopback import Bench, Qualification, TooLateError
+from .crosstalk import check_crosstalk
+from .loopback import Loopback, Qualification, TruncatedError
+from .overload import check_mls, check_thd
 from .response import check_response
-from .tones import check_crosstalk, check_mls, check_steady, check_thd, listen
+from .steady_tone import check_steady_tone, record_silence
 from .wiring import check_timing, check_wiring
 
-STEPS = 8
-_LOWEST_RATE = 8000
+STEPS = 8  # how often a whole test reports its progress
+MIN_RATE = 8000  # the checks need a passband up to 3 kHz
 
 
 def qualify(
@@ -19,47 +25,65 @@ def qualify(
     ceiling_db: float | None = None,
     progress: Callable[[str], None] = lambda step: None,
 ) -> Qualification:
-    """Check a card on which each of one or two outputs is wired to an input.
+    """Test a soundcard on which each of one or two outputs is wired to an input.
 
-    Open `device` with those outputs and inputs, in the same order; `inputs` gives their numbers, for the messages.
-    No true peak passes `ceiling_db`. `progress` is told of each step as it begins.
+    Parameters
+    ----------
+    device : Device
+        The card, opened with those outputs and those inputs, in the same order.
+    inputs : sequence of int
+        The inputs' numbers, for the messages.
+    ceiling_db : float, optional
+        A level in dBFS that no true peak may pass. By default there is none.
+    progress : callable
+        Called with the name of each step as it begins.
+
+    Returns
+    -------
+    Qualification
+        The readings, the faults with advice, and what could not be checked. A fault raises no error.
+
+    Raises
+    ------
+    InputError
+        If `inputs` is not one or two different numbers, does not match the device, or the sample rate is too low.
     """
     if len(inputs) not in (1, 2) or len(set(inputs)) < len(inputs):
         raise InputError(f"inputs is {list(inputs)}. Qualify one channel, or two different ones, at a time")
-    if device.rate < _LOWEST_RATE:
-        raise InputError(f"the rate is {device.rate} Hz, and the checkout needs at least {_LOWEST_RATE} Hz")
-    bench = Bench(device, inputs, ceiling_db)
+    if device.rate < MIN_RATE:
+        raise InputError(f"the rate is {device.rate} Hz, and the loopback test needs at least {MIN_RATE} Hz")
+    card = Loopback(device, inputs, ceiling_db)
     try:
-        _run(bench, progress)
-    except TooLateError:
-        message = "a recording ended before its answer had come back"
-        bench.sheet.blame("truncated", None, "", message, "Check the cables, and record a longer tail (--tail)")
-        bench.sheet.unchecked.append("the rest: the checkout stopped there")
-    return bench.sheet
+        _run_checks(card, progress)
+    except TruncatedError:
+        message = "a recording ended before the signal had come back"
+        card.result.add_fault("truncated", None, "", message, "Check the cables, and record a longer tail (--tail)")
+        card.result.unchecked.append("the rest: the test stopped there")
+    return card.result
 
 
-def _run(bench: Bench, progress: Callable[[str], None]) -> None:
-    unchecked = bench.sheet.unchecked
+def _run_checks(card: Loopback, progress: Callable[[str], None]) -> None:
     progress("silence")
-    listen(bench)
+    record_silence(card)
     progress("wiring")
-    if not check_wiring(bench):
-        unchecked.append("everything else: it takes a loop")
+    if not check_wiring(card):
+        card.result.unchecked.append("everything else: it takes a loop")
         return
-    if bench.looped < 2:
-        unchecked.append(f"skew{', crosstalk' * (len(bench.names) < 2)} and balance: they take two loops")
+    if card.loops < 2:
+        skipped = "skew and balance" if len(card.inputs) == 2 else "skew, crosstalk and balance"
+        card.result.unchecked.append(f"{skipped}: they take two loops")
     progress("latency")
-    check_timing(bench)
+    check_timing(card)
     progress("noise")
-    check_steady(bench)
+    check_steady_tone(card)
     progress("response")
-    if not check_response(bench):
-        unchecked.append("the rest: it is loud, and the path may hold a loudspeaker")
+    if not check_response(card):
+        card.result.unchecked.append("the rest: it is loud, and the path may hold a loudspeaker")
         return
     progress("crosstalk")
-    if len(bench.names) == 2:
-        check_crosstalk(bench)
+    if len(card.inputs) == 2:
+        check_crosstalk(card)
     progress("THD")
-    check_thd(bench)
+    check_thd(card)
     progress("MLS")
-    check_mls(bench)
+    check_mls(card)

@@ -1,11 +1,12 @@
-"""Gain, passband, hidden resampling and direct monitoring, from a sweep on each output.
+"""The loopback test's checks of gain, passband, hidden resampling and direct monitoring, from a sweep on each output.
 
-A loop's gain against frequency, and where its band ends.
-
-Direct monitoring. It sends the input back out, so a looped card echoes.
+Direct monitoring sends the input back to the output, so a looped card echoes. The echo is sought in the loop's pulse,
+and its comb filter is divided out of the magnitude response. That response then gives the gain and the band's edges.
+A resampler in the operating system shows by its low-pass filter, whose skirt is wider than a converter's.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,184 +15,224 @@ from scipy import fft
 from ...core.arrays import Real, amplitude, power_db
 from ...core.fourier import fast_length, log_frequencies
 from ...core.interpolation import PASSBAND
-from .loopback import Bench
-from .wiring import Pulse, sweep
+from .loopback import Loopback
+from .wiring import Pulse, exponential_sweep
 
-FAINTEST_DB = -70.0
+LOWEST_HZ = 2.0  # where the sweep starts, low enough for the edge of a card's high-pass filter
+PER_OCTAVE = 192  # steps of 0.36 %, several of which fall on the skirt of a digital filter
+FAINTEST_ECHO_DB = -70.0  # 20 dB above the pulse's side lobes
+MIN_ECHO_ASYMMETRY = 3.0  # over the pulse as long before the peak, where a filter's ripple makes an equal copy
+ECHO_MATCH_SAMPLES = 2  # within which a second sweep must find the same delay
+CUTOFF_DEPTH_DB = 20  # a digital filter falls by this much within a fifth of its frequency, and no analogue slope does
+SHOULDER_DB = 6  # a response that is further down before that fifth is a gentle slope
+FLAT_SHARE = 0.85  # of a cutoff's -6 dB frequency, below which its filter is flat
+MAX_CABLE_RANGE_DB = 6.0  # a response that varies more may be that of a loudspeaker in a room
+MAX_GAIN_DB = 1.0  # from unity: a plainly audible step
+MAX_IMBALANCE_DB = 0.2  # an error of 2 % in a response that is divided by a reference channel
+FLATNESS_DB = 1.0  # the usual tolerance of a specified audio band
+AUDIO_BAND_HZ = (20, 20000)  # in which that flatness is required
+MAX_NOISE_DB = -12  # re the signal. More would pass for an uneven response.
+MIN_CUTOFF = 0.455  # of the rate. A converter's own filter is still flat there; at 48 kHz, 44.1 kHz ends at 0.459.
+MAX_SKIRT = 0.032  # of the frequency, from -6 to -20 dB. A converter's skirt of 100 dB from 0.45 to 0.5 takes 0.02.
+STANDARD_RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 176400, 192000)
 
 
 class Echo(NamedTuple):
-    """The signed gain once round the loop, and its delay in samples."""
+    """The signed gain once round the monitoring loop, and its delay in samples."""
 
     gain: float
     delay: float
 
     @property
     def level_db(self) -> float:
-        """The gain's level."""
         return power_db(self.gain**2)
 
 
-def find_echo(pulse: Pulse) -> Echo | None:
-    """The strongest copy after the pulse. A filter's ripple makes one as strong before it, and does not count."""
-    envelope, top = pulse.envelope, pulse.index
-    later = np.arange(top + round(pulse.width), len(envelope) - 1)
-    mirrored = np.where(later <= 2 * top, envelope[(2 * top - later).clip(0)], 0)
-    least = np.maximum(max(pulse.floor, pulse.height * amplitude(FAINTEST_DB)), 3 * mirrored)
-    peaks = later[envelope[later] > np.maximum.reduce([envelope[later - 1], envelope[later + 1], least])]
-    if not pulse.found or not len(peaks):
-        return None
-    time = pulse.time_near(int(peaks[envelope[peaks].argmax()]))
-    ratio = pulse.value(time) / pulse.value(pulse.latency)
-    return Echo(float(np.copysign(abs(ratio), ratio.real)), time - pulse.latency)
+class Cutoff(NamedTuple):
+    """Where a digital filter's skirt lies 6 and 20 dB below the level just before it. Infinite if there is none."""
+
+    down_6_hz: float = math.inf
+    down_20_hz: float = math.inf
 
 
-LOWEST_HZ = 2.0
-_PER_OCTAVE = 192
+class MagnitudeResponse:
+    """A loop's gain against frequency, from the power spectra of a sweep and its recording.
 
+    White noise of the power `noise` is subtracted. An `echo` of the gain g and the delay d makes the comb filter
+    1 / (1 - g exp(-j omega d)), which is divided out. A running median over a quarter of an octave then removes hum,
+    and leaves slopes as they are.
 
-class Curve:
-    """The level re 1 kHz, from a sweep's recording with white noise of the power `noise`, and less any echo."""
+    Attributes
+    ----------
+    gain_db
+        The gain at 1 kHz.
+    frequencies_hz, levels_db, noise_db
+        The response and the noise, both re that gain.
+    cutoff
+        Where a digital low-pass filter ends the band.
+    """
 
     def __init__(self, played: Real, recorded: Real, rate: int, noise: float, echo: Echo | None = None) -> None:
         from scipy.ndimage import median_filter
 
         size = fast_length(max(len(recorded), 4 * rate))
-        undo = np.ones(size // 2 + 1)
-        if echo:
-            undo = np.abs(1 - echo.gain * np.exp(-2j * np.pi * fft.rfftfreq(size) * echo.delay)) ** 2
-        self.hz = log_frequencies(LOWEST_HZ, PASSBAND * rate, _PER_OCTAVE)
-        first, last = (np.rint(self.hz * 2 ** (side / _PER_OCTAVE) * size / rate).astype(int) for side in (-0.5, 0.5))
+        gain, delay = echo or Echo(0, 0)
+        inverse_comb = np.abs(1 - gain * np.exp(-2j * np.pi * fft.rfftfreq(size) * delay)) ** 2
+        self.frequencies_hz = log_frequencies(LOWEST_HZ, PASSBAND * rate, PER_OCTAVE)
+        edges_hz = np.outer(self.frequencies_hz, [2 ** (-0.5 / PER_OCTAVE), 2 ** (0.5 / PER_OCTAVE)])
+        limits = (np.rint(edges_hz * size / rate).astype(int) + np.array([0, 1])).ravel()
+        played_power = np.add.reduceat(np.abs(fft.rfft(played, size)) ** 2, limits)[::2]
+        recorded_power = np.add.reduceat(inverse_comb * np.abs(fft.rfft(recorded, size)) ** 2, limits)[::2]
+        noise_gain = np.add.reduceat(inverse_comb * noise * len(recorded), limits)[::2] / played_power
+        power_gain = median_filter(recorded_power / played_power - noise_gain, PER_OCTAVE // 4 + 1, mode="nearest")
+        levels_db = 10 * np.log10(power_gain.clip(1e-30))
+        self._index_1khz = int(np.searchsorted(self.frequencies_hz, 1000))
+        self.gain_db = float(levels_db[self._index_1khz])
+        self.levels_db = levels_db - self.gain_db
+        self.noise_db = power_db(noise_gain) - self.gain_db
+        self.cutoff = self._find_cutoff()
 
-        def bands(power: Real) -> Real:
-            return np.add.reduceat(power, np.column_stack([first, last + 1]).ravel())[::2]
+    def range_db(self, low_hz: float, high_hz: float) -> float:
+        """Return the range from the least to the greatest level in a band, short of any cutoff."""
+        high_hz = min(high_hz, FLAT_SHARE * self.cutoff.down_6_hz)
+        return float(np.ptp(self.levels_db[(self.frequencies_hz > low_hz) & (self.frequencies_hz < high_hz)]))
 
-        sent = bands(np.abs(fft.rfft(played, size)) ** 2)
-        hiss = bands(undo * noise * len(recorded)) / sent
-        power = bands(undo * np.abs(fft.rfft(recorded, size)) ** 2) / sent - hiss
-        # A median leaves slopes as they are, and drops hum.
-        level_db = 10 * np.log10(median_filter(power, _PER_OCTAVE // 4 + 1, mode="nearest").clip(1e-30))
-        self._middle = int(np.searchsorted(self.hz, 1000))
-        self.gain_db = float(level_db[self._middle])
-        self.level_db = level_db - self.gain_db
-        self.noise_db = 10 * np.log10(hiss.clip(1e-30)) - self.gain_db
-
-    def at(self, frequency_hz: float) -> float:
-        """The level at a frequency."""
-        return float(np.interp(frequency_hz, self.hz, self.level_db))
-
-    def span_db(self, low_hz: float, high_hz: float) -> float:
-        """From the least to the greatest level in a band, short of any cliff."""
-        if cliff := self.cliff():
-            high_hz = min(high_hz, 0.85 * cliff[0])
-        return float(np.ptp(self.level_db[(self.hz > low_hz) & (self.hz < high_hz)]))
-
-    def edge(self, direction: int, down_db: float, up_db: float = np.inf) -> float | None:
-        """Where it first leaves these limits, going up (1) or down (-1) from 1 kHz."""
-        hz, level = self.hz[self._middle :: direction], self.level_db[self._middle :: direction]
-        excess = np.maximum(-level - down_db, level - up_db)
-        if not (outside := int((excess > 0).argmax())):
+    def edge_hz(self, direction: int, down_db: float, up_db: float = np.inf) -> float | None:
+        """Return where the level first falls or rises by so much, going up (1) or down (-1) from 1 kHz, if it does."""
+        outwards = slice(self._index_1khz, None, direction)
+        excess_db = np.maximum(-self.levels_db[outwards] - down_db, self.levels_db[outwards] - up_db)
+        if not (outside := int((excess_db > 0).argmax())):
             return None
-        return float(np.interp(0, excess[outside - 1 : outside + 1], hz[outside - 1 : outside + 1]))
+        crossing = slice(outside - 1, outside + 1)
+        return float(np.interp(0, excess_db[crossing], self.frequencies_hz[outwards][crossing]))
 
-    def cliff(self) -> tuple[float, float] | None:
-        """Where a digital filter's skirt is 6 and 20 dB below the level just before it. A gentle slope is none."""
-        if (foot := self.edge(1, 20)) is None or (shoulder_db := self.at(0.8 * foot)) < -6:
-            return None
-        beyond = (self.hz > 0.8 * foot) & (self.hz < 1.1 * foot)
-        fall = np.maximum.accumulate(shoulder_db - self.level_db[beyond])
-        if fall[-1] < 20:
-            return None
-        half, tenth = np.interp([6, 20], fall, self.hz[beyond])
-        return float(half), float(tenth)
-
-
-_RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 176400, 192000)
-_GAIN_DB, _BALANCE_DB, _FLAT_DB, _CABLE_DB = 1.0, 0.2, 1.0, 6.0
-_EARLY = 0.455  # of the rate. A converter's own filter is still flat there; at 48 kHz, 44.1 kHz would end at 0.459.
-_SLACK = 0.032  # of the frequency, from -6 to -20 dB. A skirt of 100 dB from 0.45 to 0.5 takes 0.02.
+    def _find_cutoff(self) -> Cutoff:
+        if (foot_hz := self.edge_hz(1, CUTOFF_DEPTH_DB)) is None:
+            return Cutoff()
+        shoulder_db = np.interp(0.8 * foot_hz, self.frequencies_hz, self.levels_db)
+        skirt = (self.frequencies_hz > 0.8 * foot_hz) & (self.frequencies_hz < 1.1 * foot_hz)
+        fall_db = np.maximum.accumulate(shoulder_db - self.levels_db[skirt])
+        if shoulder_db < -SHOULDER_DB or fall_db[-1] < CUTOFF_DEPTH_DB:
+            return Cutoff()
+        return Cutoff(*np.interp([6, CUTOFF_DEPTH_DB], fall_db, self.frequencies_hz[skirt]).tolist())
 
 
-def check_response(bench: Bench) -> bool:
-    """False if the path is so uneven that it may hold a loudspeaker."""
-    curves, echoes, pulses = zip(*(_sweep(bench, channel) for channel in range(bench.looped)), strict=True)
-    if (span_db := max(curve.span_db(200, 3000) for curve in curves)) > _CABLE_DB:
-        bench.sheet.faults.clear()  # they would blame the card for a room
-        message = f"the response spans {span_db:.1f} dB from 200 Hz to 3 kHz, which no cable does"
+def check_response(card: Loopback) -> bool:
+    """Check each loop's frequency response. Return False if it is so uneven that the path may hold a loudspeaker."""
+    responses, echoes, pulses = zip(*(_measure_loop(card, channel) for channel in range(card.loops)), strict=True)
+    if (range_db := max(response.range_db(200, 3000) for response in responses)) > MAX_CABLE_RANGE_DB:
+        card.result.faults.clear()  # they would blame the card for a room
+        message = f"the response spans {range_db:.1f} dB from 200 Hz to 3 kHz, which no cable does"
         advice = "Use cables, not a loudspeaker and a microphone. Switch off effects and direct monitoring"
-        bench.sheet.blame("uneven", span_db, "dB", message, advice)
+        card.result.add_fault("uneven", range_db, "dB", message, advice)
         return False
-    _check_monitoring(bench, echoes, pulses)
-    _check_gain(bench, [curve.gain_db for curve in curves])
-    _check_band(bench, curves)
-    return all(curve.span_db(50, min(8000, 0.4 * bench.rate)) < _CABLE_DB for curve in curves)
+    _check_monitoring(card, echoes, pulses)
+    _check_gain(card, [response.gain_db for response in responses])
+    if max(each.noise_db[each.frequencies_hz > AUDIO_BAND_HZ[0]].max() for each in responses) > MAX_NOISE_DB:
+        card.result.unchecked.append("the passband and hidden resampling: the noise is too near the signal")
+    else:
+        _check_bass(card, responses)
+        _check_treble(card, responses)
+    return all(response.range_db(50, min(8000, 0.4 * card.rate)) < MAX_CABLE_RANGE_DB for response in responses)
 
 
-def _sweep(bench: Bench, channel: int) -> tuple[Curve, Echo | None, Pulse]:
-    played, other = (amplitude(bench.drive_db) * sweep(bench.rate, LOWEST_HZ, bench.rate / 2, s) for s in (2.0, 1.3))
-    weights, noise = np.eye(len(bench.names))[channel], float(bench.noise[channel])
-    recorded = bench.play(played, weights)[channel]
-    cliff = Curve(played, recorded, bench.rate, noise).cliff()
-    top_hz = 0.85 * cliff[0] if cliff else math.inf
-    pulse = Pulse(bench, played, recorded, top_hz)
-    if echo := find_echo(pulse):  # dropouts and distortion also make copies, but elsewhere for another sweep
-        again = find_echo(Pulse(bench, other, bench.play(other, weights)[channel], top_hz))
-        echo = echo if again and abs(again.delay - echo.delay) < 2 else None
-    return Curve(played, recorded, bench.rate, noise, echo), echo, pulse
+def _measure_loop(card: Loopback, channel: int) -> tuple[MagnitudeResponse, Echo | None, Pulse]:
+    """Sweep one loop, and return its response without any echo, the echo, and its pulse.
+
+    Dropouts and distortion also make copies of the pulse, but at delays that depend on the sweep. So an echo counts
+    only if a sweep of another length confirms it.
+    """
+
+    def sweep(duration_s: float) -> tuple[Real, Real]:
+        played = amplitude(card.drive_db) * exponential_sweep(card.rate, LOWEST_HZ, card.rate / 2, duration_s)
+        return played, card.play(played, channel)[channel]
+
+    played, recorded = sweep(2.0)
+    noise = float(card.noise_power[channel])
+    response = MagnitudeResponse(played, recorded, card.rate, noise)
+    top_hz = FLAT_SHARE * response.cutoff.down_6_hz
+    pulse = Pulse(card, played, recorded, top_hz)
+    if echo := _find_echo(pulse):
+        again = _find_echo(Pulse(card, *sweep(1.3), top_hz))
+        if again and abs(again.delay - echo.delay) < ECHO_MATCH_SAMPLES:
+            return MagnitudeResponse(played, recorded, card.rate, noise, echo), echo, pulse
+    return response, None, pulse
 
 
-def _check_monitoring(bench: Bench, echoes: tuple[Echo | None, ...], pulses: tuple[Pulse, ...]) -> None:
-    floor_db = max(FAINTEST_DB, *(power_db((pulse.floor / pulse.height) ** 2) for pulse in pulses))
-    soonest_ms = 1000 * max(pulse.width for pulse in pulses) / bench.rate
-    none = f"no echo above {floor_db:.0f} dB later than {soonest_ms:.2g} ms; analogue monitoring makes none"
-    sheet = bench.sheet
-    sheet.read("monitor_db", "Monitoring's echo", [e.level_db if e else None for e in echoes], "dB", absent=none)
+def _find_echo(pulse: Pulse) -> Echo | None:
+    """Return the strongest copy of the pulse after its main lobe, unless one nearly as strong mirrors it before."""
+    envelope = pulse.envelope
+    later = np.arange(pulse.index + round(pulse.half_width), len(envelope) - 1)
+    mirrored = np.where(later <= 2 * pulse.index, envelope[(2 * pulse.index - later).clip(0)], 0)
+    least = np.maximum(max(pulse.threshold, pulse.height * amplitude(FAINTEST_ECHO_DB)), MIN_ECHO_ASYMMETRY * mirrored)
+    peaks = later[envelope[later] > np.maximum.reduce([envelope[later - 1], envelope[later + 1], least])]
+    if not pulse.found or not len(peaks):
+        return None
+    time = pulse.peak_time(int(peaks[envelope[peaks].argmax()]))
+    ratio = pulse.value_at(time) / pulse.value_at(pulse.latency)
+    return Echo(math.copysign(abs(ratio), ratio.real), time - pulse.latency)
+
+
+def _check_monitoring(card: Loopback, echoes: Sequence[Echo | None], pulses: Sequence[Pulse]) -> None:
+    """Report any echo. Later checks then wait for it to die away, for up to a second more."""
+    floor_db = max(FAINTEST_ECHO_DB, *(power_db((pulse.threshold / pulse.height) ** 2) for pulse in pulses))
+    soonest_ms = 1000 * max(pulse.half_width for pulse in pulses) / card.rate
+    absent = f"no echo above {floor_db:.0f} dB later than {soonest_ms:.2g} ms; analogue monitoring makes none"
+    levels_db = [echo.level_db if echo else None for echo in echoes]
+    card.result.add_reading("monitor_db", "Monitoring's echo", levels_db, "dB", absent)
     if echo := max(filter(None, echoes), key=lambda echo: echo.level_db, default=None):
-        delay_s = echo.delay / bench.rate
-        sheet.read("monitor_delay_s", "Its delay", [delay_s], "s")
+        delay_s = echo.delay / card.rate
+        card.result.add_reading("monitor_delay_s", "Its delay", [delay_s], "s")
         message = f"the signal comes round again after {1000 * delay_s:.3g} ms, at {echo.level_db:.1f} dB"
         advice = "Switch off direct monitoring and the system's 'listen', or turn the mix knob to the computer"
-        sheet.blame("monitoring", echo.level_db, "dB", message, advice)
-        bench.settle_s += min(1.0, delay_s * -70 / min(echo.level_db, -0.1))
+        card.result.add_fault("monitoring", echo.level_db, "dB", message, advice)
+        card.settle_s += min(1.0, delay_s * FAINTEST_ECHO_DB / min(echo.level_db, -0.1))
 
 
-def _check_gain(bench: Bench, gains_db: list[float]) -> None:
-    sheet, worst = bench.sheet, max(gains_db, key=abs)
-    sheet.read("gain_db", "Gain at 1 kHz", gains_db, "dB")
-    bench.gain_db = max(gains_db)
-    if abs(worst) > _GAIN_DB:
-        remedy = "Switch off any microphone boost and turn the input down" if worst > 0 else "Turn the card up"
+def _check_gain(card: Loopback, gains_db: list[float]) -> None:
+    card.result.add_reading("gain_db", "Gain at 1 kHz", gains_db, "dB")
+    card.gain_db = max(gains_db)
+    if abs(worst_db := max(gains_db, key=abs)) > MAX_GAIN_DB:
+        remedy = "Switch off any microphone boost and turn the input down" if worst_db > 0 else "Turn the card up"
         advice = f"{remedy}, or take the gain out with --reference or a calibration"
-        sheet.blame("gain", worst, "dB", f"the loop's gain is {worst:+.2f} dB", advice)
-    if abs(difference := gains_db[-1] - gains_db[0]) > _BALANCE_DB:
-        message = f"input {bench.names[1]} is {difference:+.2f} dB from input {bench.names[0]}"
-        sheet.blame("imbalance", difference, "dB", message, "Match the gains: --reference takes them to be equal")
+        card.result.add_fault("gain", worst_db, "dB", f"the loop's gain is {worst_db:+.2f} dB", advice)
+    if abs(imbalance_db := gains_db[-1] - gains_db[0]) > MAX_IMBALANCE_DB:
+        message = f"input {card.inputs[1]} is {imbalance_db:+.2f} dB from input {card.inputs[0]}"
+        advice = "Match the gains: --reference takes them to be equal"
+        card.result.add_fault("imbalance", imbalance_db, "dB", message, advice)
 
 
-def _check_band(bench: Bench, curves: tuple[Curve, ...]) -> None:
-    sheet, rate = bench.sheet, bench.rate
-    if max(curve.noise_db[curve.hz > 20].max() for curve in curves) > -12:
-        sheet.unchecked.append("the passband and hidden resampling: the noise is too near the signal")
-        return
-    for key, label, direction, absent in (
-        ("low_edge_hz", "Lower -3 dB edge", -1, f"below {LOWEST_HZ:g} Hz"),
-        ("high_edge_hz", "Upper -3 dB edge", 1, f"above {PASSBAND * rate:g} Hz"),
-    ):
-        sheet.read(key, label, [curve.edge(direction, power_db(2)) for curve in curves], "Hz", absent=absent)
-    low = max(curve.edge(-1, _FLAT_DB, _FLAT_DB) or 0 for curve in curves)
-    if low > 20:
+def _check_bass(card: Loopback, responses: Sequence[MagnitudeResponse]) -> None:
+    edges_hz = [response.edge_hz(-1, power_db(2)) for response in responses]
+    card.result.add_reading("low_edge_hz", "Lower -3 dB edge", edges_hz, "Hz", absent=f"below {LOWEST_HZ:g} Hz")
+    flat_hz = max(response.edge_hz(-1, FLATNESS_DB, FLATNESS_DB) or 0 for response in responses)
+    if flat_hz > AUDIO_BAND_HZ[0]:
+        message = f"the response is {FLATNESS_DB:g} dB off at {flat_hz:.3g} Hz"
         advice = "Switch off any low-cut filter, or take the card's response out with --reference"
-        sheet.blame("bass", low, "Hz", f"the response is {_FLAT_DB:g} dB off at {low:.3g} Hz", advice)
+        card.result.add_fault("bass", flat_hz, "Hz", message, advice)
 
-    half, foot = min(filter(None, (curve.cliff() for curve in curves)), default=(math.inf, math.inf))
-    lower = next((other for other in _RATES if foot < other / 2 < rate / 2), None)
-    high = min(curve.edge(1, _FLAT_DB, _FLAT_DB) or math.inf for curve in curves)
+
+def _check_treble(card: Loopback, responses: Sequence[MagnitudeResponse]) -> None:
+    """Report a wide skirt as hidden resampling, and any other early end of the band as lost treble.
+
+    A standard rate whose Nyquist frequency lies between the cutoff and the card's is named as the likely true one.
+    """
+    rate = card.rate
+    edges_hz = [response.edge_hz(1, power_db(2)) for response in responses]
+    card.result.add_reading("high_edge_hz", "Upper -3 dB edge", edges_hz, "Hz", absent=f"above {PASSBAND * rate:g} Hz")
+    down_6_hz, down_20_hz = min(response.cutoff for response in responses)
+    true_rate = next((other for other in STANDARD_RATES if down_20_hz < other / 2 < rate / 2), None)
+    flat_hz = min(response.edge_hz(1, FLATNESS_DB, FLATNESS_DB) or math.inf for response in responses)
     remedy = f"the system's rate for the card, in and out, to {rate} Hz, or use an exclusive host API"
-    if foot > half * (1 + _SLACK):
-        message = f"the band ends in a resampler's slack filter, 6 dB down at {half:.0f} Hz. The card seems to run at "
-        sheet.blame("resampling", half, "Hz", message + (f"{lower} Hz" if lower else "a higher rate"), f"Set {remedy}")
-    elif high < min(20000, 0.45 * rate) or foot < _EARLY * rate:
+    if down_20_hz > down_6_hz * (1 + MAX_SKIRT):
+        message = f"the band ends in a resampler's wide filter skirt, 6 dB down at {down_6_hz:.0f} Hz. "
+        message += f"The card seems to run at {true_rate} Hz" if true_rate else "The card seems to run at a higher rate"
+        card.result.add_fault("resampling", down_6_hz, "Hz", message, f"Set {remedy}")
+    elif flat_hz < min(AUDIO_BAND_HZ[1], 0.45 * rate) or down_20_hz < MIN_CUTOFF * rate:
+        message = f"the response is {FLATNESS_DB:g} dB off at {flat_hz:.0f} Hz"
         advice = "Switch off any effects, or take the card's response out with --reference"
-        if lower:
-            advice = f"Good resampling from {lower} Hz looks like this: set {remedy}. Or else measure below that edge"
-        sheet.blame("treble", high, "Hz", f"the response is {_FLAT_DB:g} dB off at {high:.0f} Hz", advice)
+        if true_rate:
+            advice = (
+                f"Good resampling from {true_rate} Hz looks like this: set {remedy}. Or else measure below that edge"
+            )
+        card.result.add_fault("treble", flat_hz, "Hz", message, advice)

@@ -1,6 +1,7 @@
-"""Whether the cables are there, and how long the way through them takes.
+"""The first checks of the loopback test: whether the cables are there, and the latency, skew and polarity.
 
-A sweep's answer, compressed into a pulse with no side lobes.
+Each plays a short sweep, and compresses its recording into a `Pulse`: the loop's impulse response under a smooth
+spectral window. The pulse's height is the gain, and its peak gives the delay to a small fraction of a sample.
 """
 
 import math
@@ -11,136 +12,160 @@ from scipy import fft
 from ...core.arrays import Complex, Real, amplitude, excerpt, fades, power_db
 from ...core.fourier import fast_length
 from ...core.interpolation import vertex
-from .loopback import Bench, TooLateError
+from .loopback import KAISER_BETA, MAIN_LOBE_BINS, Loopback, TruncatedError
 
-BETA = 12.0  # of every Kaiser window here: side lobes at -90 dB
-LOBE = 4.0  # half its main lobe, in bins
-_CLEAR = 6.0  # times its median, which the envelope of Gaussian noise passes once in 7e10 values
+PULSE_TOP = 0.38  # of the sample rate, which keeps the pulse below any converter's filter
+PULSE_TOP_HZ = 17000  # and below that of a hidden resampler to 44.1 kHz
+REGULARISATION = 1e-9  # re the sweep's greatest power, so that the deconvolution never divides by zero
+DETECTION_RATIO = 6.0  # times its median, which the envelope of Gaussian noise passes once in 7e10 values
+PROBE_STEP_DB = 25  # between the three levels at which the cables are sought
+MIN_LOOP_GAIN = amplitude(-60)  # a lower gain is crosstalk, not a cable
+MIN_RELATIVE_GAIN = amplitude(-40)  # and so is one this far below the strongest path
+SWAP_RATIO = 2.0  # the wrong input must be 6 dB stronger, which a mono mix of both is not
+INPUT_LEVEL_DB = -14  # dBFS, the most that the quiet checks put into an input
+LATENCY_CAPTURES = 8  # their range is on average 7/9 of that of a uniformly random latency
+MAX_SPREAD_SAMPLES = 0.1  # 18 degrees at the Nyquist frequency
+MAX_SKEW_SAMPLES = 0.02  # 3.6 degrees at the Nyquist frequency
 
 
-def sweep(rate: int, low_hz: float, high_hz: float, duration_s: float) -> Real:
-    """An exponential sweep of peak 1."""
-    constant = duration_s / math.log(high_hz / low_hz)
-    return np.sin(2 * np.pi * low_hz * constant * np.expm1(np.arange(round(duration_s * rate)) / rate / constant))
-
-
-def chirp(bench: Bench, level_db: float) -> Real:
-    """A short sweep for finding the pulse."""
-    samples = sweep(bench.rate, 50, min(0.45 * bench.rate, 20000), 0.2)
-    return amplitude(level_db) * samples * fades(len(samples), 0, len(samples) // 100)
+def exponential_sweep(rate: int, low_hz: float, high_hz: float, duration_s: float) -> Real:
+    """Return sin(2 pi f1 L (exp(t / L) - 1)) with L = T / ln(f2 / f1): a sweep from f1 to f2 in T, with no fades."""
+    rise_s = duration_s / math.log(high_hz / low_hz)
+    return np.sin(2 * np.pi * low_hz * rise_s * np.expm1(np.arange(round(duration_s * rate)) / rate / rise_s))
 
 
 class Pulse:
-    """The impulse response of one recorded channel, under a window from 0 Hz to `top_hz`. Times are in samples."""
+    """The analytic impulse response of one recorded channel, under a Kaiser window from 0 Hz up to at most `top_hz`.
 
-    def __init__(self, bench: Bench, played: Real, recorded: Real, top_hz: float = math.inf) -> None:
+    The window leaves side lobes at -90 dB, so a faint echo shows beside the pulse. Times are in samples.
+
+    Attributes
+    ----------
+    envelope
+        The magnitude, from the card's `pad` before time zero to the last lag at which the whole sweep was recorded.
+    index, height
+        Where the envelope is greatest, and its value there, which is the loop's gain.
+    half_width
+        From the peak to the end of the main lobe.
+    threshold, found
+        The height that noise does not reach, and whether the peak passes it and lies inside the envelope.
+    """
+
+    def __init__(self, card: Loopback, played: Real, recorded: Real, top_hz: float = math.inf) -> None:
         size = fast_length(len(recorded) + len(played))
-        top = min(0.38, 17000 / bench.rate, top_hz / bench.rate)
-        window = np.kaiser(round(top * size), BETA)
+        top = min(PULSE_TOP, min(PULSE_TOP_HZ, top_hz) / card.rate)
+        window = np.kaiser(round(top * size), KAISER_BETA)
+        x, y = (fft.rfft(part, size)[: len(window)] for part in (excerpt(played, -card.pad, len(played)), recorded))
+        power = np.abs(x) ** 2
+        self._pad = card.pad
         self._frequencies = np.arange(len(window)) / size
-        sent, came = (fft.rfft(x, size)[: len(window)] for x in (excerpt(played, -bench.pad, len(played)), recorded))
-        power = np.abs(sent) ** 2
-        self._response: Complex = came * sent.conj() / (power + 1e-9 * power.max())
-        self._weighted = self._response * window / window.sum()
-        self.width = LOBE / top
-        self._zero = bench.pad
-        # It runs from `pad` before time zero to the last lag at which the whole sweep was recorded.
-        envelope = np.roll(np.abs(fft.ifft(self._weighted, size)) * size, bench.pad)
+        self._response: Complex = y * x.conj() / (power + REGULARISATION * power.max())
+        self._windowed = self._response * window / window.sum()
+        envelope = np.roll(np.abs(fft.ifft(self._windowed, size)) * size, card.pad)
         self.envelope: Real = envelope[: len(recorded) - len(played)].clip(1e-300)
-        self.floor = _CLEAR * float(np.median(self.envelope))
         self.index = int(self.envelope.argmax())
         self.height = float(self.envelope[self.index])
-        self.found = self.height > self.floor and 0 < self.index < len(self.envelope) - 1
+        self.half_width = MAIN_LOBE_BINS / top
+        self.threshold = DETECTION_RATIO * float(np.median(self.envelope))
+        self.found = self.height > self.threshold and 0 < self.index < len(self.envelope) - 1
 
     @property
     def latency(self) -> float:
-        """The time of its top."""
-        return self.time_near(self.index)
+        """The time of the highest peak."""
+        return self.peak_time(self.index)
 
     @property
-    def uncertainty(self) -> float:
-        """How far noise could move that."""
-        return self.width * self.floor / self.height / 2
+    def latency_uncertainty(self) -> float:
+        """A bound on how far noise could move the peak."""
+        return self.half_width * self.threshold / self.height / 2
 
-    def time_near(self, index: int) -> float:
-        """The time of a local maximum of the envelope, which is nearly a Gaussian."""
-        return index - self._zero + vertex(*np.log(self.envelope[index - 1 : index + 2]))[0]
+    def peak_time(self, index: int) -> float:
+        """Interpolate a local maximum of the envelope. It is nearly a Gaussian, so its logarithm is a parabola."""
+        return index - self._pad + vertex(*np.log(self.envelope[index - 1 : index + 2]))[0]
 
-    def value(self, time: float) -> complex:
-        """The analytic pulse at any time."""
-        return complex(self._weighted @ np.exp(2j * np.pi * self._frequencies * time))
+    def value_at(self, time: float) -> complex:
+        """Return the complex value of the pulse at any time."""
+        return complex(self._windowed @ np.exp(2j * np.pi * self._frequencies * time))
 
-    def inverted(self, frequency: float) -> bool:
-        """The polarity in the octave around `frequency`, in cycles per sample."""
-        near = np.abs(self._frequencies / frequency - 1) < 1 / 3
-        return bool((self._response[near] @ np.exp(2j * np.pi * self._frequencies[near] * self.latency)).real < 0)
-
-
-CAPTURES = 8
-_FAINTEST = amplitude(-60)  # a lower gain is crosstalk, not a cable
-_STEADY_SAMPLES = 0.1
-_SKEW_SAMPLES = 0.02  # 3.6 degrees at the Nyquist frequency
-_OPEN = ". If you unplugged it to read the crosstalk, ignore this"
-_LATE = "or, if the card is very slow, record a longer tail (--tail)"
+    def is_inverted(self, frequency: float) -> bool:
+        """Return whether the gain, without the latency, is negative round a frequency in cycles per sample."""
+        octave = np.abs(self._frequencies / frequency - 1) < 1 / 3
+        return bool((self._response[octave] @ np.exp(2j * np.pi * self._frequencies[octave] * self.latency)).real < 0)
 
 
-def check_wiring(bench: Bench) -> bool:
-    """Find the loops, quietly at first, and a level that does not clip. False if the first loop is missing."""
-    count, names = len(bench.names), bench.names
-    for level_db in (bench.drive_db - 50, bench.drive_db - 25, bench.drive_db):
-        gains = np.zeros((count, count))  # by output and input
-        for output, weights in enumerate(np.eye(count)):
-            recorded = bench.play(played := chirp(bench, level_db), weights)
-            pulses = [Pulse(bench, played, channel) for channel in recorded]
-            gains[output] = [pulse.height * (pulse.found and pulse.height > _FAINTEST) for pulse in pulses]
-        if gains.any(axis=1).all() or gains.max() * amplitude(level_db + 25) > 1:
-            break
-    if count == 2 and gains[0, 1] > 2 * gains[0, 0]:
-        message = f"the first output reaches input {names[1]}, not input {names[0]}"
-        bench.sheet.blame("swapped", None, "", message, "Swap the cables, or the order of the inputs (--inputs)")
+def check_wiring(card: Loopback) -> bool:
+    """Find which outputs reach their inputs, and choose a level that does not clip. False if the first does not."""
+    gains = _gain_matrix(card)
+    if len(gains) == 2 and gains[0, 1] > SWAP_RATIO * gains[0, 0]:
+        message = f"the first output reaches input {card.inputs[1]}, not input {card.inputs[0]}"
+        card.result.add_fault("swapped", None, "", message, "Swap the cables, or the order of the inputs (--inputs)")
         return False
-    wired = np.diag(gains) > gains.max() * amplitude(-40)
+    wired = np.diag(gains) > MIN_RELATIVE_GAIN * gains.max()
     if not wired.all():
-        message = f"input {names[int(wired.argmin())]} does not hear its output"
-        advice = f"Wire each output to its input and turn both up {_LATE}"
-        bench.sheet.blame("no_signal", None, "", message, advice + (_OPEN if wired[0] else ""))
-    bench.looped = int(wired.cumprod().sum())
-    bench.sheet.inputs = names[: bench.looped]
-    bench.gain_db = power_db(float(gains.max()) ** 2)
-    bench.drive_db = min(bench.drive_db, round(-14 - bench.gain_db))
+        message = f"input {card.inputs[int(wired.argmin())]} gets no signal from its output"
+        advice = "Wire each output to its input and turn both up or, if the card is very slow, record a longer tail"
+        unplugged = ". If you unplugged it to read the crosstalk, ignore this" if wired[0] else ""
+        card.result.add_fault("no_signal", None, "", message, f"{advice} (--tail){unplugged}")
+    card.loops = int(wired.cumprod().sum())
+    card.result.inputs = card.inputs[: card.loops]
+    card.gain_db = power_db(float(gains.max()) ** 2)
+    card.drive_db = min(card.drive_db, round(INPUT_LEVEL_DB - card.gain_db))
     return bool(wired[0])
 
 
-def check_timing(bench: Bench) -> None:
-    """Latency, its spread, skew and polarity."""
-    sheet, played = bench.sheet, chirp(bench, bench.drive_db)
-    takes = [[Pulse(bench, played, row) for row in bench.play(played)[: bench.looped]] for _ in range(CAPTURES)]
+def _gain_matrix(card: Loopback) -> Real:
+    """Return the gain from each output (row) to each input (column), or 0 where there is no path.
+
+    The level starts very low. It rises until every output is found, or until the next step would clip an input.
+    """
+    gains = np.zeros((len(card.inputs), len(card.inputs)))
+    for level_db in (card.drive_db - 2 * PROBE_STEP_DB, card.drive_db - PROBE_STEP_DB, card.drive_db):
+        played = _short_sweep(card.rate, level_db)
+        for output in range(len(gains)):
+            pulses = [Pulse(card, played, recorded) for recorded in card.play(played, output)]
+            gains[output] = [pulse.height if pulse.found and pulse.height > MIN_LOOP_GAIN else 0 for pulse in pulses]
+        if gains.any(axis=1).all() or gains.max() * amplitude(level_db + PROBE_STEP_DB) > 1:
+            break
+    return gains
+
+
+def _short_sweep(rate: int, level_db: float) -> Real:
+    samples = exponential_sweep(rate, 50, min(0.45 * rate, 20000), 0.2)
+    return amplitude(level_db) * samples * fades(len(samples), 0, len(samples) // 100)
+
+
+def check_timing(card: Loopback) -> None:
+    """Read the latency, its range from capture to capture, the polarity, and the skew between the inputs.
+
+    A range or a skew is a fault only if noise cannot explain it. Raises TruncatedError if a pulse is missing.
+    """
+    played = _short_sweep(card.rate, card.drive_db)
+    takes = [[Pulse(card, played, row) for row in card.play(played)[: card.loops]] for _ in range(LATENCY_CAPTURES)]
     if not all(pulse.found for take in takes for pulse in take):
-        raise TooLateError
-    times = np.array([[pulse.latency for pulse in take] for take in takes])
-    doubt = float(np.median([max(pulse.uncertainty for pulse in take) for take in takes]))
-    bench.latency = (float(times.min()), float(times.max()))
-    spread = float(np.ptp(times[:, 0]))
-    sheet.read("latency_s", "Latency", [np.median(times[:, 0]) / bench.rate], "s")
-    sheet.read("latency_spread_s", f"Its range in {CAPTURES} captures", [spread / bench.rate], "s")
-    if spread > max(_STEADY_SAMPLES, 2 * doubt):
-        message = f"the latency varies by {1000 * spread / bench.rate:.3g} ms from capture to capture"
+        raise TruncatedError
+    latencies = np.array([[pulse.latency for pulse in take] for take in takes])
+    uncertainty = float(np.median([max(pulse.latency_uncertainty for pulse in take) for take in takes]))
+    card.latency_range = (float(latencies.min()), float(latencies.max()))
+    result = card.result
+
+    spread_s = float(np.ptp(latencies[:, 0])) / card.rate
+    result.add_reading("latency_s", "Latency", [np.median(latencies[:, 0]) / card.rate], "s")
+    result.add_reading("latency_spread_s", f"Its range in {LATENCY_CAPTURES} captures", [spread_s], "s")
+    if spread_s * card.rate > max(MAX_SPREAD_SAMPLES, 2 * uncertainty):
+        message = f"the latency varies by {1000 * spread_s:.3g} ms from capture to capture"
         advice = "For absolute delay and phase, loop one channel back and name it with --reference"
-        sheet.blame("latency_spread", spread / bench.rate, "s", message, advice)
+        result.add_fault("latency_spread", spread_s, "s", message, advice)
 
-    inverted = [pulse.inverted(1000 / bench.rate) for pulse in takes[0]]
-    sheet.read("polarity", "Polarity", [-1 if flipped else 1 for flipped in inverted], "")
-    if any(inverted):
-        which = " and ".join(str(name) for name, flipped in zip(bench.names, inverted, strict=False) if flipped)
+    signs = [-1 if pulse.is_inverted(1000 / card.rate) else 1 for pulse in takes[0]]
+    result.add_reading("polarity", "Polarity", signs, "")
+    if inverted := " and ".join(str(number) for number, sign in zip(result.inputs, signs, strict=True) if sign < 0):
         advice = "Check the cable's wiring. If the card itself inverts, --reference cancels what both inputs share"
-        sheet.blame("polarity", None, "", f"the loop into input {which} inverts", advice)
+        result.add_fault("polarity", None, "", f"the loop into input {inverted} inverts", advice)
 
-    skew = float(np.median(times[:, 1] - times[:, 0])) if bench.looped == 2 else None
-    sheet.read("skew_samples", "Skew", [skew], "samples", absent="it takes two loops")
-    if skew is not None and abs(skew) > max(_SKEW_SAMPLES, doubt):
-        message = f"input {bench.names[1]} is {abs(skew):.2f} samples {'late' if skew > 0 else 'early'}"
-        advice = (
-            f"The phase between the inputs, and against a reference, is {abs(skew) * 360e3 / bench.rate:.2g} degrees "
-            "off for each kHz: allow for it"
-        )
-        sheet.blame("skew", skew, "samples", message, advice)
+    skew = float(np.median(latencies[:, 1] - latencies[:, 0])) if card.loops == 2 else None
+    result.add_reading("skew_samples", "Skew", [skew], "samples", absent="it takes two loops")
+    if skew is not None and abs(skew) > max(MAX_SKEW_SAMPLES, uncertainty):
+        message = f"input {card.inputs[1]} is {abs(skew):.2f} samples {'late' if skew > 0 else 'early'}"
+        error = f"{abs(skew) * 360e3 / card.rate:.2g} degrees off for each kHz"
+        advice = f"The phase between the inputs, and against a reference, is {error}: allow for it"
+        result.add_fault("skew", skew, "samples", message, advice)

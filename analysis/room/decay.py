@@ -170,7 +170,7 @@ def _schroeder_integral(
     noise_steps = max(min(stop - crosspoint - gap, span), stop / 10) if noise else 0
     total = float(remaining[0])
     return Decay(
-        remaining[energy.onset :], step_s, total, moment * step_s, noise / step_s, noise_steps, time_constant * step_s
+        remaining[energy.onset :], step_s, total, float(moment) * step_s, noise / step_s, noise_steps, time_constant * step_s
     )
 
 

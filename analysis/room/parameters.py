@@ -236,7 +236,7 @@ def _out_of_band_rms(
 
     The channel is analysed again with each of two surrogates for that sound added. The result is the RMS change.
     """
-    squares = {name: np.zeros(len(row)) for name in NOISE_INTERVALS}
+    squares: dict[str, Real] = {name: np.zeros(len(row)) for name in NOISE_INTERVALS}
     if valid_hz is None or onset is None or all(isinstance(band, str) for band in row):
         return squares
     exclusions = {key: band if isinstance(band, str) else None for key, band in zip(filters, row, strict=True)}

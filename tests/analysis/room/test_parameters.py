@@ -36,7 +36,7 @@ def pulse(seconds=1.0):
 
 
 def analyse(samples, rate=RATE, **options):
-    """With the promises that hold for any response checked."""
+    """Return the room parameters, after checking that each value is finite or has a reason for its absence."""
     result = room_parameters(Signal(samples, rate), **options)
     absent = {(name, *map(int, at)) for name, v in result.values.items() for at in np.argwhere(v.mask)}
     assert absent == set(result.reasons)
@@ -45,7 +45,7 @@ def analyse(samples, rate=RATE, **options):
 
 
 def rows(result, channel=0):
-    """An absent value is NaN here, so that it fails a comparison."""
+    """Return one channel's values, with NaN for an absent one so that it fails any comparison."""
     return {name: values[channel].filled(np.nan) for name, values in result.values.items()}
 
 
@@ -110,7 +110,7 @@ def test_gain_polarity_and_silence_change_nothing():
         assert rows(moved)[name] == pytest.approx(values, rel=1e-9)
 
 
-HARMS = {
+DEFECTS = {
     "leading noise": lambda h: np.r_[0.002 * noise(1), h],
     "harmonics": lambda h: np.r_[0.2 * decay(0.1, 0.4, 5), 0.2 * decay(0.1, 0.2, 6), h],
     "noise": lambda h: h + 0.002 * noise(2),
@@ -120,17 +120,18 @@ HARMS = {
     "hum and an offset": lambda h: h + 0.05 + 0.01 * np.sin(2 * np.pi * 50 * np.arange(len(h)) / RATE),
     "a click above the peak": lambda h: h + 0.002 * noise(2) + 8 * np.roll(pulse(2), round(1.7 * RATE)),
     "a second response": lambda h: np.r_[h, 0.5 * h] + 0.002 * noise(4),
-    "coarse steps": lambda h: np.round(300 * h),
+    "coarse quantisation": lambda h: np.round(300 * h),
 }
 
 
-@pytest.mark.parametrize("harm", HARMS)
-def test_what_real_files_suffer_leaves_the_values_of_the_clean_response(harm):
-    clean, harmed = rows(analyse(decay())), rows(analyse(HARMS[harm](decay())))
-    # Well inside the least audible differences of ISO 3382-1: 5 %, 1 dB and 10 ms.
+@pytest.mark.parametrize("defect", DEFECTS)
+def test_the_defects_of_real_files_leave_the_values_of_the_clean_response(defect):
+    clean = rows(analyse(decay()))
+    degraded = rows(analyse(DEFECTS[defect](decay())))
+    # Well inside the just-noticeable differences of ISO 3382-1: 5 %, 1 dB and 10 ms.
     for name in (*TIMES, "ts_s"):
-        assert harmed[name][2:] == pytest.approx(clean[name][2:], rel=0.02), name
-    assert harmed["c80_db"][2:] == pytest.approx(clean["c80_db"][2:], abs=0.1)
+        assert degraded[name][2:] == pytest.approx(clean[name][2:], rel=0.02), name
+    assert degraded["c80_db"][2:] == pytest.approx(clean["c80_db"][2:], abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -151,9 +152,9 @@ def test_each_time_needs_its_range(samples, present):
 
 
 NO_DECAYS = {
-    "wire": pulse(),
-    "noisy wire": pulse() + 1e-4 * noise(1),
-    "faded noisy wire": faded(pulse() + 1e-4 * noise(1), 0.5),
+    "ideal loopback": pulse(),
+    "noisy loopback": pulse() + 1e-4 * noise(1),
+    "faded noisy loopback": faded(pulse() + 1e-4 * noise(1), 0.5),
     "low-pass": scipy_signal.lfilter(*scipy_signal.butter(2, 0.3), pulse()),
     "echo": pulse() + 0.5 * np.roll(pulse(), 2400),
     "noise": noise(2),
@@ -169,7 +170,7 @@ NO_DECAYS = {
 
 @pytest.mark.parametrize("bands", ["octave", "third"])
 @pytest.mark.parametrize("kind", NO_DECAYS)
-def test_what_is_no_decay_gives_no_parameter(kind, bands):
+def test_a_response_with_no_room_decay_gives_no_parameter(kind, bands):
     result = analyse([NO_DECAYS[kind]] * 2, bands=bands)
     assert [name for name, values in result.values.items() if values.count() and name != "range_db"] == []
 
@@ -196,7 +197,7 @@ def test_a_band_does_not_report_its_neighbour():
     assert "leaks" in result.reasons["t30_s", 0, 3]
 
 
-def test_channels_stand_alone_and_bands_outside_the_valid_one_are_absent():
+def test_channels_are_independent_and_bands_outside_the_valid_one_are_absent():
     result = analyse([decay(0.5), np.zeros(2 * RATE), np.roll(decay(), 240)], band_hz=(150, 6000))
     assert result.onsets_s == (pytest.approx(0, abs=2e-4), None, pytest.approx(0.01, abs=2e-4))
     assert result.reasons["d50", 1, 4] == "the channel is silent"
@@ -226,7 +227,7 @@ def test_iacc_is_1_for_a_copy_inverted_and_delayed_between_samples():
     for name in ("iacc_early", "iacc_late", "iacc"):
         assert rows(result)[name] == pytest.approx(1, abs=0.02)  # the window cuts both ears at one time
         assert list(rows(result, 1)[name]) == list(rows(result)[name])
-    assert rows(analyse([left, np.roll(left, 120)]))["iacc"][WIDE].max() < 0.3  # 5 ms is out of reach; chance gives 0.2
+    assert rows(analyse([left, np.roll(left, 120)]))["iacc"][WIDE].max() < 0.3  # 5 ms is beyond the largest lag; chance gives 0.2
 
 
 def test_iacc_follows_the_share_that_the_ears_have_in_common():
@@ -268,7 +269,7 @@ def test_real_rooms_agree_with_pyrato_s_table(data, file, name, table):
     assert times == pytest.approx(table, rel=0.05)
 
 
-def real(data, name):
+def real_response(data, name):
     if name != "binaural":
         return read_audio(data / f"rooms/{name}.wav")
     recording, played = (read_audio(data / f"sweeps/impulcifer-{part}.wav") for part in ("binaural", "stimulus"))
@@ -284,10 +285,10 @@ def pyfar_octaves(samples, rate, low_hz):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("file", ["seminar-room", "sports-centre", "living-room", "binaural"])
 def test_real_rooms_agree_with_pyrato_from_1_khz_up(data, file):
-    """Lower down, the delay of pyfar's filters moves energy across the limits."""
+    """Below 1 kHz, the delay of pyfar's filters moves energy across the limits."""
     import pyrato
 
-    response = real(data, file)
+    response = real_response(data, file)
     ours = {name: values[4:8] for name, values in rows(room_parameters(response)).items()}
     samples = response.samples[0]
     if file == "binaural":  # pyrato cannot take the fade at its end
@@ -298,7 +299,7 @@ def test_real_rooms_agree_with_pyrato_from_1_khz_up(data, file):
     def theirs(function, *arguments):
         return np.ravel([getattr(pyrato.parameters, function)(curve, *arguments) for curve in curves])
 
-    # The least audible differences of ISO 3382-1, but half of that for Ts.
+    # The just-noticeable differences of ISO 3382-1, but half of that for Ts.
     assert ours["c50_db"] == pytest.approx(theirs("clarity", 50), abs=1)
     assert ours["c80_db"] == pytest.approx(theirs("clarity", 80), abs=1)
     assert ours["d50"] == pytest.approx(theirs("definition", 50), abs=0.05)
@@ -311,7 +312,7 @@ def test_real_rooms_agree_with_pyrato_from_1_khz_up(data, file):
 
 
 def test_a_real_head_s_iacc_agrees_with_a_plain_correlation_through_pyfar_s_filters(data):
-    response = real(data, "binaural")
+    response = real_response(data, "binaural")
     result, rate = room_parameters(response), response.rate
     onset = int(np.argmax((np.abs(response.samples) > 0.1 * np.abs(response.samples).max()).any(axis=0)))
     early, end = onset + round(0.08 * rate), onset + round(0.3 * rate)
@@ -327,7 +328,7 @@ def test_a_real_head_s_iacc_agrees_with_a_plain_correlation_through_pyfar_s_filt
 
 
 @pytest.mark.parametrize(("after_s", "least"), [(0.3, 0), (0.5, 2), (2.0, 8)])
-def test_a_sweep_whose_recording_ends_early_feigns_no_short_decay(after_s, least):
+def test_a_sweep_whose_recording_ends_early_gives_no_falsely_short_decay(after_s, least):
     stimulus = analysis.ExponentialSweep(rate=RATE, f1_hz=20, duration_s=4, gap_s=0).stimulus()
     recording = scipy_signal.fftconvolve(stimulus.samples[0], decay(1.5))[: stimulus.length + round(after_s * RATE)]
     estimate = analysis.estimate_response(Capture(Signal(recording, RATE), stimulus), orders=1)
@@ -364,8 +365,8 @@ STIMULI = {
 @pytest.mark.parametrize("rt60_s", [0.3, 2])
 @pytest.mark.parametrize("kind", STIMULI)
 def test_the_recording_of_a_stimulus_gives_no_value(kind, rt60_s):
-    heard = np.pad(scipy_signal.fftconvolve(STIMULI[kind], decay(rt60_s)), RATE // 2)
-    result = analyse(heard + 1e-3 * heard.std() * noise(len(heard) / RATE, 7))
+    recording = np.pad(scipy_signal.fftconvolve(STIMULI[kind], decay(rt60_s)), RATE // 2)
+    result = analyse(recording + 1e-3 * recording.std() * noise(len(recording) / RATE, 7))
     assert not any(values.count() for values in result.values.values())
     assert ("an MLS" if kind == "noise" else "a sweep") in result.reasons["t30_s", 0, 2]
 

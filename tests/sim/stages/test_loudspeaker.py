@@ -14,7 +14,8 @@ TWEETER = {"fs_hz": 900, "qms": 2, "qes": 1.1, "re_ohm": 5, "le_h": 5e-5, "sd_m2
 TWEETER |= {"force_factor": [-0.3, -2], "stiffness": [0.5, 4]}
 
 
-def physical(p):
+def mechanical_parameters(p):
+    """Return the moving mass, the mechanical resistance, the stiffness and Bl, from Thiele-Small parameters."""
     w = 2 * np.pi * p["fs_hz"]
     return (
         p["mms_kg"],
@@ -24,9 +25,9 @@ def physical(p):
     )
 
 
-def by_solve_ivp(p, voltage, t):
-    """The pressure, the current and the excursion."""
-    m, r, k, bl = physical(p)
+def reference_solution(p, voltage, t):
+    """Integrate the driver's equations with SciPy, and return the pressure, the current and the excursion."""
+    m, r, k, bl = mechanical_parameters(p)
 
     def relative(coefficients, x):
         return 1 + sum(c * (1e3 * x) ** n for n, c in enumerate(coefficients, 1))
@@ -69,7 +70,7 @@ def test_orders_one_to_five_match_solve_ivp(p, hz):
     def voltage(t):
         return np.sin(2 * np.pi * hz * t) * gate(t, 1, fade)
 
-    references, orders = by_solve_ivp(p, voltage, times(start + seconds)), hz * np.arange(1, 6)
+    references, orders = reference_solution(p, voltage, times(start + seconds)), hz * np.arange(1, 6)
     for output, reference in zip(("pressure", "current"), references, strict=False):
         stage, expected = sim.Loudspeaker(**p, output=output), lines(reference, start, seconds)(orders)
         # 0.05 dB is 0.6 %, and a complex ratio holds the phase to that too.
@@ -82,7 +83,7 @@ def test_a_bass_note_modulates_a_high_one_as_in_solve_ivp():
         return tone(t, 30, 0.7, 0.3) + tone(t, 5000, 0.3, 0.3)
 
     t = times(0.3)
-    expected = by_solve_ivp(WOOFER, voltage, t)[0]
+    expected = reference_solution(WOOFER, voltage, t)[0]
     assert error_db(play(voltage(t), sim.Loudspeaker(**WOOFER))[: len(t)], expected) < -80
 
 
@@ -123,7 +124,7 @@ def test_the_best_fit_is_what_a_long_noise_measures():
 def test_a_rattle_sounds_only_beyond_its_threshold():
     p = WOOFER | {"force_factor": [], "stiffness": []}
     t = times(1)
-    excursion = by_solve_ivp(p, lambda t: tone(t, 25), t)[2] * 1e3
+    excursion = reference_solution(p, lambda t: tone(t, 25), t)[2] * 1e3
     clean = play(tone(t, 25), sim.Loudspeaker(**p))[: len(t)]
 
     def rattle(threshold_mm):

@@ -26,7 +26,7 @@ def response(**keys):
 def test_no_scattered_sound_comes_before_the_first_reflection(seed):
     keys = {"size_m": [7, 6, 2.44], "sources_m": [3.2, 3, 1.22], "microphones_m": [3.7, 3, 1.22], "absorption": 0.25}
     traced, mirrored = (response(**keys, seed=seed, ray_tracing=rays) for rays in (True, False))
-    # The floor's reflection, less the half of a band-limited pulse that comes before its top.
+    # The floor's reflection, less the half of a band-limited pulse that precedes its peak.
     early = np.flatnonzero(mirrored.times_s < np.hypot(2.44, 0.5) / 343 - 41 / RATE)
     assert np.abs(traced.samples[0, early] - mirrored.samples[0, early]).max() < 1e-3 * 2  # of the direct sound
 
@@ -88,22 +88,22 @@ def test_a_room_is_cached_and_a_damaged_entry_is_rebuilt(tmp_path, monkeypatch):
     calls, simulate = [], engine.simulate
     monkeypatch.setattr(engine, "simulate", lambda plan: calls.append(plan) or simulate(plan))
 
-    def anew(**keys):
+    def reload(**keys):
         room_module._responses.cache_clear()
         return response(absorption=0.5, **keys).samples
 
-    first = anew()
-    assert np.array_equal(anew(), first)
+    first = reload()
+    assert np.array_equal(reload(), first)
     assert len(calls) == 1
     (entry,) = tmp_path.rglob("*.npz")
     whole = entry.read_bytes()
     for count, damaged in enumerate([whole[:100], whole[:5000] + b"!" + whole[5001:], b""], 2):
         entry.write_bytes(damaged)
-        assert np.array_equal(anew(), first)
+        assert np.array_equal(reload(), first)
         assert len(calls) == count
     monkeypatch.setattr("sweeprig.sim.rooms.cache.version", lambda _: "another")
-    anew()
-    anew(seed=1)
+    reload()
+    reload(seed=1)
     assert len(calls) == 6
 
 
