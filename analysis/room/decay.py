@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Real, power_db
-from .envelope import Unsupported, block_levels_db, block_means, crossing_index
+from .envelope import Unsupported, block_levels_db, block_means, crossing_index, fit_line
 from .filterbank import BandEnergy, BandFilter
 from .noise_floor import find_noise_floor
 from .truncation import Truncation
@@ -170,7 +170,13 @@ def _schroeder_integral(
     noise_steps = max(min(stop - crosspoint - gap, span), stop / 10) if noise else 0
     total = float(remaining[0])
     return Decay(
-        remaining[energy.onset :], step_s, total, float(moment) * step_s, noise / step_s, noise_steps, time_constant * step_s
+        remaining[energy.onset :],
+        step_s,
+        total,
+        float(moment) * step_s,
+        noise / step_s,
+        noise_steps,
+        time_constant * step_s,
     )
 
 
@@ -238,7 +244,7 @@ def _fit_late_decay(
             continue
         steps = (np.arange(start, stop) + 0.5) * width
         denoised = np.maximum(means[start:stop] - noise, floor / 2)
-        slope, intercept_db = np.polyfit(steps, power_db(denoised), 1).tolist()
+        slope, intercept_db = fit_line(steps, power_db(denoised))
         if -slope * length >= HEADROOM_DB:
             bias = float(np.mean(denoised / 10 ** ((intercept_db + slope * steps) / 10)))
             return slope, intercept_db + power_db(min(bias, MAX_BIAS_RATIO))

@@ -1,4 +1,4 @@
-"""What the steps of the room analysis share: the envelope of a decay, and the way to refuse a value.
+"""What the steps of the room analysis share: the envelope of a decay, its line, and the way to refuse a value.
 
 An envelope here is power averaged over consecutive blocks of equal length, as in Lundeby's method.
 """
@@ -20,6 +20,16 @@ def block_means(power: Real, width: int) -> Real:
 def block_levels_db(power: Real, width: int) -> Real:
     """Return the mean power of each block of `width` values, in dB."""
     return power_db(block_means(power, width))
+
+
+def fit_line(x: Real, y: Real) -> tuple[float, float]:
+    """Return the slope and the intercept of the least-squares line.
+
+    This equals ``numpy.polyfit(x, y, 1)``, whose overhead on so many short fits would slow the analysis by a tenth.
+    """
+    centred = x - x.mean()
+    slope = float(centred @ y / (centred @ centred))
+    return slope, float(y.mean() - slope * x.mean())
 
 
 def crossing_index(levels_db: Real, threshold_db: float) -> int:

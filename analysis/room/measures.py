@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .decay import FILTER_RINGING, Decay
-from .envelope import Unsupported
+from .envelope import Unsupported, fit_line
 from .filterbank import MUSIC_LIMIT_S, SPEECH_LIMIT_S, BandEnergy, BandFilter
 
 LATE_SOUND_TOO_WEAK = "the late sound is too near the noise or the end"
@@ -70,7 +70,7 @@ class BandResponse:
             raise Unsupported(ABRUPT_FALL)
         if top_db < 0 and np.mean(levels_db > (top_db + bottom_db) / 2) < MIN_UPPER_SHARE:
             raise Unsupported(ABRUPT_FALL)
-        slope = np.polyfit(times_s, levels_db, 1)[0]
+        slope, _ = fit_line(times_s, levels_db)
         if -slope * (times_s[-1] - times_s[0]) < MIN_FITTED_FALL * (top_db - bottom_db):
             raise Unsupported(ABRUPT_FALL)
         if -60 / slope < MIN_RINGING_RATIO * self.filter.ringing_s:
@@ -92,7 +92,8 @@ class BandResponse:
         weights = np.concatenate([[before], np.ones(len(times_s)), [after]])
         step_s = self.decay.step_s
         times_s = np.concatenate([[times_s[0] - before * step_s], times_s, [times_s[-1] + after * step_s]])
-        return float(np.polyfit(times_s, np.concatenate([[top_db], levels_db, [bottom_db]]), 1, w=np.sqrt(weights))[0])
+        times_s -= times_s @ weights / weights.sum()
+        return float(weights * times_s @ np.concatenate([[top_db], levels_db, [bottom_db]]) / (weights @ times_s**2))
 
     def early_and_late(self, limit_s: float) -> tuple[float, float]:
         """Return the energies before and after an early time limit, each without the noise."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Real
-from .envelope import block_levels_db, crossing_index
+from .envelope import block_levels_db, crossing_index, fit_line
 from .filterbank import BandFilter, Filterbank
 
 WIDE_BAND_TOP_HZ = 5600.0  # three octaves up to here hold the middle of any loudspeaker's range
@@ -94,11 +94,11 @@ def _steps_before_fade(power: Real) -> int:
     count = len(levels_db)
     if count < FADE_BLOCKS // 2:
         return len(power)
-    blocks = np.arange(count)
+    blocks = np.arange(count, dtype=float)
 
     def line_db(start: int, stop: int) -> Real:
         """Fit these blocks with a line that does not rise, and return its level at every block."""
-        slope = min(float(np.polyfit(blocks[start:stop], levels_db[start:stop], 1)[0]), 0)
+        slope = min(fit_line(blocks[start:stop], levels_db[start:stop])[0], 0)
         return slope * blocks + float(np.median((levels_db - slope * blocks)[start:stop]))
 
     if levels_db[-1] > line_db(7 * count // 10, 9 * count // 10)[-1] - FADE_END_DB:

@@ -65,5 +65,3 @@ def test_a_splice_restores_the_bass_that_the_gate_lost():
     assert np.abs(spectrum_at(gated.response, f) / exact - 1).max() > 1
     # The gated response is itself 3 % off where the two are matched.
     assert np.abs(spectrum_at(spliced, f) / exact - 1).max() < 0.05
-
-

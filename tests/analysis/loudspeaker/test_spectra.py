@@ -34,5 +34,3 @@ def test_group_delay_matches_scipy(per_octave):
 
 def test_a_silent_channel_has_no_group_delay():
     assert analysis.group_delay_s(Signal(0 * TIMES, RATE), [100, 1000]).count() == 0
-
-

@@ -115,7 +115,9 @@ def test_crosstalk_in_phase_and_in_antiphase(unplugged):
 def test_a_leak_of_another_shape_is_not_split():
     leak = [sim.Route(sources=[1, 2, 2, 1]), sim.Delay(delay_s=0.003, channels=[3, 4])]
     result = qualify(card(*leak, sim.Route(name="mix", matrix=[[1, 0, 0.01, 0], [0, 1, 0, 0.01]])))
-    assert fault_sizes(result) == {"crosstalk": pytest.approx(-40, abs=0.2)}  # the leak also ripples the signal by 0.09 dB
+    assert fault_sizes(result) == {
+        "crosstalk": pytest.approx(-40, abs=0.2)
+    }  # the leak also ripples the signal by 0.09 dB
     assert "crosstalk_in_phase_db" not in result.readings
     assert "unplug input 2" in result.unchecked[0]
 
@@ -140,7 +142,9 @@ def test_lost_treble_is_no_resampling(dac, low, high):
 @pytest.mark.parametrize(("level_db", "delay_s"), [(-6, 0.00123), (-55, 0.0004), (-25, 0.05)])
 def test_direct_monitoring(level_db, delay_s):
     result = qualify(card(monitor_db=level_db, monitor_delay_s=delay_s, inputs=(1,)), inputs=(1,))
-    assert fault_sizes(result) == {"monitoring": pytest.approx(level_db, abs=0.2)}  # side lobes lie 35 dB below the weakest
+    assert fault_sizes(result) == {
+        "monitoring": pytest.approx(level_db, abs=0.2)
+    }  # side lobes lie 35 dB below the weakest
     assert values(result, "monitor_delay_s")[0] == pytest.approx(delay_s, abs=0.1 / RATE)
 
 
@@ -165,7 +169,9 @@ def test_an_mls_overloads_where_sines_do_not():
     result = qualify(card(dac={"headroom_db": -0.5}, gain_db=-0.9, passband=0.3, inputs=(1,)), inputs=(1,))
     clips_db = -0.5 - db(np.abs(between).max())
     assert "distortion" not in fault_sizes(result)
-    assert clips_db - 1 < fault_sizes(result)["mls_overload"] < clips_db + 1.5  # steps of 1 dB; the first clips are rare
+    assert (
+        clips_db - 1 < fault_sizes(result)["mls_overload"] < clips_db + 1.5
+    )  # steps of 1 dB; the first clips are rare
     assert values(result, "safe_mls_db") == (fault_sizes(result)["mls_overload"],)
 
 

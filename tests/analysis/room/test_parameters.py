@@ -227,7 +227,9 @@ def test_iacc_is_1_for_a_copy_inverted_and_delayed_between_samples():
     for name in ("iacc_early", "iacc_late", "iacc"):
         assert rows(result)[name] == pytest.approx(1, abs=0.02)  # the window cuts both ears at one time
         assert list(rows(result, 1)[name]) == list(rows(result)[name])
-    assert rows(analyse([left, np.roll(left, 120)]))["iacc"][WIDE].max() < 0.3  # 5 ms is beyond the largest lag; chance gives 0.2
+    assert (
+        rows(analyse([left, np.roll(left, 120)]))["iacc"][WIDE].max() < 0.3
+    )  # 5 ms is beyond the largest lag; chance gives 0.2
 
 
 def test_iacc_follows_the_share_that_the_ears_have_in_common():
