@@ -99,10 +99,6 @@ class RawRecording(StrEnum):
     NOISE = "this is no impulse response: its level holds before it falls, as in the recording of noise or an MLS"
 
 
-SWEPT = RawRecording.SWEEP
-STEADY = RawRecording.NOISE
-
-
 def detect_raw_recording(samples: Real, rate: int) -> RawRecording | None:
     """Return the kind of stimulus that one channel is plainly a recording of, or None if it may be a response.
 
