@@ -1,33 +1,33 @@
-"""Holding metrics against their limits."""
+"""Pass or fail a case by the fixed limits of a scenario's [[check]], and combine verdicts into the run's status."""
 
-import math
 from collections.abc import Iterable
-from typing import Any
+from functools import partial
 
-import numpy as np
-
-from ...analysis.scoring import NO_TRUTH
-from ..metrics.statistics import Series
-from ..results.schema import CheckResult, Status
-from ..scenario import Check
+from ..metrics.statistics import SeedSeries
+from ..results.schema import CheckResult, MissingReason, Status
+from ..scenario.schema import Check
 
 
-def judge(check: Check, series: Series) -> CheckResult:
-    """Judge one case by its worst seed. Only the lack of a truth excuses a missing value."""
-    facts: dict[str, Any] = {"case": series.case, "metric": check.metric, "min": check.min, "max": check.max}
-    if check.metric in series.lacking:
-        seed, reason = series.lacking[check.metric]
-        status: Status = "not applicable" if reason == NO_TRUTH else "failed"
-        return CheckResult(status=status, value=None, seed=seed, reason=reason, **facts)
+def judge_check(check: Check, series: SeedSeries) -> CheckResult:
+    """Judge one case by its worst seed: the one that is furthest beyond a limit, or else nearest to one.
+
+    A missing value fails the check, unless the metric needs a true response and the device has none. The check is
+    then not applicable.
+    """
+    result = partial(CheckResult, case=series.case, metric=check.metric, min=check.min, max=check.max)
+    if missing := series.missing.get(check.metric):
+        status: Status = "not applicable" if missing.code is MissingReason.NO_TRUTH else "failed"
+        return result(status=status, value=None, seed=missing.seed, reason=missing.message)
     values = series.values[check.metric]
-    low, high = -math.inf if check.min is None else check.min, math.inf if check.max is None else check.max
-    excess = np.maximum(values - high, low - values)
+    excess = check.excess(values)
     worst = int(excess.argmax())
     status = "failed" if excess[worst] > 0 else "passed"
-    return CheckResult(status=status, value=float(values[worst]), seed=series.seeds[worst], reason=None, **facts)
+    return result(status=status, value=float(values[worst]), seed=series.seeds[worst], reason=None)
 
 
-def overall(statuses: Iterable[Status], *, declared: bool) -> Status:
-    """A run fails with any check. If it `declared` checks and none could be applied, it has shown nothing."""
+def overall_status(statuses: Iterable[Status], *, has_checks: bool) -> Status:
+    """Combine verdicts. One failure fails the run. If it has checks and none of them applied, it has shown nothing."""
     found = set(statuses)
-    return "failed" if "failed" in found else "passed" if "passed" in found or not declared else "not applicable"
+    if "failed" in found:
+        return "failed"
+    return "passed" if "passed" in found or not has_checks else "not applicable"

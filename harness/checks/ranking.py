@@ -1,113 +1,179 @@
-"""Which method wins, and where, in a scenario that varies things."""
+"""Rank the methods of a scenario by its first metric, and map which one wins where.
+
+A seed gives every case the same noise. So methods are compared by their paired differences, seed by seed, which leave
+out the scatter that they share. Methods that are too close to tell apart tie. If a scenario varies two things or more,
+such as the noise level and the distortion, a winner map shows the best methods over a grid of two of them.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from ..metrics.statistics import EQUAL_BELOW_DB, Series, statistic
-from ..results.schema import Case, MapCell, MetricFacts, ScenarioFacts, Statistic, WinnerMap
+from ..metrics.statistics import NEGLIGIBLE_DB, SeedSeries, summarize
+from ..results.schema import Case, MapCell, MetricFacts, Paired, ScenarioFacts, Statistic, WinnerMap
 
 T = TypeVar("T")
 
-_TIE_DB = 1.0
+_TIE_DB = 1.0  # errors within 1 dB, or 12 %, of each other are equally good in practice
+_MIN_SEEDS_FOR_INTERVAL = 3  # with two seeds Student's t is 12.7, and nearly any lead would tie
 
 
-def ties(facts: MetricFacts, best: float, behind: Statistic) -> bool:
-    """Whether a method that lies `behind` the best on the same noise is too near to tell apart.
+def paired_differences(group: Sequence[SeedSeries], metric: str | None) -> list[Paired | None]:
+    """Return each case's metric minus that of the case with the lowest mean, taken seed by seed.
 
-    It is if it is within 1 dB, or within the scatter of three seeds or more, or if both errors are too small to matter.
+    The entry is None for that best case, for a case that lacks the metric, and for all if fewer than two have it.
+    """
+    complete = [series for series in group if metric not in series.missing]
+    if metric is None or len(complete) < 2:
+        return [None] * len(group)
+    best = min(complete, key=lambda series: series.values[metric].mean())
+    return [
+        Paired(against=best.case.label, difference=summarize(series.values[metric] - best.values[metric]))
+        if series in complete and series is not best
+        else None
+        for series in group
+    ]
+
+
+def is_tie(facts: MetricFacts, best: float, difference: Statistic) -> bool:
+    """Tell whether a method is too close to the best one to count as worse.
+
+    That is so if it is within 1 dB of the best (12 % for a metric that is not a level), if both errors are negligible,
+    or if the confidence interval of the difference includes zero.
+
+    Parameters
+    ----------
+    facts : MetricFacts
+        The metric that ranks the methods.
+    best : float
+        The best method's mean over the seeds.
+    difference : Statistic
+        The method's values minus the best one's, seed by seed.
+
+    Returns
+    -------
+    bool
+        Whether the two tie.
     """
     margin = _TIE_DB if facts.ratio else abs(best) * (10 ** (_TIE_DB / 20) - 1)
-    if behind.mean <= margin or (facts.ratio and best + behind.mean <= EQUAL_BELOW_DB):
+    if difference.mean <= margin or (facts.ratio and best + difference.mean <= NEGLIGIBLE_DB):
         return True
-    return bool(behind.count > 2 and behind.interval and behind.interval[0] <= 0)
+    return bool(difference.count >= _MIN_SEEDS_FOR_INTERVAL and difference.interval and difference.interval[0] <= 0)
+
+
+def winner_maps(scenario: ScenarioFacts, all_series: Sequence[SeedSeries]) -> list[WinnerMap]:
+    """Map which methods have the lowest first metric, over the first two keys that vary.
+
+    Each rig gets its own maps, one for each combination of any further keys. If no rig has two varied keys, the rigs
+    themselves form an axis. There is no map for a metric for which lower is not better.
+    """
+    metric = next(iter(scenario.metrics), None)
+    if metric is None or not scenario.metrics[metric].lower_is_better:
+        return []
+    by_rig = group_by(all_series, lambda series: series.case.rig).values()
+    maps = [each for group in by_rig for each in _maps(scenario, metric, group)]
+    return maps or list(_maps(scenario, metric, all_series))
+
+
+def _axes(cases: Sequence[Case]) -> list[str]:
+    """Choose the varied keys that can be a map's axes, with the rig last.
+
+    An axis is a key that every case has. The values of a key that only one method varies compete with each other like
+    methods. If only some of the rigs vary a key, the cases form no grid, and there are no axes.
+    """
+    varied = varied_values(cases)
+    several_methods = len({case.method for case in cases}) > 1
+    common = [key for key in varied if all(key in coordinates(case) for case in cases)]
+    axes = [key for key in common if several_methods or key not in cases[0].varied]
+    if any(key in varied and key not in axes for case in cases for key in case.conditions):
+        return []
+    return sorted(axes, key=lambda key: key == "rig")
+
+
+def _maps(scenario: ScenarioFacts, metric: str, all_series: Sequence[SeedSeries]) -> Iterator[WinnerMap]:
+    """Yield a map over the first two axes for each combination of the other axes, unless no cell has a winner."""
+    cases = [series.case for series in all_series]
+    axes = _axes(cases)
+    if len(axes) < 2:
+        return
+    x_key, y_key = axes[:2]
+    x_values, y_values = (tuple(map(str, varied_values(cases)[key])) for key in (x_key, y_key))
+    fixed_keys = [key for key in dict.fromkeys(["rig", *axes]) if key not in (x_key, y_key)]
+    for fixed, in_map in group_by(all_series, lambda series: describe_setting(series.case, fixed_keys)).items():
+        cells = []
+        for in_cell in group_by(in_map, lambda series: describe_setting(series.case, (x_key, y_key))).values():
+            point = coordinates(in_cell[0].case)
+            x = x_values.index(str(point[x_key]))
+            y = y_values.index(str(point[y_key]))
+            competitors = {label_without(series.case, axes): series for series in in_cell}
+            if len(competitors) > 1:
+                cells.append(_map_cell(x, y, competitors, metric, scenario.metrics[metric]))
+        if any(cell.winners for cell in cells):
+            yield WinnerMap(
+                scenario=scenario.name,
+                metric=metric,
+                place=fixed,
+                x_key=x_key,
+                y_key=y_key,
+                x_values=x_values,
+                y_values=y_values,
+                cells=tuple(cells),
+            )
+
+
+def _map_cell(x: int, y: int, competitors: dict[str, SeedSeries], metric: str, facts: MetricFacts) -> MapCell:
+    """Find the winners at one point of a map, and their lead over the best of the others."""
+    complete = {label: series.values[metric] for label, series in competitors.items() if metric not in series.missing}
+    absent = tuple(label for label in competitors if label not in complete)
+    if not complete:
+        return MapCell(x=x, y=y, winners=(), lead=None, absent=absent)
+    best = min(complete.values(), key=lambda values: values.mean())
+    differences = {label: summarize(values - best) for label, values in complete.items()}
+    winners = tuple(label for label in complete if is_tie(facts, float(best.mean()), differences[label]))
+    lead = min((differences[label].mean for label in complete if label not in winners), default=None)
+    return MapCell(x=x, y=y, winners=winners, lead=lead, absent=absent)
 
 
 def coordinates(case: Case) -> dict[str, Any]:
-    """All that may vary, the method apart."""
+    """Return a case's value of every key that a scenario can vary, apart from the method itself."""
     return {"rig": case.rig, **case.conditions, "level_db": case.level_db, **case.varied}
 
 
-def varying(cases: Sequence[Case]) -> dict[str, list[Any]]:
-    """The values of each key that has several. Numbers are sorted."""
-    found: dict[str, dict[str, Any]] = {}
+def varied_values(cases: Sequence[Case]) -> dict[str, list[Any]]:
+    """Return the distinct values of each coordinate that differs among the cases. Numbers are sorted."""
+    distinct: dict[str, dict[str, Any]] = {}
     for case in cases:
         for key, value in coordinates(case).items():
-            found.setdefault(key, {})[str(value)] = value
-    lists = {key: list(values.values()) for key, values in found.items() if len(values) > 1}
+            distinct.setdefault(key, {})[str(value)] = value
+    lists = {key: list(values.values()) for key, values in distinct.items() if len(values) > 1}
     return {key: sorted(values) if are_numbers(values) else values for key, values in lists.items()}
 
 
 def are_numbers(values: Iterable[Any]) -> bool:
-    """A switch is none."""
+    """Tell whether all the values are integers or floats. Booleans are not."""
     return all(type(value) in (int, float) for value in values)
 
 
 def label_without(case: Case, keys: Iterable[str]) -> str:
-    """The method, with its varied keys but these."""
-    return case.model_copy(update={"varied": {k: v for k, v in case.varied.items() if k not in keys}}).label
+    """Return a case's method and varied keys in words, leaving out some keys, such as a plot's axes."""
+    remaining = {key: value for key, value in case.varied.items() if key not in keys}
+    return case.model_copy(update={"varied": remaining}).label
 
 
-def setting(case: Case, keys: Iterable[str]) -> str:
-    """The case's values of these keys, in words."""
-    own = coordinates(case)
-    return ", ".join(own[key] if key == "rig" else f"{key} = {own[key]}" for key in keys if key in own)
+def describe_setting(case: Case, keys: Iterable[str]) -> str:
+    """Return a case's values of some keys in words, such as "hall, level_db = -12.0"."""
+    point = coordinates(case)
+    return ", ".join(point[key] if key == "rig" else f"{key} = {point[key]}" for key in keys if key in point)
 
 
-def grouped(items: Iterable[T], key: Callable[[T], str]) -> dict[str, list[T]]:
-    """In the order in which each key first comes."""
+def group_by(items: Iterable[T], key: Callable[[T], str]) -> dict[str, list[T]]:
+    """Group items that need not be adjacent, in the order in which each key first occurs."""
     groups: dict[str, list[T]] = {}
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return groups
 
 
-def winner_maps(scenario: ScenarioFacts, series: Sequence[Series]) -> list[WinnerMap]:
-    """A map over each rig's first two varied keys, for each value of any others. Failing that, rigs are an axis."""
-    metric = next(iter(scenario.metrics), None)
-    if metric is None or not scenario.metrics[metric].lower_is_better:
-        return []
-    rigs = grouped(series, lambda each: each.case.rig).values()
-    return [m for own in rigs for m in _maps(scenario, metric, own)] or list(_maps(scenario, metric, series))
-
-
-def _maps(scenario: ScenarioFacts, metric: str, series: Sequence[Series]) -> Iterator[WinnerMap]:
-    cases = [each.case for each in series]
-    values, several = varying(cases), len({case.method for case in cases}) > 1
-    # A method's key is an axis if all the methods vary it. Otherwise its values compete with each other.
-    common = [key for key in values if all(key in coordinates(case) for case in cases)]
-    axes = sorted((key for key in common if several or key not in cases[0].varied), key=lambda key: key == "rig")
-    if len(axes) < 2 or any(key in values and key not in axes for case in cases for key in case.conditions):
-        return
-    x_key, y_key = axes[:2]
-    xs, ys = ({str(value): index for index, value in enumerate(values[key])} for key in (x_key, y_key))
-    fixed = [key for key in dict.fromkeys(["rig", *axes]) if key not in (x_key, y_key)]
-    for place, group in grouped(series, lambda each: setting(each.case, fixed)).items():
-        cells = []
-        for rivals in grouped(group, lambda each: setting(each.case, (x_key, y_key))).values():
-            at = coordinates(rivals[0].case)
-            named = {label_without(each.case, axes): each for each in rivals}
-            if len(named) > 1:
-                cells.append(_cell(xs[str(at[x_key])], ys[str(at[y_key])], named, metric, scenario.metrics[metric]))
-        if any(cell.winners for cell in cells):
-            yield WinnerMap(
-                scenario=scenario.name,
-                metric=metric,
-                place=place,
-                x_key=x_key,
-                y_key=y_key,
-                x_values=tuple(xs),
-                y_values=tuple(ys),
-                cells=tuple(cells),
-            )
-
-
-def _cell(x: int, y: int, rivals: dict[str, Series], metric: str, facts: MetricFacts) -> MapCell:
-    whole = {name: each.values[metric] for name, each in rivals.items() if metric not in each.lacking}
-    absent = tuple(name for name in rivals if name not in whole)
-    if not whole:
-        return MapCell(x=x, y=y, winners=(), lead=None, absent=absent)
-    best = min(whole.values(), key=lambda values: values.mean())
-    behind = {name: statistic(values - best) for name, values in whole.items()}
-    winners = tuple(name for name in whole if ties(facts, float(best.mean()), behind[name]))
-    lead = min((behind[name].mean for name in whole if name not in winners), default=None)
-    return MapCell(x=x, y=y, winners=winners, lead=lead, absent=absent)
+ties = is_tie  # RENAMED
+varying = varied_values  # RENAMED
+setting = describe_setting  # RENAMED
+grouped = group_by  # RENAMED

@@ -1,37 +1,37 @@
-"""Holding a run against a baseline, and making a baseline of a run.
+"""The regression check: compare a run with a stored baseline, or store a run as the baseline.
 
-The baseline file: each case's metrics as they were when someone accepted them.
+A baseline holds the mean and the standard deviation over the seeds of each metric of each case, as they were when
+someone accepted them. A later run fails if a mean is worse by more than chance explains, which
+`regression_tolerance` works out. A case whose definition has changed is reported as changed, and is not compared.
+
+The file is meant for version control. It has one line for each metric, and holds no date and no version number.
 """
 
-import json
 import os
 import re
 import shlex
 import subprocess
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from ...analysis.scoring import NO_TRUTH
 from ...core import InputError
 from ...core.errors import blame
-from ...core.files import FORMAT, read_table, read_text, reading, write_json, write_text
+from ...core.files import FORMAT, read_table, read_text, reading, write_json, write_toml
 from ...core.model import Model
-from ..metrics.statistics import Series, comparable, mean_and_deviation, tolerance, too_loose
+from ..metrics.statistics import SeedSeries, baseline_statistics, comparable_values, is_too_loose, regression_tolerance
 from ..results.formatting import shown
-from ..results.schema import BaselineResult, Change, Compared, MetricFacts, ScenarioFacts
-from ..scenario import Setup
-
-_AGAIN = "Write a baseline with --write-baseline"
+from ..results.schema import BaselineResult, Change, Compared, MissingReason, ScenarioFacts
+from ..scenario.case import RunnableCase
 
 
 class StoredMetric(Model):
-    """The mean and standard deviation over the seeds, or why the case has no such value."""
+    """A metric's mean and standard deviation over the seeds, or the reason why the case has no such metric."""
 
     mean: float | None = None
     deviation: float = Field(default=0.0, ge=0)
@@ -45,17 +45,17 @@ class StoredMetric(Model):
 
 
 class StoredCase(Model):
-    """A case is found by its scenario and title. Its `definition` tells whether it is still the same."""
+    """One case of a baseline. A run finds it by its scenario and its title."""
 
     scenario: str
     title: str
-    definition: str
+    definition: str  # a digest of the rig, the method and the analysis, which tells whether it is still the same case
     seeds: int = Field(ge=1)
     metrics: dict[str, StoredMetric]
 
 
 class Baseline(Model):
-    """The whole file."""
+    """The contents of a baseline file."""
 
     kind: Literal["baseline"]
     case: tuple[StoredCase, ...] = Field(min_length=1)
@@ -68,8 +68,209 @@ class Baseline(Model):
         return self
 
 
+class MeasuredCase(NamedTuple):
+    """One case of this run, with its values over the seeds."""
+
+    scenario: ScenarioFacts
+    case: RunnableCase
+    series: SeedSeries
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """The scenario's name and the case's title, by which a baseline knows the case."""
+        return self.scenario.name, self.case.identity.title
+
+
+class RegressionCheck:
+    """Compares a run with a baseline, writes a new baseline, does both, or does neither.
+
+    The files are read or checked when the object is made, so that a bad one is refused before the first trial.
+
+    Parameters
+    ----------
+    compare : Path or None
+        The baseline to compare the run with.
+    write : Path or None
+        Where to store the run as a baseline. Only an earlier baseline may be replaced.
+    options : sequence of str
+        The words of the command line that bear on a trial, for the command that reruns the worst one.
+    partial : bool
+        Whether the run has only some of its scenarios' cases. The others then do not count as gone.
+
+    Raises
+    ------
+    InputError
+        If `compare` is not a valid baseline, or `write` names another kind of file.
+    """
+
+    def __init__(
+        self, compare: Path | None, write: Path | None, options: Sequence[str] = (), *, partial: bool = False
+    ) -> None:
+        self._compare_path = compare
+        self._write_path = write
+        self._options = options
+        self._partial = partial
+        self._stored = {(each.scenario, each.title): each for each in read_baseline(compare).case} if compare else {}
+        if write:
+            _require_replaceable(write)
+
+    def compare(self, cases: Sequence[MeasuredCase]) -> BaselineResult | None:
+        """Compare each metric of the unchanged cases, and list the changed cases. Return None with no baseline."""
+        if not self._compare_path:
+            return None
+        known = [(case, self._stored[case.key]) for case in cases if case.key in self._stored]
+        unchanged = [(measured, stored) for measured, stored in known if stored.definition == measured.case.definition]
+        common = [(case, old, name) for case, old in unchanged for name in case.scenario.metrics if name in old.metrics]
+        count = sum(stored.metrics[name].mean is not None for _, stored, name in common)
+        return BaselineResult(
+            file=str(self._compare_path),
+            compared=tuple(self._compare_metric(measured, stored, name, count) for measured, stored, name in common),
+            changes=tuple(self._changes(cases)),
+            notes=tuple(_tolerance_warnings(unchanged, count)),
+        )
+
+    def store(self, cases: Sequence[MeasuredCase]) -> tuple[str | None, list[str]]:
+        """Write the baseline, if one was asked for. Return why it was not written or else None, and notes on it."""
+        if not self._write_path:
+            return None, []
+        if objection := next(_objections_to_storing(cases), None):
+            return f"the baseline {self._write_path} was not written: {objection}.", []
+        stored = tuple(map(_to_stored_case, cases))
+        write_baseline(self._write_path, Baseline(kind="baseline", case=stored))
+        means = [metric.mean for case in stored for metric in case.metrics.values()]
+        count = len(means) - means.count(None)
+        note = f"The baseline {self._write_path} now holds {count} value(s) of {len(stored)} case(s)."
+        if None in means:
+            note += f" {means.count(None)} are absent, as it says."
+        return None, [note, *_tolerance_warnings(list(zip(cases, stored, strict=True)), count)]
+
+    def _compare_metric(self, measured: MeasuredCase, stored: StoredCase, name: str, comparisons: int) -> Compared:
+        """Compare one metric's mean with the baseline's, as one of `comparisons` in the run.
+
+        A metric that was absent may stay absent, unless its computation has failed, and is "better" if it now has a
+        value. A regression names the seed that is furthest out, with the command that reruns it.
+        """
+        facts = measured.scenario.metrics[name]
+        series = measured.series
+        old = stored.metrics[name].mean
+        result = partial(Compared, case=series.case, metric=name, old=old)
+        if missing := series.missing.get(name):
+            if old is None and missing.code is not MissingReason.NOT_A_NUMBER:
+                return result(outcome="not applicable", reason=missing.message)
+            rerun = self._rerun_command(measured, missing.seed)
+            return result(outcome="missing", reason=missing.message, seed=missing.seed, rerun=rerun)
+        values = comparable_values(facts, series.values[name], series.values[name][0] if old is None else old)
+        new = float(values.mean())
+        if old is None:
+            return result(outcome="better", new=new)
+        tolerance = _tolerance(measured, stored, name, comparisons)
+        result = partial(result, new=new, tolerance=tolerance)
+        if abs(new - old) <= tolerance:
+            return result(outcome="held")
+        if new < old and facts.lower_is_better:
+            return result(outcome="better")
+        seed = series.seeds[int(values.argmax() if new > old else values.argmin())]
+        rerun = self._rerun_command(measured, seed)
+        return result(outcome="worse" if facts.lower_is_better else "moved", seed=seed, rerun=rerun)
+
+    def _changes(self, cases: Sequence[MeasuredCase]) -> Iterator[Change]:
+        """Yield the cases that are new, gone or defined otherwise, and those that have gained or lost a metric."""
+        for measured in cases:
+            stored = self._stored.get(measured.key)
+            metrics = measured.scenario.metrics
+            if not stored:
+                changes = ["the case is new"]
+            elif stored.definition != measured.case.definition:
+                changes = ["its rig, method, analysis or band is not as it was"]
+            else:
+                changes = [f"the metric {name} is new" for name in metrics if name not in stored.metrics]
+                changes += [f"the metric {name} is gone" for name in stored.metrics if name not in metrics]
+            if changes:
+                scenario, title = measured.key
+                yield Change(scenario=scenario, title=title, what=", and ".join(changes))
+        present = {measured.key for measured in cases}
+        for scenario, title in self._stored:
+            if (scenario, title) not in present and not self._partial:
+                yield Change(scenario=scenario, title=title, what="the case is gone")
+
+    def _rerun_command(self, measured: MeasuredCase, seed: int) -> str:
+        """Return the shell command that runs one trial alone."""
+        file = measured.scenario.file
+        if file.startswith("-"):  # it would be read as an option
+            file = f".{os.sep}{file}"
+        trial = ["--case", str(measured.case.number), "--seed", str(seed), "--seeds", "1"]
+        words = ["sweeprig", "run", file, *trial, *self._options]
+        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+Gate = RegressionCheck  # RENAMED
+
+
+def _tolerance(measured: MeasuredCase, stored: StoredCase, name: str, comparisons: int) -> float:
+    facts = measured.scenario.metrics[name]
+    seeds = {"stored_seeds": stored.seeds, "new_seeds": measured.scenario.seeds}
+    return regression_tolerance(facts, stored.metrics[name].deviation, comparisons=comparisons, **seeds)
+
+
+def _tolerance_warnings(pairs: Sequence[tuple[MeasuredCase, StoredCase]], comparisons: int) -> Iterator[str]:
+    """Warn if the baseline has too few seeds. With one, its tolerances are too tight, and with few, too loose."""
+    if any(stored.seeds == 1 for _, stored in pairs):
+        yield (
+            "A baseline of one seed knows no scatter, so its tolerances are the floors, and other noise may fail it. "
+            "Write it with --seeds 10 or more."
+        )
+    loose = []  # each tolerance's width in floors, with its description
+    for measured, stored in pairs:
+        for name, facts in measured.scenario.metrics.items():
+            if name in stored.metrics and (mean := stored.metrics[name].mean) is not None:
+                tolerance = _tolerance(measured, stored, name, comparisons)
+                if is_too_loose(facts, mean, tolerance):
+                    description = f"{name} of {stored.title} may move by {shown(facts.unit, tolerance)}"
+                    loose.append((tolerance / (facts.floor or tolerance), description))
+    if loose:
+        _, loosest = max(loose)
+        yield (
+            f"{len(loose)} of {comparisons} tolerances are too loose to catch much: {loosest}. "
+            f"Write the baseline with more than {min(stored.seeds for _, stored in pairs)} seeds, and run as many."
+        )
+
+
+def _objections_to_storing(cases: Sequence[MeasuredCase]) -> Iterator[str]:
+    """Yield the reasons why a run is not fit to be a baseline: failed trials, and missing values.
+
+    A metric may be absent if there is no truth. It may also be absent if it does not apply to the case, as harmonics do
+    not to an MLS. That is taken to be so if every seed of the case lacks it, while another case of the scenario has it.
+    """
+    if failed := sum(case.series.failed_trials for case in cases):
+        yield f"{failed} trial(s) could not be finished"
+    available = {(each.name, name) for each, _, series in cases for name in each.metrics if name not in series.missing}
+    for scenario, _, series in cases:
+        for name in (name for name in scenario.metrics if name in series.missing):
+            seed, code, message = series.missing[name]
+            inapplicable = (scenario.name, name) in available and np.isnan(series.values[name]).all()
+            if code is MissingReason.NOT_A_NUMBER or not (code is MissingReason.NO_TRUTH or inapplicable):
+                yield f"{series.case.title} has no {name} with seed {seed} ({message}). Fix it, or drop the metric"
+    if not available:
+        yield "no metric has a value. Name some in the scenario's `metrics` that this device can give"
+
+
+def _to_stored_case(measured: MeasuredCase) -> StoredCase:
+    scenario, case, series = measured
+    metrics = {}
+    for name, facts in scenario.metrics.items():
+        if name in series.missing:
+            metrics[name] = StoredMetric(absent=series.missing[name].message)
+        else:
+            mean, deviation = baseline_statistics(facts, series.values[name])
+            metrics[name] = StoredMetric(mean=mean, deviation=deviation)
+    title = case.identity.title
+    return StoredCase(
+        scenario=scenario.name, title=title, definition=case.definition, seeds=scenario.seeds, metrics=metrics
+    )
+
+
 def read_baseline(path: Path) -> Baseline:
-    """Read and check a file that `write_baseline` wrote."""
+    """Read a baseline file, as JSON if its name ends in .json and otherwise as TOML. A bad one raises InputError."""
     try:
         table = read_table(path, syntax="JSON" if _is_json(path) else "TOML")
         with blame(path):
@@ -77,212 +278,26 @@ def read_baseline(path: Path) -> Baseline:
                 raise InputError('this is not a baseline, which has kind = "baseline"')
             return Baseline(**table)
     except InputError as error:
-        raise InputError(f"{error}. {_AGAIN}") from error
-
-
-def require_replaceable(path: Path) -> None:
-    """A baseline may take the place of another, even a damaged one, and of nothing else."""
-    if path.exists():
-        with reading(path):
-            text = read_text(path, fallback="latin-1")
-            if text.strip() and not re.search(r'^\s*"?kind"? *[=:] *"baseline"', text, re.MULTILINE):
-                raise InputError("this is not a baseline, and it would be lost. Name another file, or delete it")
+        raise InputError(f"{error}. Write a baseline with --write-baseline") from error
 
 
 def write_baseline(path: Path, baseline: Baseline) -> None:
-    """TOML with one line for each metric, or JSON if the name says so. It holds no date and no version."""
+    """Write a baseline file, as JSON if its name ends in .json and otherwise as TOML with one line for each metric."""
+    table = baseline.model_dump(exclude_defaults=True)
     if _is_json(path):
-        write_json(path, {"format": FORMAT, **baseline.model_dump(exclude_defaults=True)})
+        write_json(path, {"format": FORMAT, **table})
     else:
-        write_text(path, "".join(f"{line}\n" for line in _lines(baseline)))
+        write_toml(path, table, header=["Written by `sweeprig run --write-baseline`."])
 
 
 def _is_json(path: Path) -> bool:
     return path.suffix.lower() == ".json"
 
 
-def _lines(baseline: Baseline) -> Iterator[str]:
-    yield from ("# Written by `sweeprig run --write-baseline`.", f"format = {FORMAT}", 'kind = "baseline"')
-    for case in baseline.case:
-        yield from ("", "[[case]]")
-        yield from (f"{key} = {_toml(value)}" for key, value in case if key != "metrics")
-        yield from ["metrics = {}"] * (not case.metrics)
-        for name, metric in case.metrics.items():
-            pairs = (f"{key} = {_toml(value)}" for key, value in metric.model_dump(exclude_defaults=True).items())
-            yield f"metrics.{name if re.fullmatch(r'[A-Za-z0-9_]+', name) else _toml(name)} = {{ {', '.join(pairs)} }}"
-
-
-def _toml(value: str | float) -> str:
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-@dataclass(frozen=True)
-class Observed:
-    """What one case gave in this run."""
-
-    scenario: ScenarioFacts
-    setup: Setup
-    series: Series
-
-    @property
-    def key(self) -> tuple[str, str]:
-        """What a baseline knows it by."""
-        return self.scenario.name, self.setup.case.title
-
-
-class Gate:
-    """It reads its files when it is made, so that a bad one is refused before the first trial.
-
-    `options` are those that a rerun needs too. A `partial` run has only some of its scenarios' cases.
-    """
-
-    def __init__(
-        self, compare: Path | None, write: Path | None, options: Sequence[str] = (), *, partial: bool = False
-    ) -> None:
-        self._compare, self._write, self._options, self._partial = compare, write, options, partial
-        self._stored = {(each.scenario, each.title): each for each in read_baseline(compare).case} if compare else {}
-        if write:
-            require_replaceable(write)
-
-    def judge(self, cases: Sequence[Observed]) -> BaselineResult | None:
-        """Compare the cases that are as they were, and list those that are not."""
-        if not self._compare:
-            return None
-        same = [
-            (case, stored)
-            for case in cases
-            if (stored := self._stored.get(case.key)) and stored.definition == case.setup.definition
-        ]
-        pairs = [
-            (case, stored, name) for case, stored in same for name in case.scenario.metrics if name in stored.metrics
-        ]
-        count = sum(stored.metrics[name].mean is not None for _, stored, name in pairs)
-        return BaselineResult(
-            file=str(self._compare),
-            compared=tuple(self._compared(*pair, count) for pair in pairs),
-            changes=tuple(self._changes(cases)),
-            notes=tuple(_cautions(same, count)),
-        )
-
-    def store(self, cases: Sequence[Observed]) -> tuple[str | None, list[str]]:
-        """Write the baseline if one was asked for. It returns why that could not be done, and any notes."""
-        if not self._write:
-            return None, []
-        if obstacle := next(_obstacles(cases), None):
-            return f"the baseline {self._write} was not written: {obstacle}.", []
-        stored = [_stored(case) for case in cases]
-        write_baseline(self._write, Baseline(kind="baseline", case=tuple(stored)))
-        means = [metric.mean for case in stored for metric in case.metrics.values()]
-        count, absent = (
-            len(means) - means.count(None),
-            f" {means.count(None)} are absent, as it says." * (None in means),
-        )
-        written = f"The baseline {self._write} now holds {count} value(s) of {len(stored)} case(s).{absent}"
-        return None, [written, *_cautions(list(zip(cases, stored, strict=True)), count)]
-
-    def _compared(self, case: Observed, stored: StoredCase, name: str, count: int) -> Compared:
-        facts, old, series = case.scenario.metrics[name], stored.metrics[name], case.series
-        known: dict[str, Any] = {"case": series.case, "metric": name, "old": old.mean}
-        if name in series.lacking:
-            seed, reason = series.lacking[name]
-            if old.mean is None and not _is_nan(reason):
-                return Compared(outcome="not applicable", reason=reason, **known)
-            return Compared(outcome="missing", reason=reason, seed=seed, rerun=self._rerun(case, seed), **known)
-        values = comparable(facts, series.values[name], series.values[name][0] if old.mean is None else old.mean)
-        known["new"] = new = float(values.mean())
-        if old.mean is None:
-            return Compared(outcome="better", **known)
-        known["tolerance"] = allowed = _allowed(case, stored, name, count)
-        if abs(new - old.mean) <= allowed:
-            return Compared(outcome="held", **known)
-        if new < old.mean and facts.lower_is_better:
-            return Compared(outcome="better", **known)
-        seed = series.seeds[int(values.argmax() if new > old.mean else values.argmin())]
-        rerun = self._rerun(case, seed)
-        return Compared(outcome="worse" if facts.lower_is_better else "moved", seed=seed, rerun=rerun, **known)
-
-    def _changes(self, cases: Sequence[Observed]) -> Iterator[Change]:
-        for case in cases:
-            stored, names, what = self._stored.get(case.key), case.scenario.metrics, []
-            if not stored:
-                what = ["the case is new"]
-            elif stored.definition != case.setup.definition:
-                what = ["its rig, method, analysis or band is not as it was"]
-            else:
-                what += [f"the metric {name} is new" for name in names if name not in stored.metrics]
-                what += [f"the metric {name} is gone" for name in stored.metrics if name not in names]
-            if what:
-                yield Change(scenario=case.key[0], title=case.key[1], what=", and ".join(what))
-        present = {case.key for case in cases}
-        for scenario, title in () if self._partial else self._stored:
-            if (scenario, title) not in present:
-                yield Change(scenario=scenario, title=title, what="the case is gone")
-
-    def _rerun(self, case: Observed, seed: int) -> str:
-        file = f".{os.sep}" * case.scenario.file.startswith("-") + case.scenario.file
-        trial = ["--case", str(case.setup.number), "--seed", str(seed), "--seeds", "1"]
-        words = ["sweeprig", "run", file, *trial, *self._options]
-        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
-
-
-def _allowed(case: Observed, stored: StoredCase, name: str, count: int) -> float:
-    facts, deviation = case.scenario.metrics[name], stored.metrics[name].deviation
-    return tolerance(facts, deviation, stored=stored.seeds, new=case.scenario.seeds, compared=count)
-
-
-def _cautions(cases: Sequence[tuple[Observed, StoredCase]], count: int) -> Iterator[str]:
-    """What makes a baseline less than it seems."""
-    if any(stored.seeds == 1 for _, stored in cases):
-        yield (
-            "A baseline of one seed knows no scatter, so its tolerances are the floors, and other noise may fail it. "
-            "Write it with --seeds 10 or more."
-        )
-    loose = [
-        (allowed / (facts.floor or allowed), f"{name} of {stored.title} may move by {shown(facts.unit, allowed)}")
-        for case, stored in cases
-        for name, facts in case.scenario.metrics.items()
-        if name in stored.metrics and (mean := stored.metrics[name].mean) is not None
-        if too_loose(facts, mean, allowed := _allowed(case, stored, name, count))
-    ]
-    if loose:
-        yield (
-            f"{len(loose)} of {count} tolerances are too loose to catch much: {max(loose)[1]}. "
-            f"Write the baseline with more than {min(stored.seeds for _, stored in cases)} seeds, and run as many."
-        )
-
-
-def _obstacles(cases: Sequence[Observed]) -> Iterator[str]:
-    """A case may lack a metric that is not for it, as an MLS has no harmonics: in every seed, while others have it."""
-    if failed := sum(case.series.errors for case in cases):
-        yield f"{failed} trial(s) could not be finished"
-    found = {
-        (case.scenario.name, name) for case in cases for name in case.scenario.metrics if not case.series.reason(name)
-    }
-    for case in cases:
-        for name in (name for name in case.scenario.metrics if name in case.series.lacking):
-            seed, reason = case.series.lacking[name]
-            elsewhere = (case.scenario.name, name) in found and np.isnan(case.series.values[name]).all()
-            if reason != NO_TRUTH and (_is_nan(reason) or not elsewhere):
-                yield f"{case.setup.case.title} has no {name} with seed {seed} ({reason}). Mend it, or drop the metric"
-    if not found:
-        yield "no metric has a value. Name some in the scenario's `metrics` that this device can give"
-
-
-def _is_nan(reason: str) -> bool:
-    return "not a number" in reason
-
-
-def _stored(case: Observed) -> StoredCase:
-    def metric(name: str, facts: MetricFacts) -> StoredMetric:
-        if reason := case.series.reason(name):
-            return StoredMetric(absent=reason)
-        mean, deviation = mean_and_deviation(facts, case.series.values[name])
-        return StoredMetric(mean=mean, deviation=deviation)
-
-    return StoredCase(
-        scenario=case.key[0],
-        title=case.key[1],
-        definition=case.setup.definition,
-        seeds=case.scenario.seeds,
-        metrics={name: metric(name, facts) for name, facts in case.scenario.metrics.items()},
-    )
+def _require_replaceable(path: Path) -> None:
+    """Refuse to overwrite anything but a baseline. The file is not parsed, so that a damaged one can be replaced."""
+    if path.exists():
+        with reading(path):
+            text = read_text(path, fallback="latin-1")
+            if text.strip() and not re.search(r'^\s*"?kind"? *[=:] *"baseline"', text, re.MULTILINE):
+                raise InputError("this is not a baseline, and it would be lost. Name another file, or delete it")

@@ -1,14 +1,18 @@
-"""What a metric's name stands for, and its value in one trial.
+"""Resolve a metric's name, and compute its value in one trial.
 
-A user's metric.
+A scenario may name three kinds of metric:
+
+- a built-in score from `analysis.scoring.METRICS`, such as `complex_error_db`;
+- a plugin, which is a user's function that is declared with `analysis.custom_metric`;
+- a reading, which takes one number from a curve or a table, such as `harmonics.h2_db(at=1000)`.
 """
 
 import inspect
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from numbers import Real as Number
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +28,52 @@ from ..results.schema import MetricFacts, StimulusFacts
 from .expressions import evaluate
 from .readings import Absent, Reader, Reading
 
+_READING_FLOORS = {"dB": 0.1, "°": 1.0, "s": 1e-6}  # by unit, the smallest change of a reading that is taken to matter
+_OTHER_READING_FLOOR = 0.01  # for any other unit: one per cent of a fraction, such as a coherence
 
-def find_metric(name: str, folder: Path | None) -> Plugin | None:
-    """The plugin that a metric's name stands for, if it is none of ours."""
+
+def metric_facts(name: str, folder: Path | None = None) -> MetricFacts:
+    """Describe a metric of any kind, for reports, rankings and the regression check.
+
+    Parameters
+    ----------
+    name : str
+        The metric, as a scenario names it.
+    folder : Path, optional
+        Where to look for a plugin that is named as module:function. Without it, only installed plugins are found.
+
+    Returns
+    -------
+    MetricFacts
+        The label, the unit and the kind of the metric, and the smallest change that matters.
+
+    Raises
+    ------
+    InputError
+        If there is no such metric.
+    """
+    if name in METRICS:
+        keys = ("label", "unit", "meaning", "floor", "ratio", "extreme")
+        return MetricFacts(**{key: getattr(METRICS[name], key) for key in keys})
+    if plugin := find_metric_plugin(name, folder):
+        function = plugin.load()
+        declared: dict[str, Any] = dict(function.sweeprig_metric)
+        declared["label"] = declared["label"] or plugin.name
+        return MetricFacts(meaning=(inspect.getdoc(function) or "").partition("\n")[0], **declared)
+    if "." not in name:
+        raise unknown("metric", name, [*METRICS, *installed("metric")])
+    reading = parse_reading(name)
+    floor = _READING_FLOORS.get(reading.unit, _OTHER_READING_FLOOR)
+    return MetricFacts(
+        label=name, unit=reading.unit, meaning="", floor=floor, lower_is_better=False, extreme=reading.extreme
+    )
+
+
+def find_metric_plugin(name: str, folder: Path | None) -> Plugin | None:
+    """Return the plugin that a metric's name stands for, or None if the name is not a plugin's.
+
+    A function that is not declared as a metric, or that cannot take a metric's arguments, raises InputError.
+    """
     plugin = None if name in METRICS else find("metric", name, folder)
     if plugin:
         function = plugin.load()
@@ -42,70 +89,25 @@ def find_metric(name: str, folder: Path | None) -> Plugin | None:
     return plugin
 
 
-def facts_of(plugin: Plugin) -> MetricFacts:
-    """As it was declared."""
-    function = plugin.load()
-    declared: dict[str, Any] = dict(function.sweeprig_metric)
-    declared["label"] = declared["label"] or plugin.name
-    meaning = (inspect.getdoc(function) or "").partition("\n")[0]
-    return MetricFacts(meaning=meaning, **declared)
-
-
-def score_with(name: str, plugin: Plugin, analysis: Analysis, band_hz: Band) -> Scores:
-    """Its value, or the reason why it has none."""
-    function = plugin.load()
-    wanted = inspect.signature(function).parameters
-    extras: dict[str, Any] = {"band_hz": band_hz} if "band_hz" in wanted else {}
-    if "truth" in wanted:
-        if analysis.truth is None:
-            return Scores(absent={name: NO_TRUTH})
-        extras["truth"] = replace(analysis.truth.estimate, harmonics=analysis.true_harmonics)
-    with guarded(name):
-        if (value := function(analysis.measured.estimate, **extras)) is None:
-            return Scores(absent={name: "the metric gave no value"})
-        if not isinstance(value, Number) or not math.isfinite(value):
-            raise InputError(f"it returned {value!r:.60}, and must return a finite number or None")
-    return Scores({name: float(value)})
-
-
-_READING_FLOORS = {"dB": 0.1, "°": 1.0, "s": 1e-6}
-
-
 @lru_cache(maxsize=4096)
-def reading_of(name: str) -> Reading:
-    """The reading that a name such as harmonics.h2_db(at=1000) stands for."""
+def parse_reading(name: str) -> Reading:
+    """Parse a name such as `harmonics.h2_db(at=1000)`. A reading with no arguments needs no parentheses."""
 
-    def lookup(called: str, arguments: list[Any], keys: dict[str, Any]) -> Reading:
-        table, _, column = called.partition(".")
+    def make_reading(callee: str, arguments: list[Any], keywords: dict[str, Any]) -> Reading:
+        table, _, column = callee.partition(".")
         if arguments:
             raise InputError("every argument needs its name, as in at=1000")
-        keys |= {"table": table, "column": column}
-        return Reading(**keys)
+        keywords |= {"table": table, "column": column}
+        return Reading(**keywords)
 
     with blame(f"metric {name!r}"):
-        if not isinstance(reading := evaluate(name if "(" in name else f"{name}()", {}, lookup), Reading):
+        reading = evaluate(name if "(" in name else f"{name}()", {}, make_reading)
+        if not isinstance(reading, Reading):
             raise InputError("a metric is one reading, with no arithmetic. A claim can hold that")
     return reading
 
 
-def metric_facts(name: str, folder: Path | None = None) -> MetricFacts:
-    """What the report and a baseline need to know of a metric. Only with a `folder` may it be module:name."""
-    if name in METRICS:
-        return MetricFacts(
-            **{key: getattr(METRICS[name], key) for key in ("label", "unit", "meaning", "floor", "ratio", "extreme")}
-        )
-    if plugin := find_metric(name, folder):
-        return facts_of(plugin)
-    if "." not in name:
-        raise unknown("metric", name, [*METRICS, *installed("metric")])
-    reading = reading_of(name)
-    floor = _READING_FLOORS.get(reading.unit, 0.01)
-    return MetricFacts(
-        label=name, unit=reading.unit, meaning="", floor=floor, lower_is_better=False, extreme=reading.extreme
-    )
-
-
-def values_of(
+def compute_metrics(
     analysis: Analysis,
     names: Sequence[str],
     stimulus: StimulusFacts,
@@ -113,15 +115,55 @@ def values_of(
     tail_s: Band | None,
     plugins: Mapping[str, Plugin],
 ) -> Scores:
-    """All of them that one capture gives, and perhaps more."""
+    """Compute those of the named metrics that one capture can give.
+
+    Parameters
+    ----------
+    analysis : Analysis
+        The analysed capture, with its truth if the device is a virtual rig.
+    names : sequence of str
+        The metrics that are wanted. Repeatability and agreement need a second capture, and are left to the caller.
+    stimulus : StimulusFacts
+        The duration and the levels of what was played.
+    band_hz : (float, float)
+        The band in which errors are scored.
+    tail_s : (float, float) or None
+        From when to when after the peak the tail noise is read. None leaves that to the method.
+    plugins : mapping of str to Plugin
+        The metrics among `names` that are a user's functions.
+
+    Returns
+    -------
+    Scores
+        Each metric's value, or why it has none. Built-in metrics are computed in groups, so there may be more.
+    """
     groups = {METRICS[name].group for name in names if name in METRICS}
-    scores = scores_of(analysis, groups, band_hz, tail_s) if groups else Scores()  # the truth takes time
+    scores = scores_of(analysis, groups, band_hz, tail_s) if groups else Scores()  # computing the truth takes time
     reader = Reader(analysis, stimulus, band_hz)
-    for name, plugin in plugins.items():
-        scores |= score_with(name, plugin, analysis, band_hz)
-    for name in (name for name in names if name not in METRICS and name not in plugins):
+    for name in (name for name in names if name not in METRICS):
         try:
-            scores.values[name] = reader.read(reading_of(name))
+            if name in plugins:
+                scores.values[name] = _call_plugin(name, plugins[name], analysis, band_hz)
+            else:
+                scores.values[name] = reader.read(parse_reading(name))
         except Absent as reason:
             scores.absent[name] = str(reason)
     return scores
+
+
+def _call_plugin(name: str, plugin: Plugin, analysis: Analysis, band_hz: Band) -> float:
+    """Return the value of a user's metric, or raise Absent. It gets `truth` and `band_hz` only if it names them."""
+    function = plugin.load()
+    parameters = inspect.signature(function).parameters
+    keywords: dict[str, Any] = {"band_hz": band_hz} if "band_hz" in parameters else {}
+    if "truth" in parameters:
+        if analysis.truth is None:
+            raise Absent(NO_TRUTH)
+        keywords["truth"] = replace(analysis.truth.estimate, harmonics=analysis.true_harmonics)
+    with guarded(name):
+        value = function(analysis.measured.estimate, **keywords)
+        if value is not None and not (isinstance(value, numbers.Real) and math.isfinite(value)):
+            raise InputError(f"it returned {value!r:.60}, and must return a finite number or None")
+    if value is None:
+        raise Absent("the metric gave no value")
+    return float(value)

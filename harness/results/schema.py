@@ -1,15 +1,14 @@
-"""The contents of result.json.
+"""The contents of result.json, as pydantic models, and the function that reads that file.
 
-The result of a run.
-
-The results of one measurement, one room and one comparison.
-
-What every result has.
+There are four kinds of result: a `Measurement`, a `Room`, a `Comparison` of two responses, and a `Run` of scenarios.
+The other models are their parts. The fields are the file's keys, and what one release has stored must open in every
+later one. So a field is never renamed or removed, and a new field needs a default.
 """
 
 import mmap
 import platform
 from datetime import UTC, datetime
+from enum import StrEnum
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -24,70 +23,75 @@ from ...core.model import Model, choose
 from .atomic import restore
 
 RESULT = "result.json"
+_HEAD_BYTES = 64  # enough for a file's first two keys, `format` and `kind`
+_UNCODED_NO_TRUTH = "there is no truth"  # stands for MissingReason.NO_TRUTH in a file that has messages and no codes
+
 Status = Literal["passed", "failed", "not applicable"]
-Equal = Literal["peak", "power"]
+Equal = Literal["peak", "power"]  # methods are compared at equal true peak, or at equal RMS
+
+
+def _installed_versions() -> dict[str, str]:
+    packages = ("sweeprig", "numpy", "scipy", "pyroomacoustics")
+    return {"python": platform.python_version()} | {name: version(name) for name in packages}
 
 
 class Provenance(Model):
-    """What made a result, and when."""
+    """When a result was made, on what kind of machine, and with which software."""
 
     created: str = Field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
     platform: str = Field(default_factory=lambda: f"{platform.system()} {platform.machine()}")
-    versions: dict[str, str] = Field(
-        default_factory=lambda: (
-            {"python": platform.python_version()}
-            | {name: version(name) for name in ("sweeprig", "numpy", "scipy", "pyroomacoustics")}
-        )
-    )
-
-
-class StimulusFacts(Model):
-    """How long a stimulus ran, gaps and lead-in included, and how loud it was."""
-
-    duration_s: float
-    peak_db: float
-    true_peak_db: float
-    rms_db: float
-
-    @classmethod
-    def of(cls, stimulus: Signal) -> "StimulusFacts":
-        """The facts about a signal."""
-        return cls(duration_s=stimulus.duration_s, **vars(levels(stimulus)))
-
-
-class StoredResponse(Model):
-    """An impulse response in the result folder, and the time of its first sample."""
-
-    file: str
-    start_s: float
+    versions: dict[str, str] = Field(default_factory=_installed_versions)
 
 
 class Result(Model):
-    """What every result has. `files` lists all that was written beside it."""
+    """The keys that every kind of result has."""
 
     findings: tuple[Finding, ...]
     provenance: Provenance = Field(default_factory=Provenance)
-    files: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()  # all that was written beside result.json
 
     def to_json(self) -> dict[str, Any]:
-        """The form that is stored."""
+        """Return the keys as they are stored: `format` and `kind` first, and `provenance` and `files` last."""
         fields = self.model_dump(mode="json")
         last = {key: fields.pop(key) for key in ("provenance", "files")}
         return {"format": FORMAT, "kind": fields.pop("kind"), **fields, **last}
 
 
+class StimulusFacts(Model):
+    """The duration of a stimulus, with its gaps and lead-in, and its levels in dBFS."""
+
+    duration_s: float
+    peak_db: float  # of the largest sample
+    true_peak_db: float  # of the waveform between the samples too
+    rms_db: float  # without digital silence, such as the gap after a sweep
+
+    @classmethod
+    def from_signal(cls, stimulus: Signal) -> "StimulusFacts":
+        """Measure the duration and the levels of a stimulus."""
+        return cls(duration_s=stimulus.duration_s, **vars(levels(stimulus)))
+
+    of = from_signal  # RENAMED
+
+
+class StoredResponse(Model):
+    """The name of an impulse response's WAV file in the result folder, and the time of its first sample."""
+
+    file: str
+    start_s: float
+
+
 class ScoredAgainst(Model):
-    """The scores of a measurement on a virtual rig."""
+    """The scores of a measurement on a virtual rig, against the rig's true response."""
 
     truth: StoredResponse
-    meaning: str
+    meaning: str  # which linear response of the rig is taken as the truth
     band_hz: tuple[float, float]
-    values: dict[str, float]
-    absent: dict[str, str]
+    values: dict[str, float]  # by the metric's name
+    absent: dict[str, str]  # why each of the other metrics has no value
 
 
 class Origin(Model):
-    """Where one channel of the response was played and recorded."""
+    """The output, the input and the microphone position of one channel of a response. Each counts from 1."""
 
     output: int
     input: int
@@ -95,167 +99,188 @@ class Origin(Model):
 
 
 class Gate(Model):
-    """How long after the first arrival the gated response ends, and the lowest frequency at which it holds."""
+    """The time window of a gated, quasi-anechoic response."""
 
-    gate_s: float
-    lowest_hz: float
-    splice_hz: float | None
+    gate_s: float  # from the first arrival to the window's end
+    lowest_hz: float  # below this the window is too short for a valid response
+    splice_hz: float | None  # where a near-field response takes over, if there is one
 
 
 class KernelLimits(Model):
-    """The band and the peak level within which the Hammerstein kernels hold."""
+    """The band and the peak level in dBFS within which the Hammerstein kernels are valid."""
 
     band_hz: tuple[float, float]
     level_db: float
 
 
 class Measurement(Result):
-    """The result of `measure` or `analyze`."""
+    """The result of `measure` or `analyze`. Times count from the start of the stimulus."""
 
     kind: Literal["measurement"] = "measurement"
-    source: str
+    source: str  # the device or the recording
     method: dict[str, Any] | None  # None for a stimulus that came without parameters
     rig: dict[str, Any] | None = None
     seed: int | None = None
     rate: int
     channels: int
-    delay_s: float | None
-    onset_s: float | None
-    ir_start_s: float
-    drift_ppm: float | None
-    band_hz: tuple[float, float] | None
-    spoiled_hz: tuple[tuple[float, float], ...] = ()
-    variance_db: float | None = None
+    delay_s: float | None  # of the first channel's interpolated peak
+    onset_s: float | None  # of the first channel's first arrival
+    ir_start_s: float  # of the first sample of ir.wav
+    drift_ppm: float | None  # positive if the recorder's clock is fast
+    band_hz: tuple[float, float] | None  # where the response is valid
+    spoiled_hz: tuple[tuple[float, float], ...] = ()  # the bands that a fault has corrupted
+    variance_db: float | None = None  # time variance: the energy by which repeats differ, re their mean
     repairs: tuple[Finding, ...] = ()
-    silent_channels: tuple[int, ...]
+    silent_channels: tuple[int, ...]  # in which no response was found, from 1
     origins: tuple[Origin, ...]
-    referenced: bool
+    referenced: bool  # whether the response is relative to a reference channel
     stimulus: StimulusFacts
     retakes: int = 0
     analysis: dict[str, Any]  # the corrections and analyses that were asked for
     gate: Gate | None
     kernels: KernelLimits | None
-    responses: dict[str, StoredResponse]  # those beside ir.wav
+    responses: dict[str, StoredResponse]  # the impulse responses other than ir.wav
     scores: ScoredAgainst | None = None
     notes: tuple[str, ...] = ()
 
 
 class Room(Result):
-    """The result of `room`. `values` and `reasons` hold a row of bands for each channel."""
+    """The result of `room`: the room-acoustic parameters of an impulse response, in bands."""
 
     kind: Literal["room"] = "room"
     source: str
     rate: int
     channels: int
-    onsets_s: tuple[float | None, ...]
-    bands_hz: tuple[float, ...]
-    values: dict[str, list[list[float | None]]]
-    intervals: dict[str, list[list[list[float | None]]]] = Field(default_factory=dict)  # the lower ends, and the upper
-    reasons: list[list[str]]
+    onsets_s: tuple[float | None, ...]  # for each channel
+    bands_hz: tuple[float, ...]  # the centre frequencies
+    values: dict[str, list[list[float | None]]]  # by parameter, channel and band
+    intervals: dict[str, list[list[list[float | None]]]] = Field(default_factory=dict)  # lower ends, then upper ends
+    reasons: list[list[str]]  # why values are absent, by channel and band
 
 
 class Comparison(Result):
-    """The result of `compare`. Differences are the second less the first, and means are over log frequency."""
+    """The result of `compare`. Differences are the second level minus the first, and means are over log frequency."""
 
     kind: Literal["comparison"] = "comparison"
     sources: tuple[str, str]
     channel: int
     band_hz: tuple[float, float]
-    smoothing: float | None
+    smoothing: float | None  # N of 1/N octave
     largest_db: float
     largest_at_hz: float
     mean_db: float
     rms_db: float
 
 
+class MissingReason(StrEnum):
+    """Why a metric, a figure's cell or a claim's evidence has no value. A message for people is stored beside it."""
+
+    NO_TRUTH = "no_truth"  # a real device has no known response to compare with
+    OTHER_DEVICE = "other_device"  # --device has replaced the rigs, so the case that is needed did not run
+    UNSUPPORTED = "unsupported"  # the data cannot give it, such as T30 with too little decay range
+    TRIAL_FAILED = "trial_failed"  # the trial raised an error, or its process died
+    NOT_A_NUMBER = "not_a_number"  # the computation gave neither a number nor a reason, which is always a failure
+
+
 class Case(Model):
-    """One method with one set of parameters on one rig. A trial is a case with a seed."""
+    """What identifies a case: one method with one set of parameters, on one rig at one level.
+
+    A trial is one measurement of a case, with one seed.
+    """
 
     scenario: str
     rig: str
-    conditions: dict[str, Any] = Field(default_factory=dict)  # the rig's varied keys
+    conditions: dict[str, Any] = Field(default_factory=dict)  # the values of the rig's varied keys
     method: str
     level_db: float
-    varied: dict[str, Any]  # the method's
+    varied: dict[str, Any]  # the values of the method's varied keys
 
     @property
     def label(self) -> str:
-        """The method, with the parameters that tell it from its siblings."""
+        """The method with its varied keys, such as "mls, repeats = 4"."""
         return self.method + "".join(f", {key} = {value}" for key, value in self.varied.items())
 
     @property
-    def place(self) -> str:
-        """What the cases that are compared with each other share."""
+    def rig_and_level(self) -> str:
+        """What the cases that are ranked against each other share, such as "hall (gain.gain_db = -6) at -12 dBFS"."""
         conditions = ", ".join(f"{key} = {value}" for key, value in self.conditions.items())
-        return f"{self.rig}{f' ({conditions})' if conditions else ''} at {self.level_db:g} dBFS"
+        rig = f"{self.rig} ({conditions})" if conditions else self.rig
+        return f"{rig} at {self.level_db:g} dBFS"
+
+    place = rig_and_level  # RENAMED
 
     @property
     def title(self) -> str:
-        """Both."""
-        return f"{self.label} on {self.place}"
+        """The case's full name. Baselines find their cases by it, so its form must not change."""
+        return f"{self.label} on {self.rig_and_level}"
 
 
 class TrialMetrics(Model):
-    """An entry of `metrics`. Every metric that was asked of it is in `values`, or in `absent` with the reason."""
+    """One trial's entry under `metrics` in a run's result.json. It holds nothing that differs between equal runs."""
 
     case: Case
     seed: int
-    drawn: dict[str, Any] = Field(default_factory=dict)
-    stimulus: StimulusFacts | None
-    values: dict[str, float]
-    absent: dict[str, str]
+    drawn: dict[str, Any] = Field(default_factory=dict)  # the values that this seed drew for the rig's keys
+    stimulus: StimulusFacts | None  # None if the trial failed
+    values: dict[str, float]  # by the metric's name
+    absent: dict[str, str]  # why each of the other metrics has no value
     failed: bool = False
 
 
 class Statistic(Model):
-    """A value over the seeds. `interval` holds the true mean with 95 % confidence, and needs two of them."""
+    """The sample statistics of one value over the seeds."""
 
     count: int
     mean: float
-    deviation: float | None
-    interval: tuple[float, float] | None
+    deviation: float | None  # the sample standard deviation; None with one seed
+    interval: tuple[float, float] | None  # the 95 % confidence interval of the mean; None with one seed
     min: float
     max: float
 
 
 class Paired(Model):
-    """By how much the first metric exceeds that of the best case in the same place, on the same noise."""
+    """A case's first metric minus that of the best case on the same rig and level, taken seed by seed."""
 
-    against: str
+    against: str  # the best case's label
     difference: Statistic
 
 
 class CaseResult(Model):
-    """One case over all its seeds. A metric that any of them lacks is in `absent`."""
+    """The results of one case over all its seeds."""
 
     case: Case
     number: int  # within its scenario, as --case takes it
-    definition: str
-    parameters: dict[str, Any]
-    stimulus: StimulusFacts | None
-    statistics: dict[str, Statistic]
-    absent: dict[str, str]
-    paired: Paired | None
-    folder: str | None  # the subfolder that holds its first trial as a measurement
+    definition: str  # a digest of the rig, the method and the analysis
+    parameters: dict[str, Any]  # of the method
+    stimulus: StimulusFacts | None  # the mean over the seeds
+    statistics: dict[str, Statistic]  # of each metric that every seed has
+    absent: dict[str, str]  # why some seed lacks each of the other metrics
+    absent_codes: dict[str, MissingReason] = Field(default_factory=dict)
+    paired: Paired | None  # None for the best case, and for one that cannot be ranked
+    folder: str | None  # the subfolder that holds the first trial as a measurement
     causes_db: dict[str, float]  # the complex error with one kind of fault at a time, and with none ("method")
+
+    def lacks_truth(self, metric: str) -> bool:
+        """Tell whether a metric is absent only because the device's true response is unknown."""
+        return self.absent_codes.get(metric) is MissingReason.NO_TRUTH or self.absent.get(metric) == _UNCODED_NO_TRUTH
 
 
 class MapCell(Model):
-    """`x` and `y` count the map's values from 0. Several winners are a tie. `lead` is how far the rest lie behind."""
+    """The best methods at one point of a `WinnerMap`."""
 
-    x: int
-    y: int
-    winners: tuple[str, ...]
-    lead: float | None
+    x: int  # an index into the map's x_values
+    y: int  # an index into the map's y_values
+    winners: tuple[str, ...]  # several are a tie
+    lead: float | None  # the margin over the best of the other methods, in the metric's unit
     absent: tuple[str, ...]  # the methods that have no value here
 
 
 class WinnerMap(Model):
-    """Which methods have the lowest metric, over two things that vary. `place` is what stays the same."""
+    """Which methods have the lowest value of a metric, over a grid of two varied keys."""
 
     scenario: str
     metric: str
-    place: str
+    place: str  # the values of the keys that are fixed in this map
     x_key: str
     y_key: str
     x_values: tuple[str, ...]
@@ -272,30 +297,36 @@ class Failure(Model):
 
 
 class Cell(Model):
-    """One value of a figure, or the reason why there is none."""
+    """One value of a figure beside the published one, or the reason why there is no value."""
 
     value: float | None
     published: float | None
     unit: str
-    digits: int
+    digits: int  # decimal places to print
     reason: str | None
+    reason_code: MissingReason | None = None
 
     @property
     def difference(self) -> float | None:
-        """Ours less the published one."""
+        """The measured value minus the published one."""
         return None if self.value is None or self.published is None else self.value - self.published
+
+    @property
+    def lacks_truth(self) -> bool:
+        """Whether the value is absent only because the device's true response is unknown."""
+        return self.reason_code is MissingReason.NO_TRUTH or self.reason == _UNCODED_NO_TRUTH
 
 
 class FigureRow(Model):
-    """`mark` says how its values came about, such as fitted or predicted."""
+    """One row of a figure."""
 
     label: str
-    mark: str
+    mark: str  # how the row's values came about, such as "fitted" or "predicted"
     cells: tuple[Cell, ...]
 
 
 class FigureResult(Model):
-    """A scenario's table of values."""
+    """A table of measured values beside published ones."""
 
     scenario: str
     title: str
@@ -305,31 +336,32 @@ class FigureResult(Model):
 
 
 class EvidenceResult(Model):
-    """`values` are the lowest and the highest that the expression gave."""
+    """One expression of a claim, against its limits."""
 
     label: str
     unit: str
     min: float | None
     max: float | None
-    values: tuple[float, float] | None
-    held: bool
-    reason: str | None
+    values: tuple[float, float] | None  # the lowest and the highest that the expression gave
+    held: bool  # whether all its values are within the limits
+    reason: str | None  # why it has no value
+    reason_code: MissingReason | None = None
 
 
 class ClaimResult(Model):
-    """`status` is whether the verdict is the one that the scenario expects."""
+    """The verdict on a claim, with its evidence."""
 
     scenario: str
     text: str
     conditions: str
     note: str
-    verdict: str
-    status: Status
+    verdict: str  # such as "reproduced" or "does not hold"
+    status: Status  # "passed" if that is the verdict which the scenario expects
     evidence: tuple[EvidenceResult, ...]
 
 
 class CheckResult(Model):
-    """One check on one case, judged by its worst seed."""
+    """One metric of one case against fixed limits. `value` and `seed` are those of the worst trial."""
 
     case: Case
     metric: str
@@ -338,30 +370,30 @@ class CheckResult(Model):
     status: Status
     value: float | None
     seed: int | None
-    reason: str | None
+    reason: str | None  # why there is no value
 
 
 class Compared(Model):
-    """One metric of one case against the baseline. `old` and `new` are means, and `seed` is the worst one."""
+    """One metric of one case against the baseline. The outcome "held" means that it is within the tolerance."""
 
     case: Case
     metric: str
     outcome: Literal["held", "better", "worse", "moved", "missing", "not applicable"]
-    old: float | None
-    new: float | None = None
+    old: float | None  # the baseline's mean over its seeds
+    new: float | None = None  # this run's mean
     tolerance: float | None = None
-    reason: str | None = None
-    seed: int | None = None
-    rerun: str | None = None  # the command for that trial alone
+    reason: str | None = None  # why this run has no value
+    seed: int | None = None  # of the worst trial
+    rerun: str | None = None  # the command that runs that trial alone
 
     @property
     def failed(self) -> bool:
-        """A metric for which lower is not better fails by moving either way."""
+        """Whether this is a regression. A metric for which lower is not better has "moved" in either direction."""
         return self.outcome in ("worse", "moved", "missing")
 
 
 class Change(Model):
-    """A case that is not the one which the baseline knows."""
+    """A case that is new, gone, or defined otherwise than in the baseline."""
 
     scenario: str
     title: str
@@ -369,7 +401,7 @@ class Change(Model):
 
 
 class BaselineResult(Model):
-    """A run against a baseline."""
+    """The outcome of the regression check: a run against a baseline."""
 
     file: str
     compared: tuple[Compared, ...]
@@ -378,43 +410,40 @@ class BaselineResult(Model):
 
 
 class MetricFacts(Model):
-    """A change below `floor` means nothing.
-
-    `ratio` marks an error in dB, of which 20 dB less is a tenth, and `extreme` the largest or least of many values.
-    """
+    """What reports, rankings and the regression check need to know about a metric."""
 
     label: str
     unit: str
     meaning: str
-    floor: float
+    floor: float  # the smallest change that matters, in the metric's unit
     lower_is_better: bool = True
-    ratio: bool = False
-    extreme: bool = False
+    ratio: bool = False  # an error as a level in dB, so that 20 dB less is a tenth; not the error of a level
+    extreme: bool = False  # the largest or smallest of many values
 
 
 class ScenarioFacts(Model):
-    """The conditions under which a scenario's methods were compared. It ran `seeds` seeds from `seed`."""
+    """The conditions under which a scenario's methods were compared."""
 
     name: str
-    file: str  # as `run` takes it
+    file: str  # as `sweeprig run` takes it
     title: str
     description: str
-    source: str
+    source: str  # the publication whose experiment the scenario repeats
     rate: int
     equal: Equal
-    band_hz: tuple[float, float]
-    seed: int
+    band_hz: tuple[float, float]  # where the scores were taken
+    seed: int  # the first of `seeds` consecutive seeds
     seeds: int
-    metrics: dict[str, MetricFacts]
+    metrics: dict[str, MetricFacts]  # the first one ranks the methods
     constants: dict[str, float]
     rigs: dict[str, dict[str, Any]]  # empty on a soundcard
 
 
 class Run(Result):
-    """The result of `run`. Its file also has `metrics`: each trial's, with nothing that varies between equal runs."""
+    """The result of `run`. Its file also has the key `metrics`, with a `TrialMetrics` for each trial."""
 
     kind: Literal["run"] = "run"
-    status: Status | Literal["changed"]
+    status: Status | Literal["changed"]  # "changed" if nothing failed, but the cases are not the baseline's
     scenarios: tuple[ScenarioFacts, ...]
     cases: tuple[CaseResult, ...]
     checks: tuple[CheckResult, ...]
@@ -424,71 +453,55 @@ class Run(Result):
     baseline: BaselineResult | None = None
     unwritten: str | None = None  # why the baseline that was asked for was not written
     failed_trials: int
-    failures: tuple[Failure, ...]
+    failures: tuple[Failure, ...]  # the first few; errors.txt has all
     notes: tuple[str, ...] = ()
 
-
-__all__ = [
-    "RESULT",
-    "AnyResult",
-    "BaselineResult",
-    "Case",
-    "CaseResult",
-    "Cell",
-    "Change",
-    "CheckResult",
-    "ClaimResult",
-    "Compared",
-    "Comparison",
-    "Equal",
-    "EvidenceResult",
-    "Failure",
-    "FigureResult",
-    "FigureRow",
-    "Gate",
-    "KernelLimits",
-    "MapCell",
-    "Measurement",
-    "MetricFacts",
-    "Origin",
-    "Paired",
-    "Provenance",
-    "Result",
-    "Room",
-    "Run",
-    "ScenarioFacts",
-    "ScoredAgainst",
-    "Statistic",
-    "Status",
-    "StimulusFacts",
-    "StoredResponse",
-    "TrialMetrics",
-    "WinnerMap",
-    "read_result",
-]
 
 AnyResult = Measurement | Room | Comparison | Run
 
 
 def read_result(folder: Path) -> AnyResult:
-    """The result that a folder holds."""
+    """Read the result.json of a result folder.
+
+    If a process was killed while it replaced the folder's files, the earlier files are first put back.
+
+    Parameters
+    ----------
+    folder : Path
+        The result folder.
+
+    Returns
+    -------
+    Measurement, Room, Comparison or Run
+        The model that the file's `kind` names.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, or of a later format.
+    """
     if folder.is_file():
         raise InputError(f"{folder}: this is a file. Name the result folder that holds {RESULT}")
     restore(folder)
-    table = _without_trials(folder / RESULT) or read_table(folder / RESULT, syntax="JSON")
+    table = _read_run_without_trials(folder / RESULT) or read_table(folder / RESULT, syntax="JSON")
     kinds: dict[str, type[AnyResult]] = {kind.model_fields["kind"].default: kind for kind in get_args(AnyResult)}
     table.pop("metrics", None)
     with blame(folder / RESULT):
         return choose("kind of result", table.get("kind"), kinds)(**table)
 
 
-def _without_trials(path: Path) -> dict[str, Any] | None:
-    """A run's own file, which may pass the limit for a text file. Its trials come last, and are not needed."""
+def _read_run_without_trials(path: Path) -> dict[str, Any] | None:
+    """Parse a run's result.json up to its last key, `metrics`, which may make it larger than a text file's limit.
+
+    Return None for another kind of result, or for a file that is not laid out as `sweeprig run` writes it.
+    """
     with reading(path), path.open("rb") as file:
-        if b'"kind": "run"' not in file.read(64):
+        if b'"kind": "run"' not in file.read(_HEAD_BYTES):
             return None
         with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-            end = content.find(b',\n  "metrics": [\n')
-            if end < 0 or content.find(b'\n  "', end + 2) >= 0 or content[-7:] != b"\n  ]\n}\n":
+            trials_start = content.find(b',\n  "metrics": [\n')
+            is_last_key = trials_start >= 0 and content.find(b'\n  "', trials_start + len(b",\n")) < 0
+            ending = b"\n  ]\n}\n"
+            if not is_last_key or content[-len(ending) :] != ending:
                 return None
-            return parse_table(content[:end].decode(errors="replace") + "}", syntax="JSON")
+            return parse_table(content[:trials_start].decode(errors="replace") + "}", syntax="JSON")

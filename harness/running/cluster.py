@@ -1,6 +1,8 @@
-"""Running trials on dask.distributed, with no shared disk.
+"""Run trials on a dask.distributed cluster whose workers share no disk with this machine.
 
-A trial with the files that it names, for a machine that has none of them.
+Each trial travels as a *job bundle*: the pickled trial, and a list of the files that it names, such as impulse
+responses and a user's programs. The files' contents are sent once for all trials. A worker writes them into a local
+folder, and redirects the trial's paths there. Workers may come and go, but each must have this version of sweeprig.
 """
 
 import hashlib
@@ -13,9 +15,9 @@ import shutil
 import threading
 import time
 import uuid
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib.metadata import version
 from itertools import islice
 from pathlib import Path, PurePath
@@ -25,142 +27,55 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ...core import InputError, SweeprigError
+from ...core.errors import WriteError
 from ...core.files import reading, writing
 from ...core.model import Model
-from ...core.plugins import Plugin
 from ..measurement.estimator import Program
-from ..scenario import Setup
+from ..scenario.case import RunnableCase
 from .trial import Outcome, Trial, run_trial
-from .workers import WAITING, WorkerError, plugins_of, require_same, surviving
+from .workers import TRIALS_PER_WORKER, Attempt, Outcomes, WorkerError, isolate_crashes, load_plugins, trial_plugins
+
+_CONNECT_TIMEOUT_S = 10.0  # a scheduler that is running answers well within this
+_NO_WORKER_TIMEOUT_S = 600.0  # a batch system may take minutes to start a worker
+_POLL_INTERVAL_S = 2.0  # between questions to the scheduler about its workers
+_CHUNK_BYTES = 2**22  # of a file in one task, which stays below the size at which Dask warns of a large graph
+
+_trial_lock = threading.Lock()  # a worker's threads would share the room simulator's settings and seed
 
 
-def files_of(setup: Setup) -> dict[Path, list[Path]]:
-    """For each path that a trial uses, the files that it stands for. An analysis has read its own already."""
-    named = [*_paths([setup.device, setup.method]), *setup.drawn_files.values()]
-    files = {path: [path] if path.is_file() else sorted(filter(Path.is_file, path.rglob("*"))) for path in named}
-    for folder, own in (files_of(setup.rival) if setup.rival else {}).items():
-        files.setdefault(folder, []).extend(own)
-    for program in (code for code in setup.code if isinstance(code, Program)):
-        files.setdefault(program.folder, []).extend(program.folder / name for name in program.files)
-    return files
+def run_on_cluster(trials: Iterable[Trial], address: str, say: Callable[[str], None]) -> Outcomes:
+    """Run the trials on the cluster whose scheduler is at `address`, and yield each with its outcome, in any order.
 
-
-def _paths(value: Any) -> Iterator[Path]:
-    if isinstance(value, Path):
-        yield value
-    elif isinstance(value, Model | dict):
-        yield from _paths(list(dict(value).values()))
-    elif isinstance(value, list | tuple):
-        for each in value:
-            yield from _paths(each)
-
-
-@dataclass(frozen=True)
-class Parcel:
-    """The files keep their places relative to each other, under a folder of their own on the worker."""
-
-    plugins: list[Plugin]
-    trial: bytes
-    places: dict[str, str]  # of each path in the trial, within that folder
-    files: dict[str, bool]  # the place of each file, and whether it is executable
-    key: str  # which trials with the same files share
-
-    @classmethod
-    def of(cls, trial: Trial, files: Mapping[Path, list[Path]]) -> "Parcel":
-        """The contents go apart from it, once for all trials, in the order of `files`."""
-        stream = io.BytesIO()
-        _Packer(stream).dump(trial)
-        listed = {_place(file): os.access(file, os.X_OK) for own in files.values() for file in own}
-        key = hashlib.sha256(repr(listed).encode()).hexdigest()[:12]
-        return cls(plugins_of(trial), stream.getvalue(), {str(path): _place(path) for path in files}, listed, key)
-
-    def run(self, folder: Path, contents: Mapping[str, list[bytes]]) -> Outcome:
-        """On the worker. What it gives names the files as the scenario's machine does."""
-        require_same(self.plugins)
-        folder /= self.key
-        for place, executable in self.files.items():
-            if not (folder / place).exists():
-                with writing(folder / place) as partial, partial.open("wb") as file:
-                    file.writelines(contents[place])
-                    partial.chmod(0o700 if executable else 0o600)
-        here = {path: folder / place for path, place in self.places.items()}
-        for path in (path for path in here.values() if not path.exists()):
-            path.mkdir(parents=True)
-
-        def at_home(text: str, quoted: bool = False) -> str:
-            for home, own in here.items():
-                old, new = (json.dumps(name)[1:-1] if quoted else name for name in (str(own), home))
-                text = text.replace(old, new)
-            return text
-
-        try:
-            outcome = run_trial(_Unpacker(self.trial, here).load())
-        except InputError as error:
-            raise InputError(at_home(str(error))) from None
-        texts = {n: at_home(text.decode(), True).encode() for n, text in outcome.files.items() if n.endswith(".json")}
-        return replace(outcome, files=outcome.files | texts, traceback=at_home(outcome.traceback))
-
-
-def contents_of(file: Path, size: int) -> tuple[str, list[bytes]]:
-    """A file's place in a parcel, and its contents in pieces."""
-    with reading(file), file.open("rb") as stream:
-        return _place(file), list(iter(lambda: stream.read(size), b""))
-
-
-def _place(path: Path) -> str:
-    drive, *steps = Path(os.path.abspath(path)).parts  # noqa: PTH100 (it takes ".." out, and follows no link)
-    return "/".join(filter(None, ["".join(filter(str.isalnum, drive)), *steps]))
-
-
-class _Packer(pickle.Pickler):
-    def persistent_id(self, value: Any) -> str | None:
-        return str(value) if isinstance(value, PurePath) else None
-
-
-class _Unpacker(pickle.Unpickler):
-    def __init__(self, data: bytes, here: Mapping[str, Path]) -> None:
-        super().__init__(io.BytesIO(data))
-        self._here = here
-
-    def persistent_load(self, name: str) -> Path:
-        return self._here.get(name) or Path(name)
-
-
-_CONNECT_S = 10.0
-_NO_WORKER_S = 600.0  # a batch system may take minutes to start one
-_LOOK_S = 2.0
-_PIECE = 2**22  # bytes of a file in one task
-
-_one_at_a_time = threading.Lock()  # the room simulator's settings and seed belong to the whole process
-
-
-def on_cluster(trials: Iterable[Trial], address: str, say: Callable[[str], None]) -> Iterator[tuple[Trial, Outcome]]:
-    """In any order. The scheduler runs a dead worker's trials again."""
-    with _connected(address) as client:
+    `say` is called with messages for the user. WorkerError is raised if the scheduler cannot be reached or is lost, if
+    it has no worker for ten minutes, or if it or a worker has other code. At the end the workers' files are removed.
+    """
+    with _connect(address) as client:
         cluster = _Cluster(client, address, say)
         try:
-            yield from surviving(trials, cluster.attempt)
+            cluster.check_scheduler()
+            yield from isolate_crashes(trials, cluster.run_until_crash)
         except OSError as error:
-            raise cluster.lost(error) from error
+            raise WorkerError(f"the Dask scheduler at {address} was lost: {error}") from error
         finally:
             with suppress(Exception):
                 if client.status == "running":
-                    client.run(_tidy, cluster.name, on_error="ignore")
+                    client.run(_remove_run_folder, cluster.run_name, on_error="ignore")
 
 
 @contextmanager
-def _connected(address: str) -> Iterator[Any]:
+def _connect(address: str) -> Iterator[Any]:
+    """Yield a Dask client. Its logger is silenced, since it would print a traceback for errors that get one line."""
     try:
         import distributed
     except ImportError:
         raise WorkerError("--scheduler needs dask.distributed. Install it: pip install 'sweeprig[cluster]'") from None
-    connect: Any = distributed.Client
-    logger = logging.getLogger("distributed.client")  # it would print a traceback for what we put in one line
+    client_class: Any = distributed.Client
+    logger = logging.getLogger("distributed.client")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
         try:
-            client = connect(address, timeout=_CONNECT_S, set_as_default=False)
+            client = client_class(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise WorkerError(
                 f"no Dask scheduler answers at {address}: {error}. Start one with `dask scheduler`, "
@@ -173,110 +88,238 @@ def _connected(address: str) -> Iterator[Any]:
 
 
 class _Cluster:
+    """One run's use of a cluster: it submits the trials, and keeps track of the workers and of the files sent."""
+
     def __init__(self, client: Any, address: str, say: Callable[[str], None]) -> None:
-        self._client, self._address, self._say = client, address, say
-        self.name, self._version = f"sweeprig-{uuid.uuid4().hex[:12]}", version("sweeprig")
-        self._sent: dict[Path, tuple[str, list[Any]]] = {}
+        self._client = client
+        self._address = address
+        self._say = say
+        self._version = version("sweeprig")
+        self.run_name = f"sweeprig-{uuid.uuid4().hex[:12]}"  # of this run's folder on each worker
+        self._chunks: dict[Path, list[Any]] = {}  # the futures that hold the contents of each file sent
         self._workers: set[str] = set()
-        self._room, self._looked, self._idle_since = WAITING, -_LOOK_S, 0.0
+        self._next_poll_s = 0.0  # on the monotonic clock
+        self._no_worker_since_s: float | None = None
 
-    def lost(self, error: BaseException | str) -> WorkerError:
-        return WorkerError(f"the Dask scheduler at {self._address} was lost: {error}")
+    def check_scheduler(self) -> None:
+        """Refuse a scheduler with another version of sweeprig, or with none, since it unpickles the job bundles."""
+        try:
+            found = self._client.run_on_scheduler(version, "sweeprig")
+        except ImportError as error:
+            found = error
+        _require_version("the scheduler", found, self._version)
 
-    def attempt(self, trials: Iterator[Trial], alone: bool) -> Generator[tuple[Trial, Outcome], None, list[Trial]]:
-        """It ends when the scheduler gives a trial up, because one worker after another died with it."""
+    def run_until_crash(self, trials: Iterator[Trial], one_at_a_time: bool) -> Attempt:
+        """Run trials, and yield each with its outcome.
+
+        The scheduler itself reruns a dead worker's trials, and gives one up after several workers have died with it.
+        From then on no more trials are submitted, and those that it gave up are returned once the others have ended.
+        """
         from distributed import KilledWorker
 
-        running: dict[str, tuple[Any, Trial]] = {}
+        running: dict[str, tuple[Any, Trial]] = {}  # by key; Dask would cancel a future that nothing refers to
         done: SimpleQueue[Any] = SimpleQueue()
         suspects: list[Trial] = []
         while True:
-            self._look()
-            for trial in islice(trials, 0 if suspects else max((1 if alone else self._room) - len(running), 0)):
+            if time.monotonic() >= self._next_poll_s:
+                self._poll_workers()
+            capacity = 1 if one_at_a_time else TRIALS_PER_WORKER * max(len(self._workers), 1)
+            for trial in islice(trials, 0 if suspects else max(capacity - len(running), 0)):
                 future = self._submit(trial)
-                running[future.key] = future, trial
+                running[future.key] = (future, trial)
                 future.add_done_callback(done.put)
             if not running:
                 return suspects
             try:
-                future = done.get(timeout=_LOOK_S)
+                future = done.get(timeout=_POLL_INTERVAL_S)
+                outcome = future.result(timeout=_POLL_INTERVAL_S)
             except Empty:
                 continue
-            try:
-                outcome = future.result(timeout=_LOOK_S)
-            except TimeoutError:  # its worker died before it was fetched, so it runs again
+            except TimeoutError:  # the worker died before the outcome was fetched, so the trial runs again
                 future.add_done_callback(done.put)
             except KilledWorker:
                 suspects.append(running.pop(future.key)[1])
-                self._sent.clear()  # a piece may have been given up with it
+                self._chunks.clear()  # the scheduler may have given a chunk up together with the trial
             except SweeprigError:
                 raise
             except Exception as error:
-                self._look(now=True)  # which may know a better reason
+                self._poll_workers()  # this may raise a more precise error
                 raise WorkerError(f"the cluster at {self._address} could not run a trial: {error!r}") from error
             else:
                 yield running.pop(future.key)[1], outcome
 
     def _submit(self, trial: Trial) -> Any:
-        """A file's pieces are tasks, which the scheduler keeps. Scattered data would die with its worker."""
-        files = files_of(trial.setup)
-        wanted = [file for own in files.values() for file in own]
-        for file in (file for file in wanted if file not in self._sent):
-            place, pieces = contents_of(file, _PIECE)
-            self._sent[file] = place, [self._client.submit(bytes, piece, pure=False) for piece in pieces]
-        contents = dict(self._sent[file] for file in wanted)
-        job = _Job(self._version, self.name, Parcel.of(trial, files), [(k, len(v)) for k, v in contents.items()])
-        pieces = [piece for own in contents.values() for piece in own]
-        return self._client.submit(job, *pieces, key=f"trial-{uuid.uuid4().hex}")
+        """Submit a trial, after any of its files that have not been sent yet, and return its future.
 
-    def _look(self, *, now: bool = False) -> None:
-        """Workers come and go."""
-        if not now and time.monotonic() < self._looked + _LOOK_S:
-            return
+        A file's chunks are submitted as tasks, which the scheduler keeps. Scattered data would be lost with its worker.
+        """
+        paths = _files_by_path(trial.case)
+        files = [file for members in paths.values() for file in members]
+        for file in (file for file in files if file not in self._chunks):
+            self._chunks[file] = [self._client.submit(bytes, chunk, pure=False) for chunk in _read_chunks(file)]
+        chunk_counts = {file: len(self._chunks[file]) for file in files}
+        bundle = _JobBundle(trial, paths, chunk_counts, self.run_name, self._version)
+        chunks = [chunk for file in chunk_counts for chunk in self._chunks[file]]
+        return self._client.submit(bundle, *chunks, key=f"trial-{uuid.uuid4().hex}")
+
+    def _poll_workers(self) -> None:
+        """Update the set of workers, check the version of any new one, and give up if there has long been none."""
         if self._client.status != "running":
-            raise self.lost("the connection closed")
-        if self._looked < 0:
-            try:
-                _require_version("the scheduler", self._client.run_on_scheduler(version, "sweeprig"), self._version)
-            except ImportError as error:
-                _require_version("the scheduler", error, self._version)
-        workers, self._looked = set(self._client.nthreads()), time.monotonic()
+            raise ConnectionError("the connection closed")
+        workers = set(self._client.nthreads())
+        now_s = time.monotonic()
         if new := list(workers - self._workers):
-            with suppress(OSError, KeyError):  # one has died since, and each trial checks too
+            with suppress(OSError, KeyError):  # one has died since; each job bundle checks the version too
                 for worker, found in self._client.run(version, "sweeprig", workers=new, on_error="return").items():
                     if isinstance(found, str | ImportError):
                         _require_version(f"the worker {worker}", found, self._version)
-        self._workers, self._room = workers, WAITING * max(len(workers), 1)
+        self._workers = workers
+        self._next_poll_s = now_s + _POLL_INTERVAL_S
         if workers:
-            self._idle_since = 0.0
-        elif not self._idle_since:
-            self._idle_since = self._looked
+            self._no_worker_since_s = None
+        elif self._no_worker_since_s is None:
+            self._no_worker_since_s = now_s
             self._say(f"Waiting for a worker to join {self._address}.")
-        elif self._looked > self._idle_since + _NO_WORKER_S:
-            raise WorkerError(f"{self._address} has had no worker for {_NO_WORKER_S:g} s. Start one with `dask worker`")
+        elif now_s > self._no_worker_since_s + _NO_WORKER_TIMEOUT_S:
+            waited = f"{_NO_WORKER_TIMEOUT_S:g} s"
+            raise WorkerError(f"{self._address} has had no worker for {waited}. Start one with `dask worker`")
 
 
-class _Job:
-    """Dask would look into a dataclass or a list, and take a name in it for a task's."""
+class _JobBundle:
+    """A trial in the form in which it travels. A worker calls it with the chunks of its files, in their order.
 
-    def __init__(self, wanted: str, name: str, parcel: Parcel, counts: list[tuple[str, int]]) -> None:
-        self._wanted, self._name, self._parcel, self._counts = wanted, name, parcel, counts
+    It holds paths only as text, since the worker may have another operating system. It is a plain class, since Dask
+    would look into a dataclass or a list, and take a name in it for the key of a task.
 
-    def __call__(self, *pieces: bytes) -> Outcome:
+    Parameters
+    ----------
+    trial : Trial
+        The trial to run.
+    paths : iterable of Path
+        The files and folders that the trial names.
+    chunk_counts : dict of Path to int
+        The files that go with the trial, each with its number of chunks.
+    run_name : str
+        The name of the run's folder on a worker.
+    required_version : str
+        The version of sweeprig that the worker must have.
+    """
+
+    def __init__(
+        self, trial: Trial, paths: Iterable[Path], chunk_counts: dict[Path, int], run_name: str, required_version: str
+    ) -> None:
+        stream = io.BytesIO()
+        _PathPickler(stream).dump(trial)
+        self._pickled_trial = stream.getvalue()
+        self._plugins = trial_plugins(trial)
+        self._required_version = required_version
+        self._relative_paths = {str(path): _relative_path(path) for path in paths}
+        self._files = [(_relative_path(file), os.access(file, os.X_OK), count) for file, count in chunk_counts.items()]
+        digest = hashlib.sha256(repr(self._files).encode()).hexdigest()[:12]
+        self._folder = f"{run_name}/{digest}"  # trials with the same files share it
+
+    def __call__(self, *chunks: bytes) -> Outcome:
         from distributed import get_worker
 
-        worker, left = get_worker(), iter(pieces)
-        _require_version(f"the worker {worker.address}", version("sweeprig"), self._wanted)
-        contents = {place: list(islice(left, count)) for place, count in self._counts}
-        with _one_at_a_time, threadpool_limits(1):
-            return self._parcel.run(Path(worker.local_directory, self._name), contents)
+        worker = get_worker()
+        _require_version(f"the worker {worker.address}", version("sweeprig"), self._required_version)
+        with _trial_lock, threadpool_limits(1):
+            load_plugins(self._plugins)
+            return self._run(self._unpack(Path(worker.local_directory, self._folder), iter(chunks)))
+
+    def _unpack(self, folder: Path, chunks: Iterator[bytes]) -> dict[str, Path]:
+        """Write the files that the worker lacks, and return its own path for each path that the trial names."""
+        for relative, executable, count in self._files:
+            content = list(islice(chunks, count))
+            if not (folder / relative).exists():
+                with writing(folder / relative) as partial, partial.open("wb") as file:
+                    file.writelines(content)
+                    partial.chmod(0o700 if executable else 0o600)
+        local_paths = {original: folder / relative for original, relative in self._relative_paths.items()}
+        for path in (path for path in local_paths.values() if not path.exists()):  # a folder that had no file to send
+            path.mkdir(parents=True)
+        return local_paths
+
+    def _run(self, local_paths: Mapping[str, Path]) -> Outcome:
+        """Run the trial on the worker's files. In its results and errors, put the original paths back."""
+
+        def restore(text: str, *, is_json: bool = False) -> str:
+            for original, local in local_paths.items():
+                old, new = (json.dumps(path)[1:-1] if is_json else path for path in (str(local), original))
+                text = text.replace(old, new)
+            return text
+
+        try:
+            outcome = run_trial(_PathUnpickler(self._pickled_trial, local_paths).load())
+        except InputError as error:
+            kind = WriteError if isinstance(error, WriteError) else InputError  # the runner tells them apart
+            raise kind(restore(str(error))) from None
+        for name in (name for name in outcome.files if name.endswith(".json")):
+            outcome.files[name] = restore(outcome.files[name].decode(), is_json=True).encode()
+        return replace(outcome, traceback=restore(outcome.traceback))
 
 
-def _tidy(name: str, dask_worker: Any) -> None:
-    shutil.rmtree(Path(dask_worker.local_directory, name), ignore_errors=True)
+class _PathPickler(pickle.Pickler):
+    """Pickles each path as a reference by name, for `_PathUnpickler` to resolve."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        return str(value) if isinstance(value, PurePath) else None
 
 
-def _require_version(who: str, found: str | ImportError, wanted: str) -> None:
-    if found != wanted:
+class _PathUnpickler(pickle.Unpickler):
+    """Unpickles what `_PathPickler` wrote, with the worker's own path in place of each one that was sent."""
+
+    def __init__(self, data: bytes, local_paths: Mapping[str, Path]) -> None:
+        super().__init__(io.BytesIO(data))
+        self._local_paths = local_paths
+
+    def persistent_load(self, name: str) -> Path:
+        return self._local_paths.get(name) or Path(name)
+
+
+def _files_by_path(case: RunnableCase) -> dict[Path, list[Path]]:
+    """Return each path that a trial of the case opens, with the files to send for it.
+
+    A folder stands for all its files, but an external program's folder only for those that its command names. The
+    files of the analysis, such as a microphone's calibration, were read when the scenario was loaded.
+    """
+    paths = [*_paths_within([case.device, case.method]), *case.drawable_files.values()]
+    files = {path: [path] if path.is_file() else sorted(filter(Path.is_file, path.rglob("*"))) for path in paths}
+    if case.other_method:
+        for path, members in _files_by_path(case.other_method).items():
+            files.setdefault(path, []).extend(members)
+    for program in (code for code in case.user_code if isinstance(code, Program)):
+        files.setdefault(program.folder, []).extend(program.folder / name for name in program.files)
+    return files
+
+
+def _paths_within(value: Any) -> Iterator[Path]:
+    """Yield the paths within nested models, dictionaries and lists."""
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, Model | dict):
+        yield from _paths_within(list(dict(value).values()))
+    elif isinstance(value, list | tuple):
+        for each in value:
+            yield from _paths_within(each)
+
+
+def _read_chunks(file: Path) -> list[bytes]:
+    with reading(file), file.open("rb") as stream:
+        return list(iter(lambda: stream.read(_CHUNK_BYTES), b""))
+
+
+def _relative_path(path: Path) -> str:
+    """Return where a file goes within a worker's folder: at its whole absolute path, so that neighbours stay so."""
+    drive, *steps = Path(os.path.abspath(path)).parts  # noqa: PTH100 (it takes ".." out, and follows no link)
+    return "/".join(filter(None, ["".join(filter(str.isalnum, drive)), *steps]))
+
+
+def _remove_run_folder(run_name: str, dask_worker: Any) -> None:
+    shutil.rmtree(Path(dask_worker.local_directory, run_name), ignore_errors=True)
+
+
+def _require_version(who: str, found: str | ImportError, required: str) -> None:
+    if found != required:
         has = f"sweeprig {found}" if isinstance(found, str) else "no sweeprig"
-        raise WorkerError(f"{who} has {has}, and this is {wanted}. Install the same version there, and restart it")
+        raise WorkerError(f"{who} has {has}, and this is {required}. Install the same version there, and restart it")

@@ -1,13 +1,18 @@
-"""One method on one device with one seed."""
+"""Run one trial: measure one case with one seed, and compute its metrics.
+
+A trial sets the stimulus to the case's level, opens the device, plays and records, analyses the capture and scores it.
+It depends on no other trial, and returns all that it produces, files included. So trials can run in any order, in any
+process and on any machine, with the same result.
+"""
 
 import tempfile
 import traceback
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ...analysis import Method
+from ...analysis import Method, Scores
 from ...analysis.scoring import unscored
 from ...core import Capture, Device, Finding, InputError, Signal, SweeprigError
 from ...core.arrays import amplitude
@@ -19,17 +24,26 @@ from ...sim.stage import Fault
 from ..measurement.devices import open_device
 from ..measurement.pipeline import Analysis, Plan, difference, scores_of
 from ..measurement.save import store
-from ..metrics.registry import values_of
+from ..metrics.registry import compute_metrics
 from ..results.folder import ResultFolder
 from ..results.schema import StimulusFacts, TrialMetrics
 from ..results.stimulus_file import stimulus_of
-from ..scenario import Setup
-from ..scenario.rigs import drawn
+from ..scenario.case import RunnableCase
+from ..scenario.rigs import draw_values
+
+_ROUNDING_DB = 1e-9  # a peak this little above full scale is only the rounding error of the gain
 
 
-@dataclass(frozen=True)
-class Drive:
-    """A method at the level that makes it comparable with the others, and its stimulus."""
+class Trial(NamedTuple):
+    """One case with one seed."""
+
+    case: RunnableCase
+    seed: int
+    first: bool  # only a case's first trial is stored as a measurement and explained, if the scenario asks for that
+
+
+class Excitation(NamedTuple):
+    """A trial's stimulus at the case's level, with the method that describes it."""
 
     method: Method
     stimulus: Signal
@@ -37,150 +51,179 @@ class Drive:
 
 
 @dataclass(frozen=True)
-class Trial:
-    """The `first` trial of a case also explains its errors, and is stored, if the scenario asks for that."""
-
-    setup: Setup
-    seed: int
-    first: bool
-
-
-@dataclass(frozen=True)
 class Outcome:
-    """What a trial gave. It holds its files, so that it can come from another machine."""
+    """All that a trial produces."""
 
     metrics: TrialMetrics
     findings: tuple[Finding, ...] = ()
-    causes_db: dict[str, float] = field(default_factory=dict)
-    files: dict[str, bytes] = field(default_factory=dict)
-    traceback: str = ""
+    causes_db: dict[str, float] = field(default_factory=dict)  # the complex error with each kind of fault alone
+    traceback: str = ""  # of a trial that failed
+    files: dict[str, bytes] = field(default_factory=dict)  # the stored measurement, by file name
 
 
-Record = Callable[[Device, Plan, Drive], Capture]
+Recorder = Callable[[Device, Plan, Signal], Capture]  # plays a stimulus on a device, and returns the capture
 
-_latest: list[tuple[object, Drive]] = []  # seeds share a stimulus, which may take longer to make than to use
-
-
-def play(device: Device, plan: Plan, driven: Drive) -> Capture:
-    """The plain way to record, which suits a virtual rig."""
-    return device.play_record(plan.turns.spread(driven.stimulus))
+_last_excitation: list[tuple[object, Excitation]] = []  # a cache of one entry, as its key and its value
 
 
-def drive(setup: Setup, seed: int) -> Drive:
-    """Set the method's true peak, or its RMS while it sounds, to the case's level.
+def play_and_record(device: Device, plan: Plan, stimulus: Signal) -> Capture:
+    """Play the stimulus through each of the plan's outputs in turn, with no retake. That suits a virtual rig."""
+    return device.play_record(plan.turns.spread(stimulus))
 
-    A method that draws random numbers, and has no seed of its own, takes the trial's.
+
+def run_trial(trial: Trial, record: Recorder = play_and_record) -> Outcome:
+    """Measure one case with one seed, and compute its metrics.
+
+    Parameters
+    ----------
+    trial : Trial
+        The case and the seed.
+    record : callable
+        Takes a capture, given the device, the plan and the stimulus. For a soundcard it also retakes and stores it.
+
+    Returns
+    -------
+    Outcome
+        The metrics, findings and files. If a plugin or anything unforeseen raises an error, only this trial fails, and
+        the outcome holds the traceback.
+
+    Raises
+    ------
+    SweeprigError
+        For bad input, a full disk or a device's fault. These would recur in other trials, so they end the run.
     """
-    method, level_db = setup.method, setup.case.level_db
-    if "seed" in type(method).model_fields and not setup.own_seed:
-        method = method.model_copy(update={"seed": seed})
-    key = (setup.definition, method)
-    if found := [driven for known, driven in _latest[:] if known == key]:
-        return found[0]
-    stimulus = stimulus_of(method)
-    now = levels(stimulus)
-    change_db = level_db - (now.true_peak_db if setup.equal == "peak" else now.rms_db)
-    if now.peak_db + change_db > 1e-9:
-        raise InputError(
-            f"at equal {setup.equal} and level_db = {level_db:g} its samples would peak at "
-            f"{now.peak_db + change_db:+.1f} dBFS. Lower level_db"
-        )
-    facts = StimulusFacts(duration_s=stimulus.duration_s, **{key: db + change_db for key, db in vars(now).items()})
-    method = method.model_copy(update={"level_db": min(method.level_db + change_db, 0.0)})
-    driven = Drive(method, Signal(stimulus.samples * amplitude(change_db), stimulus.rate), facts)
-    _latest[:] = [(key, driven)]
-    return driven
-
-
-def run_trial(trial: Trial, record: Record = play) -> Outcome:
-    """Play, estimate and score. Bad input and a device's fault end the run, and anything else this trial alone."""
     try:
-        with blame(trial.setup.case.title):
-            return _run(trial, record)
+        with blame(trial.case.identity.title):
+            return _measure(trial, record)
     except (Exception, SystemExit) as error:
         if isinstance(error, SweeprigError) and not isinstance(error, PluginError):
             raise
-        return failure(trial, error)
+        return failed_outcome(trial, error)
 
 
-def failure(trial: Trial, error: BaseException) -> Outcome:
-    """The outcome of a trial that could not be finished. All its metrics are missing, so its checks fail."""
-    setup, cause = trial.setup, error.__cause__ if isinstance(error, PluginError) else None
-    name = type(error if cause is None or isinstance(cause, InputError) else cause).__name__
-    absent, draws = dict.fromkeys(setup.metrics, f"the trial failed with {name}"), drawn(setup.draw, trial.seed)
-    metrics = TrialMetrics(
-        case=setup.case, seed=trial.seed, drawn=draws, stimulus=None, values={}, absent=absent, failed=True
+def failed_outcome(trial: Trial, error: BaseException) -> Outcome:
+    """Return the outcome of a trial that could not be finished. All its metrics are absent, so its checks fail."""
+    cause = error.__cause__ if isinstance(error, PluginError) else None  # what the user's code raised
+    error_name = type(error if cause is None or isinstance(cause, InputError) else cause).__name__
+    scores = Scores(absent=dict.fromkeys(trial.case.metrics, f"the trial failed with {error_name}"))
+    return Outcome(_trial_metrics(trial, scores, None), traceback="".join(traceback.format_exception(error)))
+
+
+def make_excitation(case: RunnableCase, seed: int) -> Excitation:
+    """Generate a case's stimulus, scaled so that its true peak or its RMS equals the case's level.
+
+    The RMS leaves out the silent gaps. A random stimulus takes the trial's seed, unless the scenario fixes one. The
+    last result is cached, since the seeds of a case often share a stimulus that takes longer to make than to use. A
+    level at which the samples would exceed full scale raises InputError.
+    """
+    method = case.method
+    if "seed" in type(method).model_fields and not case.fixed_seed:
+        method = method.model_copy(update={"seed": seed})
+    key = (case.definition, method)
+    for cached_key, cached in _last_excitation.copy():
+        if cached_key == key:
+            return cached
+    stimulus = stimulus_of(method)
+    unscaled = levels(stimulus)
+    gain_db = case.identity.level_db - (unscaled.true_peak_db if case.equal == "peak" else unscaled.rms_db)
+    if unscaled.peak_db + gain_db > _ROUNDING_DB:
+        raise InputError(
+            f"at equal {case.equal} and level_db = {case.identity.level_db:g} its samples would peak at "
+            f"{unscaled.peak_db + gain_db:+.1f} dBFS. Lower level_db"
+        )
+    excitation = Excitation(
+        method.model_copy(update={"level_db": min(method.level_db + gain_db, 0.0)}),
+        Signal(stimulus.samples * amplitude(gain_db), stimulus.rate),
+        StimulusFacts(duration_s=stimulus.duration_s, **{name: db + gain_db for name, db in vars(unscaled).items()}),
     )
-    return Outcome(metrics, traceback="".join(traceback.format_exception(error)))
+    _last_excitation[:] = [(key, excitation)]
+    return excitation
 
 
-def _run(trial: Trial, record: Record) -> Outcome:
-    """Repeatability and agreement each take one more capture, so that no trial depends on another."""
-    setup, driven = trial.setup, drive(trial.setup, trial.seed)
-    with _opened(trial) as device:
+drive = make_excitation  # RENAMED
 
-        def analysed(own: Setup, what: Drive) -> Analysis:
-            plan = replace(own.plan, method=what.method)
-            return Analysis(plan, record(device, plan, what), device)
 
-        analysis = analysed(setup, driven)
+def _measure(trial: Trial, record: Recorder) -> Outcome:
+    """Capture, analyse and score. Repeatability and agreement each take one more capture on the same device."""
+    case = trial.case
+    excitation = make_excitation(case, trial.seed)
+    with _open_device(trial) as device:
+
+        def capture(plan: Plan, played: Excitation) -> Analysis:
+            plan = replace(plan, method=played.method)
+            return Analysis(plan, record(device, plan, played.stimulus), device)
+
+        analysis = capture(case.plan, excitation)
         estimate = analysis.measured.estimate
-        scores = values_of(analysis, setup.metrics, driven.facts, setup.band_hz, setup.tail_s, setup.scorers)
-        if "repeatability_db" in setup.metrics:
-            scores |= difference("repeatability", analysed(setup, driven).measured.estimate, estimate, setup.band_hz)
-        if setup.rival:
+        scores = compute_metrics(
+            analysis, case.metrics, excitation.facts, case.band_hz, case.tail_s, case.metric_plugins
+        )
+        if "repeatability_db" in case.metrics:
+            repeated = capture(case.plan, excitation).measured.estimate
+            scores |= difference("repeatability", repeated, estimate, case.band_hz)
+        if case.other_method:
             try:
-                other = analysed(setup.rival, drive(setup.rival, trial.seed)).measured.estimate
-                scores |= difference("agreement", estimate, other, setup.band_hz)
-            except PluginError:  # which its own trial reports
+                other = capture(case.other_method.plan, make_excitation(case.other_method, trial.seed))
+                scores |= difference("agreement", estimate, other.measured.estimate, case.band_hz)
+            except PluginError:  # the other method's trial reports the error
                 scores |= unscored("agreement", "the other method failed", has_truth=True)
-        elif "agreement_db" in setup.metrics:
+        elif "agreement_db" in case.metrics:
             scores |= unscored("agreement", "the scenario has no other method", has_truth=True)
-    values, absent = ({name: found[name] for name in setup.metrics if name in found} for found in vars(scores).values())
-    metrics = TrialMetrics(
-        case=setup.case,
+    outcome = Outcome(_trial_metrics(trial, scores, excitation.facts), estimate.findings)
+    if trial.first and case.explain and isinstance(device, VirtualDevice):
+        outcome.causes_db.update(_errors_by_fault_db(trial, excitation, device.faults))
+    if trial.first and case.plotted:
+        outcome.files.update(_measurement_files(trial, analysis, excitation.facts))
+    return outcome
+
+
+def _trial_metrics(trial: Trial, scores: Scores, stimulus: StimulusFacts | None) -> TrialMetrics:
+    """Keep the scores that the case asks for, in its order. `stimulus` is None if the trial failed."""
+    return TrialMetrics(
+        case=trial.case.identity,
         seed=trial.seed,
-        drawn=drawn(setup.draw, trial.seed),
-        stimulus=driven.facts,
-        values=values,
-        absent=absent,
-    )
-    explained = trial.first and setup.explain
-    return Outcome(
-        metrics,
-        estimate.findings,
-        _causes_db(trial, driven, device.faults) if explained and isinstance(device, VirtualDevice) else {},
-        _files(trial, analysis, driven) if trial.first and setup.stored else {},
+        drawn=draw_values(trial.case.draw, trial.seed),
+        stimulus=stimulus,
+        values={name: scores.values[name] for name in trial.case.metrics if name in scores.values},
+        absent={name: scores.absent[name] for name in trial.case.metrics if name in scores.absent},
+        failed=stimulus is None,
     )
 
 
-def _files(trial: Trial, analysis: Analysis, driven: Drive) -> dict[str, bytes]:
-    setup = trial.setup
-    with tempfile.TemporaryDirectory() as name:
-        folder = ResultFolder(Path(name), overwrite=False)
-        scoring: dict[str, Any] = {"band_hz": setup.band_hz, "tail_s": setup.tail_s, "stimulus": driven.facts}
-        result = store(folder, analysis, source=setup.case.title, seed=trial.seed, **scoring)
-        if estimator := setup.plan.estimator:
+def _errors_by_fault_db(trial: Trial, excitation: Excitation, faults: Collection[Fault]) -> dict[str, float]:
+    """Find what limits a method: measure the complex error with each kind of the rig's faults alone.
+
+    The entry "method" is the error with no fault at all. Only the linear response is estimated, to save time.
+    """
+    linear_only = {"orders": 1} if "orders" in type(excitation.method).model_fields else {}
+    plan = replace(trial.case.plan, method=excitation.method.model_copy(update=linear_only))
+    if not plan.processor.options.repairs:  # the diagnosis would then take time, and change no error
+        plan = replace(plan, processor=plan.processor.undiagnosed())
+    errors_db = {}
+    for cause in (*sorted(faults), "method"):
+        device = _open_device(trial, without=[fault for fault in faults if fault != cause])
+        analysis = Analysis(plan, play_and_record(device, plan, excitation.stimulus), device)
+        scores = scores_of(analysis, {"response"}, trial.case.band_hz)
+        if "complex_error_db" in scores.values:
+            errors_db[cause] = scores.values["complex_error_db"]
+    return errors_db
+
+
+def _measurement_files(trial: Trial, analysis: Analysis, stimulus: StimulusFacts) -> dict[str, bytes]:
+    """Store the trial as a measurement in a temporary folder, and return the files' contents by name."""
+    case = trial.case
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = ResultFolder(Path(temporary), overwrite=False)
+        scoring: dict[str, Any] = {"band_hz": case.band_hz, "tail_s": case.tail_s, "stimulus": stimulus}
+        result = store(folder, analysis, source=case.identity.title, seed=trial.seed, **scoring)
+        if estimator := case.plan.estimator:
             result = result.model_copy(update={"method": (result.method or {}) | estimator.described})
         folder.write(result)
-        return {path.name: path.read_bytes() for path in sorted(Path(name).iterdir())}
+        return {path.name: path.read_bytes() for path in sorted(Path(temporary).iterdir())}
 
 
-def _causes_db(trial: Trial, driven: Drive, faults: Collection[Fault]) -> dict[str, float]:
-    """The complex error with each kind of fault alone, and with none, which is the method's own."""
-    linear = {"orders": 1} if "orders" in type(driven.method).model_fields else {}
-    plan, errors = replace(trial.setup.plan, method=driven.method.model_copy(update=linear)), {}
-    if not plan.processor.options.repairs:  # the diagnosis then changes no error, and takes time
-        plan = replace(plan, processor=plan.processor.undiagnosed())
-    for cause in (*sorted(faults), "method"):
-        device = _opened(trial, [fault for fault in faults if fault != cause])
-        scores = scores_of(Analysis(plan, play(device, plan, driven), device), {"response"}, trial.setup.band_hz)
-        if "complex_error_db" in scores.values:
-            errors[cause] = scores.values["complex_error_db"]
-    return errors
-
-
-def _opened(trial: Trial, without: Collection[Fault] = ()) -> Device:
-    setup = trial.setup
-    spec = setup.device_for(trial.seed)
-    return open_device(spec, rate=setup.method.rate, seed=trial.seed, options=setup.options, without=without)
+def _open_device(trial: Trial, without: Collection[Fault] = ()) -> Device:
+    """Open the case's device with the trial's seed. A virtual rig can be opened `without` some kinds of fault."""
+    case = trial.case
+    device = case.device_for(trial.seed)
+    return open_device(device, rate=case.method.rate, seed=trial.seed, options=case.device_options, without=without)

@@ -1,4 +1,8 @@
-"""Running trials in this process or in several."""
+"""Run trials in this process, or in a pool of worker processes on this machine.
+
+Every process limits linear algebra to one thread, since the order of a sum, and so its last digits, would otherwise
+depend on the number of threads. A trial that kills its process, by a crash or for lack of memory, fails alone.
+"""
 
 import multiprocessing
 import os
@@ -17,42 +21,52 @@ from threadpoolctl import threadpool_limits
 
 from ...core import SweeprigError
 from ...core.plugins import Plugin, PluginError
-from .trial import Outcome, Record, Trial, failure, play, run_trial
+from .trial import Outcome, Recorder, Trial, failed_outcome, play_and_record, run_trial
 
-WAITING = 4  # trials for each process, so that none idles and memory does not grow
+TRIALS_PER_WORKER = 4  # submitted at a time: enough that no worker idles, and few enough that memory does not grow
+_MAX_WINDOWS_WORKERS = 61  # ProcessPoolExecutor refuses more there
 
-# It runs trials, one at a time if told so, until a process dies. Then it returns those that may have killed it.
-Attempt = Callable[[Iterator[Trial], bool], Generator[tuple[Trial, Outcome], None, list[Trial]]]
+Outcomes = Generator[tuple[Trial, Outcome], None, None]
+Attempt = Generator[tuple[Trial, Outcome], None, list[Trial]]  # also returns the trials that may have killed a worker
 
 
 class WorkerError(SweeprigError):
     """The processes that run the trials cannot be used. The finished trials are kept."""
 
 
-def in_this_process(trials: Iterable[Trial], record: Record = play) -> Iterator[tuple[Trial, Outcome]]:
-    """One after another. Sums come out alike everywhere only with one thread of linear algebra."""
+def run_serially(trials: Iterable[Trial], record: Recorder = play_and_record) -> Outcomes:
+    """Run the trials one after another in this process, and yield each with its outcome."""
     with threadpool_limits(1):
         for trial in trials:
             yield trial, run_trial(trial, record)
 
 
-def in_processes(trials: Iterable[Trial], jobs: int) -> Iterator[tuple[Trial, Outcome]]:
-    """In any order."""
-    return surviving(trials, partial(_until_broken, jobs))
+def run_in_processes(trials: Iterable[Trial], jobs: int) -> Outcomes:
+    """Run the trials in `jobs` worker processes, and yield each with its outcome, in any order."""
+    return isolate_crashes(trials, partial(_run_until_crash, jobs))
 
 
-def surviving(trials: Iterable[Trial], attempt: Attempt) -> Iterator[tuple[Trial, Outcome]]:
-    """A trial that kills its process fails alone, and one that only died with it runs again."""
-    waiting = iter(trials)
-    while suspects := (yield from attempt(waiting, False)):
-        left = iter(suspects)
-        while guilty := (yield from attempt(left, True)):
+def isolate_crashes(trials: Iterable[Trial], run_until_crash: Callable[[Iterator[Trial], bool], Attempt]) -> Outcomes:
+    """Run all the trials, though some may kill their worker.
+
+    `run_until_crash(trials, one_at_a_time)` yields outcomes until a worker dies, and then returns the trials that were
+    under way. These suspects run again one at a time, and only one that kills a worker by itself is marked as failed.
+    """
+    pending = iter(trials)
+    while suspects := (yield from run_until_crash(pending, False)):
+        remaining = iter(suspects)
+        while crashed := (yield from run_until_crash(remaining, True)):
             error = ChildProcessError("the trial's process died, by a crash or for lack of memory")
-            yield guilty[0], failure(guilty[0], error)
+            yield crashed[0], failed_outcome(crashed[0], error)
 
 
-def require_same(plugins: Iterable[Plugin]) -> None:
-    """One run never mixes two versions of an installed plugin."""
+def trial_plugins(trial: Trial) -> list[Plugin]:
+    """Return the plugins that a worker must load before it can unpickle a trial."""
+    return [code for code in trial.case.user_code if isinstance(code, Plugin)]
+
+
+def load_plugins(plugins: Iterable[Plugin]) -> None:
+    """Load plugins on a worker. Raise WorkerError if one is missing, or is not the code that the run began with."""
     for plugin in plugins:
         try:
             plugin.load()
@@ -65,20 +79,15 @@ def require_same(plugins: Iterable[Plugin]) -> None:
             )
 
 
-def plugins_of(trial: Trial) -> list[Plugin]:
-    """Those that a process must load before it can read the trial."""
-    return [code for code in trial.setup.code if isinstance(code, Plugin)]
-
-
-def _until_broken(
-    jobs: int, trials: Iterator[Trial], alone: bool
-) -> Generator[tuple[Trial, Outcome], None, list[Trial]]:
+def _run_until_crash(jobs: int, trials: Iterator[Trial], one_at_a_time: bool) -> Attempt:
+    """Run trials in a new pool. If a worker dies, which breaks the pool, return the trials that were under way."""
     running: dict[Future[Outcome], Trial] = {}
-    with _pool(1 if alone else jobs) as pool:
+    capacity = 1 if one_at_a_time else TRIALS_PER_WORKER * jobs
+    with _process_pool(1 if one_at_a_time else jobs) as pool:
         while True:
-            for trial in islice(trials, (1 if alone else WAITING * jobs) - len(running)):
+            for trial in islice(trials, capacity - len(running)):
                 try:
-                    running[pool.submit(_work, plugins_of(trial), pickle.dumps(trial))] = trial
+                    running[pool.submit(_run_pickled_trial, trial_plugins(trial), pickle.dumps(trial))] = trial
                 except BrokenProcessPool:
                     return [*running.values(), trial]
             if not running:
@@ -89,35 +98,36 @@ def _until_broken(
                 yield running.pop(future), future.result()
 
 
-def _work(plugins: list[Plugin], trial: bytes) -> Outcome:
-    require_same(plugins)
+def _run_pickled_trial(plugins: list[Plugin], trial: bytes) -> Outcome:
+    load_plugins(plugins)
     return run_trial(pickle.loads(trial))
 
 
 @contextmanager
-def _pool(jobs: int) -> Iterator[ProcessPoolExecutor]:
+def _process_pool(jobs: int) -> Iterator[ProcessPoolExecutor]:
+    """Start a pool of workers. On an error or Ctrl-C they are killed, since a trial may run for minutes."""
     if sys.platform == "win32":
-        jobs = min(jobs, 61)  # it refuses more
-    others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), initializer=_start_worker)
+        jobs = min(jobs, _MAX_WINDOWS_WORKERS)
+    other_children = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), initializer=_initialize_worker)
     try:
         yield pool
-    except BaseException:  # a trial may run for minutes, and nothing waits for it
-        for process in set(multiprocessing.active_children()) - others:
+    except BaseException:
+        for process in set(multiprocessing.active_children()) - other_children:
             process.kill()
         raise
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _start_worker() -> None:
-    """Ctrl-C is the parent's to handle, and a worker does not outlive a parent that was killed."""
+def _initialize_worker() -> None:
+    """Leave Ctrl-C to the parent process, and end this worker if the parent is killed."""
 
-    def follow_parent() -> None:
+    def exit_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threadpool_limits(1)
-    threading.Thread(target=follow_parent, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()

@@ -1,7 +1,11 @@
-"""Scenario files: rigs x methods x parameters x seeds, with metrics, limits and claims."""
+"""From a scenario file to its cases: rigs x levels x methods x varied keys, with metrics, limits and claims.
 
-from .case import Setup
-from .load import Overrides, Scenario, load_scenarios
-from .schema import Check
+`schema` defines the file's keys. `rigs` and `methods` expand the rigs and the methods into their variants, and `load`
+combines those into cases. `case` defines a case, and selects cases by their keys. `claims` evaluates the file's
+figures and claims on the results.
+"""
 
-__all__ = ["Check", "Overrides", "Scenario", "Setup", "load_scenarios"]
+from .case import RunnableCase as Setup  # noqa  # RENAMED
+from .load import Overrides as Overrides  # RENAMED
+from .load import Scenario as Scenario  # RENAMED
+from .load import load_scenarios as load_scenarios  # RENAMED

@@ -1,6 +1,7 @@
-"""Choosing cases by their rig, method, level and varied keys.
+"""A case with all that is needed to run it, and the selection of cases by their keys.
 
-A case, with all that a trial of it needs.
+A case is one method with one set of parameters, on one rig at one level. A trial measures it with one seed. A scenario
+file selects cases by their keys in a method's `only`, in `plots`, and in the expressions of figures and claims.
 """
 
 import hashlib
@@ -25,127 +26,156 @@ from ..measurement.pipeline import Plan
 from ..results.folder import IR
 from ..results.schema import Case, Equal
 from ..results.stimulus_file import describe
-from .rigs import Draw, changed, drawn
+from .rigs import Draw, draw_values, is_file_key, modify_rig
 
 
 @dataclass(frozen=True)
-class Setup:
-    """The method's level and seed are still to be set."""
+class RunnableCase:
+    """A case with all that a trial needs but its seed. It can be pickled and sent to another process."""
 
-    case: Case
-    number: int  # among its scenario's cases, from 1
+    identity: Case  # the names and varied keys by which results know the case
     device: Rig | str  # a soundcard is named as on the command line
-    draw: dict[str, Draw]
-    options: DeviceOptions
+    draw: dict[str, Draw]  # the rig's keys that each seed draws at random
+    drawable_files: dict[str, Path]  # the files that `draw` may choose, by their names in the scenario
+    device_options: DeviceOptions
     plan: Plan
-    own_seed: bool  # whether the file fixes the method's seed
-    equal: Equal
-    band_hz: Band
-    tail_s: Band | None
-    metrics: tuple[str, ...]
-    explain: bool = False
-    stored: bool = False  # whether its first trial is kept as a measurement, and plotted
-    rival: "Setup | None" = None  # for agreement
-    drawn_files: dict[str, Path] = field(default_factory=dict)  # by the names that `draw` chooses from
-    scorers: dict[str, Plugin] = field(default_factory=dict)  # the metrics that are a user's
+    fixed_seed: bool  # whether the file gives the stimulus a seed; if not, each trial's seed is used
+    equal: Equal  # whether the case's level is the true peak or the RMS
+    band_hz: Band  # where errors are scored
+    tail_s: Band | None  # from when to when after the peak the tail noise is read
+    explain: bool  # whether the first trial is also scored with one kind of fault at a time
+    number: int = 0  # among the scenario's cases, from 1
+    metrics: tuple[str, ...] = ()
+    metric_plugins: dict[str, Plugin] = field(default_factory=dict)  # the metrics that are a user's functions
+    plotted: bool = False  # whether the first trial is stored as a measurement, and plotted
+    other_method: "RunnableCase | None" = None  # the case on the same rig and level that agreement_db compares with
+
+    case = property(lambda self: self.identity)  # RENAMED
 
     @property
     def method(self) -> Method:
-        """The plan's."""
+        """The plan's method. Each trial still sets its level and its seed."""
         assert self.plan.method
         return self.plan.method
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The method as it is stored, with any estimator that replaces its own."""
+        """The method's keys as a result stores them, with those of a user's estimator if there is one."""
         return describe(self.method) | (self.plan.estimator.described if self.plan.estimator else {})
 
     @property
-    def code(self) -> list[Plugin | Program]:
-        """All of a user's that a trial runs."""
+    def user_code(self) -> list[Plugin | Program]:
+        """All the plugins and external programs that a trial runs: method, stages, estimator and metrics."""
         models = [self.method, *(self.device.stages if isinstance(self.device, Rig) else ())]
-        found = [*map(plugin_of, models), self.plan.estimator and self.plan.estimator.code, *self.scorers.values()]
-        return [each for each in found if isinstance(each, Plugin | Program)] + (self.rival.code if self.rival else [])
+        estimator_code = self.plan.estimator and self.plan.estimator.code
+        candidates = [*map(plugin_of, models), estimator_code, *self.metric_plugins.values()]
+        code = [each for each in candidates if isinstance(each, Plugin | Program)]
+        return code + self.other_method.user_code if self.other_method else code
 
     def device_for(self, seed: int) -> Rig | str:
-        """With the values that this seed draws."""
+        """Return the rig with the values that a seed draws for it, or the soundcard's name."""
         if not isinstance(self.device, Rig):
             return self.device
-        keys = drawn(self.draw, seed)
-        return changed(self.device, keys | {k: self.drawn_files[v] for k, v in keys.items() if k.endswith(".file")})
+        values = draw_values(self.draw, seed)
+        files = {key: self.drawable_files[name] for key, name in values.items() if is_file_key(key)}
+        return modify_rig(self.device, values | files)
 
     @cached_property
     def definition(self) -> str:
-        """A digest of all that the scenario says of this case, seeds apart. Files count by their contents.
+        """A digest of all that the scenario says about the case, apart from its seeds and metrics.
 
-        Defaults are left out, so a later version's new keys do not change it. A plugin counts by its name alone.
+        A baseline stores it to tell whether a case is still the same, so what goes into it must not change. Defaults
+        are left out, so that a later release's new keys do not alter it. A file counts by its contents. A plugin counts
+        by its name alone, since the effect of a change in its code is what the regression check is to find.
         """
-        device, plan = self.device, self.plan
-        rig = [device.full_scale_spl_db, [[s.kind, s] for s in device.stages]] if isinstance(device, Rig) else device
-        method = [self.method.kind, self.method, self.case.level_db, self.equal]
-        inputs = [self.options.inputs, self.options.reference, self.options.tail_s]
-        parts: list[Any] = [
-            rig,
-            self.draw,
-            method,
-            plan.turns,
-            inputs,
-            plan.processor.options,
-            self.band_hz,
-            self.tail_s,
-        ]
-        parts += filter(None, [plan.estimator and plan.estimator.described, self.drawn_files, self.own_seed])
-        return hashlib.sha256(json.dumps(parts, default=_plain, sort_keys=True).encode()).hexdigest()[:12]
+        rig: Any = self.device
+        if isinstance(rig, Rig):
+            rig = [rig.full_scale_spl_db, [[stage.kind, stage] for stage in rig.stages]]
+        plan = self.plan
+        method = [self.method.kind, self.method, self.identity.level_db, self.equal]
+        inputs = [self.device_options.inputs, self.device_options.reference, self.device_options.tail_s]
+        parts = [rig, self.draw, method, plan.turns, inputs, plan.processor.options, self.band_hz, self.tail_s]
+        parts += filter(None, [plan.estimator and plan.estimator.described, self.drawable_files, self.fixed_seed])
+        return hashlib.sha256(json.dumps(parts, default=_jsonable, sort_keys=True).encode()).hexdigest()[:12]
 
 
-def _plain(value: Any) -> Any:
+def _jsonable(value: Any) -> Any:
+    """Replace a value that JSON cannot hold by one that it can, and that is the same on every machine."""
     if isinstance(value, Model):
         return value.model_dump(exclude_defaults=True)
     if isinstance(value, Path):
         file = value / IR if value.is_dir() else value
-        return _digest(file, stamp(file))
-    if isinstance(value, set | frozenset):  # whose order differs from process to process
+        return _file_digest(file, stamp(file))
+    if isinstance(value, set | frozenset):  # a set's order differs from process to process
         return sorted(map(repr, value))
     return value.tolist() if hasattr(value, "tolist") else repr(value)
 
 
 @lru_cache(maxsize=64)
-def _digest(path: Path, _: tuple[int, int]) -> str:
+def _file_digest(path: Path, _stamp: tuple[int, int]) -> str:
+    """Hash a file's contents. `_stamp` is only part of the cache's key, so that a changed file is read again."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def keys_of(case: Case) -> dict[str, Any]:
-    """STAGE.KEY also goes by STAGE_KEY, and by KEY alone where no other key has that name."""
+def select_cases(
+    cases: Sequence[Case], required: Mapping[str, Any], optional: Mapping[str, Any] | None = None
+) -> list[int]:
+    """Find the cases whose keys have given values.
+
+    The keys are `rig`, `method`, `level_db` and a case's varied keys. STAGE.KEY may also be written STAGE_KEY, or KEY
+    alone if no other varied key ends so. Strings match in any letter case.
+
+    Parameters
+    ----------
+    cases : sequence of Case
+        The cases to choose from.
+    required : mapping
+        For each key, the value that a case must have, or a list of the values that it may have.
+    optional : mapping, optional
+        More keys of that form, which apply only to the cases that have them. A figure's row and column give these.
+
+    Returns
+    -------
+    list of int
+        The indices into `cases`, in the order of the listed values and otherwise in the order of the cases.
+
+    Raises
+    ------
+    InputError
+        If no case has one of the required keys, or no case matches.
+    """
+    rows = [_selection_keys(case) for case in cases]
+    known = dict.fromkeys(key for row in rows for key in row)
+    for key in required:
+        if key not in known:
+            raise unknown("key of a case", key, (name for name in known if "." not in name))
+    wanted = {key: value for key, value in (optional or {}).items() if key in known} | dict(required)
+    ranks = {}
+    for index, row in enumerate(rows):
+        criteria = {key: value for key, value in (optional or {}).items() if key in row} | dict(required)
+        positions = [_position(row[key], value) if key in row else -1 for key, value in criteria.items()]
+        if -1 not in positions:
+            ranks[index] = positions
+    if not ranks:
+        raise InputError("no case has " + " and ".join(f"{key} = {value!r}" for key, value in wanted.items()))
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+matching = select_cases  # RENAMED
+
+
+def _selection_keys(case: Case) -> dict[str, Any]:
+    """Return a case's values under every name by which they can be selected."""
     dotted = {**case.conditions, **case.varied}
-    last = [key.rpartition(".")[2] for key in dotted]
-    keys = {short: value for short, value in zip(last, dotted.values(), strict=True) if last.count(short) == 1}
+    endings = [key.rpartition(".")[2] for key in dotted]
+    keys = {end: value for end, value in zip(endings, dotted.values(), strict=True) if endings.count(end) == 1}
     keys |= {key.replace(".", "_").replace("-", "_"): value for key, value in dotted.items()} | dotted
     return keys | {"rig": case.rig, "method": case.method, "level_db": case.level_db}
 
 
-def matching(cases: Sequence[Case], wanted: Mapping[str, Any], inherited: Mapping[str, Any] | None = None) -> list[int]:
-    """The indices of the cases that have each wanted value, or one of a list of them, in the order of those lists.
-
-    An `inherited` key counts only for a case that has it.
-    """
-    rows, inherited = [keys_of(case) for case in cases], inherited or {}
-    for key in wanted:
-        if not any(key in row for row in rows):
-            raise unknown("key of a case", key, dict.fromkeys(key for row in rows for key in row if "." not in key))
-    found = {}
-    for index, row in enumerate(rows):
-        own = {key: value for key, value in inherited.items() if key in row} | dict(wanted)
-        places = [_place(row[key], value) if key in row else -1 for key, value in own.items()]
-        if -1 not in places:
-            found[index] = places
-    if not found:
-        asked = {key: value for key, value in inherited.items() if any(key in row for row in rows)} | dict(wanted)
-        raise InputError("no case has " + " and ".join(f"{key} = {value!r}" for key, value in asked.items()))
-    return sorted(found, key=found.__getitem__)
-
-
-def _place(value: Any, wanted: Any) -> int:
+def _position(value: Any, wanted: Any) -> int:
+    """Return the index of a value among the wanted ones, or -1. A list that equals the value counts as one value."""
     options = wanted if isinstance(wanted, list | tuple) and value != wanted else [wanted]
-    plain = [each.lower() if isinstance(each, str) else each for each in (value, *options)]
-    return plain[1:].index(plain[0]) if plain[0] in plain[1:] else -1
+    value, *options = (each.lower() if isinstance(each, str) else each for each in (value, *options))
+    return options.index(value) if value in options else -1

@@ -1,180 +1,222 @@
-"""A scenario's figures and claims, worked out from its trials."""
+"""Evaluate a scenario's figures and claims on the results of its trials.
+
+A check looks at one case, but figures and claims compare cases. Both consist of expressions, in which a call such as
+`tail_rms_db(method='mls')` stands for a metric in the selected cases. A figure sets the values beside published ones.
+A claim holds if each expression of its evidence lies within its limits.
+
+The expressions are evaluated twice. A dry run before the first trial, on dummy values, finds any mistake in the file
+and notes which metrics each case must measure. The second pass uses the measured values.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ...analysis.scoring import METRICS, NO_TRUTH
+from ...analysis.scoring import METRICS
 from ...core import InputError
 from ...core.arrays import Real
 from ...core.errors import blame, unknown
-from ..metrics.expressions import FUNCTIONS, evaluate
-from ..metrics.readings import Absent, Options, Reading
-from ..metrics.statistics import Series
-from ..results.schema import Case, Cell, ClaimResult, EvidenceResult, FigureResult, FigureRow, Status
-from .case import matching
+from ..metrics.expressions import FUNCTIONS, called_names, evaluate
+from ..metrics.readings import Options, Reading
+from ..metrics.statistics import SeedSeries
+from ..results.schema import Case, Cell, ClaimResult, EvidenceResult, FigureResult, FigureRow, MissingReason, Status
+from .case import select_cases
+from .schema import Claim, Evidence, Figure, Keys, ScenarioFile
 
-if TYPE_CHECKING:
-    from .schema import Claim, Evidence, Figure, ScenarioFile
-
-OTHER_DEVICE = "it needs the scenario's own rigs"
 _OVER_SEEDS: dict[str, Callable[..., Any]] = {"mean": np.mean, "min": np.min, "max": np.max, "std": np.std}
-_PRESENTATION = ("label", "mark", "value", "published", "unit", "digits")
+_PRESENTATION_KEYS = ("label", "mark", "value", "published", "unit", "digits")  # a row's other keys select cases
+_EXCUSED = {MissingReason.NO_TRUTH, MissingReason.OTHER_DEVICE}  # these say nothing against a claim
 
 
-class Claims:
-    """Without `series` it runs on dummy values, which shows any mistake in the file, and what must be measured.
+class _NoValue(Exception):
+    """An expression needs a value that the run does not have."""
 
-    `narrowed` says that one device has replaced the file's rigs, so that a case may be gone.
+    def __init__(self, code: MissingReason, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+@dataclass
+class ClaimEvaluator:
+    """Evaluates the figures and claims of one scenario.
+
+    Attributes
+    ----------
+    file : ScenarioFile
+        The file that holds the figures, the claims and their constants.
+    cases : sequence of Case
+        The cases from which the expressions select.
+    seeds : int
+        How many seeds each case has.
+    device_replaced : bool
+        Whether --device has replaced the file's rigs. Selecting a case that is gone is then no mistake in the file.
+    ablated : bool
+        Whether the claims' cause has been removed. A claim then passes if it does not hold, and figures are left out.
+    series : sequence of SeedSeries
+        The measured values of each case. Without them, `evaluate` is a dry run.
+    requested_metrics : dict of int to list of str
+        After a dry run, the metrics that the expressions ask of each case, by the case's index.
     """
 
-    def __init__(
-        self, file: "ScenarioFile", cases: Sequence[Case], seeds: int, series: Sequence[Series] = (), *, narrowed: bool
-    ) -> None:
-        self._file, self._cases, self._seeds, self._series, self._narrowed = file, cases, seeds, series, narrowed
-        self._wanted: dict[int, dict[str, None]] = {}
+    file: ScenarioFile
+    cases: Sequence[Case]
+    seeds: int
+    device_replaced: bool
+    ablated: bool
+    series: Sequence[SeedSeries] = ()
+    requested_metrics: dict[int, list[str]] = field(default_factory=dict)
 
-    def wanted(self, *, figures: bool) -> Mapping[int, Sequence[str]]:
-        """The metrics that are asked of each case, by its index."""
-        self.results("", figures=figures, ablated=False)
-        return {index: list(names) for index, names in self._wanted.items()}
-
-    def results(self, scenario: str, *, figures: bool, ablated: bool) -> tuple[list[FigureResult], list[ClaimResult]]:
-        """Every figure, and every claim with its verdict."""
-        shown, judged = [], []
-        for number, figure in enumerate(self._file.figure if figures else (), 1):
+    def evaluate(self, scenario: str) -> tuple[list[FigureResult], list[ClaimResult]]:
+        """Return the figures and the judged claims, under the scenario's name. A mistake in them raises InputError."""
+        figures = []
+        for number, figure in enumerate(() if self.ablated else self.file.figure, 1):
             with blame(f"figure {number}"):
-                titles = [str(column.get("label", "")) for column in figure.columns]
+                columns = tuple(str(column.get("label", "")) for column in figure.columns)
                 texts = {"title": figure.title, "note": " ".join(figure.note.split())}
-                shown.append(
-                    FigureResult(scenario=scenario, columns=tuple(titles), rows=tuple(self._rows(figure)), **texts)
-                )
-        for number, claim in enumerate(self._file.claim, 1):
+                figures.append(FigureResult(scenario=scenario, columns=columns, rows=(*self._rows(figure),), **texts))
+        claims = []
+        for number, claim in enumerate(self.file.claim, 1):
             with blame(f"claim {number}"):
-                judged.append(self._judge(scenario, claim, ablated))
-        return shown, judged
+                claims.append(self._judge_claim(scenario, claim))
+        return figures, claims
 
-    def _rows(self, figure: "Figure", mark: str | None = None) -> list[FigureRow]:
-        rows = []
+    def _rows(self, figure: Figure, mark: str | None = None) -> Iterator[FigureRow]:
+        """Evaluate a figure's rows, or only those with a given mark. A column's keys take precedence over a row's."""
+        defaults = {"value": figure.value, "unit": figure.unit, "digits": figure.digits}
         for row in (row for row in figure.rows if mark in (None, row.get("mark"))):
             published = row.get("published", [math.nan] * len(figure.columns))
             published = published if isinstance(published, list) else [published]
             if len(published) != len(figure.columns) or not all(type(each) in (int, float) for each in published):
                 raise InputError(f"published needs a number, or nan, for each of {len(figure.columns)} column(s)")
-            defaults = {"value": figure.value, "unit": figure.unit, "digits": figure.digits}
-            cells = [
-                self._cell(defaults | row | column, each)
-                for column, each in zip(figure.columns, published, strict=True)
-            ]
-            rows.append(FigureRow(label=str(row.get("label", "")), mark=str(row.get("mark", "")), cells=tuple(cells)))
-        return rows
+            cells = map(self._cell, (defaults | row | column for column in figure.columns), published)
+            yield FigureRow(label=str(row.get("label", "")), mark=str(row.get("mark", "")), cells=tuple(cells))
 
-    def _cell(self, keys: dict[str, Any], published: float) -> Cell:
-        facts = {
-            "unit": keys["unit"],
-            "digits": keys["digits"],
-            "published": None if math.isnan(published) else published,
-        }
-        if not isinstance(keys["value"], str):
+    def _cell(self, keys: Keys, published: float) -> Cell:
+        expression = keys["value"]
+        if not isinstance(expression, str):
             raise InputError("value is missing. Give the figure, the row or the column an expression in quotes")
+        known = None if math.isnan(published) else published
+        cell = partial(Cell, unit=keys["unit"], digits=keys["digits"], published=known)
         try:
-            values = self._values(keys["value"], {key: each for key, each in keys.items() if key not in _PRESENTATION})
-        except Absent as reason:
-            return Cell(value=None, reason=str(reason), **facts)
+            values = self._values(expression, {key: keys[key] for key in keys if key not in _PRESENTATION_KEYS})
+        except _NoValue as missing:
+            return cell(value=None, reason=str(missing), reason_code=missing.code)
         if len(values) != 1:
-            raise InputError(f"{keys['value']!r} gives {len(values)} values, and a cell holds one. Choose one case")
-        return Cell(value=float(values[0]), reason=None, **facts)
+            raise InputError(f"{expression!r} gives {len(values)} values, and a cell holds one. Choose one case")
+        return cell(value=float(values[0]), reason=None)
 
-    def _judge(self, scenario: str, claim: "Claim", ablated: bool) -> ClaimResult:
-        evidence = [self._evidence(each) for each in claim.evidence]
-        holds, reasons = all(each.held for each in evidence), {each.reason for each in evidence} - {None}
-        status: Status = "passed" if holds == (claim.expect == "holds" and not ablated) else "failed"
-        if reasons and reasons <= {NO_TRUTH, OTHER_DEVICE} and all(each.held or each.reason for each in evidence):
+    def _judge_claim(self, scenario: str, claim: Claim) -> ClaimResult:
+        """Give a claim its verdict, and the status "passed" if that is the expected verdict.
+
+        Evidence with no value shows nothing either way, so it fails the run even if the claim is expected not to hold.
+        There are two exceptions. The claim is not applicable if the device cannot give the value and no other evidence
+        is against it. And after ablation the value may well be gone with its cause, as a harmonic is with distortion.
+        """
+        evidence = tuple(map(self._judge_evidence, claim.evidence))
+        holds = all(each.held for each in evidence)
+        refuted = any(not each.held and not each.reason_code for each in evidence)
+        missing = {each.reason_code for each in evidence if each.reason_code}
+        should_hold = claim.expect == "holds" and not self.ablated
+        status: Status = "passed" if holds == should_hold and (self.ablated or not missing) else "failed"
+        positive, negative = ("reproduced", "not reproduced") if self.file.source else ("holds", "does not hold")
+        verdict = positive if holds else negative
+        if holds and claim.conditions:
+            verdict += " under stated conditions"
+        if missing and missing <= _EXCUSED and not refuted:
             status = "not applicable"
-        elif reasons and not ablated:  # a missing value shows nothing, either way
-            status = "failed"
-        words = ("reproduced", "not reproduced") if self._file.source else ("holds", "does not hold")
-        verdict = words[0] + " under stated conditions" * bool(claim.conditions) if holds else words[1]
+            verdict = status
         texts = {key: " ".join(getattr(claim, key).split()) for key in ("text", "conditions", "note")}
-        verdict = status if status == "not applicable" else verdict
-        return ClaimResult(scenario=scenario, verdict=verdict, status=status, evidence=tuple(evidence), **texts)
+        return ClaimResult(scenario=scenario, verdict=verdict, status=status, evidence=evidence, **texts)
 
-    def _evidence(self, evidence: "Evidence") -> EvidenceResult:
-        facts = evidence.model_dump(exclude={"value"})
+    def _judge_evidence(self, evidence: Evidence) -> EvidenceResult:
+        result = partial(EvidenceResult, **evidence.model_dump(exclude={"value"}))
         try:
             values = self._values(evidence.value, {})
-        except Absent as reason:
-            return EvidenceResult(values=None, held=False, reason=str(reason), **facts)
-        low, high = float(values.min()), float(values.max())
-        held = (evidence.min is None or low >= evidence.min) and (evidence.max is None or high <= evidence.max)
-        return EvidenceResult(values=(low, high), held=held, reason=None, **facts)
+        except _NoValue as missing:
+            return result(values=None, held=False, reason=str(missing), reason_code=missing.code)
+        within_limits = bool(evidence.excess(values).max() <= 0)
+        return result(values=(float(values.min()), float(values.max())), held=within_limits, reason=None)
 
-    def _values(self, text: str, context: dict[str, Any]) -> Real:
-        found = evaluate(text, self._file.constants | context, partial(self._lookup, context))
+    def _values(self, expression: str, cell_keys: Keys) -> Real:
+        """Evaluate an expression to a flat array of finite numbers. `cell_keys` are variables, and select cases."""
+        result = evaluate(expression, self.file.constants | cell_keys, partial(self._resolve_call, cell_keys))
         try:
-            values = np.ravel(np.asarray(found, dtype=np.float64))
+            values = np.ravel(np.asarray(result, dtype=np.float64))
         except ValueError as error:
-            raise InputError(f"{text[:60]!r} gives no numbers") from error
-        if not len(values) or not np.isfinite(values).all():
-            if not self._series:  # dummy values may cancel
-                return np.ones(max(len(values), 1))
-            raise Absent("the expression has no finite value")
-        return values
+            raise InputError(f"{expression[:60]!r} gives no numbers") from error
+        if len(values) and np.isfinite(values).all():
+            return values
+        if not self.series:  # the dummy values of a dry run may cancel, and then divide by zero
+            return np.ones(max(len(values), 1))
+        raise _NoValue(MissingReason.UNSUPPORTED, "the expression has no finite value")
 
-    def _lookup(self, context: dict[str, Any], name: str, arguments: list[Any], keys: dict[str, Any]) -> Real:
-        """The shape is (cases, values of `at`, seeds), less the axes of length 1."""
+    def _resolve_call(self, cell_keys: Keys, name: str, arguments: list[Any], keywords: Keys) -> Real:
+        """Return the values of a metric, or of miss(), that an expression calls.
+
+        The keyword `seeds` says how the seeds are combined, and `absent` gives a substitute for a missing value. The
+        others are a reading's options, or select cases. The shape is (cases, values of `at`, seeds), without the axes
+        of length 1.
+        """
         if name == "miss":
-            return self._misses(*arguments, **keys)
-        how, absent = keys.pop("seeds", "mean"), keys.pop("absent", None)
-        if how not in (*_OVER_SEEDS, "each"):
-            raise unknown("way to join seeds", str(how), [*_OVER_SEEDS, "each"])
-        metrics = _metric_names(name, arguments, keys)
+            return self._differences_from_published(*arguments, **keywords)
+        over_seeds = keywords.pop("seeds", "mean")
+        substitute = keywords.pop("absent", None)
+        if over_seeds not in (*_OVER_SEEDS, "each"):
+            raise unknown("way to combine seeds", str(over_seeds), [*_OVER_SEEDS, "each"])
+        metrics = _metric_names(name, arguments, keywords)
         try:
-            indices = matching(self._cases, keys, context)
+            indices = select_cases(self.cases, keywords, cell_keys)
         except InputError:
-            if self._narrowed:
-                raise Absent(OTHER_DEVICE) from None
+            if self.device_replaced:
+                raise _NoValue(MissingReason.OTHER_DEVICE, "it needs the scenario's own rigs") from None
             raise
-        values = np.array([[self._column(index, metric, absent) for metric in metrics] for index in indices])
-        return np.asarray(np.squeeze(values if how == "each" else _OVER_SEEDS[how](values, axis=-1)))
+        values = np.array([[self._seed_values(index, metric, substitute) for metric in metrics] for index in indices])
+        return np.asarray(np.squeeze(values if over_seeds == "each" else _OVER_SEEDS[over_seeds](values, axis=-1)))
 
-    def _column(self, index: int, metric: str, absent: float | None) -> Real:
-        if not self._series:
-            self._wanted.setdefault(index, {})[metric] = None
-            return np.ones(self._seeds)
-        series = self._series[index]
+    def _seed_values(self, index: int, metric: str, substitute: float | None) -> Real:
+        """Return one case's metric for each seed. No substitute makes up for a failed trial or an unknown truth."""
+        if not self.series:
+            self.requested_metrics.setdefault(index, []).append(metric)
+            return np.ones(self.seeds)
+        series = self.series[index]
         if metric not in series.values:
             raise InputError(f"the arguments of {metric} depend on a measurement, and must be known beforehand")
-        reason = series.reason(metric)
-        if reason and (absent is None or reason == NO_TRUTH or series.errors):
-            raise Absent(reason if reason == NO_TRUTH else f"{series.case.title}: {reason}")
-        return np.where(np.isnan(series.values[metric]), absent or 0, series.values[metric])
+        missing = series.missing.get(metric)
+        if missing and missing.code is MissingReason.NO_TRUTH:
+            raise _NoValue(missing.code, missing.message)
+        if missing and (substitute is None or series.failed_trials):
+            raise _NoValue(missing.code, f"{series.case.title}: {missing.message}")
+        return np.where(np.isnan(series.values[metric]), substitute or 0, series.values[metric])
 
-    def _misses(self, name: str, mark: str | None = None) -> Real:
-        """Ours less the published values, in the rows of a figure that have this mark."""
-        figures = {figure.name: figure for figure in self._file.figure if figure.name}
+    def _differences_from_published(self, name: str, mark: str | None = None) -> Real:
+        """Evaluate miss(): a figure's measured minus its published values, in all rows or in those with a mark."""
+        figures = {figure.name: figure for figure in self.file.figure if figure.name}
         if name not in figures:
             raise unknown("figure", str(name), figures)
-        if any(
-            "miss(" in str(part.get("value"))
-            for part in (dict(figures[name]), *figures[name].rows, *figures[name].columns)
-        ):
+        figure = figures[name]
+        expressions = [figure.value, *(keys.get("value") for keys in (*figure.rows, *figure.columns))]
+        if any(isinstance(text, str) and "miss" in called_names(text) for text in expressions):  # it could recurse
             raise InputError(f"the figure {name!r} uses miss itself")
-        cells = [cell for row in self._rows(figures[name], mark) for cell in row.cells if cell.published is not None]
+        cells = [cell for row in self._rows(figure, mark) for cell in row.cells if cell.published is not None]
         if not cells:
-            raise InputError(f"the figure {name!r} has no published value" + f" marked {mark!r}" * bool(mark))
-        if reason := next((cell.reason for cell in cells if cell.reason), None):
-            raise Absent(reason)
+            raise InputError(f"the figure {name!r} has no published value" + (f" marked {mark!r}" if mark else ""))
+        for cell in cells:
+            if cell.reason_code:
+                raise _NoValue(cell.reason_code, str(cell.reason))
         return np.array([cell.difference for cell in cells])
 
 
-def _metric_names(name: str, arguments: list[Any], keys: dict[str, Any]) -> list[str]:
-    """A reading's own options are taken out of `keys`."""
+def _metric_names(name: str, arguments: list[Any], keywords: Keys) -> list[str]:
+    """Return the metrics that a call stands for: one, or a reading for each value in a list for `at`.
+
+    A reading's options are removed from `keywords`, which leaves those that select cases.
+    """
     table, _, column = name.partition(".")
-    if name == "metric" and len(arguments) == 1:  # for a name that is no word, such as a plugin's
+    if name == "metric" and len(arguments) == 1:  # metric('NAME') is for a name that is no identifier, as a plugin's
         return [str(arguments[0])]
     if not column and name not in METRICS:
         raise unknown("metric or function", name, [*FUNCTIONS, "miss", *METRICS])
@@ -182,8 +224,7 @@ def _metric_names(name: str, arguments: list[Any], keys: dict[str, Any]) -> list
         raise InputError(f"every argument of {name} needs its name")
     if not column:
         return [name]
-    options = {key: keys.pop(key) for key in Options.model_fields if key in keys}
-    options |= {"table": table, "column": column}
-    places = options["at"] if isinstance(options.get("at"), list) else [options.get("at")]
-    each: list[dict[str, Any]] = [options | {"at": at} for at in places]
-    return [Reading(**own).name for own in each]
+    options = {key: keywords.pop(key) for key in Options.model_fields if key in keywords}
+    at = options.pop("at", None)
+    points = at if isinstance(at, list) else [at]
+    return [Reading(table=table, column=column, at=point, **options).name for point in points]

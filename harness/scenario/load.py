@@ -1,10 +1,15 @@
-"""Multiplying a scenario file out into its cases.
+"""Load scenario files, and expand each into its cases.
 
-Taking a claim's cause out of a scenario, to show that the claim can fail.
+The cases are every combination of a rig's variant, a level and a method's variant. All that can be checked without
+measuring is checked here, so that a mistake in a file is reported before the first trial and not after an hour.
+
+With --without-causes, a file gives *ablated* scenarios instead: one for each cause that its claims name, with that
+cause removed from the rigs and methods. The claims must then not hold, which shows that they are able to fail.
 """
 
+import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -17,257 +22,148 @@ from ...core.limits import MAX_TRIALS
 from ...sim import Rig
 from ...sim.rig import rig_to_table
 from ..measurement.pipeline import scoring_band
-from ..metrics.registry import find_metric, metric_facts
+from ..metrics.registry import find_metric_plugin, metric_facts
 from ..results.schema import Case, ScenarioFacts
-from .case import Setup, matching
-from .claims import Claims
-from .methods import MethodEntry, method_entries
-from .rigs import RigEntry, changed, drawn_files, own_keys, rig_entries, stage_names, with_shared
-from .schema import Cause, Claim, Group, Keys, ScenarioFile, flattened
+from .case import RunnableCase, select_cases
+from .claims import ClaimEvaluator
+from .methods import MethodEntry, MethodVariant, ablate_methods, method_entries
+from .rigs import RigEntry, RigVariant, add_shared_keys, keys_for_rig, modify_rig, rig_entries, stage_names
+from .schema import Cause, Claim, Group, Keys, ScenarioFile, count_combinations, flatten_keys
 
-
-def methods_without(cause: Cause, methods: list[MethodEntry]) -> list[MethodEntry]:
-    """A key is set for every method that has it, or as NAME.KEY for one."""
-    keys, used, changed_methods = flattened(cause.method), set[str](), []
-    for entry in methods:
-        own = {}
-        for key, value in keys.items():
-            bare = key.removeprefix(f"{entry.name}.")
-            if bare in (*entry.kind.model_fields, "repair") or bare.partition(".")[0] in (
-                "analysis",
-                "channels",
-                "arguments",
-            ):
-                own[bare] = value
-                used.add(key)
-        changed_methods.append(replace(entry, forced=own))
-    if unused := keys.keys() - used:
-        raise InputError(f"cause: no method has the key {min(unused)}")
-    return changed_methods
-
-
-def rigs_without(cause: Cause, setups: list[Setup]) -> list[Setup]:
-    """Each rig loses the stages, and takes the keys, that it has."""
-    keys, stages, ablated = flattened(cause.rig), set[str](), []
-    for setup in setups:
-        if not isinstance(rig := setup.device, Rig):
-            raise InputError("a cause can be taken out of a virtual rig only")
-        stages |= set(stage_names(rig))
-        own = own_keys(rig, keys)
-        with blame("cause"):
-            rig = changed(rig, own, [name for name in cause.without if name in stage_names(rig)])
-        ablated.append(
-            replace(setup, device=rig, draw={k: v for k, v in own_keys(rig, setup.draw).items() if k not in own})
-        )
-    for name in (*cause.without, *(key.partition(".")[0] for key in keys)):
-        if name not in stages:
-            raise InputError(f"cause: {unknown('stage', name, sorted(stages))}")
-    return ablated
-
-
-_DEEPEST = 8  # groups within groups
+_MAX_GROUP_DEPTH = 8  # groups nested more deeply are taken to include themselves
 
 
 @dataclass(frozen=True)
 class Overrides:
-    """What the command line replaces. `keys` are such as analysis.gate_s."""
+    """What the command line replaces in every scenario of a run."""
 
-    device: Rig | str | None = None
-    seed: int | None = None
-    seeds: int | None = None
-    cases: tuple[int, ...] = ()
-    keys: Keys = field(default_factory=dict)
-    without_causes: bool = False
+    device: Rig | str | None = None  # a rig or a soundcard, in place of the file's rigs
+    seed: int | None = None  # the first seed
+    seeds: int | None = None  # how many seeds
+    cases: tuple[int, ...] = ()  # the numbers of the only cases to run, from 1
+    keys: Keys = field(default_factory=dict)  # of the sections `channels` and `analysis`, such as analysis.gate_s
+    without_causes: bool = False  # whether to run the ablated scenarios
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """A scenario file, checked and multiplied out. If it is `ablated`, its claims' cause is gone and none may hold."""
+    """A scenario file that has been checked and expanded into its cases."""
 
     file: ScenarioFile
-    facts: ScenarioFacts
-    setups: list[Setup]
-    ablated: bool = False
-    narrowed: bool = False  # whether one device has replaced its rigs
+    facts: ScenarioFacts  # what the result stores about the scenario
+    cases: list[RunnableCase]
+    device_replaced: bool  # whether one device has taken the place of the file's rigs
+    ablated: bool  # whether the claims' cause has been removed, so that none of them may hold
+
+    setups = property(lambda self: self.cases)  # RENAMED
+
+    @property
+    def seeds(self) -> range:
+        return range(self.facts.seed, self.facts.seed + self.facts.seeds)
 
 
 def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides | None = None) -> list[Scenario]:
-    """The scenarios with these built-in names or in these files, and those that they include."""
-    overrides, scenarios = overrides or Overrides(), []
-    for path, file in dict(pair for name in names for pair in _files(name, Path(), _DEEPEST, set())).items():
+    """Load and check scenarios, and expand each into its cases.
+
+    Parameters
+    ----------
+    names : sequence of str or path
+        Built-in names or TOML files. A group stands for the scenarios that it includes.
+    overrides : Overrides, optional
+        What the command line replaces.
+
+    Returns
+    -------
+    list of Scenario
+        Each file once, in the order of its first mention. With `without_causes`, its ablated scenarios instead.
+
+    Raises
+    ------
+    InputError
+        For any mistake that can be found without measuring. The message names the file and the place in it.
+    """
+    overrides = overrides or Overrides()
+    files = dict(pair for name in names for pair in _read_files(name, Path(), _MAX_GROUP_DEPTH, set()))
+    scenarios: list[Scenario] = []
+    for path, file in files.items():
         with blame(path):
-            scenarios += (
-                _ablations(path, file, overrides) if overrides.without_causes else [_load(path, file, overrides)]
-            )
-    known = [scenario.facts.name for scenario in scenarios]
-    if not known:
+            if overrides.without_causes:
+                scenarios += _ablated_scenarios(path, file, overrides)
+            else:
+                scenarios.append(_build_scenario(path.stem, path, file, overrides, None))
+    loaded = [scenario.facts.name for scenario in scenarios]
+    if not loaded:
         raise InputError("no claim names its cause, so there is nothing to take out")
-    if len(set(known)) < len(known):
-        raise InputError(f"two of the scenarios have the same name ({', '.join(known)}). Rename one file")
+    if len(set(loaded)) < len(loaded):
+        raise InputError(f"two of the scenarios have the same name ({', '.join(loaded)}). Rename one file")
     return scenarios
 
 
-def _files(
-    name: str | os.PathLike[str], folder: Path, depth: int, seen: set[tuple[str, int]]
+def _read_files(
+    name: str | os.PathLike[str], folder: Path, depth_left: int, visited: set[tuple[str, int]]
 ) -> Iterator[tuple[Path, ScenarioFile]]:
+    """Yield the scenario file that a name stands for or, for a group, all that it includes.
+
+    A file is read only once at each depth. Otherwise groups that share groups would take exponential time.
+    """
     path = locate("scenario", name, folder=folder)
-    if (visit := (os.path.realpath(path), depth)) in seen:  # or groups that share groups would multiply
+    visit = (os.path.realpath(path), depth_left)
+    if visit in visited:
         return
-    seen.add(visit)
+    visited.add(visit)
     table = read_table(path, syntax="TOML")
     with blame(path):
         if "include" not in table:
             yield path, ScenarioFile(**table)
             return
-        if not depth:
-            raise InputError(f"groups include each other more than {_DEEPEST} deep. Does one include itself?")
-        included = Group(**table).include
-    for each in included:
-        yield from _files(each, path.parent, depth - 1, seen)
+        if not depth_left:
+            raise InputError(f"groups include each other more than {_MAX_GROUP_DEPTH} deep. Does one include itself?")
+        members = Group(**table).include
+    for member in members:
+        yield from _read_files(member, path.parent, depth_left - 1, visited)
 
 
-def _ablations(path: Path, file: ScenarioFile, overrides: Overrides) -> list[Scenario]:
-    """For each cause, the cases that its claims need, without it."""
-    by_cause: dict[str, list[Claim]] = {}
-    for claim in (claim for claim in file.claim if claim.cause):
-        by_cause.setdefault(repr(claim.cause), []).append(claim)
-    own = {"check": (), "metrics": (), "plots": 0, "explain": False}
-    return [
-        _load(path, file.model_copy(update=own | {"claim": tuple(claims)}), overrides, claims[0].cause, number)
-        for number, claims in enumerate(by_cause.values(), 1)
-    ]
-
-
-def _load(
-    path: Path, file: ScenarioFile, overrides: Overrides, cause: Cause | None = None, number: int = 0
-) -> Scenario:
-    name, first = (
-        f"{path.stem}-without-{number}" if cause else path.stem,
-        file.seed if overrides.seed is None else overrides.seed,
-    )
-    seeds, own, methods = (
-        overrides.seeds or file.seeds,
-        rig_entries(file, path.parent),
-        method_entries(file, path.parent),
-    )
-    _check_names(file, own, methods)
-    rigs = with_shared(own, file, strict=bool(own))
+def _build_scenario(name: str, path: Path, file: ScenarioFile, overrides: Overrides, cause: Cause | None) -> Scenario:
+    """Check one file and expand it into its cases, with a claim's `cause` removed if one is given."""
+    rigs = rig_entries(file, path.parent)
+    methods = method_entries(file, path.parent)
+    _check_names(file, rigs, methods)
     if isinstance(overrides.device, Rig):
-        rigs = with_shared([RigEntry(overrides.device)], file, strict=False)
+        rigs = [add_shared_keys(RigEntry(overrides.device, {}, {}), file)]
     if not rigs and not overrides.device:
         raise InputError('it names no rig. Add rigs = ["NAME"] or a [[rig]] table, or run it with --device')
-    devices = 1 if isinstance(overrides.device, str) else sum(each.count for each in rigs)
-    count = devices * len(set(file.level_db)) * sum(each.count for each in methods) * seeds
-    if count > MAX_TRIALS:
-        raise InputError(f"it has {count} trials, and the limit is {MAX_TRIALS}. Use fewer seeds or values")
-    with blame("band_hz"):
-        check_band(band_hz := file.band_hz or scoring_band(None, file.rate), file.rate)
-    declared = {
-        each: metric_facts(each, path.parent) for each in (*file.metrics, *(check.metric for check in file.check))
-    }
     if cause:
-        methods = methods_without(cause, methods)
-    setups = list(_setups(name, path.parent, file, rigs, methods, overrides, band_hz, tuple(declared)))
-    if not overrides.device:
-        _check_covered(file, setups)
-    setups = _completed(setups, file, seeds, narrowed=bool(overrides.device), ablated=bool(cause))
-    if cause:
-        setups = rigs_without(cause, setups)
-    setups = _with_plugins(setups, path.parent)
-    if overrides.cases:
-        if max(overrides.cases) > len(setups):
-            raise InputError(f"--case is {max(overrides.cases)}, and it has {len(setups)} cases")
-        setups = [setup for setup in setups if setup.number in overrides.cases]
-        file = file.model_copy(update={"figure": (), "claim": ()})
-    facts = ScenarioFacts(
-        name=name,
-        file=path.stem if path == locate("scenario", "quickstart").with_name(path.name) else str(path),
-        title=(file.title or path.stem) + f", without cause {number}" * bool(cause),
-        description=" ".join(file.description.split()),
-        source=" ".join(file.source.split()),
-        rate=file.rate,
-        equal=file.equal,
-        band_hz=band_hz,
-        seed=first,
-        seeds=seeds,
-        metrics=declared,
-        constants=file.constants,
-        rigs={} if isinstance(overrides.device, str) else {each.rig.name: rig_to_table(each.rig) for each in rigs},
-    )
-    return Scenario(file, facts, setups, ablated=bool(cause), narrowed=bool(overrides.device))
+        methods = ablate_methods(methods, cause)
+    _check_trial_count(file, rigs, methods, overrides)
+    facts = _scenario_facts(name, path, file, rigs, overrides)
 
-
-def _setups(
-    name: str,
-    folder: Path,
-    file: ScenarioFile,
-    rigs: list[RigEntry],
-    methods: list[MethodEntry],
-    overrides: Overrides,
-    band_hz: tuple[float, float],
-    metrics: tuple[str, ...],
-) -> Iterator[Setup]:
-    """By rig, its varied keys, level, method and its varied keys."""
-    plans = [(entry, *variant) for entry in methods for variant in entry.variants(file.rate, folder, overrides.keys)]
-    devices: list[tuple[str, Keys, Rig | str, Keys]] = [
-        (entry.rig.name, conditions, rig, entry.draw) for entry in rigs for conditions, rig in entry.variants(folder)
-    ]
+    method_variants = [each for entry in methods for each in entry.variants(file.rate, path.parent, overrides.keys)]
+    rig_variants = [each for entry in rigs for each in entry.variants(path.parent)]
     if isinstance(overrides.device, str):
-        devices = [(overrides.device, {}, overrides.device, {})]
-    rows = [
-        (
-            Case(scenario=name, rig=rig, conditions=conditions, level_db=db, method=entry.name, varied=varied),
-            entry.only,
-            (device, draw, options, plan, own_seed),
-        )
-        for rig, conditions, device, draw in devices
-        for db in dict.fromkeys(file.level_db)
-        for entry, varied, plan, options, own_seed in plans
-    ]
-    kept = set[int]()
-    for entry in methods:
-        indices = [index for index, row in enumerate(rows) if row[0].method == entry.name]
-        only = {key: value for key, value in entry.only.items() if key == "level_db" or not overrides.device}
-        with blame(f"method {entry.name!r}: only"):
-            kept |= {indices[at] for at in matching([rows[index][0] for index in indices], only)}
-    for number, index in enumerate(sorted(kept), 1):
-        case, _, parts = rows[index]
-        files = drawn_files(parts[1], folder)
-        yield Setup(case, number, *parts, file.equal, band_hz, file.tail_s, metrics, file.explain, drawn_files=files)
+        rig_variants = [RigVariant(overrides.device, overrides.device, conditions={}, draw={}, drawable_files={})]
+    cases = list(_combine(file, facts, rig_variants, method_variants))
+    cases = _apply_only(cases, methods, device_replaced=bool(overrides.device))
+    for number, check in enumerate(file.check, 1):
+        if not overrides.device and not any(check.covers(case.identity) for case in cases):  # it could never fail
+            raise InputError(
+                f"check #{number} applies to no case, since `only` keeps its methods off its rigs. Change one of them"
+            )
 
-
-def _completed(setups: list[Setup], file: ScenarioFile, seeds: int, *, narrowed: bool, ablated: bool) -> list[Setup]:
-    """With the readings that figures and claims ask of each, its rival, and whether it is plotted."""
-    cases = [setup.case for setup in setups]
-    wanted = Claims(file, cases, seeds, narrowed=narrowed).wanted(figures=not ablated)
-    if isinstance(file.plots, int) or narrowed:
-        plotted = set(range(file.plots if isinstance(file.plots, int) else len(file.plots)))
-    else:
-        with blame("plots"):
-            plotted = {index for keys in file.plots for index in matching(cases, flattened(keys))}
-    groups: dict[str, dict[str, Setup]] = {}
-    for setup in setups:
-        groups.setdefault(setup.case.place, {}).setdefault(setup.case.method, setup)
-    completed = []
-    for index, setup in enumerate(setups):
-        metrics = tuple(dict.fromkeys([*setup.metrics, *wanted.get(index, ())]))
-        others = (each for method, each in groups[setup.case.place].items() if method != setup.case.method)
-        rival = next(others, None) if "agreement_db" in metrics else None
-        if metrics or not ablated:
-            completed.append(replace(setup, metrics=metrics, stored=index in plotted, rival=rival))
-    return completed
-
-
-def _with_plugins(setups: list[Setup], folder: Path) -> list[Setup]:
-    names = dict.fromkeys(name for setup in setups for name in setup.metrics)
-    found = {name: plugin for name in names if (plugin := find_metric(name, folder))}
-    for name in (name for name in names if name not in found):  # a claim may name one that does not exist
-        metric_facts(name)
-    return [replace(s, scorers={name: found[name] for name in s.metrics if name in found}) for s in setups]
+    scenario = Scenario(file, facts, cases, device_replaced=bool(overrides.device), ablated=bool(cause))
+    cases = list(_complete_cases(scenario, path.parent))
+    if cause:
+        cases = _ablate_rigs([case for case in cases if case.metrics], cause)
+    if overrides.cases:
+        if max(overrides.cases) > len(cases):
+            raise InputError(f"--case is {max(overrides.cases)}, and it has {len(cases)} cases")
+        cases = [case for case in cases if case.number in overrides.cases]
+        file = file.model_copy(update={"figure": (), "claim": ()})  # they may need the other cases
+    return replace(scenario, file=file, cases=cases)
 
 
 def _check_names(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodEntry]) -> None:
-    known = {"rig": [each.rig.name.lower() for each in rigs], "method": [entry.name.lower() for entry in methods]}
+    """Refuse two rigs or two methods with one name, and a check that names a rig or a method which does not exist."""
+    known = {"rig": [entry.rig.name.lower() for entry in rigs], "method": [entry.name.lower() for entry in methods]}
     for what, names in known.items():
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two {what}s are called {repeated[0]!r}. Give each its own 'name'")
@@ -278,10 +174,143 @@ def _check_names(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodE
                     raise InputError(f"check #{number}: {unknown(what, name, known[what])}")
 
 
-def _check_covered(file: ScenarioFile, setups: list[Setup]) -> None:
-    """A check of no case could never fail."""
-    for number, check in enumerate(file.check, 1):
-        if not any(check.covers(setup.case) for setup in setups):
-            raise InputError(
-                f"check #{number} applies to no case, since `only` keeps its methods off its rigs. Change one of them"
-            )
+def _check_trial_count(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodEntry], given: Overrides) -> None:
+    """Refuse a scenario with too many trials, before any of its cases is built."""
+    devices = 1 if isinstance(given.device, str) else sum(count_combinations(entry.vary) for entry in rigs)
+    variants = sum(count_combinations(entry.vary) for entry in methods)
+    trials = devices * len(set(file.level_db)) * variants * (given.seeds or file.seeds)
+    if trials > MAX_TRIALS:
+        raise InputError(f"it has {trials} trials, and the limit is {MAX_TRIALS}. Use fewer seeds or values")
+
+
+def _scenario_facts(
+    name: str, path: Path, file: ScenarioFile, rigs: list[RigEntry], overrides: Overrides
+) -> ScenarioFacts:
+    """Gather what the result stores about a scenario. Its metrics are those that it lists or checks."""
+    band_hz = file.band_hz or scoring_band(None, file.rate)
+    with blame("band_hz"):
+        check_band(band_hz, file.rate)
+    metrics = (*file.metrics, *(check.metric for check in file.check))
+    is_built_in = path.parent == locate("scenario", "quickstart").parent
+    return ScenarioFacts(
+        name=name,
+        file=path.stem if is_built_in else str(path),
+        title=file.title or path.stem,
+        description=" ".join(file.description.split()),
+        source=" ".join(file.source.split()),
+        rate=file.rate,
+        equal=file.equal,
+        band_hz=band_hz,
+        seed=file.seed if overrides.seed is None else overrides.seed,
+        seeds=overrides.seeds or file.seeds,
+        metrics={metric: metric_facts(metric, path.parent) for metric in metrics},
+        constants=file.constants,
+        rigs={} if isinstance(overrides.device, str) else {entry.rig.name: rig_to_table(entry.rig) for entry in rigs},
+    )
+
+
+def _combine(
+    file: ScenarioFile, facts: ScenarioFacts, rigs: list[RigVariant], methods: list[MethodVariant]
+) -> Iterator[RunnableCase]:
+    """Yield a case for every variant of a rig, every level and every variant of a method. The last changes fastest."""
+    for rig, level_db, method in itertools.product(rigs, dict.fromkeys(file.level_db), methods):
+        names = {"scenario": facts.name, "rig": rig.name, "method": method.name}
+        yield RunnableCase(
+            identity=Case(conditions=rig.conditions, level_db=level_db, varied=method.varied, **names),
+            device=rig.device,
+            draw=rig.draw,
+            drawable_files=rig.drawable_files,
+            device_options=method.device_options,
+            plan=method.plan,
+            fixed_seed=method.fixed_seed,
+            equal=file.equal,
+            band_hz=facts.band_hz,
+            tail_s=file.tail_s,
+            explain=file.explain,
+        )
+
+
+def _apply_only(cases: list[RunnableCase], methods: list[MethodEntry], *, device_replaced: bool) -> list[RunnableCase]:
+    """Keep the cases that each method's `only` selects. On another device, only its `level_db` still applies."""
+    kept = set[int]()
+    for entry in methods:
+        indices = [index for index, case in enumerate(cases) if case.identity.method == entry.name]
+        only = {key: value for key, value in entry.only.items() if key == "level_db" or not device_replaced}
+        with blame(f"method {entry.name!r}: only"):
+            kept |= {indices[found] for found in select_cases([cases[index].identity for index in indices], only)}
+    return [cases[index] for index in sorted(kept)]
+
+
+def _complete_cases(scenario: Scenario, folder: Path) -> Iterator[RunnableCase]:
+    """Give each case its number, its metrics, the method that it is compared with, and whether it is plotted.
+
+    The metrics are the scenario's, and those that a dry run of the figures and claims asks of the case.
+    """
+    identities = [case.identity for case in scenario.cases]
+    dry_run = ClaimEvaluator(
+        scenario.file, identities, scenario.facts.seeds, scenario.device_replaced, scenario.ablated
+    )
+    dry_run.evaluate(scenario.facts.name)
+    plotted = _plotted_indices(scenario.file, identities, device_replaced=scenario.device_replaced)
+    plugins = {}
+    for name in dict.fromkeys(itertools.chain(scenario.facts.metrics, *dry_run.requested_metrics.values())):
+        metric_facts(name, folder)  # refuses a metric that does not exist, which a claim may have named
+        if plugin := find_metric_plugin(name, folder):
+            plugins[name] = plugin
+    first_cases: dict[str, dict[str, RunnableCase]] = {}  # of each method, by rig and level
+    for case in scenario.cases:
+        first_cases.setdefault(case.identity.rig_and_level, {}).setdefault(case.identity.method, case)
+    for index, case in enumerate(scenario.cases):
+        metrics = tuple(dict.fromkeys([*scenario.facts.metrics, *dry_run.requested_metrics.get(index, ())]))
+        by_method = first_cases[case.identity.rig_and_level]
+        others = (other for method, other in by_method.items() if method != case.identity.method)
+        yield replace(
+            case,
+            number=index + 1,
+            metrics=metrics,
+            metric_plugins={name: plugins[name] for name in metrics if name in plugins},
+            plotted=index in plotted,
+            other_method=next(others, None) if "agreement_db" in metrics else None,
+        )
+
+
+def _plotted_indices(file: ScenarioFile, cases: list[Case], *, device_replaced: bool) -> Container[int]:
+    """Find the cases that `plots` selects. On another device a list may select none, so only its length counts."""
+    if isinstance(file.plots, int):
+        return range(file.plots)
+    if device_replaced:
+        return range(len(file.plots))
+    with blame("plots"):
+        return {index for keys in file.plots for index in select_cases(cases, flatten_keys(keys))}
+
+
+def _ablated_scenarios(path: Path, file: ScenarioFile, overrides: Overrides) -> Iterator[Scenario]:
+    """Yield a scenario for each distinct cause, with only the claims that name it, and with that cause removed."""
+    claims_by_cause: dict[str, list[Claim]] = {}
+    for claim in (claim for claim in file.claim if claim.cause):
+        claims_by_cause.setdefault(repr(claim.cause), []).append(claim)
+    for number, claims in enumerate(claims_by_cause.values(), 1):
+        title = f"{file.title or path.stem}, without cause {number}"
+        update = {"title": title, "claim": tuple(claims), "check": (), "metrics": (), "plots": 0, "explain": False}
+        name = f"{path.stem}-without-{number}"
+        yield _build_scenario(name, path, file.model_copy(update=update), overrides, claims[0].cause)
+
+
+def _ablate_rigs(cases: list[RunnableCase], cause: Cause) -> list[RunnableCase]:
+    """Remove a cause from each case's rig, as far as it has the stages. A key that the cause sets is not drawn."""
+    keys = flatten_keys(cause.rig)
+    all_stages = set[str]()
+    ablated = []
+    for case in cases:
+        if not isinstance(case.device, Rig):
+            raise InputError("a cause can be taken out of a virtual rig only")
+        stages = set(stage_names(case.device))
+        all_stages |= stages
+        with blame("cause"):
+            rig = modify_rig(case.device, keys_for_rig(case.device, keys), stages.intersection(cause.without))
+        draw = {key: each for key, each in keys_for_rig(rig, case.draw).items() if key not in keys}
+        ablated.append(replace(case, device=rig, draw=draw))
+    for name in (*cause.without, *(key.partition(".")[0] for key in keys)):
+        if name not in all_stages:
+            raise InputError(f"cause: {unknown('stage', name, sorted(all_stages))}")
+    return ablated

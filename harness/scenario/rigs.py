@@ -1,11 +1,13 @@
-"""A scenario's rigs: named, written out, or made from another, with keys that vary or are drawn at random."""
+"""Expand the rigs of a scenario into their variants.
 
-import itertools
-import math
+A scenario names a rig, writes it out, or derives it from another. The keys of its stages are written STAGE.KEY, such
+as `noise.level_db`. A key may be *varied*, which gives a variant of the rig for each of its values. It may also be
+*drawn*, which gives it a new random value for each seed.
+"""
+
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -16,11 +18,11 @@ from ...core.model import Model
 from ...core.seeds import generator
 from ...sim import Rig, load_rig
 from ...sim.rig import rig_from_table
-from .schema import Keys, Names, ScenarioFile, flattened, value_lists
+from .schema import Keys, Names, ScenarioFile, Variations, combinations, flatten_keys, parse_variations
 
 
 class Draw(Model):
-    """A value that each seed draws anew: evenly, evenly in its logarithm, or from a list."""
+    """The distribution from which each seed draws a key's value: uniform, log-uniform, or a choice from a list."""
 
     uniform: tuple[float, float] | None = None
     log: tuple[float, float] | None = None
@@ -32,82 +34,110 @@ class Draw(Model):
             raise InputError("give one of uniform = [A, B], log = [A, B] with A and B of one sign, or choice = [...]")
         return self
 
-    def value(self, share: float) -> Any:
-        """For a share from 0 to 1."""
+    def quantile(self, probability: float) -> Any:
+        """Map a number from 0 to 1 onto the distribution, so that a uniform random number gives a random value."""
         if self.choice:
-            return self.choice[min(int(share * len(self.choice)), len(self.choice) - 1)]
+            return self.choice[min(int(probability * len(self.choice)), len(self.choice) - 1)]
         low, high = self.uniform or self.log or (0, 0)
-        return low * (high / low) ** share if self.log else low + (high - low) * share
+        return low * (high / low) ** probability if self.log else low + (high - low) * probability
 
 
 class _Derivation(Model):
-    like: str | None = None
-    without: Names = ()
-    set: Keys = Field(default_factory=dict)
+    """The keys that a scenario's [[rig]] table may have beyond those of a rig file."""
+
+    like: str | None = None  # the rig whose stages come first
+    without: Names = ()  # the stages to leave out
+    set: Keys = Field(default_factory=dict)  # new values, by STAGE.KEY
     vary: Keys = Field(default_factory=dict)
     draw: Keys = Field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class RigEntry:
-    """A rig, and its keys that vary or are drawn. Each key is STAGE.KEY."""
+class RigVariant(NamedTuple):
+    """A rig with one value for each varied key, or the soundcard that takes its place."""
+
+    name: str
+    device: Rig | str  # a soundcard is named as on the command line
+    conditions: Keys  # the values of the varied keys
+    draw: dict[str, Draw]
+    drawable_files: dict[str, Path]  # the files that `draw` may choose, by their names in the scenario
+
+
+class RigEntry(NamedTuple):
+    """One of a scenario's rigs, with its varied keys and its drawn keys."""
 
     rig: Rig
-    vary: dict[str, list[Any]] = field(default_factory=dict)
-    draw: dict[str, Draw] = field(default_factory=dict)
+    vary: Variations
+    draw: dict[str, Draw]
 
-    @property
-    def count(self) -> int:
-        """Of its variants."""
-        return math.prod(map(len, self.vary.values()))
-
-    def variants(self, folder: Path) -> Iterator[tuple[Keys, Rig]]:
-        """Each combination of the varied keys, with its rig."""
-        for values in itertools.product(*self.vary.values()):
-            conditions = dict(zip(self.vary, values, strict=True))
+    def variants(self, folder: Path) -> Iterator[RigVariant]:
+        """Yield the rig for each combination of its varied keys. File names are relative to `folder`."""
+        choices = (name for key, draw in self.draw.items() if is_file_key(key) for name in draw.choice or ())
+        files = {name: (folder / name).absolute() for name in choices if isinstance(name, str)}
+        for conditions in combinations(self.vary):
             with blame(f"rig {self.rig.name!r}"):
-                yield conditions, changed(self.rig, located(conditions, folder))
+                rig = modify_rig(self.rig, _resolve_files(conditions, folder))
+            yield RigVariant(self.rig.name, rig, conditions, self.draw, files)
 
 
-def drawn(draws: Mapping[str, Draw], seed: int) -> Keys:
-    """The values for one seed. They depend on the key alone, so that rigs which share it draw alike."""
-    return {key: draw.value(generator(seed, "draw", key).random()) for key, draw in draws.items()}
+def rig_entries(file: ScenarioFile, folder: Path) -> list[RigEntry]:
+    """Load the rigs that a scenario names, and then those that it writes out. File names are relative to `folder`."""
+    entries = [RigEntry(load_rig(locate("rig", name, folder=folder)), {}, {}) for name in file.rigs]
+    for number, table in enumerate(file.rig, 1):
+        with blame(f"rig {number}"):
+            entries.append(_parse_rig({"name": f"rig-{number}", **table}, entries, folder))
+    stages = {name for entry in entries for name in stage_names(entry.rig)}
+    for key in (*parse_variations(file.vary), *_parse_draws(file.draw)):
+        if entries and key.partition(".")[0] not in stages:
+            raise InputError(f"no rig has the stage of {key}. A rig's key is written STAGE.KEY")
+    return [add_shared_keys(entry, file) for entry in entries]
 
 
-def located(keys: Keys, folder: Path) -> Keys:
-    """The files that a scenario names lie beside it."""
-    files = {key: value for key, value in keys.items() if key.endswith(".file") and isinstance(value, str)}
-    return keys | {key: (folder / name).absolute() for key, name in files.items()}
+def add_shared_keys(entry: RigEntry, file: ScenarioFile) -> RigEntry:
+    """Give a rig the keys that the whole file varies or draws, as far as it has their stages.
+
+    The rig's own keys take precedence, and a key that is varied is not drawn. Both ends of each distribution are tried
+    here, so that a bad key or range is refused before the run and not in some trial.
+    """
+    vary = keys_for_rig(entry.rig, parse_variations(file.vary)) | entry.vary
+    draws = keys_for_rig(entry.rig, _parse_draws(file.draw)) | entry.draw
+    with blame(f"rig {entry.rig.name!r}: draw"):
+        for probability in (0, 1):
+            modify_rig(entry.rig, {key: draw.quantile(probability) for key, draw in draws.items()})
+    return RigEntry(entry.rig, vary, {key: draw for key, draw in draws.items() if key not in vary})
 
 
-def drawn_files(draws: Mapping[str, Draw], folder: Path) -> dict[str, Path]:
-    """Those that may be drawn, by their names in the scenario."""
-    paths = {
-        name: located({key: name}, folder)[key]
-        for key, draw in draws.items()
-        for name in draw.choice or ()
-        if isinstance(name, str)
-    }
-    return {name: path for name, path in paths.items() if isinstance(path, Path)}
+def draw_values(draws: Mapping[str, Draw], seed: int) -> Keys:
+    """Draw each key's value for one seed. The random number depends only on the seed and the key, not on the rig."""
+    return {key: draw.quantile(generator(seed, "draw", key).random()) for key, draw in draws.items()}
 
 
-def stage_names(rig: Rig) -> list[str]:
-    """By default a stage is named after its kind."""
-    return [stage.name or stage.kind for stage in rig.stages]
+def modify_rig(rig: Rig, keys: Mapping[str, Any], without: Collection[str] = ()) -> Rig:
+    """Return a copy of a rig with new values for some keys, and without some stages.
 
+    Parameters
+    ----------
+    rig : Rig
+        The rig to start from.
+    keys : mapping
+        The new values, by STAGE.KEY. Further dots lead into a stage's nested tables.
+    without : collection of str
+        The names of the stages to leave out.
 
-def own_keys(rig: Rig, keys: Mapping[str, Any]) -> Keys:
-    """Those that belong to a stage of this rig."""
-    return {key: value for key, value in keys.items() if key.partition(".")[0] in stage_names(rig)}
+    Returns
+    -------
+    Rig
+        The copy, in which each changed stage has been validated again.
 
-
-def changed(rig: Rig, keys: Mapping[str, Any], without: Collection[str] = ()) -> Rig:
-    """The rig with other values, and without some stages."""
+    Raises
+    ------
+    InputError
+        If the rig has no such stage or key, or a stage refuses a value.
+    """
     stages = dict(zip(stage_names(rig), rig.stages, strict=True))
-    updates: dict[str, Keys] = {}
     for name in (*without, *(key.partition(".")[0] for key in keys)):
         if name not in stages:
             raise InputError(f"{unknown('stage', name, stages)}. A rig's key is written STAGE.KEY")
+    updates: dict[str, Keys] = {}
     for key, value in keys.items():
         name, *path = key.split(".")
         table = updates.setdefault(name, stages[name].model_dump(exclude_unset=True))
@@ -122,43 +152,46 @@ def changed(rig: Rig, keys: Mapping[str, Any], without: Collection[str] = ()) ->
     return rig.model_copy(update={"stages": tuple(stage for name, stage in stages.items() if name not in without)})
 
 
-def rig_entries(file: ScenarioFile, folder: Path) -> list[RigEntry]:
-    """The rigs that the file names, and then those that it holds."""
-    entries = [RigEntry(load_rig(locate("rig", name, folder=folder))) for name in file.rigs]
-    for number, table in enumerate(file.rig, 1):
-        with blame(f"rig {number}"):
-            entries.append(_entry({"name": f"rig-{number}", **table}, entries, folder))
-    return entries
+changed = modify_rig  # RENAMED
 
 
-def with_shared(entries: Sequence[RigEntry], file: ScenarioFile, *, strict: bool) -> list[RigEntry]:
-    """The keys that the whole file varies or draws go to each rig that has their stage."""
-    vary, draw = value_lists(file.vary), _draws(file.draw)
-    for key in (*vary, *draw) if strict else ():
-        if not any(own_keys(entry.rig, {key: None}) for entry in entries):
-            raise InputError(f"no rig has the stage of {key}. A rig's key is written STAGE.KEY")
-    shared = [RigEntry(e.rig, own_keys(e.rig, vary) | e.vary, own_keys(e.rig, draw) | e.draw) for e in entries]
-    for entry, share in itertools.product(shared, (0, 1)):  # a bad key is refused now, not in some trial
-        with blame(f"rig {entry.rig.name!r}: draw"):
-            changed(entry.rig, {key: each.value(share) for key, each in entry.draw.items()})
-    return [RigEntry(e.rig, e.vary, {k: v for k, v in e.draw.items() if k not in e.vary}) for e in shared]
+def stage_names(rig: Rig) -> list[str]:
+    """Return the names of a rig's stages. A stage with no name goes by its kind."""
+    return [stage.name or stage.kind for stage in rig.stages]
 
 
-def _entry(table: Keys, earlier: Sequence[RigEntry], folder: Path) -> RigEntry:
-    how = _Derivation(**{key: table.pop(key) for key in _Derivation.model_fields if key in table})
+def keys_for_rig(rig: Rig, keys: Mapping[str, Any]) -> Keys:
+    """Keep the entries STAGE.KEY whose stage the rig has."""
+    return {key: value for key, value in keys.items() if key.partition(".")[0] in stage_names(rig)}
+
+
+def is_file_key(key: str) -> bool:
+    """Tell whether a key is STAGE.file, whose value is the name of a file."""
+    return key.endswith(".file")
+
+
+def _resolve_files(keys: Keys, folder: Path) -> Keys:
+    """Make the file names among a rig's keys absolute. They are relative to the scenario's folder."""
+    files = {key: value for key, value in keys.items() if is_file_key(key) and isinstance(value, str)}
+    return keys | {key: (folder / name).absolute() for key, name in files.items()}
+
+
+def _parse_rig(table: Keys, earlier: Sequence[RigEntry], folder: Path) -> RigEntry:
+    """Build the rig of a [[rig]] table. Its `like` may name one of the `earlier` rigs, a built-in one, or a file."""
+    derivation = _Derivation(**{key: table.pop(key) for key in _Derivation.model_fields if key in table})
     rig = rig_from_table(table, folder)
-    if how.like:
+    if derivation.like:
         known = {entry.rig.name.lower(): entry.rig for entry in earlier}
-        base = known.get(how.like.lower()) or load_rig(locate("rig", how.like, folder=folder))
-        own = {key: getattr(rig, key) for key in rig.model_fields_set - {"stages"}}
-        rig = Rig([*base.stages, *rig.stages], **{"full_scale_spl_db": base.full_scale_spl_db} | own)
-    rig = changed(rig, located(flattened(how.set), folder), how.without)
-    return RigEntry(rig, value_lists(how.vary), _draws(how.draw))
+        base = known.get(derivation.like.lower()) or load_rig(locate("rig", derivation.like, folder=folder))
+        given = {key: getattr(rig, key) for key in rig.model_fields_set - {"stages"}}
+        rig = Rig([*base.stages, *rig.stages], **{"full_scale_spl_db": base.full_scale_spl_db} | given)
+    rig = modify_rig(rig, _resolve_files(flatten_keys(derivation.set), folder), derivation.without)
+    return RigEntry(rig, parse_variations(derivation.vary), _parse_draws(derivation.draw))
 
 
-def _draws(table: Keys) -> dict[str, Draw]:
+def _parse_draws(table: Keys) -> dict[str, Draw]:
     draws = {}
-    for key, value in flattened(table, leaves=tuple(Draw.model_fields)).items():
+    for key, value in flatten_keys(table, leaves=tuple(Draw.model_fields)).items():
         with blame(f"draw: {key}"):
-            draws[key] = Draw(**value if isinstance(value, dict) else {})
+            draws[key] = Draw(**value) if isinstance(value, dict) else Draw()  # an empty Draw says what is allowed
     return draws

@@ -1,20 +1,31 @@
-"""The keys of a scenario file."""
+"""The keys of a scenario file, as pydantic models, and helpers for its tables of dotted keys.
 
+The fields are the file's keys, which docs/scenarios.md describes for users. The tables of rigs and methods stay plain
+dictionaries here, because their keys depend on the kind of stage or method. `rigs` and `methods` check them.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...core import InputError
+from ...core.arrays import Real
 from ...core.model import AnyCase, Model, Rate, Seed
 from ..results.schema import Case, Equal
 
-_AS_LIST = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
-Names = Annotated[tuple[str, ...], _AS_LIST]
-Keys = dict[str, Any]
+_ONE_OR_MANY = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+Names = Annotated[tuple[str, ...], _ONE_OR_MANY]
+_LevelsDb = Annotated[tuple[Annotated[float, Field(ge=-150, le=20)], ...], _ONE_OR_MANY]
+Keys = dict[str, Any]  # a TOML table
+Variations = dict[str, list[Any]]  # the values that each varied key takes
 
 
 class Limits(Model):
-    """A lowest value, a highest, or both."""
+    """A lower limit, an upper limit, or both. A value that equals a limit passes."""
 
     min: float | None = None
     max: float | None = None
@@ -27,24 +38,34 @@ class Limits(Model):
             raise InputError(f"min ({self.min:g}) is above max ({self.max:g})")
         return self
 
+    def excess(self, values: Real) -> Real:
+        """Return how far each value lies beyond the nearer limit. That is 0 or less for a value within the limits."""
+        low = -math.inf if self.min is None else self.min
+        high = math.inf if self.max is None else self.max
+        return np.asarray(np.maximum(values - high, low - values))
+
 
 class Check(Limits):
-    """Limits for one metric, which every seed of every case that it names must keep."""
+    """A [[check]] table: limits for one metric, which apply to every seed of the cases that it covers."""
 
     metric: str
-    methods: Names | None = Field(default=None, min_length=1)
-    rigs: Names | None = Field(default=None, min_length=1)
+    methods: Names | None = Field(default=None, min_length=1)  # None stands for all
+    rigs: Names | None = Field(default=None, min_length=1)  # None stands for all
 
     def covers(self, case: Case) -> bool:
-        """Whether the check applies to this case."""
-        wanted = ((self.methods, case.method), (self.rigs, case.rig))
-        return all(names is None or name.lower() in map(str.lower, names) for names, name in wanted)
+        """Tell whether the check applies to a case. Names match in any letter case."""
+        filters = ((self.methods, case.method), (self.rigs, case.rig))
+        return all(names is None or name.lower() in map(str.lower, names) for names, name in filters)
 
 
 class Figure(Model):
-    """A table of values, each beside the published one. A row's and a column's keys choose cases, and are variables."""
+    """A [[figure]] table: a grid of measured values, each beside the published one.
 
-    name: str = ""
+    A cell is the expression `value`, evaluated with the keys of its row and its column. These keys select the case, and
+    are also variables. A row or a column may have its own `value`, `unit` and `digits`.
+    """
+
+    name: str = ""  # by which an expression's miss() refers to the figure
     title: str
     note: str = ""
     unit: str = ""
@@ -55,7 +76,7 @@ class Figure(Model):
 
 
 class Evidence(Limits):
-    """An expression, all of whose values must keep the limits."""
+    """An expression that supports a claim if all its values lie within the limits."""
 
     label: str
     value: str
@@ -63,26 +84,26 @@ class Evidence(Limits):
 
 
 class Cause(Model):
-    """What makes a claim hold: the stages to leave out, or the keys to set, after which it must not."""
+    """How to remove what makes a claim hold. With these changes, the claim must not hold."""
 
-    without: Names = ()
-    rig: Keys = Field(default_factory=dict)
-    method: Keys = Field(default_factory=dict)
+    without: Names = ()  # the stages to leave out
+    rig: Keys = Field(default_factory=dict)  # new values, by STAGE.KEY
+    method: Keys = Field(default_factory=dict)  # new values, by KEY for all methods or NAME.KEY for one
 
 
 class Claim(Model):
-    """A statement with its evidence. One that is known not to hold says so, and then fails the run if it does."""
+    """A [[claim]] table: a statement about the results, which holds if all its evidence does."""
 
     text: str
     evidence: tuple[Evidence, ...] = Field(min_length=1)
-    conditions: str = ""
+    conditions: str = ""  # what had to be assumed
     note: str = ""
-    expect: Annotated[Literal["holds", "fails"], AnyCase] = "holds"
+    expect: Annotated[Literal["holds", "fails"], AnyCase] = "holds"  # the other verdict fails the run
     cause: Cause | None = None
 
 
 class Group(Model):
-    """A file that only names other scenarios."""
+    """A scenario file that only includes other scenarios."""
 
     title: str = ""
     description: str = ""
@@ -90,33 +111,31 @@ class Group(Model):
 
 
 class ScenarioFile(Model):
-    """A file that describes trials."""
+    """A scenario file: which methods measure which rigs, what is scored, and what the results must satisfy."""
 
     title: str = ""
     description: str = ""
-    source: str = ""
+    source: str = ""  # the publication whose experiment is repeated
     rate: Rate
-    rigs: Names = ()
-    rig: tuple[Keys, ...] = ()
-    vary: Keys = Field(default_factory=dict)
-    draw: Keys = Field(default_factory=dict)
-    stimulus: Keys = Field(default_factory=dict)
+    rigs: Names = ()  # built-in names or files
+    rig: tuple[Keys, ...] = ()  # rigs that are written out in the file
+    vary: Keys = Field(default_factory=dict)  # for every rig that has the key's stage
+    draw: Keys = Field(default_factory=dict)  # for every rig that has the key's stage
+    stimulus: Keys = Field(default_factory=dict)  # keys for all methods
     method: tuple[Keys, ...] = Field(min_length=1)
-    equal: Annotated[Equal, AnyCase] = "peak"
-    level_db: Annotated[tuple[Annotated[float, Field(ge=-150, le=20)], ...], _AS_LIST] = Field(
-        default=(-12.0,), min_length=1
-    )
-    band_hz: tuple[float, float] | None = None
-    tail_s: tuple[float, float] | None = None
-    seed: Seed = 0
+    equal: Annotated[Equal, AnyCase] = "peak"  # whether level_db is the true peak or the RMS
+    level_db: _LevelsDb = Field(default=(-12.0,), min_length=1)
+    band_hz: tuple[float, float] | None = None  # where scores are taken
+    tail_s: tuple[float, float] | None = None  # from when to when after the peak the tail noise is read
+    seed: Seed = 0  # the first of `seeds` consecutive seeds
     seeds: int = Field(default=1, ge=1)
-    metrics: Names = ("complex_error_db", "tail_rms_db", "tail_peak_db")
-    explain: bool = False
-    repair: bool = False
+    metrics: Names = ("complex_error_db", "tail_rms_db", "tail_peak_db")  # the first one ranks the methods
+    explain: bool = False  # whether each case is also scored with one kind of fault at a time
+    repair: bool = False  # whether diagnosed faults are repaired
     channels: Keys = Field(default_factory=dict)
     analysis: Keys = Field(default_factory=dict)
-    plots: Annotated[int, Field(ge=0, le=1000)] | tuple[Keys, ...] = 12
-    constants: dict[str, float] = Field(default_factory=dict)
+    plots: Annotated[int, Field(ge=0, le=1000)] | tuple[Keys, ...] = 12  # how many cases are plotted, or which
+    constants: dict[str, float] = Field(default_factory=dict)  # variables for expressions
     check: tuple[Check, ...] = ()
     figure: tuple[Figure, ...] = ()
     claim: tuple[Claim, ...] = ()
@@ -128,19 +147,31 @@ class ScenarioFile(Model):
         return self
 
 
-def flattened(table: Keys, *, leaves: tuple[str, ...] = ()) -> Keys:
-    """TOML reads noise.level_db as a table in a table. A table with a key among `leaves` is a value."""
+def flatten_keys(table: Keys, *, leaves: tuple[str, ...] = ()) -> Keys:
+    """Turn nested tables back into dotted keys, since TOML reads `noise.level_db = 0` as a table within a table.
+
+    A table that has a key among `leaves` is kept whole, as a value.
+    """
     flat: Keys = {}
     for key, value in table.items():
         if isinstance(value, dict) and value and not value.keys() & leaves:
-            flat |= {f"{key}.{inner}": each for inner, each in flattened(value, leaves=leaves).items()}
+            flat |= {f"{key}.{inner}": each for inner, each in flatten_keys(value, leaves=leaves).items()}
         else:
             flat[key] = value
     return flat
 
 
-def value_lists(vary: Any) -> dict[str, list[Any]]:
-    """The distinct values of each key under `vary`."""
-    if not isinstance(vary, dict) or not all(isinstance(each, list) and each for each in flattened(vary).values()):
+def parse_variations(vary: Any) -> Variations:
+    """Check a `vary` table, and return the distinct values of each dotted key in their order."""
+    if not isinstance(vary, dict) or not all(isinstance(each, list) and each for each in flatten_keys(vary).values()):
         raise InputError("vary must hold a list of values for each key, such as vary = { repeats = [1, 4] }")
-    return {key: list({repr(value): value for value in values}.values()) for key, values in flattened(vary).items()}
+    return {key: list({repr(value): value for value in values}.values()) for key, values in flatten_keys(vary).items()}
+
+
+def combinations(vary: Variations) -> Iterator[Keys]:
+    """Yield every combination of the varied keys' values. The last key changes fastest."""
+    return (dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values()))
+
+
+def count_combinations(vary: Variations) -> int:
+    return math.prod(map(len, vary.values()))

@@ -1,3 +1,5 @@
+"""Writing a baseline, and the regression check against it."""
+
 import json
 import shlex
 import tomllib
@@ -7,14 +9,19 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 from helpers import write_rig
 from sweeprig.analysis import Method
 from sweeprig.core import Signal
+from sweeprig.harness.checks.regression import Baseline, read_baseline, write_baseline
 from sweeprig.harness.running import trial
 
-WRITE, COMPARE = (f"run s.toml --no-report --{option} b.toml" for option in ("write-baseline", "baseline"))
+WRITE = "run s.toml --no-report --write-baseline b.toml"
+COMPARE = "run s.toml --no-report --baseline b.toml"
+NUMBERS = st.floats(-1e6, 1e6)
 
 
 def scenario(**keys):
@@ -29,19 +36,19 @@ def scenario(**keys):
 
 
 @pytest.fixture
-def spoil(monkeypatch):
+def gain_error(monkeypatch):
     """A function that makes the MLS estimator multiply its response, until it is called again."""
     estimate = Method.estimate
 
-    def spoil(gain):
-        def spoiled(method, capture):
+    def gain_error(gain):
+        def with_gain_error(method, capture):
             found = estimate(method, capture)
             response = Signal(found.response.samples * gain, method.rate, found.response.start_s)
             return replace(found, response=response) if method.kind == "mls" else found
 
-        monkeypatch.setattr(Method, "estimate", spoiled)
+        monkeypatch.setattr(Method, "estimate", with_gain_error)
 
-    return spoil
+    return gain_error
 
 
 def outcomes(answer):
@@ -56,6 +63,7 @@ def test_the_file_holds_each_metrics_mean_and_scatter_and_nothing_that_varies(sw
     assert (file["format"], file["case"][0]["title"], file["case"][0]["seeds"]) == (1, "mls on hiss at -12 dBFS", 6)
     expected = {"mean": np.mean(values), "deviation": np.std(values, ddof=1)}
     assert file["case"][0]["metrics"]["complex_error_db"] == pytest.approx(expected, abs=1e-3)  # as it is rounded
+    assert sum("mean" in line and "deviation" in line for line in text.splitlines()) == 2  # a line for each metric
     assert sweeprig(WRITE).status == 0
     assert Path("b.toml").read_text() == text
 
@@ -71,13 +79,13 @@ def test_other_noise_passes_within_the_prediction_bound(sweeprig, name):
     assert answer.json["baseline"]["compared"][0]["tolerance"] == pytest.approx(bound, rel=5e-3)  # three digits
 
 
-def test_a_loss_is_named_everywhere_and_its_command_reruns_the_worst_trial(sweeprig, spoil):
+def test_a_loss_is_named_everywhere_and_its_command_reruns_the_worst_trial(sweeprig, gain_error):
     scenario()
     write_rig("my rig.toml", 'kind = "noise", level_db = -70')
-    given = ["--device", "sim:my rig.toml", "--tail", "0.25", "--no-level-check"]
-    sweeprig(WRITE, *given)
-    spoil(1.1)
-    answer = sweeprig("run s.toml --baseline b.toml --out o --junit j.xml --markdown m.md", *given)
+    options = ["--device", "sim:my rig.toml", "--tail", "0.25", "--no-level-check"]
+    sweeprig(WRITE, *options)
+    gain_error(1.1)
+    answer = sweeprig("run s.toml --baseline b.toml --out o --junit j.xml --markdown m.md", *options)
     result = json.loads(Path("o/result.json").read_text())
     worse, held = result["baseline"]["compared"]
     assert (answer.status, result["status"], worse["outcome"], held["outcome"]) == (1, "failed", "worse", "held")
@@ -87,39 +95,39 @@ def test_a_loss_is_named_everywhere_and_its_command_reruns_the_worst_trial(sweep
         for part in ("mls on my rig", "complex_error_db", f"{worse['old']:.1f} dB", "-20.0 dB", "--case 1 --seed"):
             assert part in text
     _, command, *words = shlex.split(worse["rerun"])
-    assert set(given) < set(words)
+    assert set(options) < set(words)
     worst = max(result["metrics"], key=lambda each: each["values"]["complex_error_db"])
     assert sweeprig(command, *words, "--json", "--no-report").json["metrics"] == [worst]
     assert outcomes(sweeprig(command, *words, "--json", "--no-report", "--baseline", "b.toml")) == ["worse"]
 
 
-def test_an_improvement_passes_unless_lower_is_not_better(sweeprig, spoil):
+def test_an_improvement_passes_unless_lower_is_not_better(sweeprig, gain_error):
     for metric, status, word in (("complex_error_db", 0, "better"), ("response.level_db(at=1000)", 1, "moved")):
         scenario(metrics=f'["{metric}"]')
-        spoil(1.5)
+        gain_error(1.5)
         sweeprig(WRITE)
-        spoil(1)
+        gain_error(1)
         answer = sweeprig(COMPARE)
         assert (answer.status, f"{word}: mls on hiss" in answer.out) == (status, True)
 
 
-def test_errors_below_minus_120_db_are_equal(sweeprig, spoil):
+def test_errors_below_minus_120_db_are_equal(sweeprig, gain_error):
     scenario(rig="[{}]", seeds="1")
     sweeprig(WRITE)
     for error_db, outcome in ((-125, "held"), (-115, "worse")):
-        spoil(1 + 10 ** (error_db / 20))
+        gain_error(1 + 10 ** (error_db / 20))
         assert outcomes(sweeprig(COMPARE, "--json")) == [outcome, "held"]
 
 
-def test_a_missing_metric_fails_and_is_never_stored(sweeprig, spoil):
+def test_a_missing_metric_fails_and_is_never_stored(sweeprig, gain_error):
     scenario(metrics='["delay_error_s", "h2_error_db"]')
     answer = sweeprig(WRITE)
     assert (answer.status, "has no h2_error_db" in answer.out, Path("b.toml").exists()) == (1, True, False)
     scenario(metrics='["complex_error_db"]')
     sweeprig(WRITE)
-    original = trial.values_of
+    original = trial.compute_metrics
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(trial, "values_of", lambda *given: replace(original(*given), values={}))
+        patch.setattr(trial, "compute_metrics", lambda *arguments: replace(original(*arguments), values={}))
         answer = sweeprig(COMPARE, "--json")
     assert (answer.status, outcomes(answer)) == (1, ["missing", "missing"])
 
@@ -134,7 +142,7 @@ def test_a_metric_that_a_method_never_had_is_not_counted(sweeprig):
     assert (answer.status, "Nothing was checked" in answer.out) == (1, True)
 
 
-def test_a_failed_trial_fails_the_gate_and_leaves_the_baseline_alone(sweeprig):
+def test_a_failed_trial_fails_the_regression_check_and_leaves_the_baseline_alone(sweeprig):
     code = "def solve(recording, stimulus):\n    raise OSError('no luck')\n"
     Path("unlucky.py").write_text(code)
     scenario(seeds="1")
@@ -166,12 +174,12 @@ def test_a_changed_scenario_is_no_regression_and_does_not_pass(sweeprig, keys, w
     assert any(what in failure.text for failure in ElementTree.parse("j.xml").iter("failure"))
 
 
-@pytest.mark.parametrize(("seeds", "caution"), [(1, "knows no scatter"), (2, "too loose"), (8, None)])
-def test_a_baseline_of_few_seeds_says_what_it_is_worth(sweeprig, seeds, caution):
+@pytest.mark.parametrize(("seeds", "warning"), [(1, "knows no scatter"), (2, "too loose"), (8, None)])
+def test_a_baseline_of_few_seeds_says_what_it_is_worth(sweeprig, seeds, warning):
     scenario(seeds=str(seeds))
     for answer in (sweeprig(WRITE), sweeprig(COMPARE), sweeprig(COMPARE, "--write-baseline", "b.toml")):
-        assert (answer.status, answer.out.count("too loose")) == (0, caution == "too loose")
-        assert [text for text in ("knows no scatter", "too loose") if text in answer.out] == [caution] * bool(caution)
+        assert (answer.status, answer.out.count("too loose")) == (0, warning == "too loose")
+        assert [text for text in ("knows no scatter", "too loose") if text in answer.out] == [warning] * bool(warning)
 
 
 CASE = '[[case]]\nscenario = "s"\ntitle = "t"\ndefinition = "d"\nseeds = 2\nmetrics.m = '
@@ -206,13 +214,13 @@ def test_bad_files_are_refused_before_the_first_trial(sweeprig, monkeypatch, opt
     assert message in answer.err
 
 
-def test_a_users_text_stays_text(sweeprig, spoil):
+def test_a_users_text_stays_text(sweeprig, gain_error):
     name = "<b>&\"' ]]> \x01\x1b\x7f\ufffe é 😀 | \\"
     rig = f"[{{ name = {json.dumps(name, ensure_ascii=False).replace(chr(127), r'<DEL>')} }}]"
     scenario(rig=rig.replace("<DEL>", "\\u007f"), seeds="1", check='[{ metric = "complex_error_db", max = -100 }]')
     sweeprig(WRITE)
     assert name in tomllib.loads(Path("b.toml").read_text("utf-8"))["case"][0]["title"]
-    spoil(2)
+    gain_error(2)
     assert sweeprig("run s.toml --baseline b.toml --out o --junit j.xml").status == 1
     root = ElementTree.parse("j.xml").getroot()
     assert [root.get(key) for key in ("tests", "failures", "errors", "skipped")] == ["4", "2", "0", "0"]
@@ -229,3 +237,13 @@ def test_junit_fails_exactly_if_the_run_does(sweeprig, rigs, failures):
     assert sweeprig("run s.toml --no-report --device sim:wire --junit j.xml").status == int(failures)
     root = ElementTree.parse("j.xml").getroot()
     assert (root.get("tests"), root.get("failures")) == ("1", failures)
+
+
+@pytest.mark.parametrize("name", ["baseline.toml", "baseline.json"])
+@given(title=st.text(), metrics=st.dictionaries(st.text(), st.fixed_dictionaries({"mean": NUMBERS}), max_size=3))
+def test_a_baseline_comes_back_whatever_its_names(tmp_path_factory, name, title, metrics):
+    case = {"scenario": title, "title": title, "definition": "0", "seeds": 1, "metrics": metrics}
+    baseline = Baseline(kind="baseline", case=[case])
+    path = tmp_path_factory.getbasetemp() / name
+    write_baseline(path, baseline)
+    assert read_baseline(path) == baseline

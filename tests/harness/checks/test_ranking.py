@@ -1,3 +1,5 @@
+"""Paired differences, ties and winner maps, and the tables of a study."""
+
 import csv
 import json
 from pathlib import Path
@@ -6,9 +8,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sweeprig.harness.checks.ranking import ties
+from sweeprig.harness.checks.ranking import is_tie
 from sweeprig.harness.metrics.registry import metric_facts
-from sweeprig.harness.metrics.statistics import statistic
+from sweeprig.harness.metrics.statistics import summarize
 
 RIG = '[[rig]]\nname = "r"\nstage = [{ kind = "gain", gain_db = 0 }, { kind = "noise", level_db = -60 }]'
 
@@ -31,7 +33,8 @@ def test_the_intervals_and_paired_differences_are_scipys_from_the_tidy_table(swe
     method = 'method = [{ kind = "mls", order = 10, vary = { repeats = [1, 4] } }]'
     scenario("seeds = 5", method, RIG, "vary.noise.level_db = [-60, -50]")
     result = sweeprig("run s.toml --out o --no-report --json").json
-    trials, cases = rows("o/trials.csv"), rows("o/cases.csv")
+    trials = rows("o/trials.csv")
+    cases = rows("o/cases.csv")
     assert list(trials[0]) == [
         "scenario",
         "rig",
@@ -45,11 +48,11 @@ def test_the_intervals_and_paired_differences_are_scipys_from_the_tidy_table(swe
         "reason",
     ]
     values = np.array([float(row["value"]) for row in trials]).reshape(4, 5)
-    for row, own in zip(cases, values, strict=True):
-        interval = stats.ttest_1samp(own, 0).confidence_interval(0.95)
-        assert [float(row[key]) for key in ("mean", "low", "high")] == pytest.approx([own.mean(), *interval])
+    for row, case_values in zip(cases, values, strict=True):
+        interval = stats.ttest_1samp(case_values, 0).confidence_interval(0.95)
+        assert [float(row[key]) for key in ("mean", "low", "high")] == pytest.approx([case_values.mean(), *interval])
         theory_db = float(row["noise.level_db"]) + 12 - 10 * np.log10(float(row["repeats"]))
-        assert own.mean() == pytest.approx(theory_db, abs=0.4)  # 360 bins in 5 seeds scatter by 0.1 dB
+        assert case_values.mean() == pytest.approx(theory_db, abs=0.4)  # 360 bins in 5 seeds scatter by 0.1 dB
     paired = result["cases"][0]["paired"]
     assert (paired["against"], result["cases"][1]["paired"]) == ("mls, repeats = 4", None)
     assert paired["difference"]["interval"] == pytest.approx(stats.ttest_rel(*values[:2]).confidence_interval(0.95))
@@ -67,13 +70,14 @@ def test_the_intervals_and_paired_differences_are_scipys_from_the_tidy_table(swe
     ],
 )
 def test_a_tie_is_a_small_lead_or_an_uncertain_one(best, behind, tie):
-    assert ties(metric_facts("complex_error_db"), best, statistic(np.array(behind, float))) == tie
+    assert is_tie(metric_facts("complex_error_db"), best, summarize(np.array(behind, float))) == tie
 
 
 def test_the_built_in_study_shows_where_each_method_wins(sweeprig):
     answer = sweeprig("run study --seeds 1 --out o --markdown m.md")
     (found,) = json.loads(Path("o/result.json").read_text())["maps"]
-    cells, worst = winners(found), "[1, 0.3, 0.3]"
+    cells = winners(found)
+    worst = "[1, 0.3, 0.3]"
     assert (found["x_key"], found["y_key"], len(cells)) == ("noise.level_db", "polynomial.coefficients", 16)
     # Only the sweep sheds odd orders. With none, MLS and IRS are both white, and average for equally long.
     assert (cells["-100", worst], cells["-40", "[1]"]) == (["ess"], ["mls", "irs"])

@@ -1,13 +1,13 @@
+"""Whole runs in one process: their trials, their levels and their exit status."""
+
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from sweeprig.analysis.scoring import NO_TRUTH
-from sweeprig.harness.checks.limits import judge, overall
-from sweeprig.harness.metrics.statistics import Series
-from sweeprig.harness.results.schema import Case, StimulusFacts, TrialMetrics
-from sweeprig.harness.scenario import Check
+from sweeprig.core import InputError
+from sweeprig.core.errors import WriteError
+from sweeprig.harness.running import trial as trial_module
 
 HISS = 'rig = [{ name = "hiss", stage = [{ kind = "noise", level_db = -60 }] }]'
 
@@ -49,7 +49,8 @@ def test_every_combination_is_run_and_scores_as_theory_says(sweeprig):
     trials = sweeprig("run s.toml --no-report --json").json["metrics"]
     assert len({(str(trial["case"]), trial["seed"]) for trial in trials}) == len(trials) == 16
     for trial in trials:
-        case, error_db = trial["case"], trial["values"]["complex_error_db"]
+        case = trial["case"]
+        error_db = trial["values"]["complex_error_db"]
         if case["rig"] == "hiss":
             # White noise over a white stimulus, in 3,000 bins: a standard deviation of 0.08 dB.
             assert error_db == pytest.approx(-60 - case["level_db"] - 10 * np.log10(case["varied"]["repeats"]), abs=0.4)
@@ -88,26 +89,14 @@ def test_a_check_of_no_case_is_refused_and_does_not_pass_with_the_others(sweepri
     assert (answer.status, "check #2 applies to no case" in answer.err) == (2, True)
 
 
-@pytest.mark.parametrize(
-    ("outcomes", "status"),
-    [
-        ([-60, -40], "passed"),
-        ([-50, -39], "failed"),
-        ([-61, -50], "failed"),
-        ([-50, "no response was found"], "failed"),
-        ([NO_TRUTH, NO_TRUTH], "not applicable"),
-    ],
-)
-def test_a_check_is_judged_by_its_worst_seed(outcomes, status):
-    case = Case(scenario="s", rig="r", method="m", level_db=0, varied={})
-    facts = StimulusFacts(duration_s=1, peak_db=0, true_peak_db=0, rms_db=0)
-    trials = []
-    for seed, outcome in enumerate(outcomes):
-        tables = {
-            "values": {},
-            "absent": {},
-            "absent" if isinstance(outcome, str) else "values": {"tail_rms_db": outcome},
-        }
-        trials.append(TrialMetrics(case=case, seed=seed, stimulus=facts, **tables))
-    result = judge(Check(metric="tail_rms_db", min=-60, max=-40), Series(case, range(2), ["tail_rms_db"], trials))
-    assert result.status == overall([result.status], declared=True) == status
+@pytest.mark.parametrize(("error", "kept"), [(WriteError, True), (InputError, False)])
+def test_finished_trials_are_kept_after_a_full_disk_but_not_after_bad_input(sweeprig, monkeypatch, error, kept):
+    def open_device(*arguments, seed, real=trial_module.open_device, **options):
+        if seed:
+            raise error("cannot be written")
+        return real(*arguments, seed=seed, **options)
+
+    monkeypatch.setattr(trial_module, "open_device", open_device)
+    scenario(HISS, "seeds = 2", 'method = [{ kind = "mls", order = 10 }]')
+    answer = sweeprig("run s.toml --no-report --out o")
+    assert (answer.status, "1 trial(s) are kept" in answer.err, Path("o").exists()) == (2, kept, kept)

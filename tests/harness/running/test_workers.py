@@ -13,13 +13,14 @@ import numpy as np
 import psutil
 import pytest
 
-from plugin_files import DIVIDE, PROGRAM, gone, scenario, until
-from sweeprig.core import InputError, Signal, write_audio
+from plugin_files import DIVIDE, PROGRAM, processes_end, scenario, wait_until
+from sweeprig.core import Signal, write_audio
+from sweeprig.core.errors import WriteError
 from sweeprig.harness import main
 from sweeprig.harness.running import cluster, workers
-from sweeprig.harness.running.checkpoint import Journal
+from sweeprig.harness.running.checkpoint import Checkpoint
 from sweeprig.harness.running.trial import Trial
-from sweeprig.harness.scenario import load_scenarios
+from sweeprig.harness.scenario.load import load_scenarios
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 
@@ -64,7 +65,7 @@ METHODS = [
 ]
 SEEDS = 4
 # It runs in each worker, which then cannot read the scenario's folder, or start a program there.
-BLIND = """
+HIDE_FOLDER = """
 import sys
 
 def refuse(event, arguments):
@@ -79,8 +80,11 @@ class Study:
     """A scenario that names every kind of file, and its metrics with one job."""
 
     def __init__(self, home):
-        self.folder, self.control = home / "project", home / "control"
-        self.file, self.hold, self.calls = self.folder / "s.toml", self.control / "hold", self.control / "calls"
+        self.folder = home / "project"
+        self.control = home / "control"
+        self.file = self.folder / "s.toml"
+        self.hold = self.control / "hold"
+        self.calls = self.control / "calls"
         self.control.mkdir()
         for name, taps in {"a": [1, 0.2], "sub/b": [0, 1, -0.3], "sub/c": [0.5]}.items():
             write_audio(self.folder / f"{name}.wav", Signal(taps, 16000))
@@ -90,8 +94,8 @@ class Study:
         for name, text in texts.items():
             (self.folder / name).write_text(text)
         scenario(f"seeds = {SEEDS}", "plots = 1", RIG, methods=METHODS, name=self.file)
-        self.deadly = self.folder / "dies.toml"
-        scenario('rigs = "wire"', "plots = 0", methods=['estimator = "steered:dies"', ""], name=self.deadly)
+        self.crashing = self.folder / "dies.toml"
+        scenario('rigs = "wire"', "plots = 0", methods=['estimator = "steered:dies"', ""], name=self.crashing)
         assert main(["run", str(self.file), "--no-report", "--out", str(home / "one")]) == 0
         self.metrics, self.stored = self.result(home / "one")
         assert len({str(trial["values"]) for trial in self.metrics}) == len(METHODS) * SEEDS
@@ -108,7 +112,7 @@ class Study:
         return [int(pid) for pid in self.calls.read_text().split()]
 
     @contextmanager
-    def held(self, *words):
+    def paused(self, *words):
         """A run in another process, at the moment when its third call of the estimator hangs."""
         self.hold.touch()
         command = [sys.executable, "-m", "sweeprig.harness", "run", self.file, "--no-report", "--out", "o", *words]
@@ -116,7 +120,7 @@ class Study:
         options = {"process_group": 0, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options) as process:
             try:
-                assert until(lambda: len(self.callers) > 2 or process.poll() is not None)
+                assert wait_until(lambda: len(self.callers) > 2 or process.poll() is not None)
                 assert process.poll() is None, process.stderr.read()
                 yield process
             finally:
@@ -139,7 +143,8 @@ def study(shared, sweeprig):
 @pytest.fixture(scope="module")
 def dask(shared, tmp_path_factory):
     """Two workers, which come back if they die. The scheduler gives a trial up at the first death."""
-    distributed, config = pytest.importorskip("distributed"), pytest.importorskip("dask.config")
+    distributed = pytest.importorskip("distributed")
+    config = pytest.importorskip("dask.config")
     with (
         config.set({"distributed.scheduler.allowed-failures": 0, "distributed.worker.profile.enabled": False}),
         distributed.LocalCluster(
@@ -149,7 +154,7 @@ def dask(shared, tmp_path_factory):
             dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             local_directory=str(tmp_path_factory.mktemp("workers")),
-            preload=[BLIND.replace("HIDDEN", repr(str(shared.folder)))],
+            preload=[HIDE_FOLDER.replace("HIDDEN", repr(str(shared.folder)))],
             silence_logs=50,
         ) as local,
         distributed.Client(local, set_as_default=False) as client,
@@ -157,20 +162,20 @@ def dask(shared, tmp_path_factory):
         yield client
 
 
-def family(process):
+def process_tree(process):
     return [process.pid, *(child.pid for child in psutil.Process(process.pid).children(recursive=True))]
 
 
 def test_a_killed_run_leaves_no_process_and_resumes_to_the_same_metrics(sweeprig, study):
     again = f"run {study.file} --no-report --out o"
-    with study.held("--jobs", "2") as process:
+    with study.paused("--jobs", "2") as process:
         for words in (again, f"{again} --overwrite"):
             answer = sweeprig(words)
             assert (answer.status, "another run is writing there" in answer.err) == (2, True)
-        pids = family(process)
+        pids = process_tree(process)
         process.kill()
         assert len(pids) > 2
-        assert gone(pids)
+        assert processes_end(pids)
 
     division = study.folder / "division.py"
     division.write_text(DIVIDE + "# another version")
@@ -181,20 +186,20 @@ def test_a_killed_run_leaves_no_process_and_resumes_to_the_same_metrics(sweeprig
 
     study.calls.write_text("")
     answer = sweeprig(again)
-    assert (answer.status, "Going on with the unfinished run" in answer.err) == (0, True)
+    assert (answer.status, "Resuming the unfinished run" in answer.err) == (0, True)
     assert len(study.callers) < SEEDS
     assert study.agrees("o")
     assert not Path("o/unfinished-run").exists()
 
 
 def test_ctrl_c_keeps_the_trials_and_overwrite_discards_them(sweeprig, study):
-    with study.held("--jobs", "2", "--case", "2") as process:
-        pids = family(process)
-        until(lambda: len(study.callers) == SEEDS)  # both workers hang, and the first two trials are done
+    with study.paused("--jobs", "2", "--case", "2") as process:
+        pids = process_tree(process)
+        wait_until(lambda: len(study.callers) == SEEDS)  # both workers hang, and the first two trials are done
         os.killpg(process.pid, signal.SIGINT)  # as a terminal does
         said = process.communicate(timeout=60)[1]
         assert (process.returncode, "trial(s) are kept" in said, "Traceback" in said) == (130, True, False)
-        assert gone(pids)
+        assert processes_end(pids)
     result = sweeprig(f"run {study.file} --no-report --out o --case 2 --seed 3 --seeds 1 --overwrite --json").json
     assert result["metrics"] == [study.metrics[SEEDS + 3]]
 
@@ -205,11 +210,11 @@ def test_a_program_does_not_outlive_a_killed_run(sweeprig):
     scenario('rigs = "wire"', methods=['command = ["./hang", "{recording}", "{response}"]'])
     command = [sys.executable, "-m", "sweeprig.harness", "run", "s.toml"]
     assert subprocess.run(command, env=os.environ | {"TMPDIR": str(Path.cwd())}).returncode == -signal.SIGKILL
-    assert gone(map(int, Path("pids").read_text().split()))
+    assert processes_end(map(int, Path("pids").read_text().split()))
 
 
 def test_two_jobs_give_the_same_metrics_though_a_trial_kills_its_process(sweeprig, study):
-    result = sweeprig(f"run {study.file} {study.deadly} --no-report --json --out o --jobs 2").json
+    result = sweeprig(f"run {study.file} {study.crashing} --no-report --json --out o --jobs 2").json
     metrics, stored = study.result("o")
     assert (metrics[:-2], stored) == (study.metrics, study.stored)
     assert [trial["failed"] for trial in metrics[-2:]] == [True, False]
@@ -217,18 +222,18 @@ def test_two_jobs_give_the_same_metrics_though_a_trial_kills_its_process(sweepri
 
 
 def test_a_full_disk_loses_no_finished_trial(sweeprig, study, monkeypatch):
-    def add(self, number, *row, real=Journal.add):
+    def add(self, number, *row, real=Checkpoint.add):
         if number > 1:
-            raise InputError("database or disk is full")
+            raise WriteError("database or disk is full")
         real(self, number, *row)
 
-    monkeypatch.setattr(Journal, "add", add)
+    monkeypatch.setattr(Checkpoint, "add", add)
     answer = sweeprig(f"run {study.file} --out o")
     assert (answer.status, f"{SEEDS} trial(s) are kept" in answer.err) == (2, True)
 
 
 def test_a_trial_that_kills_its_worker_fails_alone(sweeprig, study, dask):
-    result = sweeprig(f"run {study.deadly} --no-report --json --scheduler", dask.scheduler.address).json
+    result = sweeprig(f"run {study.crashing} --no-report --json --scheduler", dask.scheduler.address).json
     assert [trial["failed"] for trial in result["metrics"]] == [True, False]
     assert "process died" in result["failures"][0]["traceback"]
 
@@ -237,7 +242,7 @@ def test_a_cluster_that_cannot_see_the_files_gives_the_same_metrics_though_a_wor
     dask.wait_for_workers(2, timeout=120)
     with pytest.raises(FileNotFoundError, match="cannot see"):
         dask.run((study.folder / "a.wav").read_bytes)
-    with study.held("--scheduler", dask.scheduler.address) as process:
+    with study.paused("--scheduler", dask.scheduler.address) as process:
         victim = study.callers[2]
         assert victim in dask.run(os.getpid).values()
         os.kill(victim, signal.SIGKILL)
@@ -252,10 +257,11 @@ def test_a_cluster_that_cannot_see_the_files_gives_the_same_metrics_though_a_wor
 
 def test_a_cluster_holds_few_trials_at_a_time(sweeprig, dask):
     scenario('rigs = "wire"', "metrics = []", methods=['kind = "mls", order = 8'])
-    setup, made = load_scenarios(["s.toml"])[0].setups[0], []
-    trials = (made.append(seed) or Trial(setup, seed, first=False) for seed in range(60))
-    for done, _ in enumerate(cluster.on_cluster(trials, dask.scheduler.address, print)):
-        assert len(made) - done <= 2 * workers.WAITING
+    case = load_scenarios(["s.toml"])[0].cases[0]
+    made = []
+    trials = (made.append(seed) or Trial(case, seed, first=False) for seed in range(60))
+    for done, _ in enumerate(cluster.run_on_cluster(trials, dask.scheduler.address, print)):
+        assert len(made) - done <= 2 * workers.TRIALS_PER_WORKER
         assert len(dask.cluster.scheduler.tasks) < 30  # it hears a little late of those that are released
     assert done == 59
 
@@ -286,10 +292,10 @@ def test_a_worker_with_other_code_is_refused(sweeprig, dask, tmp_path, monkeypat
 def test_a_scheduler_that_cannot_be_used_gets_one_line(sweeprig, monkeypatch):
     pytest.importorskip("distributed")
     scenario('rigs = "wire"')
-    monkeypatch.setattr(cluster, "_CONNECT_S", 0.3)
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        words = f"run s.toml --out o --scheduler tcp://127.0.0.1:{deaf.getsockname()[1]}"
+    monkeypatch.setattr(cluster, "_CONNECT_TIMEOUT_S", 0.3)
+    with socket.socket() as not_listening:
+        not_listening.bind(("127.0.0.1", 0))
+        words = f"run s.toml --out o --scheduler tcp://127.0.0.1:{not_listening.getsockname()[1]}"
         answers = {"no Dask scheduler answers": sweeprig(words), "leave --jobs out": sweeprig(f"{words} --jobs 2")}
         answers["such as tcp://HOST:8786"] = sweeprig("run s.toml --out o --scheduler nonsense://")
         monkeypatch.setitem(sys.modules, "distributed", None)

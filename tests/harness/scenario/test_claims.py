@@ -7,9 +7,6 @@ import numpy as np
 import pytest
 
 from helpers import db
-from sweeprig.core import InputError
-from sweeprig.harness.metrics.expressions import evaluate
-from sweeprig.harness.metrics.registry import reading_of
 
 HEAD = "format = 1\nrate = 16000\nband_hz = [200, 6000]\nlevel_db = -6\nplots = 0\n"
 CUBIC = '{ kind = "polynomial", coefficients = [1, 0.1] }, { kind = "gain", gain_db = -10 }'
@@ -124,6 +121,14 @@ def test_a_verdict_that_is_not_the_expected_one_fails_the_run(sweeprig, old, new
     assert run(sweeprig, CLAIMS.replace(old, new)).status == 1
 
 
+def test_a_missing_value_is_stored_with_its_code(sweeprig):
+    result = run(sweeprig, CLAIMS).json
+    assert result["cases"][0]["absent_codes"] == {"harmonics.h3_db(at=1000)": "unsupported"}
+    assert [cell["reason_code"] for cell in result["figures"][0]["rows"][0]["cells"]] == [None, "unsupported"]
+    claim = run(sweeprig, CLAIMS.replace("method='ess')", "rig='a')"), "--device sim:wire").json["claims"][0]
+    assert (claim["status"], claim["evidence"][0]["reason_code"]) == ("not applicable", "other_device")
+
+
 def test_without_its_cause_a_claim_must_fail(sweeprig):
     result = run(sweeprig, CLAIMS, "--without-causes").json
     assert (result["status"], [claim["verdict"] for claim in result["claims"]]) == ("passed", ["not reproduced"] * 2)
@@ -147,8 +152,9 @@ rig = [
         assert trial["values"]["response.level_db(at=1000)"] == pytest.approx(gain_db, abs=1e-6)
     with Path("o/trials.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))
-    assert [float(row["value"]) for row in rows] == [trial["values"][rows[0]["metric"]] for trial in trials]
-    assert (rows[-1]["method"], rows[-1]["up.gain_db"], rows[-1]["level_db"]) == ("'=1+1", "2", "-6.0")
+    values = [trial["values"][rows[0]["metric"]] for trial in trials]
+    assert [float(row["value"]) for row in rows] == pytest.approx(values, rel=1e-7)  # 8 digits
+    assert (rows[-1]["method"], rows[-1]["up.gain_db"], rows[-1]["level_db"]) == ("'=1+1", "2", "-6")
     assert run(sweeprig, text, "--case 3 --seed 2 --seeds 1").json["metrics"] == [trials[10]]
 
 
@@ -165,6 +171,7 @@ rig = [
         ("miss('levels'))", "miss('level'))", "Did you mean 'levels'"),
         ('method = "ess", value = "resp', 'value = "resp', "gives 2 values"),
         ("[-22, nan]", "-22", "published"),
+        ("harmonics.h3_db(at=1000) + gain_db", "max(miss ('levels'))", "uses miss itself"),
     ],
 )
 def test_a_mistake_is_found_before_any_trial(sweeprig, old, new, message):
@@ -179,33 +186,3 @@ def test_a_group_runs_its_members_once_each(sweeprig):
     assert [each["name"] for each in sweeprig("run g.toml a.toml --no-report --json").json["scenarios"]] == ["a", "b"]
     Path("g.toml").write_text('format = 1\ninclude = "g.toml"')
     assert "include itself" in sweeprig("run g.toml").err
-
-
-@pytest.mark.parametrize(
-    ("text", "value"),
-    [
-        ("2 ** -1 + x / 4", 1.0),
-        ("wrap(190) + db(10) + ratio(20)", -140),
-        ("rms([3, -4], [0, 0])", 2.5),
-        ("mean(select([1, 2, 4], [1, 2, 4] > 1 and not [0, 0, 1]))", 2),
-        ("sum(diff(steps(100, 400, 1))) + size([1, 2])", 302),
-    ],
-)
-def test_expressions(text, value):
-    assert evaluate(text, {"x": 2}, None) == pytest.approx(value)
-
-
-@pytest.mark.parametrize(
-    "text", ["x.real", "[1][0]", "lambda: 1", "'a' * 9", "(" * 500 + "1" + ")" * 500, "1 +", "abs()", "1 < 2 < 3"]
-)
-def test_an_expression_is_arithmetic_and_nothing_else(text):
-    with pytest.raises(InputError):
-        evaluate(text, {"x": 2}, None)
-
-
-def test_a_readings_name_comes_back_from_itself():
-    reading = reading_of("impulse.level_db( band = [100.0, 2e3], max=[0.1, 1], gaps=true )")
-    assert (reading.name, reading_of(reading.name)) == (
-        "impulse.level_db(max=[0.1, 1], band=[100, 2000], gaps=true)",
-        reading,
-    )

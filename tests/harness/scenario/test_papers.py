@@ -2,7 +2,7 @@
 
 import pytest
 
-from sweeprig.harness.scenario import load_scenarios
+from sweeprig.harness.scenario.load import load_scenarios
 
 PAPERS = {scenario.facts.name: scenario.file for scenario in load_scenarios(["papers"])}
 

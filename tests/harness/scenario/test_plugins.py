@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from helpers import db, read_frd
-from plugin_files import DIVIDE, PROGRAM, gone, scenario
+from plugin_files import DIVIDE, PROGRAM, processes_end, scenario
 from sweeprig.analysis.scoring import NO_TRUTH
-from sweeprig.harness.scenario import load_scenarios
+from sweeprig.harness.scenario.load import load_scenarios
 
 MINE = """
 import sys
@@ -235,7 +235,7 @@ def test_a_timeout_ends_the_program_s_children_too(sweeprig):
     result = sweeprig("run s.toml --json --no-report").json
     assert "timeout_s = 1. It printed:\nstuck" in result["failures"][0]["traceback"]
     assert result["failed_trials"] == 1
-    assert gone(map(int, Path("pids").read_text().split()))
+    assert processes_end(map(int, Path("pids").read_text().split()))
 
 
 @pytest.mark.parametrize(
@@ -377,8 +377,8 @@ def test_a_stored_file_never_runs_the_code_that_it_names(shell):
 def test_a_definition_follows_a_plugin_s_name_and_not_its_code(keys):
     def load(keys):
         scenario(WIRE, methods=[keys])
-        setup = load_scenarios(["s.toml"])[0].setups[0]
-        return setup.definition, [code.digest for code in setup.code]
+        case = load_scenarios(["s.toml"])[0].cases[0]
+        return case.definition, [code.digest for code in case.user_code]
 
     before = load(keys)
     Path("division.py").write_text(DIVIDE + "# which both import")

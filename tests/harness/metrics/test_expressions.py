@@ -1,4 +1,4 @@
-"""Properties of expressions, readings and the baseline file."""
+"""Expressions, and the names of readings, which are parsed as expressions."""
 
 import math
 from contextlib import suppress
@@ -8,10 +8,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from sweeprig.core import InputError
-from sweeprig.harness.checks.regression import Baseline, read_baseline, write_baseline
 from sweeprig.harness.metrics.expressions import FUNCTIONS, evaluate
 from sweeprig.harness.metrics.readings import Reading
-from sweeprig.harness.metrics.registry import reading_of
+from sweeprig.harness.metrics.registry import parse_reading
 
 NUMBERS = st.floats(-1e6, 1e6)
 FORMS = ["{} + {}", "{} - {}", "{} * {}", "({}) / ({})", "-({} - {})", "max({}, {})", "abs({}) * (({}) < 1)"]
@@ -41,8 +40,8 @@ def test_arithmetic_agrees_with_python(text, x):
 
 @settings(max_examples=200)
 @given(text=ANYTHING | st.text(max_size=8))
-def test_any_text_is_worked_out_or_refused(text):
-    for read in (reading_of, lambda text: evaluate(text, {"x": 1.0}, lambda *_: 1.0)):
+def test_any_text_is_evaluated_or_refused(text):
+    for read in (parse_reading, lambda text: evaluate(text, {"x": 1.0}, lambda *_: 1.0)):
         with suppress(InputError):
             read(text)
 
@@ -56,13 +55,34 @@ def test_any_text_is_worked_out_or_refused(text):
 def test_a_reading_comes_back_from_its_name(way, span, channel, gaps):
     keys = {way: [each / 4 for each in sorted(span)], "channel": channel, "gaps": gaps}
     reading = Reading(table="response", column="level_db", **keys)
-    assert reading_of(reading.name) == reading
+    assert parse_reading(reading.name) == reading
 
 
-@pytest.mark.parametrize("name", ["baseline.toml", "baseline.json"])
-@given(title=st.text(), metrics=st.dictionaries(st.text(), st.fixed_dictionaries({"mean": NUMBERS}), max_size=3))
-def test_a_baseline_comes_back_whatever_its_names(tmp_path_factory, name, title, metrics):
-    case = {"scenario": title, "title": title, "definition": "0", "seeds": 1, "metrics": metrics}
-    baseline, path = Baseline(kind="baseline", case=[case]), tmp_path_factory.getbasetemp() / name
-    write_baseline(path, baseline)
-    assert read_baseline(path) == baseline
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("2 ** -1 + x / 4", 1.0),
+        ("wrap(190) + db(10) + ratio(20)", -140),
+        ("rms([3, -4], [0, 0])", 2.5),
+        ("mean(select([1, 2, 4], [1, 2, 4] > 1 and not [0, 0, 1]))", 2),
+        ("sum(diff(steps(100, 400, 1))) + size([1, 2])", 302),
+    ],
+)
+def test_expressions(text, value):
+    assert evaluate(text, {"x": 2}, None) == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    "text", ["x.real", "[1][0]", "lambda: 1", "'a' * 9", "(" * 500 + "1" + ")" * 500, "1 +", "abs()", "1 < 2 < 3"]
+)
+def test_an_expression_is_arithmetic_and_nothing_else(text):
+    with pytest.raises(InputError):
+        evaluate(text, {"x": 2}, None)
+
+
+def test_a_readings_name_comes_back_from_itself():
+    reading = parse_reading("impulse.level_db( band = [100.0, 2e3], max=[0.1, 1], gaps=true )")
+    assert (reading.name, parse_reading(reading.name)) == (
+        "impulse.level_db(max=[0.1, 1], band=[100, 2000], gaps=true)",
+        reading,
+    )
