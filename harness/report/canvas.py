@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, overload
 
 import matplotlib
 import numpy as np
@@ -48,6 +48,10 @@ _STYLE: dict[Any, Any] = {
 _collected_figures = ContextVar[list[Figure] | None]("collected_figures", default=None)
 
 
+@overload
+def embedded(plot: Callable[P, Figure]) -> Callable[P, str]: ...
+@overload
+def embedded(plot: Callable[P, Figure | None]) -> Callable[P, str | None]: ...
 def embedded(plot: Callable[P, Figure | None]) -> Callable[P, str | None]:
     """Make a plot function draw in the report's style, and return its figure as the data URL of a PNG image.
 

@@ -106,8 +106,7 @@ def curves_figure(curves: Table) -> Figure | None:
         return None
     figure = canvas.new_figure(3.3)
     for number, ((title, unit), labels) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(1, len(panels), number, ylabel=unit)
-        axes.set_title(title)
+        axes = figure.add_subplot(1, len(panels), number, title=title, ylabel=unit)
         for (name, label), colour in zip(labels.items(), COLOURS, strict=False):
             if name in present:
                 _plot_curve(axes, curves["frequency_hz"], curves[name], colour, label, 1.2)
