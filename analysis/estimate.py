@@ -1,6 +1,7 @@
-"""What a method makes of a capture.
+"""The result of a measurement: an `Estimate`, with its `Harmonics` and `Curves`.
 
-Results against frequency. What the data cannot support is masked.
+Every method turns a capture into an `Estimate`, and every later analysis reads one. A value that the data cannot
+support is never guessed. It is None, or masked in a table against frequency.
 """
 
 from collections.abc import Mapping
@@ -15,17 +16,30 @@ from ..core.arrays import Band, Complex, Real
 
 Masked = np.ma.MaskedArray[Any, Any]
 
-# Noise alone comes this far above its mean power once in 1e8 values, which leaves room for a floor that is 2 dB low.
-SIGNIFICANT = 20.0
+DETECTION_RATIO = 20.0  # power over a floor's, 13 dB; noise exceeds it in 2 values per 1e9, or 3 per 1e6 if 2 dB louder
 
 
 @dataclass(frozen=True)
 class Harmonics:
-    """The answer to sines of peak `level_db`: for A sin(wt), order n is |Hn| A sin(nwt + arg Hn).
+    """The harmonic transfer functions H1, H2, ... of a device, at one level.
 
-    `values` holds H1, H2, ... on the response's time axis, with the shape (channels, orders, frequencies). An order is
-    masked where it was not measured, or lies less than 13 dB above its `floor`. That is the RMS of what noise and the
-    analysis itself put there, and is masked only where the order was not measured.
+    For the input A sin(wt), order n of the output is |Hn| A sin(nwt + arg Hn). Phases are on the time axis of the
+    estimate's response, so they include its delay.
+
+    Attributes
+    ----------
+    frequencies_hz : ndarray
+        The frequencies of the input, which are those of the fundamental.
+    values : MaskedArray
+        The complex Hn, with the shape (channels, orders, frequencies) and the fundamental first. An order is masked
+        where it was not measured, or lies less than 13 dB above its `floor`.
+    floor : MaskedArray
+        The RMS of what noise and the analysis itself put into each value. It is masked only where the order was not
+        measured.
+    level_db : float
+        The peak level A of the input, in dBFS.
+    from_tones : bool
+        Whether the values were read from stepped sines, and not from a sweep.
     """
 
     frequencies_hz: Real
@@ -37,92 +51,146 @@ class Harmonics:
 
     @classmethod
     def above(cls, frequencies_hz: Real, values: Complex, floor: Real, **facts: Any) -> "Harmonics":
-        """The values that stand clear of a floor, which is infinite where nothing was measured."""
-        unclear = ~(np.abs(values) ** 2 > SIGNIFICANT * floor**2)
-        unclear |= unclear[:, :1]  # a harmonic is stated relative to its fundamental
-        return cls(frequencies_hz, masked(values, unclear), masked(floor, np.isinf(floor)), **facts)
+        """Build the table from plain arrays, and mask each value that lies less than 13 dB above its floor.
+
+        Parameters
+        ----------
+        frequencies_hz : ndarray
+            The frequencies of the fundamental.
+        values : ndarray
+            The complex Hn, with the shape (channels, orders, frequencies).
+        floor : ndarray
+            The RMS of the noise in each value. It is infinite where nothing was measured.
+        **facts
+            `level_db`, and optionally `from_tones`.
+
+        Returns
+        -------
+        Harmonics
+            Where the fundamental is masked, every order is, since a harmonic is stated relative to it.
+        """
+        undetected = ~(np.abs(values) ** 2 > DETECTION_RATIO * floor**2)
+        undetected |= undetected[:, :1]
+        return cls(frequencies_hz, masked(values, undetected), masked(floor, np.isinf(floor)), **facts)
 
     @property
     def thd(self) -> Masked:
-        """The root of the summed powers of the known harmonics, over the fundamental: (channels, frequencies).
+        """The total harmonic distortion, sqrt(|H2|^2 + |H3|^2 + ...) / |H1|, with the shape (channels, frequencies).
 
-        It is masked where a masked order could outweigh them all: one that its floor could hide, or one that was not
-        measured there, and is that strong at the nearest frequency where it was.
+        Only the orders that are not masked are summed. The ratio is masked where one masked order could outweigh them
+        all: an order that its floor could hide, or one that was not measured there, and is that strong at the nearest
+        frequency where it was.
         """
-        power, measured = np.abs(self.values.filled(0)) ** 2, ~np.ma.getmaskarray(self.floor)
-        known = ~np.ma.getmaskarray(self.values)
-        shares, limits = (
-            part / np.where(known[:, :1], power[:, :1], np.inf).clip(1e-300)
-            for part in (power, SIGNIFICANT * self.floor.filled(0) ** 2)
-        )
-        hidden = np.where(measured, limits, _nearest(shares, measured & known[:, :1])) * ~known
+        measured = ~np.ma.getmaskarray(self.floor)
+        detected = ~np.ma.getmaskarray(self.values)
+        power = np.abs(self.values.filled(0)) ** 2
+        fundamental = np.where(detected[:, :1], power[:, :1], np.inf).clip(1e-300)
+        shares = power / fundamental
+        detection_limits = DETECTION_RATIO * self.floor.filled(0) ** 2 / fundamental
+        hidden = np.where(measured, detection_limits, _nearest_given(shares, measured & detected[:, :1])) * ~detected
         total = shares[:, 1:].sum(axis=1)
         return masked(np.sqrt(total), total <= hidden.max(axis=1))
 
 
 @dataclass(frozen=True)
 class Curves:
-    """What else a method measures, by name. Each column has the shape (channels, frequencies)."""
+    """What a method measures against frequency beside the response, such as noise or coherence.
+
+    Attributes
+    ----------
+    frequencies_hz : ndarray
+        The frequencies that all columns share.
+    columns : mapping of str to MaskedArray
+        Each quantity by name, with the shape (channels, frequencies). It is masked where the data cannot support it.
+    """
 
     frequencies_hz: Real
     columns: Mapping[str, Masked]
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """A linear impulse response at its true gain, with all else that was read from its capture.
+
+    A value that the data cannot support is None, and the findings give the reason.
+
+    Attributes
+    ----------
+    response : Signal
+        The impulse response of each channel. Time zero is the start of the stimulus, so the latency is included.
+    band_hz : tuple of float, or None
+        Where the response is valid: the same analysis reads an ideal loopback there within 0.5 % (0.04 dB, 0.3
+        degrees).
+    delay_s : float or None
+        The time of the first channel's interpolated peak.
+    onset_s : float or None
+        The time of the first channel's earliest arrival within 20 dB of that peak.
+    tail_s : tuple of float, or None
+        The start and end of a late stretch of the response that no fade touches, in which to read the noise.
+    drift_ppm : float or None
+        How much faster the recorder's clock ran in the raw capture. It takes repeats, markers, a loopback or a
+        broadband stimulus to know.
+    variance_db : float or None
+        Time variance: the energy by which the repeats differ from their mean beyond noise, re that mean. None if none
+        shows.
+    spoiled_hz : tuple of tuple of float
+        The bands that a click or a dropout has corrupted, and that no repair has restored.
+    silent_channels : tuple of int
+        The channels, counted from 1, that hold no response to the stimulus.
+    referenced : bool
+        Whether the response is relative to a reference channel or a stored loopback, whose arrival is then time zero.
+    harmonics : Harmonics or None
+        The harmonic distortion, from rising exponential sweeps and stepped sines.
+    curves : Curves or None
+        What else the method measures, such as noise or coherence.
+    mls_response : Signal or None
+        The Silence Sweep's second linear response, from its MLS carrier.
+    findings : tuple of Finding
+        What is wrong with the capture.
+    repairs : tuple of Finding
+        For each repair, the code of the finding and what was done.
+    notes : tuple of str
+        Why something that is no fault was left out.
+    """
+
+    response: Signal
+    _: KW_ONLY
+    band_hz: Band | None = None
+    delay_s: float | None = None
+    onset_s: float | None = None
+    tail_s: Band | None = None
+    drift_ppm: float | None = None
+    variance_db: float | None = None
+    spoiled_hz: tuple[Band, ...] = ()
+    silent_channels: tuple[int, ...] = ()
+    referenced: bool = False
+    harmonics: Harmonics | None = None
+    curves: Curves | None = None
+    mls_response: Signal | None = None
+    findings: tuple[Finding, ...] = ()
+    repairs: tuple[Finding, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
 def masked(values: Real | Complex, absent: Any = False) -> Masked:
-    """`values` with no trace of the absent ones."""
+    """Mask `values` wherever `absent`, which broadcasts, is true. The data there is set to 0, so none can leak out."""
     absent = np.broadcast_to(absent, values.shape)
     return np.ma.MaskedArray(np.where(absent, 0, values), absent.copy())
 
 
-def _nearest(values: Real, given: NDArray[np.bool_]) -> Real:
-    """Along the last axis, the larger of the nearest given values on either side, or 0."""
-    count, padded = values.shape[-1], np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])
+def level_db(power: Real, absent: Any = False) -> Masked:
+    """Return 10 log10 of each power, masked where it is `absent` or not positive."""
+    return masked(10 * np.log10(power.clip(1e-300)), absent | ~(power > 0))
+
+
+def _nearest_given(values: Real, given: NDArray[np.bool_]) -> Real:
+    """Return, along the last axis, the larger of the nearest `given` values on either side, or 0 if there is none."""
+    count = values.shape[-1]
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])  # both -1 and count index this zero
     below = np.maximum.accumulate(np.where(given, np.arange(count), -1), axis=-1)
     above = np.minimum.accumulate(np.where(given, np.arange(count), count)[..., ::-1], axis=-1)[..., ::-1]
     larger: Real = np.maximum(np.take_along_axis(padded, below, -1), np.take_along_axis(padded, above, -1))
     return larger
 
 
-def level_db(power: Real, absent: Any = False) -> Masked:
-    """The level of each power that is present and positive."""
-    return masked(10 * np.log10(power.clip(1e-300)), absent | ~(power > 0))
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A linear impulse response at its true gain. Time zero is the start of the stimulus.
-
-    A value that the data cannot support is None, and the findings give the reason.
-    """
-
-    response: Signal
-    _: KW_ONLY
-    band_hz: Band | None = None
-    """Where the response is valid: the same analysis reads a wire there within 0.5 % (0.04 dB, 0.3 degrees)."""
-    delay_s: float | None = None
-    """The time of the first channel's interpolated peak."""
-    onset_s: float | None = None
-    """The time of its first arrival within 20 dB of that peak."""
-    tail_s: Band | None = None
-    """A late stretch of the response that no fade touches, in which to read the noise."""
-    drift_ppm: float | None = None
-    """How much faster the recorder's clock ran in the raw capture. It takes repeats, markers or a loopback to know."""
-    variance_db: float | None = None
-    """The energy by which the repeats differ from their mean beyond noise, re that mean. None if none shows."""
-    spoiled_hz: tuple[Band, ...] = ()
-    """Bands that a fault has hit, and that no repair has restored."""
-    silent_channels: tuple[int, ...] = ()
-    """The channels, counted from 1, that hold no answer to the stimulus."""
-    referenced: bool = False
-    """Whether it is relative to a reference channel or a stored loopback, whose arrival is then time zero."""
-    harmonics: Harmonics | None = None
-    """From rising exponential sweeps and stepped sines."""
-    curves: Curves | None = None
-    """What else the method measures, such as noise or coherence."""
-    mls_response: Signal | None = None
-    """The Silence Sweep's second linear response, from its carrier."""
-    findings: tuple[Finding, ...] = ()
-    repairs: tuple[Finding, ...] = ()
-    """For each repair, the code of the finding and what was done."""
-    notes: tuple[str, ...] = ()
-    """Why something that is no fault was left out."""
+SIGNIFICANT = DETECTION_RATIO  # RENAMED

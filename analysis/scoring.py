@@ -1,8 +1,9 @@
-"""Scores of what is derived from a response: its harmonics and its room parameters.
+"""How far an estimate lies from the truth: the metrics, and the functions that score them.
 
-How far an estimate is from the truth.
-
-The metrics, declared before any run. For each of them, lower is better.
+`METRICS` declares every metric before any run, with its unit and meaning. For each of them, lower is better. Scoring
+is apart from estimating, and is given the truth as plain data. `score` judges the linear response, `score_harmonics`
+the distortion, and `score_room` the room parameters. With several channels, the worst one counts. A metric that cannot
+be computed is absent, with the reason.
 """
 
 import math
@@ -18,25 +19,38 @@ from ..core.arrays import Band, Complex, Real, excerpt, magnitude_db, power_db, 
 from ..core.fourier import fast_length
 from ..core.model import require_below_nyquist
 from ..core.signal import require_same_rate
-from .dsp.bands import in_bands
+from .dsp.bands import bandpass_each
 from .dsp.peaks import interpolated_peak
 from .estimate import Estimate, Harmonics
 from .room import RoomParameters
 
 Group = Literal["response", "harmonics", "room", "gated", "drift", "repeatability", "agreement"]
 
-_FLOORS = {"dB": 0.02, "°": 0.2, "s": 2e-7, "%": 0.5, "ppm": 0.01}
-
-ORDERS = range(2, 10)
-OCTAVES_HZ = {63: 62.5, **{centre: float(centre) for centre in (125, 250, 500, 1000, 2000, 4000, 8000, 16000)}}
+NO_TRUTH = "there is no truth"
+_ORDERS = range(2, 10)
+_OCTAVES_HZ = [1000 * 2.0**k for k in range(-4, 5)]  # each is named by its centre, rounded up: 63 Hz to 16 kHz
+_NEGLIGIBLE_RATIO_DB = 0.5  # a change of 6 % in the size of an error
+_NEGLIGIBLE = {"dB": 0.02, "°": 0.2, "s": 2e-7, "%": 0.5, "ppm": 0.01}  # by judgement, for each unit
+_SILENT_TRUTH_RATIO = 1e-24  # a true channel 240 dB below the strongest holds only rounding errors
+_EDGE_TOLERANCE = 0.02  # by which a room's octave may pass the band, since nominal centres are rounded
 
 
 @dataclass(frozen=True)
 class Metric:
-    """What a score means.
+    """The declaration of a metric.
 
-    A `ratio` is an error as a level, of which 20 dB less is a tenth, and not an error of a level. An `extreme` is the
-    largest of many values.
+    Attributes
+    ----------
+    label, unit, meaning : str
+        Its name for people, its unit, and a sentence that explains it.
+    needs_truth : bool
+        Whether it can be scored only against a known truth.
+    group : str
+        The analysis that computes it, together with the rest of its group.
+    ratio : bool
+        Whether it is the level of an error, of which 20 dB less is a tenth, and not the error of a level.
+    extreme : bool
+        Whether it is the largest of many values.
     """
 
     label: str
@@ -50,97 +64,85 @@ class Metric:
 
     @property
     def floor(self) -> float:
-        """The least change that matters."""
-        return 0.5 if self.ratio else _FLOORS[self.unit]
+        """The smallest change that matters, in the metric's unit."""
+        return _NEGLIGIBLE_RATIO_DB if self.ratio else _NEGLIGIBLE[self.unit]
 
 
-_ratio = partial(Metric, ratio=True)
-_largest = partial(Metric, extreme=True)
-_noise = partial(Metric, ratio=True, needs_truth=False)
-
-METRICS = {
-    "complex_error_db": _ratio(
-        "Complex error", "dB", "The difference from the truth in level and phase: -20 dB is 10 %, and -40 dB is 1 %."
-    ),
-    "aligned_error_db": _ratio("Aligned error", "dB", "The complex error after one delay is fitted. Gain is not."),
-    "magnitude_error_db": _largest("Worst magnitude error", "dB", "The largest at any frequency in the band."),
-    "phase_error_deg": _largest("Worst phase error", "°", "The largest at any frequency in the band."),
-    "delay_error_s": Metric("Delay error", "s", "How far the peak lies from the truth's peak in the same band."),
-    "tail_rms_db": _noise("Tail RMS", "dB", "The noise after the response has died away, re its peak."),
-    "tail_peak_db": _noise("Tail peak", "dB", "The largest spike in that tail, re the response's peak.", extreme=True),
-    **{
-        f"tail_{kind.lower()}_{centre}hz_db": _noise(
-            f"Tail {kind} {centre} Hz",
-            "dB",
-            f"The tail's {kind} in the {centre} Hz octave, re its own peak.",
-            extreme=extreme,
-        )
-        for kind, extreme in (("RMS", False), ("peak", True))
-        for centre in OCTAVES_HZ
-    },
-    "drift_error_ppm": Metric("Drift error", "ppm", "How far the estimated drift lies from the truth.", group="drift"),
-    "repeatability_db": _noise(
-        "Repeatability", "dB", "The aligned error between two captures in a row.", group="repeatability"
-    ),
-    "agreement_db": _noise(
-        "Agreement", "dB", "The aligned error against the scenario's first other method.", group="agreement"
-    ),
-    "thd_db": _noise(
-        "Highest THD or its floor",
-        "dB",
-        "In the band. An order that is lost in noise counts at its floor.",
-        group="harmonics",
-        extreme=True,
-    ),
-    "thd_error_db": _largest(
-        "Worst THD error", "dB", "The largest error of the THD that is reported.", group="harmonics"
-    ),
-    **{
-        f"h{n}_error_db": _ratio(
-            f"H{n} complex error",
-            "dB",
-            f"The complex error of order {n}. Where it was missed it counts as 0.",
-            group="harmonics",
-        )
-        for n in ORDERS
-    },
-    **{
-        f"h{n}_{name}": _largest(
-            f"H{n} worst {label} error",
-            unit,
-            f"The largest error of {what} where order {n} is reported.",
-            group="harmonics",
-        )
-        for name, label, unit, what in (
-            ("magnitude_error_db", "magnitude", "dB", "level"),
-            ("phase_error_deg", "phase", "°", "phase"),
-        )
-        for n in ORDERS
-    },
-    **{
-        f"{name.lower()}_error_{key}": _largest(
-            f"{name} error", unit, f"The largest error of {name} in any octave within the band.", group="room"
-        )
-        for names, key, unit in ((("EDT", "T20", "T30"), "percent", "%"), (("C50", "C80"), "db", "dB"))
-        for name in names
-    },
-    "gated_error_db": _ratio(
-        "Gated error", "dB", "The complex error after the same gate on both, where that is valid.", group="gated"
-    ),
-}
+def _ratio(label: str, meaning: str, group: Group = "response") -> Metric:
+    """Declare the level of an error against the truth."""
+    return Metric(label, "dB", meaning, group=group, ratio=True)
 
 
-def names_in(group: Group) -> list[str]:
-    """The metrics that are found together."""
+def _noise(label: str, meaning: str, group: Group = "response", *, extreme: bool = False) -> Metric:
+    """Declare the level of an error that shows without a truth."""
+    return Metric(label, "dB", meaning, needs_truth=False, group=group, ratio=True, extreme=extreme)
+
+
+def _declare_metrics() -> dict[str, Metric]:
+    """Return every metric by its name, in the order in which they are listed."""
+    largest = partial(Metric, extreme=True)
+    complex_error = "The difference from the truth in level and phase: -20 dB is 10 %, and -40 dB is 1 %."
+    metrics = {
+        "complex_error_db": _ratio("Complex error", complex_error),
+        "aligned_error_db": _ratio("Aligned error", "The complex error after one delay is fitted. Gain is not."),
+        "magnitude_error_db": largest("Worst magnitude error", "dB", "The largest at any frequency in the band."),
+        "phase_error_deg": largest("Worst phase error", "°", "The largest at any frequency in the band."),
+        "delay_error_s": Metric("Delay error", "s", "How far the peak lies from the truth's peak in the same band."),
+        "tail_rms_db": _noise("Tail RMS", "The noise after the response has died away, re its peak."),
+        "tail_peak_db": _noise("Tail peak", "The largest spike in that tail, re the response's peak.", extreme=True),
+    }
+    for kind, extreme in (("RMS", False), ("peak", True)):
+        for hz in map(math.ceil, _OCTAVES_HZ):
+            meaning = f"The tail's {kind} in the {hz} Hz octave, re its own peak."
+            metrics[f"tail_{kind.lower()}_{hz}hz_db"] = _noise(f"Tail {kind} {hz} Hz", meaning, extreme=extreme)
+    thd = "In the band. An order that is lost in noise counts at its floor."
+    metrics.update(
+        drift_error_ppm=Metric("Drift error", "ppm", "How far the estimated drift lies from the truth.", group="drift"),
+        repeatability_db=_noise("Repeatability", "The aligned error between two captures in a row.", "repeatability"),
+        agreement_db=_noise("Agreement", "The aligned error against the scenario's first other method.", "agreement"),
+        thd_db=_noise("Highest THD or its floor", thd, "harmonics", extreme=True),
+        thd_error_db=largest(
+            "Worst THD error", "dB", "The largest error of the THD that is reported.", group="harmonics"
+        ),
+    )
+    for n in _ORDERS:
+        meaning = f"The complex error of order {n}. Where it was missed it counts as 0."
+        metrics[f"h{n}_error_db"] = _ratio(f"H{n} complex error", meaning, "harmonics")
+    for part, suffix, unit, quantity in (("magnitude", "db", "dB", "level"), ("phase", "deg", "°", "phase")):
+        for n in _ORDERS:
+            meaning = f"The largest error of {quantity} where order {n} is reported."
+            metrics[f"h{n}_{part}_error_{suffix}"] = largest(
+                f"H{n} worst {part} error", unit, meaning, group="harmonics"
+            )
+    for names, suffix, unit in ((("EDT", "T20", "T30"), "percent", "%"), (("C50", "C80"), "db", "dB")):
+        for name in names:
+            meaning = f"The largest error of {name} in any octave within the band."
+            metrics[f"{name.lower()}_error_{suffix}"] = largest(f"{name} error", unit, meaning, group="room")
+    meaning = "The complex error after the same gate on both, where that is valid."
+    return metrics | {"gated_error_db": _ratio("Gated error", meaning, "gated")}
+
+
+METRICS = _declare_metrics()
+
+
+def metric_names(group: Group) -> list[str]:
+    """Return the names of the metrics that are computed together as one group."""
     return [name for name, metric in METRICS.items() if metric.group == group]
-
-
-NO_TRUTH = "there is no truth"
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Every metric is in `values`, or in `absent` with the reason. With several channels it is the worst one's."""
+    """The result of scoring: each metric has either a value or a reason why it has none.
+
+    ``first | second`` joins two of these.
+
+    Attributes
+    ----------
+    values : dict of str to float
+        The value of each metric by its name. With several channels it is the worst one's.
+    absent : dict of str to str
+        Why each other metric could not be scored.
+    """
 
     values: dict[str, float] = field(default_factory=dict)
     absent: dict[str, str] = field(default_factory=dict)
@@ -149,191 +151,252 @@ class Scores:
         return Scores(self.values | other.values, self.absent | other.absent)
 
 
-def score(estimate: Estimate, truth: Signal | None, *, band_hz: Band, tail_s: Band | None = None) -> Scores:
-    """Score an estimate in a band, against a true impulse response if there is one.
+def group_scores(group: Group, reason: str, *, has_truth: bool, values: dict[str, float] | None = None) -> Scores:
+    """Return a whole group's scores: any `values`, and for each other metric the `reason` or the lack of a truth."""
+    missing = [name for name in metric_names(group) if name not in (values or {})]
+    return Scores(values or {}, {n: reason if has_truth or not METRICS[n].needs_truth else NO_TRUTH for n in missing})
 
-    `tail_s` says from when to when after the peak the tail noise is read. By default the estimate's own choice holds.
+
+def score(estimate: Estimate, truth: Signal | None, *, band_hz: Band, tail_s: Band | None = None) -> Scores:
+    """Score the linear response of an estimate in a band, against a true impulse response if there is one.
+
+    The complex error is 10 log10(sum |H - H0|^2 / sum |H0|^2) over evenly spaced frequencies, with no gain or delay
+    fitted. The other metrics are the aligned, magnitude, phase and delay errors, and the noise in the tail.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        The measurement.
+    truth : Signal or None
+        The true impulse response, on the same time axis. Without it, only the tail's noise is scored.
+    band_hz : tuple of float
+        The band to score.
+    tail_s : tuple of float, optional
+        From when to when after the peak the tail's noise is read. By default it is read in the estimate's own tail.
+
+    Returns
+    -------
+    Scores
+        A value or a reason for every metric of the response.
+
+    Raises
+    ------
+    InputError
+        If the band does not rise, is too narrow or passes the Nyquist frequency, or if the truth has another rate or
+        number of channels.
     """
     check_band(band_hz, estimate.response.rate)
-    values: dict[str, float] = {}
-    reasons = {}
-    if truth is None:
-        reasons[True] = NO_TRUTH
-    else:
-        values |= _against_truth(estimate, truth, band_hz)
-        reasons[True] = "no response was found" if values else "the truth is zero in the band"
-    heard = heard_response(estimate)
-    if heard and tail_s is not None:
-        peak_s = estimate.delay_s
-        if peak_s is None and 1 in estimate.silent_channels:
-            peak_s = heard.start_s + interpolated_peak(heard.samples[0]) / heard.rate
-        tail_s = None if peak_s is None else (peak_s + tail_s[0], peak_s + tail_s[1])
-    else:
-        tail_s = estimate.tail_s
-    tails = _tail_noise(heard, tail_s, band_hz) if tail_s and heard else {}
-    reasons[False] = "its octave lies outside the band" if tails else "the response has no tail to read there"
-    values |= tails
-    absent = {name: reasons[METRICS[name].needs_truth] for name in names_in("response") if name not in values}
-    return Scores(values, absent)
-
-
-def heard_response(estimate: Estimate) -> Signal | None:
-    """The response without the channels that hold no answer."""
-    response, silent = estimate.response, estimate.silent_channels
-    if not silent:
-        return response
-    kept = [index for index in range(response.channels) if index + 1 not in silent]
-    return Signal(response.samples[kept], response.rate, response.start_s) if kept else None
+    errors = {} if truth is None else _response_errors(estimate, truth, band_hz)
+    tails = _tail_noise(estimate, tail_s, band_hz)
+    no_error = NO_TRUTH if truth is None else "no response was found" if errors else "the truth is zero in the band"
+    no_tail = "its octave lies outside the band" if tails else "the response has no tail to read there"
+    values = errors | tails
+    missing = [name for name in metric_names("response") if name not in values]
+    return Scores(values, {name: no_error if METRICS[name].needs_truth else no_tail for name in missing})
 
 
 def check_band(band_hz: Band, rate: int) -> None:
-    """Refuse a band that cannot be scored."""
+    """Raise an InputError unless a band rises from above 0 Hz to the Nyquist frequency at most."""
     if not 0 < band_hz[0] < band_hz[1]:
         raise InputError(f"the band is {list(band_hz)} Hz; it must rise, and start above 0")
     require_below_nyquist("the top of the band", band_hz[1], rate, or_equal=True)
 
 
+def active_response(estimate: Estimate) -> Signal | None:
+    """Return an estimate's response without its silent channels, or None if all are silent."""
+    response = estimate.response
+    if not estimate.silent_channels:
+        return response
+    active = [index for index in range(response.channels) if index + 1 not in estimate.silent_channels]
+    return Signal(response.samples[active], response.rate, response.start_s) if active else None
+
+
 def common_spectra(response: Signal, truth: Signal) -> tuple[Real, Complex, Complex]:
-    """Evenly spaced frequencies, at least as fine as either response resolves, and both spectra on one time axis."""
+    """Return evenly spaced frequencies in Hz, and the spectra of a response and its truth on one time axis.
+
+    The frequencies lie at most 1 Hz apart, and resolve either signal. Rates and channels must match.
+    """
     require_same_rate(response=response, truth=truth)
     if response.channels != truth.channels:
         raise InputError(f"the response has {response.channels} channel(s), and the truth {truth.channels}")
-    first = min(response.start_s, truth.start_s)
-    last = max(signal.start_s + signal.duration_s for signal in (response, truth))
-    size = fast_length(
-        math.ceil(min(max(last - first, 1) * truth.rate, 4 * (response.length + truth.length + truth.rate)))
-    )
-    frequencies_hz = fft.rfftfreq(size, 1 / truth.rate)
-    measured, exact = (
-        fft.rfft(signal.samples, size) * np.exp(-2j * np.pi * frequencies_hz * signal.start_s)
-        for signal in (response, truth)
-    )
-    return frequencies_hz, measured, exact
+    both = (response, truth)
+    span_s = max(signal.start_s + signal.duration_s for signal in both) - min(signal.start_s for signal in both)
+    size = fast_length(math.ceil(min(max(span_s, 1) * truth.rate, 4 * (response.length + truth.length + truth.rate))))
+    hz = fft.rfftfreq(size, 1 / truth.rate)
+    measured, exact = (fft.rfft(signal.samples, size) * np.exp(-2j * np.pi * hz * signal.start_s) for signal in both)
+    return hz, measured, exact
 
 
 def best_delay_s(response: Signal, truth: Signal, band_hz: Band) -> float:
-    """How much later than the truth a response lies, by the least complex error in the band. Polarity is ignored."""
+    """Return how much later than the truth a response lies, by the least complex error in a band.
+
+    That is the peak of their band-limited cross-correlation, of either polarity, refined by two Newton steps.
+    """
     size = fast_length(2 * (response.length + truth.length) + truth.rate)
     omega = 2 * np.pi * fft.rfftfreq(size)
     cross = np.sum(fft.rfft(response.samples, size) * fft.rfft(truth.samples, size).conj(), axis=0)
     cross *= (omega >= 2 * np.pi * band_hz[0] / truth.rate) & (omega <= 2 * np.pi * band_hz[1] / truth.rate)
-    shift = interpolated_peak(np.roll(fft.irfft(cross, size), size // 2)) - size // 2
-    for _ in range(2):  # Newton's method on the correlation
-        turned = cross * np.exp(1j * omega * shift)
-        if curvature := np.sum(omega**2 * turned.real):
-            shift -= float(np.clip(np.sum(omega * turned.imag) / curvature, -0.5, 0.5))
-    return shift / truth.rate + response.start_s - truth.start_s
+    delay = interpolated_peak(np.roll(fft.irfft(cross, size), size // 2)) - size // 2
+    for _ in range(2):
+        aligned = cross * np.exp(1j * omega * delay)
+        if curvature := np.sum(omega**2 * aligned.real):
+            delay -= float(np.clip(np.sum(omega * aligned.imag) / curvature, -0.5, 0.5))
+    return delay / truth.rate + response.start_s - truth.start_s
 
 
-def _against_truth(estimate: Estimate, truth: Signal, band_hz: Band) -> dict[str, float]:
-    frequencies_hz, measured, exact = common_spectra(estimate.response, truth)
-    inside = (frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1])
+def _response_errors(estimate: Estimate, truth: Signal, band_hz: Band) -> dict[str, float]:
+    """Return the metrics that compare a response with the truth, in the channels where the truth is not silent."""
+    hz, measured, exact = common_spectra(estimate.response, truth)
+    inside = (hz >= band_hz[0]) & (hz <= band_hz[1])
     if not inside.any():
         raise InputError(f"the band {list(band_hz)} Hz is too narrow to score. Make it 1 Hz wide or more")
-    # A channel that the stimulus does not reach has no response to be wrong about.
     energy = np.sum(np.abs(exact[:, inside]) ** 2, axis=-1)
-    reached = energy > 1e-24 * energy.max()
-    if not reached.any():
+    active = energy > _SILENT_TRUTH_RATIO * energy.max()
+    if not active.any():
         return {}
-    frequencies_hz, measured, exact = frequencies_hz[inside], measured[reached][:, inside], exact[reached][:, inside]
+    measured, exact = (spectrum[active][:, inside] for spectrum in (measured, exact))
 
     def error_db(spectrum: Complex) -> float:
-        return power_db(float(np.max(np.sum(np.abs(spectrum - exact) ** 2, axis=-1) / energy[reached])))
+        return power_db(float(np.max(np.sum(np.abs(spectrum - exact) ** 2, axis=-1) / energy[active])))
 
-    turn = np.exp(2j * np.pi * frequencies_hz * best_delay_s(estimate.response, truth, band_hz))
+    advance = np.exp(2j * np.pi * hz[inside] * best_delay_s(estimate.response, truth, band_hz))
     values = {
         "complex_error_db": error_db(measured),
-        "aligned_error_db": min(error_db(measured * turn), error_db(measured)),
-        "magnitude_error_db": float(np.abs(magnitude_db(measured) - magnitude_db(exact)).max()),
-        "phase_error_deg": float(np.abs(np.angle(measured * exact.conj(), deg=True)).max()),
+        "aligned_error_db": min(error_db(measured * advance), error_db(measured)),
+        "magnitude_error_db": _largest_level_error_db(measured, exact),
+        "phase_error_deg": _largest_phase_error_deg(measured, exact),
     }
-    if estimate.delay_s is not None and reached[0]:
-        values["delay_error_s"] = abs(_peak_s(estimate.response, band_hz) - _peak_s(truth, band_hz))
+    if estimate.delay_s is not None and active[0]:
+        values["delay_error_s"] = abs(_peak_time_s(estimate.response, band_hz) - _peak_time_s(truth, band_hz))
     return values
 
 
-def _peak_s(response: Signal, band_hz: Band) -> float:
-    """The time of the first channel's peak within a band, since a peak moves with the bandwidth."""
+def _largest_level_error_db(measured: Real | Complex, exact: Real | Complex) -> float:
+    return float(np.abs(magnitude_db(measured) - magnitude_db(exact)).max())
+
+
+def _largest_phase_error_deg(measured: Complex, exact: Complex) -> float:
+    return float(np.abs(np.angle(measured * exact.conj(), deg=True)).max())
+
+
+def _peak_time_s(response: Signal, band_hz: Band) -> float:
+    """Return the time of the first channel's peak after a zero-phase band-pass, since a peak moves with bandwidth."""
     margin = response.rate // 4
     size = fast_length(response.length + 2 * margin)
-    frequencies_hz = fft.rfftfreq(size, 1 / response.rate)
-    (low, high), edge = band_hz, min(band_hz[0], (band_hz[1] - band_hz[0]) / 4)
-    gains = ramp((frequencies_hz - low) / edge) * ramp((high - frequencies_hz) / (0.1 * (high - low)))
+    hz = fft.rfftfreq(size, 1 / response.rate)
+    low, high = band_hz
+    gains = ramp((hz - low) / min(low, (high - low) / 4)) * ramp((high - hz) / (0.1 * (high - low)))
     limited = fft.irfft(fft.rfft(excerpt(response.samples[0], -margin, size - margin)) * gains, size)
     return response.start_s + (interpolated_peak(limited) - margin) / response.rate
 
 
-def _tail_noise(response: Signal, tail_s: Band, band_hz: Band) -> dict[str, float]:
-    first, last = (round((time_s - response.start_s) * response.rate) for time_s in tail_s)
-    if not 0 <= first < last <= response.length:
+def _tail_noise(estimate: Estimate, after_peak_s: Band | None, band_hz: Band) -> dict[str, float]:
+    """Return the RMS and the peak of the tail, in the whole band and in each octave, re the peak in the same band.
+
+    The tail lies `after_peak_s`, or else where the estimate has it. There are no values if the response lacks it.
+    """
+    response = active_response(estimate)
+    if response is None:
         return {}
-    bands = {"": band_hz} | {
-        f"{name}hz_": (centre / math.sqrt(2), centre * math.sqrt(2))
-        for name, centre in OCTAVES_HZ.items()
-        if band_hz[0] <= centre <= band_hz[1] and centre * math.sqrt(2) <= response.rate / 2
-    }
+    tail_s = estimate.tail_s
+    if after_peak_s is not None:
+        peak_s = estimate.delay_s
+        if peak_s is None and 1 in estimate.silent_channels:
+            peak_s = response.start_s + interpolated_peak(response.samples[0]) / response.rate
+        tail_s = None if peak_s is None else (peak_s + after_peak_s[0], peak_s + after_peak_s[1])
+    first, stop = (round((time_s - response.start_s) * response.rate) for time_s in tail_s) if tail_s else (0, 0)
+    if not 0 <= first < stop <= response.length:
+        return {}
+    bands = {"": band_hz}
+    for hz in _OCTAVES_HZ:
+        if band_hz[0] <= hz <= band_hz[1] and hz * math.sqrt(2) <= response.rate / 2:
+            bands[f"{math.ceil(hz)}hz_"] = (hz / math.sqrt(2), hz * math.sqrt(2))
     values = {}
-    for name, samples in zip(bands, in_bands(response, bands.values()), strict=True):
-        tail = (samples[:, first:last] / np.abs(samples).max(axis=-1, keepdims=True).clip(min=1e-300)) ** 2
-        values[f"tail_rms_{name}db"] = power_db(float(tail.mean(axis=-1).max()))
-        values[f"tail_peak_{name}db"] = power_db(float(tail.max()))
+    for name, samples in zip(bands, bandpass_each(response, bands.values()), strict=True):
+        power = (samples[:, first:stop] / np.abs(samples).max(axis=-1, keepdims=True).clip(min=1e-300)) ** 2
+        values[f"tail_rms_{name}db"] = power_db(float(power.mean(axis=-1).max()))
+        values[f"tail_peak_{name}db"] = power_db(float(power.max()))
     return values
 
 
-def unscored(group: Group, reason: str, *, has_truth: bool, values: dict[str, float] | None = None) -> Scores:
-    """These values, and the reason for every other metric of their group."""
-    missing = [name for name in names_in(group) if name not in (values or {})]
-    return Scores(values or {}, {n: reason if has_truth or not METRICS[n].needs_truth else NO_TRUTH for n in missing})
-
-
 def score_harmonics(measured: Harmonics, exact: Complex | None, band_hz: Band) -> Scores:
-    """`exact` is the truth at the same orders and frequencies. The band is that of the excitation.
+    """Score the harmonic distortion wherever the fundamental lies in a band.
 
-    A true harmonic that lies under the floor counts at the floor, and has no phase: it may be zero.
+    In `thd_db`, an order that was measured but is lost in noise counts at its floor. Where an order is reported and its
+    truth lies under the floor, the truth counts at the floor and has no phase, since it may be zero.
+
+    Parameters
+    ----------
+    measured : Harmonics
+        The measurement.
+    exact : ndarray or None
+        The true complex values, with the shape of `measured.values`. Without them, only `thd_db` is scored.
+    band_hz : tuple of float
+        The frequencies of the fundamental to score.
+
+    Returns
+    -------
+    Scores
+        A value or a reason for every metric of the harmonics.
     """
     inside = (measured.frequencies_hz >= band_hz[0]) & (measured.frequencies_hz <= band_hz[1])
-    found, reported = measured.values.filled(0), ~np.ma.getmaskarray(measured.values) & inside
-    read = ~np.ma.getmaskarray(measured.floor) & reported[:, :1]
-    values, phantoms = {}, {}
-    if read[:, 1:].any():
-        power = np.where(reported, np.abs(found), measured.floor.filled(0)) ** 2 * read
-        values["thd_db"] = power_db(float(np.max(power[:, 1:].sum(axis=1) / power[:, 0].clip(1e-300))))
+    found = measured.values.filled(0)
+    floor = measured.floor.filled(0)
+    reported = ~np.ma.getmaskarray(measured.values) & inside
+    analysed = ~np.ma.getmaskarray(measured.floor) & reported[:, :1]  # whether reported, or lost in noise
+    scores = Scores()
+    if analysed[:, 1:].any():
+        power = np.where(reported, np.abs(found), floor) ** 2 * analysed
+        scores.values["thd_db"] = power_db(float(np.max(power[:, 1:].sum(axis=1) / power[:, 0].clip(1e-300))))
     if exact is not None:
-        floor = measured.floor.filled(0)
-        for n in (n for n in ORDERS if n <= found.shape[1] and reported[:, n - 1].any()):
-            ours, true, least, where = found[:, n - 1], exact[:, n - 1], floor[:, n - 1], reported[:, n - 1]
-            size = np.maximum(np.abs(true), least * where)
-            missed, whole = (np.sum(np.abs(part) ** 2 * read[:, n - 1], axis=-1) for part in (ours - true, size))
-            values[f"h{n}_error_db"] = power_db(float(np.max((missed / whole.clip(1e-40))[where.any(axis=-1)])))
-            values[f"h{n}_magnitude_error_db"] = float(np.abs(magnitude_db(ours) - magnitude_db(size))[where].max())
-            if (real := where & (np.abs(true) >= least)).any():
-                values[f"h{n}_phase_error_deg"] = float(np.abs(np.angle(ours * true.conj(), deg=True))[real].max())
+        magnitudes = np.maximum(np.abs(exact), floor * reported)
+        error, energy = (np.sum(np.abs(part) ** 2 * analysed, axis=-1) for part in (found - exact, magnitudes))
+        for n in (n for n in _ORDERS if reported[:, n - 1 : n].any()):
+            where = reported & (np.arange(1, found.shape[1] + 1) == n)[:, None]
+            scores.values[f"h{n}_error_db"] = power_db(float(np.max((error / energy.clip(1e-40))[where.any(axis=-1)])))
+            scores.values[f"h{n}_magnitude_error_db"] = _largest_level_error_db(found[where], magnitudes[where])
+            where &= np.abs(exact) >= floor
+            if where.any():
+                scores.values[f"h{n}_phase_error_deg"] = _largest_phase_error_deg(found[where], exact[where])
             else:
-                phantoms[f"h{n}_phase_error_deg"] = "the true order lies under the floor wherever it is reported"
+                scores.absent[f"h{n}_phase_error_deg"] = "the true order lies under the floor wherever it is reported"
         thd = measured.thd
-        if (where := ~np.ma.getmaskarray(thd) & inside).any():
-            sizes = np.maximum(np.abs(exact), floor * reported)
-            true = np.linalg.norm(sizes[:, 1:] * read[:, 1:], axis=1) / sizes[:, 0].clip(1e-300)
-            values["thd_error_db"] = float(np.abs(magnitude_db(thd.filled(0)) - magnitude_db(true))[where].max())
-    scores = unscored("harmonics", "it stands clear of the noise nowhere", has_truth=exact is not None, values=values)
-    return scores | Scores(absent=phantoms)
+        where = ~np.ma.getmaskarray(thd) & inside
+        if where.any():
+            exact_thd = np.linalg.norm(magnitudes[:, 1:] * analysed[:, 1:], axis=1) / magnitudes[:, 0].clip(1e-300)
+            scores.values["thd_error_db"] = _largest_level_error_db(thd.data[where], exact_thd[where])
+    reason = "it stands clear of the noise nowhere"
+    return group_scores("harmonics", reason, has_truth=exact is not None, values=scores.values) | scores
 
 
 def score_room(measured: RoomParameters, exact: RoomParameters, band_hz: Band) -> Scores:
-    """Octaves for which the truth has no value are left out. One that only the measurement lacks leaves no score."""
-    centres_hz, scores = np.array(exact.bands_hz), Scores()
-    inside = (centres_hz / math.sqrt(2) >= 0.98 * band_hz[0]) & (centres_hz * math.sqrt(2) <= 1.02 * band_hz[1])
-    for metric in names_in("room"):
-        relative = METRICS[metric].unit == "%"
-        name = metric.partition("_")[0] + ("_s" if relative else "_db")
-        ours, true = measured.values[name], exact.values[name]
+    """Score EDT, T20 and T30 in per cent, and C50 and C80 in dB, by their largest error in the octaves within a band.
+
+    Octaves for which the truth `exact` has no value are left out. If only the measurement lacks one, the parameter has
+    no score, so that leaving out a hard octave cannot improve it.
+    """
+    centres_hz = np.array(exact.bands_hz)
+    inside = centres_hz / math.sqrt(2) >= (1 - _EDGE_TOLERANCE) * band_hz[0]
+    inside &= centres_hz * math.sqrt(2) <= (1 + _EDGE_TOLERANCE) * band_hz[1]
+    scores = Scores()
+    for metric in metric_names("room"):
+        is_relative = METRICS[metric].unit == "%"
+        name = metric.partition("_")[0] + ("_s" if is_relative else "_db")
+        found = measured.values[name]
+        true = exact.values[name]
         wanted = ~np.ma.getmaskarray(true) & inside
+        missing = np.argwhere(wanted & np.ma.getmaskarray(found))
         if not wanted.any():
             scores.absent[metric] = "the truth has none in the band"
-        elif len(lost := np.argwhere(wanted & np.ma.getmaskarray(ours))):
-            channel, band = lost[0]
+        elif len(missing):
+            channel, band = missing[0]
             scores.absent[metric] = f"at {centres_hz[band]:g} Hz {measured.reasons[name, channel, band]}"
         else:
-            errors = np.abs(ours.data[wanted] - true.data[wanted]) * (100 / true.data[wanted] if relative else 1)
+            errors = np.abs(found.data[wanted] - true.data[wanted]) * (100 / true.data[wanted] if is_relative else 1)
             scores.values[metric] = float(errors.max())
     return scores
+
+
+names_in = metric_names  # RENAMED
+unscored = group_scores  # RENAMED
+heard_response = active_response  # RENAMED

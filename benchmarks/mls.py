@@ -17,7 +17,7 @@ ORDERS = (10, 12, 14, 15, 16, 17, 18, 19, 20)
 
 
 def seconds(order: int, transform: str) -> float:
-    """The best of five whole estimates, which include finding the delay."""
+    """Return the best time of five whole estimates, which include finding the delay."""
     method = analysis.Mls(rate=RATE, order=order, transform=transform)
     stimulus = method.stimulus()
     capture = Capture(stimulus, stimulus)
@@ -26,5 +26,6 @@ def seconds(order: int, transform: str) -> float:
 
 if __name__ == "__main__":
     for order in ORDERS:
-        hadamard, fft = seconds(order, "hadamard"), seconds(order, "fft")
+        hadamard = seconds(order, "hadamard")
+        fft = seconds(order, "fft")
         print(f"Order {order}: {hadamard * 1e3:.1f} ms by Hadamard, {fft / hadamard:.2f} times as fast as by FFT")

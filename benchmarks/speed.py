@@ -20,7 +20,7 @@ import numpy as np
 from scipy import fft
 
 from sweeprig.analysis import ExponentialSweep, deconvolve
-from sweeprig.analysis.deconvolution import inverse as division
+from sweeprig.analysis.deconvolution import inverse
 from sweeprig.core import Signal, write_audio
 from sweeprig.core.arrays import fades
 from sweeprig.core.fourier import convolve
@@ -35,15 +35,15 @@ TAPS = np.pad(np.random.default_rng(0).standard_normal(9600) * np.exp(-np.arange
 
 
 def pair(duration_s: float, channels: int, rate: int = RATE, extra: int = 0) -> tuple[Signal, Signal]:
-    """A sweep, and its recording through TAPS, which runs a second and `extra` samples longer."""
+    """Return a sweep and its recording through TAPS, which runs a second and `extra` samples longer."""
     stimulus = ExponentialSweep(rate=rate, duration_s=duration_s, gap_s=0).stimulus()
-    heard = np.pad(convolve(stimulus.samples[0], TAPS), (0, rate + extra + 1 - len(TAPS)))
-    heard += 1e-6 * np.random.default_rng(1).standard_normal(len(heard))
-    return Signal(np.broadcast_to(heard, (channels, len(heard))), rate), stimulus
+    recorded = np.pad(convolve(stimulus.samples[0], TAPS), (0, rate + extra + 1 - len(TAPS)))
+    recorded += 1e-6 * np.random.default_rng(1).standard_normal(len(recorded))
+    return Signal(np.broadcast_to(recorded, (channels, len(recorded))), rate), stimulus
 
 
 def seconds(*works: Callable[[], object], turns: int = 9) -> list[float]:
-    """The best time of each. They take turns, so that a busy machine slows all alike."""
+    """Return the best time of each callable. They take turns, so that a busy machine slows all alike."""
     best = [np.inf] * len(works)
     for _ in range(turns):
         for index, work in enumerate(works):
@@ -53,48 +53,50 @@ def seconds(*works: Callable[[], object], turns: int = 9) -> list[float]:
     return best
 
 
-def first(recording: Signal, stimulus: Signal) -> Signal:
-    """As if this stimulus had never been seen."""
-    division._latest.clear()
+def deconvolve_uncached(recording: Signal, stimulus: Signal) -> Signal:
+    """Deconvolve as if this stimulus had never been seen."""
+    inverse._cache.clear()
     return deconvolve(recording, stimulus)
 
 
 def error_db(samples: np.ndarray, zero: int) -> float:
-    """The complex error from 40 Hz to 16 kHz, of the response from 0.4 s before time zero to 0.6 s after."""
+    """Return the complex error from 40 Hz to 16 kHz, of the response from 0.4 s before time zero to 0.6 s after."""
     measured = fft.rfft(np.roll(samples, 19200 - zero)[:RATE] * fades(RATE, 14400, 14400))[40:16000]
     exact = fft.rfft(np.pad(TAPS, (19200, 0)), RATE)[40:16000]
     return float(20 * np.log10(np.linalg.norm(measured - exact) / np.linalg.norm(exact)))
 
 
 def against_peers() -> None:
-    """The peers transform the sum of both lengths, so one recording suits their FFT and the other is as it comes."""
+    """Time `deconvolve` beside other libraries, on lengths that suit their FFT and on one that does not."""
     import pyfar
     from pyroomacoustics.experimental import deconvolve as by_pyroomacoustics
 
     for channels, extra in ((1, 0), (8, 0), (1, 1234)):
         recording, stimulus = pair(10, channels, extra=extra)
-        y, x = recording.samples, stimulus.samples[0]
+        y = recording.samples
+        x = stimulus.samples[0]
 
         def by_pyfar(y: np.ndarray = y, x: np.ndarray = x) -> np.ndarray:
             return pyfar.dsp.deconvolve(pyfar.Signal(y, RATE), pyfar.Signal(x, RATE), frequency_range=(10, 22000)).time
 
         peers = {"pyfar": by_pyfar, "pyroomacoustics": lambda y=y, x=x: [by_pyroomacoustics(row, x) for row in y]}
-        ours, size = first(recording, stimulus), fft.next_fast_len(recording.length, real=True)
+        ours = deconvolve_uncached(recording, stimulus)
+        size = fft.next_fast_len(recording.length, real=True)
         new, again, bare, *others = seconds(
-            partial(first, recording, stimulus),
+            partial(deconvolve_uncached, recording, stimulus),
             partial(deconvolve, recording, stimulus),
             lambda y=y, size=size: fft.irfft(fft.rfft(y, size), size),
             *peers.values(),
         )
         print(f"{channels} channel(s) of {recording.length} samples")
         print(f"  sweeprig: {1e3 * new:.0f} ms, {error_db(ours.samples[0], round(-ours.start_s * RATE)):.0f} dB")
-        for (name, work), own in zip(peers.items(), others, strict=True):
-            print(f"  {name}: {1e3 * own:.0f} ms, {error_db(work()[0], 0):.0f} dB")
+        for (name, work), time_s in zip(peers.items(), others, strict=True):
+            print(f"  {name}: {1e3 * time_s:.0f} ms, {error_db(work()[0], 0):.0f} dB")
         print(f"  first: {min(others) / new:.1f} times as fast; again: {again / bare:.2f} times a bare FFT and back")
 
 
 def start_up() -> None:
-    """Whole processes. Both sides run from bytecode, as pip installs them, even if the checkout has none."""
+    """Time whole processes. Both sides run from bytecode, as pip installs them, even if the checkout has none."""
     with tempfile.TemporaryDirectory() as folder:
         compiled = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(Path(folder, "bytecode"))}
         run = partial(subprocess.run, check=True, capture_output=True, env=compiled)
@@ -106,13 +108,17 @@ def start_up() -> None:
 
 
 def growth() -> None:
-    """Of the first deconvolution, and of a whole estimate with its harmonics."""
+    """Print how the time and memory of a first deconvolution, and of a whole estimate, grow with the recording."""
     from sweeprig.analysis import estimate_response
     from sweeprig.core import Capture
 
-    for name, work in (("deconvolve", first), ("estimate", lambda *both: estimate_response(Capture(*both)))):
+    for name, work in (
+        ("deconvolve", deconvolve_uncached),
+        ("estimate", lambda *both: estimate_response(Capture(*both))),
+    ):
         works = [partial(work, *pair(*size)) for size in ((10, 1), (100, 1), (10, 10))]
-        times, peaks = seconds(*works, turns=5), []
+        times = seconds(*works, turns=5)
+        peaks = []
         for each in works:
             tracemalloc.start()
             each()
@@ -124,7 +130,7 @@ def growth() -> None:
 
 
 def memory() -> None:
-    """The peak of a whole process, with the recording in it."""
+    """Print the peak memory of a whole process, with the recording in it."""
     recording, stimulus = pair(60, 32, rate=96000)
     size = recording.samples.nbytes
     with tempfile.TemporaryDirectory() as folder:

@@ -1,139 +1,334 @@
-"""Circular deconvolution of a sweep, as an analyser with one fixed transform does it.
+"""The estimator for stimuli that start and end in silence, such as sweeps.
 
-Channels that answer later than the first to do so.
+The recording is deconvolved linearly, so the harmonics of a rising sweep land before the linear response, where a
+window can leave them out (Farina, 2000). The latency is unknown, so the response is found by its peak. Repeats are
+averaged after deconvolution. The window then keeps as much of the decay as was recorded, and findings say what was not.
 
-The estimator for stimuli that start and end in silence, such as sweeps.
+Lengths and positions are in samples.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from ...core import Capture, Finding, Signal
-from ...core.arrays import Band, Complex, Real, excerpt, fades
+from ...core.arrays import Band, Complex, Real, excerpt
 from ...core.fourier import fast_length
 from ...core.limits import check_size
-from ..dsp.delay import measure_drift
-from ..dsp.peaks import first_of_run, separate_responses
+from ..dsp.delay import DriftReport, measure_drift
+from ..dsp.peaks import Arrival, first_repeat_peak, separate_responses
 from ..estimate import Estimate
-from .inverse import linear_lags
-from .windowing import Arrival, Window, arrival_in, assemble, cut_decay, extra_responses, find_arrival, valid_band
+from .findings import DECAY_BLOCK_S, DECAY_OVER_NOISE, extra_responses, truncated_decay
+from .inverse import InverseFilter, peak_magnitude
+from .repetition import active_interval
+from .windowing import FADE_IN_SHARE, RawResponse, Window, make_estimate, valid_band
 
-_LONGEST_LEAD_S = 0.4
-_BLOCK_S = 0.02
-_KEPT_WHOLE = 2**24  # samples in all channels
-_TRUNCATED_TOLERANCE = 0.05
+_PRE_ONSET_SHARE = 0.7  # of the way back to the second harmonic's response, which leaves the rest for its decay
+_MAX_PRE_ONSET_S = 0.4  # eight periods of 20 Hz; more would add only noise
+_MAX_STORED_SAMPLES = 2**24  # in all channels; a larger recording is deconvolved twice, to save memory
+_SLACK_SAMPLES = 4  # by which the peak may misplace a repeat, before the repeat counts as cut off
+_SILENT_RATIO = 0.05  # a repeat that is recorded 13 dB weaker than the one before is not there
+_DECAY_RANGE = 1e-11  # a decay is followed to 110 dB below the peak at most
+_TRUNCATED_TOLERANCE = 0.05  # a stimulus that is cut off ripples the whole band, so 0.4 dB must do there
 
 
 @dataclass(frozen=True)
-class Burst:
-    """One sweep or other burst, how it repeats, and how to undo it. Times are in samples."""
+class AperiodicStimulus:
+    """One sweep or other signal of finite length, how it repeats, and how to undo it.
+
+    Attributes
+    ----------
+    samples : ndarray
+        One repeat, as it was played.
+    inverse : callable
+        Takes an even transform size, and returns the inverse filter on the bins of that transform.
+    band_hz : tuple of float
+        The band that the stimulus excites fully.
+    octave : float
+        The samples that a sweep takes for an octave, which is how far the second harmonic precedes the response.
+    keep : int
+        How many samples to keep after the peak, unless the decay lasts longer.
+    repeats, period : int
+        How often it is played, and the distance in samples from one repeat to the next.
+    remove_dc : bool
+        Whether the recording's DC offset is subtracted first.
+    prelude : int
+        The length in samples of another signal, which is played before the first repeat.
+    """
 
     samples: Real
-    inverse: Callable[[int], Complex]  # the inverse filter on the bins of a transform of this size
+    inverse: Callable[[int], Complex]
     band_hz: Band
-    octave: float  # how far the second harmonic lands ahead of the response
-    keep: int  # how much to keep after the peak, unless the decay lasts longer
+    octave: float
+    keep: int
     repeats: int = 1
     period: int = 0
     remove_dc: bool = True
-    prelude: int = 0  # the length of another signal that is played before the first
+    prelude: int = 0
 
 
-def sounding(samples: Real, share: float = 1e-6) -> tuple[int, int]:
-    """The range that holds all but a `share` of the energy at each end."""
-    energy = np.cumsum(samples**2)
-    first, last = np.searchsorted(energy, [share * energy[-1], (1 - share) * energy[-1]])
-    return int(first), int(last) + 1
+def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimate:
+    """Deconvolve linearly, average the repeats, and window the linear response away from the harmonics before it.
+
+    Parameters
+    ----------
+    capture : Capture
+        The recording, with any latency. It may miss some of the stimulus.
+    stimulus : AperiodicStimulus
+        What was played.
+
+    Returns
+    -------
+    Estimate
+        The linear response, and the clock drift if two repeats or more were recorded whole.
+
+    Raises
+    ------
+    InputError
+        If the deconvolution would be too large.
+    """
+    rate = capture.recording.rate
+    deconvolution = _Deconvolution(capture.recording, stimulus)
+    repeats = _locate_repeats(deconvolution)
+    raw, last_repeat = _average_repeats(deconvolution, repeats)
+    peak = deconvolution.history  # the index in `raw` of the strongest channel's peak
+    window, tail = _choose_window(raw, peak, repeats.complete, stimulus.keep, rate)
+    ideal_peak = raw.peak(deconvolution.strongest, peak)
+    ideal_window = window._replace(start=window.start - ideal_peak, stop=window.stop - ideal_peak)
+    ideal_recording = excerpt(stimulus.samples, 0, max(capture.recording.length, len(stimulus.samples)))
+    band_hz = deconvolution.valid_band(ideal_recording, ideal_window, stimulus.band_hz)
+
+    findings = extra_responses(repeats.others, repeats.first, rate)
+    cut = peak + min(repeats.complete, repeats.usable - window.fade_out)
+    if band_hz and not deconvolution.is_recorded(repeats.averaged[0]):
+        band_hz, truncated = _partly_recorded(deconvolution, repeats.averaged[0], ideal_window, band_hz)
+        findings += truncated
+    elif len(repeats.averaged) < stimulus.repeats:
+        remedy = "Record for longer" if repeats.averaged[0] == repeats.first else "Record from earlier"
+        message = f"only {len(repeats.averaged)} of {stimulus.repeats} repeats were recorded whole, and averaged"
+        findings.append(Finding("truncated", f"{message}. {remedy}"))
+    elif band_hz and cut < window.stop:
+        repeated = repeats.complete == repeats.usable
+        findings += truncated_decay(last_repeat, raw.arrivals, cut, raw.pre_onset, rate, band_hz[1], repeated)
+    return make_estimate(capture, raw, window, tail, band_hz, findings, _drift(deconvolution, repeats, window))
 
 
-def estimate_transient(capture: Capture, burst: Burst) -> Estimate:
-    """Deconvolve linearly, average the repeats, and cut the linear response away from the harmonics before it."""
-    recording, rate = capture.recording.samples, capture.recording.rate
-    length, origin = recording.shape[-1], len(burst.samples)  # index `origin` of the lags is time zero
-    first, last = sounding(burst.samples)
-    lead = max(16, round(min(0.7 * burst.octave, _LONGEST_LEAD_S * rate)))
-    cycle = rate / burst.band_hz[1]
-    check_size("the deconvolution", length + origin)
-    inverse = burst.inverse(fast_length(max(length, origin) + origin + lead))
+class _Deconvolution:
+    """The linear deconvolution of a whole recording.
 
-    def lags_of(samples: Real) -> Real:
-        return linear_lags(samples - dc_offset(samples[None])[0] if burst.remove_dc else samples, inverse, origin)
+    A delay here is the sample of the recording at which a repeat of the stimulus begins to arrive. In a deconvolved
+    channel, that repeat has its peak at the index `origin` + delay.
 
-    # The whole deconvolution is twice the recording's size, so of many channels only what is needed is kept.
-    kept = [lags_of(samples) for samples in recording] if recording.size <= _KEPT_WHOLE else []
-    guide = int(np.argmax([max(lags.max(), -lags.min()) for lags in kept or map(lags_of, recording)]))
-    guiding = kept[guide] if kept else lags_of(recording[guide])
-    anchor, others = _locate(guiding, recording[guide], burst, max(round(0.9 * (last - first)), rate // 2), lead)
-    copies = [anchor + index * burst.period for index in range(burst.repeats)]
-    whole = [at for at in copies if at - origin + first >= -4 and at - origin + last <= length + 4] or copies[:1]
-    # Up to where the response is ours alone, and up to where every frequency of it was recorded.
-    limit = min(
-        [length + origin - whole[-1], *(at - anchor - (last - first) - burst.prelude for at in others if at > anchor)]
-    )
-    if burst.repeats > 1:
-        limit = min(limit, burst.period - (last - first) // 2)
-    limit = max(limit, 2 * lead)
-    complete = min(limit, length + origin - last - whole[-1])
+    Attributes
+    ----------
+    active : range
+        The samples of the stimulus that are not silent.
+    pre_onset : int
+        The margin to keep before the onset.
+    history : int
+        How much to keep before the strongest channel's peak: time for another channel to arrive earlier, and twice
+        `pre_onset`, for that channel's onset and its margin.
+    strongest, strongest_response : int, ndarray
+        The channel with the highest peak, by which the repeats are found, and its deconvolution.
+    """
 
-    reach = min(max(last - first, 2 * lead), rate)  # how much earlier another channel's peak is looked for
-    back = reach + 2 * lead
-    mean, uncut = np.zeros((len(recording), back + limit)), []
-    for row, lags in zip(mean, kept or map(lags_of, recording), strict=True):
-        for at in whole:
-            row += excerpt(lags, at - back, at + limit)
-        row /= len(whole)
-        uncut.append(excerpt(lags, whole[-1] - back, whole[-1] + min(limit, complete + rate)))
-    zero = anchor - origin - back  # the time of the mean's first sample
-    arrivals = [find_arrival(channel, back - reach, back + limit, lead, cycle) for channel in mean]
-    heard = [arrival for arrival in arrivals if arrival.present] or [Arrival(back, back, 0, 0)]
-    latest = max(arrival.peak for arrival in heard)
-    decays = [_decay_end(row, arrival, rate) for row, arrival in zip(mean, arrivals, strict=True) if arrival.present]
-    end = max(min(latest + burst.keep, back + complete), latest + lead // 4, *decays)
-    start, stop = min(arrival.onset for arrival in heard) - lead, min(end + lead, back + limit)
-    window = Window(start, stop, lead * 7 // 8, min(lead, max(stop - latest, 0) // 2))
-    response = window.cut(mean)
+    def __init__(self, recording: Signal, stimulus: AperiodicStimulus) -> None:
+        self.recording = recording
+        self.stimulus = stimulus
+        self.origin = len(stimulus.samples)
+        self.active = range(*active_interval(stimulus.samples))
+        self.pre_onset = max(16, round(min(_PRE_ONSET_SHARE * stimulus.octave, _MAX_PRE_ONSET_S * recording.rate)))
+        self.history = min(max(len(self.active), 2 * self.pre_onset), recording.rate) + 2 * self.pre_onset
+        check_size("the deconvolution", recording.length + self.origin)
+        size = fast_length(max(recording.length, self.origin) + self.origin + self.pre_onset)
+        self.inverse = InverseFilter.from_bins(stimulus.inverse(size))
+        is_small = recording.samples.size <= _MAX_STORED_SAMPLES
+        self._stored = [self._deconvolve(channel) for channel in recording.samples] if is_small else []
+        self.strongest = int(np.argmax([peak_magnitude(channel) for channel in self.channels()]))
+        self.strongest_response = next(iter(self.channels(self.strongest)))
 
-    quiet = min(stop - window.fade_out, back + complete)
-    tail = (zero + quiet - (quiet - latest) // 4, zero + quiet) if quiet - latest > _BLOCK_S * rate else None
-    around_peak = window.shifted(-arrivals[guide].peak if arrivals[guide].present else -back)
-    wire = around_peak.cut(linear_lags(excerpt(burst.samples, 0, max(length, origin)), inverse, origin), origin)
-    band_hz = valid_band(wire, around_peak.start, rate, burst.band_hz)
+    def channels(self, first: int = 0) -> Iterable[Real]:
+        """Return the deconvolved channels from `first` on. Those of a large recording are computed one at a time."""
+        return self._stored[first:] or map(self._deconvolve, self.recording.samples[first:])
 
-    findings, drift_ppm = extra_responses([at - origin for at in others], anchor - origin, rate), None
-    recorded = (origin - whole[0], length + origin - whole[0])  # the part of the burst that the recording covers
-    if band_hz and (recorded[0] > first + 4 or recorded[1] < last - 4):
-        band_hz, finding = _truncated(burst, inverse, recorded, around_peak, band_hz, rate)
-        findings += finding
-    elif len(whole) < burst.repeats:
-        message = f"only {len(whole)} of {burst.repeats} repeats were recorded whole, and averaged. Record "
-        findings.append(Finding("truncated", message + ("for longer" if whole[0] == anchor else "from earlier")))
-    elif band_hz:
-        cut = back + min(complete, limit - window.fade_out)
-        if cut < stop:
-            findings += cut_decay(uncut, arrivals, cut, lead, rate, band_hz[1], repeated=complete == limit)
-    if len(whole) > 1:
-        one, other = (window.cut(guiding, at - back) for at in (whole[0], whole[-1]))
-        drift_ppm, drifting = measure_drift(one, other, whole[-1] - whole[0], whole[-1] - whole[0] + last - first)
-        findings += drifting
-    arrivals = [arrival.shifted(zero) for arrival in arrivals]
-    return assemble(
-        capture,
-        response,
-        window.shifted(zero),
-        arrivals,
-        band_hz=band_hz,
-        tail=tail,
-        drift_ppm=drift_ppm,
-        findings=findings,
-    )
+    def _deconvolve(self, samples: Real) -> Real:
+        centred = samples - dc_offset(samples[None])[0] if self.stimulus.remove_dc else samples
+        return self.inverse.linear(centred, self.origin)
+
+    def is_recorded(self, delay: int) -> bool:
+        """Return whether the recording holds all of a repeat that arrives with this delay."""
+        starts_within = delay + self.active.start >= -_SLACK_SAMPLES
+        return starts_within and delay + self.active.stop <= self.recording.length + _SLACK_SAMPLES
+
+    def valid_band(self, ideal_recording: Real, window: Window, within_hz: Band, **options: float) -> Band | None:
+        """Return where an ideal loopback's recording deconvolves to 1, under a `window` that counts from time zero."""
+        response = window.cut(self.inverse.linear(ideal_recording, self.origin), self.origin)
+        return valid_band(response, window.start, self.recording.rate, within_hz, **options)
+
+
+class _Repeats(NamedTuple):
+    """Where the repeats of the stimulus lie in a recording, as delays in samples.
+
+    Attributes
+    ----------
+    first : int
+        The delay of the first repeat that was played, which may precede the recording.
+    averaged : list of int
+        The delays of the repeats that were recorded whole, or else that of the first.
+    others : list of int
+        The delays of responses that are no repeats, and may come from other sources.
+    usable : int
+        How many samples follow each peak before the recording ends or another response intrudes.
+    complete : int
+        How many of those were recorded at every frequency, which takes the response to the stimulus's very end.
+    """
+
+    first: int
+    averaged: list[int]
+    others: list[int]
+    usable: int
+    complete: int
+
+
+def _locate_repeats(deconvolution: _Deconvolution) -> _Repeats:
+    """Find which repeats can be averaged, and how much of the response follows each undisturbed."""
+    stimulus = deconvolution.stimulus
+    active = deconvolution.active
+    first, others = _find_delays(deconvolution)
+    delays = [first + index * stimulus.period for index in range(stimulus.repeats)]
+    averaged = [delay for delay in delays if deconvolution.is_recorded(delay)] or [first]
+    to_end = deconvolution.recording.length - averaged[-1]
+    # The harmonics of a later response precede its peak by up to the length of the stimulus.
+    limits = [to_end, *(delay - first - len(active) - stimulus.prelude for delay in others if delay > first)]
+    if stimulus.repeats > 1:
+        limits.append(stimulus.period - len(active) // 2)
+    usable = max(min(limits), 2 * deconvolution.pre_onset)
+    return _Repeats(first, averaged, others, usable, min(usable, to_end - active.stop))
+
+
+def _find_delays(deconvolution: _Deconvolution) -> tuple[int, list[int]]:
+    """Return the delay of the first repeat, and the delays of the responses that are not among the repeats."""
+    stimulus = deconvolution.stimulus
+    response = deconvolution.strongest_response
+    origin = deconvolution.origin
+    spacing = max(round(0.9 * len(deconvolution.active)), deconvolution.recording.rate // 2)
+    found = [peak - origin for peak in separate_responses(response, spacing, deconvolution.pre_onset)]
+    first = first_repeat_peak(response, stimulus.period, stimulus.repeats) - origin
+    if stimulus.prelude:  # the end of a tone in it can pass for a faint response
+        found = [at for at in found if not first - stimulus.prelude - origin < at < first - deconvolution.pre_onset]
+    if stimulus.repeats == 1:
+        return (found[0], found[1:]) if found else (first, [])
+    # A recording that starts late lacks the first repeats. It is then silent where the last would have to begin.
+    samples = deconvolution.recording.samples[deconvolution.strongest]
+    first_to_last = (stimulus.repeats - 1) * stimulus.period
+    while first < stimulus.period and _is_silent(samples, first + first_to_last, stimulus):
+        first -= stimulus.period
+    return first, [at for at in found if not first - spacing < at < first + first_to_last + spacing]
+
+
+def _is_silent(samples: Real, delay: int, stimulus: AperiodicStimulus) -> bool:
+    """Return whether the repeat at `delay` lies far below the one before. A twentieth of both must be recorded."""
+    start = max(delay, stimulus.period)
+    stop = min(delay + len(stimulus.samples), len(samples))
+    if stop - start < len(stimulus.samples) // 20:
+        return False
+    previous = samples[start - stimulus.period : stop - stimulus.period]
+    return bool(samples[start:stop].var() < _SILENT_RATIO * previous.var())
+
+
+def _average_repeats(deconvolution: _Deconvolution, repeats: _Repeats) -> tuple[RawResponse, list[Real]]:
+    """Return the mean of the repeats' responses, and each channel of the last repeat's response alone.
+
+    Both begin `history` samples before the strongest channel's peak. The last repeat runs up to a second beyond what
+    is complete, to show whether the decay goes on there.
+    """
+    rate = deconvolution.recording.rate
+    history = deconvolution.history
+    starts = [deconvolution.origin + delay - history for delay in repeats.averaged]
+    last_stop = starts[-1] + history + min(repeats.usable, repeats.complete + rate)
+    mean = np.zeros((deconvolution.recording.channels, history + repeats.usable))
+    last_repeat = []
+    for row, response in zip(mean, deconvolution.channels(), strict=True):
+        for start in starts:
+            row += excerpt(response, start, start + len(row))
+        last_repeat.append(excerpt(response, starts[-1], last_stop))
+    mean /= len(starts)
+    top_period = rate / deconvolution.stimulus.band_hz[1]
+    pre_onset = deconvolution.pre_onset
+    return RawResponse(mean, repeats.first - history, pre_onset, top_period, 2 * pre_onset), last_repeat
+
+
+def _choose_window(
+    raw: RawResponse, peak: int, complete: int, keep: int, rate: int
+) -> tuple[Window, tuple[int, int] | None]:
+    """Return one window for all channels, and the start and stop of a tail in which to read the noise, if it has one.
+
+    The strongest channel peaks at the index `peak`, and `complete` samples after that were recorded at all frequencies.
+    The window runs from the margin before the earliest onset to `keep` samples after the latest peak, as far as they
+    are complete. It runs further if a channel still decays. The tail is the last quarter of what is complete and not
+    faded after the latest peak.
+    """
+    present = [(row, arrival) for row, arrival in zip(raw.samples, raw.arrivals, strict=True) if arrival.present]
+    latest = max((arrival.peak for _, arrival in present), default=peak)
+    decay_ends = [_decay_end(row, arrival, rate) for row, arrival in present]
+    end = max(min(latest + keep, peak + complete), latest + raw.pre_onset // 4, *decay_ends)
+    stop = min(end + raw.pre_onset, raw.length)
+    fade_out = min(raw.pre_onset, max(stop - latest, 0) // 2)
+    window = Window(raw.first_onset(peak) - raw.pre_onset, stop, int(FADE_IN_SHARE * raw.pre_onset), fade_out)
+    tail_stop = min(stop - fade_out, peak + complete)
+    has_tail = tail_stop - latest > DECAY_BLOCK_S * rate
+    return window, (tail_stop - (tail_stop - latest) // 4, tail_stop) if has_tail else None
+
+
+def _decay_end(response: Real, arrival: Arrival, rate: int) -> int:
+    """Return the index at which a decay has ended: 30 % later after the peak than its last block above the noise."""
+    size = max(round(DECAY_BLOCK_S * rate), 16)
+    decay = response[arrival.peak :]
+    power = np.mean(excerpt(decay, 0, math.ceil(len(decay) / size) * size).reshape(-1, size) ** 2, axis=-1)
+    loud = np.flatnonzero(power > max(DECAY_OVER_NOISE * arrival.noise_rms**2, _DECAY_RANGE * arrival.height**2))
+    return arrival.peak + (round(1.3 * size * (int(loud[-1]) + 1)) if len(loud) else 0)
+
+
+def _partly_recorded(
+    deconvolution: _Deconvolution, delay: int, window: Window, band_hz: Band
+) -> tuple[Band | None, list[Finding]]:
+    """Return the band that is still valid when the recording misses part of the stimulus, and a finding if it shrank.
+
+    The same part is taken from an ideal loopback's recording, which is then analysed under the `window`.
+    """
+    recorded = range(-delay, deconvolution.recording.length - delay)  # in samples of the stimulus
+    ideal = excerpt(deconvolution.stimulus.samples, 0, deconvolution.inverse.transform.size - deconvolution.origin)
+    ideal[: max(recorded.start, 0)] = 0
+    ideal[max(recorded.stop, 0) :] = 0
+    valid_hz = deconvolution.valid_band(ideal, window, band_hz, tolerance=_TRUNCATED_TOLERANCE)
+    if valid_hz == band_hz:
+        return band_hz, []
+    missed = {"first": recorded.start - deconvolution.active.start, "last": deconvolution.active.stop - recorded.stop}
+    lost = " and ".join(f"the {end} {n / deconvolution.recording.rate:.3g} s" for end, n in missed.items() if n > 0)
+    left = f"The response holds from {valid_hz[0]:.0f} to {valid_hz[1]:.0f} Hz only" if valid_hz else "No band is valid"
+    message = f"the recording misses {lost} of the stimulus. {left}. Record from earlier and for longer"
+    return valid_hz, [Finding("truncated", message)]
+
+
+def _drift(deconvolution: _Deconvolution, repeats: _Repeats, window: Window) -> DriftReport:
+    """Measure the clock drift between the windowed responses to the first and the last repeat that were averaged."""
+    distance = repeats.averaged[-1] - repeats.averaged[0]
+    if not distance:
+        return DriftReport()
+    start = deconvolution.origin + repeats.averaged[0] - deconvolution.history
+    first, last = (window.cut(deconvolution.strongest_response, at) for at in (start, start + distance))
+    return measure_drift(first, last, distance, distance + len(deconvolution.active))
 
 
 def dc_offset(recording: Real) -> Real:
-    """Each channel's mean in its quietest tenth. The mean of the whole would include the sweep's own."""
+    """Return each channel's DC offset, as a column: the Hann-weighted mean of its quietest tenth.
+
+    The mean of the whole recording would include the mean of the sweep itself.
+    """
     size = max(recording.shape[-1] // 10, 1)
     tenths = recording[:, recording.shape[-1] % size :].reshape(len(recording), -1, size)
     quietest = tenths[np.arange(len(recording)), tenths.var(axis=-1).argmin(axis=-1)]
@@ -141,96 +336,35 @@ def dc_offset(recording: Real) -> Real:
     return offsets
 
 
-def _locate(lags: Real, samples: Real, burst: Burst, spacing: int, lead: int) -> tuple[int, list[int]]:
-    """The peak of the first response, and the peaks of those that are not among its repeats."""
-    found = separate_responses(lags, spacing, lead)
-    if burst.prelude:  # the end of a tone in it can pass for a faint response
-        top = first_of_run(lags, burst.period, burst.repeats)
-        found = [at for at in found if not top - burst.prelude - len(burst.samples) < at < top - lead]
-    if burst.repeats == 1:
-        return (found[0], found[1:]) if found else (int(np.abs(lags).argmax()), [])
-    anchor = first_of_run(lags, burst.period, burst.repeats)
-    last = anchor + (burst.repeats - 1) * burst.period
-    # A recording that starts late lacks the first repeats. It is then silent where the last would have to begin.
-    while anchor < len(burst.samples) + burst.period and _is_silent(samples, last - len(burst.samples), burst):
-        anchor, last = anchor - burst.period, last - burst.period
-    return anchor, [at for at in found if not anchor - spacing < at < last + spacing]
+def deconvolve_circularly(linear: Estimate, capture: Capture, stimulus: AperiodicStimulus) -> Estimate:
+    """Replace the response of a `linear` estimate by a circular deconvolution, as an analyser with one fixed FFT does.
 
-
-def _is_silent(samples: Real, start: int, burst: Burst) -> bool:
-    """Whether what was recorded of a repeat from `start` lies far below the same part of the one before."""
-    stop = min(start + len(burst.samples), len(samples))
-    start = max(start, burst.period)
-    if stop - start < len(burst.samples) // 20:
-        return False
-    return bool(samples[start:stop].var() < 0.05 * samples[start - burst.period : stop - burst.period].var())
-
-
-def _decay_end(response: Real, arrival: Arrival, rate: int) -> int:
-    """Somewhat past the last block that stands 10 dB above the noise, and within 110 dB of the peak."""
-    size = max(round(_BLOCK_S * rate), 16)
-    after = response[arrival.peak :]
-    power = np.mean(excerpt(after, 0, math.ceil(len(after) / size) * size).reshape(-1, size) ** 2, axis=-1)
-    loud = np.flatnonzero(power > max(10 * arrival.noise**2, 1e-11 * arrival.height**2))
-    return arrival.peak + (round(1.3 * size * (int(loud[-1]) + 1)) if len(loud) else 0)
-
-
-def _truncated(
-    burst: Burst, inverse: Complex, recorded: tuple[int, int], window: Window, band_hz: Band, rate: int
-) -> tuple[Band | None, list[Finding]]:
-    """The band that is still valid when the recording covers only a part of the burst."""
-    times = np.arange(len(burst.samples))
-    part = np.where((times >= recorded[0]) & (times < recorded[1]), burst.samples, 0)
-    wire = window.cut(linear_lags(excerpt(part, 0, 2 * len(inverse) - 2 - len(part)), inverse, len(part)), len(part))
-    left = valid_band(wire, window.start, rate, band_hz, _TRUNCATED_TOLERANCE)
-    if left == band_hz:
-        return band_hz, []
-    first, last = sounding(burst.samples)
-    lost = [f"the first {(recorded[0] - first) / rate:.3g} s"] * (recorded[0] > first)
-    lost += [f"the last {(last - recorded[1]) / rate:.3g} s"] * (recorded[1] < last)
-    valid = f"The response holds from {left[0]:.0f} to {left[1]:.0f} Hz only" if left else "No band is unharmed"
-    message = f"the recording misses {' and '.join(lost)} of the stimulus. {valid}. Record from earlier and for longer"
-    return left, [Finding("truncated", message)]
-
-
-_HARMLESS = 1 / 16  # of the lead
-
-
-def with_own_leads(estimate: Estimate) -> Estimate:
-    """A burst's response, in which each channel fades in only as long before its onset as the earliest does.
-
-    All were cut by one window. Further ahead in a late channel lie its harmonics, which would ripple its response.
+    The response is one period long, the sweep with its gap, and begins just before the onset. What lay before that,
+    such as the harmonics, wraps to its end. An estimate that has no onset is returned unchanged.
     """
-    response = estimate.response
-    heard = [n for n in range(response.channels) if n + 1 not in estimate.silent_channels]
-    if len(heard) < 2 or estimate.band_hz is None:
-        return estimate
-    onsets = {n: arrival_in(response, n, estimate.band_hz).onset for n in heard}
-    lead = min(onsets.values())
-    if not (late := {n: onset - lead for n, onset in onsets.items() if onset - lead > _HARMLESS * lead}):
-        return estimate
-    samples, shared = response.samples.copy(), fades(response.length, lead * 7 // 8, 0)
-    for n, by in late.items():
-        samples[n] *= excerpt(shared, -by, response.length - by) / np.maximum(shared, 1e-300)
-    return replace(estimate, response=Signal(samples, response.rate, response.start_s))
-
-
-def circularly(linear: Estimate, capture: Capture, burst: Burst) -> Estimate:
-    """One period of the sweep with its gap, from just before the onset. What lay before that has wrapped to the end."""
     if linear.onset_s is None:
         return linear
-    recording, period = capture.recording, burst.period
-    zero_s, rate = recording.start_s - capture.played.start_s, recording.rate
-    start = round((linear.onset_s - zero_s) * rate) - min(round(burst.octave / 4), period // 16)
-    samples = recording.samples - dc_offset(recording.samples) * burst.remove_dc
-    # The answer to the last sweep's end belongs at the start, where a repeated sweep would have put it.
-    periods = excerpt(samples, start, start + (burst.repeats + 1) * period).reshape(len(samples), -1, period)
-    size = period * (
-        1 + period % 2
-    )  # the inverse filters take even sizes, and every other bin of twice the period serves
-    inverse = burst.inverse(size)[:: size // period]
-    response = fft.irfft(fft.rfft(np.sum(periods, axis=1) / burst.repeats) * inverse, period)
+    rate = capture.recording.rate
+    period = stimulus.period
+    zero_s = capture.recording.start_s - capture.played.start_s
+    start = round((linear.onset_s - zero_s) * rate) - min(round(stimulus.octave / 4), period // 16)
+    samples = capture.recording.samples - (dc_offset(capture.recording.samples) if stimulus.remove_dc else 0)
+    # One more period is added in: the response to the last sweep's end belongs where a further repeat would put it.
+    periods = excerpt(samples, start, start + (stimulus.repeats + 1) * period).reshape(len(samples), -1, period)
+    # The inverse filters take only even sizes, so an odd period takes every other bin of twice its size.
+    inverse = stimulus.inverse(2 * period)[::2] if period % 2 else stimulus.inverse(period)
+    response = fft.irfft(fft.rfft(np.sum(periods, axis=1) / stimulus.repeats) * inverse, period)
     start_s = zero_s + start / rate
     note = "The deconvolution was circular, so any distortion lies in the response's tail, and no harmonics were read."
-    tail_s = start_s + period / 2 / rate, start_s + period * 15 / 16 / rate
+    tail_s = (start_s + period / 2 / rate, start_s + period * 15 / 16 / rate)
     return replace(linear, response=Signal(response, rate, start_s), tail_s=tail_s, notes=(*linear.notes, note))
+
+
+Burst = AperiodicStimulus  # RENAMED
+estimate_transient = estimate_aperiodic  # RENAMED
+circularly = deconvolve_circularly  # RENAMED
+from .repetition import active_interval as _active_interval  # noqa  # RENAMED
+from .windowing import fade_in_late_channels as _fade_in  # noqa  # RENAMED
+
+sounding = _active_interval  # RENAMED
+with_own_leads = _fade_in  # RENAMED

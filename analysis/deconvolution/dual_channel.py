@@ -1,97 +1,234 @@
-"""H1, H2 and coherence, with no leakage.
+"""The estimator for noise and music: the H1 and H2 estimates and the coherence, with no leakage.
 
-H1 = Sxy / Sxx is the filter that best predicts the output. Segments and windows bias it wherever the response is not
-far shorter than they are, so here the same least-squares problem is solved on the whole signal, by conjugate
-gradients. Coherence is the share of the output that this filter predicts, and H2 = H1 / coherence.
+H1 = Sxy / Sxx is the filter that best predicts the output y from the input x. A dual-channel FFT analyser finds it from
+windowed segments, which biases it wherever the response is not far shorter than they are. Here the same least-squares
+problem is solved for an FIR filter on the whole signal at once. The coherence is the share of the output's power that
+this filter predicts, and H2 = H1 / coherence.
 
-The filter that best predicts a recording from its stimulus, by preconditioned conjugate gradients.
+Lengths and positions are in samples.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from ...core import Capture, Finding, InputError
-from ...core.arrays import Band, Complex, Real, excerpt, fades
+from ...core.arrays import Band, Real, excerpt, fades
 from ...core.fourier import fast_length
-from ..dsp.bands import octave_grid, smoothed_power
-from ..dsp.delay import measure_drift
-from ..dsp.peaks import separate_responses
+from ..dsp.bands import octave_grid, smoothed_spectrum
+from ..dsp.delay import DriftReport, measure_drift
+from ..dsp.peaks import find_arrival, separate_responses
 from ..estimate import Curves, Estimate, level_db, masked
-from .aperiodic import sounding
-from .inverse import excited_band, linear_lags, regularisation
-from .periodic import still_decaying
-from .windowing import Window, assemble_whole, extra_responses, find_arrival, valid_band
+from .findings import extra_responses, time_aliasing
+from .inverse import apply_inverse, excited_band, regularisation
+from .repetition import active_interval
+from .windowing import RawResponse, make_estimate, valid_band
 
-_STEPS = 80
-_CONVERGED = 1e-15  # of the first step's energy
+_PRE_ONSET_DIVISOR = 5  # the first fifth of the taps precedes the onset
+_MIN_SAMPLES_PER_TAP = 1.5  # with fewer, the fit would absorb over two thirds of the noise
+_MAX_ITERATIONS = 80
+_RESIDUAL_TOLERANCE = 1e-8  # of the normal equations' right-hand side, which is as small as the regularisation's bias
+_MIN_DRIFT_SAMPLES = 256  # in each half of the stimulus, for its correlation to show a peak
+_BANDS_PER_OCTAVE = 6
+_MIN_PERIODS = 8  # of a band's lowest frequency in the taps, so that they resolve a sixth of an octave there
+_COHERENCE_SIGMAS = 4.0  # standard errors by which the coherence must exceed zero for a gain to be stated
 
 
-class Solver:
-    """The `length` taps from time `start` that best turn `x` into the part `heard` of a recording, but for its mean."""
+def estimate_dual_channel(capture: Capture, length: int, within_hz: Band, period: int) -> Estimate:
+    """Fit the FIR filter that best turns the stimulus into each channel of the recording.
 
-    def __init__(self, x: Real, start: int, length: int, heard: slice, band: Band) -> None:
-        self.length, self.count = length, heard.stop - heard.start
-        self.source = excerpt(x, heard.start - start - length + 1, heard.stop - start)
-        self._size, self._short = fast_length(len(self.source) + length), fast_length(2 * length)
-        self._spectrum = fft.rfft(self.source, self._size)
+    Parameters
+    ----------
+    capture : Capture
+        The stimulus, which may be any broadband signal, and its recording with any latency.
+    length : int
+        The number of taps. A fifth of them precede the onset.
+    within_hz : tuple of float
+        The band to analyse, as far as the stimulus excites it.
+    period : int
+        The period of a stimulus that repeats, in samples, or 0.
+
+    Returns
+    -------
+    Estimate
+        The filter as its response. Its curves are `coherence`, `h1_gain_db` and `h2_gain_db`, in sixths of an octave.
+
+    Raises
+    ------
+    InputError
+        If the stimulus excites nothing within the band, or if the recording holds too little of the stimulus.
+    """
+    rate = capture.recording.rate
+    recording = capture.recording.samples
+    stimulus = capture.played.samples[0]
+    band = _analysed_band(stimulus, within_hz, rate)
+    found = _align(recording, stimulus, length, band, period)
+    fit = LeastSquaresFilter(stimulus, found.start, length, found.fitted, band)
+    taps = np.array([fit.solve(channel[found.fitted]) for channel in recording])
+    raw = RawResponse(taps, found.start, length // _PRE_ONSET_DIVISOR, 1 / band[1])
+    window = raw.whole_window()
+    peak = raw.peak(found.strongest, raw.pre_onset)
+    ideal = window.cut(fit.solve(fit.delayed_stimulus(peak)))
+    band_hz = valid_band(ideal, -peak, rate, (band[0] * rate, band[1] * rate))
+
+    findings = extra_responses(found.others, found.delay, rate) + time_aliasing(taps, raw.arrivals, rate, "response")
+    findings += _truncation(capture, raw)
+    drift = _drift(fit, recording[found.strongest, found.fitted])
+    estimate = make_estimate(capture, raw, window, raw.last_quarter(), band_hz, findings, drift)
+    return replace(estimate, curves=_coherence_curves(fit, taps, recording[:, found.fitted], estimate))
+
+
+def _analysed_band(stimulus: Real, within_hz: Band, rate: int) -> Band:
+    """Return the part of a band that the stimulus excites, in cycles per sample."""
+    excited = excited_band(stimulus[slice(*active_interval(stimulus))])
+    band = (max(excited[0], within_hz[0] / rate), min(excited[1], within_hz[1] / rate))
+    if band[0] >= band[1]:
+        raise InputError(f"the stimulus has no sound from {within_hz[0]:g} to {within_hz[1]:g} Hz. Change f1 and f2")
+    return band
+
+
+def _truncation(capture: Capture, raw: RawResponse) -> list[Finding]:
+    """Return `truncated` if the recording misses more of the stimulus than the length of the pre-onset margin."""
+    first, stop = (at + raw.start + raw.pre_onset for at in active_interval(capture.played.samples[0]))
+    missed = max(-first, 0) + max(stop - capture.recording.length, 0)
+    missed_s = missed / capture.recording.rate
+    message = f"the recording misses {missed_s:.3g} s of the stimulus, so less was averaged. Record for longer"
+    return [Finding("truncated", message)] if missed > raw.pre_onset else []
+
+
+class _Alignment(NamedTuple):
+    """Where the response lies in a recording.
+
+    Attributes
+    ----------
+    strongest, delay : int
+        The channel with the highest peak, and the lag of that peak.
+    others : list of int
+        The lags of separate responses in that channel.
+    start : int
+        The lag of the first tap.
+    fitted : slice
+        The samples of the recording that hold the response to the stimulus, and no other.
+    """
+
+    strongest: int
+    delay: int
+    others: list[int]
+    start: int
+    fitted: slice
+
+
+def _align(recording: Real, stimulus: Real, length: int, band: Band, period: int) -> _Alignment:
+    """Find where to put `length` taps, from a whitened cross-correlation. Its own floor lies some 45 dB down."""
+    first, stop = active_interval(stimulus)
+    origin = len(stimulus)
+    pre_onset = length // _PRE_ONSET_DIVISOR
+    spectrum = fft.rfft(stimulus, fast_length(recording.shape[-1] + origin))
+    whitened = spectrum.conj() / np.add(*regularisation(np.abs(spectrum) ** 2, min(origin, 4 * length), band))
+    correlations = apply_inverse(recording - recording.mean(axis=-1, keepdims=True), whitened, origin)
+    strongest, peak = divmod(int(np.abs(correlations).argmax()), correlations.shape[-1])
+    peaks = separate_responses(correlations[strongest], max(round(0.9 * (stop - first)), 2 * length), pre_onset)
+    others = [at - origin for at in peaks if abs(at - peak) > stop - first - period / 2 - length]
+    arrivals = [
+        find_arrival(row, peak - length // 2, peak + length // 2, pre_onset, 1 / band[1]) for row in correlations
+    ]
+    start = min((arrival.onset for arrival in arrivals if arrival.present), default=peak) - pre_onset - origin
+    fitted_stop = min(start + stop + length, recording.shape[-1], *(at + first for at in others if at > start))
+    fitted = slice(max(start + first, 0), fitted_stop)
+    if fitted.stop - fitted.start >= _MIN_SAMPLES_PER_TAP * length:
+        return _Alignment(strongest, peak - origin, others, start, fitted)
+    if arrivals[strongest].present:
+        raise InputError("the recording holds too little of the stimulus. Record until it has ended")
+    # Noise alone puts the supposed response anywhere, so the whole recording is fitted with no delay.
+    return _Alignment(strongest, peak - origin, others, -pre_onset, slice(0, recording.shape[-1]))
+
+
+class LeastSquaresFilter:
+    """The least-squares fit of an FIR filter, and a DC offset, that turn a stimulus into a part of a recording.
+
+    With X the convolution matrix of the stimulus less each column's mean, the taps h solve the normal equations
+    (X'X + R) h = X'y, where R regularises outside the band. They are solved by preconditioned conjugate gradients.
+    X'X is the Toeplitz matrix of the stimulus's autocorrelation, less what the rows outside the fitted part and the
+    mean contribute. Each iteration therefore needs only FFTs of twice the filter's length.
+
+    Parameters
+    ----------
+    stimulus : ndarray
+        One channel.
+    start : int
+        The lag of the first tap.
+    length : int
+        The number of taps.
+    fitted : slice
+        The samples of the recording that are fitted.
+    band : tuple of float
+        The band in which the fit is not regularised, in cycles per sample.
+    """
+
+    def __init__(self, stimulus: Real, start: int, length: int, fitted: slice, band: Band) -> None:
+        self.length = length
+        self._count = fitted.stop - fitted.start
+        self._input = excerpt(stimulus, fitted.start - start - length + 1, fitted.stop - start)
+        self._size = fast_length(len(self._input) + length)
+        self._short = fast_length(2 * length)
+        self._spectrum = fft.rfft(self._input, self._size)
         power = np.abs(self._spectrum) ** 2
-        smooth, penalty = regularisation(power, min(len(self.source), length), band)
-        self.weights = 1 / (smooth + penalty)
+        smoothed, penalty = regularisation(power, min(len(self._input), length), band)
+        self.whitening = 1 / (smoothed + penalty)
         penalty = np.interp(fft.rfftfreq(self._short), fft.rfftfreq(self._size), penalty)
-        correlation = fft.irfft(power, self._size)[:length]
-        self._toeplitz = 2 * fft.rfft(correlation, self._short).real - correlation[0] + penalty
-        # The spectrum at the resolution of the taps is nearly the inverse of the equations.
-        coarse = 2 * fft.rfft(correlation * np.linspace(1, 0, length) ** 2, self._short).real - correlation[0]
-        self._shortcut = 1 / (coarse.clip(0) + penalty)
+        autocorrelation = fft.irfft(power, self._size)[:length]
+        self._toeplitz = 2 * fft.rfft(autocorrelation, self._short).real - autocorrelation[0] + penalty
+        # Division by the power spectrum, smoothed by a lag window, nearly solves the equations.
+        windowed = autocorrelation * np.linspace(1, 0, length) ** 2
+        self._preconditioner = 1 / ((2 * fft.rfft(windowed, self._short).real - windowed[0]).clip(0) + penalty)
         early = np.arange(self._short) < length - 1
-        ends = (self.source[: length - 1], early), (self.source[1 - length :], ~early)
-        self._unheard = [(fft.rfft(part, self._short), rows) for part, rows in ends if part.any()]
-        self._sums = _moving_sums(self.source, self.count)[::-1]
+        ends = (self._input[: length - 1], early), (self._input[1 - length :], ~early)
+        self._unfitted_ends = [(fft.rfft(part, self._short), rows) for part, rows in ends if part.any()]
+        self._column_sums = _moving_sums(self._input, self._count)[::-1]
+
+    def solve(self, recorded: Real) -> Real:
+        """Return the taps that best predict the fitted part of one channel, as far as the iterations converge."""
+        from scipy.sparse.linalg import LinearOperator, cg  # slow to import
+
+        shape = (self.length, self.length)
+        matrix, inverse = (
+            LinearOperator(shape, product, dtype=float) for product in (self._multiply, self._precondition)
+        )
+        target = self.correlate(recorded - recorded.mean())
+        return np.asarray(cg(matrix, target, rtol=_RESIDUAL_TOLERANCE, maxiter=_MAX_ITERATIONS, M=inverse)[0])
+
+    def delayed_stimulus(self, tap: int) -> Real:
+        """Return the fitted part of the recording as it would be if only this tap were 1."""
+        return self._input[self.length - 1 - tap :][: self._count]
 
     def predict(self, taps: Real) -> Real:
-        """The part that was heard, as these taps would make it."""
-        out = fft.irfft(fft.rfft(taps, self._size) * self._spectrum, self._size)[self.length - 1 :][: self.count]
-        return out - float(out.mean())
+        """Return X h: the fitted part of the recording as these taps would make it, less its mean."""
+        output = fft.irfft(fft.rfft(taps, self._size) * self._spectrum, self._size)[self.length - 1 :][: self._count]
+        return output - float(output.mean())
 
-    def correlate(self, samples: Real, weights: Real | float = 1.0) -> Real:
-        """The correlation of a heard part with the stimulus, at the times of the taps."""
-        spectrum = fft.rfft(np.pad(samples, (self.length - 1, 0)), self._size)
+    def correlate(self, recorded: Real, weights: Real | float = 1.0) -> Real:
+        """Return the correlation of a fitted part with the stimulus at the lags of the taps, weighted in frequency."""
+        spectrum = fft.rfft(np.pad(recorded, (self.length - 1, 0)), self._size)
         return fft.irfft(spectrum * self._spectrum.conj() * weights, self._size)[: self.length]
 
     def leverage(self) -> Real:
-        """The share of the noise in each heard sample that the fit takes up. The shares sum to the number of taps."""
-        energy = _moving_sums(self.source**2, self.length)
+        """Estimate the share of the noise in each fitted sample that the fit absorbs. They sum to `length`."""
+        energy = _moving_sums(self._input**2, self.length)
         return energy * (self.length / float(energy.sum()))
 
-    def solve(self, heard: Real) -> Real:
-        """The taps."""
-        taps, miss = np.zeros(self.length), self.correlate(heard - heard.mean())
-        direction = guess = self._guess(miss)
-        energy = first = miss @ guess
-        for _ in range(_STEPS):
-            if energy <= _CONVERGED * first:
-                break
-            effect = self._equations(direction)
-            step = energy / (direction @ effect)
-            taps, miss = taps + step * direction, miss - step * effect
-            guess, before = self._guess(miss), energy
-            energy = miss @ guess
-            direction = guess + energy / before * direction
-        return taps
-
-    def _equations(self, taps: Real) -> Real:
-        """correlate(predict(taps)) and the penalty, in short transforms: the whole output less its unheard ends."""
+    def _multiply(self, taps: Real) -> Real:
+        """Return (X'X + R) h."""
         spectrum = fft.rfft(taps, self._short)
         total = spectrum * self._toeplitz
-        for end, rows in self._unheard:
+        for end, rows in self._unfitted_ends:
             total -= fft.rfft(fft.irfft(spectrum * end, self._short) * rows) * end.conj()
-        effect: Real = fft.irfft(total, self._short)[: self.length] - self._sums * (self._sums @ taps / self.count)
-        return effect
+        mean_term: Real = self._column_sums * (self._column_sums @ taps / self._count)
+        return fft.irfft(total, self._short)[: self.length] - mean_term
 
-    def _guess(self, miss: Real) -> Real:
-        return fft.irfft(fft.rfft(miss, self._short) * self._shortcut, self._short)[: self.length]
+    def _precondition(self, residual: Real) -> Real:
+        return fft.irfft(fft.rfft(residual, self._short) * self._preconditioner, self._short)[: self.length]
 
 
 def _moving_sums(values: Real, width: int) -> Real:
@@ -100,108 +237,61 @@ def _moving_sums(values: Real, width: int) -> Real:
     return moving
 
 
-_PER_OCTAVE = 6
-_CLEAR = 4.0  # standard errors by which the coherence must exceed zero for a gain to be stated
+def _active_part(fit: LeastSquaresFilter, share: float) -> tuple[int, int]:
+    """Return the start and stop of the fitted samples in which the stimulus arrives, but for a `share` at each end."""
+    return active_interval(fit.delayed_stimulus(fit.length - 1 - fit.length * 4 // 5), share)
 
 
-def estimate_two_channel(capture: Capture, length: int, within_hz: Band, period: int) -> Estimate:
-    """A response of about `length` samples. `period` is that of a stimulus that repeats, or 0."""
-    rate, x = capture.recording.rate, capture.played.samples[0]
-    recording = capture.recording.samples
-    first, last = sounding(x)
-    excited = excited_band(x[first:last])
-    band = max(excited[0], within_hz[0] / rate), min(excited[1], within_hz[1] / rate)
-    if band[0] >= band[1]:
-        raise InputError(f"the stimulus has no sound from {within_hz[0]:g} to {within_hz[1]:g} Hz. Change f1 and f2")
-    lead, cycle = length // 5, 1 / band[1]
-
-    # A whitened correlation shows where the response lies. Its own floor is some 45 dB down.
-    size = fast_length(recording.shape[-1] + len(x))
-    spectrum = fft.rfft(x, size)
-    smooth, penalty = regularisation(np.abs(spectrum) ** 2, min(len(x), 4 * length), band)
-    whitening = np.asarray(spectrum.conj() / (smooth + penalty), dtype=np.complex128)
-    lags = linear_lags(recording - recording.mean(axis=-1, keepdims=True), whitening, len(x))
-    guide = int(np.abs(lags).max(axis=-1).argmax())
-    anchor = int(np.abs(lags[guide]).argmax())
-    found = separate_responses(lags[guide], max(round(0.9 * (last - first)), 2 * length), lead)
-    others = [at - len(x) for at in found if abs(at - anchor) > last - first - (period or 0) / 2 - length]
-    rough = [find_arrival(row, anchor - length // 2, anchor + length // 2, lead, cycle) for row in lags]
-    start = min((arrival.onset for arrival in rough if arrival.present), default=anchor) - lead - len(x)
-
-    heard = slice(
-        max(start + first, 0),
-        min(start + last + length, recording.shape[-1], *(at + first for at in others if at > start)),
-    )
-    if heard.stop - heard.start < 1.5 * length and rough[guide].present:
-        raise InputError("the recording holds too little of the stimulus. Record until it has ended")
-    if heard.stop - heard.start < 1.5 * length:  # noise alone puts the supposed response anywhere
-        start, heard = -lead, slice(0, recording.shape[-1])
-    solver = Solver(x, start, length, heard, band)
-    taps = np.array([solver.solve(row[heard]) for row in recording])
-    arrivals = [find_arrival(row, 0, length, lead, cycle) for row in taps]
-    window = Window(0, length, lead * 7 // 8, lead // 2)  # the band's edges ring from end to end
-    offset = arrivals[guide].peak if arrivals[guide].present else lead
-    wire = window.cut(solver.solve(excerpt(x, heard.start - start - offset, heard.stop - start - offset)))
-    band_hz = valid_band(wire, -offset, rate, (band[0] * rate, band[1] * rate))
-
-    findings = extra_responses(others, anchor - len(x), rate) + still_decaying(taps, arrivals, rate, "response")
-    if (missed := max(-start - lead - first, 0) + max(start + lead + last - recording.shape[-1], 0)) > lead:
-        message = f"the recording misses {missed / rate:.3g} s of the stimulus, so less was averaged. Record for longer"
-        findings.append(Finding("truncated", message))
-    drift_ppm, drifting = _drift(solver, recording[guide, heard], whitened=solver.weights)
-    findings += drifting
-    estimate = assemble_whole(
-        capture, taps, window, arrivals, start=start, lead=lead, band_hz=band_hz, drift_ppm=drift_ppm, findings=findings
-    )
-    return replace(
-        estimate, curves=_coherence(solver, taps, recording[:, heard], estimate) if estimate.band_hz else None
-    )
+def _drift(fit: LeastSquaresFilter, recorded: Real) -> DriftReport:
+    """Measure the clock drift between the whitened correlations of the two halves of one channel's fitted part."""
+    first, stop = _active_part(fit, 1e-3)
+    half = (stop - first) // 2
+    if half < _MIN_DRIFT_SAMPLES:
+        return DriftReport()
+    halves = [excerpt(np.hanning(half), -at, len(recorded) - at) for at in (first, stop - half)]
+    count = fit.length // 2
+    fade = fades(count, count // 8, count // 8)  # or else the two would match best at their cut ends
+    early, late = (fit.correlate((recorded - recorded.mean()) * part, fit.whitening)[:count] * fade for part in halves)
+    return measure_drift(early, late, stop - half - first, stop - first)
 
 
-def _drift(solver: Solver, heard: Real, whitened: Real) -> tuple[float | None, tuple[Finding, ...]]:
-    """Compare the correlations of the first and the last part of the stimulus."""
-    first, last = sounding(solver.source[solver.length * 4 // 5 :][: solver.count], 1e-3)
-    part = (last - first) // 2
-    if part < 256:
-        return None, ()
-    taper, centred = np.hanning(part), heard - heard.mean()
-    one, other = (
-        solver.correlate(centred * excerpt(taper, -at, len(heard) - at), whitened)[: solver.length // 2]
-        for at in (first, last - part)
-    )
-    return measure_drift(one, other, last - part - first, last - first)
+def _coherence_curves(fit: LeastSquaresFilter, taps: Real, recorded: Real, estimate: Estimate) -> Curves | None:
+    """Return the coherence and the H1 and H2 gains, or None if no sixth of an octave lies in the valid band.
 
-
-def _coherence(solver: Solver, taps: Real, heard: Real, estimate: Estimate) -> Curves | None:
-    assert estimate.band_hz is not None
-    rate, half = estimate.response.rate, 2 ** (0.5 / _PER_OCTAVE)
-    centres_hz = octave_grid(
-        max(estimate.band_hz[0], 8 * rate / solver.length) * half, estimate.band_hz[1] / half, _PER_OCTAVE
-    )
+    In each band the coherence is 1 - (residual power) / (output power). The fit absorbs a share of the noise, its mean
+    leverage, so the residual is scaled up by that, or the coherence would read high. With G the output's power over
+    the input's, |H1|^2 is G times the coherence, and |H2|^2 is G over it.
+    """
+    if estimate.band_hz is None:
+        return None
+    rate = estimate.response.rate
+    edge_ratio = 2 ** (0.5 / _BANDS_PER_OCTAVE)
+    low_hz = max(estimate.band_hz[0], _MIN_PERIODS * rate / fit.length)
+    centres_hz = octave_grid(low_hz * edge_ratio, estimate.band_hz[1] / edge_ratio, _BANDS_PER_OCTAVE)
     if not len(centres_hz):
         return None
-    # Only while the stimulus sounds, or the silence after it would count as incoherent.
-    first, last = sounding(solver.source[solver.length * 4 // 5 :][: solver.count])
-    size, fade = fast_length(last - first), (last - first) // 20
-    window = fades(last - first, fade, fade)
+    first, stop = _active_part(fit, 1e-6)  # the silence after the stimulus would count as incoherent
+    window = fades(stop - first, (stop - first) // 20, (stop - first) // 20)
 
-    def power(samples: Real) -> Real:
-        spectrum: Complex = fft.rfft(samples[..., first:last] * window, size)
-        return smoothed_power(fft.rfftfreq(size, 1 / rate), np.abs(spectrum) ** 2, centres_hz, _PER_OCTAVE)
+    def band_power(samples: Real) -> Real:
+        return smoothed_spectrum(samples[..., first:stop] * window, rate, centres_hz, _BANDS_PER_OCTAVE)
 
-    heard, predicted = heard - heard.mean(axis=-1, keepdims=True), np.array([solver.predict(row) for row in taps])
-    # The fit takes up a share of the noise. That is put back, or coherence would read high.
-    fitted = float(np.average(solver.leverage()[first:last], weights=window**2))
-    whole = power(heard).clip(1e-300)
-    coherence = (1 - power(heard - predicted) / (1 - fitted) / whole).clip(0)
-    bins = centres_hz * (half - 1 / half) * (last - first) / rate
-    unclear = coherence < _CLEAR * np.sqrt(fitted / (1 - fitted) / bins)
+    recorded = recorded - recorded.mean(axis=-1, keepdims=True)
+    output_power = band_power(recorded).clip(1e-300)
+    residual_power = band_power(recorded - np.array([fit.predict(row) for row in taps]))
+    input_power = band_power(np.array([fit.delayed_stimulus(peak) for peak in np.abs(taps).argmax(axis=-1)]))
+    absorbed = float(np.average(fit.leverage()[first:stop], weights=window**2))
+    coherence = (1 - residual_power / (1 - absorbed) / output_power).clip(0)
+    bins = centres_hz * (edge_ratio - 1 / edge_ratio) * (stop - first) / rate
     silent = np.isin(np.arange(len(taps)) + 1, estimate.silent_channels)[:, None]
-    arriving = np.array([solver.source[solver.length - 1 - peak :][: solver.count] for peak in np.abs(taps).argmax(-1)])
-    ratio = whole / power(arriving).clip(1e-300)
+    unknown = silent | (coherence < _COHERENCE_SIGMAS * np.sqrt(absorbed / (1 - absorbed) / bins))
+    power_gain = output_power / input_power.clip(1e-300)
     columns = {
         "coherence": masked(coherence, silent),
-        "h1_gain_db": level_db(ratio * coherence, silent | unclear),
-        "h2_gain_db": level_db(ratio / coherence.clip(1e-9), silent | unclear),
+        "h1_gain_db": level_db(power_gain * coherence, unknown),
+        "h2_gain_db": level_db(power_gain / coherence.clip(1e-9), unknown),
     }
     return Curves(centres_hz, columns)
+
+
+estimate_two_channel = estimate_dual_channel  # RENAMED

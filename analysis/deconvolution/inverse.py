@@ -1,107 +1,243 @@
-"""Deconvolution by regularised division."""
+"""Deconvolution by regularised spectral division.
+
+With X the spectrum of the stimulus and Y that of the recording, the frequency response is
+
+    H = Y X* / (|X|^2 + e(f))
+
+The regularisation e(f) is negligible in the band that the stimulus excites. Outside that band it rises to the
+stimulus's power at the band's edge, so that noise is amplified nowhere more than it is there.
+
+`InverseFilter` builds and applies X* / (|X|^2 + e), for `deconvolve` and for the estimators. Frequencies and bands are
+in cycles per sample.
+"""
 
 import math
+from functools import lru_cache, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...core import InputError, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, ramp
-from ...core.fourier import Transform, fast_length, filtered, matrix_length, rfft
+from ...core.fourier import Transform, fast_length, matrix_length, rfft
 from ...core.limits import check_size
 from ...core.signal import Fresh, require_same_rate
+from ..dsp.bands import band_means, log_band_edges
 
-_PER_OCTAVE = 24
-_IN_BAND = 1e-8  # the regularisation in band, re the stimulus's power there: a bias of -160 dB
+_IN_BAND_REGULARISATION = 1e-8  # of the stimulus's power there, which biases the response by -160 dB
+_SMOOTHING_PER_OCTAVE = 24
+_LOW_EDGE_RATIO = 1e-2  # the excited band begins where the power density is within 20 dB of its highest
+_SKIRT_RATIO = 10**-1.5  # it ends before a skirt falls 15 dB below a slope of 9 dB an octave,
+_HIGH_EDGE_RATIO = 1e-4  # and before the power per octave falls 40 dB below its highest
+_SILENT_CHANNEL_RATIO = 1e-2  # a channel of a stimulus that peaks 40 dB below the loudest holds only dither or leakage
+_COPY_CORRELATION = 0.999  # squared; channels that differ by under -30 dB, apart from gain, are copies
 
 
 def deconvolve(recording: Signal, stimulus: Signal) -> Signal:
-    """The linear deconvolution of each channel of `recording` by any `stimulus`, at its true gain.
+    """Deconvolve each channel of a recording by any stimulus, linearly and at its true gain.
 
-        H = Y X* / (|X|^2 + e(f))
+    The response is H = Y X* / (|X|^2 + e(f)), where X and Y are the spectra of the stimulus and the recording. The
+    regularisation e(f) is negligible in the band that the stimulus excites, and shuts out the rest. Nothing is
+    windowed. The inverse filter of the latest stimulus is kept, so further calls with that stimulus are faster.
 
-    e(f) is negligible in the band that the stimulus excites, and shuts out the rest. Nothing is faded. The result
-    begins at a negative time, where a sweep's harmonics lie, so read its times from `start_s`. It ends no earlier
-    than the last moment whose answer to the whole stimulus was recorded. What would come later, which is noise if the
-    recording holds the whole response, wraps to the negative times. Zeros after the recording prevent that.
+    Parameters
+    ----------
+    recording : Signal
+        What was recorded, with any number of channels.
+    stimulus : Signal
+        What was played, at the same rate. It may have several channels, if all but one are silent or copies.
+
+    Returns
+    -------
+    Signal
+        The impulse responses. They begin at a negative time, where a sweep's harmonics lie, so read their times from
+        `start_s`. They end no earlier than the last lag at which the response to the whole stimulus was recorded. Later
+        lags, which are noise if the recording holds the whole response, wrap to the negative times. Zeros after the
+        recording prevent that.
+
+    Raises
+    ------
+    InputError
+        If the rates differ, if the stimulus is silent or holds different signals, or if the result would be too large.
     """
     require_same_rate(recording=recording, stimulus=stimulus)
-    played = _played(stimulus)
-    # What lies ahead of time zero wraps into the part of the transform that the stimulus's length leaves unused.
-    # That fails only if the recording misses much of the stimulus, and then the peak lies outside the other part.
-    for least in (max(recording.length, len(played.samples) * 9 // 8), recording.length + len(played.samples)):
-        size = matrix_length(least)
+    known = _cached(stimulus)
+    origin = known.length  # the index of time zero in the result
+    # The shorter transform serves unless the recording misses much of the stimulus, which puts the peak far too early.
+    for min_size in (max(recording.length, origin * 9 // 8), recording.length + origin):
+        size = matrix_length(min_size)
         check_size("the deconvolution", size, recording.channels)
-        transform, inverse = played.inverse(size)
-        lags = transform.filtered(recording.samples, inverse)
-        zero = len(played.samples)
-        early, late = (
-            max(part.max(), -part.min()) for part in (lags[:, : zero * 15 // 16 + 1], lags[:, zero * 15 // 16 :])
-        )
-        if early <= late:
+        response = known.inverse(size).circular(recording.samples)
+        split = origin * 15 // 16
+        if peak_magnitude(response[:, : split + 1]) <= peak_magnitude(response[:, split:]):
             break
-    return Signal(Fresh(lags), recording.rate, recording.start_s - stimulus.start_s - zero / recording.rate)
+    return Signal(Fresh(response), recording.rate, recording.start_s - stimulus.start_s - origin / recording.rate)
 
 
-class _Played:
-    """A stimulus up to its last sound, with the inverse that was last asked of it."""
+class InverseFilter(NamedTuple):
+    """A filter that undoes a stimulus.
+
+    Attributes
+    ----------
+    transform : Transform
+        The Fourier transform by which the filter is applied.
+    gains : ndarray
+        The filter's frequency response, in that transform's matrix layout.
+    """
+
+    transform: Transform
+    gains: Complex
+
+    @classmethod
+    def regularised(cls, stimulus: Real, size: int, band: Band | None = None, *, causal: bool = False) -> Self:
+        """Build X* / (|X|^2 + e) for a transform of an even `size`.
+
+        The default `band` is the one that the stimulus excites. A `causal` filter also delays by the stimulus's length,
+        so that the negative times precede time zero in its circular output.
+        """
+        length = len(stimulus)
+        transform = Transform(size)
+        gains = transform.forward(excerpt(stimulus, length - size, length) if causal else stimulus)
+        power = transform.ordered(_power(gains))
+        power += regularisation(power, length, band)[1]
+        np.conjugate(gains, out=gains)
+        gains *= transform.arranged(np.reciprocal(power, out=power))
+        return cls(transform, gains)
+
+    @classmethod
+    def from_bins(cls, bins: Complex) -> Self:
+        """Take any frequency response that is given from 0 to Nyquist, on the bins of a transform of even size."""
+        transform = Transform(2 * (len(bins) - 1))
+        return cls(transform, transform.arranged(bins))
+
+    def circular(self, samples: Real) -> Real:
+        """Filter each channel circularly, padded or cut to the size of the transform."""
+        return self.transform.filtered(samples, self.gains)
+
+    def linear(self, samples: Real, origin: int) -> Real:
+        """Filter each channel, and return the `origin` samples before time zero and as many after as were given.
+
+        `origin` must be positive. Nothing wraps if the transform is as long as the samples and the stimulus together.
+        """
+        circular = self.circular(samples)
+        return np.concatenate([circular[..., -origin:], circular[..., : samples.shape[-1]]], axis=-1)
+
+
+def regularised_inverse(stimulus: Real, size: int, band: Band) -> Complex:
+    """Return X* / (|X|^2 + e) from 0 to Nyquist, on the bins of a transform of an even `size`."""
+    transform, gains = InverseFilter.regularised(stimulus, size, band)
+    return transform.ordered(gains)
+
+
+def apply_inverse(samples: Real, bins: Complex, origin: int) -> Real:
+    """Filter `samples` by a frequency response on FFT `bins`, with time zero at the index `origin` of the result."""
+    return InverseFilter.from_bins(bins).linear(samples, origin)
+
+
+class _CachedStimulus:
+    """A stimulus, its `length` up to the last sample that is not zero, and its latest causal inverse filter."""
 
     def __init__(self, stimulus: Signal) -> None:
-        samples = one_channel(stimulus)
-        self.stimulus, self.samples = stimulus, samples[: len(samples) - int(np.argmax((samples != 0)[::-1]))]
-        self._latest: tuple[Transform, Complex] | None = None
-
-    def inverse(self, size: int) -> tuple[Transform, Complex]:
-        """It is a matrix of that transform, and delays by the stimulus's length."""
-        latest = self._latest
-        if latest is None or latest[0].size != size:
-            transform = Transform(size)
-            inverse = transform.forward(excerpt(self.samples, len(self.samples) - size, len(self.samples)))
-            power = transform.ordered(_power(inverse))
-            smoothed = _smoothed(power, len(self.samples))
-            power += _penalty(*smoothed, len(power), _band_of(*smoothed))[1]
-            np.conjugate(inverse, out=inverse)
-            inverse *= transform.arranged(np.reciprocal(power, out=power))
-            latest = self._latest = transform, inverse
-        return latest
+        samples = mono_stimulus(stimulus)
+        self.stimulus = stimulus
+        self.length = len(samples) - int(np.argmax((samples != 0)[::-1]))
+        self.inverse = lru_cache(maxsize=1)(partial(InverseFilter.regularised, samples[: self.length], causal=True))
 
 
-_latest: list[_Played] = []
+_cache: list[_CachedStimulus] = []
 
 
-def _played(stimulus: Signal) -> _Played:
-    for known in _latest[:]:
+def _cached(stimulus: Signal) -> _CachedStimulus:
+    for known in _cache[:]:
         if known.stimulus is stimulus or np.array_equal(known.stimulus.samples, stimulus.samples):
             return known
-    _latest[:] = [played := _Played(stimulus)]
-    return played
+    known = _CachedStimulus(stimulus)
+    _cache[:] = [known]
+    return known
 
 
-def linear_lags(samples: Real, inverse: Complex, before: int) -> Real:
-    """`samples` through an inverse filter, from `before` samples ahead of time zero to their end."""
-    circular = filtered(samples, inverse)
-    return np.concatenate([circular[..., -before:], circular[..., : samples.shape[-1]]], axis=-1)
+def mono_stimulus(stimulus: Signal, remedy: str = "Pass the one that was played") -> Real:
+    """Return the one signal of a stimulus, whose other channels may be silent or scaled copies.
 
-
-def one_channel(stimulus: Signal, remedy: str = "Pass the one that was played") -> Real:
-    """The stimulus's one signal. Silent channels and copies of it may stand beside it."""
-    peaks = np.maximum(stimulus.samples.max(axis=-1), -stimulus.samples.min(axis=-1))
+    A silent stimulus raises an InputError. So does one with different signals, and its message then ends in `remedy`.
+    """
+    peaks = np.array([peak_magnitude(channel) for channel in stimulus.samples])
     if not peaks.any():
         raise InputError("the stimulus is silent")
-    first, *others = (stimulus.samples[index] for index in np.flatnonzero(peaks > 1e-2 * peaks.max()))
-    for other in others:
-        if (first @ other) ** 2 < 0.999 * (first @ first) * (other @ other):
-            raise InputError(f"the stimulus has {stimulus.channels} channels with different signals. {remedy}")
+    first, *others = (stimulus.samples[n] for n in np.flatnonzero(peaks > _SILENT_CHANNEL_RATIO * peaks.max()))
+    if any((first @ other) ** 2 < _COPY_CORRELATION * (first @ first) * (other @ other) for other in others):
+        raise InputError(f"the stimulus has {stimulus.channels} channels with different signals. {remedy}")
     return np.asarray(first)
 
 
-def regularised_inverse(played: Real, size: int, band: Band) -> Complex:
-    """X* / (|X|^2 + e) on the bins of a transform of `size`, for a band in cycles per sample."""
-    inverse = rfft(played, size)
-    power = _power(inverse)
-    power += regularisation(power, len(played), band)[1]
-    np.conjugate(inverse, out=inverse)
-    inverse *= np.reciprocal(power, out=power)
-    return inverse
+def peak_magnitude(samples: Real) -> float:
+    """Return the largest magnitude, without the copy of the array that `abs` would make."""
+    return float(max(samples.max(), -samples.min()))
+
+
+def regularisation(power: Real, length: int, band: Band | None) -> tuple[Real, Real]:
+    """Return the smoothed power of a stimulus, and the regularisation e(f).
+
+    In the band, e is 1e-8 of the smoothed power. Outside, a squared raised cosine takes it up to the power at the edge:
+    within an octave below the band, and within 2.5 % above it.
+
+    Parameters
+    ----------
+    power : ndarray
+        |X|^2 from 0 to Nyquist, on the bins of a transform of even size.
+    length : int
+        The length in samples whose frequency resolution limits the smoothing.
+    band : tuple of float, or None
+        In cycles per sample. None stands for the band that the stimulus excites.
+
+    Returns
+    -------
+    smoothed, penalty : ndarray
+        Both are on the bins of `power`. Outside the band, the smoothed power keeps its value at the edge.
+    """
+    centres, means = _smooth(power, length)
+    low, high = band or _band_edges(centres, means)
+    size = 2 * (len(power) - 1)
+    smoothed = _interpolate_bins(centres * size, means, len(power))
+    first = min(math.ceil(low * size), len(power))
+    stop = min(math.floor(high * size) + 1, len(power))
+    smoothed[:first], smoothed[stop:] = np.interp((low, high), centres, means)
+    penalty = smoothed * _IN_BAND_REGULARISATION
+    penalty[:first] += smoothed[:first] * ramp(2 * (1 - np.arange(first) / size / low)) ** 2
+    penalty[stop:] += smoothed[stop:] * ramp(40 * (np.arange(stop, len(power)) / size / high - 1)) ** 2
+    return smoothed, penalty
+
+
+def excited_band(stimulus: Real) -> Band:
+    """Return the band that a stimulus excites, in cycles per sample. Gentle slopes count, and steep skirts do not."""
+    return _band_edges(*_smooth(_power(rfft(stimulus, fast_length(len(stimulus)))), len(stimulus)))
+
+
+def _band_edges(centres: Real, power: Real) -> Band:
+    """Return the excited band of a smoothed power spectrum, which is given at the frequencies `centres`."""
+    envelope = np.maximum.accumulate(power * centres**3) / centres**3  # falls by 9 dB an octave at most
+    per_octave = power * centres
+    high = centres[(power >= _SKIRT_RATIO * envelope) & (per_octave >= _HIGH_EDGE_RATIO * per_octave.max())][-1]
+    low = centres[power >= _LOW_EDGE_RATIO * power.max()][0]
+    return float(min(low, high)), 0.5 if high == centres[-1] else float(high)
+
+
+def _smooth(power: Real, length: int) -> tuple[Real, Real]:
+    """Return the centres and mean powers of bands of 1/24 octave, each at least 4 / `length` cycles per sample wide."""
+    nyquist_bin = len(power) - 1
+    edges = log_band_edges(0, nyquist_bin, _SMOOTHING_PER_OCTAVE, max(1, round(8 * nyquist_bin / length)))
+    edges[-1] = len(power)
+    return (edges[:-1] + edges[1:] - 1).clip(min=1) / (4 * nyquist_bin), band_means(power, edges)
+
+
+def _interpolate_bins(knots: Real, values: Real, count: int) -> Real:
+    """Return np.interp(np.arange(count), knots, values). Evenly spaced points need no search, so this is faster."""
+    run_lengths = np.diff(np.ceil(knots).clip(max=count), prepend=0, append=count).astype(np.intp)
+    result = np.arange(count, dtype=np.float64)
+    result -= np.repeat(np.r_[0, knots], run_lengths)
+    result *= np.repeat(np.r_[0, np.diff(values) / np.diff(knots), 0], run_lengths)
+    result += np.repeat(np.r_[values[0], values], run_lengths)
+    return result
 
 
 def _power(spectrum: Complex) -> Real:
@@ -109,54 +245,5 @@ def _power(spectrum: Complex) -> Real:
     return np.square(power, out=power)
 
 
-def regularisation(power: Real, length: int, band: Band) -> tuple[Real, Real]:
-    """The smoothed `power` of a signal that resolves `length` samples, and e, both on the same bins."""
-    return _penalty(*_smoothed(power, length), len(power), band)
-
-
-def _penalty(centres: Real, smooth: Real, bins: int, band: Band) -> tuple[Real, Real]:
-    last, (low, high) = 2 * (bins - 1), band  # bin k lies at k / last
-    within = _lines(centres * last, smooth, bins)
-    # Outside the band it rises to the power at the edge, so that no noise is amplified more than it is there.
-    below, above = np.arange(min(math.ceil(low * last), bins)), np.arange(math.floor(high * last) + 1, bins)
-    first, stop = len(below), bins - len(above)
-    within[:first], within[stop:] = np.interp(band, centres, smooth)
-    penalty = within * _IN_BAND
-    penalty[:first] += within[:first] * ramp(2 * (1 - below / last / low)) ** 2
-    penalty[stop:] += within[stop:] * ramp(40 * (above / last / high - 1)) ** 2
-    return within, penalty
-
-
-def _lines(knots: Real, values: Real, count: int) -> Real:
-    """np.interp at 0, 1, 2 and so on, which needs no search."""
-    runs = np.diff(np.ceil(knots).clip(max=count), prepend=0, append=count).astype(np.intp)
-    lines = np.arange(count, dtype=np.float64)
-    lines -= np.repeat(np.r_[0, knots], runs)
-    lines *= np.repeat(np.r_[0, np.diff(values) / np.diff(knots), 0], runs)
-    lines += np.repeat(np.r_[values[0], values], runs)
-    return lines
-
-
-def excited_band(played: Real) -> Band:
-    """The band that a stimulus drives, in cycles per sample. Gentle slopes belong to it, and steep skirts do not."""
-    return _band_of(*_smoothed(_power(rfft(played, fast_length(len(played)))), len(played)))
-
-
-def _band_of(centres: Real, smooth: Real) -> Band:
-    falling = np.maximum.accumulate(smooth * centres**3) / centres**3  # the envelope that falls 9 dB an octave at most
-    per_octave = smooth * centres
-    high = centres[(smooth >= 10**-1.5 * falling) & (per_octave >= 1e-4 * per_octave.max())][-1]
-    low = centres[smooth >= 1e-2 * smooth.max()][0]
-    return float(min(low, high)), 0.5 if high == centres[-1] else float(high)
-
-
-def _smoothed(power: Real, length: int) -> tuple[Real, Real]:
-    """Mean power in bands of 1/24 octave, widened to four times the resolution of a signal of `length` if need be."""
-    bins = len(power) - 1
-    least = max(1, round(8 * bins / length))
-    edges = [0]
-    while edges[-1] < bins:
-        edges.append(max(edges[-1] + least, round(edges[-1] * 2 ** (1 / _PER_OCTAVE))))
-    edges[-1] = bins + 1
-    means = np.add.reduceat(power, edges[:-1]) / np.diff(edges)
-    return (np.array(edges[:-1]) + edges[1:] - 1).clip(min=1) / (4 * bins), means
+linear_lags = apply_inverse  # RENAMED
+one_channel = mono_stimulus  # RENAMED

@@ -1,25 +1,31 @@
-"""A response relative to another: to a reference channel's, or to a stored loopback's."""
+"""Dividing an estimate by the response of a loopback, which takes the soundcard and its latency out of it.
+
+The loopback is either a reference channel, recorded beside the device, or a measurement that was stored earlier. A
+reference is estimated like any other channel, and the windowed responses are divided afterwards. The loopback's arrival
+then becomes time zero.
+"""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 
 from ...core import Capture, InputError, Signal
 from ...core.arrays import Band
 from ...core.fourier import fast_length, frequency_response
 from ...core.signal import require_same_rate
-from ..dsp.bands import smoothed_power
+from ..dsp.bands import smoothed_spectrum
 from ..estimate import Curves, Estimate, Harmonics, masked
-from .inverse import regularised_inverse
-from .windowing import Window, times_of, valid_band
+from .inverse import InverseFilter
+from .windowing import Window, peak_and_onset_s, valid_band
 
-_WEAKEST = 1e-3  # of the divisor's highest power: below that it carries too little to divide by
+_MIN_DIVISOR_POWER = 1e-3  # of its highest; dividing by less would lift the noise by over 30 dB
+_MIN_HARMONIC_GAIN = 0.9  # re the gain that is divided out; less means the soundcard's filter took 1 dB off a harmonic
 
 
-def with_reference_channel(capture: Capture) -> Capture:
-    """The capture with its reference as the last channel of the recording."""
-    recording, reference = capture.recording, capture.reference
+def append_reference_channel(capture: Capture) -> Capture:
+    """Return a capture, which must have a reference, with that reference as the last channel of its recording."""
+    recording = capture.recording
+    reference = capture.reference
     assert reference is not None
     if (reference.channels, reference.length, reference.start_s) != (1, recording.length, recording.start_s):
         raise InputError(f"the reference must be one channel beside the recording: it is {reference}, for {recording}")
@@ -27,15 +33,18 @@ def with_reference_channel(capture: Capture) -> Capture:
     return replace(capture, recording=both, reference=None)
 
 
-def against_last_channel(estimate: Estimate) -> Estimate:
-    """The other channels' responses relative to the last."""
+def divide_by_last_channel(estimate: Estimate) -> Estimate:
+    """Return an estimate without its last channel, the reference, and with the others relative to that channel."""
     response = estimate.response
     if response.channels in estimate.silent_channels:
         raise InputError(
-            "the reference channel holds no answer to the stimulus. Check the loopback, or measure against the stimulus"
+            "the reference channel holds no response to the stimulus. "
+            "Check the loopback, or measure against the stimulus"
         )
-    harmonics, curves, by_mls = estimate.harmonics, estimate.curves, estimate.mls_response
-    own = replace(
+    harmonics = estimate.harmonics
+    curves = estimate.curves
+    by_mls = estimate.mls_response
+    others = replace(
         estimate,
         response=Signal(response.samples[:-1], response.rate, response.start_s),
         mls_response=by_mls and Signal(by_mls.samples[:-1], by_mls.rate, by_mls.start_s),
@@ -43,74 +52,103 @@ def against_last_channel(estimate: Estimate) -> Estimate:
         curves=curves and Curves(curves.frequencies_hz, {name: rows[:-1] for name, rows in curves.columns.items()}),
     )
     divisor = Signal(response.samples[-1], response.rate, response.start_s)
-    return replace(divided(own, divisor, estimate.band_hz, drive=True), referenced=True)
+    return replace(divide_estimate(others, divisor, estimate.band_hz, drive=True), referenced=True)
 
 
-def divided(estimate: Estimate, divisor: Signal, within_hz: Band | None, *, drive: bool) -> Estimate:
-    """The estimate with `divisor` taken out of its path: from before the device if it is the `drive`, or after it."""
-    response, rate = estimate.response, estimate.response.rate
+def divide_estimate(estimate: Estimate, divisor: Signal, within_hz: Band | None, *, drive: bool) -> Estimate:
+    """Take a linear system out of the path that an estimate measured, by regularised division.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        The measurement of the whole path.
+    divisor : Signal
+        The impulse response to take out: one channel for all, or one for each.
+    within_hz : tuple of float, or None
+        The band in which the divisor is valid.
+    drive : bool
+        Whether the divisor lies before the device and drives it, or else after it. Only the harmonics depend on this.
+
+    Returns
+    -------
+    Estimate
+        The quotient, with its own valid band and times. If either band is None, nothing is divided and none is valid.
+
+    Raises
+    ------
+    InputError
+        If the rates or the channels do not match, if the bands do not overlap, or if the divisor is silent.
+    """
+    response = estimate.response
+    rate = response.rate
     require_same_rate(response=response, loopback=divisor)
     if divisor.channels not in (1, response.channels):
         raise InputError(f"the loopback has {divisor.channels} channels, and must have 1 or {response.channels}")
     if estimate.band_hz is None or within_hz is None:
         return replace(estimate, band_hz=None, delay_s=None, onset_s=None, harmonics=None)
-    band_hz = _carried(divisor, (max(estimate.band_hz[0], within_hz[0]), min(estimate.band_hz[1], within_hz[1])))
-    peak = int(np.abs(divisor.samples[0]).argmax())
-    shift_s = divisor.start_s + peak / rate
-    lead = int(np.abs(response.samples).max(axis=0).argmax())
-    fade = min(lead, response.length - lead) // 2
+    band_hz = _passband(divisor, (max(estimate.band_hz[0], within_hz[0]), min(estimate.band_hz[1], within_hz[1])))
+    divisor_peak = int(np.abs(divisor.samples[0]).argmax())
+    divisor_delay_s = divisor.start_s + divisor_peak / rate
+    response_peak = int(np.abs(response.samples).max(axis=0).argmax())
 
-    def quotient(signal: Signal, start: int = 0) -> Signal:
+    def quotient(signal: Signal, start: int, length: int) -> Signal:
+        """Divide a signal, and return `length` samples from its own index `start`, with short fades."""
         size = fast_length(2 * (signal.length + divisor.length))
-        inverses = [regularised_inverse(row, size, (band_hz[0] / rate, band_hz[1] / rate)) for row in divisor.samples]
-        lags = np.roll(fft.irfft(fft.rfft(signal.samples, size) * np.array(inverses), size), peak - start, axis=-1)
-        length = response.length if start else signal.length
-        cut = Window(0, length, min(fade, length // 16), min(fade, length // 16)).cut(lags)
-        return Signal(cut, rate, signal.start_s - shift_s + start / rate)
+        inverses = [
+            InverseFilter.regularised(row, size, (band_hz[0] / rate, band_hz[1] / rate)) for row in divisor.samples
+        ]
+        rows = [inverses[n % len(inverses)].circular(row) for n, row in enumerate(signal.samples)]
+        fade = min(response_peak // 2, (response.length - response_peak) // 2, length // 16)
+        samples = Window(0, length, fade, fade).cut(np.roll(rows, divisor_peak - start, axis=-1))
+        return Signal(samples, rate, signal.start_s - divisor_delay_s + start / rate)
 
-    wire = quotient(divisor, peak - lead or -1)
-    relative = quotient(response)
-    delay_s, onset_s = times_of(relative, band_hz) if estimate.delay_s is not None else (None, None)
+    relative = quotient(response, 0, response.length)
+    ideal = quotient(divisor, divisor_peak - response_peak or -1, response.length)  # with its peak where that has it
+    delay_s, onset_s = peak_and_onset_s(relative, band_hz) if estimate.delay_s is not None else (None, None)
     return replace(
         estimate,
         response=relative,
-        mls_response=estimate.mls_response and quotient(estimate.mls_response),
-        band_hz=valid_band(wire.samples[0], round(wire.start_s * rate), rate, band_hz),
+        mls_response=estimate.mls_response and quotient(estimate.mls_response, 0, estimate.mls_response.length),
+        band_hz=valid_band(ideal.samples[0], round(ideal.start_s * rate), rate, band_hz),
         delay_s=delay_s,
         onset_s=onset_s,
-        tail_s=estimate.tail_s and (estimate.tail_s[0] - shift_s, estimate.tail_s[1] - shift_s),
-        harmonics=estimate.harmonics and _harmonics_over(estimate.harmonics, divisor, band_hz, drive),
+        tail_s=estimate.tail_s and (estimate.tail_s[0] - divisor_delay_s, estimate.tail_s[1] - divisor_delay_s),
+        harmonics=estimate.harmonics and _divide_harmonics(estimate.harmonics, divisor, band_hz, drive),
     )
 
 
-def _carried(divisor: Signal, within_hz: Band) -> Band:
-    """The part of a band in which the divisor is within 30 dB of its best."""
+def _passband(divisor: Signal, within_hz: Band) -> Band:
+    """Return the outermost frequencies of a band at which every channel is within 30 dB of its highest level."""
     if within_hz[0] >= within_hz[1]:
         raise InputError("the loopback and the measurement are valid in no common band")
-    size, centres_hz = fast_length(divisor.length), np.geomspace(*within_hz, 2000)
-    power = np.abs(fft.rfft(divisor.samples, size)) ** 2
-    power = smoothed_power(fft.rfftfreq(size, 1 / divisor.rate), power, centres_hz, 96)
-    strong = centres_hz[(power > _WEAKEST * power.max(axis=-1, keepdims=True)).all(axis=0)]
-    if len(strong) < 2:
+    centres_hz = np.geomspace(*within_hz, 2000)
+    power = smoothed_spectrum(divisor.samples, divisor.rate, centres_hz, per_octave=96)
+    passed_hz = centres_hz[(power > _MIN_DIVISOR_POWER * power.max(axis=-1, keepdims=True)).all(axis=0)]
+    if len(passed_hz) < 2:
         raise InputError("the loopback is silent")
-    return float(strong[0]), float(strong[-1])
+    return float(passed_hz[0]), float(passed_hz[-1])
 
 
-def _harmonics_over(harmonics: Harmonics, divisor: Signal, band_hz: Band, drive: bool) -> Harmonics:
-    """A reference's fundamental is the input, and sets the time of every order. A later filter acts on each."""
-    frequencies_hz, orders = harmonics.frequencies_hz, np.arange(1, harmonics.values.shape[1] + 1)[:, None]
-    outputs_hz = orders * frequencies_hz
-    if drive:
-        gains = frequency_response(divisor, frequencies_hz)[:, None]
-        gains = np.abs(gains) * np.exp(1j * np.angle(gains) * orders)
-    else:
-        gains = frequency_response(divisor, outputs_hz)
-    # The card's own filter would take from a harmonic that lies beyond its passband.
-    passed = np.abs(frequency_response(divisor, outputs_hz)) > 0.9 * np.abs(gains)
-    outside = (frequencies_hz < band_hz[0]) | (outputs_hz > band_hz[1]) | ~passed
+def _divide_harmonics(harmonics: Harmonics, divisor: Signal, band_hz: Band, drive: bool) -> Harmonics:
+    """Take a linear system D out of the harmonics, and mask those that lie outside its passband.
+
+    After the device, D filters each order n at its own frequency, so the order is divided by D(n f). If D drives the
+    device, its output is the input to which the harmonics are relative. Order n is then divided by |D(f)|, and turned
+    back by n times the phase of D(f).
+    """
+    frequencies_hz = harmonics.frequencies_hz
+    orders = np.arange(1, harmonics.values.shape[1] + 1)[:, None]
+    output_gains = frequency_response(divisor, orders * frequencies_hz)
+    input_gains = output_gains[:, :1]
+    gains = np.abs(input_gains) * np.exp(1j * np.angle(input_gains) * orders) if drive else output_gains
+    passed = np.abs(output_gains) > _MIN_HARMONIC_GAIN * np.abs(gains)
+    outside = (frequencies_hz < band_hz[0]) | (orders * frequencies_hz > band_hz[1]) | ~passed
     gains = np.where(outside, 1, gains)
-    values, floor = (
-        masked(part.filled(0) / by, np.ma.getmaskarray(part) | outside)
-        for part, by in ((harmonics.values, gains), (harmonics.floor, np.abs(gains)))
-    )
+    values = masked(harmonics.values.filled(0) / gains, np.ma.getmaskarray(harmonics.values) | outside)
+    floor = masked(harmonics.floor.filled(0) / np.abs(gains), np.ma.getmaskarray(harmonics.floor) | outside)
     return replace(harmonics, values=values, floor=floor)
+
+
+with_reference_channel = append_reference_channel  # RENAMED
+against_last_channel = divide_by_last_channel  # RENAMED
+divided = divide_estimate  # RENAMED

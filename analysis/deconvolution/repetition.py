@@ -1,4 +1,8 @@
-"""What comes more than once in a stimulus."""
+"""The layout of a stimulus in time: where it is active, and whether it repeats.
+
+A method knows the repeats of its own stimulus. In a stimulus from another program they are found here, by
+autocorrelation, so that they can be averaged and compared like any others.
+"""
 
 from dataclasses import dataclass
 
@@ -6,46 +10,79 @@ import numpy as np
 
 from ...core.arrays import Real
 from ...core.fourier import Transform, matrix_length
-from .aperiodic import sounding
 
-_SAME = 1e-4  # the energy by which two repeats may differ, which allows for dither
-_SHORTEST_PERIOD = 255
+_MAX_MISMATCH = 1e-4  # of the energy; two repeats may differ by -40 dB, which allows for dither
+_MIN_PERIOD = 255  # samples, as in the shortest MLS
+_MIN_GAP_DIVISOR = 30  # a stimulus that is silent for under 1/30 of each period counts as periodic
 
 
 @dataclass(frozen=True)
 class Repetition:
-    """`count` copies, `period` samples apart from the sample `start`, each of which sounds for `length`."""
+    """The repeats of a stimulus, in samples.
+
+    Attributes
+    ----------
+    start : int
+        Where the first repeat begins.
+    period : int
+        The distance from one repeat to the next.
+    count : int
+        The number of repeats, the first included.
+    length : int
+        How long each repeat is active. It equals `period` if there are no gaps.
+    alternating : bool
+        Whether every other repeat is inverted.
+    """
 
     start: int
     period: int
     count: int
     length: int
-    alternating: bool = False  # whether every other copy is inverted
+    alternating: bool = False
 
 
-def repetition_in(played: Real) -> Repetition | None:
-    """The exact repeats of a stimulus that comes without its parameters."""
-    first, last = sounding(played)
-    if not (period := period_of(played[first:last])):
+def active_interval(samples: Real, share: float = 1e-6) -> tuple[int, int]:
+    """Return the start and stop of the samples that hold all but a `share` of the energy at each end."""
+    energy = np.cumsum(samples**2)
+    first, last = np.searchsorted(energy, [share * energy[-1], (1 - share) * energy[-1]])
+    return int(first), int(last) + 1
+
+
+def find_repetition(stimulus: Real) -> Repetition | None:
+    """Find the exact repeats of a stimulus whose parameters are unknown. Return None if it does not repeat."""
+    first, stop = active_interval(stimulus)
+    period = find_period(stimulus[first:stop])
+    if not period:
         return None
-    own = sounding(played[first : first + period], 1e-3)[1]
-    if period - own < period // 30:
-        return Repetition(first, period, max(int((last - first) / period + 0.05), 2), period)
-    count = round((last - first - own) / period) + 1
-    return Repetition(first, period, count, min(max(last - first - (count - 1) * period, own), period))
+    length = active_interval(stimulus[first : first + period], 1e-3)[1]
+    if period - length < period // _MIN_GAP_DIVISOR:
+        # The last period counts if 95 % of it is there, since a fade may have shortened it.
+        return Repetition(first, period, max(int((stop - first) / period + 0.05), 2), period)
+    count = round((stop - first - length) / period) + 1
+    return Repetition(first, period, count, min(max(stop - first - (count - 1) * period, length), period))
 
 
-def period_of(samples: Real) -> int:
-    """The shortest distance at which a signal repeats itself at least once in full, or 0."""
+def find_period(samples: Real) -> int:
+    """Return the shortest distance, in samples, at which a signal repeats itself at least once in full, or 0.
+
+    At the shift k, the mismatch sum((x[n] - x[n + k])^2) is the energy of the two overlapping parts less twice the
+    autocorrelation, so one FFT gives it for every shift.
+    """
     energy = np.cumsum(samples**2)
     # What is repeated holds about half of the energy or more, which limits the shift and so the transform's length.
     stop = min(len(samples) * 99 // 100, len(samples) - int(np.searchsorted(energy, 0.49 * energy[-1], "right")))
-    if stop <= _SHORTEST_PERIOD:
+    if stop <= _MIN_PERIOD:
         return 0
     transform = Transform(matrix_length(len(samples) + stop))
-    spectrum, products = transform.forward(samples), np.empty(transform.size)
+    spectrum = transform.forward(samples)
     spectrum *= spectrum.conj()
-    transform.backward(spectrum, products)
-    head, tail = energy[::-1][_SHORTEST_PERIOD:stop], energy[-1] - energy[_SHORTEST_PERIOD - 1 : stop - 1]
-    matches = np.flatnonzero(head + tail - 2 * products[_SHORTEST_PERIOD:stop] < _SAME * head)
-    return _SHORTEST_PERIOD + int(matches[0]) if len(matches) else 0
+    autocorrelation = np.empty(transform.size)
+    transform.backward(spectrum, autocorrelation)
+    head = energy[::-1][_MIN_PERIOD:stop]
+    tail = energy[-1] - energy[_MIN_PERIOD - 1 : stop - 1]
+    matches = np.flatnonzero(head + tail - 2 * autocorrelation[_MIN_PERIOD:stop] < _MAX_MISMATCH * head)
+    return _MIN_PERIOD + int(matches[0]) if len(matches) else 0
+
+
+repetition_in = find_repetition  # RENAMED
+period_of = find_period  # RENAMED

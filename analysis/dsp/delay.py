@@ -1,11 +1,17 @@
-"""Two stretches of a recording that should be the same: how much later and louder one is, frame by frame.
+"""The delay between two repeats of a sound, with its standard error, and the clock drift that follows from it.
 
-The clock drift between two repeats.
+If the recorder's clock runs fast by e, sounds that were played D samples apart are recorded D (1 + e) samples apart.
+The extra delay is found in two steps. A cross-correlation gives it roughly. Weighted least squares then refines it: for
+a small delay d, the difference of the two repeats is -d times their time derivative, in every frame and band of a
+short-time spectrum. Each cell is weighted by the reciprocal of its noise, so a click counts for little.
+
+The information of an estimate is the reciprocal of its variance. Delays are in samples throughout.
 """
 
 import math
 from dataclasses import dataclass
 from itertools import compress, pairwise, starmap
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -16,10 +22,15 @@ from ...core.fourier import fast_length
 from .peaks import peak_near
 from .stft import Frames, in_blocks
 
+USEFUL_INFORMATION = 100.0  # gives a delay to a tenth of a sample
 _SIGNIFICANT_SIGMAS = 6.0  # standard errors; the margin allows for noise that is neither Gaussian nor steady
 _HARMFUL_DRIFT_SAMPLES = 3e-4  # over the whole stimulus, which is an error in the response of about -70 dB
 _USEFUL_PPM = 1.0  # a larger standard error says nothing about a real clock
-_HARMFUL_SAMPLES = 0.01  # a shift that turns the phase at a third of the sample rate by a degree
+_MIN_NOISE_RATIO = 1e-10  # of the signal's power: repeats that agree within -100 dB count as equal
+_CORRELATION_SIGMAS = 7.0  # a correlation's peak over its RMS; the largest of a million Gaussian values reaches 5
+_WHOLE_SAMPLE_TOLERANCE = 0.02  # a rough delay this near a whole sample is rounded, which spares an interpolation
+_PARTS = 8  # in which the delay is estimated separately, to show whether it changes along the repeat
+_EDGE_SAMPLES = 256  # by which a signal is extended and faded, so that its ends do not ring in an FFT
 
 
 @dataclass(frozen=True)
@@ -58,163 +69,272 @@ class Drift:
     or_slip = property(lambda self: self.slip_samples)  # RENAMED
 
 
-def measure_drift(first: Real, later: Real, distance: int, span: int) -> tuple[float | None, tuple[Finding, ...]]:
-    """The drift in ppm, from two stretches that are `distance` samples apart in a stimulus of `span` samples."""
-    size = fast_length(2 * len(first))
-    omega = 2 * np.pi * fft.rfftfreq(size)
-    early, late = fft.rfft(first, size), fft.rfft(later, size)
-    cross = late * early.conj()
-    correlation = np.roll(fft.irfft(cross * omega**2, size), size // 2)  # the weight keeps rumble and hum out
-    shift = peak_near(correlation, int(correlation.argmax()))[0] - size // 2
-    aligned = late * np.exp(1j * omega * shift)
-    common = (aligned * early.conj()).real
-    if np.sum(omega**2 * common) <= 0.1 * np.sum(omega**2 * np.abs(early) ** 2):
-        return None, ()
-    # The shift is the slope of the phase. What the two do not share gives its standard error.
-    scatter = np.sum(omega**6 * np.abs(early * (aligned - early)) ** 2) * size / len(first)
-    error = 2 * math.sqrt(scatter) / abs(np.sum(omega**4 * common))
-    ppm = shift / distance * 1e6
-    if abs(shift) > 5 * error and abs(ppm) * 1e-6 * span > _HARMFUL_SAMPLES:
-        message = (
-            f"the repeats drift by {ppm:+.3g} ppm, which is {abs(ppm) * 1e-6 * span:.3g} samples over the stimulus. "
-            "That spoils the phase, and averaging loses high frequencies. Play and record on one clock, in still air"
-        )
-        return ppm, (Finding("clock_drift", message),)
-    return (ppm if error / distance * 1e6 < _USEFUL_PPM else None), ()
+class DriftReport(NamedTuple):
+    """What an estimator states about the clock: the drift if it is known, and a finding if it is significant."""
+
+    ppm: float | None = None
+    findings: tuple[Finding, ...] = ()
 
 
-EXACT = 1e-10  # of the signal's power: repeats that differ by less are the same
-TELLING = 100.0  # information that gives a shift to a tenth of a sample
-_MARGIN = 256
-_PARTS = 8
-_CLEAR = 7.0  # times its RMS, a correlation's peak is no chance
+def measure_drift(first: Real, later: Real, distance: int, duration: int, max_error: float = math.inf) -> DriftReport:
+    """Measure the clock drift between two excerpts that would be equal without it.
+
+    Parameters
+    ----------
+    first, later : ndarray
+        Equally long excerpts of one channel, which are quiet at both ends: two repeats, or their impulse responses.
+    distance : int
+        How many samples apart the two were played.
+    duration : int
+        The length of the stimulus in samples, which decides how much drift is harmful.
+    max_error : float
+        The largest standard error from noise, in samples, at which the delay between the two is trusted at all.
+
+    Returns
+    -------
+    DriftReport
+        Empty if the excerpts do not match.
+    """
+    frames = Frames(int(np.clip(len(first), 8000, 48000)))  # as if an excerpt lasted 1 s: frames of 64 to 256 samples
+    margin = 2 * frames.hop
+    span = range(len(first) + 2 * margin)
+    # The two are laid end to end, with silence round each, as one recording in which the first repeats.
+    joined = np.pad([first, later], ((0, 0), (margin, margin + len(span) // 2))).ravel()
+    delays = repeat_delays(frames, joined, span, len(joined) // 2, limit=False)
+    if delays is None or delays.information.sum() < max_error**-2:
+        return DriftReport()
+    drift = Drift(delays.mean / distance * 1e6, delays.error / distance * 1e6, "the repeats")
+    if not drift.is_significant(duration):
+        return DriftReport(drift.ppm if drift.is_informative else None)
+    message = (
+        f"the repeats drift by {drift.ppm:+.3g} ppm, which is {abs(drift.ppm) * 1e-6 * duration:.3g} samples "
+        "over the stimulus. That corrupts the phase, and averaging loses high frequencies. "
+        "Play and record on one clock, in still air"
+    )
+    return DriftReport(drift.ppm, (Finding("clock_drift", message),))
 
 
 @dataclass(frozen=True)
-class Shifts:
-    """The shift in samples in parts of the stretch, each with its information: one over its variance."""
+class Delays:
+    """The delay of one repeat against another, estimated separately in several parts of the repeat.
+
+    Adding two of these pools their parts.
+
+    Attributes
+    ----------
+    values : ndarray
+        The delay in each part, in samples.
+    information : ndarray
+        The reciprocal of each value's variance.
+    parts : tuple of range
+        The samples of the earlier repeat that each part covers.
+    """
 
     values: Real
     information: Real
     parts: tuple[range, ...]
 
-    def __add__(self, other: "Shifts") -> "Shifts":
-        values, information = np.r_[self.values, other.values], np.r_[self.information, other.information]
-        return Shifts(values, information, self.parts + other.parts)
+    def __add__(self, other: "Delays") -> "Delays":
+        information = np.r_[self.information, other.information]
+        return Delays(np.r_[self.values, other.values], information, self.parts + other.parts)
 
     @property
     def main(self) -> float:
-        """The shift where it shows best."""
+        """The delay in the part that gives it most precisely."""
         return float(self.values[self.information.argmax()])
 
     @property
     def wander(self) -> float:
-        """The RMS by which the parts differ beyond their noise, as in DerSimonian and Laird's random effects."""
-        weights, total = self.information, self.information.sum()
+        """The RMS by which the true delays of the parts differ, as in DerSimonian and Laird's random-effects model.
+
+        Noise alone gives the weighted sum of squares a mean of n - 1 for n parts. Only what exceeds 2 n + 6 counts
+        here, so that chance seldom reads as wander.
+        """
+        weights = self.information
+        total = weights.sum()
         excess = weights @ (self.values - weights @ self.values / total) ** 2 - 2 * len(weights) - 6
         return math.sqrt(max(excess, 0) / max(total - weights @ weights / total, 1e-300))
 
     @property
     def mean(self) -> float:
-        """The shift that they share."""
+        """The mean delay, with each part weighted by the reciprocal of its variance from noise and wander."""
         return float(np.average(self.values, weights=1 / (1 / self.information + self.wander**2)))
 
     @property
     def error(self) -> float:
-        """Its standard error. Wander is slow, so most of it is common to the parts, and only a little shows."""
+        """The standard error of `mean`.
+
+        Wander is slow, so most of it is common to the parts and does not show between them. Three times what shows is
+        therefore added.
+        """
         return math.sqrt(1 / np.sum(1 / (1 / self.information + self.wander**2)) + (3 * self.wander) ** 2)
 
 
-class Comparison:
-    """The mean of two stretches and their difference, in frames and bands."""
+class FrameComparison:
+    """Short-time spectra of two signals that should be equal, from which their delay and gain difference follow.
+
+    With m their mean and m' its time derivative, a small delay d and gain change g of the second signal make the
+    difference, second - first, equal to g m - d m'. Every attribute but `widths` has the shape (frames, bands). The
+    first frame and the last two are left out, since they overlap the ends.
+
+    Attributes
+    ----------
+    signal, slope, difference : ndarray
+        The power of m, of m', and of the difference.
+    slope_product, signal_product : ndarray
+        The co-spectrum of the difference with m', which is -d times `slope`, and with m, which is g times `signal`.
+    widths : ndarray
+        The number of bins in each band.
+    """
 
     def __init__(self, frames: Frames, first: Real, second: Real) -> None:
-        mean, inner = (first + second) / 2, slice(1, -2)  # the outer frames see the cut
-        middle, slope, change = (frames.spectra(part)[inner] for part in (mean, derivative(mean), second - first))
-        self.signal, self.slope = frames.power(middle), frames.power(slope)
-        self.difference = frames.power(change) + EXACT * self.signal.mean() + 1e-300
-        self.earlier, self.louder = frames.product(slope, change), frames.product(middle, change)
+        samples = (first + second) / 2
+        mean, slope, change = (frames.spectra(part)[1:-2] for part in (samples, derivative(samples), second - first))
+        self.signal = frames.power(mean)
+        self.slope = frames.power(slope)
+        self.difference = frames.power(change) + _MIN_NOISE_RATIO * self.signal.mean() + 1e-300
+        self.slope_product = frames.product(slope, change)
+        self.signal_product = frames.product(mean, change)
         self.widths = frames.widths
 
-    def lateness(self) -> tuple[Real, Real]:
-        """For each frame, the second's delay times its information, and that. A click has little weight."""
+    def weighted_delays(self) -> tuple[Real, Real]:
+        """Return, for each frame, the second signal's delay times its information, and that information.
+
+        Summing both over any frames, and dividing, gives the least-squares delay there. The noise in a cell is its
+        difference, or the band's median difference if that is larger. Cells with less signal than noise are left out.
+        """
         noise = np.maximum(self.difference, np.median(self.difference, axis=0))
         weights = (self.signal > noise) * self.widths / noise
-        return -np.sum(weights * self.earlier, axis=-1), np.sum(weights * self.slope, axis=-1)
+        return -np.sum(weights * self.slope_product, axis=-1), np.sum(weights * self.slope, axis=-1)
+
+    lateness = weighted_delays  # RENAMED
+    earlier = property(lambda self: self.slope_product)  # RENAMED
+    louder = property(lambda self: self.signal_product)  # RENAMED
 
 
-def shifts_between(frames: Frames, samples: Real, span: range, distance: int, sign: int = 1) -> Shifts | None:
-    """By how much more than `distance` the same sound comes again, or None if it does not."""
-    first, reach = samples[span.start : span.stop], min(distance // 3, len(span))
-    shift = lag(first, sign * excerpt(samples, span.start + distance - reach, span.stop + distance + reach))
-    if shift is None:
+def repeat_delays(
+    frames: Frames, samples: Real, span: range, distance: int, sign: int = 1, *, limit: bool = True
+) -> Delays | None:
+    """Estimate by how much more than `distance` samples a sound's repeat follows it.
+
+    The rough delay is refined by up to four Gauss-Newton steps, until a step is within three standard errors.
+
+    Parameters
+    ----------
+    frames : Frames
+        The short-time transform in which to compare the two.
+    samples : ndarray
+        One channel that holds both.
+    span : range
+        The samples of the earlier one.
+    distance : int
+        How many samples later the repeat was played. It is sought within a third of this, or the span's length if less.
+    sign : int
+        -1 if the repeat is inverted.
+    limit : bool
+        Whether the rough search limits the amplitude, as `correlation_lag` describes.
+
+    Returns
+    -------
+    Delays or None
+        None if no repeat is found, or if it overlaps the recording too little to give its delay to one sample.
+    """
+    search = min(distance // 3, len(span))
+    surroundings = sign * excerpt(samples, span.start + distance - search, span.stop + distance + search)
+    delay = correlation_lag(samples[span.start : span.stop], surroundings, limit=limit)
+    if delay is None:
         return None
-    shift = round(shift) if abs(shift - round(shift)) < 0.02 else shift
-    span = range(
-        max(span.start, math.ceil(-distance - shift)), min(span.stop, len(samples) - distance - int(shift) - 1)
-    )
+    delay = round(delay) if abs(delay - round(delay)) < _WHOLE_SAMPLE_TOLERANCE else delay
+    stop = min(span.stop, len(samples) - distance - int(delay) - 1)
+    span = range(max(span.start, math.ceil(-distance - delay)), stop)
     if len(span) < 4 * frames.hop:
         return None
-    for _ in range(4):  # Gauss and Newton
-        second = sign * shifted(samples, span.start + distance + shift, len(span))
-        late, information = Comparison(frames, samples[span.start : span.stop], second).lateness()
-        cuts = np.unique(np.arange(_PARTS) * len(late) // _PARTS)
-        late, information = np.add.reduceat(late, cuts), np.add.reduceat(information, cuts)
+    for _ in range(4):
+        repeat = sign * fractional_excerpt(samples, span.start + distance + delay, len(span))
+        weighted, information = FrameComparison(frames, samples[span.start : span.stop], repeat).weighted_delays()
+        cuts = np.unique(np.arange(_PARTS) * len(weighted) // _PARTS)
+        weighted, information = np.add.reduceat([weighted, information], cuts, axis=-1)
         if information.sum() < 1:
             return None
-        known = information > min(1e-6 * information.sum(), TELLING)
-        parts = compress(starmap(range, pairwise([*(span.start + cuts * frames.hop), span.stop])), known)
-        found = Shifts(shift + late[known] / information[known], information[known], tuple(parts))
-        step = late.sum() / information.sum()
-        shift += float(np.clip(step, -1, 1))
+        useful = information > min(1e-6 * information.sum(), USEFUL_INFORMATION)
+        parts = compress(starmap(range, pairwise([*(span.start + cuts * frames.hop), span.stop])), useful)
+        delays = Delays(delay + weighted[useful] / information[useful], information[useful], tuple(parts))
+        step = weighted.sum() / information.sum()
+        delay += float(np.clip(step, -1, 1))
         if abs(step) < 3 / math.sqrt(information.sum()):
             break
-    return found
+    return delays
 
 
-def lag(first: Real, second: Real, *, limit: bool = True) -> float | None:
-    """Where `first` lies in the longer `second`, counted from the middle. None if it is not clearly there."""
-    reach, size = (len(second) - len(first)) // 2, fast_length(len(second))
+def correlation_lag(first: Real, second: Real, *, limit: bool = True) -> float | None:
+    """Return how many samples after the middle of the longer `second` the signal `first` lies, or None if it is absent.
+
+    This is a generalised cross-correlation. Two weightings are tried, and the more prominent peak wins: whitening,
+    which resists hum and rumble, and a gentle tilt, which serves a device that passes a narrow band. With `limit`, the
+    amplitude is limited first, or else two loud clicks would match each other best. Turn it off for impulse responses.
+    """
+    search = (len(second) - len(first)) // 2
+    size = fast_length(len(second))
     if limit:
-        first, second = _tamed(first), _tamed(second)
+        first, second = map(_limit_outliers, (first, second))
     cross = fft.rfft(second, size) * fft.rfft(first, size).conj()
-    level = np.repeat(in_blocks(np.abs(cross), 32).mean(axis=-1), 32)[: len(cross)]
-    best, where = _CLEAR, None
-    # Whitening resists hum and rumble, and a gentle tilt serves a device that passes a narrow band.
-    for weights in (1 / (level + 1e-8 * level.max() + 1e-300), np.sqrt(fft.rfftfreq(size))):
+    smoothed = np.repeat(in_blocks(np.abs(cross), 32).mean(axis=-1), 32)[: len(cross)]
+    best_prominence = _CORRELATION_SIGMAS
+    lag = None
+    for weights in (1 / (smoothed + 1e-8 * smoothed.max() + 1e-300), np.sqrt(fft.rfftfreq(size))):
         correlation = fft.irfft(cross * weights, size)
-        peak = int(correlation[: 2 * reach + 1].argmax())
-        if (clarity := correlation[peak] / (correlation.std() + 1e-300)) > best:
-            best, where = clarity, peak_near(correlation, peak)[0] - reach
-        if best > 5 * _CLEAR:
+        peak = int(correlation[: 2 * search + 1].argmax())
+        prominence = correlation[peak] / (correlation.std() + 1e-300)
+        if prominence > best_prominence:
+            best_prominence = prominence
+            lag = peak_near(correlation, peak)[0] - search
+        if best_prominence > 5 * _CORRELATION_SIGMAS:  # beyond doubt, so the second transform is spared
             break
-    return where
+    return lag
 
 
-def shifted(samples: Real, start: float, length: int) -> Real:
-    """An excerpt from a fractional position. It is exact but for the last few per cent below Nyquist."""
+def _limit_outliers(samples: Real) -> Real:
+    """Remove the offset, and clip at three times the 95th percentile of the magnitude: 6 sigmas of Gaussian noise."""
+    subset = samples[:: len(samples) // 2000 + 1]
+    centred = samples - np.median(subset)
+    limit = 3 * np.quantile(np.abs(subset - np.median(subset)), 0.95)
+    limited: Real = centred.clip(-limit, limit) if limit else centred
+    return limited
+
+
+def fractional_excerpt(samples: Real, start: float, length: int) -> Real:
+    """Return `length` samples of one channel from a fractional index, by a linear phase in the frequency domain.
+
+    The interpolation is exact but for the last few per cent below the Nyquist frequency.
+    """
     whole = round(start)
     if start == whole:
         return excerpt(samples, whole, whole + length)
-    first, stop = max(whole - _MARGIN, 0), max(min(whole + length + _MARGIN, len(samples)), 1)
-    part = np.pad(excerpt(samples, first, max(stop, first + 1)), _MARGIN, "reflect", reflect_type="odd")
-    size, offset = fast_length(len(part)), whole - first + _MARGIN
-    turn = np.exp(2j * np.pi * fft.rfftfreq(size) * (start - whole))
-    moved = fft.irfft(fft.rfft(part * fades(len(part), _MARGIN, _MARGIN), size) * turn, size)
-    return excerpt(moved, offset, offset + length)
+    first = max(whole - _EDGE_SAMPLES, 0)
+    stop = max(min(whole + length + _EDGE_SAMPLES, len(samples)), first + 1)
+    extended = _extend_smoothly(excerpt(samples, first, stop))
+    size = fast_length(len(extended))
+    advance = np.exp(2j * np.pi * fft.rfftfreq(size) * (start - whole))
+    offset = whole - first + _EDGE_SAMPLES
+    return excerpt(fft.irfft(fft.rfft(extended, size) * advance, size), offset, offset + length)
 
 
 def derivative(samples: Real) -> Real:
-    """Per sample."""
-    part = np.pad(samples, _MARGIN, "reflect", reflect_type="odd") * fades(len(samples) + 2 * _MARGIN, _MARGIN, _MARGIN)
-    size = fast_length(len(part))
-    return fft.irfft(fft.rfft(part, size) * (2j * np.pi * fft.rfftfreq(size)), size)[_MARGIN:][: len(samples)]
+    """Return the time derivative of one channel, per sample, by multiplying its spectrum by j omega."""
+    extended = _extend_smoothly(samples)
+    size = fast_length(len(extended))
+    return fft.irfft(fft.rfft(extended, size) * (2j * np.pi * fft.rfftfreq(size)), size)[_EDGE_SAMPLES:][: len(samples)]
 
 
-def _tamed(samples: Real) -> Real:
-    """Without its offset, and limited, or two loud clicks would match each other best."""
-    some = samples[:: len(samples) // 2000 + 1]
-    centred = samples - np.median(some)
-    limit = 3 * np.quantile(np.abs(some - np.median(some)), 0.95)
-    tamed: Real = centred.clip(-limit, limit) if limit else centred
-    return tamed
+def _extend_smoothly(samples: Real) -> Real:
+    """Continue both ends by odd reflection, which keeps their value and slope, and fade those extensions to zero."""
+    extended = np.pad(samples, _EDGE_SAMPLES, "reflect", reflect_type="odd")
+    return extended * fades(len(extended), _EDGE_SAMPLES, _EDGE_SAMPLES)
+
+
+TELLING = USEFUL_INFORMATION  # RENAMED
+Shifts = Delays  # RENAMED
+Comparison = FrameComparison  # RENAMED
+shifts_between = repeat_delays  # RENAMED
+lag = correlation_lag  # RENAMED
+shifted = fractional_excerpt  # RENAMED

@@ -1,103 +1,152 @@
-"""The spectrum of the noise in a late stretch of a response.
+"""Estimates of the spectrum of steady noise, from which noise floors and confidence intervals follow.
 
-The steady noise beneath a signal that visits each frequency only for a while.
+`noise_density` reads the noise beneath a swept or stepped sine in a recording. `tail_density` reads it from a stretch
+that holds nothing else, such as the tail of an impulse response, and says how certain that reading is.
+
+A density here is the expected |FFT|^2 / length, so white noise has its variance at every frequency. Frequencies are in
+cycles per sample.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import fft
 
-from ...core.arrays import Real, fades
+from ...core.arrays import Band, Real, fades
 from ...core.fourier import Spectrum, fast_length
+from .stft import running_maximum
 
-ROUNDING = 10 ** (-130 / 20)  # of the largest gain: no floor lies lower
-_FRAMES = 10  # that fit side by side
-_KAISER_BETA = 16.0  # sidelobes at -125 dB
-_NEIGHBOURS = 17
+NUMERICAL_FLOOR = 10 ** (-130 / 20)  # of the largest gain; no noise floor or interval is stated below this
+_MIN_FRAMES = 10  # side by side, so that a passing tone fills only a few of them
+_KAISER_BETA = 16.0  # sidelobes at -125 dB, so that a loud tone does not leak into the noise
+_SMOOTHING_BINS = 17
+_RELATIVE_HALF_WIDTH = 0.06  # of the frequency, on each side: a sixth of an octave in all
+_HALF_WIDTH_LIMITS = (2.5, 100.0)  # in units of the stretch's resolution, 1 / length
+_TONE_RATIO = 16.0  # over the median power nearby, which noise exceeds in one bin of 2^16
 
 
-def noise_density(samples: Real, longest: int) -> Real:
-    """The expected |FFT|^2 / length of the noise, on evenly spaced bins from 0 to the Nyquist frequency.
+class TailDensity(NamedTuple):
+    """A noise density at some frequencies, split into its broadband part and its tones.
 
-    In each bin the frames that hold the signal are told from the quiet ones, and left out. A steady line stays in.
+    Attributes
+    ----------
+    broadband : ndarray
+        The density without the tones, smoothed over about a sixth of an octave.
+    independent : ndarray
+        The number of independent values in each such mean, whose relative variance is the reciprocal of this.
+    tones : ndarray
+        The periodogram at hum and other steady tones, and zero away from them.
     """
-    size = max(min(fast_length(len(samples) // _FRAMES + 1), fast_length(longest)), 16)
-    frames = np.lib.stride_tricks.sliding_window_view(np.pad(samples, (0, max(size - len(samples), 0))), size)
-    frames = frames[:: size // 4]
-    frames = frames[sounds] if (sounds := frames.any(axis=-1)).any() else frames  # digital silence is no noise
+
+    broadband: Real
+    independent: Real
+    tones: Real
+
+
+def noise_density(samples: Real, max_frame: int) -> Real:
+    """Estimate the density of the steady noise beneath a signal that visits each frequency only for a while.
+
+    This is Welch's average of periodograms, but in each bin the frames that hold the signal are left out. The power of
+    noise in a bin is exponentially distributed. Its lower quartile, 0.288 of its mean, gives a first estimate. The
+    values below 4 times the estimate, whose mean is 0.925 of the whole mean, then refine it. A steady tone stays in.
+
+    Parameters
+    ----------
+    samples : ndarray
+        One channel of a recording. Frames of digital silence are ignored.
+    max_frame : int
+        About the longest frame to use, in samples.
+
+    Returns
+    -------
+    ndarray
+        The density on evenly spaced bins from 0 to the Nyquist frequency. A bin that reads below the mean of its
+        neighbours is raised to that mean, so that a floor is seldom underestimated.
+    """
+    size = max(min(fast_length(len(samples) // _MIN_FRAMES + 1), fast_length(max_frame)), 16)
+    frames = sliding_window_view(np.pad(samples, (0, max(size - len(samples), 0))), size)[:: size // 4]
+    if frames.any():
+        frames = frames[frames.any(axis=-1)]
     window = np.kaiser(size, _KAISER_BETA)
     power = np.abs(fft.rfft(frames * window)) ** 2 / np.sum(window**2)
-    # The power in a bin is exponential: a quarter lies below 0.288 of the mean, and below 4 means the mean is 0.925.
     mean = np.sort(power, axis=0)[len(power) // 4] / 0.288
     for _ in range(2):
         quiet = power <= 4 * mean
         mean = np.sum(power * quiet, axis=0) / quiet.sum(axis=0).clip(1) / 0.925
-    around = np.convolve(np.pad(mean, _NEIGHBOURS // 2, "reflect"), np.ones(_NEIGHBOURS) / _NEIGHBOURS, "valid")
-    density: Real = np.maximum(mean, around)
+    padded = np.pad(mean, _SMOOTHING_BINS // 2, "reflect")
+    density: Real = np.maximum(mean, np.convolve(padded, np.ones(_SMOOTHING_BINS) / _SMOOTHING_BINS, "valid"))
     return density
 
 
-def through_window(density: Real, window: Real, frequencies: Real) -> Real:
-    """The expected |spectrum|^2 of a windowed stretch of that noise, at `frequencies` in cycles per sample."""
-    correlation = fft.irfft(density)
-    reach = min(len(correlation) // 2, len(window))
-    overlap = fft.irfft(np.abs(fft.rfft(window, fast_length(2 * len(window)))) ** 2)[:reach]
-    half = correlation[:reach] * overlap * np.cos(np.pi * np.arange(reach) / len(correlation)) ** 2
-    power: Real = 2 * Spectrum(half, 0)(frequencies).real - half[0]
-    # Far below the loudest noise that sum is lost in rounding, and the density itself tells.
-    local = np.interp(frequencies, np.linspace(0, 0.5, len(density)), density) * overlap[0]
-    return np.where(power > 1e-9 * half[0], power, local)
+def windowed_noise_power(density: Real, window: Real, frequencies: Real) -> Real:
+    """Return the expected |spectrum|^2, at `frequencies`, of noise of a given `density` times a `window`.
+
+    That is the Fourier transform of the product of the two autocorrelations, the noise's and the window's. A Hann lag
+    window keeps the end of the noise's autocorrelation from ringing.
+    """
+    noise_correlation = fft.irfft(density)
+    count = min(len(noise_correlation) // 2, len(window))
+    window_correlation = fft.irfft(np.abs(fft.rfft(window, fast_length(2 * len(window)))) ** 2)[:count]
+    lag_window = np.cos(np.pi * np.arange(count) / len(noise_correlation)) ** 2
+    one_sided = noise_correlation[:count] * window_correlation * lag_window
+    power: Real = 2 * Spectrum(one_sided, 0)(frequencies).real - one_sided[0]
+    # 90 dB below the mean, that sum is lost in rounding. The density times the window's energy serves there.
+    local = np.interp(frequencies, np.linspace(0, 0.5, len(density)), density) * window_correlation[0]
+    return np.where(power > 1e-9 * one_sided[0], power, local)
 
 
-def widened(magnitudes: Real) -> Real:
-    """The largest within a twelfth of an octave, since an estimate of a floor must not fall into a notch."""
-    largest: Real = np.lib.stride_tricks.sliding_window_view(np.pad(magnitudes, 2, "edge"), 5).max(axis=-1)
-    return largest
+def fill_notches(magnitudes: Real) -> Real:
+    """Raise each value to the largest within two points, since an estimate of a floor must not fall into a notch."""
+    return running_maximum(magnitudes, 2, 2)
 
 
-_WIDTH = 0.06  # of the frequency, on each side: a sixth of an octave in all
-_NARROWEST, _WIDEST = 2.5, 100.0  # on each side, in the stretch's own resolution
-_AROUND = 10  # bins on each side, whose median a line must stand over
-_LINE = 16.0  # times that median
+def tail_window(length: int) -> Real:
+    """Return a Tukey window that fades over a quarter at each end.
 
-
-class Density(NamedTuple):
-    """The expected |FFT|^2 / length at some frequencies."""
-
-    smooth: Real
-    independent: Real  # how many independent values are behind it
-    lines: Real  # the same for hum and other steady tones, which is zero away from them
-
-
-def taper(length: int) -> Real:
-    """It keeps three quarters of the independent values, and its leakage falls by 18 dB an octave."""
+    It keeps three quarters of the independent values, and its leakage falls by 18 dB an octave.
+    """
     return fades(length, length // 4, length // 4)
 
 
-def density(samples: Real, band: tuple[float, float], frequencies: Real) -> Density:
-    """Nothing is averaged in from outside the `band`, where the noise changes quickly. All in cycles per sample."""
-    weights, size = taper(len(samples)), fast_length(2 * len(samples))
-    power = np.abs(fft.rfft(samples * weights, size)) ** 2 / (weights @ weights)
-    step = size / len(samples)
+def tail_density(samples: Real, band: Band, frequencies: Real) -> TailDensity:
+    """Estimate the density of a stretch of noise at `frequencies`, by smoothing one periodogram.
+
+    Nothing is averaged in from outside the `band`, where deconvolved noise changes quickly with frequency.
+
+    Neighbouring bins are correlated by the window and the zero padding. If c[d] is the correlation of two powers d bins
+    apart, the mean of n bins has the relative variance sum((n - |d|) c[d]) / n^2 over |d| < n. The reciprocal of that
+    is the number of independent values.
+    """
+    window = tail_window(len(samples))
+    size = fast_length(2 * len(samples))
+    power = np.abs(fft.rfft(samples * window, size)) ** 2 / (window @ window)
+    is_tone = _tone_bins(power)
     first, last = (min(round(edge * size), len(power) - 1) for edge in band)
-    lines = _lines(power)
     centres = np.clip(np.rint(frequencies * size).astype(int), first, last)
-    reach = np.clip(_WIDTH * centres, _NARROWEST * step, _WIDEST * step).astype(int)
-    ends = np.stack([np.maximum(centres - reach, first), np.minimum(centres + reach, last) + 1], axis=-1).ravel()
-    total, count = (np.add.reduceat(np.append(part, 0), ends)[::2] for part in (power * ~lines, 1.0 * ~lines))
-    # The mean of n bins has the variance sum((n - |d|) alike[d]) / n^2, over all distances d between them.
-    alike = np.abs(fft.rfft(weights**2, size)[:16] / (weights @ weights)) ** 2
+    half = np.clip(_RELATIVE_HALF_WIDTH * centres, *np.multiply(_HALF_WIDTH_LIMITS, size / len(samples))).astype(int)
+    ends = np.stack([np.maximum(centres - half, first), np.minimum(centres + half, last) + 1], axis=-1).ravel()
+    total, count = (np.add.reduceat(np.append(part, 0), ends)[::2] for part in (power * ~is_tone, 1.0 * ~is_tone))
+    correlation = np.abs(fft.rfft(window**2, size)[:16] / (window @ window)) ** 2
     n = np.arange(1, count.max(initial=1) + 1)
-    independent = n**2 / (2 * (n[:, None] - np.arange(len(alike))).clip(0) @ alike - n)
-    nearby = sliding_window_view(np.pad(power * lines, 2), 5)[centres].max(axis=-1)
-    return Density(total / count.clip(1), independent[count.astype(int).clip(1) - 1], nearby)
+    independent = n**2 / (2 * (n[:, None] - np.arange(len(correlation))).clip(0) @ correlation - n)
+    tones = running_maximum(power * is_tone, 2, 2)[centres]
+    return TailDensity(total / count.clip(1), independent[count.astype(int).clip(1) - 1], tones)
 
 
-def _lines(power: Real) -> np.ndarray:
-    """The bins that stand far over their neighbours, and those beside them."""
-    around = sliding_window_view(np.pad(power[::2], _AROUND, "reflect"), 2 * _AROUND + 1)
-    medians = np.partition(around[::2], _AROUND, axis=-1)[:, _AROUND]
-    peaks = power > _LINE * np.interp(np.arange(len(power)), 4 * np.arange(len(medians)), medians)
+def _tone_bins(power: Real) -> NDArray[np.bool_]:
+    """Mark the bins that stand far above the median of the 20 bins to each side, and two more bins beside them.
+
+    The periodogram is oversampled twice, so each median uses every second bin, and is taken at every fourth.
+    """
+    neighbours = sliding_window_view(np.pad(power[::2], 10, "reflect"), 21)
+    medians = np.partition(neighbours[::2], 10, axis=-1)[:, 10]
+    peaks = power > _TONE_RATIO * np.interp(np.arange(len(power)), 4 * np.arange(len(medians)), medians)
     return np.convolve(peaks, np.ones(5), "same") > 0
+
+
+ROUNDING = NUMERICAL_FLOOR  # RENAMED
+through_window = windowed_noise_power  # RENAMED
+widened = fill_notches  # RENAMED
+taper = tail_window  # RENAMED

@@ -1,25 +1,109 @@
-"""Where a response lies in time."""
+"""Where an impulse response lies in time: its peak, its onset, and its repeats.
+
+Deconvolution gives a long signal in which the response may lie anywhere, since the latency is unknown. The functions
+here locate it, to a fraction of a sample where needed, and tell it from noise by its prominence: the ratio of its peak
+to the RMS just before. Positions count samples from the start of the array.
+"""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
-from ...core.arrays import Real, excerpt, fades
+from ...core import Signal
+from ...core.arrays import Band, Real, excerpt, fades
 from ...core.interpolation import vertex
 
-PROMINENCE = 10.0  # of a peak over the RMS before it. The largest of a million Gaussian values reaches 5.
-_REACH = 256
+_MIN_PROMINENCE = 10.0  # peak over noise RMS; the largest of a million Gaussian values reaches 5
+_ONSET_RATIO = 0.1  # of the peak: -20 dB, as in ISO 3382-1
+_ONSET_SIGMAS = 6.0  # Gaussian noise exceeds this in 2 samples per billion
+_CANDIDATE_RATIO = 0.6  # a peak that falls between two samples can stand 4 dB above both
+_SINC_HALF_WIDTH = 256  # samples on each side from which a peak is interpolated
 _OVERSAMPLING = 32
-_ONSET = 0.1  # -20 dB, as in ISO 3382-1
+_MAX_DRIFT = 500e-6  # several times what two crystal clocks differ by
+_SEPARATE_RESPONSE_RATIO = 10**-1.5  # of the largest peak: -30 dB
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """The arrival of the sound in one channel of an impulse response.
+
+    Attributes
+    ----------
+    peak, onset : int
+        The indices of the largest magnitude, and of the first peak that comes within 20 dB of it.
+    noise_rms : float
+        The RMS of the noise beneath the response.
+    height : float
+        The magnitude at `peak`.
+    """
+
+    peak: int
+    onset: int
+    noise_rms: float
+    height: float
+
+    @property
+    def present(self) -> bool:
+        """Whether the peak is a response, and not just the largest sample of the noise."""
+        return self.height > _MIN_PROMINENCE * self.noise_rms
+
+    noise = property(lambda self: self.noise_rms)  # RENAMED
+
+
+def find_arrival(response: Real, start: int, stop: int, pre_onset: int, top_period: float) -> Arrival:
+    """Find the arrival whose peak lies from `start` up to `stop`, in one channel that has not been windowed.
+
+    The onset is sought, and the noise is read, in the `pre_onset` samples before the peak. `top_period` is the period
+    of the highest frequency in the response, in samples.
+    """
+    start = max(start, 0)
+    peak = start + int(np.abs(response[start:stop]).argmax())
+    first = max(peak - pre_onset, 0)
+    noise_rms = robust_rms(response[first : peak - 4] if peak - first > 16 else response)
+    onset = first + _onset(response[first:], peak - first, noise_rms, top_period)
+    return Arrival(peak, onset, noise_rms, abs(float(response[peak])))
+
+
+def channel_arrival(response: Signal, channel: int, band_hz: Band) -> Arrival:
+    """Find the arrival in one channel, counted from 0, of a finished response that is valid in `band_hz`.
+
+    What precedes the peak may have been faded, so the noise is also read in the third quarter of what follows the
+    peak, and the larger reading counts.
+    """
+    samples = response.samples[channel]
+    peak = int(np.abs(samples).argmax())
+    late = samples[peak + (len(samples) - peak) // 2 : peak + (len(samples) - peak) * 3 // 4]
+    noise_rms = max(robust_rms(samples[: peak - 4] if peak > 64 else late), robust_rms(late))
+    return Arrival(peak, _onset(samples, peak, noise_rms, response.rate / band_hz[1]), noise_rms, abs(samples[peak]))
+
+
+def _onset(response: Real, peak: int, noise_rms: float, top_period: float) -> int:
+    """Return the index of the first peak that comes within 20 dB of the one at `peak`, and exceeds the noise.
+
+    A band-limited pulse rings before its top. So the largest sample is taken within three periods of the highest
+    frequency, `top_period` samples each, after the threshold is crossed.
+    """
+    magnitude = np.abs(response[: peak + 1])
+    threshold = min(max(_ONSET_RATIO * magnitude[peak], _ONSET_SIGMAS * noise_rms), magnitude[peak])
+    crossing = int(np.argmax(magnitude >= threshold))
+    return crossing + int(magnitude[crossing : crossing + math.ceil(3 * top_period) + 1].argmax())
+
+
+def robust_rms(samples: Real) -> float:
+    """Estimate the RMS of Gaussian noise from its median magnitude, 0.6745 sigma, which a few spikes cannot move."""
+    return float(np.median(np.abs(samples))) / 0.6745 if len(samples) else 0.0
 
 
 def interpolated_peak(response: Real) -> float:
-    """The position, in samples, of the largest magnitude of the continuous signal."""
+    """Return the fractional index of the largest magnitude of the band-limited signal through the samples.
+
+    The largest sample need not lie beside that peak, so up to 16 separate high samples are tried.
+    """
     magnitude = np.abs(response)
     candidates: list[int] = []
-    # A peak that falls between two samples can stand 4 dB above both.
-    high = np.flatnonzero(magnitude >= 0.6 * magnitude.max())
+    high = np.flatnonzero(magnitude >= _CANDIDATE_RATIO * magnitude.max())
     for index in high[np.argsort(-magnitude[high], kind="stable")][:256]:
         if len(candidates) < 16 and all(abs(index - other) > 2 for other in candidates):
             candidates.append(int(index))
@@ -27,56 +111,52 @@ def interpolated_peak(response: Real) -> float:
 
 
 def peak_near(response: Real, index: int) -> tuple[float, float]:
-    """The position and magnitude of the continuous signal's peak within 3 samples of `index`."""
-    segment = excerpt(response, index - _REACH, index + _REACH + 1) * fades(2 * _REACH + 1, _REACH - 8, _REACH - 8)
+    """Return the fractional index and the magnitude of the band-limited signal's peak within 3 samples of `index`.
+
+    A tapered segment is oversampled by FFT, and a parabola is laid through the highest three values.
+    """
+    half = _SINC_HALF_WIDTH
+    segment = excerpt(response, index - half, index + half + 1) * fades(2 * half + 1, half - 8, half - 8)
     fine = np.abs(fft.irfft(fft.rfft(segment), len(segment) * _OVERSAMPLING)) * _OVERSAMPLING
-    first = (_REACH - 3) * _OVERSAMPLING
+    first = (half - 3) * _OVERSAMPLING
     top = first + int(fine[first : first + 6 * _OVERSAMPLING + 1].argmax())
     offset, height = vertex(*fine[top - 1 : top + 2])
-    return index - _REACH + (top + offset) / _OVERSAMPLING, height
+    return index - half + (top + offset) / _OVERSAMPLING, height
 
 
-def background(response: Real) -> float:
-    """The RMS of the noise in a stretch, by a median that a few arrivals cannot move."""
-    return float(np.median(np.abs(response))) / 0.6745 if len(response) else 0.0
+def first_repeat_peak(response: Real, period: int, count: int) -> int:
+    """Return the index of the first of `count` copies of a peak that follow each other every `period` samples.
 
-
-def first_arrival(response: Real, peak: int, noise: float, cycle: float) -> int:
-    """The first peak that comes within 20 dB of the largest and stands clear of the noise.
-
-    `cycle` is the period of the highest frequency, in samples. A band-limited pulse rings for a few before its top.
+    Summing all periods gives the peak's place within a period. The copies are then the `count` consecutive periods with
+    the largest sum of peaks, each sought as far from that place as clock drift could have moved it. If the recording
+    ends early, several such runs hold all the recorded copies. The last is chosen, since it begins with a copy.
     """
-    magnitude = np.abs(response[: peak + 1])
-    threshold = min(max(_ONSET * magnitude[peak], 0.6 * PROMINENCE * noise), magnitude[peak])
-    crossing = int(np.argmax(magnitude >= threshold))
-    return crossing + int(magnitude[crossing : crossing + math.ceil(3 * cycle) + 1].argmax())
-
-
-def first_of_run(response: Real, period: int, count: int) -> int:
-    """The position of the first of `count` copies of a response that follow each other at `period`."""
     if count == 1:
         return int(np.abs(response).argmax())
-    slots = excerpt(response, 0, -(-len(response) // period) * period).reshape(-1, period)
-    phase = int(np.abs(slots.sum(axis=0)).argmax())
-    # Drift moves each copy a little, so each is looked for nearby: up to 500 ppm of the whole run.
-    slack = min(math.ceil(5e-4 * period * count), period // 8)
-    near = [excerpt(response, at - slack, at + slack + 1) for at in range(phase, len(response), period)]
-    strengths = np.abs(near).max(axis=-1)
-    runs = np.convolve(strengths, np.ones(count))[count - 1 :]
-    # If the recording ends early, several runs hold all the copies. The last of them is the one that starts with one.
-    step = (strengths.max() - strengths.min()) / 2
-    return phase + period * int(np.flatnonzero(runs >= runs.max() - step)[-1])
+    periods = excerpt(response, 0, math.ceil(len(response) / period) * period).reshape(-1, period)
+    phase = int(np.abs(periods.sum(axis=0)).argmax())
+    slack = min(math.ceil(_MAX_DRIFT * period * count), period // 8)
+    segments = [excerpt(response, at - slack, at + slack + 1) for at in range(phase, len(response), period)]
+    heights = np.abs(segments).max(axis=-1)
+    run_sums = np.convolve(heights, np.ones(count))[count - 1 :]
+    half_a_copy = (heights.max() - heights.min()) / 2
+    return phase + period * int(np.flatnonzero(run_sums >= run_sums.max() - half_a_copy)[-1])
 
 
-def separate_responses(response: Real, spacing: int, lead: int) -> list[int]:
-    """The positions of the prominent peaks within 30 dB of the largest that lie at least `spacing` apart, in order.
+def separate_responses(response: Real, spacing: int, pre_onset: int) -> list[int]:
+    """Return, in order, the indices of the peaks within 30 dB of the largest that lie over `spacing` samples apart.
 
-    Each must stand clear of the `lead` samples before it, which a late part of a decay does not.
+    Each must have twice the usual prominence over the `pre_onset` samples before it, which a late part of a decay has
+    not.
     """
     magnitude = np.abs(response)
-    least, found = magnitude.max() * 10**-1.5, []
-    while magnitude[peak := int(magnitude.argmax())] > least:
-        if magnitude[peak] > 2 * PROMINENCE * background(response[max(peak - lead, 0) : peak]):
-            found.append(peak)
+    threshold = magnitude.max() * _SEPARATE_RESPONSE_RATIO
+    peaks = []
+    while magnitude[peak := int(magnitude.argmax())] > threshold:
+        if magnitude[peak] > 2 * _MIN_PROMINENCE * robust_rms(response[max(peak - pre_onset, 0) : peak]):
+            peaks.append(peak)
         magnitude[max(peak - spacing, 0) : peak + spacing + 1] = 0
-    return sorted(found)
+    return sorted(peaks)
+
+
+background = robust_rms  # RENAMED

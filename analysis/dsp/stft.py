@@ -1,4 +1,8 @@
-"""Short-time spectra, in which a fault stands apart from the signal and from steady noise."""
+"""Short-time Fourier transform (STFT) in coarse bands, and operations on series of frames.
+
+A click or a dropout is brief and broad, a sweep is narrow, and noise is steady. They therefore separate in time and
+frequency, which is where fault diagnosis and the delay estimator look at a recording.
+"""
 
 import math
 from itertools import pairwise
@@ -9,82 +13,101 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from ...core.arrays import Complex, Real, excerpt
+from .bands import band_means
 
 Mask = NDArray[np.bool_]
 
-_FRAME_S = 0.005
-_HIGHEST = 0.46  # of the rate. Above it no two clocks, and no two resamplers, agree.
+_FRAME_S = 0.005  # short enough to isolate a click, and resolves 200 Hz
+_TOP_FREQUENCY = 0.46  # of the rate; above it lie the converters' and resamplers' transition bands
 
 
 class Frames:
-    """Frames of about 5 ms that overlap by half. Frame n is centred on the sample n times `hop`."""
+    """An STFT with frames of about 5 ms that overlap by half, whose bins are grouped into bands.
+
+    Frame n is centred on the sample n * `hop`. The bands are 8 bins wide, but for three narrower ones at the bottom.
+
+    Attributes
+    ----------
+    size, hop : int
+        The length of a frame, which is a power of two, and the step between frames, in samples.
+    top : int
+        The first bin above the highest band.
+    edges, widths : ndarray
+        The edges and the widths of the bands, in bins.
+    edges_hz : ndarray
+        The edges of the bands, in Hz.
+    """
 
     def __init__(self, rate: int) -> None:
         self.size = max(1 << round(math.log2(_FRAME_S * rate)), 64)
-        self.hop, self.top = self.size // 2, int(_HIGHEST * self.size)
-        self.edges = np.array([0, 2, 4, *range(8, self.top - 4, 8), self.top])  # of the bands, in bins
+        self.hop = self.size // 2
+        self.top = int(_TOP_FREQUENCY * self.size)
+        self.edges = np.array([0, 2, 4, *range(8, self.top - 4, 8), self.top])
         self.widths = np.diff(self.edges)
         self.edges_hz = self.edges * rate / self.size
 
     def spectra(self, samples: Real, window: Real | None = None) -> Complex:
-        """(..., frames, bins), by default under Hann's window."""
+        """Return the STFT, with the shape (..., frames, bins). The default `window` is a periodic Hann window."""
         padded = excerpt(samples, -self.hop, (math.ceil(samples.shape[-1] / self.hop) + 1) * self.hop)
         frames = sliding_window_view(padded, self.size, axis=-1)[..., :: self.hop, :]
         return fft.rfft(frames * (np.hanning(self.size + 1)[:-1] if window is None else window))
 
     def samples(self, spectra: Complex, length: int) -> Real:
-        """The inverse of `spectra`."""
+        """Invert an STFT that was taken with the Hann window, by overlap-add, and return `length` samples."""
         frames = fft.irfft(spectra)
         halves = frames[..., :-1, self.hop :] + frames[..., 1:, : self.hop]
         return halves.reshape(*halves.shape[:-2], -1)[..., :length]
 
     def product(self, first: Complex, second: Complex) -> Real:
-        """The mean real product in each band: (..., frames, bands)."""
+        """Return the co-spectrum Re(first second*) of two STFTs, averaged in each band: (..., frames, bands)."""
         return self.banded(first.real * second.real + first.imag * second.imag)
 
     def power(self, spectra: Complex) -> Real:
-        """The mean power in each band."""
+        """Return the squared magnitude of an STFT, averaged in each band: (..., frames, bands)."""
         return self.product(spectra, spectra)
 
     def banded(self, values: Real) -> Real:
-        """From bins to bands."""
-        means: Real = np.add.reduceat(values[..., : self.top], self.edges[:-1], axis=-1) / self.widths
-        return means
+        """Average values that are given per bin, on the last axis, in each band."""
+        return band_means(values, self.edges)
 
     def spread(self, values: Real) -> Real:
-        """From bands to bins. The highest band stands for what lies above it."""
+        """Repeat each band's value for all of its bins. The highest band's value also fills the bins above it."""
         return np.repeat(values, [*self.widths[:-1], self.hop + 1 - self.edges[-2]], axis=-1)
 
 
-def runs(mask: Mask, bridge: int = 0) -> list[tuple[int, int]]:
-    """The start and stop of each stretch that is true, but for holes of up to `bridge`."""
+def true_runs(mask: Mask, max_gap: int = 0) -> list[tuple[int, int]]:
+    """Return the start and stop of each run of true values. Runs at most `max_gap` apart are joined."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-    breaks = [0, *(np.flatnonzero(edges[1:, 0] - edges[:-1, 1] > bridge) + 1), len(edges)]
+    breaks = [0, *(np.flatnonzero(edges[1:, 0] - edges[:-1, 1] > max_gap) + 1), len(edges)]
     return [(int(edges[first, 0]), int(edges[stop - 1, 1])) for first, stop in pairwise(breaks) if first < stop]
 
 
-def highest_near(values: Real, before: int, after: int) -> Real:
-    """The largest value from `before` earlier to `after` later, along the first axis."""
-    out = values.copy()
-    for step in range(1, before + 1):
-        np.maximum(out[step:], values[:-step], out=out[step:])
-    for step in range(1, after + 1):
-        np.maximum(out[:-step], values[step:], out=out[:-step])
-    return out
+def running_maximum(values: Real, before: int, after: int, axis: int = 0) -> Real:
+    """Return, at each index along an axis, the largest value from `before` steps earlier to `after` steps later."""
+    from scipy.ndimage import maximum_filter1d  # slow to import
+
+    size = before + after + 1
+    return np.asarray(maximum_filter1d(values, size, axis, mode="nearest", origin=before - size // 2))
 
 
 def in_blocks(values: Real, size: int) -> Real:
-    """(blocks, size, ...) along the first axis. The last block is filled up with its mirror image."""
+    """Split the first axis into the shape (blocks, size, ...). The last block is filled up with its mirror image."""
     padded = np.pad(values, [(0, -len(values) % size)] + [(0, 0)] * (values.ndim - 1), "symmetric")
     return padded.reshape(-1, size, *values.shape[1:])
 
 
-def steady_level(levels: Real, reach: int) -> Real:
-    """What lasts in a series of (blocks, bands): the median overall and within `reach`, or a decay from the start.
+def steady_level(levels: Real, half_width: int) -> Real:
+    """Return the background beneath brief events, in a series of powers with the shape (blocks, bands).
 
-    The repeats differ by such a decay, since the first follows silence and the others follow sound.
+    The background is the largest of the running median over `half_width` blocks to each side, the overall median, and
+    the running minimum from the start. That minimum follows an initial decay. Repeats differ by such a decay, since the
+    first follows silence and the others follow sound.
     """
-    padded = np.pad(levels, ((reach, reach), (0, 0)), "reflect" if len(levels) > 1 else "edge")
-    near = np.median(sliding_window_view(padded, 2 * reach + 1, axis=0), axis=-1)
-    level: Real = np.maximum(np.maximum(near, np.median(levels, axis=0)), np.minimum.accumulate(levels))
+    padded = np.pad(levels, ((half_width, half_width), (0, 0)), "reflect" if len(levels) > 1 else "edge")
+    running_median = np.median(sliding_window_view(padded, 2 * half_width + 1, axis=0), axis=-1)
+    level: Real = np.maximum(np.maximum(running_median, np.median(levels, axis=0)), np.minimum.accumulate(levels))
     return level
+
+
+runs = true_runs  # RENAMED
+highest_near = running_maximum  # RENAMED

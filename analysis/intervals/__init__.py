@@ -1,13 +1,11 @@
-"""95 % intervals for the error that noise leaves in a result, and how often they hold a truth."""
+"""95 % confidence intervals for the error that steady noise leaves in a result.
 
-from .coverage import Coverage, harmonics_coverage, response_coverage, room_coverage
-from .response import harmonics_interval, response_interval
+`response` gives those of the frequency response and the harmonics, from the noise that `tail_noise` reads in the
+impulse response's tail. `coverage` counts how often intervals contain a known truth.
+"""
 
-__all__ = [
-    "Coverage",
-    "harmonics_coverage",
-    "harmonics_interval",
-    "response_coverage",
-    "response_interval",
-    "room_coverage",
-]
+from .coverage import harmonics_coverage as harmonics_coverage  # RENAMED
+from .coverage import response_coverage as response_coverage  # RENAMED
+from .coverage import room_coverage as room_coverage  # RENAMED
+from .response import harmonics_interval as harmonics_interval  # RENAMED
+from .response import response_interval as response_interval  # RENAMED

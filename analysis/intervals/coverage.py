@@ -1,4 +1,8 @@
-"""How often the intervals hold a known truth."""
+"""The coverage of the confidence intervals: how often they contain a known truth.
+
+On a virtual rig the noiseless result is known. Over many frequencies and seeds, honest 95 % intervals contain it in
+about 95 % of cases. Each function raises an InputError if the result and the truth differ in shape.
+"""
 
 from typing import NamedTuple
 
@@ -11,50 +15,55 @@ from ..estimate import Estimate, Harmonics, Masked
 from ..room import RoomParameters
 from .response import harmonics_interval, response_interval
 
-_PER_OCTAVE = 48
+_POINTS_PER_OCTAVE = 48
 
 
 class Coverage(NamedTuple):
-    """Of so many `cases` with both an interval and a truth, so many `held`."""
+    """A count of the `cases` that have both an interval and a truth, and of those whose truth was `covered`."""
 
-    held: int
+    covered: int
     cases: int
 
     @property
     def share(self) -> float | None:
-        """From 0 to 1, or None if there was no case."""
-        return self.held / self.cases if self.cases else None
+        """The share of the cases that were covered, from 0 to 1, or None if there was no case."""
+        return self.covered / self.cases if self.cases else None
 
 
 def response_coverage(estimate: Estimate, truth: Signal, band_hz: Band | None = None) -> Coverage:
-    """At 48 frequencies an octave in every channel, within the valid band and `band_hz`."""
-    _require_alike("channels", (estimate.response.channels,), (truth.channels,))
+    """Count how often the frequency response's interval contains that of the true impulse response.
+
+    The cases are 48 frequencies an octave in every channel, within the valid band and `band_hz`.
+    """
+    _require_same_shape("channels", (estimate.response.channels,), (truth.channels,))
     if estimate.band_hz is None:
         return Coverage(0, 0)
-    hz = log_frequencies(*(band_hz or estimate.band_hz), _PER_OCTAVE)
+    hz = log_frequencies(*(band_hz or estimate.band_hz), _POINTS_PER_OCTAVE)
     errors = np.abs(frequency_response(estimate.response, hz) - frequency_response(truth, hz))
     return _count(response_interval(estimate, hz) >= errors)
 
 
 def harmonics_coverage(estimate: Estimate, truth: Harmonics) -> Coverage:
-    """At every value of order 2 or higher that is given. `truth` has the same orders and frequencies."""
+    """Count how often the interval of a harmonic of order 2 or higher contains the truth at the same frequency."""
     if estimate.harmonics is None:
         return Coverage(0, 0)
-    _require_alike("channels, orders and frequencies", estimate.harmonics.values.shape, truth.values.shape)
+    _require_same_shape("channels, orders and frequencies", estimate.harmonics.values.shape, truth.values.shape)
     return _count((harmonics_interval(estimate) >= abs(estimate.harmonics.values - truth.values))[:, 1:])
 
 
 def room_coverage(room: RoomParameters, truth: RoomParameters) -> Coverage:
-    """At every parameter, channel and band that both give. `truth` is read from the noiseless response."""
-    _require_alike("channels and bands", room.values["d50"].shape, truth.values["d50"].shape)
-    held = [(low <= truth.values[name]) & (high >= truth.values[name]) for name, (low, high) in room.intervals.items()]
-    return _count(np.ma.stack(held))
+    """Count how often a room parameter's interval, in any channel and band, contains that of the noiseless response."""
+    _require_same_shape("channels and bands", room.values["d50"].shape, truth.values["d50"].shape)
+    exact = truth.values
+    return _count(
+        np.ma.stack([(low <= exact[key]) & (high >= exact[key]) for key, (low, high) in room.intervals.items()])
+    )
 
 
-def _count(held: Masked) -> Coverage:
-    return Coverage(int(np.sum(held.filled(False))), int(np.sum(~np.ma.getmaskarray(held))))
+def _count(covered: Masked) -> Coverage:
+    return Coverage(int(np.sum(covered.filled(False))), int(covered.count()))
 
 
-def _require_alike(what: str, own: tuple[int, ...], true: tuple[int, ...]) -> None:
-    if own != true:
-        raise InputError(f"the {what} number {own} in the result and {true} in the truth. They must be the same")
+def _require_same_shape(what: str, result: tuple[int, ...], truth: tuple[int, ...]) -> None:
+    if result != truth:
+        raise InputError(f"the {what} number {result} in the result and {truth} in the truth. They must be the same")

@@ -1,190 +1,227 @@
-"""Where a response is more than noise.
+"""95 % confidence intervals of the frequency response and of the harmonics.
 
-The interval of each harmonic.
+Deconvolution spreads steady noise evenly over the impulse response. So its tail shows the noise under all of it, after
+every average, division and correction, whatever the method was. At one frequency that noise is a circular complex
+Gaussian. The interval is therefore a circle round the complex value, and is given by its radius.
 
-The interval of the frequency response.
-
-Deconvolution spreads steady noise evenly over the response. So its late part shows the noise under all of it, after
-every average, division and correction, whatever the method was.
-
-The disc round a complex value that holds the truth in 95 % of cases.
+Frequencies whose names do not end in `_hz` are in cycles per sample.
 """
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from ...core import InputError
 from ...core.arrays import Band, Real
 from ...core.fourier import Spectrum, fast_length
-from ..deconvolution.windowing import WIRE_TOLERANCE
-from ..dsp.bands import smoothed_power, thirds_within
-from ..dsp.noise import ROUNDING, density, taper
+from ..deconvolution.windowing import VALID_BAND_TOLERANCE
+from ..dsp.bands import smoothed_spectrum, third_octave_centres
+from ..dsp.noise import NUMERICAL_FLOOR, tail_density
+from ..dsp.stft import true_runs
 from ..estimate import Estimate, Masked, level_db, masked
-from .tail_noise import Margins, Reverberation
+from .tail_noise import DecayFit, WindowShape
 
-MISSES = 0.05
-
-
-def radius(variance: Real, independent: Real | float) -> Real:
-    """For circular Gaussian noise whose variance is the mean of K `independent` squared magnitudes.
-
-    |error|^2 / variance then follows F(2, 2K), which exceeds x with the probability (1 + x / K)^-K.
-    """
-    radii: Real = np.sqrt(variance * independent * (MISSES ** (-1 / independent) - 1))
-    return radii
-
-
-def bounds(magnitudes: Real, radii: Masked) -> tuple[Masked, Masked, Masked]:
-    """The disc's lowest and highest level in dB, and its reach to either side in degrees.
-
-    A disc that holds zero has no lowest level, and reaches 180 degrees.
-    """
-    absent, reach = np.ma.getmaskarray(radii), radii.filled(0)
-    degrees = np.where(reach < magnitudes, np.degrees(np.arcsin((reach / magnitudes.clip(1e-300)).clip(0, 1))), 180)
-    low, high = (level_db((magnitudes + sign * reach).clip(0) ** 2, absent) for sign in (-1, 1))
-    return low, high, masked(degrees, absent)
-
-
-DECAYING = "the response still decays at its end, which hides the noise"
-_SHORTEST = 256  # samples after the peak
-_STRETCHES = (0.85, 0.5, 0.25, 0.125)  # of those, in which the noise may be read
-_CLEAN = 0.2  # the logarithm of the correction up to which a longer stretch is the better
-_RINGS = 3.0  # times the noise's radius
+STILL_DECAYING = "the response still decays at its end, which hides the noise"
+_MISS_PROBABILITY = 0.05
+_MIN_TAIL_SAMPLES = 256  # which gives `DecayFit` frames of 16 samples
+_TAIL_SHARES = (0.85, 0.5, 0.25, 0.125)  # of what follows the peak: the last stretches in which the noise may be read
+_MAX_DECAY_CORRECTION = 0.2  # in ln(power), over the share; a stretch that needs more gives way to a shorter one
+_RINGING_RADII = 3.0  # noise exceeds three times its 95 % radius in one case in 20^9
+_FLOOR_BIAS = 1.1  # a harmonic's floor is the larger of two estimates, so it lies this much high in power,
+_FLOOR_INDEPENDENT = 100.0  # and scatters as little as a mean of about this many values
+_NOISY_RADIUS = 0.5  # of the gain; with a radius this large, a level may be 6 dB too high
 
 
 def response_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> Masked:
-    """The radius round the complex response that holds the noiseless one in 95 % of cases: (channels, frequencies).
+    """Return the radius round the complex frequency response that contains the noiseless one in 95 % of cases.
 
-    It is masked outside the valid band, where a click hit, and where the response ends before its decay does.
+    The true gain lies between |H| - r and |H| + r, and the true phase within arcsin(r / |H|). Only steady noise is
+    counted, and no fault such as drift, clicks or clipping.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        From any method.
+    frequencies_hz : array_like
+        One frequency, or a list of them.
+
+    Returns
+    -------
+    MaskedArray
+        The radius r as a gain, with the shape (channels, frequencies). It is masked outside the valid band, in a
+        corrupted band, in a silent channel, and where the response has no tail or ends before its decay does.
+
+    Raises
+    ------
+    InputError
+        If the frequencies are not one list of finite numbers.
     """
     return explained_interval(estimate, frequencies_hz)[0]
 
 
-def explained_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> tuple[Masked, np.ndarray]:
-    """The same, and for each masked radius the reason."""
+def explained_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> tuple[Masked, NDArray[np.object_]]:
+    """Return the radii of `response_interval`, and an array of the reason why each is masked, or else ""."""
     hz = np.array(frequencies_hz, dtype=np.float64, ndmin=1)
     if hz.ndim != 1 or not np.isfinite(hz).all():
         raise InputError(f"frequencies_hz has the shape {hz.shape} or is not finite. Give one list of frequencies")
-    response, (low, high) = estimate.response, estimate.band_hz or (np.inf, np.inf)
-    radii, reasons = np.zeros((response.channels, len(hz))), np.full((response.channels, len(hz)), "", dtype=object)
-    for channel, samples in enumerate(response.samples):
-        peak = int(np.abs(samples).argmax())
+    rate = estimate.response.rate
+    low_hz, high_hz = estimate.band_hz or (np.inf, np.inf)
+    radii = np.zeros((estimate.response.channels, len(hz)))
+    reasons = np.full(radii.shape, "", dtype=object)
+    for channel, samples in enumerate(estimate.response.samples):
         if channel + 1 in estimate.silent_channels:
-            reasons[channel] = "the channel holds no answer"
-        elif (
-            not (estimate.band_hz and estimate.tail_s)
-            or (margins := Margins.of(estimate, samples)).stop < peak + _SHORTEST
-        ):
+            reasons[channel] = "the channel holds no response"
+            continue
+        peak = int(np.abs(samples).argmax())
+        shape = WindowShape.infer(estimate, samples) if estimate.band_hz and estimate.tail_s else None
+        if shape is None or shape.stop < peak + _MIN_TAIL_SAMPLES:
             reasons[channel] = "the response has no tail in which to read the noise"
         elif len(hz):
-            band = low / response.rate, high / response.rate
-            radii[channel], decaying = _radii(samples, peak, margins, band, hz / response.rate)
-            reasons[channel, decaying] = DECAYING
+            radii[channel], decaying = _channel_radii(samples, peak, shape, (low_hz / rate, high_hz / rate), hz / rate)
+            reasons[channel, decaying] = STILL_DECAYING
             if estimate.referenced:
-                gains = np.abs(Spectrum(samples, 0)(hz / response.rate))
-                radii[channel] += gains * _divisor_error(margins, band[0], hz / response.rate)
-    for first, last in estimate.spoiled_hz:
-        reasons[:, (hz >= first) & (hz <= last)] = "a click or a dropout spoiled this band"
-    reasons[:, (hz < low * (1 - 1e-9)) | (hz > high * (1 + 1e-9))] = "the response is not valid here"
+                gains = np.abs(Spectrum(samples, 0)(hz / rate))
+                radii[channel] += gains * _reference_error(shape, low_hz / rate, hz / rate)
+    reasons[:, _is_corrupted(estimate, hz)] = "a click or a dropout corrupted this band"
+    reasons[:, (hz < low_hz * (1 - 1e-9)) | (hz > high_hz * (1 + 1e-9))] = "the response is not valid here"
     return masked(radii, reasons != ""), reasons
 
 
-def _radii(
-    samples: Real, peak: int, margins: Margins, band: tuple[float, float], frequencies: Real
-) -> tuple[Real, np.ndarray]:
-    """The radii, and where the decay leaves none."""
-    reverberation, length, stop = Reverberation(samples, peak, margins, band), margins.noisy, margins.stop
-
-    def at(by_band: Real) -> Real:
-        values: Real = np.interp(frequencies, reverberation.centres, by_band)
-        return values
-
-    radii, left = np.zeros(len(frequencies)), np.ones(len(frequencies), dtype=bool)
-    beyond: Real = np.zeros(len(frequencies))
-    if margins.overhang > _SHORTEST:
-        beyond = density(samples[stop:], band, frequencies).smooth * (len(samples) - stop)
-    for share in _STRETCHES:
-        correction, scatter = map(at, reverberation.correction(taper(24), share))
-        chosen = left & ((correction > -_CLEAN / share) | (share == _STRETCHES[-1]))
-        if chosen.any():
-            count = round(share * (stop - peak))
-            noise = density(samples[stop - count : stop], band, frequencies[chosen])
-            scale = np.exp(correction[chosen])
-            lengths = length + np.minimum(beyond[chosen] / (noise.smooth * scale).clip(1e-300), margins.overhang)
-            random = radius(noise.smooth * scale * lengths, 1 / (1 / noise.independent + scatter[chosen]))
-            # A tone adds up in amplitude, not in power. This is within 2 % of Rice's quantile.
-            tone = noise.lines * lengths**2 / (0.8 * count)
-            radii[chosen] = 2 / 3 * random + np.sqrt(tone + random**2 / 9)
-        left &= ~chosen
-    radii = np.hypot(radii, _ringing(samples, margins, frequencies, radii))
-    return np.maximum(radii, ROUNDING * abs(samples[peak])), at(1.0 * reverberation.hidden) >= 0.5
+def _is_corrupted(estimate: Estimate, hz: Real) -> NDArray[np.bool_]:
+    bands_hz = np.reshape(estimate.spoiled_hz, (-1, 2))
+    return np.asarray(((hz >= bands_hz[:, :1]) & (hz <= bands_hz[:, 1:])).any(axis=0))
 
 
-def _ringing(samples: Real, margins: Margins, frequencies: Real, radii: Real) -> Real:
-    """What stands clear of the noise early in the lead: the band's edges ring there, and harmonics die away.
+def _channel_radii(
+    samples: Real, peak: int, shape: WindowShape, band: Band, frequencies: Real
+) -> tuple[Real, NDArray[np.bool_]]:
+    """Return one channel's radii, and where its decay hides the noise so that they mean nothing.
 
-    The fade has taken away about as much as it has left, and either is an error.
+    At each frequency the noise density is read in the longest final stretch that the decay hardly reaches, and is
+    corrected for what decay is left. Times the window's energy, that is the variance of the frequency response. The
+    overhang adds only as much as it holds, since the frequencies that were no longer recorded have no noise there.
     """
-    early, weights = margins.early(samples, 0.65)
-    if len(early) < 16 or not margins.fade_in:
+    decay = DecayFit(samples, peak, shape, band)
+    overhang_energy: Real = np.zeros(len(frequencies))
+    if shape.overhang > _MIN_TAIL_SAMPLES:
+        overhang_energy = tail_density(samples[shape.stop :], band, frequencies).broadband * (len(samples) - shape.stop)
+    radii = np.zeros(len(frequencies))
+    pending = np.ones(len(frequencies), dtype=bool)
+    for share in _TAIL_SHARES:
+        correction, correction_variance = (np.interp(frequencies, decay.centres, x) for x in decay.correction(share))
+        chosen = pending & ((correction > -_MAX_DECAY_CORRECTION / share) | (share == _TAIL_SHARES[-1]))
+        pending &= ~chosen
+        if not chosen.any():
+            continue
+        count = round(share * (shape.stop - peak))
+        noise = tail_density(samples[shape.stop - count : shape.stop], band, frequencies[chosen])
+        density = noise.broadband * np.exp(correction[chosen])
+        lengths = shape.energy + np.minimum(overhang_energy[chosen] / density.clip(1e-300), shape.overhang)
+        random = confidence_radius(density * lengths, 1 / (1 / noise.independent + correction_variance[chosen]))
+        # A tone adds up in amplitude, not in power. With the noise, this is within 2 % of the Rice quantile.
+        tone_power = noise.tones * lengths**2 / (0.8 * count)
+        radii[chosen] = 2 / 3 * random + np.sqrt(tone_power + random**2 / 9)
+    radii = np.hypot(radii, _pre_ringing(samples, shape, frequencies, radii))
+    decaying = np.interp(frequencies, decay.centres, decay.hides_noise.astype(float)) >= 0.5
+    return np.maximum(radii, NUMERICAL_FLOOR * abs(samples[peak])), decaying
+
+
+def _pre_ringing(samples: Real, shape: WindowShape, frequencies: Real, radii: Real) -> Real:
+    """Return the error from what exceeds the noise, of these `radii`, in the first 65 % of the pre-onset margin.
+
+    The band's edges ring there, and harmonics die away. The fade has removed about as much of that as it has left, and
+    either is an error, so what is left counts twice.
+    """
+    margin = shape.pre_onset_part(samples, 0.65)
+    if margin is None:
         return np.zeros(len(frequencies))
+    early, weights = margin
     size = fast_length(4 * len(early))
-    left = np.interp(frequencies, fft.rfftfreq(size), np.abs(fft.rfft(early, size)))
-    ringing: Real = 2 * left * (left > _RINGS * radii * np.sqrt(weights @ weights / margins.noisy))
-    return ringing
+    magnitudes = np.interp(frequencies, fft.rfftfreq(size), np.abs(fft.rfft(early, size)))
+    return np.where(magnitudes > _RINGING_RADII * radii * np.sqrt(weights @ weights / shape.energy), 2 * magnitudes, 0)
 
 
-def _divisor_error(margins: Margins, low: float, frequencies: Real) -> Real:
-    """The share by which a reference errs. It is a wire, which rings at the band's `low` edge far more than a device.
+def _reference_error(shape: WindowShape, low: float, frequencies: Real) -> Real:
+    """Return the relative error that windowing leaves in a reference, which lies too near the onset to be seen.
 
-    Its fade of F samples ends in that ringing with a step of pi^2 / 2 F^2 in curvature, which falls as 1 / w^3.
-    That lies too near the onset to be seen in the quotient.
+    A loopback passes the band's `low` edge, so it rings there far more than a device does. Its fade-in of F samples
+    ends in that ringing with a step of pi^2 / (2 F^2) in curvature, whose spectrum falls as 1 / w^3.
     """
-    if not margins.fade_in:
+    if not shape.fade_in:
         return np.zeros(len(frequencies))
-    ringing = min(low, 1 / (np.pi * max(margins.lead - margins.fade_in, 1)))  # a sinc that passes up to low / 2
-    shares: Real = ringing * (np.pi / margins.fade_in) ** 2 / 2 / (2 * np.pi * (frequencies.clip(low) - low / 2)) ** 3
-    return shares.clip(max=WIRE_TOLERANCE)
-
-
-# A floor is the larger of two estimates, so it lies this much high in power, and scatters little.
-_HIGH, _INDEPENDENT = 1.1, 100.0
+    ringing = min(low, 1 / (np.pi * max(shape.pre_onset - shape.fade_in, 1)))  # a sinc that passes up to low / 2
+    errors: Real = ringing * (np.pi / shape.fade_in) ** 2 / 2 / (2 * np.pi * (frequencies.clip(low) - low / 2)) ** 3
+    return errors.clip(max=VALID_BAND_TOLERANCE)
 
 
 def harmonics_interval(estimate: Estimate) -> Masked:
-    """The radius round each of `estimate.harmonics.values` that holds the noiseless value in 95 % of cases.
+    """Return the radius round each complex harmonic that contains the noiseless value in 95 % of cases.
 
-    It has their shape, and is masked where they are, and where a click hit the frequency that was playing.
+    The radii follow from each order's noise floor. A sweep's fundamental is the linear response, and has its interval.
+    Stepped sines against a reference are divided by that reference's sweep, so their fundamental adds both.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        From a rising exponential sweep or stepped sines.
+
+    Returns
+    -------
+    MaskedArray
+        The radii as gains, with the shape of `estimate.harmonics.values`. They are masked where those values are, and
+        where a fault hit a sweep while that frequency was playing.
+
+    Raises
+    ------
+    InputError
+        If the estimate has no harmonics.
     """
-    if (table := estimate.harmonics) is None:
+    harmonics = estimate.harmonics
+    if harmonics is None:
         raise InputError("the estimate has no harmonics. They come from rising exponential sweeps and stepped sines")
-    hz, absent = table.frequencies_hz, np.ma.getmaskarray(table.values).copy()
-    radii = radius(table.floor.filled(0) ** 2 / _HIGH, _INDEPENDENT)
-    # A sweep's fundamental is the response. Tones are divided by a reference's sweep, whose noise lies within that.
-    if not table.from_tones or estimate.referenced:
-        linear = response_interval(estimate, hz)
-        radii[:, 0] = np.hypot(linear.filled(0), radii[:, 0] * table.from_tones)
+    absent = np.ma.getmaskarray(harmonics.values).copy()
+    radii = confidence_radius(harmonics.floor.filled(0) ** 2 / _FLOOR_BIAS, _FLOOR_INDEPENDENT)
+    if not harmonics.from_tones or estimate.referenced:
+        linear = response_interval(estimate, harmonics.frequencies_hz)
+        radii[:, 0] = np.hypot(linear.filled(0), radii[:, 0] if harmonics.from_tones else 0)
         absent[:, 0] |= np.ma.getmaskarray(linear)
-    for first, last in () if table.from_tones else estimate.spoiled_hz:
-        absent |= (hz >= first) & (hz <= last)
+    if not harmonics.from_tones:
+        absent |= _is_corrupted(estimate, harmonics.frequencies_hz)
     return masked(radii, absent)
 
 
-_NOISE = 0.5  # of the gain: with a radius this large, a level is uncertain by 6 dB
+def confidence_radius(variance: Real, independent: Real | float) -> Real:
+    """Return the 95 % radius of circular Gaussian noise whose variance was estimated from K `independent` values.
+
+    |error|^2 / variance then follows the distribution F(2, 2K), which exceeds x with the probability (1 + x / K)^-K.
+    """
+    radii: Real = np.sqrt(variance * independent * (_MISS_PROBABILITY ** (-1 / independent) - 1))
+    return radii
+
+
+def level_and_phase_bounds(magnitudes: Real, radii: Masked) -> tuple[Masked, Masked, Masked]:
+    """Return the lowest and the highest level in dB, and the phase to either side in degrees, of confidence circles.
+
+    A circle that contains zero has no lowest level, and spans 180 degrees to either side.
+    """
+    absent = np.ma.getmaskarray(radii)
+    r = radii.filled(0)
+    degrees = np.where(r < magnitudes, np.degrees(np.arcsin((r / magnitudes.clip(1e-300)).clip(0, 1))), 180)
+    low_db, high_db = (level_db(edge.clip(0) ** 2, absent) for edge in (magnitudes - r, magnitudes + r))
+    return low_db, high_db, masked(degrees, absent)
 
 
 def noisy_bands(estimate: Estimate) -> list[list[Band]]:
-    """For each channel, the runs of third octaves in which the response hardly exceeds its 95 % radius."""
-    response, runs = estimate.response, list[list[Band]]()
-    if estimate.band_hz is None or not len(centres_hz := thirds_within(estimate.band_hz)):
+    """Return, for each channel, the runs of third octaves in which the response is less than twice its 95 % radius."""
+    response = estimate.response
+    centres_hz = third_octave_centres(estimate.band_hz or (0, 0))
+    if estimate.band_hz is None or not len(centres_hz):
         return [[] for _ in range(response.channels)]
-    edges_hz = np.r_[estimate.band_hz[0], np.sqrt(centres_hz[1:] * centres_hz[:-1]), estimate.band_hz[1]]
-    size = fast_length(response.length)
-    for samples, radii in zip(response.samples, response_interval(estimate, centres_hz).filled(0), strict=True):
-        power = smoothed_power(
-            fft.rfftfreq(size, 1 / response.rate), np.abs(fft.rfft(samples, size)) ** 2, centres_hz, 3
-        )
-        changes = np.flatnonzero(np.diff(radii**2 > _NOISE**2 * power, prepend=False, append=False))
-        runs.append([(float(low), float(high)) for low, high in edges_hz[changes].reshape(-1, 2)])
-    return runs
+    edges_hz = np.r_[estimate.band_hz[0], np.sqrt(centres_hz[1:] * centres_hz[:-1]), estimate.band_hz[1]].tolist()
+    power = np.array([smoothed_spectrum(samples, response.rate, centres_hz, 3) for samples in response.samples])
+    is_noisy = response_interval(estimate, centres_hz).filled(0) ** 2 > _NOISY_RADIUS**2 * power
+    return [[(edges_hz[first], edges_hz[stop]) for first, stop in true_runs(channel)] for channel in is_noisy]
+
+
+DECAYING = STILL_DECAYING  # RENAMED
+bounds = level_and_phase_bounds  # RENAMED

@@ -1,144 +1,218 @@
-"""How much of a response's late part is noise, and how much is still its decay.
+"""How much of an impulse response's tail is noise, and how much is still its decay.
 
-What lies before a response's onset and after its tail, where the window that cut it may fade.
+A confidence interval needs the noise density, and the energy of the window through which that noise was seen.
+`WindowShape` infers the window from a finished estimate. `DecayFit` models the tail as noise plus an exponential decay,
+so that a reading of the noise can be corrected for the reverberation in it.
+
+Lengths are in samples, and frequencies in cycles per sample.
 """
 
 from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from ...core.arrays import Real, fades, ramp
+from ...core.arrays import Band, Real, fades, ramp
 from ...core.fourier import fast_length
+from ..deconvolution.windowing import FADE_IN_SHARE
+from ..dsp.bands import band_means, log_band_edges
+from ..dsp.noise import tail_window
 from ..estimate import Estimate
 
-_FADE_IN = 7 / 8  # of the lead, in every estimator that fades
-_CLEAR = 0.85  # of the lead, which the onset's own rise does not reach
+_FADED_RATIO = 0.05  # an end that is 13 dB quieter than the tail has been faded
+_QUIET_SHARE = 0.85  # of the pre-onset margin, which the onset's own rise does not reach
+_HOPS = 32  # of half a frame each, from the peak to the end of the tail
+_MAX_INDEPENDENT = 100  # in a band of one frame; no decay is so exactly exponential that more would help
+_MAX_INDEPENDENT_EARLY = 300  # in a band of the pre-onset margin, which then weighs as three frames at most
+_FIT_RANGE = 10**2.5  # what is over 25 dB above the end of the tail need not decay at the late rate
+_FALLS_DB = np.geomspace(12, 800, 20)  # the decays that are tried: their fall from the peak to the end of the tail,
+_ENDS_DB = np.r_[-700:-100:12.0, -100:-20:4.0, -20:31:2.0]  # and their level there re the noise
+_MIN_START_DB = -6.0  # re the noise; a decay that starts lower could not be seen
+_FINISHED_DB = -8.0  # a decay that ends below this, re the noise, adds under 0.7 dB to it
+_HIDING_DB = 6.0  # a decay that ends above this, re the noise, leaves the noise a fifth of the power or less
+_UNRECORDED_RATIO = 0.01  # a pre-onset margin 20 dB below the end of the tail came before the recording began
 
 
 @dataclass(frozen=True)
-class Margins:
-    """The first `lead` samples hold no answer, and the last `fade_out` are faded. The tail ends at `stop`."""
+class WindowShape:
+    """The window by which one channel of an impulse response was cut, in samples from the response's start.
 
-    lead: int
+    Attributes
+    ----------
+    pre_onset : int
+        The length of the margin before the earliest onset.
+    stop : int
+        Where the tail ends.
+    energy : float
+        The sum of the squared window, without the overhang. A raised-cosine fade counts as 3/8 of its length.
+    fade_in, fade_out : int
+        The lengths of the fades. They are 0 for a whole period, which is not faded.
+    overhang : int
+        The length between the tail and the fade-out, where a sweep's later frequencies were no longer recorded.
+    begin : int
+        The number of zeros before the margin, in a channel that arrives later than the others.
+    """
+
+    pre_onset: int
     stop: int
-    fade_in: int
-    fade_out: int
-    overhang: int  # between the tail and the fade, where a sweep's later frequencies were no longer recorded
-    noisy: float  # the summed squares of the window, without that
-    begin: int = 0  # a channel that answers late has zeros before its lead
+    energy: float
+    fade_in: int = 0
+    fade_out: int = 0
+    overhang: int = 0
+    begin: int = 0
 
     @classmethod
-    def of(cls, estimate: Estimate, samples: Real) -> "Margins":
-        """For one channel of an estimate that has a tail. Whether it was faded is read from its ends."""
+    def infer(cls, estimate: Estimate, samples: Real) -> Self:
+        """Infer the window of one channel, `samples`, of an estimate that has a tail.
+
+        Whether it was faded is read from the power at its two ends, in the first difference, which ignores an offset.
+        """
         assert estimate.tail_s is not None
         response = estimate.response
         peaks = np.abs(response.samples).argmax(axis=-1)
-        lead = min(int(at) for number, at in enumerate(peaks, 1) if number not in estimate.silent_channels)
+        pre_onset = min(int(peak) for number, peak in enumerate(peaks, 1) if number not in estimate.silent_channels)
         if estimate.onset_s is not None:
-            lead = max(min(lead, round((estimate.onset_s - response.start_s) * response.rate)), 0)
+            pre_onset = max(min(pre_onset, round((estimate.onset_s - response.start_s) * response.rate)), 0)
         stop = max(min(round((estimate.tail_s[1] - response.start_s) * response.rate), len(samples)), 0)
-        few, steps = max(min(lead, len(samples) - stop) // 16, 2), np.diff(samples) ** 2
-        tail = steps[stop - (stop - lead) // 8 : stop]
-        begin = min(int(np.argmax(samples != 0)), max(int(np.abs(samples).argmax()) - lead, 0))
-        faded = len(tail) > 0 and min(steps[:few].mean(), steps[-few:].mean()) < 0.05 * tail.mean()
-        if not faded:
-            return cls(lead, stop, 0, 0, 0, len(samples))
-        fade_in, fade_out = round(_FADE_IN * lead), min(len(samples) - stop, lead)
-        overhang = len(samples) - stop - fade_out
-        return cls(lead, stop, fade_in, fade_out, overhang, stop - begin - 5 / 8 * fade_in + 3 / 8 * fade_out, begin)
+        fade_out = min(len(samples) - stop, pre_onset)
+        power = np.diff(samples) ** 2
+        tail = power[stop - (stop - pre_onset) // 8 : stop]
+        end = max(fade_out // 16, 2)
+        if not (len(tail) and min(power[:end].mean(), power[-end:].mean()) < _FADED_RATIO * tail.mean()):
+            return cls(pre_onset, stop, len(samples))
+        fade_in = round(FADE_IN_SHARE * pre_onset)
+        begin = min(int(np.argmax(samples != 0)), max(int(np.abs(samples).argmax()) - pre_onset, 0))
+        energy = stop - begin - 5 / 8 * fade_in + 3 / 8 * fade_out
+        return cls(pre_onset, stop, energy, fade_in, fade_out, len(samples) - stop - fade_out, begin)
 
-    def early(self, samples: Real, share: float = _CLEAR) -> tuple[Real, Real]:
-        """A first share of the lead under a taper, and the weights that it now bears in all."""
-        count = round(share * self.lead)
+    def pre_onset_part(self, samples: Real, share: float) -> tuple[Real, Real] | None:
+        """Return a first `share` of the pre-onset margin under a taper, and its weights: the taper times the fade-in.
+
+        Return None if that is too short for a spectrum, or if the response is a whole period, whose decay wraps round
+        into the margin.
+        """
+        count = round(share * self.pre_onset)
+        if count < 16 or not self.fade_in:
+            return None
         taper = fades(count, count // 4, count // 3)
-        return samples[self.begin :][:count] * taper, taper * ramp((np.arange(count) + 0.5) / max(self.fade_in, 0.5))
+        return samples[self.begin :][:count] * taper, taper * ramp((np.arange(count) + 0.5) / self.fade_in)
+
+    of: ClassVar[Any] = infer  # RENAMED
+    noisy = property(lambda self: self.energy)  # RENAMED
 
 
-_HOPS = 32  # of half a frame
-_PER_OCTAVE, _FEWEST_BINS = 3, 2
-_SPAN = 10**2.5  # over the level at the end. What is louder need not decay at the late rate
-_FALLS_DB = np.geomspace(12, 800, 20)  # over the whole response
-_ENDS_DB = np.r_[np.arange(-700, -100, 12.0), np.arange(-100, -20, 4.0), np.arange(-20, 31, 2.0)]  # re the noise
-_FADED_DB, _HIDES_DB = -8.0, 6.0  # of the decay at the end, re the noise
-_QUIETEST = 0.01  # re the end. A lead below that came before the recording began
+class DecayFit:
+    """A fit of noise plus an exponential decay to the power of an impulse response, in each third octave.
 
+    The model of the power is N (1 + E exp(r t)), where t runs back from 0 at the end of the tail to 1 at the peak. N is
+    the noise, E the decay's final power re the noise, and r its rate. Each pair (r, E) on a grid is weighted by its
+    likelihood. So a narrow band, which cannot tell the pairs apart, says so through the variance of its result.
 
-class Reverberation:
-    """In each band, the power of the frames is noise plus an exponential decay.
+    Where the decay has not ended, the pre-onset margin counts as one more frame that holds noise alone, unless the
+    decay of a harmonic makes it the louder.
 
-    Every pair of a rate of decay and a final level is weighted by its likelihood, so a narrow band that cannot tell
-    them apart says so through its scatter. The frames run from the peak to the end of the tail. The lead counts as one
-    more that holds noise alone, where they still decay, unless a harmonic's own decay makes it the louder.
+    Parameters
+    ----------
+    samples : ndarray
+        One channel of the response.
+    peak : int
+        The index of its peak.
+    shape : WindowShape
+        The window by which it was cut.
+    band : tuple of float
+        Where it is valid.
+
+    Attributes
+    ----------
+    centres : ndarray
+        The centre frequency of each band.
+    hides_noise : ndarray of bool
+        Whether, in each band, the decay ends too far above the noise for the noise to be read.
     """
 
-    def __init__(self, samples: Real, peak: int, margins: Margins, band: tuple[float, float]) -> None:
-        hop = (margins.stop - peak) // _HOPS
-        frames = sliding_window_view(samples[margins.stop - _HOPS * hop : margins.stop], 2 * hop)[hop::hop]
-        power = np.abs(fft.rfft(frames * np.hanning(2 * hop))) ** 2 / (0.75 * hop)
-        edges, stop = [min(max(round(band[0] * 2 * hop), 1), hop - 1)], min(round(band[1] * 2 * hop), hop)
-        while edges[-1] < stop or len(edges) < 2:
-            edges.append(max(edges[-1] + _FEWEST_BINS, round(edges[-1] * 2 ** (1 / _PER_OCTAVE))))
-        edges[-1] = max(stop, edges[-2] + 1)
-        levels = np.add.reduceat(power[:, : edges[-1]], edges[:-1], axis=-1) / np.diff(edges)
-        levels = levels.T.clip(1e-300)
-        self.centres = (np.array(edges[:-1]) + edges[1:] - 1) / (4 * hop)
-        # No decay is so exactly exponential that more independent values than this would help.
-        independent = np.minimum(0.5 * np.diff(edges) + 0.35, 100)[:, None]
-
-        falls, ends = (grid.ravel() for grid in np.meshgrid(_FALLS_DB, _ENDS_DB))
-        seen = falls + ends > -6
-        self._rates, self._ends = falls[seen] * np.log(10) / 10, 10 ** (ends[seen] / 10)
+    def __init__(self, samples: Real, peak: int, shape: WindowShape, band: Band) -> None:
+        span = shape.stop - peak
+        levels, independent, edges = _frame_powers(samples[: shape.stop], span // _HOPS, band)
+        self.centres = (edges[:-1] + edges[1:]) / 2
+        falls_db, ends_db = (grid.ravel() for grid in np.meshgrid(_FALLS_DB, _ENDS_DB))
+        visible = falls_db + ends_db > _MIN_START_DB
+        self._rates = falls_db[visible] * np.log(10) / 10
+        self._ends = 10 ** (ends_db[visible] / 10)
         # What was still to come at the end has been cut off, about from the middle of the fade. It is an error too.
-        span = margins.stop - peak
-        self._lost = (
-            self._ends * np.exp(-self._rates * (margins.overhang + 0.55 * margins.fade_out) / span) * span / self._rates
-        )
-        self._lost /= margins.noisy
-        shapes = self._shapes(1 - np.arange(2, _HOPS) / _HOPS)
-        last = levels[:, -4:].mean(axis=-1, keepdims=True)
-        used = np.cumsum((levels > _SPAN * last)[:, ::-1], axis=-1)[:, ::-1] == 0
-        powers, logarithms = (independent * levels * used) @ (1 / shapes).T, (independent * used) @ np.log(shapes).T
-        count = independent * used.sum(axis=-1, keepdims=True)
-        self._weights = _likelihoods(powers, logarithms, count)
+        at_cut = self._ends * np.exp(-self._rates * (shape.overhang + 0.55 * shape.fade_out) / span)
+        self._cut_off = at_cut * span / self._rates / shape.energy
 
-        before, worth = _lead(samples, margins, (np.array(edges) - 0.5) / (2 * hop))
-        final_db = self._weights @ (10 * np.log10(self._ends.clip(0.01)))
-        helps = (final_db[:, None] > _FADED_DB) & (before < last) & (before > last * _QUIETEST) & (worth > 0)
-        worth = np.minimum(worth, 300) * helps
-        self._weights = _likelihoods(powers + worth * before, logarithms, count + worth)
-        self.hidden = (final_db > _HIDES_DB) & ~helps[:, 0]  # by band, whether the noise cannot be read
+        models = self._models(1 - np.arange(2, _HOPS) / _HOPS)
+        end_level = levels[:, -4:].mean(axis=-1, keepdims=True)
+        fitted = np.cumsum((levels > _FIT_RANGE * end_level)[:, ::-1], axis=-1)[:, ::-1] == 0
+        ratios = (independent * levels * fitted) @ (1 / models).T
+        logarithms = (independent * fitted) @ np.log(models).T
+        count = independent * fitted.sum(axis=-1, keepdims=True)
+        end_db = _likelihoods(ratios, logarithms, count) @ (10 * np.log10(self._ends.clip(0.01)))
 
-    def correction(self, window: Real, length: float) -> tuple[Real, Real]:
-        """By band, the logarithm of the error's power over that of a last stretch, and that logarithm's variance.
+        early_level, early_count = _pre_onset_powers(samples, shape, edges)
+        is_noise = (early_level < end_level) & (early_level > end_level * _UNRECORDED_RATIO)
+        early_count = np.where(is_noise & (end_db[:, None] > _FINISHED_DB), early_count, 0)
+        self._weights = _likelihoods(ratios + early_count * early_level, logarithms, count + early_count)
+        self.hides_noise = (end_db > _HIDING_DB) & (early_count[:, 0] == 0)
 
-        `window` weights the stretch at times before the end, which is the share `length` of the samples.
+    def correction(self, share: float) -> tuple[Real, Real]:
+        """Return, for each band, how to correct a noise density that was read in the last `share` of the decay.
+
+        The first array is the expected natural logarithm of the error's power over that reading. The error is the noise
+        and the decay that was cut off. The second array is the variance of that logarithm.
         """
-        mean = self._shapes(np.linspace(length, 0, len(window))) @ window**2 / (window @ window)
-        logarithms = np.log((1 + self._lost) / mean)
+        window = tail_window(24)
+        reading = self._models(np.linspace(share, 0, len(window))) @ window**2 / (window @ window)
+        logarithms = np.log((1 + self._cut_off) / reading)
         expected = self._weights @ logarithms
         return expected, (self._weights @ logarithms**2 - expected**2).clip(0)
 
-    def _shapes(self, before_end: Real) -> Real:
-        shapes: Real = 1 + self._ends[:, None] * np.exp(np.outer(self._rates, before_end))
-        return shapes
+    def _models(self, before_end: Real) -> Real:
+        """Return 1 + E exp(r t) at the times t `before_end`, with a row for each pair of the grid."""
+        models: Real = 1 + self._ends[:, None] * np.exp(np.outer(self._rates, before_end))
+        return models
 
 
-def _likelihoods(powers: Real, logarithms: Real, count: Real) -> Real:
-    """Of gamma-distributed powers, whose best scale is their mean over the shape. Each row sums to 1."""
-    fit = -count * np.log(powers / count) - logarithms
-    weights: Real = np.exp(fit - fit.max(axis=-1, keepdims=True))
+def _frame_powers(samples: Real, hop: int, band: Band) -> tuple[Real, Real, Real]:
+    """Return the power density of the last frames of `samples`, in third octaves of two bins or more.
+
+    The Hann frames overlap by half, and the first, which holds the peak, is left out. The results are the densities
+    with the shape (bands, frames), a column of the independent values in each, and the frequencies of the bands' edges.
+    """
+    frames = sliding_window_view(samples[-_HOPS * hop :], 2 * hop)[hop::hop]
+    power = np.abs(fft.rfft(frames * np.hanning(2 * hop))) ** 2 / (0.75 * hop)
+    first = min(max(round(band[0] * 2 * hop), 1), hop - 1)
+    edges = log_band_edges(first, min(round(band[1] * 2 * hop), hop), per_octave=3, min_bins=2)
+    independent = np.minimum(0.5 * np.diff(edges) + 0.35, _MAX_INDEPENDENT)  # a Hann window correlates its neighbours
+    return band_means(power, edges).T.clip(1e-300), independent[:, None], (edges - 0.5) / (2 * hop)
+
+
+def _pre_onset_powers(samples: Real, shape: WindowShape, edges: Real) -> tuple[Real, Real]:
+    """Return columns of the power density in the pre-onset margin between `edges`, and of its independent values."""
+    margin = shape.pre_onset_part(samples, _QUIET_SHARE)
+    if margin is None:
+        return np.zeros((len(edges) - 1, 1)), np.zeros((len(edges) - 1, 1))
+    early, weights = margin
+    size = fast_length(max(2 * len(early), round(2 / np.diff(edges).min())))
+    levels = band_means(np.abs(fft.rfft(early, size)) ** 2 / (weights @ weights), np.rint(edges * size).astype(int))
+    independent = np.diff(edges) * (weights @ weights) ** 2 / np.sum(weights**4) + 0.4  # about bandwidth times duration
+    return levels[:, None], np.minimum(independent, _MAX_INDEPENDENT_EARLY)[:, None]
+
+
+def _likelihoods(ratios: Real, logarithms: Real, count: Real) -> Real:
+    """Return the likelihood of each model, with the shape (bands, models), scaled so that each row sums to 1.
+
+    Powers p with k independent values each are gamma distributed round N m, for a model m. The arguments are the sums
+    of k p / m, of k ln(m), and of k. The most likely noise is N = ratios / count, which leaves the log-likelihood
+    -count ln(N) - logarithms.
+    """
+    log_likelihood = -count * np.log(ratios / count) - logarithms
+    weights: Real = np.exp(log_likelihood - log_likelihood.max(axis=-1, keepdims=True))
     weights /= weights.sum(axis=-1, keepdims=True)
     return weights
 
 
-def _lead(samples: Real, margins: Margins, edges: Real) -> tuple[Real, Real]:
-    """A column of the bands' power in the lead, and of its independent values."""
-    early, weights = margins.early(samples)
-    if len(early) < 16 or not margins.fade_in:  # in a whole period the decay runs on into the lead
-        return np.zeros((len(edges) - 1, 1)), np.zeros((len(edges) - 1, 1))
-    size = fast_length(max(2 * len(early), round(2 / np.diff(edges).min())))
-    power, bins = np.abs(fft.rfft(early, size)) ** 2 / (weights @ weights), np.rint(edges * size).astype(int)
-    means = np.add.reduceat(power[: bins[-1]], bins[:-1]) / np.diff(bins)
-    return means[:, None], np.diff(edges)[:, None] * (weights @ weights) ** 2 / np.sum(weights**4) + 0.4
+Margins = WindowShape  # RENAMED

@@ -3,8 +3,7 @@ import pytest
 
 from helpers import RATE, db
 from sweeprig.analysis import Estimate, score
-from sweeprig.analysis.dsp.bands import butterworth_gain, smoothed_power
-from sweeprig.analysis.scoring import names_in
+from sweeprig.analysis.scoring import metric_names
 from sweeprig.core import InputError, Signal
 
 BAND_HZ = (40, 16000)
@@ -47,8 +46,8 @@ def test_an_echo_ripples_the_magnitude_and_the_phase():
 
 
 def test_an_error_outside_the_band_does_not_count():
-    burst = np.hanning(4800) * np.sin(2 * np.pi * 20000 * np.arange(4800) / RATE)
-    assert scores(np.r_[1, burst])["complex_error_db"] < -100  # the window's far side lobes
+    tone = np.hanning(4800) * np.sin(2 * np.pi * 20000 * np.arange(4800) / RATE)
+    assert scores(np.r_[1, tone])["complex_error_db"] < -100  # the window's far side lobes
 
 
 def test_the_worst_channel_counts():
@@ -77,18 +76,10 @@ def test_the_tail_rms_of_a_tone_lies_in_its_octave():
     assert values["tail_rms_4000hz_db"] < values["tail_rms_1000hz_db"] - 50  # 24 dB an octave and more
 
 
-def test_an_octave_filter_is_scipys_butterworth():
-    from scipy import signal
-
-    f = np.geomspace(100, 10000, 30)
-    b, a = signal.butter(4, [707, 1414], "bandpass", analog=True)
-    assert butterworth_gain(f, (707, 1414)) == pytest.approx(np.abs(signal.freqs(b, a, f)[1]))
-
-
 @pytest.mark.parametrize("truth", [None, PULSE, Signal([0.0], RATE)])
 def test_a_metric_has_a_value_or_a_reason(truth):
     result = score(Estimate(PULSE), truth, band_hz=BAND_HZ, tail_s=(1, 2))
-    assert sorted([*result.values, *result.absent]) == sorted(names_in("response"))
+    assert sorted([*result.values, *result.absent]) == sorted(metric_names("response"))
     assert ("complex_error_db" in result.values) == (truth is PULSE)
     assert {"delay_error_s", "tail_rms_db"} <= set(result.absent)
 
@@ -105,9 +96,3 @@ def test_a_metric_has_a_value_or_a_reason(truth):
 def test_what_cannot_be_scored_is_refused(truth, band_hz, message):
     with pytest.raises(InputError, match=message):
         score(Estimate(PULSE), truth, band_hz=band_hz)
-
-
-def test_smoothing_is_the_mean_power_in_the_band():
-    bins, centres = np.arange(24001.0), np.array([100.0, 1000, 10000])
-    expected = centres * (2**0.5 + 2**-0.5) / 2
-    assert smoothed_power(bins, bins, centres, 1) == pytest.approx(expected, abs=0.5)  # the edges fall on bins

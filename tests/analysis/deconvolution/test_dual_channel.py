@@ -6,7 +6,7 @@ from scipy import signal as scipy_signal
 
 from helpers import codes, db, error_db, heard, reverberation
 from sweeprig.analysis import NoiseAnalyser
-from sweeprig.analysis.deconvolution.dual_channel import Solver
+from sweeprig.analysis.deconvolution.dual_channel import LeastSquaresFilter
 from sweeprig.core import Capture, InputError, Signal
 
 RATE = 16000
@@ -54,13 +54,13 @@ def test_no_gain_is_given_where_there_is_only_noise():
         assert 1700 < given.max() < 2500  # the filter's skirt
 
 
-@pytest.mark.parametrize("heard_part", [slice(0, 700), slice(150, 520)], ids=["whole", "cut"])
-def test_the_solver_gives_the_least_squares_taps(heard_part):
+@pytest.mark.parametrize("fitted", [slice(0, 700), slice(150, 520)], ids=["whole", "cut"])
+def test_conjugate_gradients_give_the_least_squares_taps(fitted):
     random = np.random.default_rng(0)
     x, y = random.standard_normal(600), random.standard_normal(700)
-    matrix = linalg.convolution_matrix(x, 101)[heard_part]
-    expected = np.linalg.lstsq(np.c_[matrix, np.ones(len(matrix))], y[heard_part])[0][:-1]
-    taps = Solver(x, 0, 101, heard_part, (0, 0.5)).solve(y[heard_part])
+    matrix = linalg.convolution_matrix(x, 101)[fitted]
+    expected = np.linalg.lstsq(np.c_[matrix, np.ones(len(matrix))], y[fitted])[0][:-1]
+    taps = LeastSquaresFilter(x, 0, 101, fitted, (0, 0.5)).solve(y[fitted])
     assert taps == pytest.approx(expected, abs=1e-7)  # the regularisation of 1e-8
 
 

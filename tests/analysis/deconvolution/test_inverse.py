@@ -17,8 +17,8 @@ X = SWEEP.samples[0]
     [(0, RATE), (100, RATE), (30000, RATE), (30000, 80000), (300_000, 400_001), (-300, RATE), (-20000, 30000)],
 )
 def test_the_peak_lies_at_the_delay_however_the_recording_was_cut(late, length):
-    heard = np.pad(X, (max(late, 0), length))[max(-late, 0) :][:length]
-    response = deconvolve(Signal(heard, RATE), SWEEP)
+    recording = np.pad(X, (max(late, 0), length))[max(-late, 0) :][:length]
+    response = deconvolve(Signal(recording, RATE), SWEEP)
     assert round(response.times_s[np.abs(response.samples[0]).argmax()] * RATE) == late
 
 
@@ -36,8 +36,8 @@ def test_one_stimulus_after_another_and_many_channels():
 def test_the_regularisation_follows_the_power_in_band_and_holds_its_edges_outside(band):
     frequencies = np.linspace(0, 0.5, 50_001)
     power = 1 + 10 * frequencies  # the mean of a straight line is its value at the centre, up to rounding
-    within, penalty = regularisation(power, 50_000, band)
-    clear = frequencies < 0.48  # the last band's centre lies above this
-    assert within[clear] == pytest.approx(1 + 10 * frequencies.clip(*band)[clear], rel=1e-12)
-    assert penalty[0] == pytest.approx(within[0])
-    assert (penalty / within)[(frequencies >= band[0]) & (frequencies <= band[1])] == pytest.approx(1e-8)
+    smoothed, penalty = regularisation(power, 50_000, band)
+    interpolated = frequencies < 0.48  # the last band's centre lies above this
+    assert smoothed[interpolated] == pytest.approx(1 + 10 * frequencies.clip(*band)[interpolated], rel=1e-12)
+    assert penalty[0] == pytest.approx(smoothed[0])
+    assert (penalty / smoothed)[(frequencies >= band[0]) & (frequencies <= band[1])] == pytest.approx(1e-8)

@@ -43,20 +43,20 @@ def test_an_mls_gives_every_tap_and_so_the_gain_at_dc(order, offset):
     assert response.samples[0] == pytest.approx(np.pad(taps, (zero, response.length - zero - 4)), abs=1e-10)
 
 
-def period_of(**values):
+def one_period(**values):
     """One period of 1 s, so that bin k is at k Hz."""
     return Multisine(rate=RATE, duration_s=1, **values).stimulus().samples[0, :RATE]
 
 
 def test_a_white_multisine_is_flat_in_its_band_and_empty_outside():
-    magnitudes = np.abs(np.fft.rfft(period_of(spectrum="white", f1_hz=100, f2_hz=5000)))
+    magnitudes = np.abs(np.fft.rfft(one_period(spectrum="white", f1_hz=100, f2_hz=5000)))
     expected = np.pad(np.ones(4901), (100, 19000))
     assert np.abs(magnitudes / magnitudes[1000] - expected).max() < 1e-9  # rounding
 
 
 @pytest.mark.parametrize("rolloff_hz", [20, 200, 1000])
 def test_a_pink_multisine_falls_3_db_an_octave_above_its_rolloff_and_is_flat_below(rolloff_hz):
-    level = db(np.fft.rfft(period_of(rolloff_hz=rolloff_hz, f1_hz=1))[1:20001])
+    level = db(np.fft.rfft(one_period(rolloff_hz=rolloff_hz, f1_hz=1))[1:20001])
     assert level[9999] - level[19999] == pytest.approx(3.01, abs=0.02)  # a corner a decade below still shows
     assert level[0] - level[rolloff_hz // 10 - 1] == pytest.approx(0, abs=0.03)  # and so does one a decade above
     assert level[0] - level[19999] == pytest.approx(10 * np.log10(20000 / rolloff_hz), abs=0.02)  # asymptotes meet
@@ -72,7 +72,7 @@ def test_a_rolloff_that_cannot_apply_is_refused(values):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_crest_factor_is_under_10_db_between_the_samples_too(spectrum, seed):
     def crest_db(**values):
-        fine = np.fft.irfft(np.fft.rfft(period_of(spectrum=spectrum, seed=seed, **values)), 16 * RATE)
+        fine = np.fft.irfft(np.fft.rfft(one_period(spectrum=spectrum, seed=seed, **values)), 16 * RATE)
         return db(np.abs(fine).max() / rms(fine))
 
     assert crest_db() < 10 < crest_db(reduce_crest=False)  # Mateljan gives 12 to 13 dB without reduction
@@ -85,7 +85,7 @@ def test_realisations_have_so_alike_a_crest_factor_that_averaging_them_loses_und
 
 
 def test_another_seed_gives_an_unrelated_multisine():
-    correlation = np.corrcoef(period_of(spectrum="white", seed=1), period_of(spectrum="white", seed=2))[0, 1]
+    correlation = np.corrcoef(one_period(spectrum="white", seed=1), one_period(spectrum="white", seed=2))[0, 1]
     assert abs(correlation) < 0.025  # five standard deviations for 22,000 tones
 
 
@@ -150,7 +150,7 @@ def test_irs_cancels_the_spikes_of_even_orders_only(coefficients, least_db, most
     assert least_db < spike_db(Mls) - spike_db(InverseRepeatedSequence) < most_db
 
 
-def scatter(square, noise=3e-4, **values):
+def multisine_curves(square, noise=3e-4, **values):
     """The columns above 500 Hz, and the true power of the distortion and of the noise there."""
     method = Multisine(rate=RATE, duration_s=0.5, f2_hz=11000, level_db=-6, **values)
     stimulus = method.stimulus()
@@ -170,7 +170,7 @@ SEPARATING = {"averaging": "asynchronous", "repeats": 6, "periods": 3}
 
 @pytest.mark.parametrize("spectrum", ["white", "pink"])
 def test_multisines_tell_noise_from_distortion(spectrum):
-    columns, distortion, noise = scatter(0.03, spectrum=spectrum, **SEPARATING)
+    columns, distortion, noise = multisine_curves(0.03, spectrum=spectrum, **SEPARATING)
     for name, power in {
         "distortion_db": distortion,
         "noise_db": noise,
@@ -180,10 +180,10 @@ def test_multisines_tell_noise_from_distortion(spectrum):
 
 
 def test_noise_is_not_given_as_distortion():
-    assert np.isnan(scatter(0, **SEPARATING)[0]["distortion_db"]).all()
+    assert np.isnan(multisine_curves(0, **SEPARATING)[0]["distortion_db"]).all()
 
 
 def test_synchronous_periods_show_the_noise_alone():
-    columns, _, noise = scatter(0.3, repeats=6)
+    columns, _, noise = multisine_curves(0.3, repeats=6)
     assert set(columns) == {"signal_db", "noise_db"}
     assert columns["noise_db"] == pytest.approx(10 * np.log10(noise), abs=0.75)  # as above

@@ -72,7 +72,7 @@ def test_harmonics_take_the_reference_as_their_input():
 def test_a_silent_reference_and_an_unlike_loopback_are_refused():
     method = ExponentialSweep(rate=RATE, duration_s=0.5)
     stimulus = method.stimulus()
-    with pytest.raises(InputError, match="reference channel holds no answer"):
+    with pytest.raises(InputError, match="reference channel holds no response"):
         method.estimate(Capture(stimulus, stimulus, reference=Signal(0 * stimulus.samples, RATE)))
     with pytest.raises(InputError, match="measurement was taken against a reference channel"):
         correct(method.estimate(play(method, DAC, ADC)), loopback=method.estimate(play(method)))

@@ -9,9 +9,9 @@ from scipy import stats
 
 from helpers import play, recorded, reverberation
 from sweeprig import analysis, sim
-from sweeprig.analysis import intervals
 from sweeprig.analysis.estimate import masked
-from sweeprig.analysis.intervals.response import bounds, explained_interval, radius
+from sweeprig.analysis.intervals import coverage
+from sweeprig.analysis.intervals.response import confidence_radius, explained_interval, level_and_phase_bounds
 from sweeprig.core import Capture, Curve, InputError, Signal
 
 RATE = 8000
@@ -26,18 +26,20 @@ def noisy(stimulus, taps, seed, rms=1e-3, pole=0.0):
 
 
 def pooled(coverages):
-    held, cases = np.sum(list(coverages), axis=0)
+    covered, cases = np.sum(list(coverages), axis=0)
     assert cases > 500
-    return held / cases
+    return covered / cases
 
 
 @pytest.mark.parametrize("independent", [1, 4, 50])
 def test_the_radius_is_the_quantile_of_the_f_distribution(independent):
-    assert radius(np.array(4.0), independent) == pytest.approx(2 * np.sqrt(stats.f.ppf(0.95, 2, 2 * independent)))
+    assert confidence_radius(np.array(4.0), independent) == pytest.approx(
+        2 * np.sqrt(stats.f.ppf(0.95, 2, 2 * independent))
+    )
 
 
-def test_a_disc_gives_bounds_in_decibels_and_degrees():
-    low, high, degrees = bounds(np.array([2.0, 1.0]), masked(np.array([1.0, 1.5])))
+def test_a_confidence_circle_gives_bounds_in_decibels_and_degrees():
+    low, high, degrees = level_and_phase_bounds(np.array([2.0, 1.0]), masked(np.array([1.0, 1.5])))
     assert low.tolist() == [0, None]
     assert high.tolist() == pytest.approx(20 * np.log10([3, 2.5]))
     assert degrees.tolist() == pytest.approx([30, 180])
@@ -64,7 +66,7 @@ def test_an_mls_in_white_noise_has_the_radius_of_the_closed_form():
 def test_the_response_lies_in_its_interval(method, taps, pole):
     """Some 2000 independent cases scatter by 0.5 %, and the limits are five times that away."""
     estimates = (method.estimate(noisy(method.stimulus(), taps, seed, pole=pole)) for seed in range(8))
-    assert 0.92 < pooled(intervals.response_coverage(each, Signal(taps, RATE), (30, 3500)) for each in estimates) < 0.98
+    assert 0.92 < pooled(coverage.response_coverage(each, Signal(taps, RATE), (30, 3500)) for each in estimates) < 0.98
 
 
 def test_a_reference_adds_its_noise_and_a_microphone_scales_it():
@@ -101,7 +103,7 @@ def test_what_has_no_honest_interval_is_absent_with_its_reason():
     assert "still decays" in reasons[0, 0]
     silent = ESS.estimate(recorded(ESS.stimulus(), np.zeros(3 * RATE)))
     assert analysis.response_interval(silent, [500]).mask.all()
-    assert intervals.response_coverage(silent, Signal(ECHO, RATE)).share is None
+    assert coverage.response_coverage(silent, Signal(ECHO, RATE)).share is None
 
 
 def test_bad_arguments_are_refused():
@@ -111,7 +113,7 @@ def test_bad_arguments_are_refused():
     with pytest.raises(InputError, match="no harmonics"):
         analysis.harmonics_interval(estimate)
     with pytest.raises(InputError, match="must be the same"):
-        intervals.response_coverage(estimate, Signal([ECHO, ECHO], RATE))
+        coverage.response_coverage(estimate, Signal([ECHO, ECHO], RATE))
 
 
 @pytest.mark.parametrize(
@@ -128,7 +130,7 @@ def test_the_harmonics_lie_in_their_intervals(method):
         stages = sim.Polynomial(coefficients=[1, 0.1, 0.2]), sim.Noise(level_db=-65)
         estimate = method.estimate(play(method, *stages, seed=seed))
         exact = np.array([[1], [-0.1j * drive / 2], [-0.2 * drive**2 / 4]]) * np.ones(estimate.harmonics.values.shape)
-        coverages.append(intervals.harmonics_coverage(estimate, replace(estimate.harmonics, values=masked(exact))))
+        coverages.append(coverage.harmonics_coverage(estimate, replace(estimate.harmonics, values=masked(exact))))
     assert 0.92 < pooled(coverages) < 0.98
 
 
@@ -143,7 +145,7 @@ def test_the_room_parameters_lie_in_their_intervals(noise_db):
         room, truth = (
             analysis.room_parameters(Signal(decay + gain * noise, RATE)) for gain in (10 ** (noise_db / 20), 0)
         )
-        coverages.append(intervals.room_coverage(room, truth))
+        coverages.append(coverage.room_coverage(room, truth))
     assert 0.92 < pooled(coverages) < 0.98
     assert room.intervals.keys() == room.values.keys() - {"range_db"}
     for name, (low, high) in room.intervals.items():
@@ -159,7 +161,7 @@ def test_a_rooms_intervals_count_the_sound_outside_the_valid_band():
         taps[0] = 1
         estimate = sweep.estimate(noisy(sweep.stimulus(), taps, seed + 100, 1e-5))
         room = analysis.room_parameters(estimate.response, band_hz=estimate.band_hz)
-        coverages.append(intervals.room_coverage(room, analysis.room_parameters(Signal(taps, RATE))))
+        coverages.append(coverage.room_coverage(room, analysis.room_parameters(Signal(taps, RATE))))
     assert 0.9 < pooled(coverages) < 0.99
 
 
@@ -181,5 +183,5 @@ def test_the_intervals_hold_at_100_db_of_snr(method, referenced):
             noisy(stimulus, each, seed + n, 1e-6) for n, each in ((0, taps), (9, np.pad([1], (0, len(taps) - 1))))
         )
         estimate = method.estimate(replace(own, reference=loop.recording if referenced else None))
-        coverages.append(intervals.response_coverage(estimate, Signal(taps, RATE), (40, 320)))
+        coverages.append(coverage.response_coverage(estimate, Signal(taps, RATE), (40, 320)))
     assert pooled(coverages) > 0.92

@@ -1,4 +1,4 @@
-"""Our own gate catches faults that are planted in the estimators, and lets other noise pass."""
+"""The regression check catches faults that are planted in the estimators, and lets other noise pass."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from sweeprig.harness.scenario import load_scenarios
 BASELINE = built_in("scenario")["regression"].parent / "baselines" / "regression.toml"
 
 
-def gate(sweeprig, *options):
+def failed_metrics(sweeprig, *options):
     answer = sweeprig("run regression --no-report --json --baseline", BASELINE, *options)
     baseline = answer.json["baseline"]
     assert (baseline["changes"], answer.json["failed_trials"]) == ([], 0)
@@ -41,7 +41,7 @@ def cut_at_time_zero(response):
     return Signal(response.samples[:, first:], response.rate, response.times_s[first])
 
 
-def with_whole_samples(patch):
+def cut_at_whole_samples(patch):
     """Each harmonic is cut at the nearest sample, and the rest of its advance is forgotten."""
     errors = PlainExponential._phase_errors
     patch.setattr(
@@ -57,7 +57,7 @@ def unsynchronized(patch):
     patch.setattr(
         SynchronizedSweep,
         "_phase_errors",
-        lambda method, glide, hz: glide.turn * np.arange(method.orders)[:, None] + 0 * hz,
+        lambda method, sweep, hz: sweep.phase_offset * np.arange(method.orders)[:, None] + 0 * hz,
     )
 
 
@@ -66,7 +66,7 @@ FAULTS = {
     "0.1 dB of gain": (in_the_response(lambda r: Signal(r.samples * 10 ** (0.1 / 20), r.rate, r.start_s)), LINEAR),
     "one sample of delay": (in_the_response(lambda r: Signal(r.samples, r.rate, r.start_s + 1 / r.rate)), LINEAR),
     "inverted polarity": (in_the_response(lambda r: Signal(-r.samples, r.rate, r.start_s)), LINEAR),
-    "no fractional-delay correction": (with_whole_samples, ("sss", "distorting", "h3_phase_error_deg")),
+    "no fractional-delay correction": (cut_at_whole_samples, ("sss", "distorting", "h3_phase_error_deg")),
     "an unsynchronized sweep": (unsynchronized, ("sss", "distorting", "h2_phase_error_deg")),
     "a response cut at time zero": (in_the_response(cut_at_time_zero), LINEAR),
 }
@@ -76,15 +76,15 @@ FAULTS = {
 def test_a_planted_fault_is_caught_with_one_seed(sweeprig, monkeypatch, fault):
     plant, expected = FAULTS[fault]
     plant(monkeypatch)
-    assert expected in gate(sweeprig, "--seed", 100, "--seeds", 1)
+    assert expected in failed_metrics(sweeprig, "--seed", 100, "--seeds", 1)
 
 
 @pytest.mark.parametrize("seed", [100, 101, 102])
 def test_another_seed_raises_no_alarm(sweeprig, seed):
-    assert gate(sweeprig, "--seed", seed, "--seeds", 1) == set()
+    assert failed_metrics(sweeprig, "--seed", seed, "--seeds", 1) == set()
 
 
 def test_twenty_other_seeds_raise_no_alarm_where_there_is_noise(sweeprig):
     (scenario,) = load_scenarios(["regression"])
     cases = [word for setup in scenario.setups if setup.case.rig == "noisy" for word in ("--case", setup.number)]
-    assert gate(sweeprig, "--seed", 100, "--seeds", 20, *cases) == set()
+    assert failed_metrics(sweeprig, "--seed", 100, "--seeds", 20, *cases) == set()

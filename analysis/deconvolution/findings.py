@@ -1,0 +1,168 @@
+"""The checks that the estimators make on every response, each of which returns its findings.
+
+They warn of a missing or weak signal, clipping at full scale, further responses in the recording, and a decay that
+outlasts the response. They repair nothing. The search for subtler faults, and their repair, is in `diagnosis`.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from ...core import Capture, Finding, Signal
+from ...core.arrays import Real, excerpt, power_db
+from ..dsp.bands import bandpass_each
+from ..dsp.peaks import Arrival, robust_rms
+
+DECAY_BLOCK_S = 0.02  # over which the level of a decay is read: one period of mains hum
+DECAY_OVER_NOISE = 10.0  # a block that has 10 dB more power than the noise holds the decay
+_HARMFUL_SHARE = 1e-4  # a decay that is cut off less than 40 dB down gives an error of 1 % or more
+_LOW_SNR_DB = 35.0  # peak over noise RMS; below this, noise peaks come near the onset's threshold of -20 dB
+_FULL_SCALE = 0.99  # a converter's largest code lies a little below 1
+_MIN_CLIPPED_SAMPLES = 3  # fewer may be equal by chance at the crest of a quantised bass tone
+_RINGING_PERIODS = 30  # of the highest frequency, after which the band filter and the pulse itself are quiet
+_MID_BAND_HZ = 250.0  # the mid band, whose decay outlasts the treble's, is read from here up
+
+
+def weak_channels(arrivals: list[Arrival]) -> list[Finding]:
+    """Return `no_signal` for each channel that holds only noise, and `low_snr` for each whose peak is little more."""
+    findings = []
+    for number, arrival in enumerate(arrivals, 1):
+        snr_db = power_db((arrival.height / arrival.noise_rms) ** 2) if arrival.noise_rms else np.inf
+        if not arrival.present:
+            message = (
+                f"channel {number} holds no response to this stimulus above the noise. "
+                "Check the wiring and the level, and that this is the stimulus that was played"
+            )
+            findings.append(Finding("no_signal", message))
+        elif snr_db < _LOW_SNR_DB:
+            message = (
+                f"the peak of channel {number} is only {snr_db:.0f} dB above the noise and distortion before it. "
+                "Use a longer stimulus or more repeats, or change the level"
+            )
+            findings.append(Finding("low_snr", message))
+    return findings
+
+
+def full_scale_clipping(capture: Capture) -> list[Finding]:
+    """Return `clipping` for each channel with runs of equal samples at full scale, unless the stimulus has some too."""
+    if any(len(_flat_tops(channel)) for channel in capture.played.samples):
+        return []
+    findings = []
+    for number, clipped in enumerate(map(_flat_tops, capture.recording.samples), 1):
+        if len(clipped) >= _MIN_CLIPPED_SAMPLES:
+            message = (
+                f"channel {number} sticks at full scale for {len(clipped)} samples, first at "
+                f"{clipped[0] / capture.recording.rate:.3f} s. Lower the level or the input gain, and measure again"
+            )
+            findings.append(Finding("clipping", message))
+    return findings
+
+
+def _flat_tops(samples: Real) -> NDArray[np.intp]:
+    """Return the indices at which three equal samples at full scale begin. A signal that exceeds 1 has none."""
+    if not _FULL_SCALE < np.abs(samples).max() <= 1:
+        return np.empty(0, dtype=np.intp)
+    middle = samples[1:-1]
+    extreme = ((middle == samples.max()) | (middle == samples.min())) & (np.abs(middle) > _FULL_SCALE)
+    return np.flatnonzero(extreme & (middle == samples[:-2]) & (middle == samples[2:]))
+
+
+def extra_responses(others: list[int], analysed: int, rate: int) -> list[Finding]:
+    """Return `multiple_responses` if there are `others` beside the `analysed` one. All are delays in samples."""
+    if not others:
+        return []
+    times = ", ".join(f"{at / rate:z.3f} s" for at in others[:8])
+    message = (
+        f"the recording holds {len(others) + 1} separate responses. Only the one at {analysed / rate:z.3f} s "
+        f"was analysed, not the rest near {times}. They may come from other sources, so they were not averaged. "
+        "Cut the recording to analyse another"
+    )
+    return [Finding("multiple_responses", message)]
+
+
+def truncated_decay(
+    responses: list[Real], arrivals: list[Arrival], cut: int, pre_onset: int, rate: int, top_hz: float, repeated: bool
+) -> list[Finding]:
+    """Return `truncated` for the first channel of a sweep's response that still decays where it had to be cut.
+
+    A rising sweep loses its highest frequencies first. So the decay is read in the octave a little below the top of the
+    band, which outlasts the cut. Low frequencies that ring there, and lose nothing, are not mistaken for it.
+
+    Parameters
+    ----------
+    responses : list of ndarray
+        Each channel before windowing, which goes on beyond the cut.
+    arrivals : list of Arrival
+        The arrival in each of them.
+    cut : int
+        The index up to which they are complete.
+    pre_onset : int
+        How many samples before the onset hold only noise.
+    rate : int
+        The sample rate in Hz.
+    top_hz : float
+        The upper edge of the valid band.
+    repeated : bool
+        Whether the next sweep makes the cut, and not the end of the recording. The middle frequencies then lose their
+        longer decay too, so a wider band is read, over a longer block.
+
+    Returns
+    -------
+    list of Finding
+        One finding or none.
+    """
+    ringing = round(_RINGING_PERIODS * rate / top_hz)
+    block = max(round(DECAY_BLOCK_S * rate), ringing)
+    low_hz = 0.35 * top_hz
+    if repeated:
+        block = max(block, min(round(5 * DECAY_BLOCK_S * rate), pre_onset))
+        low_hz = min(low_hz, _MID_BAND_HZ)
+    for number, (response, arrival) in enumerate(zip(responses, arrivals, strict=True), 1):
+        samples = next(bandpass_each(Signal(response, rate), [(low_hz, 0.7 * top_hz)]))[0]
+        start = max(cut, arrival.peak + ringing)
+        late = float(np.sum(excerpt(samples, start, start + block) ** 2))
+        noise_rms = robust_rms(samples[max(arrival.onset - pre_onset, 0) : arrival.onset])
+        total = float(np.sum(samples[max(arrival.onset - ringing, 0) :] ** 2))
+        if arrival.present and late > max(DECAY_OVER_NOISE * block * noise_rms**2, _HARMFUL_SHARE * total):
+            message = (
+                f"channel {number} still decays {max(cut - arrival.peak, 0) / rate:.3g} s after its peak, where the "
+                f"recording ends or the next sweep begins: the next {block / rate:.2g} s lie only "
+                f"{-power_db(late / total):.0f} dB below the whole. Record for longer, or leave a longer gap"
+            )
+            return [Finding("truncated", message)]
+    return []
+
+
+def time_aliasing(response: Real, arrivals: list[Arrival], rate: int, what: str) -> list[Finding]:
+    """Return `time_aliasing` for the first channel of a response of fixed length that still decays at its end.
+
+    The last three quarters must each be quieter than the one before, and the last must still be loud enough to matter.
+    Noise may have lifted the last, so it counts no higher than an exponential decay through the other two would reach.
+    `what` names the length that is too short in the message, such as "period".
+    """
+    for number, (channel, arrival) in enumerate(zip(response, arrivals, strict=True), 1):
+        quarters = np.resize(channel, (4, len(channel) // 4))[1:]
+        quarters -= quarters.mean(axis=-1, keepdims=True)
+        second, third, last = quarters.var(axis=-1)
+        share = min(last, third**2 / (second + 1e-300)) / channel.var() if arrival.present else 0
+        if share > _HARMFUL_SHARE and _is_decaying(quarters):
+            message = (
+                f"channel {number} still decays at the end of the {what} of {len(channel) / rate:.3g} s, only "
+                f"{-power_db(share):.0f} dB below its mean power, and the rest corrupts it. Use a longer {what}"
+            )
+            return [Finding("time_aliasing", message)]
+    return []
+
+
+def _is_decaying(stretches: Real) -> bool:
+    """Return whether each row is quieter than the one before, by more than chance and not through a few spikes.
+
+    The power of noise in n effective bins scatters by about 1 / sqrt(n), so rumble scatters more than hiss. The ratio
+    of two rows must exceed 1.3 by five times that. The power is read from the median magnitude. A median misses a
+    hall's sparse early decay, so the mean without the highest hundredth is tried too, against a ratio higher by 1.
+    """
+    spectrum = np.abs(fft.rfft(stretches[-1])) ** 2
+    min_ratio = 1.3 + 5 / np.sqrt(spectrum.sum() ** 2 / np.sum(spectrum**2))
+    median = np.array([robust_rms(stretch) ** 2 for stretch in stretches])
+    trimmed = np.sort(stretches**2, axis=-1)[:, : stretches.shape[-1] * 99 // 100].mean(axis=-1)
+    return bool(np.all(median[:-1] > median[1:] * min_ratio) or np.all(trimmed[:-1] > trimmed[1:] * (min_ratio + 1)))
