@@ -82,28 +82,6 @@ def _plot_causes(axes: Axes, causes_db: dict[str, dict[str, float]]) -> None:
     axes.legend(ncols=3, loc="upper center", fontsize=8)
 
 
-@canvas.embedded
-def _metric_figure(
-    scenario: ScenarioFacts, panels: dict[str, list[CaseResult]], key: str, values: list[Any], colours: dict[str, str]
-) -> Figure:
-    """Plot the first metric against a key's `values`: a panel for each title, and a curve for each coloured method."""
-    metric, facts = next(iter(scenario.metrics.items()))
-    figure = canvas.new_figure(3.4)
-    grid = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
-    numeric = are_numbers(values)
-    positions = {str(value): value if numeric else index for index, value in enumerate(values)}
-    for axes, (title, rows) in zip(grid, panels.items(), strict=True):
-        for method, curve_rows in grouped(rows, lambda row: label_without(row.case, [key])).items():
-            if method in colours:
-                x = [positions[str(coordinates(row.case)[key])] for row in curve_rows]
-                _plot_means(axes, x, curve_rows, metric, colours[method], numeric=numeric)
-        _set_key_axis(axes, values, positions)
-        axes.set(title=textwrap.fill(_truncate(title, 90), 96 // len(panels)), xlabel=key)
-    grid[0].set_ylabel(f"{facts.label} ({facts.unit})" if facts.unit else facts.label)
-    _add_colour_legend(figure, colours)
-    return figure
-
-
 def metric_figures(scenario: ScenarioFacts, cases: Sequence[CaseResult]) -> dict[str, str]:
     """Plot a scenario's first metric against each key that its cases vary, and return the figures by caption.
 
@@ -129,6 +107,28 @@ def metric_figures(scenario: ScenarioFacts, cases: Sequence[CaseResult]) -> dict
         caption += f", for {len(colours)} of {len(methods)} methods" if len(colours) < len(methods) else ""
         figures[caption] = _metric_figure(scenario, panels, key, values[key], colours)
     return figures
+
+
+@canvas.embedded
+def _metric_figure(
+    scenario: ScenarioFacts, panels: dict[str, list[CaseResult]], key: str, values: list[T], colours: dict[str, str]
+) -> Figure:
+    """Plot the first metric against a key's `values`: a panel for each title, and a curve for each coloured method."""
+    metric, facts = next(iter(scenario.metrics.items()))
+    figure = canvas.new_figure(3.4)
+    grid = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    numeric = are_numbers(values)
+    positions: dict[str, Any] = {str(value): value if numeric else index for index, value in enumerate(values)}
+    for axes, (title, rows) in zip(grid, panels.items(), strict=True):
+        for method, curve_rows in grouped(rows, lambda row: label_without(row.case, [key])).items():
+            if method in colours:
+                x = [positions[str(coordinates(row.case)[key])] for row in curve_rows]
+                _plot_means(axes, x, curve_rows, metric, colours[method], numeric=numeric)
+        _set_key_axis(axes, values, positions)
+        axes.set(title=textwrap.fill(_truncate(title, 90), 96 // len(panels)), xlabel=key)
+    grid[0].set_ylabel(f"{facts.label} ({facts.unit})" if facts.unit else facts.label)
+    _add_colour_legend(figure, colours)
+    return figure
 
 
 def _plot_means(axes: Axes, x: list[float], rows: list[CaseResult], metric: str, colour: str, *, numeric: bool) -> None:
