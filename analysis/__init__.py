@@ -19,7 +19,7 @@ from .deconvolution.inverse import deconvolve
 from .diagnosis import examine
 from .distortion.hammerstein import HammersteinModel
 from .estimate import Curves, Estimate, Harmonics
-from .intervals import harmonics_interval, response_interval
+from .intervals.response import harmonics_interval, response_interval
 from .loudspeaker.gating import Gated, gate, reflection_free_s, splice
 from .loudspeaker.spectra import group_delay_s, smoothed_response
 from .loudspeaker.time_frequency import TimeFrequency, energy_time_curve, spectral_decay, spectrogram

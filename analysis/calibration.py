@@ -17,7 +17,7 @@ from scipy import fft
 
 from ..core import Device, InputError, Signal
 from ..core.arrays import amplitude, fades, magnitude_db, power_db
-from ..core.errors import blame
+from ..core.errors import errors_in
 from ..core.files import Commented, read_table, write_toml
 from ..core.model import Decibels, Model
 from .loudspeaker.spectra import smoothed_response
@@ -75,7 +75,7 @@ class Calibration(Model):
             If the file cannot be read, or holds an unknown key or an unusable value.
         """
         table = read_table(Path(path), syntax="TOML")
-        with blame(path):
+        with errors_in(path):
             return cls(**table)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -15,8 +15,8 @@ from scipy import fft
 from ..core import Curve, InputError, Signal
 from ..core.arrays import Complex, Real, magnitude_db
 from ..core.fourier import fast_length, frequency_response
-from .deconvolution.reference import divided
-from .deconvolution.windowing import times_of
+from .deconvolution.reference import divide_estimate
+from .deconvolution.windowing import peak_and_onset_s
 from .estimate import Curves, Estimate, Harmonics, Masked, masked
 
 T = TypeVar("T")
@@ -95,9 +95,6 @@ def band_limit(estimate: Estimate, top_hz: float) -> Estimate:
     return replace(estimate, band_hz=band_hz, harmonics=harmonics, curves=curves)
 
 
-limited = band_limit  # RENAMED
-
-
 def _per_channel(name: str, values: Sequence[T], channels: int) -> list[T]:
     if len(values) not in (1, channels):
         raise InputError(f"{name} has {len(values)} entries, and must have 1 or one for each of {channels} channel(s)")
@@ -111,7 +108,7 @@ def _remove_loopback(estimate: Estimate, loopback: Estimate) -> Estimate:
         raise InputError(f"the {one} was taken against a reference channel, and the {other} was not. Take both alike")
     if loopback.band_hz is None or loopback.silent_channels:
         raise InputError("the loopback has a channel with no valid response. Measure it again")
-    relative = divided(estimate, loopback.response, loopback.band_hz, drive=False)
+    relative = divide_estimate(estimate, loopback.response, loopback.band_hz, drive=False)
     if not estimate.referenced:
         note = "The loopback's latency is taken off the delay. That holds only for a card whose latency never changes."
         relative = replace(relative, notes=(*relative.notes, note))
@@ -128,7 +125,7 @@ def _remove_filter(estimate: Estimate, transfer: TransferFunction, columns: Sequ
         values = _divide(harmonics.values, gains)
         harmonics = replace(harmonics, values=values, floor=_divide(harmonics.floor, np.abs(gains)))
     if estimate.band_hz and estimate.delay_s is not None:
-        delay_s, onset_s = times_of(response, estimate.band_hz)
+        delay_s, onset_s = peak_and_onset_s(response, estimate.band_hz)
         estimate = replace(estimate, delay_s=delay_s, onset_s=onset_s)
     mls_response = estimate.mls_response and _divide_response(estimate.mls_response, transfer)
     curves = _divide_curves(estimate.curves, transfer, columns)

@@ -191,6 +191,3 @@ def _nearest_given(values: Real, given: NDArray[np.bool_]) -> Real:
     above = np.minimum.accumulate(np.where(given, np.arange(count), count)[..., ::-1], axis=-1)[..., ::-1]
     larger: Real = np.maximum(np.take_along_axis(padded, below, -1), np.take_along_axis(padded, above, -1))
     return larger
-
-
-SIGNIFICANT = DETECTION_RATIO  # RENAMED

@@ -395,8 +395,3 @@ def score_room(measured: RoomParameters, exact: RoomParameters, band_hz: Band) -
             errors = np.abs(found.data[wanted] - true.data[wanted]) * (100 / true.data[wanted] if is_relative else 1)
             scores.values[metric] = float(errors.max())
     return scores
-
-
-names_in = metric_names  # RENAMED
-unscored = group_scores  # RENAMED
-heard_response = active_response  # RENAMED

@@ -26,20 +26,19 @@ from ..core import Capture, Signal
 from ..core.arrays import Band, Complex, Real, excerpt, power_db, ramp
 from ..core.chebyshev import harmonics_to_powers
 from ..core.fourier import fast_length
-from .deconvolution.aperiodic import sounding
-from .deconvolution.inverse import one_channel
-from .deconvolution.repetition import period_of
-from .deconvolution.windowing import arrival_in
+from .deconvolution.inverse import mono_stimulus
+from .deconvolution.repetition import active_interval, find_period
 from .distortion.floor import DeconvolvedNoise
 from .distortion.separation import MAX_HARMONIC_FREQUENCY, HarmonicSeparator, SweepRecording, harmonic_window, low_cut
 from .distortion.sweep_model import SweepModel, SweepTrain, fit_sweep_model
 from .distortion.swept import active_channels, add_harmonics, detected_orders
 from .dsp.analytic import analytic_signal
-from .dsp.bands import octave_grid, smoothed_power, unspoiled, widest
-from .dsp.noise import ROUNDING, noise_density, taper
+from .dsp.bands import octave_grid, smoothed_power, uncorrupted_bands, widest_band
+from .dsp.noise import NUMERICAL_FLOOR, noise_density, tail_window
+from .dsp.peaks import channel_arrival
 from .estimate import Estimate
-from .intervals.response import DECAYING, explained_interval
-from .intervals.tail_noise import Margins
+from .intervals.response import STILL_DECAYING, explained_interval
+from .intervals.tail_noise import WindowShape
 from .methods.arbitrary import first_repeat
 from .methods.base import Method
 from .methods.sweeps import ExponentialBase
@@ -80,9 +79,6 @@ class ChannelModel:
     onset: int
 
 
-Model = ChannelModel  # RENAMED
-
-
 @dataclass(frozen=True)
 class SteadyNoise:
     """Stationary noise, as tones and a continuous spectrum. Levels are in dB RMS re 1.0."""
@@ -102,8 +98,8 @@ def rising_sweeps(capture: Capture, method: Method | None) -> tuple[Capture, Swe
         return sweeps, method._train(sweeps)
     if method:
         return capture, None
-    played = one_channel(capture.played)
-    period = period_of(played[slice(*sounding(played))])
+    played = mono_stimulus(capture.played)
+    period = find_period(played[slice(*active_interval(played))])
     played, repeats = first_repeat(played, period)
     sweep = fit_sweep_model(played, capture.played.rate)
     capture = replace(capture, played=Signal(played, capture.played.rate, capture.played.start_s))
@@ -132,7 +128,7 @@ def channel_models(estimate: Estimate, sweeps: Capture, train: SweepTrain | None
     for channel in active_channels(estimate):
         responses = {1: _denoised_linear(estimate, channel)}  # by order, each from the index `first` of the response
         first = 0
-        onset = arrival_in(response, channel, estimate.band_hz).onset
+        onset = channel_arrival(response, channel, estimate.band_hz).onset
         if train and orders and orders[channel]:
             recording = SweepRecording(sweeps, train, estimate, channel)
             onset = recording.onset
@@ -147,9 +143,6 @@ def channel_models(estimate: Estimate, sweeps: Capture, train: SweepTrain | None
     return models
 
 
-models_of = channel_models  # RENAMED
-
-
 def model_band(estimate: Estimate, sweep: SweepModel | None, degree: int) -> Band | None:
     """Return the widest part of the valid band that no fault has corrupted, and in which every order was measured.
 
@@ -161,10 +154,7 @@ def model_band(estimate: Estimate, sweep: SweepModel | None, degree: int) -> Ban
     if sweep and degree > 1:
         low_hz = max(low_hz, degree * _lowest_excitation_hz(sweep))
         high_hz = min(high_hz, sweep.steady_band_hz[1])
-    return widest(unspoiled((low_hz, high_hz), estimate.spoiled_hz))
-
-
-held_band = model_band  # RENAMED
+    return widest_band(uncorrupted_bands((low_hz, high_hz), estimate.spoiled_hz))
 
 
 def _lowest_excitation_hz(sweep: SweepModel) -> float:
@@ -210,15 +200,15 @@ def _denoised_linear(estimate: Estimate, channel: int) -> Real:
     samples: Real = estimate.response.samples[channel]
     if estimate.tail_s is None or estimate.band_hz is None:
         return samples
-    margins = Margins.of(estimate, samples)
+    margins = WindowShape.infer(estimate, samples)
     tail = samples[max(round((estimate.tail_s[0] - estimate.response.start_s) * rate), 0) : margins.stop]
-    window = taper(len(tail))
+    window = tail_window(len(tail))
     tail_density = np.abs(fft.rfft(tail * window)) ** 2 / (window @ window)
 
     def density(frequencies: Real) -> Real:
         radii, reasons = (rows[channel] for rows in explained_interval(estimate, frequencies * rate))
-        from_tail = 2 * np.interp(frequencies, fft.rfftfreq(len(tail)), tail_density) * (reasons != DECAYING)
-        return np.asarray(np.where(np.ma.getmaskarray(radii), from_tail, radii.filled(0) ** 2 / 3 / margins.noisy))
+        from_tail = 2 * np.interp(frequencies, fft.rfftfreq(len(tail)), tail_density) * (reasons != STILL_DECAYING)
+        return np.asarray(np.where(np.ma.getmaskarray(radii), from_tail, radii.filled(0) ** 2 / 3 / margins.energy))
 
     return _denoise(samples, density, max(estimate.band_hz[0] / rate, 16 / len(samples)))
 
@@ -234,7 +224,7 @@ def _denoised_harmonics(recording: SweepRecording, sweep: SweepModel, orders: li
     spectra = _chebyshev_spectra(recording, sweep, orders, hz)
     low_end = 1.0 if _passes_dc(recording, sweep, spectra) else low_cut(hz, sweep.f1_hz)
     noise = DeconvolvedNoise(recording, sweep)
-    rounding = (ROUNDING * np.abs(recording.linear.samples).max()) ** 2 / size
+    rounding = (NUMERICAL_FLOOR * np.abs(recording.linear.samples).max()) ** 2 / size
     responses = {}
     for order, spectrum in spectra.items():
         window = harmonic_window(sweep, order)[1]

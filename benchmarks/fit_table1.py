@@ -21,10 +21,10 @@ from sweeprig import sim
 from sweeprig.core.arrays import Real, amplitude, power_db
 from sweeprig.harness.metrics.expressions import evaluate
 from sweeprig.harness.metrics.readings import Reading
-from sweeprig.harness.running.trial import Trial, drive, run_trial
-from sweeprig.harness.scenario import Scenario, Setup, load_scenarios
-from sweeprig.harness.scenario.case import matching
-from sweeprig.harness.scenario.rigs import changed
+from sweeprig.harness.running.trial import Trial, make_excitation, run_trial
+from sweeprig.harness.scenario.case import RunnableCase, select_cases
+from sweeprig.harness.scenario.load import Scenario, load_scenarios
+from sweeprig.harness.scenario.rigs import modify_rig
 from sweeprig.sim.stages.noise import a_weighting
 
 SEED = 1000  # none of the scenario's, so that it is judged on other noise
@@ -45,20 +45,20 @@ class Cell:
     band: str
     kind: str
     published_db: float
-    setup: Setup
+    setup: RunnableCase
     reading: str
 
 
 def fitted_cells(scenario: Scenario) -> Iterator[Cell]:
     """Yield the cells of Mateljan and Ugrinović's Table 1 whose rows the scenario marks as fitted."""
-    cases = [setup.case for setup in scenario.setups]
+    cases = [setup.identity for setup in scenario.cases]
     for figure in scenario.file.figure:
         band, _, kind = figure.name.partition("_")
         for row in (row for row in figure.rows if band in BANDS and row["mark"] == "fitted"):
             for column, published_db in zip(figure.columns, row["published"], strict=True):
-                [index] = matching(cases, {}, row | column)
+                [index] = select_cases(cases, {}, row | column)
                 reading = reading_in(figure.value or "", scenario.file.constants | row | column)
-                yield Cell(band, kind, published_db, scenario.setups[index], reading)
+                yield Cell(band, kind, published_db, scenario.cases[index], reading)
 
 
 def reading_in(expression: str, variables: Mapping[str, Any]) -> str:
@@ -75,16 +75,16 @@ def reading_in(expression: str, variables: Mapping[str, Any]) -> str:
     return name
 
 
-def rig_keys(values: Real, pink: Setup) -> dict[str, Any]:
+def rig_keys(values: Real, pink: RunnableCase) -> dict[str, Any]:
     """Return the searched values as keys of the rig, with the voltage at which `pink` is as loud as in the paper."""
     assert isinstance(pink.device, sim.Rig)
     resonance_hz, treble_hz, slope, square = map(float, values)
     keys = dict(zip(SEARCHED, (resonance_hz, treble_hz, [-slope], [1, square]), strict=True))
-    rig = changed(pink.device, keys | {"loudspeaker.volts": 1})
+    rig = modify_rig(pink.device, keys | {"loudspeaker.volts": 1})
     rate = pink.method.rate
     linear = sim.VirtualDevice(rig, rate=rate, without=["noise", "distortion"])
     period = round(pink.method.duration_s * rate)
-    steady = linear.play_record(drive(pink, SEED).stimulus).recording.samples[0, period : 2 * period]
+    steady = linear.play_record(make_excitation(pink, SEED).stimulus).recording.samples[0, period : 2 * period]
     power = 2 * np.abs(fft.rfft(steady, norm="forward")) ** 2 @ a_weighting(fft.rfftfreq(period, 1 / rate))
     assert rig.full_scale_spl_db is not None
     return keys | {"loudspeaker.volts": amplitude(PINK_DBA - rig.full_scale_spl_db - power_db(float(power)))}
@@ -95,7 +95,7 @@ def residuals_db(cells: list[Cell], keys: Mapping[str, Any]) -> tuple[Real, dict
     readings = {}
     for number, setup in {cell.setup.number: cell.setup for cell in cells}.items():
         assert isinstance(setup.device, sim.Rig)
-        trial = Trial(replace(setup, device=changed(setup.device, keys)), SEED, first=False)
+        trial = Trial(replace(setup, device=modify_rig(setup.device, keys)), SEED, first=False)
         readings[number] = run_trial(trial).metrics.values
     errors_db = np.array([readings[cell.setup.number][cell.reading] - cell.published_db for cell in cells])
     references = {band: -float(errors_db[[cell.band == band for cell in cells]].mean()) for band in BANDS}
@@ -106,7 +106,9 @@ def main() -> None:
     """Fit the constants, and print them with the residual errors."""
     [scenario] = load_scenarios(["mateljan-table1"])
     cells = list(fitted_cells(scenario))
-    pink = max((cell.setup for cell in cells if cell.setup.case.method == "pink"), key=lambda s: s.case.level_db)
+    pink = max(
+        (cell.setup for cell in cells if cell.setup.identity.method == "pink"), key=lambda s: s.identity.level_db
+    )
     lowest, first, highest = np.array(list(SEARCHED.values())).T
 
     def residuals(steps: Real) -> Real:

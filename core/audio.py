@@ -1,7 +1,7 @@
 """Reading and writing audio files, and reading impulse responses that REW exported as text.
 
 Nothing here changes a level: full scale is 1.0 in every encoding, and a signal that would clip is refused. A file
-changes its sample rate only through `resample` or `read_at_rate`.
+changes its sample rate only through `convert_rate` or `read_at_rate`.
 """
 
 import math
@@ -132,7 +132,7 @@ def file_version(path: Path) -> tuple[int, int]:
 def read_at_rate(path: Path, rate: int, *, whole: bool) -> tuple[Signal, int]:
     """Read an audio file that a stage or a method names, and return it at `rate`, with the file's own sample rate.
 
-    The result is cached until the file changes. `whole` is as for `resample`.
+    The result is cached until the file changes. `whole` is as for `convert_rate`.
     """
     return _read_at_rate(path, file_version(path), rate, whole)
 
@@ -141,10 +141,10 @@ def read_at_rate(path: Path, rate: int, *, whole: bool) -> tuple[Signal, int]:
 def _read_at_rate(path: Path, _: tuple[int, int], rate: int, whole: bool) -> tuple[Signal, int]:
     with errors_in("file"):
         signal = read_audio(path)
-        return resample(signal, rate, whole=whole), signal.rate
+        return convert_rate(signal, rate, whole=whole), signal.rate
 
 
-def resample(signal: Signal, rate: int, *, whole: bool) -> Signal:
+def convert_rate(signal: Signal, rate: int, *, whole: bool) -> Signal:
     """Convert a signal to another sample rate, keeping its spectrum up to `RESAMPLER_PASSBAND` of the lower rate.
 
     With `whole`, the result is longer and starts earlier, to keep the filter's ringing beyond both ends. An impulse
@@ -220,10 +220,3 @@ def _number(text: str, line: int) -> float:
     if not math.isfinite(value):
         raise InputError(f"line {line} ({text[:60]!r}) is no number")
     return value
-
-
-stamp = file_version  # RENAMED
-load = read_at_rate  # RENAMED
-resampled = resample  # RENAMED
-PASSBAND = RESAMPLER_PASSBAND  # RENAMED
-is_response = is_response_file  # RENAMED

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Literal
 
-from .errors import unknown
+from .errors import unknown_name
 
 Kind = Literal["rig", "scenario"]
 _SCENARIOS = Path(__file__).parent.parent / "scenarios"
@@ -28,5 +28,5 @@ def locate(kind: Kind, name: str | os.PathLike[str], *, folder: Path = Path()) -
         return known[text.lower()]
     path = folder / text
     if Path(text).name == text and not path.suffix and not os.path.isfile(path):  # noqa: PTH113 (never raises)
-        raise unknown(kind, text, [*known, "or the path of a TOML file"])
+        raise unknown_name(kind, text, [*known, "or the path of a TOML file"])
     return path

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, Self, get_args
 
-from .errors import InputError, unknown
+from .errors import InputError, unknown_name
 from .signal import Signal, require_same_rate
 
 Code = Literal[
@@ -42,7 +42,7 @@ class Finding:
 
     def __post_init__(self) -> None:
         if self.code not in get_args(Code):
-            raise unknown("finding code", self.code, get_args(Code))
+            raise unknown_name("finding code", self.code, get_args(Code))
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,3 @@ def errors_in(place: object) -> Iterator[None]:
     except InputError as error:
         kind = WriteError if isinstance(error, WriteError) else InputError
         raise kind(f"{place}: {error}") from error
-
-
-blame = errors_in  # RENAMED
-unknown = unknown_name  # RENAMED

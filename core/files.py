@@ -17,11 +17,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .errors import InputError, WriteError, blame
+from .errors import InputError, WriteError, errors_in
 from .limits import MAX_NESTING, MAX_TEXT_BYTES
 
 FORMAT = 1  # of rigs, scenarios, results, calibrations and stimulus parameters
-UNWRITABLE = "cannot be written"  # marks a fault of the disk, also in a message from another process
 _COMMENT_WIDTH = 110  # characters, which fit an editor's window
 
 _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
@@ -35,7 +34,7 @@ _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with that o
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Name `path` in every error of the block, and turn the operating system's errors into InputError."""
-    with blame(path):
+    with errors_in(path):
         try:
             if path.is_dir():
                 raise InputError("this is a folder, not a file")
@@ -59,7 +58,7 @@ def writing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     except OSError as error:
         reason = error.strerror or f"{str(error).rstrip('.')}. The disk may be full"  # C libraries do not tell
-        raise WriteError(f"{path}: {UNWRITABLE}: {reason}") from error
+        raise WriteError(f"{path}: cannot be written: {reason}") from error
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -95,9 +95,6 @@ class FourStepFft:
         np.conjugate(mirrored[::-1, ::-1].T, out=matrix[:, half:])
         return matrix
 
-    ordered = to_bins  # RENAMED
-    arranged = to_matrix  # RENAMED
-
     def _blocks(self) -> Iterator[tuple[slice, Complex]]:
         """Yield blocks of rows with their twiddle factors. A table of them all would be as large as the signal."""
         for first, coarse, fine in zip(range(0, self.shape[0], self._block_rows), *self._block_offsets, strict=True):

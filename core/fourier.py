@@ -139,7 +139,3 @@ def frequency_response(response: Signal, frequencies_hz: Real, *, delay_s: float
 def log_frequencies(low_hz: float, high_hz: float, per_octave: int) -> Real:
     """Return frequencies in equal ratios from `low_hz` to `high_hz` inclusive, at least `per_octave` an octave."""
     return np.geomspace(low_hz, high_hz, max(2, math.ceil(per_octave * math.log2(high_hz / low_hz)) + 1))
-
-
-Transform = FourStepFft  # RENAMED
-filtered = circular_filter  # RENAMED

@@ -107,9 +107,3 @@ def parabolic_peak(before: float, centre: float, after: float) -> tuple[float, f
         return 0.0, centre
     offset = (before - after) / (2 * curvature)
     return offset, centre - (before - after) * offset / 4
-
-
-REACH = SINC_HALF_LENGTH  # RENAMED
-pulse = windowed_sinc  # RENAMED
-blocks = overlapping_blocks  # RENAMED
-vertex = parabolic_peak  # RENAMED

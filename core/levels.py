@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import power_db
-from .interpolation import REACH, blocks, upsample, vertex
+from .interpolation import SINC_HALF_LENGTH, overlapping_blocks, parabolic_peak, upsample
 from .signal import Signal
 
 _OVERSAMPLING = 8  # with a parabola through the top three values, this reads a peak within 0.01 dB
@@ -30,10 +30,10 @@ def levels(signal: Signal) -> Levels:
     peak = float(np.abs(samples).max())
     true_peak = peak
     for channel in samples:
-        for _, block in blocks(channel, REACH):
+        for _, block in overlapping_blocks(channel, SINC_HALF_LENGTH):
             oversampled = np.abs(upsample(block, _OVERSAMPLING))
-            margin = REACH * _OVERSAMPLING
+            margin = SINC_HALF_LENGTH * _OVERSAMPLING
             top = margin + int(oversampled[margin:-margin].argmax())
-            true_peak = max(true_peak, vertex(*oversampled[top - 1 : top + 2])[1])
+            true_peak = max(true_peak, parabolic_peak(*oversampled[top - 1 : top + 2])[1])
     power = float(np.sum(samples**2)) / max(int(np.count_nonzero(samples)), 1)
     return Levels(power_db(peak**2), power_db(true_peak**2), power_db(power))

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic.fields import FieldInfo
 
-from .errors import InputError, unknown
+from .errors import InputError, unknown_name
 from .limits import MAX_CHANNELS, MAX_RATE, MIN_RATE
 
 T = TypeVar("T")
@@ -44,7 +44,7 @@ class Model(BaseModel):
         fields = type(self).model_fields
         for key, value in values.items():
             if key not in fields:
-                raise unknown("key", key, fields)
+                raise unknown_name("key", key, fields)
             if isinstance(value, bool) and fields[key].annotation not in (bool, bool | None):
                 raise InputError(f"{key} is {str(value).lower()}, but it is not a switch")
         try:
@@ -98,7 +98,7 @@ def choose(what: str, name: object, options: Mapping[str, T]) -> T:
     try:
         return options[str(name).strip().lower()]
     except KeyError:
-        raise unknown(what, str(name), options) from None
+        raise unknown_name(what, str(name), options) from None
 
 
 def require_below_nyquist(key: str, frequency_hz: float, rate: int, *, or_equal: bool = False) -> None:
@@ -108,7 +108,3 @@ def require_below_nyquist(key: str, frequency_hz: float, rate: int, *, or_equal:
             f"{key} is {frequency_hz:g} Hz, which is not below the Nyquist frequency ({rate / 2:g} Hz at a rate of "
             f"{rate} Hz). Lower it, or raise the rate"
         )
-
-
-summary_of = summary_line  # RENAMED
-explain = describe_field  # RENAMED

@@ -20,8 +20,7 @@ from typing import Any, Literal, TypeVar
 
 from .errors import InputError, SweeprigError, unknown_name
 from .model import Model
-from .user_modules import UserModules, files_digest
-from .user_modules import module_files as module_files  # RENAMED
+from .user_modules import UserModules, files_digest, module_files
 
 M = TypeVar("M", bound=Model)
 Role = Literal["method", "estimator", "stage", "metric"]
@@ -74,8 +73,6 @@ class Plugin:
     def is_same_code_here(self) -> bool:
         """Tell whether this process would run the same code as the process that found the plugin."""
         return bool(self.sources) or self.digest == _installed_digest(self.target.partition(":")[0], tuple(sys.path))
-
-    same_here = is_same_code_here  # RENAMED
 
 
 def is_import_path(name: str) -> bool:
@@ -211,10 +208,3 @@ def _installed_digest(module: str, _: tuple[str, ...]) -> str:
                 module_files(path.parent, path.name.partition(".")[0], follow=not shared and count == 1)
             )
     return ""
-
-
-find = find_plugin  # RENAMED
-installed = installed_plugins  # RENAMED
-guarded = user_code  # RENAMED
-is_reference = is_import_path  # RENAMED
-digest_of = files_digest  # RENAMED

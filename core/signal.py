@@ -140,6 +140,3 @@ def require_same_rate(**signals: Signal) -> None:
     if len({signal.rate for signal in signals.values()}) > 1:
         rates = " and ".join(f"the {name} is at {signal.rate} Hz" for name, signal in signals.items())
         raise InputError(f"the sample rates differ: {rates}. Use one rate for both")
-
-
-Fresh = Uncopied  # RENAMED

@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING, Any
 from ..analysis import Method, Turns
 from ..core import Capture, Finding, Signal
 from .measurement.devices import Inputs
+from .measurement.files import open_result_folder
 from .measurement.pipeline import Plan
 from .measurement.processing import Processing, Processor
 from .measurement.save import store_capture
-from .results.folder import ResultFolder, measurement_in, stored_estimate
+from .results.folder import load_estimate, read_measurement
 from .results.schema import RESULT, read_result
 
 if TYPE_CHECKING:
@@ -56,21 +57,21 @@ class Result:
     @property
     def response(self) -> Signal:
         """The impulse response, on the stimulus's time axis. Only a single measurement has one."""
-        return stored_estimate(self.folder, measurement_in(self.folder)).response
+        return load_estimate(self.folder, read_measurement(self.folder)).response
 
     def figures(self) -> list["Figure"]:
         """Draw the report's plots anew, and return them as matplotlib figures."""
-        from .report.canvas import collected
-        from .report.pages import page
+        from .report.canvas import collect_figures
+        from .report.pages import render_report
 
-        with collected() as figures:
-            page(self.folder, self._result)
+        with collect_figures() as figures:
+            render_report(self.folder, self._result)
         return figures
 
     def _repr_html_(self) -> str:
-        from .report.pages import page
+        from .report.pages import render_report
 
-        report = html.escape(page(self.folder, self._result))
+        report = html.escape(render_report(self.folder, self._result))
         return f'<iframe sandbox srcdoc="{report}" style="width: 100%; height: 48rem; border: 0"></iframe>'
 
     def __repr__(self) -> str:
@@ -108,7 +109,7 @@ def analyze(
     plan = Plan(method, Turns(), Inputs(), Processor(Processing(**options), capture.recording.rate))
     path = Path(tempfile.mkdtemp(prefix="sweeprig-")) / "result" if out is None else Path(out)
     try:
-        store_capture(ResultFolder(path, overwrite=overwrite), capture, plan, source="a capture")
+        store_capture(open_result_folder(path, overwrite=overwrite), capture, plan, source="a capture")
     except BaseException:
         if out is None:
             shutil.rmtree(path.parent, ignore_errors=True)

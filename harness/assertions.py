@@ -12,7 +12,7 @@ from ..analysis import Estimate, Scores, score
 from ..analysis.scoring import best_delay_s, common_spectra
 from ..core import Capture, InputError, Signal
 from ..core.arrays import Band, power_db
-from ..core.errors import unknown
+from ..core.errors import unknown_name
 from .results.formatting import band_text, hz_text
 
 __all__ = ["assert_no_findings", "assert_response_close", "assert_scores_below"]
@@ -65,7 +65,7 @@ def assert_scores_below(scores: Scores, **limits: float) -> None:
         if name in scores.absent:
             lines.append(f"{name} is absent, as {scores.absent[name]}.")
         elif name not in scores.values:
-            raise unknown("metric", name, [*scores.values, *scores.absent])
+            raise unknown_name("metric", name, [*scores.values, *scores.absent])
         elif not scores.values[name] <= limit:
             lines.append(f"{name} is {scores.values[name]:.4g}, and may be {limit:g}.")
     if lines:

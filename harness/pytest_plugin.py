@@ -131,7 +131,7 @@ def _run_scenario(scenario: Path, baseline: Path, folder: Path, *, write: bool) 
     if not (folder / RESULT).exists() or not isinstance(run := read_result(folder), Run):
         pytest.fail("\n".join(error_lines), pytrace=False)
     if status:
-        lines = [text for text, _ in run_summary.judgements(run)] + [each.traceback for each in run.failures[:1]]
+        lines = [text for text, _ in run_summary.verdict_details(run)] + [each.traceback for each in run.failures[:1]]
         lines = [run_summary.verdict(run), *lines, *error_lines, f"For the plots: sweeprig report {folder}"]
         pytest.fail("\n".join(lines), pytrace=False)
     if not (write or run.baseline or run.checks or run.claims):

@@ -16,7 +16,7 @@ from pydantic import BaseModel, Field
 
 from ..core import InputError, Signal
 from ..core.arrays import Real
-from ..core.plugins import guarded
+from ..core.plugins import user_code
 from .dsp.kernel import Kernel, delay, gain
 from .stage import Context, Stage
 from .stages.nonlinear import Branch, NonlinearStage
@@ -54,7 +54,7 @@ class CustomFilter(Stage):
         """
 
     def kernel(self, context: Context) -> Kernel:
-        with guarded(self.kind):
+        with user_code(self.kind):
             returned = self.impulse_response(context.rate)
             response = returned if isinstance(returned, Signal) else Signal(returned, context.rate)
             if (response.channels, response.rate) != (1, context.rate):
@@ -113,7 +113,7 @@ def _slope_at_zero(stage: CustomDistortion) -> float:
 
 def _evaluate_curve(stage: CustomDistortion, x: Real) -> Real:
     """Call the user's curve on a copy of `x`, which the curve may overwrite, and check what it returns."""
-    with guarded(stage.kind):
+    with user_code(stage.kind):
         output = np.asarray(stage.curve(x.copy()))
         if output.shape != x.shape or np.iscomplexobj(output) or not np.isfinite(output).all():
             raise InputError(f"its curve must return finite real values in the shape of its input, {x.shape}")

@@ -19,7 +19,7 @@ from pydantic import Field, field_validator
 from ..core import InputError
 from ..core.arrays import Real, excerpt
 from ..core.builtin import locate
-from ..core.errors import blame, unknown
+from ..core.errors import errors_in, unknown_name
 from ..core.files import FORMAT, read_table
 from ..core.limits import check_size
 from ..core.model import Decibels, Model
@@ -95,7 +95,7 @@ def load_rig(name: str | os.PathLike[str]) -> Rig:
     """
     path = locate("rig", name)
     table = read_table(path, syntax="TOML")
-    with blame(path):
+    with errors_in(path):
         return rig_from_table({"name": path.stem, **table}, path.parent)
 
 
@@ -122,7 +122,7 @@ def rig_from_table(table: dict[str, Any], folder: Path) -> Rig:
     keys = ["stage", *(key for key in Rig.model_fields if key != "stages")]
     for key in table:
         if key not in keys:
-            raise unknown("key", key, keys)
+            raise unknown_name("key", key, keys)
     values = dict(table)
     tables = values.pop("stage", [])
     if not isinstance(tables, list) or not all(isinstance(entry, dict) for entry in tables):
@@ -138,11 +138,11 @@ def rig_to_table(rig: Rig) -> dict[str, Any]:
 
 def _stage_from_table(table: dict[str, Any], number: int, folder: Path) -> Stage:
     values = _resolve_files(table, folder)
-    with blame(f"stage {number}"):
+    with errors_in(f"stage {number}"):
         if "kind" not in values:
             raise InputError(f"the key 'kind' is missing (it has {', '.join(values) or 'no key'})")
         stage_class = choose_model("stage", values.pop("kind"), KINDS, Stage, folder, what="kind")
-    with blame(f"stage {number} ({values.get('name', stage_class.kind)})"):
+    with errors_in(f"stage {number} ({values.get('name', stage_class.kind)})"):
         return stage_class(**values)
 
 
@@ -198,7 +198,7 @@ class Link:
 
     def naming_errors(self) -> AbstractContextManager[None]:
         """Return a context manager that puts the stage's name in front of any InputError."""
-        return blame(f"stage {self.context.rig_stage_name!r}")
+        return errors_in(f"stage {self.context.rig_stage_name!r}")
 
     def select(self, values: NDArray[Value]) -> NDArray[Value]:
         """Return the rows of `values`, which has one for each channel, that the stage acts on."""
@@ -274,7 +274,7 @@ class Chain:
         links = []
         bypass_channels = 0
         for name, stage in self.context.stages.items():
-            with blame(f"stage {name!r}"):
+            with errors_in(f"stage {name!r}"):
                 for part, part_context in _expand(stage, replace(self.context, name=name, rig_stage_name=name)):
                     support = part.support_samples(part_context)
                     skipped = 0 if stage.acts_on_loopback else bypass_channels

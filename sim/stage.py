@@ -19,7 +19,7 @@ from ..core import InputError
 from ..core.arrays import Band, Complex, Real
 from ..core.model import Channel, Model, Positive
 from ..core.seeds import generator
-from .dsp.kernel import WIRE, Kernel
+from .dsp.kernel import IDENTITY, Kernel
 from .dsp.tones import Tones
 
 Fault = Literal["noise", "distortion", "clock", "variance", "clicks", "dropouts"]
@@ -208,7 +208,7 @@ class Stage(Model):
 
     def kernel(self, context: Context) -> Kernel:
         """Return the impulse response with the stage's fault switched off."""
-        return WIRE
+        return IDENTITY
 
     def process(self, samples: Real, context: Context) -> Real:
         """Return the output, fault included, for samples with the shape (channels, length)."""
@@ -229,7 +229,7 @@ class Stage(Model):
 
     def steady_state_output(self, tones: Tones, context: Context) -> Tones:
         """Return the harmonics of the steady-state output for periodic inputs, with no random noise."""
-        return tones.through(self.kernel(context))
+        return tones.filtered(self.kernel(context))
 
     def best_fit_kernel(self, samples: Real, linear: Real, context: Context) -> Kernel:
         """Return the filter of `linear` that is nearest, in least squares, to the output for the input `samples`.

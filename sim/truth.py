@@ -383,12 +383,12 @@ def _pass_tones(tones: Tones, link: Link) -> Tones:
     """Return the steady state after one link. Only distortion and DC offset count among its faults."""
 
     def output(amplitudes: Complex) -> Complex:
-        selected = tones.holding(amplitudes)
+        selected = tones.replace_amplitudes(amplitudes)
         if link.fault == "distortion" or link.shifts_operating_point:
             return link.stage.steady_state_output(selected, link.context).amplitudes
-        return selected.through(link.kernel).amplitudes
+        return selected.filtered(link.kernel).amplitudes
 
-    return tones.holding(link.apply(tones.amplitudes, output))
+    return tones.replace_amplitudes(link.apply(tones.amplitudes, output))
 
 
 def _divide_responses(response: Signal, reference: Signal) -> Signal:

@@ -358,13 +358,3 @@ def deconvolve_circularly(linear: Estimate, capture: Capture, stimulus: Aperiodi
     note = "The deconvolution was circular, so any distortion lies in the response's tail, and no harmonics were read."
     tail_s = (start_s + period / 2 / rate, start_s + period * 15 / 16 / rate)
     return replace(linear, response=Signal(response, rate, start_s), tail_s=tail_s, notes=(*linear.notes, note))
-
-
-Burst = AperiodicStimulus  # RENAMED
-estimate_transient = estimate_aperiodic  # RENAMED
-circularly = deconvolve_circularly  # RENAMED
-from .repetition import active_interval as _active_interval  # noqa  # RENAMED
-from .windowing import fade_in_late_channels as _fade_in  # noqa  # RENAMED
-
-sounding = _active_interval  # RENAMED
-with_own_leads = _fade_in  # RENAMED

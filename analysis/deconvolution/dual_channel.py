@@ -292,6 +292,3 @@ def _coherence_curves(fit: LeastSquaresFilter, taps: Real, recorded: Real, estim
         "h2_gain_db": level_db(power_gain / coherence.clip(1e-9), unknown),
     }
     return Curves(centres_hz, columns)
-
-
-estimate_two_channel = estimate_dual_channel  # RENAMED

@@ -19,9 +19,10 @@ import numpy as np
 
 from ...core import InputError, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, ramp
-from ...core.fourier import Transform, fast_length, matrix_length, rfft
+from ...core.four_step_fft import FourStepFft
+from ...core.fourier import fast_length, matrix_length, rfft
 from ...core.limits import check_size
-from ...core.signal import Fresh, require_same_rate
+from ...core.signal import Uncopied, require_same_rate
 from ..dsp.bands import band_means, log_band_edges
 
 _IN_BAND_REGULARISATION = 1e-8  # of the stimulus's power there, which biases the response by -160 dB
@@ -71,7 +72,7 @@ def deconvolve(recording: Signal, stimulus: Signal) -> Signal:
         split = origin * 15 // 16
         if peak_magnitude(response[:, : split + 1]) <= peak_magnitude(response[:, split:]):
             break
-    return Signal(Fresh(response), recording.rate, recording.start_s - stimulus.start_s - origin / recording.rate)
+    return Signal(Uncopied(response), recording.rate, recording.start_s - stimulus.start_s - origin / recording.rate)
 
 
 class InverseFilter(NamedTuple):
@@ -85,7 +86,7 @@ class InverseFilter(NamedTuple):
         The filter's frequency response, in that transform's matrix layout.
     """
 
-    transform: Transform
+    transform: FourStepFft
     gains: Complex
 
     @classmethod
@@ -96,19 +97,19 @@ class InverseFilter(NamedTuple):
         so that the negative times precede time zero in its circular output.
         """
         length = len(stimulus)
-        transform = Transform(size)
+        transform = FourStepFft(size)
         gains = transform.forward(excerpt(stimulus, length - size, length) if causal else stimulus)
-        power = transform.ordered(_power(gains))
+        power = transform.to_bins(_power(gains))
         power += regularisation(power, length, band)[1]
         np.conjugate(gains, out=gains)
-        gains *= transform.arranged(np.reciprocal(power, out=power))
+        gains *= transform.to_matrix(np.reciprocal(power, out=power))
         return cls(transform, gains)
 
     @classmethod
     def from_bins(cls, bins: Complex) -> Self:
         """Take any frequency response that is given from 0 to Nyquist, on the bins of a transform of even size."""
-        transform = Transform(2 * (len(bins) - 1))
-        return cls(transform, transform.arranged(bins))
+        transform = FourStepFft(2 * (len(bins) - 1))
+        return cls(transform, transform.to_matrix(bins))
 
     def circular(self, samples: Real) -> Real:
         """Filter each channel circularly, padded or cut to the size of the transform."""
@@ -126,7 +127,7 @@ class InverseFilter(NamedTuple):
 def regularised_inverse(stimulus: Real, size: int, band: Band) -> Complex:
     """Return X* / (|X|^2 + e) from 0 to Nyquist, on the bins of a transform of an even `size`."""
     transform, gains = InverseFilter.regularised(stimulus, size, band)
-    return transform.ordered(gains)
+    return transform.to_bins(gains)
 
 
 def apply_inverse(samples: Real, bins: Complex, origin: int) -> Real:
@@ -243,7 +244,3 @@ def _interpolate_bins(knots: Real, values: Real, count: int) -> Real:
 def _power(spectrum: Complex) -> Real:
     power: Real = np.abs(spectrum)
     return np.square(power, out=power)
-
-
-linear_lags = apply_inverse  # RENAMED
-one_channel = mono_stimulus  # RENAMED

@@ -283,6 +283,3 @@ def _drift(samples: Real, stimulus: PeriodicStimulus, start: int) -> DriftReport
     first, last = (samples[at : at + len(window)] * window for at in (begin, begin + distance))
     stimulus_samples = len(stimulus.realisations) * (stimulus.repeats + 1) * period
     return measure_drift(first, last * stimulus.polarity(periods_apart), distance, stimulus_samples, _MAX_DELAY_ERROR)
-
-
-Cycles = PeriodicStimulus  # RENAMED

@@ -147,8 +147,3 @@ def _divide_harmonics(harmonics: Harmonics, divisor: Signal, band_hz: Band, driv
     values = masked(harmonics.values.filled(0) / gains, np.ma.getmaskarray(harmonics.values) | outside)
     floor = masked(harmonics.floor.filled(0) / np.abs(gains), np.ma.getmaskarray(harmonics.floor) | outside)
     return replace(harmonics, values=values, floor=floor)
-
-
-with_reference_channel = append_reference_channel  # RENAMED
-against_last_channel = divide_by_last_channel  # RENAMED
-divided = divide_estimate  # RENAMED

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Real
-from ...core.fourier import Transform, matrix_length
+from ...core.four_step_fft import FourStepFft
+from ...core.fourier import matrix_length
 
 _MAX_MISMATCH = 1e-4  # of the energy; two repeats may differ by -40 dB, which allows for dither
 _MIN_PERIOD = 255  # samples, as in the shortest MLS
@@ -73,7 +74,7 @@ def find_period(samples: Real) -> int:
     stop = min(len(samples) * 99 // 100, len(samples) - int(np.searchsorted(energy, 0.49 * energy[-1], "right")))
     if stop <= _MIN_PERIOD:
         return 0
-    transform = Transform(matrix_length(len(samples) + stop))
+    transform = FourStepFft(matrix_length(len(samples) + stop))
     spectrum = transform.forward(samples)
     spectrum *= spectrum.conj()
     autocorrelation = np.empty(transform.size)
@@ -82,7 +83,3 @@ def find_period(samples: Real) -> int:
     tail = energy[-1] - energy[_MIN_PERIOD - 1 : stop - 1]
     matches = np.flatnonzero(head + tail - 2 * autocorrelation[_MIN_PERIOD:stop] < _MAX_MISMATCH * head)
     return _MIN_PERIOD + int(matches[0]) if len(matches) else 0
-
-
-repetition_in = find_repetition  # RENAMED
-period_of = find_period  # RENAMED

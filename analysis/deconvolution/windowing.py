@@ -6,7 +6,6 @@ estimator also passes an ideal loopback, the stimulus itself, through the same s
 where that reads 1.
 """
 
-from .findings import full_scale_clipping as full_scale_clipping  # noqa  # RENAMED
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from ..dsp.delay import DriftReport
 from ..dsp.peaks import channel_arrival, find_arrival, interpolated_peak, peak_near
 from ..dsp.stft import true_runs
 from ..estimate import Estimate
-from .findings import full_scale_clipping, weak_channels  # noqa: F811
+from .findings import full_scale_clipping, weak_channels
 
 VALID_BAND_TOLERANCE = 0.005  # of an ideal loopback's complex gain: 0.04 dB, or 0.3 degrees
 FADE_IN_SHARE = 7 / 8  # of the pre-onset margin; the last eighth holds the onset's own rise
@@ -203,9 +202,3 @@ def fade_in_late_channels(estimate: Estimate) -> Estimate:
     for n, delay in delays.items():
         samples[n] *= excerpt(fade, -delay, response.length - delay) / np.maximum(fade, 1e-300)
     return replace(estimate, response=Signal(samples, response.rate, response.start_s))
-
-
-times_of = peak_and_onset_s  # RENAMED
-from ..dsp.peaks import channel_arrival as _arrival  # noqa  # RENAMED
-
-arrival_in = _arrival  # RENAMED

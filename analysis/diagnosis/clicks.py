@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Complex, Real
-from ..dsp.stft import Frames, Mask, highest_near, in_blocks, runs, steady_level
+from ..dsp.stft import Frames, Mask, in_blocks, running_maximum, steady_level, true_runs
 from .faults import Disturbance, harmful_excess_s
 from .model import BLOCK_FRAMES, TINY, AlignedRepeats, CaptureModel
 from .single_shot_clicks import find_single_shot_clicks
@@ -159,7 +159,7 @@ def _combine_repeats(
     block, hit, ringing, floor, noise = _find_deviations(model, repeats, residual, clipped)
     clicks = []
     corrections = np.zeros_like(spectra)
-    for first, stop in runs(hit | ringing, 1):
+    for first, stop in true_runs(hit | ringing, 1):
         if not hit[first:stop].any():
             continue
         if residual is None:  # under a broadband stimulus, only the residual shows which of two repeats is noisy
@@ -199,7 +199,7 @@ def _find_deviations(
 
     deviation = frames.power(repeats.spectra - repeats.spectra.mean(axis=0)) * count / (count - 1)
     level = block_peaks(deviation.max(axis=0))
-    signal = highest_near(block_peaks(frames.power(repeats.spectra).min(axis=0)), 1, 1)
+    signal = running_maximum(block_peaks(frames.power(repeats.spectra).min(axis=0)), 1, 1)
     least = _ROUNDING_FLOOR * signal.max() + (_CLIPPING_FLOOR if clipped else 0) * signal.max(-1, keepdims=True) + TINY
     floor = _usual_level(level) + least
     noise = _usual_level(in_blocks(deviation.mean(axis=0), block).mean(axis=1)) + least.min()
@@ -237,7 +237,9 @@ def _relative_variance(level: Real, signal: Real, floor: Real) -> float:
     usual = float(np.quantile((level - 2 * floor)[tone].clip(0) / signal[tone], _VARIANCE_QUANTILE))
     if not loudest.any():
         return usual
-    return max(usual, float(np.quantile(highest_near(level, 2, 2)[loudest] / signal[loudest], _VARIANCE_QUANTILE)) / 10)
+    return max(
+        usual, float(np.quantile(running_maximum(level, 2, 2)[loudest] / signal[loudest], _VARIANCE_QUANTILE)) / 10
+    )
 
 
 def _cell_variances(frames: Frames, spectra: Complex, residual: Complex, floor: Real, noise: Real) -> Real:
@@ -249,7 +251,7 @@ def _cell_variances(frames: Frames, spectra: Complex, residual: Complex, floor: 
     """
     distances = [frames.power(spectra - np.roll(spectra, n, axis=0)) for n in (-2, -1, 1, 2) if n % len(spectra)]
     bound = np.minimum(frames.power(residual), np.min(distances, axis=0))
-    bound = highest_near(bound.swapaxes(0, 1), 1, 1).swapaxes(0, 1)
+    bound = running_maximum(bound.swapaxes(0, 1), 1, 1).swapaxes(0, 1)
     variances: Real = (bound - _NOISE_MARGIN * floor).clip(0) + noise
     log_ratios = np.log(variances / variances.min(axis=0))
     tied = log_ratios < _TIED_LOG_RATIO
@@ -271,7 +273,7 @@ def _harmful_clicks(
     clicks = []
     for start, cells in zip(starts, removed, strict=True):
         level = cells.max(axis=-1)
-        for first, stop in runs(level > max(_EXTENT_LEVEL, _EXTENT_RATIO * level.max()), max_gap):
+        for first, stop in true_runs(level > max(_EXTENT_LEVEL, _EXTENT_RATIO * level.max()), max_gap):
             excess_s = cells[first:stop].sum(axis=0) * hop / model.rate
             peak = level[first:stop].max()
             first += int(np.argmax(level[first:stop] > _START_RATIO * peak))

@@ -17,9 +17,9 @@ from scipy import fft
 from ...core import Capture
 from ...core.arrays import Real, excerpt, fades
 from ...core.fourier import Spectrum, convolve, fast_length
-from ...core.interpolation import REACH, sample_at
-from ..deconvolution.inverse import excited_band, linear_lags, regularisation, regularised_inverse
-from ..dsp.delay import Comparison, Drift, lag, shifts_between
+from ...core.interpolation import SINC_HALF_LENGTH, sample_at
+from ..deconvolution.inverse import apply_inverse, excited_band, regularisation, regularised_inverse
+from ..dsp.delay import Drift, FrameComparison, correlation_lag, repeat_delays
 from ..methods.base import Markers
 from .model import TINY, CaptureModel
 
@@ -47,7 +47,7 @@ def undo_drift(samples: Real, ppm: float, anchor: float) -> Real:
     Output sample n is interpolated at anchor + (n - anchor)(1 + ppm / 1e6): the clocks agree at the sample `anchor`.
     """
     ratio = 1 + ppm * 1e-6
-    margin = 2 * REACH + math.ceil(abs(anchor * ppm) * 1e-6)
+    margin = 2 * SINC_HALF_LENGTH + math.ceil(abs(anchor * ppm) * 1e-6)
     length = max(round(anchor + (samples.shape[-1] - anchor) / ratio), 1)
     padded = np.pad(samples, ((0, 0), (margin, margin)), "edge")  # with zeros, a DC offset would ring at the ends
     return sample_at(padded, margin + anchor + (np.arange(length) - anchor) * ratio)
@@ -65,7 +65,7 @@ def drift_from_markers(model: CaptureModel, marked: Capture, markers: Markers) -
     chirp_start = markers.delay(marked) + markers.pause
     stop = min(chirp_start + markers.length + markers.pause // 2, len(samples) - distance)
     span = range(max(chirp_start - markers.pause // 4, 0), stop)
-    if len(span) < markers.length or not (shifts := shifts_between(model.frames, samples, span, distance)):
+    if len(span) < markers.length or not (shifts := repeat_delays(model.frames, samples, span, distance)):
         return None
     return Drift(shifts.mean / distance * 1e6, shifts.error / distance * 1e6, "the markers")
 
@@ -87,7 +87,7 @@ def drift_from_loopback(model: CaptureModel) -> Drift | None:
         return None
     recorded = excerpt(model.samples[-1], model.onset - half, model.onset + len(sweep) + half)
     inverse = regularised_inverse(sweep, fast_length(len(recorded) + len(sweep)), band)
-    response = linear_lags(recorded, inverse, half)[: 4 * half]
+    response = apply_inverse(recorded, inverse, half)[: 4 * half]
     peak = int(np.abs(response).argmax())
     windowed = excerpt(response, peak - half, peak + half) * fades(2 * half, half * 3 // 4, half * 3 // 4)
     frequencies = np.geomspace(low, high, _LOOPBACK_POINTS)
@@ -182,7 +182,7 @@ def _response_shift(first: Real, second: Real) -> float | None:
     """
     smoother = np.ones(_ENVELOPE_SAMPLES) / _ENVELOPE_SAMPLES
     first, second = (h * (np.convolve(h**2, smoother, "same") / np.max(h**2 + TINY)) ** 0.5 for h in (first, second))
-    return lag(first, np.pad(second, len(first) // 2), limit=False)
+    return correlation_lag(first, np.pad(second, len(first) // 2), limit=False)
 
 
 def drift_from_prediction(model: CaptureModel) -> Drift | None:
@@ -199,7 +199,9 @@ def drift_from_prediction(model: CaptureModel) -> Drift | None:
     recorded = model.samples[channel, span]
     if len(recorded) < MIN_SEGMENT_FRAMES * _SEGMENTS * model.frames.hop:
         return None
-    weighted_delays, information = Comparison(model.frames, model.prediction(channel)[span], recorded).lateness()
+    weighted_delays, information = FrameComparison(
+        model.frames, model.prediction(channel)[span], recorded
+    ).weighted_delays()
     weighted_times = information * (np.arange(len(information)) * float(model.frames.hop))
     cuts = np.unique(np.arange(_SEGMENTS) * len(information) // _SEGMENTS)
     weights = np.add.reduceat(information, cuts)

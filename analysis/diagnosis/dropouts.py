@@ -10,7 +10,7 @@ The repair replaces a damaged span by the mean of the same samples in the other 
 import numpy as np
 
 from ...core.arrays import Real, excerpt, fades
-from ..dsp.stft import Mask, in_blocks, runs
+from ..dsp.stft import Mask, in_blocks, true_runs
 from .model import PAUSE_RATIO, CaptureModel
 
 Span = tuple[int, int]  # the first sample, and the one after the last
@@ -154,7 +154,7 @@ def fill_from_repeats(model: CaptureModel, samples: Real, damaged: list[Span], o
         length = min(stop - start + ringing_length, len(correction))
         window = fades(length, min(fade, length // 2), min(fade, length // 2))
         repaired[start : start + length] = samples[start : start + length] + correction[:length] * window
-        missing = [(start + first, start + last) for first, last in runs(~supplied[: stop - start])]
+        missing = [(start + first, start + last) for first, last in true_runs(~supplied[: stop - start])]
         unfilled += [(first, last) for first, last in missing if last > used_from and first < end - layout.period // 8]
     return repaired, unfilled
 

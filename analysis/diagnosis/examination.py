@@ -12,10 +12,10 @@ import numpy as np
 
 from ...core import Capture, Finding, InputError
 from ...core.arrays import Band, Real
-from ...core.errors import unknown
+from ...core.errors import unknown_name
 from ...core.interpolation import PASSBAND
-from ..deconvolution.inverse import one_channel
-from ..deconvolution.repetition import repetition_in
+from ..deconvolution.inverse import mono_stimulus
+from ..deconvolution.repetition import find_repetition
 from ..estimate import Estimate
 from ..methods.arbitrary import estimate_response
 from ..methods.base import Method
@@ -94,8 +94,8 @@ def examine_and_repair(
     """
     enabled = {repair} if isinstance(repair, str) else set(repair)
     if misspelt := enabled - set(REPAIRS):
-        raise unknown("repair", min(map(str, misspelt)), REPAIRS)
-    unmarked = method._unmarked(capture) if method else capture
+        raise unknown_name("repair", min(map(str, misspelt)), REPAIRS)
+    unmarked = method._without_markers(capture) if method else capture
     estimator: Callable[[Capture], Estimate] = estimate_response
     if method:
         estimator = (method.model_copy(update={"markers": False}) if method.markers else method).estimate
@@ -107,8 +107,8 @@ def examine_and_repair(
         if not enabled or not method or unmarked.reference is not None:
             raise
         refusal = error
-    stimulus = one_channel(unmarked.played)
-    raw = CaptureModel(unmarked, plain, method._repetition(stimulus) if method else repetition_in(stimulus))
+    stimulus = mono_stimulus(unmarked.played)
+    raw = CaptureModel(unmarked, plain, method._repetition(stimulus) if method else find_repetition(stimulus))
     if plain and plain.band_hz is None and raw.layout.count < 2 and raw.is_sine:
         return plain, unmarked
 
@@ -315,6 +315,3 @@ class _Diagnosis:
             if aligned:
                 self.repairs.append(messages.variance_repair(*levels))
         return max((variance.level_db for variance in measured.values() if variance), default=None)
-
-
-examined = examine_and_repair  # RENAMED

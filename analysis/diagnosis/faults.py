@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from ...core.arrays import Band, Real
-from ..dsp.bands import unspoiled, widest
+from ..dsp.bands import uncorrupted_bands, widest_band
 from ..dsp.stft import Mask
 from ..estimate import Estimate, masked
 from .model import CaptureModel
@@ -121,7 +121,7 @@ def dropout_free_band(estimate: Estimate, band_hz: Band) -> Band | None:
     An exported curve is limited to one such part, since the programs that read it would interpolate across a gap.
     """
     corrupted_hz = _dropout_bands(estimate)
-    return widest(unspoiled(band_hz, corrupted_hz)) if corrupted_hz else band_hz
+    return widest_band(uncorrupted_bands(band_hz, corrupted_hz)) if corrupted_hz else band_hz
 
 
 def mask_harmonics_after_dropout(estimate: Estimate) -> Estimate:
@@ -173,7 +173,3 @@ def _mask_harmonics(estimate: Estimate, hit: Mask) -> Estimate:
     assert table is not None
     values, floor = (masked(part.filled(0), np.ma.getmaskarray(part) | hit) for part in (table.values, table.floor))
     return replace(estimate, harmonics=replace(table, values=values, floor=floor))
-
-
-curve_band = dropout_free_band  # RENAMED
-without_dropped_harmonics = mask_harmonics_after_dropout  # RENAMED

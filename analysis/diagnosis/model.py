@@ -16,10 +16,9 @@ from scipy import fft
 from ...core import Capture, Signal
 from ...core.arrays import Band, Complex, Real, excerpt
 from ...core.fourier import convolve, fast_length
-from ..deconvolution.aperiodic import sounding
-from ..deconvolution.inverse import linear_lags, one_channel
-from ..deconvolution.repetition import Repetition
-from ..dsp.stft import Frames, in_blocks, runs
+from ..deconvolution.inverse import apply_inverse, mono_stimulus
+from ..deconvolution.repetition import Repetition, active_interval
+from ..dsp.stft import Frames, in_blocks, true_runs
 from ..estimate import Estimate
 
 TINY = 1e-300  # added to a divisor, so that digital silence gives 0 and not NaN
@@ -108,14 +107,14 @@ class CaptureModel:
     @cached_property
     def stimulus(self) -> Real:
         """The one channel of samples that was played."""
-        return one_channel(self.capture.played)
+        return mono_stimulus(self.capture.played)
 
     @cached_property
     def layout(self) -> Repetition:
         """The repeats of the stimulus. A stimulus that does not repeat is described as a single repeat."""
         if self.repetition:
             return self.repetition
-        first, stop = sounding(self.stimulus)
+        first, stop = active_interval(self.stimulus)
         return Repetition(first, len(self.stimulus) - first, 1, stop - first)
 
     @property
@@ -131,7 +130,7 @@ class CaptureModel:
         """
         hop = self.frames.hop
         peaks = in_blocks(np.abs(self.one_repeat), hop).max(axis=-1)
-        edges = [edge * hop for run in runs(peaks > PAUSE_RATIO * peaks.max(), _MAX_DIP_FRAMES) for edge in run]
+        edges = [edge * hop for run in true_runs(peaks > PAUSE_RATIO * peaks.max(), _MAX_DIP_FRAMES) for edge in run]
         return [0, *edges[1:-1], self.layout.length]
 
     def polarity(self, repeat: int) -> int:
@@ -186,7 +185,7 @@ class CaptureModel:
         samples = self.samples[self.active_channels[0]]
         size = fast_length(len(samples) + len(self.stimulus))
         matched_filter = fft.rfft(self.stimulus, size).conj() * np.sqrt(fft.rfftfreq(size))
-        correlation = linear_lags(samples - samples.mean(), matched_filter, len(self.stimulus))
+        correlation = apply_inverse(samples - samples.mean(), matched_filter, len(self.stimulus))
         return int(np.abs(correlation).argmax()) - len(self.stimulus) + self.layout.start
 
     def channel_onset(self, channel: int) -> int:

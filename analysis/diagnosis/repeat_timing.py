@@ -19,8 +19,8 @@ from scipy import fft
 
 from ...core.arrays import Real, excerpt
 from ...core.fourier import fast_length
-from ..dsp.delay import Drift, Shifts, shifts_between
-from ..dsp.stft import runs
+from ..dsp.delay import Delays, Drift, repeat_delays
+from ..dsp.stft import true_runs
 from .drift import MIN_SEGMENT_FRAMES, undo_drift
 from .dropouts import DAMAGE_MARGIN_FRAMES, MIN_ZERO_RUN, Span
 from .model import CaptureModel
@@ -62,7 +62,7 @@ class Timing(NamedTuple):
 class _RepeatPair:
     """One repeat compared with the next: their fractional shifts, and the segments of constant whole-sample offset."""
 
-    shifts: Shifts
+    shifts: Delays
     segments: list[Segment]
 
     def slipped_samples(self, drift_shift: float) -> list[int]:
@@ -139,7 +139,7 @@ def _compare_with_next(model: CaptureModel, samples: Real, start: int) -> _Repea
     sign = model.polarity(1)
     span = range(max(start, 0), min(start + period, len(samples) - period))
     is_long_enough = len(span) >= MIN_SEGMENT_FRAMES * frames.hop
-    if not is_long_enough or not (shifts := shifts_between(frames, samples, span, period, sign)):
+    if not is_long_enough or not (shifts := repeat_delays(frames, samples, span, period, sign)):
         return None
     span = range(span.start, min(span.stop, len(samples) - period - max(round(shifts.main), 0)))
     block = min(2 * frames.size, max(period // 64, 16))
@@ -228,7 +228,7 @@ def _is_slip_in_gap(model: CaptureModel, onset: int, shift: float, segment_count
         return False
     if is_whole and shift > 0 and size >= MIN_ZERO_RUN:
         # Inserted samples are zeros. A quiet recording in few bits has such runs too, but then also shorter ones.
-        zero_runs = {stop - start for start, stop in runs(model.samples[model.active_channels[0]] == 0)}
+        zero_runs = {stop - start for start, stop in true_runs(model.samples[model.active_channels[0]] == 0)}
         if zero_runs & {size, size + 1} and not zero_runs & {size - 2, size - 1}:
             return True
     if model.is_periodic and segment_count == model.layout.count - 1:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Real, excerpt
-from ..dsp.stft import Mask, highest_near, in_blocks, runs
+from ..dsp.stft import Mask, in_blocks, running_maximum, true_runs
 from .click_interpolation import interpolate_click
 from .faults import Disturbance, harmful_excess_s
 from .model import TINY, CaptureModel
@@ -135,7 +135,7 @@ class _ClickSearch:
         self.power = frames.banded(self.bin_power)
         self.power[[0, -2, -1]] = self.power[[1, -3, -3]]  # the outer frames see the cut
         self.power += _POWER_FLOOR * self.power.max() + TINY
-        self.background = np.roll(highest_near(highest_near(self.power, _HISTORY_FRAMES, 0).T, 1, 1).T, 2, axis=0)
+        self.background = np.roll(running_maximum(running_maximum(self.power, _HISTORY_FRAMES, 0).T, 1, 1).T, 2, axis=0)
         if prediction is not None:
             self.background += self._model_error(prediction)
 
@@ -151,7 +151,7 @@ class _ClickSearch:
         start = self.model.layout.start - self.onset + self.first
         input_and_output = np.abs([excerpt(self.model.stimulus, start, start + len(prediction)), prediction]).T
         peaks = np.pad(in_blocks(input_and_output, frames.hop).max(axis=1), ((0, 1), (0, 0)))
-        near_peak = (highest_near(peaks, 2, 1) > np.quantile(peaks, 0.99, axis=0)).any(axis=-1, keepdims=True)
+        near_peak = (running_maximum(peaks, 2, 1) > np.quantile(peaks, 0.99, axis=0)).any(axis=-1, keepdims=True)
         distortion = np.where(near_peak, _PEAK_DISTORTION, _USUAL_DISTORTION)
         error = predicted * (_MODEL_ERROR_MARGIN * usual_error + distortion)
         return np.where(frames.edges_hz[1:] > max(self.model.band_hz[1], frames.edges_hz[3]), np.inf, error)
@@ -167,7 +167,7 @@ class _ClickSearch:
         is_wide = rising @ frames.widths > _MAIN_LOBE_BINS
         is_high = np.sum(self.power > _RISE**2 * self.background, axis=-1) >= _MIN_BANDS
         end_frame = _HISTORY_FRAMES // 2
-        for frame, _ in runs((rising.sum(axis=-1) >= _MIN_BANDS) & (is_wide | is_high)):
+        for frame, _ in true_runs((rising.sum(axis=-1) >= _MIN_BANDS) & (is_wide | is_high)):
             sample = self.first + frame * frames.hop
             on_edge = min(abs(sample - edge) for edge in self.stimulus_edges) < _EDGE_S * rate
             if frame < end_frame or sample not in span or on_edge:
@@ -176,7 +176,7 @@ class _ClickSearch:
             if not self._is_isolated(rise, sample) or self._is_harmonic(rise) or self._is_too_early(rise, sample):
                 continue
             level = rise.level[frame:][: round(_MAX_DURATION_S * rate / frames.hop)]
-            lasting = runs(level > max(_ABOVE_NOISE, _END_RATIO * rise.peak), _HISTORY_FRAMES)
+            lasting = true_runs(level > max(_ABOVE_NOISE, _END_RATIO * rise.peak), _HISTORY_FRAMES)
             end_frame = frame + (lasting[0][1] if lasting else 1)
             # The tone may enter a band meanwhile, so each band is given the click's common course in time.
             spectrum = self.power[frame : frame + _CLICK_FRAMES].max(axis=0) / rise.noise / rise.peak * rise.bands

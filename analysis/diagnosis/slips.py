@@ -16,8 +16,8 @@ import numpy as np
 
 from ...core.arrays import Real, excerpt
 from ...core.fourier import convolve
-from ..dsp.delay import TELLING, Shifts, lag, shifted
-from ..dsp.stft import Mask, in_blocks, runs
+from ..dsp.delay import USEFUL_INFORMATION, Delays, correlation_lag, fractional_excerpt
+from ..dsp.stft import Mask, in_blocks, true_runs
 from .model import TINY
 
 AIR_SHIFT_SAMPLES = 8  # moving air can shift a repeat by up to this much
@@ -90,14 +90,14 @@ def segment_by_offset(
     return segments
 
 
-def segment_by_shift(shifts: Shifts) -> list[Segment] | None:
+def segment_by_shift(shifts: Delays) -> list[Segment] | None:
     """Find a slip of a sample or two in the bass of a sweep, from the fractional shift of each part of the repeats.
 
     Such a slip hides in the waveform's noise. The parts after it hold more treble and agree exactly with the main
     shift, and the parts before it agree roughly with one whole offset. One part between them, which holds the slip,
     may fit neither. The result is the two segments, or None if the shifts show no such pattern.
     """
-    known = np.flatnonzero(shifts.information > TELLING)
+    known = np.flatnonzero(shifts.information > USEFUL_INFORMATION)
     offsets = shifts.values[known] - shifts.main
     deviates = np.abs(offsets) > SHIFT_TOLERANCE + AGREEMENT_SIGMAS / np.sqrt(shifts.information[known])
     first_exact = 1 + max(np.flatnonzero(deviates), default=-1)
@@ -122,7 +122,9 @@ class _OffsetSearch:
         self.block = block
         self.max_offset = min(int(distance) // 3, len(span))
         self.earlier = samples[span.start : span.stop]
-        self.later = sign * shifted(samples, span.start + distance - self.max_offset, len(span) + 2 * self.max_offset)
+        self.later = sign * fractional_excerpt(
+            samples, span.start + distance - self.max_offset, len(span) + 2 * self.max_offset
+        )
         self.power = _block_power(self.earlier - self.earlier.mean(), block)
         difference = _block_power(self.later[self.max_offset :][: len(span)] - self.earlier, block)
         noise = np.quantile(difference, 0.25, axis=0)
@@ -174,7 +176,7 @@ class _OffsetSearch:
         energy = np.cumsum(np.pad(around**2, (1, 0)))
         correlation = convolve(around, part[::-1])[len(part) - 1 : len(around)]
         errors = energy[len(part) :] - energy[: -len(part)] - 2 * correlation + part @ part
-        peak = lag(part, around)
+        peak = correlation_lag(part, around)
         if peak is None or abs(peak) > self.max_offset or errors.min() < errors[round(peak) + self.max_offset] / 2:
             return int(errors.argmin()) - self.max_offset
         return round(peak)
@@ -220,7 +222,7 @@ def _block_power(samples: Real, block: int) -> Real:
 
 
 def _longest_run(mask: Mask, max_gap: int) -> tuple[int, int]:
-    return max(runs(mask, max_gap), key=lambda run: run[1] - run[0], default=(0, 0))
+    return max(true_runs(mask, max_gap), key=lambda run: run[1] - run[0], default=(0, 0))
 
 
 def _viterbi_path(costs: Real) -> np.ndarray:

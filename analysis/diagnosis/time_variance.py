@@ -17,8 +17,8 @@ import numpy as np
 from scipy import fft
 
 from ...core.arrays import Complex, Real, power_db
-from ...core.interpolation import REACH, sample_at
-from ..dsp.delay import Comparison, derivative, shifts_between
+from ...core.interpolation import SINC_HALF_LENGTH, sample_at
+from ..dsp.delay import FrameComparison, derivative, repeat_delays
 from ..dsp.stft import Mask, in_blocks
 from .faults import Disturbance
 from .model import BLOCK_FRAMES, TINY, AlignedRepeats, CaptureModel
@@ -201,20 +201,20 @@ def alignment_correction(repeats: AlignedRepeats) -> Real:
     delays = np.zeros(repeats.rows.shape)
     for row in range(1, len(delays)):
         span = range(first, first + repeats.length)
-        shifts = shifts_between(frames, repeats.samples, span, repeats.starts[row] - first, signs[row] * signs[0])
+        shifts = repeat_delays(frames, repeats.samples, span, repeats.starts[row] - first, signs[row] * signs[0])
         delays[row] = shifts.mean if shifts and abs(shifts.mean) < frames.hop else 0
-    padded = np.pad(repeats.samples, 2 * REACH, "edge")[None]
+    padded = np.pad(repeats.samples, 2 * SINC_HALF_LENGTH, "edge")[None]
     dc_offset = repeats.samples[first] - signs[0] * repeats.rows[0, 0]
     window = np.hanning(_SMOOTHING_FRAMES + 2)
 
     def resampled() -> Real:
-        positions = np.array(repeats.starts)[:, None] + 2 * REACH + times + delays - delays.mean(axis=0)
+        positions = np.array(repeats.starts)[:, None] + 2 * SINC_HALF_LENGTH + times + delays - delays.mean(axis=0)
         return np.vstack([signs[n] * (sample_at(padded, row) - dc_offset) for n, row in enumerate(positions)])
 
     for _ in range(_ALIGNMENT_PASSES):
         rows = resampled()
         for delay, samples in zip(delays, rows, strict=True):
-            per_frame = Comparison(frames, rows.mean(axis=0), samples).lateness()
+            per_frame = FrameComparison(frames, rows.mean(axis=0), samples).weighted_delays()
             weighted, information = (np.convolve(part, window)[len(window) // 2 :][: len(part)] for part in per_frame)
             steps = (weighted / (information + _PRIOR_DELAY_SAMPLES**-2)).clip(-0.5, 0.5)
             delay += np.interp(times, (1 + np.arange(len(steps))) * frames.hop, steps)
@@ -236,13 +236,13 @@ def variance_against_prediction(
     bins = int(_MAX_MODULATION_HZ * len(prediction) / model.rate)
     if bins < _MIN_MODULATION_BINS or not prediction.any():
         return None
-    comparison = Comparison(model.frames, prediction, model.samples[channel, span] + correction[span])
+    comparison = FrameComparison(model.frames, prediction, model.samples[channel, span] + correction[span])
     weights = np.tile(comparison.widths / np.median(comparison.difference, axis=0), (len(comparison.signal), 1))
     for click in clicks:
         weights[max((click.start - span.start) // hop - 3, 0) : max((click.stop - span.start) // hop, 0)] = 0
     level = comparison.signal @ comparison.widths
-    gain_variance = _modulation_variance(weights * comparison.louder, weights * comparison.signal, level, bins)
-    delay_variance = _modulation_variance(weights * comparison.earlier, weights * comparison.slope, level, bins)
+    gain_variance = _modulation_variance(weights * comparison.signal_product, weights * comparison.signal, level, bins)
+    delay_variance = _modulation_variance(weights * comparison.slope_product, weights * comparison.slope, level, bins)
     relative = gain_variance + delay_variance * float(np.sum(comparison.slope @ comparison.widths) / level.sum())
     if not relative:
         return None

@@ -14,7 +14,7 @@ from scipy import fft
 from ...core.arrays import Band, Real, excerpt
 from ...core.fourier import fast_length
 from ..dsp.bands import smoothed_power
-from ..dsp.noise import noise_density, through_window
+from ..dsp.noise import noise_density, windowed_noise_power
 from .separation import SMEAR_WIDTH, HarmonicResponses, HarmonicSeparator, SweepRecording, harmonic_window, kaiser_ramp
 from .sweep_model import SweepModel
 
@@ -40,7 +40,7 @@ class DeconvolvedNoise:
 
     def power(self, window: Real, frequencies_hz: Real) -> Real:
         """Return the expected squared magnitude that the noise adds to the spectrum of a windowed response."""
-        return through_window(self._density, window, np.minimum(frequencies_hz / self._rate, 0.5))
+        return windowed_noise_power(self._density, window, np.minimum(frequencies_hz / self._rate, 0.5))
 
     def third_octave_density(self, frequencies_hz: Real) -> Real:
         """Return the noise power in a spectrum per unit of window energy, averaged over third octaves."""

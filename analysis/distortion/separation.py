@@ -14,10 +14,11 @@ import numpy as np
 
 from ...core import Capture, Signal
 from ...core.arrays import Complex, Real, excerpt, ramp
-from ...core.fourier import Spectrum, Transform, fast_length
+from ...core.four_step_fft import FourStepFft
+from ...core.fourier import Spectrum, fast_length
 from ..deconvolution.aperiodic import dc_offset
 from ..deconvolution.inverse import regularised_inverse
-from ..deconvolution.windowing import arrival_in
+from ..dsp.peaks import channel_arrival
 from ..estimate import Estimate
 from .sweep_model import SweepModel, SweepTrain
 
@@ -60,7 +61,7 @@ class SweepRecording:
         sweep = train.sweep
         recording = capture.recording.samples[channel]
         self.linear = Signal(estimate.response.samples[channel], sweep.rate, estimate.response.start_s)
-        self.onset = arrival_in(estimate.response, channel, sweep.steady_band_hz).onset
+        self.onset = channel_arrival(estimate.response, channel, sweep.steady_band_hz).onset
         self.onset_s = self.linear.start_s + self.onset / sweep.rate
         first = round((self.onset_s + capture.played.start_s - capture.recording.start_s) * sweep.rate) + sweep.start
         starts = [first + index * train.period for index in range(train.repeats)]
@@ -103,8 +104,8 @@ class HarmonicSeparator:
         flat_start, flat_stop = f.searchsorted([sweep.f1_hz, (1 - _TOP_TAPER) * self._top_hz])
         inverse[:flat_start] *= low_cut(f[:flat_start], sweep.f1_hz)
         inverse[flat_stop:] *= ramp((1 - f[flat_stop:] / self._top_hz) / _TOP_TAPER)
-        self._transform = Transform(size)
-        self._inverse = self._transform.arranged(np.pad(inverse, (0, size // 2 + 1 - len(inverse))))
+        self._transform = FourStepFft(size)
+        self._inverse = self._transform.to_matrix(np.pad(inverse, (0, size // 2 + 1 - len(inverse))))
 
     def deconvolve(self, samples: Real) -> "HarmonicResponses":
         """Deconvolve one channel, whose samples begin `octave_samples` before the sweep arrives."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.arrays import Band, Complex, Real
 from ...core.fourier import fast_length
-from ..deconvolution.aperiodic import sounding
+from ..deconvolution.repetition import active_interval
 from ..dsp.analytic import analytic_signal
 
 _FADE_CYCLES = 20  # of the top frequency, in a fade-out: its splatter then stays within about 5 % of that frequency
@@ -62,7 +62,6 @@ class SweepModel:
     length: int
     steady_band_hz: Band
     start: int = 0
-    turn = property(lambda self: self.phase_offset)  # RENAMED
 
     def phase(self, times_s: Real) -> Real:
         """Return the argument of the sine at these times, in radians."""
@@ -131,7 +130,6 @@ class SweepTrain:
     repeats: int = 1
     period: int = 0
     remove_dc: bool = True
-    glide = property(lambda self: self.sweep)  # RENAMED
 
 
 def fit_sweep_model(samples: Real, rate: int) -> SweepModel | None:
@@ -152,7 +150,7 @@ def fit_sweep_model(samples: Real, rate: int) -> SweepModel | None:
     SweepModel or None
         None for any other signal.
     """
-    first, last = sounding(samples)
+    first, last = active_interval(samples)
     length = last - first
     middle = np.arange(length * 4 // 10, length * 8 // 10)  # counted from the sweep's start
     if len(middle) < _MIN_FIT_SAMPLES:

@@ -16,8 +16,8 @@ from ...core import Capture, Finding
 from ...core.arrays import Band, Complex, Real, excerpt, power_db
 from ...core.fourier import frequency_response
 from ..dsp.bands import octave_grid
-from ..dsp.noise import ROUNDING, widened
-from ..estimate import SIGNIFICANT, Estimate, Harmonics
+from ..dsp.noise import NUMERICAL_FLOOR, fill_notches
+from ..estimate import DETECTION_RATIO, Estimate, Harmonics
 from .floor import DeconvolvedNoise, EdgeFades, LinearDecay
 from .separation import ONSET_TOLERANCE, SMEAR_WIDTH, HarmonicSeparator, SweepRecording, harmonic_window
 from .sweep_model import SweepModel, SweepTrain
@@ -144,11 +144,11 @@ class _HarmonicReader:
             power = np.abs(gain) ** 2
             late = decay.late_share(order, hz)
             in_band = hz < self._separator.highest_hz(order)
-            noise_power = noise.power(harmonic_window(self._sweep, order)[1], hz) + (ROUNDING * peak_gain) ** 2
+            noise_power = noise.power(harmonic_window(self._sweep, order)[1], hz) + (NUMERICAL_FLOOR * peak_gain) ** 2
             background = noise_power + start_leakage[order]
-            background += widened(np.abs(loopback.spectrum(order, hz))) ** 2 * decay.power_gain(hz)
-            spill = widened(np.abs(responses.spectrum(order + 1, hz))) ** 2 * decay.late_share(order + 1, hz)
-            detected = in_band & (power > SIGNIFICANT * background)
+            background += fill_notches(np.abs(loopback.spectrum(order, hz))) ** 2 * decay.power_gain(hz)
+            spill = fill_notches(np.abs(responses.spectrum(order + 1, hz))) ** 2 * decay.late_share(order + 1, hz)
+            detected = in_band & (power > DETECTION_RATIO * background)
             strong = detected & (np.abs(gain) > _MIN_WARNING_GAIN * peak_gain)
             if strong.sum() >= _PER_OCTAVE / 2:
                 late_shares[order] = float(np.median(late[strong]))
@@ -167,7 +167,7 @@ def _thd_would_mislead(power: Real, floor: Real, corrupted: np.ndarray, truncate
     The arguments have the shape (harmonics, frequencies). `corrupted` marks leakage from the sweep's start, and
     `truncated` an order that outlasts its window.
     """
-    measured = power * (power > SIGNIFICANT * floor**2)
+    measured = power * (power > DETECTION_RATIO * floor**2)
     total = measured.sum(axis=0)
     much_is_corrupted = np.sum(measured * corrupted, axis=0) > _MAX_CORRUPTED_SHARE * total
     return np.asarray(much_is_corrupted | ((np.max(power * truncated, axis=0) > total) & (total > 0)))

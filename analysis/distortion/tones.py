@@ -12,8 +12,8 @@ import numpy as np
 
 from ...core.arrays import Complex, Real, excerpt, fades
 from ...core.fourier import Spectrum
-from ..dsp.noise import ROUNDING, through_window
-from ..estimate import SIGNIFICANT
+from ..dsp.noise import NUMERICAL_FLOOR, windowed_noise_power
+from ..estimate import DETECTION_RATIO
 from .separation import MAX_HARMONIC_FREQUENCY
 
 _FLOOR_BINS = 32  # around each order, whose mean power is then known to about 1 dB
@@ -88,7 +88,7 @@ class ToneStep:
         lines = frequency * numbers
         centre = self.fade_samples + self.settle_samples - times[0]
         phasors = 1j * spectrum(lines) * np.exp(-2j * np.pi * nominal * numbers * centre)
-        background = through_window(noise_density, window, np.minimum(lines, 0.5))
+        background = windowed_noise_power(noise_density, window, np.minimum(lines, 0.5))
         floor = np.sqrt(np.maximum(self._power_between(spectrum, lines), background))
         thd_n = float(np.sqrt(residual**2 @ window)) / max(float(abs(phasors[0])), 1e-300)
         block = round(max(1 / nominal, _CLICK_BLOCK_S * self.rate))  # a cycle or more: a rattle recurs in each
@@ -116,9 +116,9 @@ class ToneStep:
             coincidences = np.sum(np.abs(lines[:, None] - all_lines) < _MAIN_LOBE_BINS / len(steady))
             if len(lines) and coincidences == len(lines):  # each product coincides with itself alone
                 power = float(np.sum(np.abs(spectrum(lines)) ** 2))
-                background = through_window(noise_density, window, lines)
+                background = windowed_noise_power(noise_density, window, lines)
                 floor = np.maximum(background, np.mean(np.abs(transients(lines)) ** 2, axis=0)).sum()
-                if power > SIGNIFICANT * max(floor, ROUNDING**2 * carrier):
+                if power > DETECTION_RATIO * max(floor, NUMERICAL_FLOOR**2 * carrier):
                     ratios[order] = power / carrier
         return ratios
 

@@ -104,7 +104,7 @@ def butterworth_gain(frequencies_hz: Real, band_hz: Band, order: int = 4) -> Rea
     """
     low, high = band_hz
     f = np.maximum(frequencies_hz, 1e-6)  # avoids dividing by 0 Hz
-    gains: Real = (1 + ((f - low * high / f) / (high - low)) ** (2 * order)) ** -0.5
+    gains: Real = 1 / np.sqrt(1 + ((f - low * high / f) / (high - low)) ** (2 * order))
     return gains
 
 
@@ -136,9 +136,3 @@ def widest_band(bands_hz: Iterable[Band]) -> Band | None:
     """Return the band that spans the most octaves, or None if even that is too narrow to analyse."""
     low, high = max(bands_hz, key=lambda band: band[1] / band[0], default=(1, 1))
     return (low, high) if high > _MIN_BAND_RATIO * low else None
-
-
-in_bands = bandpass_each  # RENAMED
-unspoiled = uncorrupted_bands  # RENAMED
-widest = widest_band  # RENAMED
-thirds_within = third_octave_centres  # RENAMED

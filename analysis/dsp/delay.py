@@ -64,10 +64,6 @@ class Drift:
         """Whether the estimate is worth reporting: its standard error is small, or the drift is beyond chance."""
         return self.error_ppm < max(_USEFUL_PPM, abs(self.ppm) / _SIGNIFICANT_SIGMAS)
 
-    matters = is_significant  # RENAMED
-    known = is_informative  # RENAMED
-    or_slip = property(lambda self: self.slip_samples)  # RENAMED
-
 
 class DriftReport(NamedTuple):
     """What an estimator states about the clock: the drift if it is known, and a finding if it is significant."""
@@ -207,10 +203,6 @@ class FrameComparison:
         weights = (self.signal > noise) * self.widths / noise
         return -np.sum(weights * self.slope_product, axis=-1), np.sum(weights * self.slope, axis=-1)
 
-    lateness = weighted_delays  # RENAMED
-    earlier = property(lambda self: self.slope_product)  # RENAMED
-    louder = property(lambda self: self.signal_product)  # RENAMED
-
 
 def repeat_delays(
     frames: Frames, samples: Real, span: range, distance: int, sign: int = 1, *, limit: bool = True
@@ -330,11 +322,3 @@ def _extend_smoothly(samples: Real) -> Real:
     """Continue both ends by odd reflection, which keeps their value and slope, and fade those extensions to zero."""
     extended = np.pad(samples, _EDGE_SAMPLES, "reflect", reflect_type="odd")
     return extended * fades(len(extended), _EDGE_SAMPLES, _EDGE_SAMPLES)
-
-
-TELLING = USEFUL_INFORMATION  # RENAMED
-Shifts = Delays  # RENAMED
-Comparison = FrameComparison  # RENAMED
-shifts_between = repeat_delays  # RENAMED
-lag = correlation_lag  # RENAMED
-shifted = fractional_excerpt  # RENAMED

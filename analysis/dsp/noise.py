@@ -144,9 +144,3 @@ def _tone_bins(power: Real) -> NDArray[np.bool_]:
     medians = np.partition(neighbours[::2], 10, axis=-1)[:, 10]
     peaks = power > _TONE_RATIO * np.interp(np.arange(len(power)), 4 * np.arange(len(medians)), medians)
     return np.convolve(peaks, np.ones(5), "same") > 0
-
-
-ROUNDING = NUMERICAL_FLOOR  # RENAMED
-through_window = windowed_noise_power  # RENAMED
-widened = fill_notches  # RENAMED
-taper = tail_window  # RENAMED

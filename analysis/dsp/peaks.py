@@ -13,7 +13,7 @@ from scipy import fft
 
 from ...core import Signal
 from ...core.arrays import Band, Real, excerpt, fades
-from ...core.interpolation import vertex
+from ...core.interpolation import parabolic_peak
 
 _MIN_PROMINENCE = 10.0  # peak over noise RMS; the largest of a million Gaussian values reaches 5
 _ONSET_RATIO = 0.1  # of the peak: -20 dB, as in ISO 3382-1
@@ -48,8 +48,6 @@ class Arrival:
     def present(self) -> bool:
         """Whether the peak is a response, and not just the largest sample of the noise."""
         return self.height > _MIN_PROMINENCE * self.noise_rms
-
-    noise = property(lambda self: self.noise_rms)  # RENAMED
 
 
 def find_arrival(response: Real, start: int, stop: int, pre_onset: int, top_period: float) -> Arrival:
@@ -120,7 +118,7 @@ def peak_near(response: Real, index: int) -> tuple[float, float]:
     fine = np.abs(fft.irfft(fft.rfft(segment), len(segment) * _OVERSAMPLING)) * _OVERSAMPLING
     first = (half - 3) * _OVERSAMPLING
     top = first + int(fine[first : first + 6 * _OVERSAMPLING + 1].argmax())
-    offset, height = vertex(*fine[top - 1 : top + 2])
+    offset, height = parabolic_peak(*fine[top - 1 : top + 2])
     return index - half + (top + offset) / _OVERSAMPLING, height
 
 
@@ -157,6 +155,3 @@ def separate_responses(response: Real, spacing: int, pre_onset: int) -> list[int
             peaks.append(peak)
         magnitude[max(peak - spacing, 0) : peak + spacing + 1] = 0
     return sorted(peaks)
-
-
-background = robust_rms  # RENAMED

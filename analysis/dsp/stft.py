@@ -107,7 +107,3 @@ def steady_level(levels: Real, half_width: int) -> Real:
     running_median = np.median(sliding_window_view(padded, 2 * half_width + 1, axis=0), axis=-1)
     level: Real = np.maximum(np.maximum(running_median, np.median(levels, axis=0)), np.minimum.accumulate(levels))
     return level
-
-
-runs = true_runs  # RENAMED
-highest_near = running_maximum  # RENAMED

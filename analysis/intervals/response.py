@@ -221,7 +221,3 @@ def noisy_bands(estimate: Estimate) -> list[list[Band]]:
     power = np.array([smoothed_spectrum(samples, response.rate, centres_hz, 3) for samples in response.samples])
     is_noisy = response_interval(estimate, centres_hz).filled(0) ** 2 > _NOISY_RADIUS**2 * power
     return [[(edges_hz[first], edges_hz[stop]) for first, stop in true_runs(channel)] for channel in is_noisy]
-
-
-DECAYING = STILL_DECAYING  # RENAMED
-bounds = level_and_phase_bounds  # RENAMED

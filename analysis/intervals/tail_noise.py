@@ -8,7 +8,7 @@ Lengths are in samples, and frequencies in cycles per sample.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -98,9 +98,6 @@ class WindowShape:
             return None
         taper = fades(count, count // 4, count // 3)
         return samples[self.begin :][:count] * taper, taper * ramp((np.arange(count) + 0.5) / self.fade_in)
-
-    of: ClassVar[Any] = infer  # RENAMED
-    noisy = property(lambda self: self.energy)  # RENAMED
 
 
 class DecayFit:
@@ -213,6 +210,3 @@ def _likelihoods(ratios: Real, logarithms: Real, count: Real) -> Real:
     weights: Real = np.exp(log_likelihood - log_likelihood.max(axis=-1, keepdims=True))
     weights /= weights.sum(axis=-1, keepdims=True)
     return weights
-
-
-Margins = WindowShape  # RENAMED

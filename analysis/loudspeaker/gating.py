@@ -16,8 +16,7 @@ from ...core import InputError, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, ramp
 from ...core.fourier import fast_length, frequency_response
 from ...core.signal import require_same_rate
-from ..deconvolution.windowing import arrival_in
-from ..dsp.peaks import background
+from ..dsp.peaks import channel_arrival, robust_rms
 from .time_frequency import energy_time_curve
 
 FADE_OUT = 0.2  # the share of the gate that fades: more would cost resolution, and less would ripple the response
@@ -113,7 +112,7 @@ def gate(
     """
     rate = response.rate
     band_hz = band_hz or (0.0, rate / 2)
-    arrivals = [arrival_in(response, channel, band_hz) for channel in range(response.channels)]
+    arrivals = [channel_arrival(response, channel, band_hz) for channel in range(response.channels)]
     onsets = {channel: arrival.onset for channel, arrival in enumerate(arrivals) if arrival.present}
     if not onsets:
         raise InputError("the response has no arrival to gate")
@@ -155,7 +154,7 @@ def _first_reflection(samples: Real, onset: int, rate: int, band_hz: Band) -> in
     search = round(SEARCH_S * rate)
     around_onset = Signal(excerpt(samples, onset - search, onset + 2 * search), rate)
     envelope = energy_time_curve(around_onset, band_hz=(low_hz, band_hz[1])).samples[0]
-    noise = background(envelope[max(search - onset, 0) : search * 3 // 4])
+    noise = robust_rms(envelope[max(search - onset, 0) : search * 3 // 4])
     envelope = envelope[search : 2 * search]
     if len(envelope) <= 4 * hold:
         return None

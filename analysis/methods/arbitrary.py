@@ -14,11 +14,12 @@ import numpy as np
 from ...core import Capture, Signal
 from ...core.arrays import Real, excerpt
 from ...core.fourier import fast_length, rfft
-from ..deconvolution.aperiodic import Burst, estimate_transient, sounding, with_own_leads
-from ..deconvolution.inverse import excited_band, one_channel, regularised_inverse
-from ..deconvolution.periodic import Cycles, estimate_periodic
-from ..deconvolution.reference import against_last_channel, with_reference_channel
-from ..deconvolution.repetition import period_of
+from ..deconvolution.aperiodic import AperiodicStimulus, estimate_aperiodic
+from ..deconvolution.inverse import excited_band, mono_stimulus, regularised_inverse
+from ..deconvolution.periodic import PeriodicStimulus, estimate_periodic
+from ..deconvolution.reference import append_reference_channel, divide_by_last_channel
+from ..deconvolution.repetition import active_interval, find_period
+from ..deconvolution.windowing import fade_in_late_channels
 from ..distortion.sweep_model import SweepTrain, fit_sweep_model
 from ..distortion.swept import add_harmonics
 from ..estimate import Estimate
@@ -55,16 +56,16 @@ def estimate_response(capture: Capture, *, orders: int = 9) -> Estimate:
         holds no whole period after the first.
     """
     if capture.reference is not None:
-        return against_last_channel(estimate_response(with_reference_channel(capture), orders=orders))
-    played = one_channel(capture.played)
+        return divide_by_last_channel(estimate_response(append_reference_channel(capture), orders=orders))
+    played = mono_stimulus(capture.played)
     rate = capture.played.rate
-    first, last = sounding(played)
-    period = period_of(played[first:last])
+    first, last = active_interval(played)
+    period = find_period(played[first:last])
     if period and period - _active_samples(played[first : first + period]) < period // _MIN_PAUSE_DIVISOR:
         return estimate_periodic(capture, _periodic_layout(played, first, last, period, rate))
     played, repeats = first_repeat(played, period)
     band = excited_band(played[max(first - rate, 0) : last + rate])
-    burst = Burst(
+    burst = AperiodicStimulus(
         played,
         partial(regularised_inverse, played, band=band),
         band_hz=(band[0] * rate, band[1] * rate),
@@ -73,7 +74,7 @@ def estimate_response(capture: Capture, *, orders: int = 9) -> Estimate:
         repeats=repeats,
         period=period,
     )
-    estimate = with_own_leads(estimate_transient(capture, burst))
+    estimate = fade_in_late_channels(estimate_aperiodic(capture, burst))
     if orders < 2 or (sweep := fit_sweep_model(played, rate)) is None:
         return estimate
     capture = replace(capture, played=Signal(played, rate, capture.played.start_s))
@@ -87,24 +88,24 @@ def first_repeat(played: Real, period: int) -> tuple[Real, int]:
     """
     if not period:
         return played, 1
-    first, last = sounding(played)
+    first, last = active_interval(played)
     active = _active_samples(played[first : first + period])
     return excerpt(played, 0, first + (active + period) // 2), round((last - first - active) / period) + 1
 
 
 def _active_samples(repeat: Real) -> int:
     """Return the length of one repeat without the pause at its end."""
-    return sounding(repeat, _PAUSE_ENERGY)[1]
+    return active_interval(repeat, _PAUSE_ENERGY)[1]
 
 
-def _periodic_layout(played: Real, first: int, last: int, period: int, rate: int) -> Cycles:
+def _periodic_layout(played: Real, first: int, last: int, period: int, rate: int) -> PeriodicStimulus:
     """Describe a stimulus that is periodic from the sample `first` to `last`. Its first period is the lead-in."""
     one_period = played[first : first + period]
     low, high = excited_band(one_period)
     periods = (last - first) / period
     whole = max(math.floor(periods + _MISSING_SHARE), 2)
     unfinished = periods > whole + _MISSING_SHARE
-    return Cycles(one_period[None], whole - 1, (low * rate, high * rate), first, unfinished=unfinished)
+    return PeriodicStimulus(one_period[None], whole - 1, (low * rate, high * rate), first, unfinished=unfinished)
 
 
 def _octave_samples(played: Real) -> float:

@@ -19,9 +19,9 @@ from ...core.arrays import Band, Real, amplitude, excerpt, fades, power_db, ramp
 from ...core.fourier import fast_length
 from ...core.limits import check_size
 from ...core.model import AnyCase, Model, Positive, Rate, require_below_nyquist
-from ..deconvolution.inverse import linear_lags
-from ..deconvolution.reference import against_last_channel, with_reference_channel
-from ..deconvolution.repetition import Repetition, repetition_in
+from ..deconvolution.inverse import apply_inverse
+from ..deconvolution.reference import append_reference_channel, divide_by_last_channel
+from ..deconvolution.repetition import Repetition, find_repetition
 from ..distortion.separation import low_cut
 from ..estimate import Estimate
 
@@ -155,7 +155,7 @@ class Method(Model):
 
     def _against_reference(self, capture: Capture) -> Estimate:
         """Estimate the reference as one more channel, and divide the other channels' responses by its response."""
-        return against_last_channel(self._estimate(with_reference_channel(capture)))
+        return divide_by_last_channel(self._estimate(append_reference_channel(capture)))
 
     def _without_markers(self, capture: Capture) -> Capture:
         """Check that a capture is of this method's stimulus, and return it as if no markers had been played."""
@@ -170,11 +170,9 @@ class Method(Model):
             raise InputError("the stimulus is silent")
         return self._markers.remove_from(capture) if self.markers else capture
 
-    _unmarked = _without_markers  # RENAMED
-
     def _repetition(self, played: Real) -> Repetition | None:
         """Return where the stimulus repeats itself, for the diagnosis. `played` is the stimulus without markers."""
-        return repetition_in(played)
+        return find_repetition(played)
 
     @property
     def _band_hz(self) -> Band:
@@ -245,7 +243,7 @@ class Markers:
             return excerpt(values, -blocks_apart * block, stop).reshape(-1, block) ** 2
 
         matched_filter = fft.rfft(self._chirp(), fast_length(len(samples) + self.length)).conj()
-        compressed = squared_blocks(linear_lags(samples, matched_filter, 1)[1:])
+        compressed = squared_blocks(apply_inverse(samples, matched_filter, 1)[1:])
         local_power = np.convolve(compressed.mean(axis=-1), np.ones(_CHIRP_BLOCKS + 1) / (_CHIRP_BLOCKS + 1), "same")
         peaks = compressed.max(axis=-1) / (local_power + _MIN_LOCAL_POWER * local_power.max() + 1e-300)
         nearby_peaks = np.max([np.roll(peaks, shift) for shift in (-1, 0, 1)], axis=0)

@@ -20,9 +20,11 @@ from ...core import Capture, Finding, InputError, Signal
 from ...core.arrays import Band, Real, excerpt
 from ...core.limits import check_size
 from ...core.model import Model
-from ...core.plugins import PluginError, guarded
+from ...core.plugins import PluginError, user_code
 from ...core.signal import require_same_rate
-from ..deconvolution.windowing import arrival_in, full_scale_clipping, times_of, valid_band
+from ..deconvolution.findings import full_scale_clipping
+from ..deconvolution.windowing import peak_and_onset_s, valid_band
+from ..dsp.peaks import channel_arrival
 from ..estimate import Curves, Estimate, Harmonics, Masked, masked
 from .base import Method, Seconds
 
@@ -90,9 +92,9 @@ class CustomMethod(Method):
             return nominal
 
     def _waveform(self) -> Real:
-        with guarded(self.kind, may_refuse=True):
+        with user_code(self.kind, may_refuse=True):
             waveform = self.waveform()
-        with guarded(self.kind):
+        with user_code(self.kind):
             samples = _mono_signal(waveform, self.rate).samples[0]
             if not samples.any():
                 raise InputError("its waveform is silent")
@@ -100,7 +102,7 @@ class CustomMethod(Method):
 
     def _estimate(self, capture: Capture) -> Estimate:
         played = capture.played.samples[0]
-        with guarded(self.kind):
+        with user_code(self.kind):
             outputs = [_call_response(self, row, played) for row in from_time_zero(capture.recording, capture.played)]
             estimate = as_estimate(outputs, capture, self._band_hz)
             estimate = replace(estimate, findings=(*estimate.findings, *full_scale_clipping(capture)))
@@ -129,9 +131,6 @@ class MetricDeclaration(Model):
     lower_is_better: bool
     ratio: bool
     extreme: bool
-
-
-Declared = MetricDeclaration  # RENAMED
 
 
 def custom_metric(
@@ -213,13 +212,13 @@ def as_estimate(outputs: Sequence[Any], capture: Capture, band_hz: Band, start_s
     channels = [_channel_estimate(output, capture.recording, start_s) for output in outputs]
     estimate = channels[0] if len(channels) == 1 else _join_channels(channels)
     response = estimate.response
-    silent = tuple(n + 1 for n in range(response.channels) if not arrival_in(response, n, band_hz).present)
+    silent = tuple(n + 1 for n in range(response.channels) if not channel_arrival(response, n, band_hz).present)
     findings = [*capture.findings, *estimate.findings]
     if all(finding.code != "no_signal" for finding in estimate.findings):
         findings += [Finding("no_signal", f"the response of channel {n} has no peak above its noise") for n in silent]
     defaults: dict[str, Any] = {"band_hz": band_hz} if len(silent) < response.channels else {}
     if 1 not in silent:
-        delay_s, onset_s = times_of(response, band_hz)
+        delay_s, onset_s = peak_and_onset_s(response, band_hz)
         after_s = response.start_s + response.duration_s - delay_s
         tail_s = (delay_s + after_s / 2, delay_s + after_s * 3 / 4)  # short of any fade, and of wrapped harmonics
         defaults |= {"delay_s": delay_s, "onset_s": onset_s, "tail_s": tail_s}
@@ -248,9 +247,6 @@ def validate_estimate(estimate: Any, recording: Signal, channels: int) -> Estima
     if estimate.harmonics is None:
         return estimate
     return replace(estimate, harmonics=_validate_harmonics(estimate.harmonics, channels))
-
-
-checked = validate_estimate  # RENAMED
 
 
 def _validate_harmonics(harmonics: Harmonics, channels: int) -> Harmonics:

@@ -14,7 +14,7 @@ from pydantic import Field
 from ...core import Capture, InputError
 from ...core.arrays import Real
 from ...core.model import AnyCase
-from ..deconvolution.periodic import Cycles, estimate_periodic
+from ..deconvolution.periodic import PeriodicStimulus, estimate_periodic
 from ..deconvolution.repetition import Repetition
 from ..estimate import Estimate
 from .base import Method
@@ -59,10 +59,12 @@ class Mls(Method):
     def _averaged_periods(self) -> int:
         return 2 * self.repeats if self._alternating else self.repeats
 
-    def _cycles(self, period: Real) -> Cycles:
+    def _cycles(self, period: Real) -> PeriodicStimulus:
         """Return the layout of the stimulus whose first period is given."""
         fast = self.transform == "hadamard"
-        return Cycles(period[None], self._averaged_periods, self._band_hz, alternating=self._alternating, hadamard=fast)
+        return PeriodicStimulus(
+            period[None], self._averaged_periods, self._band_hz, alternating=self._alternating, hadamard=fast
+        )
 
     def _length(self) -> int:
         return self._period_samples * (self._averaged_periods + 1) + self._gap
@@ -101,6 +103,3 @@ def maximum_length_sequence(order: int) -> Real:
     from scipy.signal import max_len_seq
 
     return 1.0 - 2.0 * max_len_seq(order)[0]
-
-
-sequence_of = maximum_length_sequence  # RENAMED

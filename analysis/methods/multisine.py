@@ -17,9 +17,9 @@ from ...core import Capture, InputError
 from ...core.arrays import Real, amplitude
 from ...core.model import AnyCase, Seed
 from ...core.seeds import generator
-from ..deconvolution.periodic import Cycles, estimate_periodic
+from ..deconvolution.periodic import PeriodicStimulus, estimate_periodic
 from ..deconvolution.repetition import Repetition
-from ..dsp.bands import third_octave_power, thirds_within
+from ..dsp.bands import third_octave_centres, third_octave_power
 from ..estimate import Curves, Estimate, level_db
 from .base import MIN_SAMPLES, THIRD_OCTAVE_WIDTH, Colour, Method
 
@@ -94,7 +94,7 @@ class Multisine(Method):
 
     def _waveform(self) -> Real:
         periods = np.stack([self._realisation(index) for index in range(self._realisations)])
-        return Cycles(periods, self._averaged_periods, self._band_hz).waveform(self._gap)
+        return PeriodicStimulus(periods, self._averaged_periods, self._band_hz).waveform(self._gap)
 
     def _realisation(self, index: int) -> Real:
         """Return one period: the inverse DFT of fixed magnitudes with uniformly random phases (equation 1).
@@ -122,12 +122,12 @@ class Multisine(Method):
 
     def _estimate(self, capture: Capture) -> Estimate:
         played = capture.played.samples[0, : self._length() - self._gap].reshape(self._realisations, -1)
-        cycles = Cycles(played[:, : self._period_samples], self._averaged_periods, self._band_hz)
+        cycles = PeriodicStimulus(played[:, : self._period_samples], self._averaged_periods, self._band_hz)
         estimate = estimate_periodic(capture, cycles)
         return replace(estimate, curves=_noise_and_distortion(capture, cycles, estimate))
 
 
-def _noise_and_distortion(capture: Capture, cycles: Cycles, estimate: Estimate) -> Curves | None:
+def _noise_and_distortion(capture: Capture, cycles: PeriodicStimulus, estimate: Estimate) -> Curves | None:
     """Return the third-octave powers of signal, noise and distortion in one recorded period.
 
     With P periods in each of M realisations, the variance over periods is the noise N. The variance between the
@@ -143,7 +143,7 @@ def _noise_and_distortion(capture: Capture, cycles: Cycles, estimate: Estimate) 
     stop = start + realisations * (periods + 1) * period
     if estimate.band_hz is None or realisations * periods < 2 or start + period < 0 or stop > capture.recording.length:
         return None
-    centres_hz = thirds_within((max(estimate.band_hz[0], _LOWEST_BIN * rate / period), estimate.band_hz[1]))
+    centres_hz = third_octave_centres((max(estimate.band_hz[0], _LOWEST_BIN * rate / period), estimate.band_hz[1]))
     if not len(centres_hz):
         return None
     spectra = _mean_and_variances(capture.recording.samples, cycles, start)
@@ -162,7 +162,7 @@ def _noise_and_distortion(capture: Capture, cycles: Cycles, estimate: Estimate) 
     return Curves(centres_hz, columns)
 
 
-def _mean_and_variances(recording: Real, cycles: Cycles, start: int) -> tuple[Real, Real, Real]:
+def _mean_and_variances(recording: Real, cycles: PeriodicStimulus, start: int) -> tuple[Real, Real, Real]:
     """Return, for each channel and bin, the squared mean, the variance over periods and that between realisations.
 
     The first lead-in period arrives at the sample `start`. All realisations have the same magnitudes, so taking out

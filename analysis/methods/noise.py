@@ -14,11 +14,11 @@ from scipy import fft
 
 from ...core import Capture, InputError
 from ...core.arrays import Real, fades
-from ...core.audio import load
+from ...core.audio import read_at_rate
 from ...core.fourier import fast_length
 from ...core.model import Seed
 from ...core.seeds import generator
-from ..deconvolution.dual_channel import estimate_two_channel
+from ..deconvolution.dual_channel import estimate_dual_channel
 from ..deconvolution.repetition import Repetition
 from ..estimate import Estimate
 from .base import FADE_S, MIN_SAMPLES, Colour, Method, Seconds, band_taper
@@ -62,7 +62,11 @@ class NoiseAnalyser(Method):
     @property
     def _repeat_samples(self) -> int:
         """The length of one repeat: that of the file, or else `duration_s`."""
-        return load(self.file, self.rate, whole=False)[0].length if self.file else round(self.duration_s * self.rate)
+        return (
+            read_at_rate(self.file, self.rate, whole=False)[0].length
+            if self.file
+            else round(self.duration_s * self.rate)
+        )
 
     @property
     def _response_samples(self) -> int:
@@ -76,7 +80,7 @@ class NoiseAnalyser(Method):
     def _waveform(self) -> Real:
         """Return the file, once for each repeat, or else one stretch of band-limited noise as long as all repeats."""
         if self.file:
-            sound = load(self.file, self.rate, whole=False)[0].samples.mean(axis=0)
+            sound = read_at_rate(self.file, self.rate, whole=False)[0].samples.mean(axis=0)
             if not sound.any():
                 raise InputError(f"file: {self.file} is silent, or its channels cancel")
             return np.pad(np.tile(sound, self.repeats), (0, self._gap))
@@ -97,7 +101,7 @@ class NoiseAnalyser(Method):
 
     def _estimate(self, capture: Capture) -> Estimate:
         period = self._repeat_samples if self.file else 0  # noise never repeats
-        return estimate_two_channel(capture, self._response_samples, self._band_hz, period)
+        return estimate_dual_channel(capture, self._response_samples, self._band_hz, period)
 
     def _against_reference(self, capture: Capture) -> Estimate:
         """Take the reference channel as the input, so that the coherence leaves out the soundcard and its clock."""

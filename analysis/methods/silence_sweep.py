@@ -17,9 +17,9 @@ from scipy import fft
 from ...core import Capture, Finding, InputError, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, fades, power_db
 from ...core.fourier import convolve, fast_length
-from ..deconvolution.windowing import arrival_in
 from ..distortion.swept import active_channels
-from ..dsp.bands import third_octave_power, thirds_within
+from ..dsp.bands import third_octave_centres, third_octave_power
+from ..dsp.peaks import channel_arrival
 from ..estimate import Curves, Estimate, level_db
 from .base import FADE_S, THIRD_OCTAVE_WIDTH, Seconds
 from .mls import HIGHEST_ORDER, LOWEST_ORDER, MlsOrder, maximum_length_sequence
@@ -134,7 +134,7 @@ class _CarrierReader:
         self._band_hz = band_hz
         self._rate = capture.recording.rate
         lowest_hz = _MIN_BINS * self._rate / layout.period / THIRD_OCTAVE_WIDTH
-        self._centres_hz = thirds_within((max(band_hz[0], lowest_hz), band_hz[1]))
+        self._centres_hz = third_octave_centres((max(band_hz[0], lowest_hz), band_hz[1]))
         self._sweep_power = np.abs(fft.rfft(sweep, fast_length(len(sweep)))) ** 2
         self._played = self._deconvolve(capture.played.samples[0], 0)
 
@@ -142,7 +142,9 @@ class _CarrierReader:
         """Return the sweep's estimate with the third-octave levels, the response by the MLS, and any finding."""
         response = estimate.response
         layout = self._layout
-        onsets = {channel: arrival_in(response, channel, self._band_hz).onset for channel in active_channels(estimate)}
+        onsets = {
+            channel: channel_arrival(response, channel, self._band_hz).onset for channel in active_channels(estimate)
+        }
         response_start = round(response.start_s * self._rate)
         origin = round((self._capture.played.start_s - self._capture.recording.start_s) * self._rate) + response_start
         if origin + min(onsets.values()) < -layout.period:

@@ -14,12 +14,12 @@ from pydantic import Field, model_validator
 from ...core import Capture, Finding, InputError
 from ...core.arrays import Real, amplitude, power_db
 from ...core.model import Listed, Positive, require_below_nyquist
-from ..deconvolution.windowing import arrival_in
 from ..distortion.separation import MAX_HARMONIC_FREQUENCY
 from ..distortion.swept import active_channels
 from ..distortion.tones import ToneStep
 from ..dsp.bands import octave_grid
-from ..dsp.noise import ROUNDING, noise_density
+from ..dsp.noise import NUMERICAL_FLOOR, noise_density
+from ..dsp.peaks import channel_arrival
 from ..estimate import Curves, Estimate, Harmonics, level_db
 from .base import FADE_S, MAX_DEFAULT_FREQUENCY, Seconds
 from .sweeps import ExponentialBase
@@ -115,12 +115,12 @@ class SteppedSine(ExponentialBase):
         unsettled = []
         for channel in active_channels(estimate):
             samples = capture.recording.samples[channel]
-            arrival = arrival_in(response, channel, estimate.band_hz)
+            arrival = channel_arrival(response, channel, estimate.band_hz)
             onset_s = response.start_s + arrival.onset / self.rate
             start = round((onset_s + capture.played.start_s - capture.recording.start_s) * self.rate)
             density = noise_density(samples[max(start + prelude - self._gap, 0) : start + self._length()], self.rate)
             table.read_channel(channel, samples, start, onset_s, density)
-            unsettled += self._settling_findings(response.samples[channel, arrival.onset :], arrival.noise, channel)
+            unsettled += self._settling_findings(response.samples[channel, arrival.onset :], arrival.noise_rms, channel)
         harmonics, curves = table.results(self._amplitude(capture.played.samples[0, prelude:]))
         findings = (*estimate.findings, *table.findings(), *unsettled[:1])
         return replace(estimate, harmonics=harmonics, curves=curves, findings=findings)
@@ -183,7 +183,7 @@ class _ToneTable:
         """Return the harmonics as gains, for tones of the amplitude `drive`, and the THD+N and intermodulation."""
         tones_hz = np.array(self._tones_hz)
         gains = self._phasors / drive
-        floor = np.maximum(self._floor / abs(drive), ROUNDING * np.abs(gains).max(axis=(1, 2), keepdims=True))
+        floor = np.maximum(self._floor / abs(drive), NUMERICAL_FLOOR * np.abs(gains).max(axis=(1, 2), keepdims=True))
         harmonics = Harmonics.above(tones_hz, gains, floor, level_db=power_db(drive**2), from_tones=True)
         no_fundamental = np.ma.getmaskarray(harmonics.values)[:, 0]
         columns = {name: level_db(ratios, no_fundamental) for name, ratios in self._power_ratios.items()}

@@ -26,9 +26,10 @@ from scipy import fft
 from ...core import Capture, InputError, Signal
 from ...core.arrays import Band, Complex, Real, fades
 from ...core.model import AnyCase
-from ..deconvolution.aperiodic import Burst, circularly, estimate_transient, with_own_leads
+from ..deconvolution.aperiodic import AperiodicStimulus, deconvolve_circularly, estimate_aperiodic
 from ..deconvolution.inverse import regularised_inverse
 from ..deconvolution.repetition import Repetition
+from ..deconvolution.windowing import fade_in_late_channels
 from ..distortion.hammerstein import HammersteinModel, identify_hammerstein
 from ..distortion.sweep_model import SweepModel, SweepTrain
 from ..distortion.swept import add_harmonics
@@ -137,7 +138,7 @@ class Sweep(Method):
         """Return the linear response alone."""
         capture = self._without_prelude(capture)
         sweep = capture.played.samples[0, : self._sweep_samples]
-        burst = Burst(
+        burst = AperiodicStimulus(
             sweep,
             partial(self._descending_inverse if self._descends else self._inverse, sweep),
             band_hz=self._steady_band_hz,
@@ -148,8 +149,8 @@ class Sweep(Method):
             remove_dc=self.remove_dc,
             prelude=self._prelude_samples,
         )
-        estimate = estimate_transient(capture, burst)
-        return circularly(estimate, capture, burst) if self._circular else with_own_leads(estimate)
+        estimate = estimate_aperiodic(capture, burst)
+        return deconvolve_circularly(estimate, capture, burst) if self._circular else fade_in_late_channels(estimate)
 
     def _inverse(self, rising: Real, size: int) -> Complex:
         """Return the inverse filter of the rising sweep as it was played, on the bins of a real FFT of `size`."""
@@ -227,9 +228,6 @@ class ExponentialBase(Sweep):
         return add_harmonics(super()._estimate(capture), sweeps, self._train(sweeps), self.orders, divide=divide)
 
 
-Exponential = ExponentialBase  # RENAMED
-
-
 class StandaloneSweep(Sweep):
     """A sweep that is the whole stimulus, and so can be played backwards or deconvolved circularly."""
 
@@ -274,9 +272,6 @@ class StandaloneExponential(ExponentialBase, StandaloneSweep):
             return np.zeros((self.orders, len(frequencies_hz)))
         slopes = [n * math.remainder(sweep.advance_samples(n), 1) for n in range(1, self.orders + 1)]
         return np.outer(slopes, 2 * np.pi * frequencies_hz / self.rate)
-
-
-PlainExponential = StandaloneExponential  # RENAMED
 
 
 class ExponentialSweep(StandaloneExponential):

@@ -18,7 +18,7 @@ from ...core.arrays import Real, amplitude, excerpt, fades
 from ...core.fourier import fast_length
 from ...core.limits import MAX_CHANNELS, check_size
 from ...core.model import Channel, Listed, Model
-from ..deconvolution.inverse import linear_lags, one_channel
+from ..deconvolution.inverse import apply_inverse, mono_stimulus
 from ..dsp.delay import measure_drift
 from .base import Method
 
@@ -91,7 +91,7 @@ class Turns(Model):
         starts, length = self._schedule(stimulus.length, rate)
         check_size("the stimulus with all its turns", length, max(self._all_outputs))
         samples = np.zeros((max(self._all_outputs), length))
-        mono = one_channel(stimulus)
+        mono = mono_stimulus(stimulus)
         for start, output in zip(starts, self.outputs * self.positions, strict=True):
             samples[output - 1, start : start + stimulus.length] = mono
             for copy in self.copy_outputs or ():
@@ -212,7 +212,7 @@ def _common_delay(recording: Real, stimulus: Real, starts: list[int], block: int
     """
     size = fast_length(recording.shape[-1] + len(stimulus))
     weights = fft.rfft(stimulus, size).conj() * np.sqrt(fft.rfftfreq(size))
-    correlation = np.max([np.abs(linear_lags(row - row.mean(), weights, 1)[1:]) for row in recording], axis=0)
+    correlation = np.max([np.abs(apply_inverse(row - row.mean(), weights, 1)[1:]) for row in recording], axis=0)
     span = (max((len(correlation) - starts[-1]) // block, 1) + 1) * block
     peaks = np.array([excerpt(correlation, start, start + span).reshape(-1, block).max(axis=-1) for start in starts])
     scores = np.sqrt(np.maximum(peaks[:, :-1], peaks[:, 1:])).sum(axis=0)

@@ -11,7 +11,7 @@ A `leak` is a complex amplitude re the signal in a looped input, and its `noise`
 import numpy as np
 
 from ...core.arrays import Complex, Real, amplitude, power_db
-from ..estimate import SIGNIFICANT
+from ..estimate import DETECTION_RATIO
 from .loopback import Loopback
 
 MAX_LEAK = amplitude(-70)  # 0.03 %, which is still an error of 3 % in a signal 40 dB below the other channel
@@ -104,17 +104,17 @@ def _fit_supply_leak(tones_hz: Real, leak: Complex, noise: Real) -> Complex | No
         return float(np.sum(np.abs(design @ coefficients - target) ** 2)), coefficients[2] * terms[2]
 
     misfit, supply = min(map(fit, SUPPLY_CORNERS_HZ), key=lambda result: result[0])
-    return None if misfit > SIGNIFICANT + MODEL_ERROR * np.sum(np.abs(target) ** 2) else supply
+    return None if misfit > DETECTION_RATIO + MODEL_ERROR * np.sum(np.abs(target) ** 2) else supply
 
 
 def _significant(leak: Complex, noise: Real) -> Real:
     """Return the magnitude of each leak, or 0 where noise could explain it."""
-    return np.where(np.abs(leak) ** 2 > SIGNIFICANT * noise**2, np.abs(leak), 0)
+    return np.where(np.abs(leak) ** 2 > DETECTION_RATIO * noise**2, np.abs(leak), 0)
 
 
 def _add_reading(card: Loopback, key: str, label: str, leak: Complex, noise: Real) -> None:
     levels_db = [power_db(magnitude**2) if magnitude else None for magnitude in _significant(leak, noise)]
-    card.result.add_reading(key, label, levels_db, "dB", f"below {power_db(SIGNIFICANT * noise.max() ** 2):.0f} dB")
+    card.result.add_reading(key, label, levels_db, "dB", f"below {power_db(DETECTION_RATIO * noise.max() ** 2):.0f} dB")
 
 
 def _judge_channel_leak(card: Loopback, tones_hz: Real, magnitudes: Real) -> None:

@@ -12,8 +12,8 @@ from scipy import fft
 from ...core import Signal
 from ...core.arrays import Real, amplitude, power_db
 from ...core.levels import levels
-from ..estimate import SIGNIFICANT
-from ..methods.mls import sequence_of
+from ..estimate import DETECTION_RATIO
+from ..methods.mls import maximum_length_sequence
 from .loopback import FULL_SCALE, KAISER_BETA, Loopback, Reading
 
 MAX_DISTORTION_DB = -60.0  # 0.1 %
@@ -60,7 +60,7 @@ def _thd_reading(level_db: int, power: Real, noise: Real) -> Reading:
     """Return the harmonics' power re the fundamental's, from powers of the shape (inputs, orders from 1)."""
     fundamental = power[:, :1].clip(1e-300)
     harmonics = power[:, 1:] / fundamental
-    floor = SIGNIFICANT * noise[:, 1:] / fundamental
+    floor = DETECTION_RATIO * noise[:, 1:] / fundamental
     thd_db = tuple(power_db(total) if total else None for total in np.sum(harmonics, axis=1, where=harmonics > floor))
     note = f"no harmonic above {power_db(floor.max()):.0f} dB" if None in thd_db else ""
     return Reading(f"THD at {level_db} dBFS", thd_db, "dB", note)
@@ -72,7 +72,7 @@ def check_mls(card: Loopback) -> None:
     The error may reach -60 dB, or twice the noise. An overload is a fault only if the recording does not show it by
     reaching full scale.
     """
-    sequence = sequence_of(MLS_ORDER)
+    sequence = maximum_length_sequence(MLS_ORDER)
     overshoot_db = levels(Signal(np.tile(sequence, 3), card.rate)).true_peak_db + LEVEL_TOLERANCE_DB
     top_db = _limit_to_ceiling(card, "an MLS", min(0, math.floor(LEVEL_TOLERANCE_DB - card.gain_db)), overshoot_db)
     quiet_db = min(math.floor(card.drive_db) - 6, top_db - 3)

@@ -11,7 +11,7 @@ from scipy import fft
 
 from ...core.arrays import Complex, Real, amplitude, excerpt, fades, power_db
 from ...core.fourier import fast_length
-from ...core.interpolation import vertex
+from ...core.interpolation import parabolic_peak
 from .loopback import KAISER_BETA, MAIN_LOBE_BINS, Loopback, TruncatedError
 
 PULSE_TOP = 0.38  # of the sample rate, which keeps the pulse below any converter's filter
@@ -81,7 +81,7 @@ class Pulse:
 
     def peak_time(self, index: int) -> float:
         """Interpolate a local maximum of the envelope. It is nearly a Gaussian, so its logarithm is a parabola."""
-        return index - self._pad + vertex(*np.log(self.envelope[index - 1 : index + 2]))[0]
+        return index - self._pad + parabolic_peak(*np.log(self.envelope[index - 1 : index + 2]))[0]
 
     def value_at(self, time: float) -> complex:
         """Return the complex value of the pulse at any time."""

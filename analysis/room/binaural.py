@@ -37,7 +37,6 @@ class Parts(NamedTuple):
 
 
 IACC_PARTS = {"iacc_early": Parts(True, False), "iacc_late": Parts(False, True), "iacc": Parts(True, True)}
-IACC = IACC_PARTS  # RENAMED
 
 
 def iacc(parts: Parts, response: Signal, onset: int, ears: Sequence[BandResponse]) -> float:

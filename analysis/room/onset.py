@@ -15,7 +15,7 @@ from scipy import fft
 
 from ...core.arrays import Real, excerpt, fades, power_db
 from ...core.fourier import fast_length
-from ..dsp.peaks import background
+from ..dsp.peaks import robust_rms
 from .envelope import block_means
 
 PRE_ONSET_S = 0.005  # kept before the onset, for the rise of a band-limited direct sound
@@ -65,7 +65,7 @@ def find_onset(samples: Real, rate: int) -> int | None:
     quietest_rms = float(np.sqrt(powers.min())) if len(powers) > MIN_NOISE_BLOCKS else 0.0
     for relative_amplitude, search_s in ONSET_SEARCHES:
         start = max(onset - round(search_s * rate), 0)
-        noise_rms = max(quietest_rms, background(excerpt(magnitude, start - block, start)))
+        noise_rms = max(quietest_rms, robust_rms(excerpt(magnitude, start - block, start)))
         threshold = min(max(relative_amplitude, NOISE_SIGMAS * noise_rms), magnitude[onset])
         onset = start + int(np.argmax(magnitude[start : onset + 1] >= threshold))
     return onset

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...core import InputError, Signal
 from ...core.arrays import Band, Real
-from ...core.errors import unknown
+from ...core.errors import unknown_name
 from ...core.limits import MIN_RATE
 from ..estimate import Masked, masked
 from .binaural import IACC_PARTS, Parts, iacc, iacc_interval
@@ -148,7 +148,7 @@ def room_parameters(
 
 def _check_arguments(rate: int, bands: str, band_hz: Band | None, spoiled_hz: Sequence[Band]) -> None:
     if bands not in BANDS_PER_OCTAVE:
-        raise unknown("kind of band", str(bands), BANDS_PER_OCTAVE)
+        raise unknown_name("kind of band", str(bands), BANDS_PER_OCTAVE)
     if band_hz is not None and not (len(band_hz) == 2 and 0 <= band_hz[0] < band_hz[1]):
         raise InputError(f"band_hz is {band_hz}; give two frequencies from 0 Hz up, the lower first")
     if not all(np.shape(band) == (2,) and 0 <= band[0] <= band[1] for band in spoiled_hz):

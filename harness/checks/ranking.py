@@ -171,9 +171,3 @@ def group_by(items: Iterable[T], key: Callable[[T], str]) -> dict[str, list[T]]:
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return groups
-
-
-ties = is_tie  # RENAMED
-varying = varied_values  # RENAMED
-setting = describe_setting  # RENAMED
-grouped = group_by  # RENAMED

@@ -21,11 +21,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...core import InputError
-from ...core.errors import blame
+from ...core.errors import errors_in
 from ...core.files import FORMAT, read_table, read_text, reading, write_json, write_toml
 from ...core.model import Model
 from ..metrics.statistics import SeedSeries, baseline_statistics, comparable_values, is_too_loose, regression_tolerance
-from ..results.formatting import shown
+from ..results.formatting import value_text
 from ..results.schema import BaselineResult, Change, Compared, MissingReason, ScenarioFacts
 from ..scenario.case import RunnableCase
 
@@ -203,9 +203,6 @@ class RegressionCheck:
         return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
-Gate = RegressionCheck  # RENAMED
-
-
 def _tolerance(measured: MeasuredCase, stored: StoredCase, name: str, comparisons: int) -> float:
     facts = measured.scenario.metrics[name]
     seeds = {"stored_seeds": stored.seeds, "new_seeds": measured.scenario.seeds}
@@ -225,7 +222,7 @@ def _tolerance_warnings(pairs: Sequence[tuple[MeasuredCase, StoredCase]], compar
             if name in stored.metrics and (mean := stored.metrics[name].mean) is not None:
                 tolerance = _tolerance(measured, stored, name, comparisons)
                 if is_too_loose(facts, mean, tolerance):
-                    description = f"{name} of {stored.title} may move by {shown(facts.unit, tolerance)}"
+                    description = f"{name} of {stored.title} may move by {value_text(facts.unit, tolerance)}"
                     loose.append((tolerance / (facts.floor or tolerance), description))
     if loose:
         _, loosest = max(loose)
@@ -273,7 +270,7 @@ def read_baseline(path: Path) -> Baseline:
     """Read a baseline file, as JSON if its name ends in .json and otherwise as TOML. A bad one raises InputError."""
     try:
         table = read_table(path, syntax="JSON" if _is_json(path) else "TOML")
-        with blame(path):
+        with errors_in(path):
             if table.get("kind") != "baseline":
                 raise InputError('this is not a baseline, which has kind = "baseline"')
             return Baseline(**table)

@@ -29,7 +29,7 @@ def generate(
     from ...analysis.methods.turns import Turns, check_turns
     from ...core import write_audio
     from ..report.summary import stimulus_text
-    from ..results.atomic import together
+    from ..results.atomic import writing_together
     from ..results.schema import StimulusFacts
     from ..results.stimulus_file import parameters_path, write_parameters
     from .terminal import print_line
@@ -41,10 +41,10 @@ def generate(
     check_output(sidecar, overwrite, suffix=".json")
     check_turns(turns, chosen_method)
     stimulus = turns.spread(chosen_method.stimulus())
-    with together(output) as staged:
+    with writing_together(output) as staged:
         write_audio(staged, stimulus, encoding=encoding)
         write_parameters(parameters_path(staged), chosen_method, turns)
-    print_line(f"Wrote {output}: {stimulus_text(StimulusFacts.of(stimulus))}. Keep {sidecar.name} beside it.")
+    print_line(f"Wrote {output}: {stimulus_text(StimulusFacts.from_signal(stimulus))}. Keep {sidecar.name} beside it.")
 
 
 def simulate(
@@ -58,7 +58,7 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Play an audio file through a virtual rig, and write the recording as 32-bit float."""
-    from ...analysis.deconvolution.reference import with_reference_channel
+    from ...analysis.deconvolution.reference import append_reference_channel
     from ...core import read_audio, write_audio
     from ...sim import VirtualDevice
     from .terminal import print_line
@@ -66,7 +66,7 @@ def simulate(
     check_output(output, overwrite)
     stimulus = read_audio(source)
     capture = VirtualDevice(rig, rate=stimulus.rate, seed=seed, tail_s=tail).play_record(stimulus)
-    recording = (with_reference_channel(capture) if capture.reference else capture).recording
+    recording = (append_reference_channel(capture) if capture.reference else capture).recording
     write_audio(output, recording)
     channels = recording.channels
     print_line(f"Wrote {output}: {recording.duration_s:.2f} s, {channels} channel(s) at {recording.rate} Hz.")

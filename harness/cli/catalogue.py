@@ -12,10 +12,10 @@ from ...analysis import Method
 from ...analysis.methods import METHODS
 from ...analysis.scoring import METRICS
 from ...core.builtin import Kind, built_in
-from ...core.errors import InputError, unknown
+from ...core.errors import InputError, unknown_name
 from ...core.files import read_table
-from ...core.model import Model, explain, summary_of
-from ...core.plugins import Role, choose_model, find, installed, is_reference, refuse_file_name
+from ...core.model import Model, describe_field, summary_line
+from ...core.plugins import Role, choose_model, find_plugin, installed_plugins, is_import_path, refuse_file_name
 from ...sim.stage import Stage
 from ...sim.stages import KINDS
 
@@ -27,8 +27,8 @@ def build_catalogue() -> dict[str, dict[str, str]]:
     sections = {
         "scenarios": _describe_files("scenario", "title"),
         "rigs": _describe_files("rig", "description"),
-        "methods": {name: summary_of(method) for name, method in METHODS.items()},
-        "stages": {name: summary_of(stage) for name, stage in KINDS.items()},
+        "methods": {name: summary_line(method) for name, method in METHODS.items()},
+        "stages": {name: summary_line(stage) for name, stage in KINDS.items()},
         "metrics": {},
     }
     for name, metric in METRICS.items():
@@ -36,7 +36,7 @@ def build_catalogue() -> dict[str, dict[str, str]]:
         meaning = re.sub(r"the \d+ Hz octave", "one octave", metric.meaning)
         sections["metrics"][family] = re.sub(r"order \d", "order N", meaning)
     for role in get_args(Role):
-        for name in installed(role):
+        for name in installed_plugins(role):
             lines = sections.setdefault(f"{role}s", {})
             if name in lines:
                 lines[name] += " A plugin of this name is ignored."
@@ -54,22 +54,22 @@ def built_in_file(name: str) -> Path | None:
 def describe_keys(name: str) -> dict[str, dict[str, str]]:
     """Return a line on each key of the method or stage called `name`. A name such as noise is both, and gets both."""
     refuse_file_name(name, Path())
-    known = {role: [*registry, *installed(role)] for role, (registry, _) in _REGISTRIES.items()}
+    known = {role: [*registry, *installed_plugins(role)] for role, (registry, _) in _REGISTRIES.items()}
     roles = [role for role in known if name.strip().lower() in known[role]]
-    if is_reference(name) and (plugin := find("method", name, Path())):
+    if is_import_path(name) and (plugin := find_plugin("method", name, Path())):
         roles = ["stage" if Stage in getattr(plugin.load(), "__mro__", ()) else "method"]
     if not roles:
-        raise unknown("method or stage", name, dict.fromkeys(kind for kinds in known.values() for kind in kinds))
+        raise unknown_name("method or stage", name, dict.fromkeys(kind for kinds in known.values() for kind in kinds))
     models: dict[Role, Any] = {role: choose_model(role, name, *_REGISTRIES[role], Path()) for role in roles}
     return {
-        f"{role} {model.kind}": {key: explain(field) for key, field in model.model_fields.items()}
+        f"{role} {model.kind}": {key: describe_field(field) for key, field in model.model_fields.items()}
         for role, model in models.items()
     }
 
 
 def _describe_plugin(role: Role, name: str) -> str:
     try:
-        plugin = find(role, name, None)
+        plugin = find_plugin(role, name, None)
     except InputError as error:
         return f"Broken: {error}"
     assert plugin

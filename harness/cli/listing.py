@@ -72,11 +72,11 @@ def _cached_catalogue() -> Sections:
             return {title: dict(entries) for title, entries in cached["groups"].items()}
     from ...core import InputError
     from ...core.files import write_json
-    from ...core.plugins import Role, installed
+    from ...core.plugins import Role, installed_plugins
     from .catalogue import build_catalogue
 
     sections = build_catalogue()
-    if not any(map(installed, get_args(Role))):  # the stamp does not cover a plugin's files
+    if not any(map(installed_plugins, get_args(Role))):  # the stamp does not cover a plugin's files
         with suppress(InputError):
             write_json(path, {"stamp": stamp, "groups": sections})
     return sections

@@ -34,41 +34,41 @@ def measure(
     """Measure a device with one method. On a virtual rig the result is scored against the truth."""
     from ...analysis import Turns
     from ...analysis.scoring import check_band
-    from ...core.errors import blame
+    from ...core.errors import errors_in
     from ...sim.rig import rig_to_table
-    from ..measurement.devices import DeviceOptions, open_device, rig_of
+    from ..measurement.devices import DeviceOptions, load_named_rig, open_device
+    from ..measurement.files import open_result_folder
     from ..measurement.pipeline import Analysis, Plan
     from ..measurement.processing import Processing, Processor
-    from ..measurement.recording import LevelCheck, Takes, retake_note, take
-    from ..measurement.save import store
-    from ..results.folder import ResultFolder
+    from ..measurement.recording import LevelCheck, Takes, record_with_retakes, retake_note
+    from ..measurement.save import store_measurement
     from .notes import append_notes, undetected_fault_notes
     from .terminal import print_result, print_status
 
     chosen_method = build_method(method, stimulus_keys, seed)
-    rig = rig_of(spec)
+    rig = load_named_rig(spec)
     device_options = build_model(DeviceOptions, device_keys)
     takes = build_model(Takes, take_keys)
     if band:
         check_band(band, chosen_method.rate)
     processor = Processor(build_model(Processing, analysis_keys), chosen_method.rate)
     plan = Plan(chosen_method, build_model(Turns, output_keys), device_options, processor)
-    folder = ResultFolder(out, overwrite=overwrite)
+    folder = open_result_folder(out, overwrite=overwrite)
     stimulus = chosen_method.stimulus()
     played = plan.turns.spread(stimulus)
     notes = []
     with open_device(rig or spec, rate=chosen_method.rate, seed=seed, options=device_options) as device:
         if not rig:  # refuse all that can be refused before a loudspeaker plays
             device.check(played)
-            folder.reserve()
+            folder.check_writable()
             notes = LevelCheck(device, plan, chosen_method).advice(stimulus) if takes.level_check else []
             for line in notes:
                 print_status(line)
-        capture, retakes = take(device, played, plan, folder, takes.retakes)
-    with blame(f"the capture is kept in {folder.location}, but its analysis failed"):
+        capture, retakes = record_with_retakes(device, played, plan, folder, takes.retakes)
+    with errors_in(f"the capture is kept in {folder.location}, but its analysis failed"):
         facts: dict[str, Any] = {"source": spec, "rig": rig and rig_to_table(rig), "seed": seed, "retakes": retakes}
         analysis = Analysis(plan, capture, device)
-        result = store(folder, analysis, band_hz=band, notes=notes + retake_note(capture, retakes), **facts)
+        result = store_measurement(folder, analysis, band_hz=band, notes=notes + retake_note(capture, retakes), **facts)
         result = append_notes(result, undetected_fault_notes(rig, analysis) if rig else [])
     print_result(folder.finish(result, write_report=report_writer(no_report)), out, as_json=as_json)
 
@@ -95,13 +95,13 @@ def analyze(
     """Find the response in a recording that was made elsewhere."""
     from ...analysis import Turns
     from ...core import InputError, read_audio
-    from ...core.audio import PASSBAND, resampled
+    from ...core.audio import RESAMPLER_PASSBAND, convert_rate
     from ..measurement.devices import Inputs
+    from ..measurement.files import open_result_folder, store_raw_files
     from ..measurement.pipeline import Analysis, Plan
     from ..measurement.processing import Processing, Processor
-    from ..measurement.save import keep_raw, store
-    from ..results.folder import ResultFolder
-    from ..results.stimulus_file import Played, read_stimulus
+    from ..measurement.save import store_measurement
+    from ..results.stimulus_file import StimulusFile, read_stimulus
     from .notes import acausal_notes, append_notes
     from .terminal import print_result
 
@@ -109,7 +109,7 @@ def analyze(
         raise InputError("give either --stimulus FILE.wav, or --method with the stimulus options")
     if stimulus and (keys := [*stimulus_keys, *output_keys]):
         raise InputError(f"{option_name(keys[0])} goes with --method. With --stimulus the file decides")
-    folder = ResultFolder(out, overwrite=overwrite)
+    folder = open_result_folder(out, overwrite=overwrite)
     recorded = read_audio(recording)
 
     if stimulus:
@@ -117,7 +117,7 @@ def analyze(
     else:
         chosen_method = build_method(method or "", {"rate": recorded.rate, **stimulus_keys}, seed)
         turns = build_model(Turns, output_keys)
-        played = Played(turns.spread(chosen_method.stimulus()), chosen_method, turns, [])
+        played = StimulusFile(turns.spread(chosen_method.stimulus()), chosen_method, turns, [])
         if "level_db" not in stimulus_keys:
             level = f"{chosen_method.level_db:g} dBFS"
             played.notes.append(f"--level was not given, so the gain assumes that the stimulus peaked at {level}.")
@@ -128,16 +128,16 @@ def analyze(
         if not resample:
             rates = f"the recording is at {recorded.rate} Hz and the stimulus is at {rate} Hz"
             raise InputError(f"the sample rates differ: {rates}. Use one rate for both, or add --resample")
-        top_hz = PASSBAND * min(recorded.rate, rate)
+        top_hz = RESAMPLER_PASSBAND * min(recorded.rate, rate)
         note = f"The recording was resampled from {recorded.rate} to {rate} Hz, and holds up to {top_hz:.0f} Hz."
         played.notes.append(note)
-        recorded = resampled(recorded, rate, whole=False)
+        recorded = convert_rate(recorded, rate, whole=False)
 
     processor = Processor(build_model(Processing, analysis_keys), rate)
     plan = Plan(played.method, played.turns, build_model(Inputs, input_keys), processor, top_hz=top_hz)
     capture = plan.inputs.select(recorded, played.signal)
     with folder.discarded_on_error():
-        keep_raw(folder, capture, plan)
-        result = store(folder, Analysis(plan, capture), source=str(recording), notes=played.notes)
+        store_raw_files(folder, capture, plan)
+        result = store_measurement(folder, Analysis(plan, capture), source=str(recording), notes=played.notes)
         result = folder.finish(append_notes(result, acausal_notes(result)), write_report=report_writer(no_report))
     print_result(result, out, as_json=as_json)

@@ -134,27 +134,29 @@ def _find_method_name(words: Sequence[str], built_in: Mapping[str, Any]) -> str 
     The name follows `--method`, or is the argument of `measure` or `generate`. No plugin is imported to find it, so a
     plugin that is not used can neither slow a command nor break it.
     """
-    from ...core.plugins import installed, is_reference
+    from ...core.plugins import installed_plugins, is_import_path
 
     tokens = [token for word in words for token in (word.split("=", 1) if word.startswith("--") else [word])]
     for previous, token in pairwise(tokens):
         is_argument = not previous.startswith("-") or previous.startswith(_SWITCHES)
         may_be_method = previous == "--method" or (is_argument and tokens[0] in ("measure", "generate"))
-        if may_be_method and (token.lower() in built_in or is_reference(token) or token.lower() in installed("method")):
+        if may_be_method and (
+            token.lower() in built_in or is_import_path(token) or token.lower() in installed_plugins("method")
+        ):
             return token
     return None
 
 
 def _group_parameters(group: OptionGroup, words: Sequence[str]) -> Iterator[Parameter]:
     """Yield a parameter for each key of a group's models. Where the models differ, its help says which has what."""
-    from ...core.model import explain
+    from ...core.model import describe_field
 
     models = group.load_models(words)
     for key in dict.fromkeys(key for model in models.values() for key in model.model_fields):
         fields = {name: model.model_fields[key] for name, model in models.items() if key in model.model_fields}
         models_by_text: dict[str, list[str]] = {}
         for name, field in fields.items():
-            models_by_text.setdefault(explain(field), []).append(name)
+            models_by_text.setdefault(describe_field(field), []).append(name)
         in_all_models = len(fields) == len(models)
         if in_all_models and len(models_by_text) == 1:
             (help_text,) = models_by_text

@@ -11,7 +11,7 @@ from ..results.schema import Measurement
 
 if TYPE_CHECKING:  # `analyze` needs no simulator
     from ...sim import Rig
-    from ..measurement.compare import Scored
+    from ..measurement.external_response import Scored
     from ..measurement.pipeline import Analysis
 
 R = TypeVar("R", Measurement, "Scored")
@@ -35,7 +35,7 @@ def undetected_fault_notes(rig: "Rig", analysis: "Analysis") -> list[str]:
         return []
     notes = []
     processing = analysis.plan.processor.options
-    inputs, reference = analysis.plan.inputs.numbers(analysis.capture)
+    inputs, reference = analysis.plan.inputs.input_numbers(analysis.capture)
     parities_differ = estimate.referenced and any((number - (reference or 1)) % 2 for number in inputs)
     skew_samples = input_skew_samples(rig)
     if skew_samples and parities_differ and not processing.loopback and skew_samples != processing.skew_samples:

@@ -15,9 +15,9 @@ def check_output(path: Path, overwrite: bool, suffix: str = ".wav", remedy: str 
     first, so that the check sees the files as they should be.
     """
     from ...core import InputError
-    from ..results.atomic import restore
+    from ..results.atomic import roll_back_interrupted
 
-    restore(path.parent)
+    roll_back_interrupted(path.parent)
     if path.is_dir() or path.suffix.lower() != suffix:
         raise InputError(f"{path}: the output must be a file whose name ends in {suffix}")
     if path.exists() and not overwrite:

@@ -27,11 +27,12 @@ def room(
     as_json: AsJson = False,
 ) -> None:
     """Find a room's reverberation times, clarity and IACC, after ISO 3382-1."""
-    from ..measurement.save import store_room
-    from ..results.folder import IR, ResultFolder
+    from ..measurement.files import open_result_folder
+    from ..measurement.room import store_room
+    from ..results.folder import IR
     from .terminal import print_result
 
-    folder = ResultFolder(out, overwrite=overwrite)
+    folder = open_result_folder(out, overwrite=overwrite)
     path = response / IR if response.is_dir() else response
     with folder.discarded_on_error():
         result = folder.finish(store_room(folder, path, bands, band), write_report=report_writer(no_report))
@@ -54,7 +55,7 @@ def score(
     """Score any program's impulse response against a rig's truth."""
     from ...core import InputError, read_response
     from ...sim import load_rig
-    from ..measurement.compare import score_response
+    from ..measurement.external_response import score_response
     from .notes import append_notes, input_skew_samples, skew_note
     from .terminal import print_scores
 
@@ -83,10 +84,10 @@ def compare(
 ) -> None:
     """Compare two results or curves in one report."""
     from ..measurement.compare import store_comparison
-    from ..results.folder import ResultFolder
+    from ..measurement.files import open_result_folder
     from .terminal import print_result
 
-    folder = ResultFolder(out, overwrite=overwrite)
+    folder = open_result_folder(out, overwrite=overwrite)
     with folder.discarded_on_error():
         result = store_comparison(folder, (first, second), channel, band, smoothing)
         result = folder.finish(result, write_report=report_writer(no_report))
@@ -107,8 +108,8 @@ def convert(
     """Write a response as WAV or SOFA, or a response or a curve as FRD."""
     from ...core import InputError, write_audio
     from ...core.curves import write_curve
-    from ..measurement.compare import curve_from, estimate_from
-    from ..results.folder import measurement_in
+    from ..measurement.compare import read_source_curve, read_source_estimate
+    from ..results.folder import read_measurement
     from ..results.sofa import write_sofa
     from .terminal import print_line
 
@@ -118,15 +119,15 @@ def convert(
         raise InputError(f"--channel goes with a .frd file. A {suffix} file gets all channels")
     check_output(output, overwrite, suffix)
     if suffix == ".frd":
-        write_curve(output, curve_from(source, channel or 1))
+        write_curve(output, read_source_curve(source, channel or 1))
         print_line(f"Wrote {output}.")
         _print_channel_choice(source, channel or 1)
         return
-    response = estimate_from(source).response
+    response = read_source_estimate(source).response
     if suffix == ".wav":
         write_audio(output, response)
     else:
-        inputs = {origin.input for origin in measurement_in(source).origins} if source.is_dir() else None
+        inputs = {origin.input for origin in read_measurement(source).origins} if source.is_dir() else None
         write_sofa(output, response, len(inputs) if inputs else response.channels, source.name)
     print_line(f"Wrote {output}. Its first sample is at {response.start_s:z.9f} s.")
 
@@ -137,29 +138,27 @@ def twin(
     overwrite: Overwrite = False,
 ) -> None:
     """Turn a measurement into a rig file, with its kernels in WAV files beside it."""
-    from ...core.files import write_text
-    from ..measurement.twin import rig_text, twin_of, write_kernels
-    from ..results.atomic import together
+    from ..measurement.twin import build_twin, write_twin
+    from ..results.atomic import writing_together
     from .terminal import print_line
 
     check_output(output, overwrite, suffix=".toml")
-    model = twin_of(folder, output.stem)
+    model = build_twin(folder, output.stem)
     for name in model.files:
         check_output(output.with_name(name), overwrite)
-    with together(output) as staged:
-        write_kernels(staged.parent, model.files)
-        write_text(staged, rig_text(model))
+    with writing_together(output) as staged:
+        write_twin(staged, model)
     advice = f"Keep its {len(model.files)} WAV file(s) beside it, and use it as --device sim:{output}"
     print_line("\n".join([f"Wrote {output}. {advice}", *model.notes]))
 
 
 def _print_channel_choice(source: Path, channel: int) -> None:
     """Say which channel a curve was taken from, if its source has several."""
-    from ...core.audio import is_response, read_response
-    from ..results.folder import measurement_in
+    from ...core.audio import is_response_file, read_response
+    from ..results.folder import read_measurement
     from .terminal import print_line
 
-    if source.is_dir() or is_response(source):
-        channels = (measurement_in(source) if source.is_dir() else read_response(source)).channels
+    if source.is_dir() or is_response_file(source):
+        channels = (read_measurement(source) if source.is_dir() else read_response(source)).channels
         if channels > 1:
             print_line(f"{source} has {channels} channels, and this is channel {channel}. --channel chooses another.")

@@ -64,18 +64,18 @@ def run(
 ) -> int:
     """Compare methods on rigs, and check the results against their limits. Options replace the scenario's keys."""
     from ...core import InputError
-    from ..checks.regression import Gate
-    from ..measurement.devices import rig_of
+    from ..checks.regression import RegressionCheck
+    from ..measurement.devices import load_named_rig
+    from ..measurement.files import open_result_folder
     from ..measurement.recording import Takes
-    from ..results.folder import ResultFolder
     from ..running.runner import Runner
-    from ..scenario import Overrides, load_scenarios
+    from ..scenario.load import Overrides, load_scenarios
     from .terminal import print_result, print_status, progress_bar
 
     names = scenarios or ["quickstart"]
     keys = {f"channels.{key}": value for key, value in (output_keys | device_keys).items()}
     keys |= {f"analysis.{key}": value for key, value in analysis_keys.items()}
-    rig_or_card = None if device is None else rig_of(device) or device
+    rig_or_card = None if device is None else load_named_rig(device) or device
     loaded = load_scenarios(names, Overrides(rig_or_card, seed, seeds, tuple(case or ()), keys, without_causes))
     _check_paths({"--baseline": baseline, "--write-baseline": write_baseline, "--junit": junit, "--markdown": markdown})
 
@@ -86,14 +86,16 @@ def run(
         if write_baseline and case:
             raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
         rerun_words = _option_words({"device": device, **output_keys, **device_keys, **take_keys, **analysis_keys})
-        regression = Gate(baseline, write_baseline, rerun_words, partial=bool(case))
+        regression = RegressionCheck(baseline, write_baseline, rerun_words, partial=bool(case))
 
-    folder = ResultFolder(out or _new_folder(Path(names[0]).stem), overwrite=overwrite, resumable=True)
-    folder.reserve()
+    folder = open_result_folder(out or _new_folder(Path(names[0]).stem), overwrite=overwrite, resumable=True)
+    folder.check_writable()
     takes = build_model(Takes, take_keys)
-    with progress_bar(sum(len(scenario.setups) * scenario.facts.seeds for scenario in loaded)) as advance:
-        result = Runner(loaded, folder, takes, jobs, advance, print_status, gate=regression, scheduler=scheduler).run()
-    folder.place(result, write_report=report_writer(no_report))
+    with progress_bar(sum(len(scenario.cases) * scenario.facts.seeds for scenario in loaded)) as advance:
+        result = Runner(
+            loaded, folder, takes, jobs, advance, print_status, regression_check=regression, scheduler=scheduler
+        ).run()
+    folder.put_in_place(result, write_report=report_writer(no_report))
     _write_ci_files(result, markdown, junit)
     print_result(result, folder.path, as_json=as_json)
     return 0 if result.status == "passed" else 1

@@ -26,7 +26,7 @@ from ..results.schema import RESULT, AnyResult, Measurement, Room, Run, Scenario
 
 if TYPE_CHECKING:
     from ...analysis.qualify import Qualification, Reading
-    from ..measurement.compare import Scored
+    from ..measurement.external_response import Scored
 
 _MAX_FINDINGS = 12  # more would push the result off the screen
 _DETAIL_STYLES = {"note": "yellow", "better": "green", "changed": "yellow", "failed": "red", "rerun": "red"}

@@ -72,7 +72,7 @@ def estimator_contract(
         )
     else:
         estimator_keys["estimator" if isinstance(estimator, str) else "command"] = estimator
-        chosen = Estimator.of(EstimatorKeys(**estimator_keys), Path())
+        chosen = Estimator.from_keys(EstimatorKeys(**estimator_keys), Path())
     members = {"method": _method(kind), "keys": keys, "floor_db": floor_db, "estimator": chosen, "states_band": False}
     return type("EstimatorContract", (Accuracy,), members)
 

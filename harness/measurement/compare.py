@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from ...analysis import Estimate
-from ...analysis.deconvolution.windowing import times_of
+from ...analysis.deconvolution.windowing import peak_and_onset_s
 from ...core import Curve, Finding, InputError, read_curve, read_response
 from ...core.arrays import Band, Real, magnitude_db
-from ...core.audio import is_response
+from ...core.audio import is_response_file
 from ...core.curves import write_curve
 from ...core.fourier import frequency_response
 from ..results.folder import ResultFolder, load_estimate, member_path, read_measurement
@@ -127,7 +127,7 @@ def read_source_estimate(path: Path) -> Estimate:
     low_hz = min(max(1 / response.duration_s, _LOWEST_HZ), _MAX_LOWEST_PER_RATE * response.rate)
     band_hz = (low_hz, _HIGHEST_PER_RATE * response.rate)
     silent = tuple(channel for channel, samples in enumerate(response.samples, 1) if not samples.any())
-    delay_s = None if 1 in silent else times_of(response, band_hz)[0]
+    delay_s = None if 1 in silent else peak_and_onset_s(response, band_hz)[0]
     return Estimate(response, band_hz=band_hz, delay_s=delay_s, silent_channels=silent)
 
 
@@ -140,7 +140,7 @@ def read_source_curve(path: Path, channel: int) -> Curve:
         if (name := frd_name("response", channel)) not in read_measurement(path).files:
             raise InputError(f"{path} has no curve for channel {channel}")
         return read_curve(member_path(path, name))
-    if not is_response(path):
+    if not is_response_file(path):
         return read_curve(path)
     estimate = read_source_estimate(path)
     if channel > estimate.response.channels or channel in estimate.silent_channels or not estimate.band_hz:
@@ -150,12 +150,3 @@ def read_source_curve(path: Path, channel: int) -> Curve:
     gains = frequency_response(estimate.response, frequencies_hz, delay_s=delay_s)[channel - 1]
     header = (f"delay_s = {delay_s:.9f} is removed from the phase",)
     return Curve(frequencies_hz, magnitude_db(gains), np.angle(gains, deg=True), header=header)
-
-
-estimate_from = read_source_estimate  # RENAMED
-curve_from = read_source_curve  # RENAMED
-from .external_response import Scored as Scored  # noqa  # RENAMED
-from .external_response import score_response as score_response  # noqa  # RENAMED
-from .files import COMPARISON_CURVES as COMPARISON_CURVES  # noqa  # RENAMED
-
-CURVES = COMPARISON_CURVES  # RENAMED

@@ -48,8 +48,6 @@ class Inputs(Model):
         inputs = self.inputs or tuple(n for n in range(1, count + 2) if n != self.reference)[:count]
         return inputs, None if capture.reference is None else self.reference or max(inputs) + 1
 
-    numbers = input_numbers  # RENAMED
-
 
 class DeviceOptions(Inputs):
     """How a device is opened. `input_device`, `host_api` and `ceiling_db` apply only to a soundcard."""
@@ -124,6 +122,3 @@ def open_device(
 
     input_name = given.pop("input_device", None)
     return Soundcard(str(spec).partition(":")[2], rate=rate, outputs=outputs, input_name=input_name, **given)
-
-
-rig_of = load_named_rig  # RENAMED

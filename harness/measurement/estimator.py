@@ -24,10 +24,11 @@ from ...analysis import Estimate, Method
 from ...analysis.methods.custom import as_estimate, from_time_zero
 from ...core import Capture, InputError, Signal, read_audio, write_audio
 from ...core.arrays import Real
-from ...core.errors import blame, unknown
+from ...core.errors import errors_in, unknown_name
 from ...core.model import Model
-from ...core.plugins import Plugin, PluginError, digest_of, find, guarded, installed, module_files
+from ...core.plugins import Plugin, PluginError, find_plugin, installed_plugins, user_code
 from ...core.process import find_program, run_program
+from ...core.user_modules import files_digest, module_files
 
 _Keywords = dict[str, Any]
 
@@ -82,15 +83,15 @@ class Estimator:
     def from_keys(cls, keys: EstimatorKeys, folder: Path) -> "Estimator":
         """Find the code that the keys name, relative to `folder`, and refuse what is wrong before it is ever run."""
         if keys.command:
-            with blame("command"):
+            with errors_in("command"):
                 return cls(keys, Program.from_command(keys.command, keys.arguments, folder, keys.timeout_s))
-        if (plugin := find("estimator", keys.estimator or "", folder)) is None:
-            raise unknown("estimator", keys.estimator or "", [*installed("estimator"), "or module:function"])
-        with blame(f"estimator {plugin.name!r}"):
+        if (plugin := find_plugin("estimator", keys.estimator or "", folder)) is None:
+            raise unknown_name(
+                "estimator", keys.estimator or "", [*installed_plugins("estimator"), "or module:function"]
+            )
+        with errors_in(f"estimator {plugin.name!r}"):
             _extra_arguments(plugin.load(), keys.arguments, None)
         return cls(keys, plugin)
-
-    of = from_keys  # RENAMED
 
     @property
     def name(self) -> str:
@@ -102,8 +103,6 @@ class Estimator:
         """The keys that affect the estimate and differ from their defaults, as they are stored in a result."""
         return self.keys.model_dump(mode="json", exclude_defaults=True, exclude={"timeout_s"})
 
-    described = property(lambda self: self.defining_keys)  # RENAMED
-
     def estimate(self, capture: Capture, method: Method) -> Estimate:
         """Run the user's code on each channel of a capture. Any failure in that code raises PluginError.
 
@@ -113,7 +112,7 @@ class Estimator:
         stimulus = from_time_zero(reference or capture.played, capture.played)[0]
         channels = from_time_zero(capture.recording, capture.played)
         notes = [f"The estimator is {self.name}."]
-        with guarded(self.name):
+        with user_code(self.name):
             if isinstance(self.code, Program):
                 responses = [self.code.run(samples, stimulus, method.rate, notes) for samples in channels]
             else:
@@ -208,7 +207,7 @@ class Program:
         for path in filter(Path.is_absolute, map(Path, (program, *command[1:]))):
             with suppress(OSError):
                 contents[str(path)] = path.read_bytes() if path.is_file() else b""
-        return cls(tuple(words), dict(arguments), folder, files, timeout_s, digest_of(contents))
+        return cls(tuple(words), dict(arguments), folder, files, timeout_s, files_digest(contents))
 
     def run(self, recording: Real, stimulus: Real, rate: int, notes: list[str]) -> Real:
         """Return the program's response for one channel. What it printed is added to `notes`, or to the PluginError."""
@@ -237,7 +236,7 @@ def _check_placeholders(words: Sequence[str], arguments: Mapping[str, Any]) -> N
     used = _PLACEHOLDER.findall(" ".join(words))
     allowed = [*_BUILT_IN_PLACEHOLDERS, *arguments]
     if undefined := [name for name in used if name not in allowed]:
-        raise unknown("placeholder", undefined[0], allowed)
+        raise unknown_name("placeholder", undefined[0], allowed)
     if missing := [name for name in ("recording", "response", *arguments) if name not in used]:
         raise InputError(f"no word holds {{{missing[0]}}}. Give a list, with each of the program's words apart")
 

@@ -33,7 +33,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Protocol
 from pydantic import Field
 
 from ...analysis import Estimate, Harmonics, RoomParameters, room_parameters
-from ...analysis.room.binaural import IACC
+from ...analysis.room.binaural import IACC_PARTS
 from ...core.model import AnyCase, Model
 from ..results import tables
 from ..results.tables import Table
@@ -228,7 +228,7 @@ _CURVE_COLUMNS = (
     *("signal_db", "noise_db", "distortion_db", "distortion_noise_db", "coherence"),
     *("h1_gain_db", "h2_gain_db", "thd_n_db", "imd2_db", "imd3_db"),
 )
-_ROOM_COLUMNS = ("edt_s", "t20_s", "t30_s", "c50_db", "c80_db", "d50", "ts_s", "range_db", *IACC)
+_ROOM_COLUMNS = ("edt_s", "t20_s", "t30_s", "c50_db", "c80_db", "d50", "ts_s", "range_db", *IACC_PARTS)
 
 _RESPONSE_OUTPUTS = [Output("response-intervals", _estimate_if_valid, tables.response_interval_table)]
 _HARMONIC_OUTPUTS = [

@@ -11,9 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from ...analysis import Estimate, score
-from ...analysis.deconvolution.aperiodic import sounding
-from ...analysis.deconvolution.windowing import arrival_in, times_of
+from ...analysis.deconvolution.repetition import active_interval
+from ...analysis.deconvolution.windowing import peak_and_onset_s
 from ...analysis.dsp.analytic import analytic_signal
+from ...analysis.dsp.peaks import channel_arrival
 from ...analysis.scoring import best_delay_s, check_band
 from ...core import InputError, Signal
 from ...core.arrays import Band, power_db
@@ -21,7 +22,7 @@ from ...core.fourier import fast_length
 from ...core.model import Model
 from ...core.signal import require_same_rate
 from ...sim import Rig, VirtualDevice
-from ..results.stimulus_file import Played, read_stimulus
+from ..results.stimulus_file import StimulusFile, read_stimulus
 from .pipeline import describe_truth, scoring_band, tone_level_db, true_linear_response
 
 _ABSOLUTE_TIME_METRICS = ("complex_error_db", "delay_error_s")  # they mean nothing once the delay is fitted
@@ -116,7 +117,9 @@ def score_response(
     )
 
 
-def _find_truth(device: VirtualDevice, played: Played | None, response: Signal, referenced: bool) -> tuple[Signal, str]:
+def _find_truth(
+    device: VirtualDevice, played: StimulusFile | None, response: Signal, referenced: bool
+) -> tuple[Signal, str]:
     """Return the true linear response for the stimulus that was played, and its meaning in words."""
     if played is None:
         meaning = "the small-signal response" + (" against the reference" if referenced else "")
@@ -135,7 +138,7 @@ def _detect_tone_level_db(stimulus: Signal) -> float | None:
 
     One sine at a time has a Hilbert envelope that hardly changes over a few milliseconds.
     """
-    samples = stimulus.samples[0, slice(*sounding(stimulus.samples[0]))]
+    samples = stimulus.samples[0, slice(*active_interval(stimulus.samples[0]))]
     envelope = np.abs(analytic_signal(samples, fast_length(2 * len(samples))))[: len(samples)]
     lag = max(min(len(samples) // _MIN_ENVELOPE_LAGS, int(_ENVELOPE_LAG_S * stimulus.rate)), 1)
     loud = np.flatnonzero(envelope[:-lag] > _LOUD_ENVELOPE * envelope.max())
@@ -150,9 +153,9 @@ def _as_estimate(response: Signal, band_hz: Band) -> Estimate:
     put a fade, or a circular deconvolution the harmonics.
     """
     estimate = Estimate(response, band_hz=band_hz)
-    if not arrival_in(response, 0, band_hz).present:
+    if not channel_arrival(response, 0, band_hz).present:
         return estimate
-    delay_s, onset_s = times_of(response, band_hz)
+    delay_s, onset_s = peak_and_onset_s(response, band_hz)
     after_peak_s = response.start_s + response.duration_s - delay_s
     tail_s = (delay_s + after_peak_s / 2, delay_s + after_peak_s * 3 / 4)
     return replace(estimate, delay_s=delay_s, onset_s=onset_s, tail_s=tail_s)

@@ -6,7 +6,7 @@ replace any other, so they cover every command. Those of the analyses follow fro
 
 from pathlib import Path
 
-from ...analysis.deconvolution.reference import with_reference_channel
+from ...analysis.deconvolution.reference import append_reference_channel
 from ...core import Capture
 from ..results.folder import IR, RAW_CAPTURE, RAW_STIMULUS, REPORT, ResultFolder
 from ..results.schema import RESULT
@@ -58,7 +58,7 @@ def frd_name(stem: str, channel: int) -> str:
 
 def store_recording(folder: ResultFolder, capture: Capture, name: str) -> None:
     """Store a capture's recording with no loss, with any reference as the last channel."""
-    folder.store_raw(name, (with_reference_channel(capture) if capture.reference else capture).recording)
+    folder.store_raw(name, (append_reference_channel(capture) if capture.reference else capture).recording)
 
 
 def store_raw_files(folder: ResultFolder, capture: Capture, plan: Plan) -> None:

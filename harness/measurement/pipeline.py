@@ -14,18 +14,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...analysis import Estimate, HammersteinModel, Harmonics, Method, Scores, Turns, estimate_response, gate, score
-from ...analysis.corrections import limited
-from ...analysis.diagnosis.examination import examined
-from ...analysis.diagnosis.faults import without_dropped_harmonics
-from ...analysis.dsp.bands import unspoiled, widest
+from ...analysis.corrections import band_limit
+from ...analysis.diagnosis.examination import examine_and_repair
+from ...analysis.diagnosis.faults import mask_harmonics_after_dropout
+from ...analysis.dsp.bands import uncorrupted_bands, widest_band
 from ...analysis.estimate import masked
-from ...analysis.methods.custom import checked
-from ...analysis.methods.sweeps import Exponential
+from ...analysis.methods.custom import validate_estimate
+from ...analysis.methods.sweeps import ExponentialBase
 from ...analysis.methods.turns import check_turns
-from ...analysis.scoring import Group, heard_response, score_harmonics, score_room, unscored
+from ...analysis.scoring import Group, active_response, group_scores, score_harmonics, score_room
 from ...core import Capture, Device, InputError, Signal
 from ...core.arrays import Band, excerpt, power_db
-from ...core.plugins import guarded, plugin_of
+from ...core.plugins import plugin_of, user_code
 from ..results.schema import StimulusFacts
 from .devices import Inputs
 from .estimator import Estimator
@@ -81,13 +81,15 @@ class Plan:
         if self.estimator and self.method:
             return self.estimator.estimate(capture, self.method), None
         if self.method and (plugin := plugin_of(self.method)):
-            with guarded(plugin.name):
-                estimate = checked(self.method.estimate(capture), capture.recording, capture.recording.channels)
+            with user_code(plugin.name):
+                estimate = validate_estimate(
+                    self.method.estimate(capture), capture.recording, capture.recording.channels
+                )
             notes = [f"{plugin.name} is a plugin, for which no fault is repaired."] if options.repairs else []
             return replace(estimate, notes=(*estimate.notes, *notes)), None
         if not options.diagnose:
             return self.method.estimate(capture) if self.method else estimate_response(capture), None
-        return examined(capture, self.method, repair=options.repairs)
+        return examine_and_repair(capture, self.method, repair=options.repairs)
 
 
 class Analysis:
@@ -123,9 +125,9 @@ class Analysis:
         self.inputs, self.reference = plan.inputs.input_numbers(capture)
         uncorrected, repaired = plan.estimate(self.capture)
         self._repaired = repaired if self.options.selects(KERNELS) else None  # it is large, and only they need it
-        self._uncorrected = without_dropped_harmonics(uncorrected)
+        self._uncorrected = mask_harmonics_after_dropout(uncorrected)
         if plan.top_hz:
-            self._uncorrected = limited(self._uncorrected, plan.top_hz)
+            self._uncorrected = band_limit(self._uncorrected, plan.top_hz)
         self.estimate = plan.processor.correct(self._uncorrected, self.inputs, self.reference, card=True)
         self.measured = Processed(self.estimate, plan.processor, list(self.estimate.notes))
         self._truths: list[Truth] = []  # one for each output that takes a turn
@@ -151,13 +153,15 @@ class Analysis:
         The InputError for an unsuitable measurement completes the sentence "There are no kernels: ...".
         """
         method = self.plan.method
-        if not isinstance(method, Exponential):
+        if not isinstance(method, ExponentialBase):
             raise InputError("they need a method with an exponential sweep, such as sss")
         if self._repaired:
             method = method.model_copy(update={"markers": False})
         model = method.hammerstein(self._repaired or self.capture)
         high_hz = min(model.band_hz[1], self._uncorrected.band_hz[1] if self._uncorrected.band_hz else 0)
-        if (band_hz := widest(unspoiled((model.band_hz[0], high_hz), self._uncorrected.spoiled_hz))) is None:
+        if (
+            band_hz := widest_band(uncorrupted_bands((model.band_hz[0], high_hz), self._uncorrected.spoiled_hz))
+        ) is None:
             raise InputError("in no band are all orders measured and uncorrupted")
         return replace(model, band_hz=band_hz)
 
@@ -286,19 +290,19 @@ def score_analysis(analysis: Analysis, groups: Collection[Group], band_hz: Band,
         true_values = analysis.true_harmonics.values.filled(0) if analysis.true_harmonics else None
         scores |= score_harmonics(estimate.harmonics, true_values, band_hz)
     elif "harmonics" in groups:
-        scores |= unscored("harmonics", "no harmonics were measured", has_truth=has_truth)
+        scores |= group_scores("harmonics", "no harmonics were measured", has_truth=has_truth)
     if "room" in groups and truth:
         scores |= score_room(valid_room_parameters(estimate), valid_room_parameters(truth), band_hz)
     elif "room" in groups:
-        scores |= unscored("room", "", has_truth=False)
+        scores |= group_scores("room", "", has_truth=False)
     if "drift" in groups:
         values = {}
         if estimate.drift_ppm is not None and analysis.true_drift_ppm is not None:
             values["drift_error_ppm"] = abs(estimate.drift_ppm - analysis.true_drift_ppm)
-        scores |= unscored("drift", "the drift is unknown", has_truth=has_truth, values=values)
+        scores |= group_scores("drift", "the drift is unknown", has_truth=has_truth, values=values)
     if "gated" in groups:
         values = _gated_error(analysis, truth, band_hz) if truth else {}
-        scores |= unscored("gated", "there is no gated response in the band", has_truth=has_truth, values=values)
+        scores |= group_scores("gated", "there is no gated response in the band", has_truth=has_truth, values=values)
     return scores
 
 
@@ -318,14 +322,10 @@ def score_difference(group: Group, one: Estimate, other: Estimate, band_hz: Band
 
     The metric is the complex error after time alignment, since a soundcard's latency may change between captures.
     """
-    first = heard_response(one)
-    second = heard_response(other)
+    first = active_response(one)
+    second = active_response(other)
     error_db = None
     if first and second and one.silent_channels == other.silent_channels:
         error_db = score(Estimate(first), second, band_hz=band_hz).values.get("aligned_error_db")
     values = {} if error_db is None else {f"{group}_db": error_db}
-    return unscored(group, "no response was found", has_truth=True, values=values)
-
-
-scores_of = score_analysis  # RENAMED
-difference = score_difference  # RENAMED
+    return group_scores(group, "no response was found", has_truth=True, values=values)

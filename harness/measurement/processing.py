@@ -19,7 +19,7 @@ from ...analysis.diagnosis import REPAIRS
 from ...analysis.intervals.response import noisy_bands
 from ...core import Curve, InputError, Signal, read_curve, read_response
 from ...core.arrays import Band, amplitude
-from ...core.errors import blame
+from ...core.errors import errors_in
 from ...core.model import AnyCase, Listed, Model, Positive
 from ..results.folder import load_estimate, read_measurement
 from .exports import EXPORTS, Export
@@ -128,8 +128,6 @@ class Processor:
         processor.options = self.options.model_copy(update={"diagnose": False})
         return processor
 
-    undiagnosed = without_diagnosis  # RENAMED
-
     def correct(self, estimate: Estimate, inputs: tuple[int, ...], reference: int | None, *, card: bool) -> Estimate:
         """Correct an estimate for inter-channel skew, polarity, the soundcard's loopback response and the microphones.
 
@@ -156,7 +154,7 @@ def _load_auxiliary(path: Path, rate: int, *, allow_audio: bool = False) -> Esti
     """Load a loopback or near-field response from a result folder or, with `allow_audio`, from an audio file."""
     result = None if allow_audio and not path.is_dir() else read_measurement(path)
     estimate = load_estimate(path, result) if result else Estimate(read_response(path))
-    with blame(path):
+    with errors_in(path):
         if result and result.spoiled_hz:
             raise InputError("a click or a dropout corrupted it, and would corrupt this result too. Measure it again")
         if estimate.response.rate != rate:

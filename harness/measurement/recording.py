@@ -12,8 +12,8 @@ import numpy as np
 from pydantic import Field
 
 from ...analysis import Estimate, ExponentialSweep, Method
-from ...analysis.deconvolution.reference import with_reference_channel
-from ...analysis.deconvolution.windowing import arrival_in
+from ...analysis.deconvolution.reference import append_reference_channel
+from ...analysis.dsp.peaks import channel_arrival
 from ...core import Capture, Device, DeviceError, InputError, Signal
 from ...core.arrays import Real, power_db
 from ...core.fourier import convolve
@@ -125,7 +125,7 @@ class LevelCheck:
         inputs, reference = plan.inputs.input_numbers(capture)
         self._inputs = [*inputs, reference] if reference else list(inputs)
         self._needed_reference = reference if method.against == "reference" else None
-        capture = replace(with_reference_channel(capture) if reference else capture, findings=())
+        capture = replace(append_reference_channel(capture) if reference else capture, findings=())
         self._check_peaks = np.abs(capture.recording.samples).max(axis=-1)
         self._responses = _truncate_to_signal(sweep.estimate(turns.fold(capture)))
 
@@ -165,12 +165,9 @@ def _truncate_to_signal(estimate: Estimate) -> Real:
     margin = int(_RESPONSE_MARGIN_S * response.rate)
     truncated = np.zeros(response.samples.shape)
     for channel, samples in enumerate(response.samples):
-        noise_rms = arrival_in(response, channel, (0, response.rate / 2)).noise
+        noise_rms = channel_arrival(response, channel, (0, response.rate / 2)).noise_rms
         loud = np.flatnonzero(np.abs(samples) > _NOISE_SIGMAS * noise_rms)
         if len(loud) and channel + 1 not in estimate.silent_channels:
             kept = slice(max(loud[0] - margin, 0), loud[-1] + margin)
             truncated[channel, kept] = samples[kept]
     return truncated
-
-
-take = record_with_retakes  # RENAMED

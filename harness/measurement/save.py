@@ -14,7 +14,7 @@ from itertools import product
 from typing import Any
 
 from ...analysis import Estimate, HammersteinModel, smoothed_response
-from ...analysis.diagnosis.faults import curve_band
+from ...analysis.diagnosis.faults import dropout_free_band
 from ...analysis.scoring import Group
 from ...core import Capture, InputError
 from ...core.arrays import Band
@@ -23,7 +23,7 @@ from ...core.fourier import frequency_response, log_frequencies
 from ..results.folder import IR, ResultFolder
 from ..results.formatting import band_text
 from ..results.schema import Gate, KernelLimits, Measurement, Origin, ScoredAgainst, StimulusFacts
-from ..results.stimulus_file import describe
+from ..results.stimulus_file import method_table
 from ..results.tables import POINTS_PER_OCTAVE, response_frequencies, write_csv
 from .exports import EXPORTS, KERNELS, ROOM, NoTruth, table_maker
 from .files import frd_name, store_raw_files
@@ -79,7 +79,7 @@ def store_measurement(
     estimate = analysis.estimate
     measured = analysis.measured
     gated = measured.gated
-    stimulus = stimulus or StimulusFacts.of(analysis.capture.played)
+    stimulus = stimulus or StimulusFacts.from_signal(analysis.capture.played)
     folder.store_response(IR, estimate.response)
     for name, curve in measured.curves(analysis.drive_rms_db(stimulus)).items():
         _store_curve(folder, analysis, name, curve)
@@ -91,7 +91,7 @@ def store_measurement(
     paths = product(range(1, analysis.plan.turns.positions + 1), analysis.plan.turns.outputs, analysis.inputs)
     limits = [*_curve_notes(analysis), *_band_notes(estimate, scores), *_drift_notes(estimate)]
     result = Measurement(
-        method=describe(analysis.plan.method) if analysis.plan.method else None,
+        method=method_table(analysis.plan.method) if analysis.plan.method else None,
         rate=analysis.capture.played.rate,
         channels=estimate.response.channels,
         ir_start_s=estimate.response.start_s,
@@ -112,7 +112,7 @@ def store_measurement(
 def _store_curve(folder: ResultFolder, analysis: Analysis, name: str, curve: ResponseCurve) -> None:
     """Write an FRD file for each active channel of a curve, over its valid band and with the delay removed."""
     estimate = analysis.estimate
-    if (band_hz := curve_band(estimate, curve.band_hz)) is None:
+    if (band_hz := dropout_free_band(estimate, curve.band_hz)) is None:
         analysis.measured.notes.append(f"There is no {name}.frd: a dropout corrupted all of its band.")
         return
     delay_s = estimate.delay_s or 0.0
@@ -237,9 +237,3 @@ def with_inputs_named(result: Measurement, reference: int | None) -> Measurement
         for key in ("findings", "repairs")
     }
     return result.model_copy(update={**findings, "notes": tuple(map(add_labels, result.notes))})
-
-
-store = store_measurement  # RENAMED
-keep_raw = store_raw_files  # RENAMED
-from .files import store_raw_files as store_raw_files  # noqa  # RENAMED
-from .room import store_room as store_room  # noqa  # RENAMED

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from ...analysis import Estimate, Method
-from ...analysis.deconvolution.aperiodic import sounding
-from ...analysis.diagnosis.examination import examined
-from ...analysis.dsp.bands import in_bands
-from ...analysis.twin import HIGHEST_ORDER, Model, held_band, models_of, rising_sweeps, steady_noise
+from ...analysis.deconvolution.repetition import active_interval
+from ...analysis.diagnosis.examination import examine_and_repair
+from ...analysis.dsp.bands import bandpass_each
+from ...analysis.twin import HIGHEST_ORDER, ChannelModel, channel_models, model_band, rising_sweeps, steady_noise
 from ...core import Capture, InputError, Signal, read_audio, write_audio
 from ...core.arrays import Band, Real, excerpt, power_db
 from ...core.files import Commented, printable, write_toml
@@ -89,16 +89,16 @@ def build_twin(folder: Path, stem: str) -> Twin:
     """
     result = read_measurement(folder)
     capture, method, drift_ppm = _load_capture(folder, result)
-    estimate, capture = examined(capture, method)
+    estimate, capture = examine_and_repair(capture, method)
     if estimate.band_hz is None:
         raise InputError(f"{folder} holds no valid response, so it has no twin. See its findings, and measure again")
     if any(repair.code == "clock_drift" for repair in estimate.repairs):
         drift_ppm += estimate.drift_ppm or 0
     sweeps, run = rising_sweeps(capture, method and method.model_copy(update={"markers": False}))
-    models = models_of(estimate, sweeps, run)
+    models = channel_models(estimate, sweeps, run)
     degree = max(max(model.kernels) for model in models.values())
-    peak = run.glide.amplitude if run else float(np.abs(capture.played.samples).max())
-    if (band_hz := held_band(estimate, run.glide if run else None, degree)) is None:
+    peak = run.sweep.amplitude if run else float(np.abs(capture.played.samples).max())
+    if (band_hz := model_band(estimate, run.sweep if run else None, degree)) is None:
         raise InputError(
             f"in no band of {folder} are all {degree} order(s) measured and uncorrupted, so it has no twin. "
             "See its findings, or measure with a wider sweep"
@@ -108,7 +108,7 @@ def build_twin(folder: Path, stem: str) -> Twin:
     residual = capture.recording.samples - _predict_recording(stages, files, capture)
     residual_db = _relative_level_db(residual, capture.recording, estimate.band_hz)
     notes = _validity_notes(degree if run else None, holds) + _accuracy_notes(result, estimate, residual_db, drift_ppm)
-    silent_from = sounding(capture.played.samples[0])[1] + max(model.onset for model in models.values())
+    silent_from = active_interval(capture.played.samples[0])[1] + max(model.onset for model in models.values())
     silent_from += round((capture.played.start_s - capture.recording.start_s) * result.rate)
     return Twin(_complete_rig(stages, result, drift_ppm, residual, silent_from), files, holds, result.source, notes)
 
@@ -161,7 +161,7 @@ def _round_inwards(band_hz: Band) -> Band:
 
 
 def _path_stages(
-    models: dict[int, Model], count: int, stem: str, peak: float, holds: Holds
+    models: dict[int, ChannelModel], count: int, stem: str, peak: float, holds: Holds
 ) -> tuple[list[StageTable], dict[str, Signal]]:
     """Return the stages of all `count` paths, each on its own channel, and their kernels by file name.
 
@@ -249,8 +249,8 @@ def _predict_recording(stages: list[StageTable], files: dict[str, Signal], captu
 
 def _relative_level_db(residual: Real, recording: Signal, band_hz: Band) -> float:
     """Return the energy of the residual relative to that of the recording, within a band."""
-    residual_energy = np.sum(next(in_bands(Signal(residual, recording.rate), [band_hz])) ** 2)
-    return power_db(float(residual_energy / np.sum(next(in_bands(recording, [band_hz])) ** 2)))
+    residual_energy = np.sum(next(bandpass_each(Signal(residual, recording.rate), [band_hz])) ** 2)
+    return power_db(float(residual_energy / np.sum(next(bandpass_each(recording, [band_hz])) ** 2)))
 
 
 def _validity_notes(degree: int | None, holds: Holds) -> list[str]:
@@ -288,7 +288,3 @@ def _accuracy_notes(result: Measurement, estimate: Estimate, residual_db: float,
     if estimate.spoiled_hz:
         notes.append("Its band leaves out what a fault has corrupted.")
     return notes
-
-
-twin_of = build_twin  # RENAMED
-rig_text = eval("lambda twin: (write_twin(Path((scratch := TemporaryDirectory()).name, 't'), twin), Path(scratch.name, 't').read_text('utf-8'))[1]")  # fmt: skip  # noqa  # RENAMED

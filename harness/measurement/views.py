@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...analysis import Estimate, TimeFrequency, energy_time_curve, gate, group_delay_s, spectral_decay, spectrogram
-from ...analysis.deconvolution.windowing import arrival_in
 from ...analysis.dsp.bands import octave_grid
+from ...analysis.dsp.peaks import channel_arrival
 from ...analysis.estimate import level_db
 from ...core import InputError, Signal
 from ...core.arrays import Band, excerpt
@@ -67,7 +67,7 @@ def view_table(
     tables = []
     for channel in channels or range(1, response.channels + 1):
         if channel not in estimate.silent_channels:
-            onset = arrival_in(response, channel - 1, estimate.band_hz).onset
+            onset = channel_arrival(response, channel - 1, estimate.band_hz).onset
             from_onset = Signal(response.samples[channel - 1], response.rate, -onset / response.rate)
             with suppress(InputError):
                 tables.append(VIEWS[name](from_onset, extent, channel))

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...core import InputError
-from ...core.errors import unknown
+from ...core.errors import unknown_name
 
 Lookup = Callable[[str, list[Any], dict[str, Any]], Any]  # takes a call's name, positional and keyword arguments
 
@@ -105,7 +105,7 @@ def evaluate(text: str, variables: Mapping[str, Any], lookup: Lookup) -> Any:
             case ast.Name(id=name):
                 known = {"pi": math.pi, "true": True, "false": False, **variables}
                 if name not in known:
-                    raise InputError(f"{unknown('variable', name, known)}. A metric is called, as in {name}()")
+                    raise InputError(f"{unknown_name('variable', name, known)}. A metric is called, as in {name}()")
                 return known[name]
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return apply(op, operand)

@@ -18,13 +18,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...analysis import deconvolve, smoothed_response
-from ...analysis.dsp.bands import in_bands
-from ...analysis.intervals import harmonics_coverage, response_coverage, room_coverage
+from ...analysis.dsp.bands import bandpass_each
+from ...analysis.intervals.coverage import harmonics_coverage, response_coverage, room_coverage
 from ...analysis.scoring import NO_TRUTH
 from ...core import InputError, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, magnitude_db
 from ...core.device import Code
-from ...core.errors import unknown
+from ...core.errors import unknown_name
 from ...core.fourier import frequency_response, log_frequencies
 from ...core.model import Channel, Model
 from ..measurement.exports import EXPORTS, NoTruth, table_maker, valid_room_parameters
@@ -108,10 +108,10 @@ class Reading(Options):
     @model_validator(mode="after")
     def _check_against_table(self) -> Self:
         if self.table not in COLUMNS:
-            raise unknown("table", self.table, COLUMNS)
+            raise unknown_name("table", self.table, COLUMNS)
         listed_name = re.sub(r"^h[1-9]\d*_(db|deg)$", r"hN_\1", self.column)
         if listed_name not in COLUMNS[self.table] or self.column.startswith("hN"):
-            raise unknown(f"column of {self.table}", self.column, COLUMNS[self.table])
+            raise unknown_name(f"column of {self.table}", self.column, COLUMNS[self.table])
         if len(self.reductions) != (0 if self.table in SCALARS else 1):
             wanted = "nothing" if self.table in SCALARS else "one of at=X, or max, min, mean and so on as [FROM, TO]"
             raise InputError(f"{self.table}.{self.column} takes {wanted}")
@@ -352,4 +352,4 @@ def _gains(signal: Signal, reading: Reading, axis_hz: Real, delay_s: float = 0, 
 def _filtered_channel(signal: Signal, channel: int, band_hz: Band | None) -> Real:
     """Return the samples of one channel, counted from 1, band-pass filtered if a band is given."""
     mono = Signal(signal.samples[channel - 1], signal.rate)
-    return np.asarray((next(in_bands(mono, [band_hz])) if band_hz else mono.samples)[0])
+    return np.asarray((next(bandpass_each(mono, [band_hz])) if band_hz else mono.samples)[0])

@@ -17,13 +17,13 @@ from pathlib import Path
 from typing import Any
 
 from ...analysis import Scores
-from ...analysis.methods.custom import Declared
+from ...analysis.methods.custom import MetricDeclaration
 from ...analysis.scoring import METRICS, NO_TRUTH
 from ...core import InputError
 from ...core.arrays import Band
-from ...core.errors import blame, unknown
-from ...core.plugins import Plugin, find, guarded, installed
-from ..measurement.pipeline import Analysis, scores_of
+from ...core.errors import errors_in, unknown_name
+from ...core.plugins import Plugin, find_plugin, installed_plugins, user_code
+from ..measurement.pipeline import Analysis, score_analysis
 from ..results.schema import MetricFacts, StimulusFacts
 from .expressions import evaluate
 from .readings import Absent, Reader, Reading
@@ -61,7 +61,7 @@ def metric_facts(name: str, folder: Path | None = None) -> MetricFacts:
         declared["label"] = declared["label"] or plugin.name
         return MetricFacts(meaning=(inspect.getdoc(function) or "").partition("\n")[0], **declared)
     if "." not in name:
-        raise unknown("metric", name, [*METRICS, *installed("metric")])
+        raise unknown_name("metric", name, [*METRICS, *installed_plugins("metric")])
     reading = parse_reading(name)
     floor = _READING_FLOORS.get(reading.unit, _OTHER_READING_FLOOR)
     return MetricFacts(
@@ -74,10 +74,10 @@ def find_metric_plugin(name: str, folder: Path | None) -> Plugin | None:
 
     A function that is not declared as a metric, or that cannot take a metric's arguments, raises InputError.
     """
-    plugin = None if name in METRICS else find("metric", name, folder)
+    plugin = None if name in METRICS else find_plugin("metric", name, folder)
     if plugin:
         function = plugin.load()
-        if not isinstance(getattr(function, "sweeprig_metric", None), Declared):
+        if not isinstance(getattr(function, "sweeprig_metric", None), MetricDeclaration):
             raise InputError(f"the metric {name!r} has no unit or floor. Declare it with @analysis.custom_metric(...)")
         signature = inspect.signature(function)
         try:
@@ -100,7 +100,7 @@ def parse_reading(name: str) -> Reading:
         keywords |= {"table": table, "column": column}
         return Reading(**keywords)
 
-    with blame(f"metric {name!r}"):
+    with errors_in(f"metric {name!r}"):
         reading = evaluate(name if "(" in name else f"{name}()", {}, make_reading)
         if not isinstance(reading, Reading):
             raise InputError("a metric is one reading, with no arithmetic. A claim can hold that")
@@ -138,7 +138,7 @@ def compute_metrics(
         Each metric's value, or why it has none. Built-in metrics are computed in groups, so there may be more.
     """
     groups = {METRICS[name].group for name in names if name in METRICS}
-    scores = scores_of(analysis, groups, band_hz, tail_s) if groups else Scores()  # computing the truth takes time
+    scores = score_analysis(analysis, groups, band_hz, tail_s) if groups else Scores()  # computing the truth takes time
     reader = Reader(analysis, stimulus, band_hz)
     for name in (name for name in names if name not in METRICS):
         try:
@@ -160,7 +160,7 @@ def _call_plugin(name: str, plugin: Plugin, analysis: Analysis, band_hz: Band) -
         if analysis.truth is None:
             raise Absent(NO_TRUTH)
         keywords["truth"] = replace(analysis.truth.estimate, harmonics=analysis.true_harmonics)
-    with guarded(name):
+    with user_code(name):
         value = function(analysis.measured.estimate, **keywords)
         if value is not None and not (isinstance(value, numbers.Real) and math.isfinite(value)):
             raise InputError(f"it returned {value!r:.60}, and must return a finite number or None")

@@ -2,7 +2,7 @@
 
 - Text, shared by the terminal, the HTML page and CI: `summary` (one measurement), `method_summary` (which method won
   in a run), `run_summary` (whether a run passed) and `ci` (Markdown and JUnit XML). These import no matplotlib.
-- Plots: `plots` (linear responses), `distortion`, `loudspeaker`, `room` and `study` (methods against each other), all
+- Plots: `linear_response`, `distortion`, `loudspeaker`, `room` and `study` (methods against each other), all
   in the style of `canvas`. `gallery` draws those for which a measurement's folder has the files.
 - The page: `pages` fills the HTML templates in this folder.
 """

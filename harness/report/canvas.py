@@ -88,9 +88,6 @@ def collect_figures() -> Iterator[list[Figure]]:
         _collected_figures.reset(token)
 
 
-collected = collect_figures  # RENAMED
-
-
 def new_figure(height_inches: float) -> Figure:
     """Return an empty figure as wide as the page."""
     return Figure(figsize=(10.5, height_inches), layout="constrained")

@@ -41,12 +41,12 @@ _CURVE_PANELS = {
 
 @canvas.embedded
 def harmonics_figure(
-    harmonics: Table, floor: Table, truth: Table, intervals: Table, *, spoiled_hz: Sequence[Band]
+    harmonics: Table, floor: Table, truth: Table, intervals: Table, *, corrupted_hz: Sequence[Band]
 ) -> Figure | None:
     """Plot the level of each harmonic that rises above its noise floor, and the phases of the first few.
 
     The tables are one channel's rows of harmonics.csv and of the three files beside it. `truth` and `intervals` may be
-    empty. `spoiled_hz` are the bands that a fault corrupted, which are greyed out.
+    empty. `corrupted_hz` are the bands that a fault corrupted, which are greyed out.
     """
     hz = harmonics["frequency_hz"]
     orders = [int(match[1]) for name in harmonics if (match := re.fullmatch(r"h(\d+)_db", name))][1:_MAX_ORDER]
@@ -67,7 +67,7 @@ def harmonics_figure(
     for axes in panels:
         canvas.set_frequency_axis(axes, _padded_band(hz))
         axes.set_xlabel("Frequency of the excitation (Hz)")
-        canvas.grey_out(axes, spoiled_hz)
+        canvas.grey_out(axes, corrupted_hz)
     canvas.legend_beside(levels)
     return figure
 

@@ -16,7 +16,7 @@ from ..measurement.views import VIEWS, recording_spectrogram_table, view_table
 from ..results.folder import RAW_CAPTURE, load_estimate, load_response
 from ..results.schema import Measurement, Result
 from ..results.tables import Table, channel_rows, read_csv
-from . import distortion, loudspeaker, plots
+from . import distortion, linear_response, loudspeaker
 
 
 class Tables:
@@ -58,7 +58,7 @@ class Gallery(Tables):
 
     Attributes
     ----------
-    pair : plots.Pair
+    pair : PlottedResponse
         The measured impulse response with the true one, if there is one.
     """
 
@@ -67,7 +67,7 @@ class Gallery(Tables):
         self.result = result
         self._estimate = load_estimate(folder, result)
         truth = load_response(folder, result.scores.truth) if result.scores else None
-        self.pair = plots.Pair(
+        self.pair = linear_response.PlottedResponse(
             label, self._estimate.response, truth, result.delay_s, result.band_hz, referenced=result.referenced
         )
 
@@ -91,7 +91,7 @@ class Gallery(Tables):
         result = self.result
         index = channel - 1
         intervals = self.table("response-intervals", channel)
-        response_figure = plots.response_figure(self.pair, index, intervals, result.spoiled_hz)
+        response_figure = linear_response.response_figure(self.pair, index, intervals, result.spoiled_hz)
         figures: dict[str, str | None] = {"The response in time and in frequency": response_figure}
         curves = self._read_curves(channel, "response", "gated", "spliced") if result.gate else {}
         if result.gate and "gated" in curves:
@@ -104,7 +104,7 @@ class Gallery(Tables):
             figures["The response by both signals"] = loudspeaker.levels_figure("Magnitude", "Gain (dB)", both)
         if harmonics := self.table("harmonics", channel):
             others = (self.table(f"harmonics-{stem}", channel) for stem in ("floor", "truth", "intervals"))
-            figures["The harmonics"] = distortion.harmonics_figure(harmonics, *others, spoiled_hz=result.spoiled_hz)
+            figures["The harmonics"] = distortion.harmonics_figure(harmonics, *others, corrupted_hz=result.spoiled_hz)
         if result.kernels:
             stored = (response for name, response in result.responses.items() if name.startswith("kernel-"))
             kernels = [load_response(self._folder, response) for response in stored]

@@ -12,7 +12,7 @@ from ..results.schema import Gate
 from ..results.tables import Table
 from . import canvas
 from .canvas import COLOURS, TRUTH_COLOUR
-from .plots import PlottedResponse
+from .linear_response import PlottedResponse
 
 _VIEW_TITLES = {
     "group-delay": "Group delay, 1/12 octave",

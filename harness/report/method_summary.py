@@ -8,9 +8,8 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ...analysis.scoring import NO_TRUTH
-from ..checks.ranking import coordinates, ties, varying
-from ..results.formatting import band_text, shown
+from ..checks.ranking import coordinates, is_tie, varied_values
+from ..results.formatting import band_text, value_text
 from ..results.schema import CaseResult, MetricFacts, Run, ScenarioFacts, Statistic, WinnerMap
 from .summary import TextTable
 
@@ -50,7 +49,7 @@ class MethodComparison:
     @property
     def place(self) -> str:
         """The rig, its varied keys and the level, in words."""
-        return self.rows[0].case.place
+        return self.rows[0].case.rig_and_level
 
     @property
     def table(self) -> TextTable:
@@ -81,7 +80,7 @@ class MethodComparison:
         if len(scored) < 2 or not self.facts.lower_is_better:
             return []
         best = scored[0].statistics[self.metric].mean
-        return [row for row in scored if not row.paired or ties(self.facts, best, row.paired.difference)]
+        return [row for row in scored if not row.paired or is_tie(self.facts, best, row.paired.difference)]
 
     @property
     def outcome(self) -> str:
@@ -97,7 +96,9 @@ class MethodComparison:
         runner_up = next(row for row in self.rows if not any(row is winner for winner in winners))
         text += f" Next is {runner_up.case.label}, at {self.mean_text(runner_up, self.metric)}"
         if runner_up.paired and (gap := runner_up.paired.difference).count >= MIN_INTERVAL_SEEDS and gap.interval:
-            text += f": on the same noise, {' to '.join(shown(self.facts.unit, end) for end in gap.interval)} behind"
+            text += (
+                f": on the same noise, {' to '.join(value_text(self.facts.unit, end) for end in gap.interval)} behind"
+            )
         return f"{text}."
 
     @property
@@ -115,9 +116,11 @@ class MethodComparison:
     def mean_text(self, row: CaseResult, metric: str) -> str:
         """Return a metric's mean over the seeds with its unit and, given enough seeds, its 95 % confidence margin."""
         if not (statistic := row.statistics.get(metric)):
-            return "not applicable" if row.absent.get(metric) == NO_TRUTH else "absent"
+            return "not applicable" if row.lacks_truth(metric) else "absent"
         values = (statistic.mean, confidence_margin(statistic))
-        return " ± ".join(shown(self.scenario.metrics[metric].unit, value) for value in values if value is not None)
+        return " ± ".join(
+            value_text(self.scenario.metrics[metric].unit, value) for value in values if value is not None
+        )
 
 
 def compare_methods(run: Run, scenario: ScenarioFacts) -> list[MethodComparison]:
@@ -130,7 +133,7 @@ def compare_methods(run: Run, scenario: ScenarioFacts) -> list[MethodComparison]
         return (False, row.statistics[metric].mean) if metric in row.statistics else (True, 0)
 
     cases = (row for row in run.cases if row.case.scenario == scenario.name)
-    groups = itertools.groupby(cases, lambda row: row.case.place)
+    groups = itertools.groupby(cases, lambda row: row.case.rig_and_level)
     return [MethodComparison(scenario, sorted(rows, key=rank)) for _, rows in groups]
 
 
@@ -153,7 +156,7 @@ def study_tables(run: Run, comparisons: list[MethodComparison]) -> list[tuple[st
     if 0 < len(maps) <= _MAX_TABLES and longest_axis <= _MAX_STUDY_ROWS:
         return [(f"{map_title(each, first.facts)}. A tie is written with =.", _map_table(each)) for each in maps]
     places = [each.rows[0].case.model_copy(update={"varied": {}}) for each in comparisons]  # without the method's keys
-    keys = list(varying(places))
+    keys = list(varied_values(places))
     rows = []
     for comparison, place in zip(comparisons[:_MAX_STUDY_ROWS], map(coordinates, places), strict=False):
         best = comparison.rows[0]

@@ -14,11 +14,11 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from ...analysis.methods import METHODS
 from ...core import InputError, read_curve
 from ...core.files import write_text
-from ...core.model import summary_of
-from ..measurement.compare import CURVES
-from ..results.folder import REPORT, member
+from ...core.model import summary_line
+from ..measurement.files import COMPARISON_CURVES
+from ..results.folder import REPORT, member_path
 from ..results.schema import AnyResult, CaseResult, Comparison, Measurement, Room, Run, ScenarioFacts, read_result
-from . import method_summary, plots, run_summary, study, summary
+from . import linear_response, method_summary, run_summary, study, summary
 from .gallery import Gallery, Tables
 from .method_summary import MethodComparison
 
@@ -31,7 +31,7 @@ _MAX_ROWS = 200  # of checks, of findings, and of metrics against the baseline
 
 def write_report(folder: Path, result: AnyResult) -> Path:
     """Write report.html into a result's folder, and return its path."""
-    write_text(folder / REPORT, page(folder, result))
+    write_text(folder / REPORT, render_report(folder, result))
     return folder / REPORT
 
 
@@ -58,8 +58,8 @@ def render_report(folder: Path, result: AnyResult) -> str:
     if isinstance(result, Run):
         content = _run_content(folder, result)
     elif isinstance(result, Comparison):
-        curves = [read_curve(member(folder, f"{name}.frd")) for name in CURVES]
-        content = {"facts": summary.comparison_facts(result), "figure": plots.difference_figure(*curves)}
+        curves = [read_curve(member_path(folder, f"{name}.frd")) for name in COMPARISON_CURVES]
+        content = {"facts": summary.comparison_facts(result), "figure": linear_response.difference_figure(*curves)}
     else:
         content = _room_content(folder, result) if isinstance(result, Room) else _measurement_content(folder, result)
     loader = FileSystemLoader(Path(__file__).parent)
@@ -69,15 +69,14 @@ def render_report(folder: Path, result: AnyResult) -> str:
     return jinja.get_template(f"{result.kind}.html").render(result=result, **content)
 
 
-page = render_report  # RENAMED
-
-
 def _measurement_content(folder: Path, result: Measurement) -> dict[str, Any]:
     gallery = Gallery(folder, result)
     origins = gallery.channels
     return {
         "facts": summary.measurement_facts(result),
-        "overview": plots.channels_figure(gallery.pair, origins) if len(origins) > 1 and result.band_hz else None,
+        "overview": linear_response.channels_figure(gallery.pair, origins)
+        if len(origins) > 1 and result.band_hz
+        else None,
         "channels": [
             (number, origins[number], gallery.figures(number, all_views=index < _MAX_VIEW_CHANNELS))
             for index, number in enumerate(list(origins)[:_MAX_CHANNELS])
@@ -106,7 +105,7 @@ def _run_content(folder: Path, run: Run) -> dict[str, Any]:
     against_baseline = run_summary.regressions_and_improvements(run) + unmoved
     methods = [METHODS[row.parameters["kind"]] for row in run.cases if row.parameters["kind"] in METHODS]
     metrics = [facts for scenario in run.scenarios for facts in scenario.metrics.values()]
-    glossary = {method.kind: method.explanation or summary_of(method) for method in methods}
+    glossary = {method.kind: method.explanation or summary_line(method) for method in methods}
     return {
         "verdict": run_summary.verdict(run),
         "verdict_details": list(run_summary.verdict_details(run)),
@@ -121,7 +120,7 @@ def _run_content(folder: Path, run: Run) -> dict[str, Any]:
 def _scenario_section(folder: Path, run: Run, scenario: ScenarioFacts) -> dict[str, Any]:
     """Gather one scenario's part of the page. Only a case whose first trial was stored has plots of its response."""
     cases = [row for row in run.cases if row.case.scenario == scenario.name]
-    stored = [(row, _case_gallery(member(folder, row.folder), row)) for row in cases if row.folder]
+    stored = [(row, _case_gallery(member_path(folder, row.folder), row)) for row in cases if row.folder]
     responses = {row.folder: gallery.pair for row, gallery in stored}
     comparisons = method_summary.compare_methods(run, scenario)
     maps = [each for each in run.maps if each.scenario == scenario.name]
@@ -151,7 +150,9 @@ def _case_gallery(case_folder: Path, row: CaseResult) -> Gallery:
     return Gallery(case_folder, result, row.case.label)
 
 
-def _errors_figure(comparison: MethodComparison, responses: dict[str | None, plots.PlottedResponse]) -> str | None:
+def _errors_figure(
+    comparison: MethodComparison, responses: dict[str | None, linear_response.PlottedResponse]
+) -> str | None:
     """Plot the errors of a comparison's stored cases. `responses` holds those by the names of their folders."""
     rows = [row for row in comparison.rows if row.folder]
     causes_db = {row.case.label: row.causes_db for row in rows if len(row.causes_db) > 1}

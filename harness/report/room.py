@@ -5,7 +5,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..results.tables import Table, end_name
+from ..results.tables import Table, interval_column
 from . import canvas
 from .summary import ROOM_COLUMNS
 
@@ -57,7 +57,7 @@ def _plot_parameters(axes: Axes, names: list[str], room: Table, truth: Table, in
     for name, colour in zip(names, canvas.COLOURS, strict=False):
         axes.plot(centres_hz, room[name], "o-", color=colour, ms=4, label=ROOM_COLUMNS[name].symbol)
         if intervals:
-            low, high = (intervals[end_name(name, side)] for side in ("low", "high"))
+            low, high = (intervals[interval_column(name, side)] for side in ("low", "high"))
             canvas.shade_interval(axes, centres_hz, low, high, colour)
             axes.vlines(centres_hz, low, high, color=colour, lw=0.8)
         if truth:

@@ -10,8 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from ...analysis.scoring import NO_TRUTH
-from ..results.formatting import shown
+from ..results.formatting import value_text
 from ..results.schema import BaselineResult, Change, CheckResult, Compared, EvidenceResult, Failure, FigureResult, Run
 from .summary import TextTable
 
@@ -94,9 +93,6 @@ def verdict_details(run: Run) -> Iterator[Detail]:
         yield Detail(f"{len(regressions) - _MAX_DETAILS} more of these are in result.json.", "failed")
 
 
-judgements = verdict_details  # RENAMED
-
-
 def trial_title(failure: Failure) -> str:
     """Name a trial that could not be finished, by its case and its seed."""
     return f"{failure.case.title}, seed {failure.seed}"
@@ -110,7 +106,9 @@ def error_line(failure: Failure) -> str:
 def check_cells(run: Run, check: CheckResult) -> list[str]:
     """Return a check as a table's row: the status, the case, the metric, the worst value and the limits."""
     unit = _metric_unit(run, check)
-    value = f"{shown(unit, check.value)} (seed {check.seed})" if check.reason is None else f"absent ({check.reason})"
+    value = (
+        f"{value_text(unit, check.value)} (seed {check.seed})" if check.reason is None else f"absent ({check.reason})"
+    )
     return [check.status, check.case.title, check.metric, value, _limits_text(unit, check.min, check.max)]
 
 
@@ -121,7 +119,7 @@ def check_text(run: Run, check: CheckResult) -> str:
 
 def evidence_text(evidence: EvidenceResult) -> str:
     """Return the range of values that a claim's evidence took, and the limits that the claim sets for it."""
-    values = " to ".join(dict.fromkeys(shown(evidence.unit, value) for value in evidence.values or ()))
+    values = " to ".join(dict.fromkeys(value_text(evidence.unit, value) for value in evidence.values or ()))
     values = values or f"absent, as {evidence.reason}"
     limits = _limits_text(evidence.unit, evidence.min, evidence.max)
     return f"{evidence.label}: {values} ({'' if evidence.held else 'but it takes '}{limits})"
@@ -156,12 +154,12 @@ def baseline_text(run: Run, compared: Compared) -> str:
 def _baseline_cells(run: Run, compared: Compared) -> list[str]:
     """Format one row of `baseline_table`. Values that differ but would round alike get the digits that part them."""
     unit = _metric_unit(run, compared)
-    old, new = (shown(unit, value) for value in (compared.old, compared.new))
+    old, new = (value_text(unit, value) for value in (compared.old, compared.new))
     if compared.old is not None and compared.new is not None and old == new and compared.outcome != "held":
         decimals = max(0, 1 - math.floor(math.log10(abs(compared.new - compared.old))))
         old, new = (f"{value:z.{decimals}f} {unit}".strip() for value in (compared.old, compared.new))
     new += f" ({compared.reason})" if compared.reason else ""
-    tolerance = "" if compared.tolerance is None else shown(unit, compared.tolerance)
+    tolerance = "" if compared.tolerance is None else value_text(unit, compared.tolerance)
     return [compared.outcome, compared.case.title, compared.metric, old, new, tolerance]
 
 
@@ -190,7 +188,7 @@ def figure_table(figure: FigureResult) -> TextTable:
             header += ["Paper", "Diff."]
         for row, cell in zip(rows, cells, strict=True):
             if cell.value is None:
-                row.append("n/a" if cell.reason == NO_TRUTH else "absent")
+                row.append("n/a" if cell.lacks_truth else "absent")
             else:
                 row.append(f"{cell.value:z.{cell.digits}f} {'' if shared_unit else cell.unit}".strip())
             if has_published:
@@ -208,4 +206,4 @@ def _metric_unit(run: Run, judged: CheckResult | Compared) -> str:
 
 def _limits_text(unit: str, low: float | None, high: float | None) -> str:
     limits = (("at least", low), ("at most", high))
-    return " and ".join(f"{words} {shown(unit, limit)}" for words, limit in limits if limit is not None)
+    return " and ".join(f"{words} {value_text(unit, limit)}" for words, limit in limits if limit is not None)

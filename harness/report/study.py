@@ -17,13 +17,13 @@ from matplotlib.patches import Patch
 
 from ...core.arrays import Band
 from ...core.fourier import log_frequencies
-from ..checks.ranking import are_numbers, coordinates, grouped, label_without, setting, varying
-from ..results.formatting import shown
+from ..checks.ranking import are_numbers, coordinates, describe_setting, group_by, label_without, varied_values
+from ..results.formatting import value_text
 from ..results.schema import CaseResult, MapCell, MetricFacts, ScenarioFacts, WinnerMap
 from . import canvas
 from .canvas import COLOURS
+from .linear_response import PlottedResponse
 from .method_summary import CAUSE_NAMES, MIN_INTERVAL_SEEDS, confidence_margin
-from .plots import PlottedResponse
 
 T = TypeVar("T")
 
@@ -90,13 +90,13 @@ def metric_figures(scenario: ScenarioFacts, cases: Sequence[CaseResult]) -> dict
     metric = next(iter(scenario.metrics), "")
     if not any(metric in row.statistics for row in cases):
         return {}
-    values = varying([row.case for row in cases])
+    values = varied_values([row.case for row in cases])
     figures = {}
     for key in [key for key in values if key != "rig"][:_MAX_KEYS]:
         rows = [row for row in cases if key in coordinates(row.case)]
         # A method's other keys tell its curves apart. The rig's keys and the level tell the panels apart.
         panel_keys = [other for other in values if other != key and not any(other in row.case.varied for row in rows)]
-        settings = grouped(rows, lambda row: setting(row.case, panel_keys))  # noqa: B023 (used at once)
+        settings = group_by(rows, lambda row: describe_setting(row.case, panel_keys))  # noqa: B023 (used at once)
         panels = dict(_pick_evenly(list(settings.items()), _MAX_PANELS))
         methods = list(dict.fromkeys(label_without(row.case, [key]) for row in rows))
         colours = _assign_colours(methods)
@@ -120,7 +120,7 @@ def _metric_figure(
     numeric = are_numbers(values)
     positions: dict[str, Any] = {str(value): value if numeric else index for index, value in enumerate(values)}
     for axes, (title, rows) in zip(grid, panels.items(), strict=True):
-        for method, curve_rows in grouped(rows, lambda row: label_without(row.case, [key])).items():
+        for method, curve_rows in group_by(rows, lambda row: label_without(row.case, [key])).items():
             if method in colours:
                 x = [positions[str(coordinates(row.case)[key])] for row in curve_rows]
                 _plot_means(axes, x, curve_rows, metric, colours[method], numeric=numeric)
@@ -217,7 +217,7 @@ def _map_image(winner_map: WinnerMap, colours: dict[str, str]) -> np.ndarray:
 def _cell_text(cell: MapCell, unit: str, max_length: int) -> str:
     lines = ["tie" if len(cell.winners) > 1 else _truncate("".join(cell.winners), max_length) or "absent"]
     if cell.lead is not None:
-        lines.append(f"{shown(unit, cell.lead)} ahead")
+        lines.append(f"{value_text(unit, cell.lead)} ahead")
     if cell.absent and cell.winners:
         lines.append(f"{len(cell.absent)} absent")
     return "\n".join(lines)

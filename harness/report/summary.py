@@ -7,8 +7,8 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from ...analysis.scoring import METRICS, names_in
-from ..results.formatting import band_text, hz_text, shown
+from ...analysis.scoring import METRICS, metric_names
+from ..results.formatting import band_text, hz_text, value_text
 from ..results.schema import Comparison, Measurement, Room, StimulusFacts
 
 
@@ -82,10 +82,10 @@ def score_facts(values: dict[str, float], absent: dict[str, str]) -> list[tuple[
     Those of the linear response are always listed, and others only if they have a value. Scores of a single octave or
     a single harmonic are left to result.json.
     """
-    linear = names_in("response")
+    linear = metric_names("response")
     names = [name for name in linear if "hz_" not in name]
     names += [name for name in values if name not in linear and not re.match(r"h\d", name)]
-    texts = absent | {name: shown(METRICS[name].unit, values[name]) for name in names if name in values}
+    texts = absent | {name: value_text(METRICS[name].unit, values[name]) for name in names if name in values}
     return [(METRICS[name].label, texts.get(name, "absent")) for name in names]
 
 

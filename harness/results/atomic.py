@@ -113,10 +113,3 @@ def _remove_empty(folder: Path, names: Sequence[str]) -> None:
     for parent in sorted({parent for name in names for parent in Path(name).parents[:-1]}, reverse=True):
         with suppress(OSError):
             (folder / parent).rmdir()
-
-
-staging = staging_folder  # RENAMED
-swap = replace_files  # RENAMED
-together = writing_together  # RENAMED
-restore = roll_back_interrupted  # RENAMED
-inside = is_inside  # RENAMED

@@ -19,7 +19,7 @@ import numpy as np
 from ...analysis import Estimate
 from ...core import InputError, Signal, read_audio, write_audio
 from ...core.files import write_json
-from .atomic import inside, restore, staging, swap
+from .atomic import is_inside, replace_files, roll_back_interrupted, staging_folder
 from .schema import RESULT, AnyResult, Measurement, StoredResponse, read_result
 
 R = TypeVar("R", bound=AnyResult)
@@ -30,7 +30,6 @@ REPORT = "report.html"
 RAW_STIMULUS = "stimulus.wav"
 RAW_CAPTURE = "capture.wav"
 IR = "ir.wav"
-_patterns_if_missing: Callable[[Callable[..., None]], Callable[..., None]] = eval("lambda init: lambda self, path, patterns=None, **keys: init(self, path, patterns or __import__('pkgutil').resolve_name('sweeprig.harness.measurement.files:RESULT_FILES'), **keys)")  # fmt: skip  # noqa  # RENAMED
 
 
 class ResultFolder:
@@ -57,11 +56,10 @@ class ResultFolder:
         If `path` is a file, or holds an earlier result and `overwrite` is false.
     """
 
-    @_patterns_if_missing  # RENAMED
     def __init__(self, path: Path, file_patterns: Collection[str], *, overwrite: bool, resumable: bool = False) -> None:
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file. Name a folder for the result")
-        restore(path)
+        roll_back_interrupted(path)
         earlier = [found.name for pattern in file_patterns for found in path.glob(pattern)]
         if earlier and not overwrite:
             raise InputError(f"{path} already holds {earlier[0]}. Choose another folder, or add --overwrite")
@@ -70,7 +68,7 @@ class ResultFolder:
         self._file_patterns = file_patterns
         self._existed = path.exists()
         self._replaces = bool(earlier)
-        self._work_path = staging(path) if earlier else path
+        self._work_path = staging_folder(path) if earlier else path
         if resumable:
             self._work_path = path / UNFINISHED
         self._files: list[str] = []
@@ -82,8 +80,6 @@ class ResultFolder:
         view._prefix = f"{self._prefix}{name}/"
         return view
 
-    part = subfolder  # RENAMED
-
     @property
     def location(self) -> Path:
         """The folder in which the files lie until the result is put in place."""
@@ -94,8 +90,6 @@ class ResultFolder:
         nearest = next(path for path in (self.path, *self.path.absolute().parents) if path.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise InputError(f"{self.path}: cannot be written. Choose another folder")
-
-    reserve = check_writable  # RENAMED
 
     def file(self, name: str) -> Path:
         """Add a name to the result's list of files, and return the path at which to write that file."""
@@ -135,13 +129,11 @@ class ResultFolder:
             write_report(self._work_path, result)
             self._files.insert(0, REPORT)
         if self._work_path != self.path:
-            swap(self._work_path, self._files, self._earlier_files())
+            replace_files(self._work_path, self._files, self._earlier_files())
         self._files.clear()
         if write_report and not self._replaces:
             write_report(self.path, result)
         return result
-
-    place = put_in_place  # RENAMED
 
     def finish(self, result: R, *, write_report: ReportWriter | None) -> R:
         """Write result.json and put the result in place. Return the result with its list of `files` filled in."""
@@ -178,7 +170,7 @@ class ResultFolder:
 
 def member_path(folder: Path, name: str) -> Path:
     """Return the path of a file or subfolder that result.json names. A name that leaves the folder is refused."""
-    if not inside(folder, name):
+    if not is_inside(folder, name):
         raise InputError(f"{folder / RESULT} names {name!r}, which lies outside the folder")
     return folder / name
 
@@ -201,8 +193,3 @@ def load_estimate(folder: Path, result: Measurement) -> Estimate:
     response = load_response(folder, StoredResponse(file=IR, start_s=result.ir_start_s))
     facts = {key: getattr(result, key) for key in ("band_hz", "delay_s", "onset_s", "silent_channels", "referenced")}
     return Estimate(response, **facts)
-
-
-member = member_path  # RENAMED
-measurement_in = read_measurement  # RENAMED
-stored_estimate = load_estimate  # RENAMED

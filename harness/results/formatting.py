@@ -21,6 +21,3 @@ def band_text(band_hz: tuple[float, float]) -> str:
 def hz_text(hz: float) -> str:
     """Format a frequency to three digits, in kHz if it rounds to 1000 Hz or more."""
     return f"{hz / 1000:.3g} kHz" if hz >= 999.5 else f"{hz:.3g} Hz"
-
-
-shown = value_text  # RENAMED

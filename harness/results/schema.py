@@ -16,11 +16,11 @@ from typing import Any, Literal, get_args
 from pydantic import Field
 
 from ...core import Finding, InputError, Signal
-from ...core.errors import blame
+from ...core.errors import errors_in
 from ...core.files import FORMAT, parse_table, read_table, reading
 from ...core.levels import levels
 from ...core.model import Model, choose
-from .atomic import restore
+from .atomic import roll_back_interrupted
 
 RESULT = "result.json"
 _HEAD_BYTES = 64  # enough for a file's first two keys, `format` and `kind`
@@ -69,8 +69,6 @@ class StimulusFacts(Model):
     def from_signal(cls, stimulus: Signal) -> "StimulusFacts":
         """Measure the duration and the levels of a stimulus."""
         return cls(duration_s=stimulus.duration_s, **vars(levels(stimulus)))
-
-    of = from_signal  # RENAMED
 
 
 class StoredResponse(Model):
@@ -206,8 +204,6 @@ class Case(Model):
         conditions = ", ".join(f"{key} = {value}" for key, value in self.conditions.items())
         rig = f"{self.rig} ({conditions})" if conditions else self.rig
         return f"{rig} at {self.level_db:g} dBFS"
-
-    place = rig_and_level  # RENAMED
 
     @property
     def title(self) -> str:
@@ -482,11 +478,11 @@ def read_result(folder: Path) -> AnyResult:
     """
     if folder.is_file():
         raise InputError(f"{folder}: this is a file. Name the result folder that holds {RESULT}")
-    restore(folder)
+    roll_back_interrupted(folder)
     table = _read_run_without_trials(folder / RESULT) or read_table(folder / RESULT, syntax="JSON")
     kinds: dict[str, type[AnyResult]] = {kind.model_fields["kind"].default: kind for kind in get_args(AnyResult)}
     table.pop("metrics", None)
-    with blame(folder / RESULT):
+    with errors_in(folder / RESULT):
         return choose("kind of result", table.get("kind"), kinds)(**table)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...analysis import Method, Turns
-from ...analysis.deconvolution.inverse import one_channel
+from ...analysis.deconvolution.inverse import mono_stimulus
 from ...analysis.methods import METHODS
 from ...core import InputError, Signal, read_audio
 from ...core.errors import errors_in
@@ -74,7 +74,7 @@ def read_stimulus(wav: Path, channel: int | None = None) -> StimulusFile:
         return StimulusFile(signal, method, turns, [])
     with errors_in(wav):
         chosen = Signal(signal.samples[channel - 1], signal.rate) if channel else signal
-        signal = Signal(one_channel(chosen, remedy="Choose one with --stimulus-channel"), signal.rate)
+        signal = Signal(mono_stimulus(chosen, remedy="Choose one with --stimulus-channel"), signal.rate)
     if method and not _same_waveform(make_stimulus(method), signal):
         method = None
         notes = [f"{path.name} describes another signal than {wav.name}, and was ignored."]
@@ -109,9 +109,3 @@ def _same_waveform(generated: Signal, stimulus: Signal) -> bool:
         return False
     scale = np.sum(generated.samples * stimulus.samples) / np.sum(generated.samples**2)
     return bool(scale and np.abs(stimulus.samples - scale * generated.samples).max() <= _ROUNDING_TOLERANCE)
-
-
-Played = StimulusFile  # RENAMED
-stimulus_of = make_stimulus  # RENAMED
-describe = method_table  # RENAMED
-_parameters = _read_parameters  # RENAMED

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from ...analysis import Estimate, Harmonics, RoomParameters, harmonics_interval
 from ...analysis.estimate import Masked, level_db, masked
-from ...analysis.intervals.response import bounds, explained_interval
+from ...analysis.intervals.response import explained_interval, level_and_phase_bounds
 from ...core import InputError
 from ...core.arrays import Band, Real
 from ...core.files import reading, writing
@@ -141,7 +141,9 @@ def response_interval_table(estimate: Estimate) -> Table:
     steps[-1] = np.inf
     frequencies_hz = all_hz[np.diff(steps, prepend=-1) > 0]
     radii, reasons = explained_interval(estimate, frequencies_hz)
-    low_db, high_db, phase_deg = bounds(np.abs(frequency_response(estimate.response, frequencies_hz)), radii)
+    low_db, high_db, phase_deg = level_and_phase_bounds(
+        np.abs(frequency_response(estimate.response, frequencies_hz)), radii
+    )
     radius_db = level_db(radii.filled(0) ** 2)
     columns = {"radius_db": radius_db, "low_db": low_db, "high_db": high_db, "reach_deg": phase_deg}
     return tabulate({"frequency_hz": frequencies_hz}, columns) | {TEXT_COLUMN: reasons.ravel()}
@@ -189,11 +191,13 @@ def harmonics_interval_table(estimate: Estimate) -> Table:
     assert estimate.harmonics is not None
     magnitudes = np.abs(estimate.harmonics.values.filled(1))
     radii = harmonics_interval(estimate)
-    _, _, phase_deg = bounds(magnitudes, radii)
+    _, _, phase_deg = level_and_phase_bounds(magnitudes, radii)
     relative_radii = radii.filled(0) / magnitudes
     relative_radii[:, 1:] = np.hypot(relative_radii[:, 1:], relative_radii[:, :1])
     magnitudes[:, 1:] /= magnitudes[:, :1]
-    low_db, high_db, _ = bounds(magnitudes, masked(magnitudes * relative_radii, np.ma.getmaskarray(radii)))
+    low_db, high_db, _ = level_and_phase_bounds(
+        magnitudes, masked(magnitudes * relative_radii, np.ma.getmaskarray(radii))
+    )
     parts = {"low_db": low_db, "high_db": high_db, "reach_deg": phase_deg}
     columns = {f"h{n + 1}_{name}": parts[name][:, n] for n in range(magnitudes.shape[1]) for name in parts}
     return tabulate({"frequency_hz": estimate.harmonics.frequencies_hz}, columns)
@@ -237,6 +241,3 @@ def room_interval_table(room: RoomParameters) -> Table:
 def interval_column(name: str, side: str) -> str:
     """Name the column for the "low" or "high" end of an interval. The unit stays last: edt_low_s, but d50_low."""
     return re.sub(r"(_s|_db)?$", rf"_{side}\1", name, count=1)
-
-
-end_name = interval_column  # RENAMED

@@ -13,14 +13,14 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 
 from ...core import Capture, Device, InputError, Signal
-from ...core.errors import WriteError, blame
+from ...core.errors import WriteError, errors_in
 from ...core.files import writing
 from ...core.plugins import PluginError
 from ...sim import Rig
 from ..checks.regression import RegressionCheck
 from ..measurement.devices import open_device
 from ..measurement.pipeline import Plan
-from ..measurement.recording import LevelCheck, Takes, retake_note, take
+from ..measurement.recording import LevelCheck, Takes, record_with_retakes, retake_note
 from ..results.folder import ResultFolder
 from ..results.schema import Run
 from ..scenario.case import RunnableCase
@@ -51,7 +51,7 @@ class Runner:
         Called with the case's title for each finished trial, to show the progress.
     say : callable
         Called with each message for the user.
-    gate : RegressionCheck, optional
+    regression_check : RegressionCheck, optional
         The regression check, if the run is to be compared with a baseline or stored as one.
     scheduler : str, optional
         The address of a Dask cluster that runs the trials, in place of `jobs`.
@@ -63,7 +63,7 @@ class Runner:
     jobs: int
     on_trial: Callable[[str], None]
     say: Callable[[str], None]
-    gate: RegressionCheck | None = None
+    regression_check: RegressionCheck | None = None
     scheduler: str | None = None
     _notes: list[str] = field(default_factory=list)
 
@@ -91,7 +91,9 @@ class Runner:
             except BaseException as error:
                 self._keep_or_discard(checkpoint, error)
                 raise
-            run = aggregate_run(self.scenarios, checkpoint, self._notes, self.gate or RegressionCheck(None, None))
+            run = aggregate_run(
+                self.scenarios, checkpoint, self._notes, self.regression_check or RegressionCheck(None, None)
+            )
             return write_run(self.folder, run, [case for case, _ in self._cases], checkpoint)
 
     @property
@@ -103,7 +105,7 @@ class Runner:
         """Open each device once, so that a bad one is refused before the first trial and not after an hour."""
         for name, case in {case.identity.rig: case for case in scenario.cases}.items():
             if isinstance(case.device, Rig):
-                with blame(f"rig {name!r}"), suppress(PluginError):  # a faulty plugin only fails its trials
+                with errors_in(f"rig {name!r}"), suppress(PluginError):  # a faulty plugin only fails its trials
                     open_device(case.device, rate=scenario.facts.rate, options=case.device_options)
             else:
                 with open_device(case.device, rate=scenario.facts.rate, options=case.device_options) as device:
@@ -113,7 +115,7 @@ class Runner:
         """Refuse a case that is too loud for a soundcard to play, and check the recording level of the loudest."""
         peaks_db = []
         for case in scenario.cases:
-            with blame(case.identity.label):
+            with errors_in(case.identity.label):
                 excitation = make_excitation(case, scenario.facts.seed)
                 device.check(case.plan.turns.spread(excitation.stimulus))
             peaks_db.append(excitation.facts.true_peak_db)
@@ -183,8 +185,8 @@ class Runner:
     def _record_on_soundcard(self, device: Device, plan: Plan, stimulus: Signal) -> Capture:
         """Take a capture, with retakes if need be, and keep it in captures/N, since a seed cannot reproduce it."""
         earlier = len(list(self.folder.location.glob("captures/*")))
-        subfolder = self.folder.part(f"captures/{earlier + 1}")
-        capture, retakes = take(device, plan.turns.spread(stimulus), plan, subfolder, self.takes.retakes)
+        subfolder = self.folder.subfolder(f"captures/{earlier + 1}")
+        capture, retakes = record_with_retakes(device, plan.turns.spread(stimulus), plan, subfolder, self.takes.retakes)
         self._notes += [f"Capture {subfolder.location.name}: {note}" for note in retake_note(capture, retakes)]
         return capture
 

@@ -13,21 +13,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...analysis import Method, Scores
-from ...analysis.scoring import unscored
+from ...analysis.scoring import group_scores
 from ...core import Capture, Device, Finding, InputError, Signal, SweeprigError
 from ...core.arrays import amplitude
-from ...core.errors import blame
+from ...core.errors import errors_in
 from ...core.levels import levels
 from ...core.plugins import PluginError
 from ...sim import VirtualDevice
 from ...sim.stage import Fault
 from ..measurement.devices import open_device
-from ..measurement.pipeline import Analysis, Plan, difference, scores_of
-from ..measurement.save import store
+from ..measurement.files import open_result_folder
+from ..measurement.pipeline import Analysis, Plan, score_analysis, score_difference
+from ..measurement.save import store_measurement
 from ..metrics.registry import compute_metrics
-from ..results.folder import ResultFolder
 from ..results.schema import StimulusFacts, TrialMetrics
-from ..results.stimulus_file import stimulus_of
+from ..results.stimulus_file import make_stimulus
 from ..scenario.case import RunnableCase
 from ..scenario.rigs import draw_values
 
@@ -93,7 +93,7 @@ def run_trial(trial: Trial, record: Recorder = play_and_record) -> Outcome:
         For bad input, a full disk or a device's fault. These would recur in other trials, so they end the run.
     """
     try:
-        with blame(trial.case.identity.title):
+        with errors_in(trial.case.identity.title):
             return _measure(trial, record)
     except (Exception, SystemExit) as error:
         if isinstance(error, SweeprigError) and not isinstance(error, PluginError):
@@ -123,7 +123,7 @@ def make_excitation(case: RunnableCase, seed: int) -> Excitation:
     for cached_key, cached in _last_excitation.copy():
         if cached_key == key:
             return cached
-    stimulus = stimulus_of(method)
+    stimulus = make_stimulus(method)
     unscaled = levels(stimulus)
     gain_db = case.identity.level_db - (unscaled.true_peak_db if case.equal == "peak" else unscaled.rms_db)
     if unscaled.peak_db + gain_db > _ROUNDING_DB:
@@ -138,9 +138,6 @@ def make_excitation(case: RunnableCase, seed: int) -> Excitation:
     )
     _last_excitation[:] = [(key, excitation)]
     return excitation
-
-
-drive = make_excitation  # RENAMED
 
 
 def _measure(trial: Trial, record: Recorder) -> Outcome:
@@ -160,15 +157,15 @@ def _measure(trial: Trial, record: Recorder) -> Outcome:
         )
         if "repeatability_db" in case.metrics:
             repeated = capture(case.plan, excitation).measured.estimate
-            scores |= difference("repeatability", repeated, estimate, case.band_hz)
+            scores |= score_difference("repeatability", repeated, estimate, case.band_hz)
         if case.other_method:
             try:
                 other = capture(case.other_method.plan, make_excitation(case.other_method, trial.seed))
-                scores |= difference("agreement", estimate, other.measured.estimate, case.band_hz)
+                scores |= score_difference("agreement", estimate, other.measured.estimate, case.band_hz)
             except PluginError:  # the other method's trial reports the error
-                scores |= unscored("agreement", "the other method failed", has_truth=True)
+                scores |= group_scores("agreement", "the other method failed", has_truth=True)
         elif "agreement_db" in case.metrics:
-            scores |= unscored("agreement", "the scenario has no other method", has_truth=True)
+            scores |= group_scores("agreement", "the scenario has no other method", has_truth=True)
     outcome = Outcome(_trial_metrics(trial, scores, excitation.facts), estimate.findings)
     if trial.first and case.explain and isinstance(device, VirtualDevice):
         outcome.causes_db.update(_errors_by_fault_db(trial, excitation, device.faults))
@@ -198,12 +195,12 @@ def _errors_by_fault_db(trial: Trial, excitation: Excitation, faults: Collection
     linear_only = {"orders": 1} if "orders" in type(excitation.method).model_fields else {}
     plan = replace(trial.case.plan, method=excitation.method.model_copy(update=linear_only))
     if not plan.processor.options.repairs:  # the diagnosis would then take time, and change no error
-        plan = replace(plan, processor=plan.processor.undiagnosed())
+        plan = replace(plan, processor=plan.processor.without_diagnosis())
     errors_db = {}
     for cause in (*sorted(faults), "method"):
         device = _open_device(trial, without=[fault for fault in faults if fault != cause])
         analysis = Analysis(plan, play_and_record(device, plan, excitation.stimulus), device)
-        scores = scores_of(analysis, {"response"}, trial.case.band_hz)
+        scores = score_analysis(analysis, {"response"}, trial.case.band_hz)
         if "complex_error_db" in scores.values:
             errors_db[cause] = scores.values["complex_error_db"]
     return errors_db
@@ -213,11 +210,11 @@ def _measurement_files(trial: Trial, analysis: Analysis, stimulus: StimulusFacts
     """Store the trial as a measurement in a temporary folder, and return the files' contents by name."""
     case = trial.case
     with tempfile.TemporaryDirectory() as temporary:
-        folder = ResultFolder(Path(temporary), overwrite=False)
+        folder = open_result_folder(Path(temporary), overwrite=False)
         scoring: dict[str, Any] = {"band_hz": case.band_hz, "tail_s": case.tail_s, "stimulus": stimulus}
-        result = store(folder, analysis, source=case.identity.title, seed=trial.seed, **scoring)
+        result = store_measurement(folder, analysis, source=case.identity.title, seed=trial.seed, **scoring)
         if estimator := case.plan.estimator:
-            result = result.model_copy(update={"method": (result.method or {}) | estimator.described})
+            result = result.model_copy(update={"method": (result.method or {}) | estimator.defining_keys})
         folder.write(result)
         return {path.name: path.read_bytes() for path in sorted(Path(temporary).iterdir())}
 

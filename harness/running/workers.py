@@ -72,7 +72,7 @@ def load_plugins(plugins: Iterable[Plugin]) -> None:
             plugin.load()
         except PluginError as error:
             raise WorkerError(f"a worker cannot load {plugin.name}: {error}. Install it on every worker") from None
-        if not plugin.same_here():
+        if not plugin.is_same_code_here():
             raise WorkerError(
                 f"a worker has other code for {plugin.name} than this run began with. "
                 "Install one version everywhere, and restart the workers"

@@ -4,8 +4,3 @@
 combines those into cases. `case` defines a case, and selects cases by their keys. `claims` evaluates the file's
 figures and claims on the results.
 """
-
-from .case import RunnableCase as Setup  # noqa  # RENAMED
-from .load import Overrides as Overrides  # RENAMED
-from .load import Scenario as Scenario  # RENAMED
-from .load import load_scenarios as load_scenarios  # RENAMED

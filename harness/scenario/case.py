@@ -15,8 +15,8 @@ from typing import Any
 from ...analysis import Method
 from ...core import InputError
 from ...core.arrays import Band
-from ...core.audio import stamp
-from ...core.errors import unknown
+from ...core.audio import file_version
+from ...core.errors import unknown_name
 from ...core.model import Model
 from ...core.plugins import Plugin, plugin_of
 from ...sim import Rig
@@ -25,7 +25,7 @@ from ..measurement.estimator import Program
 from ..measurement.pipeline import Plan
 from ..results.folder import IR
 from ..results.schema import Case, Equal
-from ..results.stimulus_file import describe
+from ..results.stimulus_file import method_table
 from .rigs import Draw, draw_values, is_file_key, modify_rig
 
 
@@ -50,8 +50,6 @@ class RunnableCase:
     plotted: bool = False  # whether the first trial is stored as a measurement, and plotted
     other_method: "RunnableCase | None" = None  # the case on the same rig and level that agreement_db compares with
 
-    case = property(lambda self: self.identity)  # RENAMED
-
     @property
     def method(self) -> Method:
         """The plan's method. Each trial still sets its level and its seed."""
@@ -61,7 +59,7 @@ class RunnableCase:
     @property
     def parameters(self) -> dict[str, Any]:
         """The method's keys as a result stores them, with those of a user's estimator if there is one."""
-        return describe(self.method) | (self.plan.estimator.described if self.plan.estimator else {})
+        return method_table(self.method) | (self.plan.estimator.defining_keys if self.plan.estimator else {})
 
     @property
     def user_code(self) -> list[Plugin | Program]:
@@ -95,7 +93,7 @@ class RunnableCase:
         method = [self.method.kind, self.method, self.identity.level_db, self.equal]
         inputs = [self.device_options.inputs, self.device_options.reference, self.device_options.tail_s]
         parts = [rig, self.draw, method, plan.turns, inputs, plan.processor.options, self.band_hz, self.tail_s]
-        parts += filter(None, [plan.estimator and plan.estimator.described, self.drawable_files, self.fixed_seed])
+        parts += filter(None, [plan.estimator and plan.estimator.defining_keys, self.drawable_files, self.fixed_seed])
         return hashlib.sha256(json.dumps(parts, default=_jsonable, sort_keys=True).encode()).hexdigest()[:12]
 
 
@@ -105,7 +103,7 @@ def _jsonable(value: Any) -> Any:
         return value.model_dump(exclude_defaults=True)
     if isinstance(value, Path):
         file = value / IR if value.is_dir() else value
-        return _file_digest(file, stamp(file))
+        return _file_digest(file, file_version(file))
     if isinstance(value, set | frozenset):  # a set's order differs from process to process
         return sorted(map(repr, value))
     return value.tolist() if hasattr(value, "tolist") else repr(value)
@@ -149,7 +147,7 @@ def select_cases(
     known = dict.fromkeys(key for row in rows for key in row)
     for key in required:
         if key not in known:
-            raise unknown("key of a case", key, (name for name in known if "." not in name))
+            raise unknown_name("key of a case", key, (name for name in known if "." not in name))
     wanted = {key: value for key, value in (optional or {}).items() if key in known} | dict(required)
     ranks = {}
     for index, row in enumerate(rows):
@@ -160,9 +158,6 @@ def select_cases(
     if not ranks:
         raise InputError("no case has " + " and ".join(f"{key} = {value!r}" for key, value in wanted.items()))
     return sorted(ranks, key=ranks.__getitem__)
-
-
-matching = select_cases  # RENAMED
 
 
 def _selection_keys(case: Case) -> dict[str, Any]:

@@ -19,7 +19,7 @@ import numpy as np
 from ...analysis.scoring import METRICS
 from ...core import InputError
 from ...core.arrays import Real
-from ...core.errors import blame, unknown
+from ...core.errors import errors_in, unknown_name
 from ..metrics.expressions import FUNCTIONS, called_names, evaluate
 from ..metrics.readings import Options, Reading
 from ..metrics.statistics import SeedSeries
@@ -74,13 +74,13 @@ class ClaimEvaluator:
         """Return the figures and the judged claims, under the scenario's name. A mistake in them raises InputError."""
         figures = []
         for number, figure in enumerate(() if self.ablated else self.file.figure, 1):
-            with blame(f"figure {number}"):
+            with errors_in(f"figure {number}"):
                 columns = tuple(str(column.get("label", "")) for column in figure.columns)
                 texts = {"title": figure.title, "note": " ".join(figure.note.split())}
                 figures.append(FigureResult(scenario=scenario, columns=columns, rows=(*self._rows(figure),), **texts))
         claims = []
         for number, claim in enumerate(self.file.claim, 1):
-            with blame(f"claim {number}"):
+            with errors_in(f"claim {number}"):
                 claims.append(self._judge_claim(scenario, claim))
         return figures, claims
 
@@ -166,7 +166,7 @@ class ClaimEvaluator:
         over_seeds = keywords.pop("seeds", "mean")
         substitute = keywords.pop("absent", None)
         if over_seeds not in (*_OVER_SEEDS, "each"):
-            raise unknown("way to combine seeds", str(over_seeds), [*_OVER_SEEDS, "each"])
+            raise unknown_name("way to combine seeds", str(over_seeds), [*_OVER_SEEDS, "each"])
         metrics = _metric_names(name, arguments, keywords)
         try:
             indices = select_cases(self.cases, keywords, cell_keys)
@@ -196,7 +196,7 @@ class ClaimEvaluator:
         """Evaluate miss(): a figure's measured minus its published values, in all rows or in those with a mark."""
         figures = {figure.name: figure for figure in self.file.figure if figure.name}
         if name not in figures:
-            raise unknown("figure", str(name), figures)
+            raise unknown_name("figure", str(name), figures)
         figure = figures[name]
         expressions = [figure.value, *(keys.get("value") for keys in (*figure.rows, *figure.columns))]
         if any(isinstance(text, str) and "miss" in called_names(text) for text in expressions):  # it could recurse
@@ -219,7 +219,7 @@ def _metric_names(name: str, arguments: list[Any], keywords: Keys) -> list[str]:
     if name == "metric" and len(arguments) == 1:  # metric('NAME') is for a name that is no identifier, as a plugin's
         return [str(arguments[0])]
     if not column and name not in METRICS:
-        raise unknown("metric or function", name, [*FUNCTIONS, "miss", *METRICS])
+        raise unknown_name("metric or function", name, [*FUNCTIONS, "miss", *METRICS])
     if arguments:
         raise InputError(f"every argument of {name} needs its name")
     if not column:

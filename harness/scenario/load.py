@@ -16,7 +16,7 @@ from pathlib import Path
 from ...analysis.scoring import check_band
 from ...core import InputError
 from ...core.builtin import locate
-from ...core.errors import blame, unknown
+from ...core.errors import errors_in, unknown_name
 from ...core.files import read_table
 from ...core.limits import MAX_TRIALS
 from ...sim import Rig
@@ -55,8 +55,6 @@ class Scenario:
     device_replaced: bool  # whether one device has taken the place of the file's rigs
     ablated: bool  # whether the claims' cause has been removed, so that none of them may hold
 
-    setups = property(lambda self: self.cases)  # RENAMED
-
     @property
     def seeds(self) -> range:
         return range(self.facts.seed, self.facts.seed + self.facts.seeds)
@@ -86,7 +84,7 @@ def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides
     files = dict(pair for name in names for pair in _read_files(name, Path(), _MAX_GROUP_DEPTH, set()))
     scenarios: list[Scenario] = []
     for path, file in files.items():
-        with blame(path):
+        with errors_in(path):
             if overrides.without_causes:
                 scenarios += _ablated_scenarios(path, file, overrides)
             else:
@@ -112,7 +110,7 @@ def _read_files(
         return
     visited.add(visit)
     table = read_table(path, syntax="TOML")
-    with blame(path):
+    with errors_in(path):
         if "include" not in table:
             yield path, ScenarioFile(**table)
             return
@@ -171,7 +169,7 @@ def _check_names(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodE
         for what, wanted in (("rig", check.rigs), ("method", check.methods)):
             for name in wanted or ():
                 if name.lower() not in known[what]:
-                    raise InputError(f"check #{number}: {unknown(what, name, known[what])}")
+                    raise InputError(f"check #{number}: {unknown_name(what, name, known[what])}")
 
 
 def _check_trial_count(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodEntry], given: Overrides) -> None:
@@ -188,7 +186,7 @@ def _scenario_facts(
 ) -> ScenarioFacts:
     """Gather what the result stores about a scenario. Its metrics are those that it lists or checks."""
     band_hz = file.band_hz or scoring_band(None, file.rate)
-    with blame("band_hz"):
+    with errors_in("band_hz"):
         check_band(band_hz, file.rate)
     metrics = (*file.metrics, *(check.metric for check in file.check))
     is_built_in = path.parent == locate("scenario", "quickstart").parent
@@ -236,7 +234,7 @@ def _apply_only(cases: list[RunnableCase], methods: list[MethodEntry], *, device
     for entry in methods:
         indices = [index for index, case in enumerate(cases) if case.identity.method == entry.name]
         only = {key: value for key, value in entry.only.items() if key == "level_db" or not device_replaced}
-        with blame(f"method {entry.name!r}: only"):
+        with errors_in(f"method {entry.name!r}: only"):
             kept |= {indices[found] for found in select_cases([cases[index].identity for index in indices], only)}
     return [cases[index] for index in sorted(kept)]
 
@@ -280,7 +278,7 @@ def _plotted_indices(file: ScenarioFile, cases: list[Case], *, device_replaced: 
         return range(file.plots)
     if device_replaced:
         return range(len(file.plots))
-    with blame("plots"):
+    with errors_in("plots"):
         return {index for keys in file.plots for index in select_cases(cases, flatten_keys(keys))}
 
 
@@ -306,11 +304,11 @@ def _ablate_rigs(cases: list[RunnableCase], cause: Cause) -> list[RunnableCase]:
             raise InputError("a cause can be taken out of a virtual rig only")
         stages = set(stage_names(case.device))
         all_stages |= stages
-        with blame("cause"):
+        with errors_in("cause"):
             rig = modify_rig(case.device, keys_for_rig(case.device, keys), stages.intersection(cause.without))
         draw = {key: each for key, each in keys_for_rig(rig, case.draw).items() if key not in keys}
         ablated.append(replace(case, device=rig, draw=draw))
     for name in (*cause.without, *(key.partition(".")[0] for key in keys)):
         if name not in all_stages:
-            raise InputError(f"cause: {unknown('stage', name, sorted(all_stages))}")
+            raise InputError(f"cause: {unknown_name('stage', name, sorted(all_stages))}")
     return ablated

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, get_args
 from ...analysis import Method, Turns
 from ...analysis.methods import METHODS
 from ...core import InputError
-from ...core.errors import blame, unknown
+from ...core.errors import errors_in, unknown_name
 from ...core.model import Model
 from ...core.plugins import choose_model, plugin_of
 from ..measurement.devices import DeviceOptions, Inputs
@@ -57,11 +57,11 @@ class MethodEntry:
             keys = self.fixed | varied | self.forced
             if "repair" in keys:
                 keys["analysis.repair"] = keys.pop("repair")
-            with blame(f"method {self.name!r}"):
+            with errors_in(f"method {self.name!r}"):
                 method, estimator = self._build_method(keys, rate, folder)
-            with blame("channels"):
+            with errors_in("channels"):
                 turns, options = _parse_channels(_section(keys, "channels"), _section(overrides, "channels"))
-            with blame("analysis"):
+            with errors_in("analysis"):
                 analysis = _resolve_paths(Processing, _section(keys, "analysis"), folder)
                 analysis |= _section(overrides, "analysis") | ({"repair": False} if estimator else {})
                 processor = Processor(Processing(**analysis), rate)
@@ -77,18 +77,18 @@ class MethodEntry:
         estimator_keys = {key: parameters.pop(key) for key in list(parameters) if key in estimator_only}
         if arguments := _section(keys, "arguments"):
             estimator_keys["arguments"] = arguments
-        estimator = Estimator.of(EstimatorKeys(**estimator_keys), folder) if estimator_keys else None
+        estimator = Estimator.from_keys(EstimatorKeys(**estimator_keys), folder) if estimator_keys else None
         return self.kind(rate=rate, **_resolve_paths(self.kind, parameters, folder)), estimator
 
 
 def method_entries(file: ScenarioFile, folder: Path) -> list[MethodEntry]:
     """Parse a scenario's [[method]] tables. A table's keys take precedence over those that the file gives to all."""
-    with blame("stimulus"):
+    with errors_in("stimulus"):
         shared, shared_vary = _fixed_and_varied({"channels": file.channels, "analysis": file.analysis} | file.stimulus)
     shared = {"analysis.repair": file.repair} | shared
     entries = []
     for number, table in enumerate(map(dict, file.method), 1):
-        with blame(f"method {number}"):
+        with errors_in(f"method {number}"):
             only = table.pop("only", {})
             if not isinstance(only, dict):
                 raise InputError('only must be a table, such as only = { rig = "hall", level_db = -6 }')
@@ -153,7 +153,7 @@ def _parse_channels(keys: Keys, overrides: Keys) -> tuple[Turns, DeviceOptions]:
     """Parse the section `channels`. Only the command line's `overrides` may choose a soundcard or its level limit."""
     allowed = [*Turns.model_fields, *Inputs.model_fields]
     if unknown_keys := [key for key in keys if key not in allowed]:
-        raise unknown("key", unknown_keys[0], allowed)
+        raise unknown_name("key", unknown_keys[0], allowed)
     values = keys | overrides
     turns = Turns(**{key: values.pop(key) for key in Turns.model_fields if key in values})
     return turns, DeviceOptions(**values)

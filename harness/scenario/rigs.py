@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 
 from ...core import InputError
 from ...core.builtin import locate
-from ...core.errors import blame, unknown
+from ...core.errors import errors_in, unknown_name
 from ...core.model import Model
 from ...core.seeds import generator
 from ...sim import Rig, load_rig
@@ -74,7 +74,7 @@ class RigEntry(NamedTuple):
         choices = (name for key, draw in self.draw.items() if is_file_key(key) for name in draw.choice or ())
         files = {name: (folder / name).absolute() for name in choices if isinstance(name, str)}
         for conditions in combinations(self.vary):
-            with blame(f"rig {self.rig.name!r}"):
+            with errors_in(f"rig {self.rig.name!r}"):
                 rig = modify_rig(self.rig, _resolve_files(conditions, folder))
             yield RigVariant(self.rig.name, rig, conditions, self.draw, files)
 
@@ -83,7 +83,7 @@ def rig_entries(file: ScenarioFile, folder: Path) -> list[RigEntry]:
     """Load the rigs that a scenario names, and then those that it writes out. File names are relative to `folder`."""
     entries = [RigEntry(load_rig(locate("rig", name, folder=folder)), {}, {}) for name in file.rigs]
     for number, table in enumerate(file.rig, 1):
-        with blame(f"rig {number}"):
+        with errors_in(f"rig {number}"):
             entries.append(_parse_rig({"name": f"rig-{number}", **table}, entries, folder))
     stages = {name for entry in entries for name in stage_names(entry.rig)}
     for key in (*parse_variations(file.vary), *_parse_draws(file.draw)):
@@ -100,7 +100,7 @@ def add_shared_keys(entry: RigEntry, file: ScenarioFile) -> RigEntry:
     """
     vary = keys_for_rig(entry.rig, parse_variations(file.vary)) | entry.vary
     draws = keys_for_rig(entry.rig, _parse_draws(file.draw)) | entry.draw
-    with blame(f"rig {entry.rig.name!r}: draw"):
+    with errors_in(f"rig {entry.rig.name!r}: draw"):
         for probability in (0, 1):
             modify_rig(entry.rig, {key: draw.quantile(probability) for key, draw in draws.items()})
     return RigEntry(entry.rig, vary, {key: draw for key, draw in draws.items() if key not in vary})
@@ -136,7 +136,7 @@ def modify_rig(rig: Rig, keys: Mapping[str, Any], without: Collection[str] = ())
     stages = dict(zip(stage_names(rig), rig.stages, strict=True))
     for name in (*without, *(key.partition(".")[0] for key in keys)):
         if name not in stages:
-            raise InputError(f"{unknown('stage', name, stages)}. A rig's key is written STAGE.KEY")
+            raise InputError(f"{unknown_name('stage', name, stages)}. A rig's key is written STAGE.KEY")
     updates: dict[str, Keys] = {}
     for key, value in keys.items():
         name, *path = key.split(".")
@@ -147,12 +147,9 @@ def modify_rig(rig: Rig, keys: Mapping[str, Any], without: Collection[str] = ())
             raise InputError(f"{key} names no key of the stage {name!r}")
         table[path[-1]] = value
     for name, values in updates.items():
-        with blame(f"stage {name!r}"):
+        with errors_in(f"stage {name!r}"):
             stages[name] = type(stages[name])(**values)
     return rig.model_copy(update={"stages": tuple(stage for name, stage in stages.items() if name not in without)})
-
-
-changed = modify_rig  # RENAMED
 
 
 def stage_names(rig: Rig) -> list[str]:
@@ -192,6 +189,6 @@ def _parse_rig(table: Keys, earlier: Sequence[RigEntry], folder: Path) -> RigEnt
 def _parse_draws(table: Keys) -> dict[str, Draw]:
     draws = {}
     for key, value in flatten_keys(table, leaves=tuple(Draw.model_fields)).items():
-        with blame(f"draw: {key}"):
+        with errors_in(f"draw: {key}"):
             draws[key] = Draw(**value) if isinstance(value, dict) else Draw()  # an empty Draw says what is allowed
     return draws

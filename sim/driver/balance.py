@@ -149,6 +149,3 @@ class _HarmonicBalance:
             added_x = added_x - linalg.lu_solve(factors, residual[0], check_finite=False)
             previous_norm = norm
         return None
-
-
-steady_remainder = steady_state_distortion  # RENAMED

@@ -54,6 +54,3 @@ def fit_linear_filter(source: Real, target: Real, slowest_decay: float) -> Calla
     wanted = np.add.reduceat(y * x.conj(), group_starts) / magnitude
     weights = np.linalg.lstsq(np.r_[design.real, design.imag], np.r_[wanted.real, wanted.imag], RANK_TOLERANCE)[0]
     return lambda frequencies: basis(frequencies) @ weights
-
-
-best_factor = fit_linear_filter  # RENAMED

@@ -96,9 +96,6 @@ class Driver:
                     "Lower the level or volts"
                 )
 
-    ring = ringing_samples  # RENAMED
-    linear = small_signal  # RENAMED
-
 
 @dataclass(frozen=True)
 class SmallSignalModel:

@@ -21,7 +21,7 @@ from scipy import fft, linalg
 
 from ...core.arrays import Complex, Real, ramp
 from ...core.fourier import fast_length
-from ...core.interpolation import REACH, passband_gains
+from ...core.interpolation import SINC_HALF_LENGTH, passband_gains
 from ...core.limits import check_size
 from .model import Driver, SmallSignalModel
 
@@ -53,7 +53,7 @@ def simulate_motion(driver: Driver, voltage: Real, rate: int) -> tuple[Real, Com
     InputError
         If the signal is too long for memory, or the cone leaves the range in which its polynomials are valid.
     """
-    size = fast_length(len(voltage) + driver.ringing_samples(rate) + 2 * REACH)
+    size = fast_length(len(voltage) + driver.ringing_samples(rate) + 2 * SINC_HALF_LENGTH)
     steps = fast_length(math.ceil(size * STEPS_PER_CYCLE * driver.mass_controlled_hz / rate))
     first_pass_size = max(size, steps)
     second_pass_size = max(fast_length(math.ceil(OVERSAMPLING * size)), steps)
@@ -167,6 +167,3 @@ def _compiled_integrator() -> Callable[..., None] | None:
     except ImportError:
         return None
     return cast(Callable[..., None], numba.njit(_integrate))
-
-
-respond = simulate_motion  # RENAMED

@@ -15,7 +15,7 @@ from scipy import fft
 from ...core import InputError
 from ...core.arrays import Complex, Real
 from ...core.fourier import fast_length
-from ...core.interpolation import REACH, passband_gains
+from ...core.interpolation import SINC_HALF_LENGTH, passband_gains
 from ...core.limits import check_size
 from .kernel import Kernel
 
@@ -32,9 +32,9 @@ def analogue_kernel(response: Callable[[Real], Real | Complex], ringing_samples:
     `ringing_samples`, or its tail wraps round. Band-limiting makes the kernel begin before time zero.
     """
     check_size("its response", ringing_samples)
-    size = fast_length(ringing_samples + 2 * REACH + 2)
+    size = fast_length(ringing_samples + 2 * SINC_HALF_LENGTH + 2)
     taps = fft.irfft(response(fft.rfftfreq(size)) * passband_gains(size), size)
-    return Kernel(np.roll(taps, REACH + 1), -REACH - 1).trimmed()
+    return Kernel(np.roll(taps, SINC_HALF_LENGTH + 1), -SINC_HALF_LENGTH - 1).trimmed()
 
 
 @lru_cache(maxsize=16)
@@ -94,8 +94,3 @@ def _ringing_samples(denominators: list[Real], rate: int, key: str) -> int:
             f"{key} gives a filter that rings for {length / rate:.3g} s, and the limit is {MAX_RINGING_S:g} s"
         )
     return math.ceil(length)
-
-
-sections_kernel = sos_kernel  # RENAMED
-ratio_kernel = transfer_function_kernel  # RENAMED
-stable_radius = stable_pole_radius  # RENAMED

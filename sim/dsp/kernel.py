@@ -14,7 +14,7 @@ import numpy as np
 from ...core import InputError
 from ...core.arrays import Complex, Real, excerpt
 from ...core.fourier import Spectrum, convolve
-from ...core.interpolation import REACH, pulse
+from ...core.interpolation import SINC_HALF_LENGTH, windowed_sinc
 from ...core.limits import check_size
 
 NEGLIGIBLE_ENERGY = 1e-18  # -180 dB re the whole response, far below the rounding of 24 bits
@@ -139,9 +139,12 @@ def delay(samples: float) -> Kernel:
     whole = round(samples)
     if abs(samples - whole) < WHOLE_SAMPLE_TOLERANCE:
         return Kernel(np.ones(1), whole)
-    return Kernel(pulse(np.arange(-REACH, REACH + 1) - (samples - whole)), whole - REACH)
+    return Kernel(
+        windowed_sinc(np.arange(-SINC_HALF_LENGTH, SINC_HALF_LENGTH + 1) - (samples - whole)), whole - SINC_HALF_LENGTH
+    )
 
 
 IDENTITY = gain(1)
-PASSBAND_FILTER = Kernel(pulse(np.arange(-REACH, REACH + 1.0)), -REACH)  # the low-pass that all resampling applies
-WIRE = IDENTITY  # RENAMED
+PASSBAND_FILTER = Kernel(
+    windowed_sinc(np.arange(-SINC_HALF_LENGTH, SINC_HALF_LENGTH + 1.0)), -SINC_HALF_LENGTH
+)  # the low-pass that all resampling applies

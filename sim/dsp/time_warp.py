@@ -56,6 +56,3 @@ def invert_warp(warp: Real, times: Real) -> Real:
     `warp` is a rising time axis in samples, with a slope near 1. Beyond its ends it continues with a slope of 1.
     """
     return np.asarray(times + np.interp(times, warp, np.arange(len(warp)) - warp))
-
-
-inverse_of = invert_warp  # RENAMED

@@ -14,7 +14,6 @@ from ...core.arrays import Complex, Real
 from .kernel import Kernel
 
 MAX_CYCLE_VALUES = 2**21  # samples of cycles that a stage works on at once, which keeps an array to 16 MB
-CYCLE_VALUES = MAX_CYCLE_VALUES  # RENAMED
 
 
 @dataclass(frozen=True)
@@ -48,10 +47,6 @@ class Tones:
         amplitudes = np.zeros((len(output), *present.shape), dtype=np.complex128)
         amplitudes[:, present] = output
         return self.replace_amplitudes(amplitudes)
-
-    harmonics = harmonic_frequencies  # RENAMED
-    holding = replace_amplitudes  # RENAMED
-    through = filtered  # RENAMED
 
 
 def to_cycle(amplitudes: Complex, points: int) -> Real:

@@ -1,5 +1,5 @@
 """Room impulse responses for the `room` stage, by image sources and ray tracing.
 
-`plan` describes a room and checks it, `engine` has pyroomacoustics simulate it, `tuning` adjusts its absorption to a
+`model` describes a room and checks it, `engine` has pyroomacoustics simulate it, `tuning` adjusts its absorption to a
 reverberation time, and `cache` keeps the responses on disk.
 """

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Real, excerpt
-from ...core.errors import unknown
-from .plan import BANDS_HZ, SPEED_OF_SOUND, AbsorptionCoefficients, RoomModel
+from ...core.errors import unknown_name
+from .model import BANDS_HZ, SPEED_OF_SOUND, AbsorptionCoefficients, RoomModel
 
 FILTER_DELAY_SAMPLES = 40  # every arrival is late by half of the library's fractional-delay filter
 LIBRARY_SETTINGS = {
@@ -26,7 +26,6 @@ LIBRARY_SETTINGS = {
 }
 TOTAL_REFLECTIONS = 3e6  # of all rays together in one reverberation time, which sets the time that tracing takes
 RAY_COUNT_LIMITS = (5_000, 50_000)  # fewer give a ragged tail, and more only take longer
-LATENESS = FILTER_DELAY_SAMPLES  # RENAMED
 
 _lock = threading.Lock()
 
@@ -55,7 +54,7 @@ def material_absorption(name: str) -> AbsorptionCoefficients:
     """Return the absorption in each of `BANDS_HZ` of a material in pyroomacoustics' table."""
     table = _import_pyroomacoustics().materials_absorption_table
     if name not in table:
-        raise unknown("material", name, table)
+        raise unknown_name("material", name, table)
     return tuple(np.interp(np.log(BANDS_HZ), np.log(table[name]["center_freqs"]), table[name]["coeffs"]).tolist())
 
 
@@ -138,6 +137,3 @@ def _trace_rays(room: Any) -> None:
         [[np.pad(histogram, ((0, 0), (1, 0))) for histogram in source] for source in microphone]
         for microphone in room.rt_histograms
     ]
-
-
-material = material_absorption  # RENAMED

@@ -17,7 +17,7 @@ import numpy as np
 from ...core import InputError
 from ...core.arrays import Real
 from .engine import FILTER_DELAY_SAMPLES, simulate
-from .plan import BANDS_HZ, SPEED_OF_SOUND, RoomModel
+from .model import BANDS_HZ, SPEED_OF_SOUND, RoomModel
 
 MID_BANDS_HZ = (500.0, 1000.0)  # the octaves whose mean is a room's single-number reverberation time
 ABSORPTION_GOAL = 0.1  # the error at which scaling the absorption stops: a few times the scatter between traces
@@ -134,6 +134,3 @@ def _mean_t30_s(responses: Real, rate: int) -> float:
     if not times_s:
         raise InputError("no sound reaches a microphone. Switch ray_tracing on, or raise max_order")
     return float(np.mean(times_s))
-
-
-simulate_for = simulate_with_rt60  # RENAMED

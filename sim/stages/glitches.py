@@ -13,12 +13,12 @@ from pydantic import BeforeValidator, Field
 
 from ...core import InputError
 from ...core.arrays import Real, amplitude, excerpt
-from ...core.errors import blame, unknown
+from ...core.errors import errors_in, unknown_name
 from ...core.limits import check_size
 from ...core.model import AnyCase, Decibels
 from ..dsp.filters import butterworth
-from ..dsp.kernel import WIRE, Kernel
-from ..rooms.plan import Point
+from ..dsp.kernel import IDENTITY, Kernel
+from ..rooms.model import Point
 from ..stage import Context, Event, Stage
 from .linear import ImpulseResponse
 from .noise import spl_to_amplitude
@@ -136,15 +136,15 @@ class Clicks(Sporadic):
     def _room_response(self, context: Context) -> Kernel:
         """Return the impulse response from the bursts' position to each microphone, or the identity with no room."""
         if self.room is None:
-            return WIRE
+            return IDENTITY
         rooms = {name: stage for name, stage in context.stages.items() if isinstance(stage, Room | ImpulseResponse)}
         if self.room not in rooms:
-            raise unknown("room", self.room, rooms)
+            raise unknown_name("room", self.room, rooms)
         room = rooms[self.room]
         if self.position_m:
             if not isinstance(room, Room):
                 raise InputError(f"position_m cannot apply to {self.room!r}, which is a measured response")
-            with blame("position_m"):
+            with errors_in("position_m"):
                 keys: dict[str, Any] = {**dict(room), "sources_m": [self.position_m]}
                 room = Room(**keys)
         kernel = room.kernel(context)

@@ -14,11 +14,11 @@ from pydantic import BeforeValidator, Field
 
 from ...core import InputError
 from ...core.arrays import Real, amplitude
-from ...core.audio import load
+from ...core.audio import read_at_rate
 from ...core.limits import MAX_CHANNELS
 from ...core.model import AnyCase, Channel, Decibels, Positive, Rate, require_below_nyquist
-from ..dsp.filters import butterworth, ratio_kernel, sections_kernel, stable_radius
-from ..dsp.kernel import WIRE, Kernel, delay, gain
+from ..dsp.filters import butterworth, sos_kernel, stable_pole_radius, transfer_function_kernel
+from ..dsp.kernel import IDENTITY, Kernel, delay, gain
 from ..stage import Context, FrequencyBand, Stage
 from .time_variance import SoundPath
 
@@ -128,7 +128,7 @@ class Filter(Stage):
         denominators = [self.a] if self.a else [section[3:] for section in self.sos or ()]
         if not all(denominator[0] for denominator in denominators):
             raise InputError(f"the first coefficient of a denominator in {key} is zero")
-        stable_radius([np.array(denominator) for denominator in denominators], key)
+        stable_pole_radius([np.array(denominator) for denominator in denominators], key)
 
     def kernel(self, context: Context) -> Kernel:
         return _design_filter(self, context.rate)
@@ -139,9 +139,9 @@ def _design_filter(stage: Filter, rate: int) -> Kernel:
     if stage.rate not in (None, rate):
         raise InputError(f"rate says that its coefficients are for {stage.rate} Hz, and the device runs at {rate} Hz")
     if stage.b:
-        return ratio_kernel(np.array(stage.b), np.array(stage.a or [1.0]), rate, "a")
+        return transfer_function_kernel(np.array(stage.b), np.array(stage.a or [1.0]), rate, "a")
     if stage.sos:
-        return sections_kernel(np.array(stage.sos), rate, "sos")
+        return sos_kernel(np.array(stage.sos), rate, "sos")
     assert stage.type is not None
     if stage.band_hz:
         require_below_nyquist("band_hz", stage.band_hz[1], rate)
@@ -151,7 +151,7 @@ def _design_filter(stage: Filter, rate: int) -> Kernel:
     if stage.type in ("lowpass", "highpass") and stage.q is None:
         return butterworth(stage.type, stage.order or 2, stage.frequency_hz, rate, "frequency_hz")
     biquad = _design_biquad(stage.type, stage.frequency_hz / rate, stage.q or math.sqrt(0.5), stage.gain_db or 0)
-    return sections_kernel(biquad, rate, "frequency_hz with q")
+    return sos_kernel(biquad, rate, "frequency_hz with q")
 
 
 def _design_biquad(filter_type: FilterType, frequency: float, q: float, gain_db: float) -> Real:
@@ -190,7 +190,7 @@ Filters = Annotated[tuple[Filter, ...], BeforeValidator(_as_filter_list)]  # the
 
 def cascade(filters: Filters, context: Context) -> Kernel:
     """Return the impulse response of the filters in series."""
-    return reduce(Kernel.then, (stage.kernel(context) for stage in filters), WIRE)
+    return reduce(Kernel.then, (stage.kernel(context) for stage in filters), IDENTITY)
 
 
 class Route(Stage):
@@ -236,7 +236,7 @@ class ImpulseResponse(SoundPath):
     start_s: float = Field(default=0.0, ge=-60, le=600, description="The time of its first sample, such as ir_start_s.")
 
     def kernel(self, context: Context) -> Kernel:
-        response, file_rate = load(self.file, context.rate, whole=True)
+        response, file_rate = read_at_rate(self.file, context.rate, whole=True)
         taps = response.samples * (file_rate / context.rate)
         kernel = Kernel(taps[0] if response.channels == 1 else taps[:, None])
         return kernel.then(delay((self.start_s + response.start_s) * context.rate))

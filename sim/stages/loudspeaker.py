@@ -15,16 +15,16 @@ from scipy import fft
 
 from ...core import InputError
 from ...core.arrays import Complex, Real, amplitude, excerpt, ramp
-from ...core.interpolation import REACH
+from ...core.interpolation import SINC_HALF_LENGTH
 from ...core.model import AnyCase, Decibels, Model, Positive, require_below_nyquist
-from ..driver.balance import steady_remainder
-from ..driver.fit import best_factor
+from ..driver.balance import steady_state_distortion
+from ..driver.fit import fit_linear_filter
 from ..driver.model import Driver
-from ..driver.motion import respond
+from ..driver.motion import simulate_motion
 from ..dsp.filters import analogue_kernel, butterworth
 from ..dsp.kernel import PASSBAND_FILTER, Kernel, gain
 from ..dsp.tones import Tones
-from ..rooms.plan import SPEED_OF_SOUND
+from ..rooms.model import SPEED_OF_SOUND
 from ..stage import Context, FrequencyBand, Stage, Support
 
 _AIR_DENSITY_KG_PER_M3 = 1.204  # at 20 degrees Celsius
@@ -105,7 +105,7 @@ class Loudspeaker(Stage):
             raise InputError(f"le_h is {self.le_h:g}. Give 0 for a coil with no inductance")
         if self._driver.stiffness / self._driver.mass > (2 * math.pi * _MAX_RESONANCE_HZ) ** 2:
             raise InputError(f"box_m3 is so small that the cone resonates above {_MAX_RESONANCE_HZ:g} Hz")
-        if self._driver.ring(1) > _MAX_DECAY_S:  # at a rate of 1 Hz, samples are seconds
+        if self._driver.ringing_samples(1) > _MAX_DECAY_S:  # at a rate of 1 Hz, samples are seconds
             raise InputError(f"fs_hz, qms and qes give a cone that rings for over {_MAX_DECAY_S:g} s")
 
     def kernel(self, context: Context) -> Kernel:
@@ -113,7 +113,7 @@ class Loudspeaker(Stage):
 
     def support_samples(self, context: Context) -> Support:
         rattle_samples = self.rattle.shaping_filter(context.rate).stop if self.rattle else 0
-        return Support(2 * REACH, self.kernel(context).stop + 2 * REACH + rattle_samples)
+        return Support(2 * SINC_HALF_LENGTH, self.kernel(context).stop + 2 * SINC_HALF_LENGTH + rattle_samples)
 
     def linear_input_limit(self, context: Context) -> float:
         return 0.0 if self._is_nonlinear else np.inf
@@ -125,7 +125,9 @@ class Loudspeaker(Stage):
         length = samples.shape[-1]
         for channel in np.flatnonzero(samples.any(axis=-1)):
             with np.errstate(over="ignore", invalid="ignore"):
-                frequencies_hz, excursion, current = respond(self._driver, self.volts * samples[channel], context.rate)
+                frequencies_hz, excursion, current = simulate_motion(
+                    self._driver, self.volts * samples[channel], context.rate
+                )
             output[channel] = fft.irfft(self._output_spectrum(frequencies_hz, excursion, current, context))[:length]
             if self.rattle:
                 output[channel] += self.rattle.sound(fft.irfft(excursion)[:length], int(channel), context)
@@ -133,14 +135,18 @@ class Loudspeaker(Stage):
 
     def steady_state_output(self, tones: Tones, context: Context) -> Tones:
         """Return the linear output plus what the nonlinearity adds, which is found by harmonic balance."""
-        linear = tones.through(self.kernel(context))
+        linear = tones.filtered(self.kernel(context))
         if not self._is_nonlinear:
             return linear
         added = np.zeros_like(tones.amplitudes)
-        for target, channel in zip(added, tones.through(PASSBAND_FILTER).amplitudes, strict=True):
-            excursion, current = steady_remainder(self._driver, self.volts * channel, tones.frequencies * context.rate)
-            target[:] = self._output_spectrum(tones.harmonics * context.rate, excursion, current, context)
-        return tones.holding(linear.amplitudes + tones.holding(added).through(PASSBAND_FILTER).amplitudes)
+        for target, channel in zip(added, tones.filtered(PASSBAND_FILTER).amplitudes, strict=True):
+            excursion, current = steady_state_distortion(
+                self._driver, self.volts * channel, tones.frequencies * context.rate
+            )
+            target[:] = self._output_spectrum(tones.harmonic_frequencies * context.rate, excursion, current, context)
+        return tones.replace_amplitudes(
+            linear.amplitudes + tones.replace_amplitudes(added).filtered(PASSBAND_FILTER).amplitudes
+        )
 
     def best_fit_kernel(self, samples: Real, linear: Real, context: Context) -> Kernel:
         """Return H (1 + F), where H is the small-signal response and F a smooth factor fitted for each channel.
@@ -151,12 +157,14 @@ class Loudspeaker(Stage):
         if not self._is_nonlinear:
             return kernel
         outputs = self.model_copy(update={"rattle": None}).process(samples, context)
-        start = -REACH - 1  # of the band-limiting filter's pre-ringing
+        start = -SINC_HALF_LENGTH - 1  # of the band-limiting filter's pre-ringing
         changes = []
         for predicted, actual in zip(kernel.apply(linear), outputs, strict=True):
-            factor = best_factor(predicted, actual - predicted, self._driver.decay_per_s / context.rate)
+            factor = fit_linear_filter(predicted, actual - predicted, self._driver.decay_per_s / context.rate)
             change = self._weighted_kernel(factor, context)
-            changes.append(excerpt(change.taps, start - change.start, self._driver.ring(context.rate) - change.start))
+            changes.append(
+                excerpt(change.taps, start - change.start, self._driver.ringing_samples(context.rate) - change.start)
+            )
         return kernel + Kernel(np.stack(changes), start)
 
     @property
@@ -195,10 +203,10 @@ class Loudspeaker(Stage):
         """Return the kernel whose spectrum is the small-signal response times `weight` of cycles per sample."""
 
         def response(frequencies: Real) -> Complex:
-            excursion, current = self._driver.linear(frequencies * context.rate).solve(self.volts)
+            excursion, current = self._driver.small_signal(frequencies * context.rate).solve(self.volts)
             return self._output_spectrum(frequencies * context.rate, excursion, current, context) * weight(frequencies)
 
-        return analogue_kernel(response, 2 * self._driver.ring(context.rate))
+        return analogue_kernel(response, 2 * self._driver.ringing_samples(context.rate))
 
 
 @lru_cache(maxsize=8)

@@ -18,7 +18,7 @@ from scipy import fft
 
 from ...core import InputError
 from ...core.arrays import Real, amplitude, fades
-from ...core.audio import load
+from ...core.audio import read_at_rate
 from ...core.fourier import convolve, fast_length
 from ...core.model import AnyCase, Decibels, Positive, require_below_nyquist
 from ..stage import Context, NoiseComponent, Stage
@@ -188,7 +188,7 @@ class NoiseFile(StationaryNoise):
 
     def _loop(self, context: Context) -> Real:
         """Return one period of the crossfaded file at an RMS of 1: (channels, length)."""
-        samples = load(self.file, context.rate, whole=False)[0].samples
+        samples = read_at_rate(self.file, context.rate, whole=False)[0].samples
         overlap = min(round(_CROSSFADE_S * context.rate), samples.shape[-1] // 4)
         loop = samples[:, : samples.shape[-1] - overlap].copy()
         angle = np.linspace(0, np.pi / 2, overlap)

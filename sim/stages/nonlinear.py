@@ -21,12 +21,12 @@ from scipy import fft, linalg
 
 from ...core import InputError
 from ...core.arrays import Complex, Real, amplitude, power_db
-from ...core.errors import blame
+from ...core.errors import errors_in
 from ...core.fourier import fast_length
-from ...core.interpolation import REACH, blocks, downsample, upsample
+from ...core.interpolation import SINC_HALF_LENGTH, downsample, overlapping_blocks, upsample
 from ...core.model import AnyCase, Decibels, Model
-from ..dsp.kernel import PASSBAND_FILTER, WIRE, Kernel, gain
-from ..dsp.tones import CYCLE_VALUES, Tones, from_cycle, to_cycle
+from ..dsp.kernel import IDENTITY, PASSBAND_FILTER, Kernel, gain
+from ..dsp.tones import MAX_CYCLE_VALUES, Tones, from_cycle, to_cycle
 from ..stage import Context, Stage, Support
 from .linear import Filters, ImpulseResponse, cascade
 
@@ -67,7 +67,7 @@ class Branch:
 
     function: Callable[[Real], Real]
     oversampling: int
-    post_filter: Kernel = WIRE
+    post_filter: Kernel = IDENTITY
     threshold: float = 0.0
     memory: int = 0
 
@@ -76,10 +76,10 @@ class Branch:
 
         The work goes in overlapping blocks, whose margins cover both resampling filters and the function's memory.
         """
-        margin = 2 * REACH + self.memory
+        margin = 2 * SINC_HALF_LENGTH + self.memory
         output = np.zeros_like(samples)
         for channel, target in zip(samples, output, strict=True):
-            for part, block in blocks(channel, margin, fast_length(16 * margin)):
+            for part, block in overlapping_blocks(channel, margin, fast_length(16 * margin)):
                 if self._is_driven_by(block):
                     shaped = downsample(self.function(upsample(block, self.oversampling)), self.oversampling)
                     target[part] = shaped[margin : margin + part.stop - part.start]
@@ -99,7 +99,7 @@ class Branch:
         if len(driven) > 2 * _TABLE_SIZE and not np.delete(inputs[driven], 1, axis=-1).any():
             outputs[driven] = self._interpolate_harmonics(inputs[driven, 1], orders)
         else:
-            for chunk in np.array_split(driven, 1 + len(driven) * points // CYCLE_VALUES):
+            for chunk in np.array_split(driven, 1 + len(driven) * points // MAX_CYCLE_VALUES):
                 outputs[chunk] = from_cycle(self.function(to_cycle(inputs[chunk], points)), orders)
         return outputs.reshape(amplitudes.shape)
 
@@ -143,7 +143,7 @@ class NonlinearStage(Stage):
         memory = max((branch.memory for branch in branches), default=0)
         before = max(0, *(-kernel.start for kernel in kernels))
         after = max(0, *(kernel.stop for kernel in kernels))
-        return Support(before + 2 * REACH, after + 2 * REACH + memory)
+        return Support(before + 2 * SINC_HALF_LENGTH, after + 2 * SINC_HALF_LENGTH + memory)
 
     def process(self, samples: Real, context: Context) -> Real:
         output = self.kernel(context).apply(samples)
@@ -153,12 +153,12 @@ class NonlinearStage(Stage):
 
     def steady_state_output(self, tones: Tones, context: Context) -> Tones:
         """Return the harmonics, with the resampling filter before and after each branch as in `process`."""
-        output = tones.through(self.kernel(context)).amplitudes
-        band_limited = tones.through(PASSBAND_FILTER)
+        output = tones.filtered(self.kernel(context)).amplitudes
+        band_limited = tones.filtered(PASSBAND_FILTER)
         for branch in self.branches(context):
-            added = tones.holding(self.branch_harmonics(branch, band_limited, context))
-            output += added.through(PASSBAND_FILTER).through(branch.post_filter).amplitudes
-        return tones.holding(output)
+            added = tones.replace_amplitudes(self.branch_harmonics(branch, band_limited, context))
+            output += added.filtered(PASSBAND_FILTER).filtered(branch.post_filter).amplitudes
+        return tones.replace_amplitudes(output)
 
     def branch_harmonics(self, branch: Branch, tones: Tones, context: Context) -> Complex:
         """Return the harmonics that a branch's function gives. A stage whose function has memory overrides this."""
@@ -192,7 +192,7 @@ def wiener_filter(source: Real, target: Real, memory: int = 0) -> Kernel:
     return Kernel(taps, -half_length)
 
 
-def _polynomial_branch(coefficients: Sequence[float], post_filter: Kernel = WIRE) -> Branch:
+def _polynomial_branch(coefficients: Sequence[float], post_filter: Kernel = IDENTITY) -> Branch:
     """Return the branch for the sum of coefficients[n] x^n, oversampled enough to be free of aliases.
 
     Degree d spreads the signal up to d / 2 times the sample rate. At M times that rate, the top folds down to
@@ -230,7 +230,7 @@ class Power(Model):
 
     def kernel(self, context: Context) -> Kernel:
         """Return the impulse response of all that follows the power, the coefficient included."""
-        with blame("filter"):
+        with errors_in("filter"):
             kernel = cascade(self.filter, context).then(gain(self.coefficient))
         if self.file is None:
             return kernel
@@ -274,7 +274,7 @@ class Hammerstein(NonlinearStage):
 
     def _powers_and_kernels(self, context: Context) -> Iterator[tuple[int, Kernel]]:
         for number, branch in enumerate(self.branch, 1):
-            with blame(f"branch #{number}"):
+            with errors_in(f"branch #{number}"):
                 kernel = branch.kernel(context)
             yield branch.power, kernel
 
@@ -312,7 +312,7 @@ class WienerHammerstein(Wiener):
 def _checked_filters(key: str, filters: Filters, context: Context) -> Filters:
     """Design the filters and return them, so that one which the rate cannot support is refused under its key."""
     for number, stage in enumerate(filters, 1):
-        with blame(f"{key} #{number}"):
+        with errors_in(f"{key} #{number}"):
             stage.kernel(context)
     return filters
 

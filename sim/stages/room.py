@@ -11,14 +11,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from ...core import InputError
-from ...core.errors import blame
+from ...core.errors import errors_in
 from ...core.limits import check_size
 from ...core.model import Model, Seed
 from ..dsp.filters import butterworth
 from ..dsp.kernel import Kernel
 from ..rooms import engine, tuning
 from ..rooms.cache import cached
-from ..rooms.plan import BANDS_HZ, LONGEST_S, Bands, Plan, Point
+from ..rooms.model import BANDS_HZ, MAX_RT60_S, AbsorptionCoefficients, Point, RoomModel
 from ..stage import Context
 from .time_variance import SoundPath
 
@@ -33,11 +33,11 @@ def _numpy_to_python(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _as_absorption(value: Any) -> Bands:
+def _as_absorption(value: Any) -> AbsorptionCoefficients:
     """Accept one absorption coefficient, one for each octave band, or the name of a material."""
     value = _numpy_to_python(value)
     if isinstance(value, str):
-        return engine.material(value)
+        return engine.material_absorption(value)
     values = tuple(value) if isinstance(value, list) else (value,)
     if len(values) not in (1, len(BANDS_HZ)) or not all(isinstance(v, int | float) and 0 <= v <= 1 for v in values):
         raise InputError(
@@ -53,7 +53,7 @@ def _as_point_list(value: Any) -> Any:
     return [value] if isinstance(value, list) and value and isinstance(value[0], int | float) else value
 
 
-Absorption = Annotated[Bands, BeforeValidator(_as_absorption)]
+Absorption = Annotated[AbsorptionCoefficients, BeforeValidator(_as_absorption)]
 Points = Annotated[tuple[Point, ...], BeforeValidator(_as_point_list), Field(min_length=1, max_length=64)]
 Length = Annotated[float, Field(ge=0.1, le=500)]
 Coordinate = Annotated[float, Field(ge=-500, le=500)]
@@ -96,7 +96,7 @@ class Room(SoundPath):
     height_m: Length | None = Field(default=None, description="The height of a room that has corners_m.")
     sources_m: Points = Field(description="A source's x, y and z, or a list of them. The gain is 0 dB at 1 m.")
     microphones_m: Points = Field(description="A microphone's x, y and z, or a list of them.")
-    rt60_s: float | None = Field(default=None, ge=0.05, le=LONGEST_S, description="The reverberation time to reach.")
+    rt60_s: float | None = Field(default=None, ge=0.05, le=MAX_RT60_S, description="The reverberation time to reach.")
     absorption: Annotated[Surfaces | None, BeforeValidator(_as_surfaces)] = Field(
         default=None, description="A coefficient, seven by octave, a material, or these for walls, floor and ceiling."
     )
@@ -115,19 +115,19 @@ class Room(SoundPath):
             raise InputError("give rt60_s, absorption or both")
         plan = self._plan(rate=0)  # these checks need no sample rate
         plan.check()
-        if self.rt60_s and tuning.first_guess(plan, self.rt60_s).eyring_s().max() > 2 * LONGEST_S:
-            raise InputError(f"absorption is so low in some band that it would ring for over {2 * LONGEST_S:g} s")
-        if self.rt60_s is None and self.ray_tracing and plan.eyring_s().max() > LONGEST_S:
-            raise InputError(f"absorption is so low that the room would ring for over {LONGEST_S:g} s")
+        if self.rt60_s and tuning.first_guess(plan, self.rt60_s).eyring_rt60_s().max() > 2 * MAX_RT60_S:
+            raise InputError(f"absorption is so low in some band that it would ring for over {2 * MAX_RT60_S:g} s")
+        if self.rt60_s is None and self.ray_tracing and plan.eyring_rt60_s().max() > MAX_RT60_S:
+            raise InputError(f"absorption is so low that the room would ring for over {MAX_RT60_S:g} s")
 
     def kernel(self, context: Context) -> Kernel:
         return _responses(self._plan(context.rate), self.rt60_s)
 
-    def _plan(self, rate: int) -> Plan:
+    def _plan(self, rate: int) -> RoomModel:
         """Return the room as a prism over its floor's corners, in the form that the simulation takes."""
         x, y, height = self.size_m or (0, 0, self.height_m or 0)
         surfaces = self.absorption or Surfaces(**_as_surfaces(_UNIFORM_ABSORPTION))
-        return Plan(
+        return RoomModel(
             corners=self.corners_m or ((0, 0), (x, 0), (x, y), (0, y)),
             height=height,
             shoebox=self.size_m is not None,
@@ -144,12 +144,14 @@ class Room(SoundPath):
 
 
 @lru_cache(maxsize=4)
-def _responses(plan: Plan, rt60_s: float | None) -> Kernel:
+def _responses(plan: RoomModel, rt60_s: float | None) -> Kernel:
     """Return the impulse responses from each source to each microphone, with the simulator's own latency removed."""
     if plan.ray_tracing:
-        with blame("sources_m and microphones_m"):
-            traced_s = (tuning.first_guess(plan, rt60_s) if rt60_s else plan).traced_s()
+        with errors_in("sources_m and microphones_m"):
+            traced_s = (tuning.first_guess(plan, rt60_s) if rt60_s else plan).tracing_time_s()
             check_size("the responses", traced_s * plan.rate, len(plan.sources) * len(plan.microphones))
-    taps = cached(f"{plan} {rt60_s}", lambda: tuning.simulate_for(plan, rt60_s) if rt60_s else engine.simulate(plan))
-    kernel = Kernel(taps[0, 0] if taps.shape[:2] == (1, 1) else taps, -engine.LATENESS)
+    taps = cached(
+        f"{plan} {rt60_s}", lambda: tuning.simulate_with_rt60(plan, rt60_s) if rt60_s else engine.simulate(plan)
+    )
+    kernel = Kernel(taps[0, 0] if taps.shape[:2] == (1, 1) else taps, -engine.FILTER_DELAY_SAMPLES)
     return kernel.then(butterworth("highpass", 2, _HIGHPASS_HZ, plan.rate, "the rate")).trimmed()

@@ -17,10 +17,10 @@ from pydantic import Field, InstanceOf
 
 from ...core import InputError
 from ...core.arrays import Real, amplitude
-from ...core.errors import blame
+from ...core.errors import errors_in
 from ...core.model import Decibels, Positive, Rate, require_below_nyquist
 from ..dsp.filters import analogue_kernel, butterworth, lowpass
-from ..dsp.kernel import WIRE, Kernel, Wiring, delay, gain
+from ..dsp.kernel import IDENTITY, Kernel, Wiring, delay, gain
 from ..dsp.tones import Tones
 from ..stage import Context, NoiseComponent, Stage, Support
 from .linear import Delay, Filter, Gain
@@ -98,7 +98,7 @@ class Dac(Converter):
             yield _LinearPart(response=analogue_kernel(np.sinc, 0))
         yield from self._analogue_parts(context)
         if any(dac is self for dac, _ in _bypassed_pairs(context)):
-            tap = Wiring(WIRE.taps, wire=lambda outputs, _: np.vstack([outputs, outputs[0], outputs.sum(axis=0)]))
+            tap = Wiring(IDENTITY.taps, wire=lambda outputs, _: np.vstack([outputs, outputs[0], outputs.sum(axis=0)]))
             yield _LinearPart(response=tap, bypass_channels=2)
 
 
@@ -145,7 +145,7 @@ class Adc(Converter):
     def check_in_context(self, context: Context) -> None:
         if self.needs_bypass:
             pairs = _bypassed_pairs(context)
-            with blame("loopback" if self.loopback else "output_crosstalk_db"):
+            with errors_in("loopback" if self.loopback else "output_crosstalk_db"):
                 if len(pairs) != 1 or not any(adc is self for _, adc in pairs):
                     raise InputError("it needs a dac stage before the adc, and only one such pair in the rig")
                 if any(converter.channels for converter in pairs[0]):
@@ -242,7 +242,7 @@ class _DigitalClip(NonlinearStage):
 
     def best_fit_kernel(self, samples: Real, linear: Real, context: Context) -> Kernel:
         error = self.process(samples, context) - samples
-        return WIRE + wiener_filter(linear, error) if error.any() else WIRE
+        return IDENTITY + wiener_filter(linear, error) if error.any() else IDENTITY
 
 
 class Quantiser(Stage):
@@ -292,7 +292,7 @@ class DcOffset(Stage):
     def steady_state_output(self, tones: Tones, context: Context) -> Tones:
         amplitudes = tones.amplitudes.copy()
         amplitudes[..., 0] += self.offset
-        return tones.holding(amplitudes)
+        return tones.replace_amplitudes(amplitudes)
 
     def noise(self, channels: int, context: Context) -> Iterable[NoiseComponent]:
         return noise_components(np.zeros(1), np.array([self.offset]), channels, bin_width_hz=0, coherent=True)
@@ -312,4 +312,4 @@ class Resampler(Stage):
 
     def kernel(self, context: Context) -> Kernel:
         lower_rate = min(self.rate / context.rate, 1)  # as a share of the device's
-        return WIRE if self.rate == context.rate else lowpass(0.4 * lower_rate, 0.5 * lower_rate)
+        return IDENTITY if self.rate == context.rate else lowpass(0.4 * lower_rate, 0.5 * lower_rate)

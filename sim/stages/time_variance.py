@@ -14,10 +14,10 @@ from pydantic import Field
 
 from ...core import InputError
 from ...core.arrays import Real
-from ...core.interpolation import REACH, sample_at
+from ...core.interpolation import SINC_HALF_LENGTH, sample_at
 from ...core.model import Model, Positive
-from ..dsp.kernel import PASSBAND_FILTER, WIRE, Kernel
-from ..dsp.time_warp import Bandwidth, Wander, inverse_of
+from ..dsp.kernel import IDENTITY, PASSBAND_FILTER, Kernel
+from ..dsp.time_warp import Bandwidth, Wander, invert_warp
 from ..stage import Context, Stage, Support
 
 _REST_TEMPERATURE_K = 293.15  # 20 degrees Celsius
@@ -51,7 +51,7 @@ class ClockDrift(Clock):
     ppm: float = Field(ge=-5000, le=5000, description="The drift: positive if the recorder takes more samples.")
 
     def kernel(self, context: Context) -> Kernel:
-        return PASSBAND_FILTER if self.ppm else WIRE
+        return PASSBAND_FILTER if self.ppm else IDENTITY
 
     def process(self, samples: Real, context: Context) -> Real:
         if not self.ppm:
@@ -79,7 +79,7 @@ class ClockWander(Clock):
     def process(self, samples: Real, context: Context) -> Real:
         indices = np.arange(-context.margin, samples.shape[-1] - context.margin, dtype=np.float64)
         recorded_at = indices + self._time_error_s(indices / context.rate, context) * context.rate
-        return sample_at(samples, inverse_of(recorded_at, indices))
+        return sample_at(samples, invert_warp(recorded_at, indices))
 
     def output_time_s(self, time_s: float, context: Context) -> float:
         return time_s + float(self._time_error_s(np.array([time_s]), context)[0])
@@ -152,7 +152,7 @@ class _MovingAir(Stage):
 
     def support_samples(self, context: Context) -> Support:
         at_rest = self.path.support_samples(context)
-        return Support(*(math.ceil(side / _SLOWEST_SPEED_RATIO) + 2 * REACH for side in at_rest))
+        return Support(*(math.ceil(side / _SLOWEST_SPEED_RATIO) + 2 * SINC_HALF_LENGTH for side in at_rest))
 
     def process(self, samples: Real, context: Context) -> Real:
         times_s = context.times_s(samples.shape[-1])
@@ -162,7 +162,7 @@ class _MovingAir(Stage):
             raise InputError(f"air changes the temperature by over {_MAX_CHANGE_K:g} K. Lower warming_k_per_s")
         speedup = np.sqrt(1 + change_k / _REST_TEMPERATURE_K) - 1
         acoustic_time = np.arange(len(speedup)) + (np.cumsum(speedup) - (speedup[0] + speedup) / 2)  # trapezoidal rule
-        warped = sample_at(samples, inverse_of(acoustic_time, np.arange(math.ceil(acoustic_time[-1]) + 1.0)))
+        warped = sample_at(samples, invert_warp(acoustic_time, np.arange(math.ceil(acoustic_time[-1]) + 1.0)))
         return sample_at(self.kernel(context).apply(warped), acoustic_time)
 
 
@@ -181,7 +181,7 @@ class Fan(Stage):
     delay_s: float = Field(default=0.0, ge=0, le=0.01, description="The peak change of delay.")
 
     def support_samples(self, context: Context) -> Support:
-        each_side = REACH + math.ceil(self.delay_s * context.rate) if self.delay_s else 0
+        each_side = SINC_HALF_LENGTH + math.ceil(self.delay_s * context.rate) if self.delay_s else 0
         return Support(each_side, each_side)
 
     def process(self, samples: Real, context: Context) -> Real:

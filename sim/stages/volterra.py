@@ -18,14 +18,14 @@ from scipy import fft
 
 from ...core import InputError
 from ...core.arrays import Complex, Real
-from ...core.audio import stamp
-from ...core.errors import blame, unknown
+from ...core.audio import file_version
+from ...core.errors import errors_in, unknown_name
 from ...core.files import reading
 from ...core.fourier import Spectrum, fast_length
 from ...core.model import Rate
 from ..dsp.filters import analogue_kernel
 from ..dsp.kernel import Kernel, gain
-from ..dsp.tones import CYCLE_VALUES, Tones, from_cycle, to_cycle
+from ..dsp.tones import MAX_CYCLE_VALUES, Tones, from_cycle, to_cycle
 from ..stage import Context
 from .nonlinear import Branch, NonlinearStage
 
@@ -117,10 +117,10 @@ class Volterra(NonlinearStage):
         input_orders = 1 + int(np.flatnonzero(tones.amplitudes.any(axis=(0, 1))).max(initial=0))
         output_orders = min(3 * input_orders, tones.amplitudes.shape[-1])
         points = fast_length(6 * input_orders)
-        frequencies = tones.harmonics[:, :input_orders]
+        frequencies = tones.harmonic_frequencies[:, :input_orders]
         count = len(frequencies)
         output = np.zeros_like(tones.amplitudes)
-        for chunk in np.array_split(np.arange(count), 1 + count * points * series.taps // CYCLE_VALUES):
+        for chunk in np.array_split(np.arange(count), 1 + count * points * series.taps // MAX_CYCLE_VALUES):
             delays = np.exp(-2j * np.pi * (lags * frequencies[chunk]))
             for channel, target in zip(tones.amplitudes, output, strict=True):
                 delayed = to_cycle(channel[chunk, :input_orders] * delays, points).reshape(series.taps, -1)
@@ -129,7 +129,7 @@ class Volterra(NonlinearStage):
 
     def _kernels(self) -> dict[str, Real]:
         """Return h1, h2 and h3 as arrays. One that is not given has no taps."""
-        given = _read_kernels(self.file, stamp(self.file)) if self.file else dict(self)
+        given = _read_kernels(self.file, file_version(self.file)) if self.file else dict(self)
         return {
             key: np.zeros((0,) * n) if given.get(key) is None else np.asarray(given[key]) for key, n in _ORDERS.items()
         }
@@ -176,14 +176,14 @@ def _delayed_copies(block: Real, lags: Real) -> Real:
 def _read_kernels(path: Path, _file_stamp: tuple[int, int]) -> dict[str, Real]:
     """Read the kernels of an .npz file. The stamp only keys the cache, so that a changed file is read again."""
     kernels = {}
-    with blame("file"), reading(path):
+    with errors_in("file"), reading(path):
         try:
             with zipfile.ZipFile(path) as archive:
                 for name in archive.namelist():
                     key = name.removesuffix(".npy")
                     if key not in _ORDERS:
-                        raise unknown("array", key, _ORDERS)
-                    with blame(key), archive.open(name) as entry:
+                        raise unknown_name("array", key, _ORDERS)
+                    with errors_in(key), archive.open(name) as entry:
                         kernels[key] = _read_array(entry, _ORDERS[key])
         except InputError:
             raise

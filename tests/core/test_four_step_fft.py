@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sweeprig.core.fourier import Spectrum, Transform, convolve, filtered, matrix_length, rfft
+from sweeprig.core.four_step_fft import FourStepFft
+from sweeprig.core.fourier import Spectrum, circular_filter, convolve, matrix_length, rfft
 
 # Even, odd and prime; rows and columns of either parity; one block of rows, and several with a shorter last one.
 SIZES = [1, 2, 3, 4, 9, 12, 15, 20, 97, 2 * 97, 1024, 3**7, 65_537, 2 * 65_537, 3**12, 2**18, 540_000, 300 * 1125]
@@ -23,22 +24,22 @@ def assert_same(values, expected):
 
 @pytest.mark.parametrize("size", SIZES)
 def test_there_and_back(size):
-    transform, x, out = Transform(size), noise(size), np.empty(size)
-    assert_same(transform.ordered(transform.forward(x)), np.fft.rfft(x))
-    transform.backward(transform.arranged(np.fft.rfft(x)), out)
+    transform, x, out = FourStepFft(size), noise(size), np.empty(size)
+    assert_same(transform.to_bins(transform.forward(x)), np.fft.rfft(x))
+    transform.backward(transform.to_matrix(np.fft.rfft(x)), out)
     assert_same(out, x)
 
 
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("share", [0.7, 1.2])
 def test_samples_are_padded_or_cut_and_filtered(size, share):
-    transform, x = Transform(size), noise(2, max(round(share * size), 1))
+    transform, x = FourStepFft(size), noise(2, max(round(share * size), 1))
     gains = np.exp(1j * noise(size // 2 + 1))  # complex at DC and Nyquist too, where only the real part counts
     expected = np.fft.irfft(np.fft.rfft(x, size) * gains, size)
     assert_same(rfft(x[0], size), np.fft.rfft(x[0], size))
-    assert_same(transform.filtered(x, transform.arranged(gains)), expected)
+    assert_same(transform.filtered(x, transform.to_matrix(gains)), expected)
     if size % 2 == 0:
-        assert_same(filtered(x[1], gains), expected[1])
+        assert_same(circular_filter(x[1], gains), expected[1])
 
 
 @given(st.integers(1, 10**8))

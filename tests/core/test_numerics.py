@@ -7,7 +7,7 @@ from helpers import db, spectrum_at
 from sweeprig.core import Signal
 from sweeprig.core.arrays import excerpt, fades
 from sweeprig.core.fourier import convolve, fast_length, frequency_response
-from sweeprig.core.interpolation import REACH, downsample, upsample, vertex
+from sweeprig.core.interpolation import SINC_HALF_LENGTH, downsample, parabolic_peak, upsample
 from sweeprig.core.levels import levels
 from sweeprig.core.seeds import generator
 
@@ -42,12 +42,12 @@ def test_the_spectrum_at_any_frequency_is_the_fourier_sum(length, start_s):
 def test_resampling_follows_a_sine_between_its_samples(frequency):
     fine = np.sin(2 * np.pi * frequency * np.arange(4 * 4096) / 4 + 1)
     # The filter is flat within -145 dB, away from the ends.
-    assert db(np.abs(upsample(fine[::4], 4) - fine)[4 * REACH : -4 * REACH].max()) < -140
-    assert db(np.abs(downsample(fine, 4) - fine[::4])[REACH:-REACH].max()) < -140
+    assert db(np.abs(upsample(fine[::4], 4) - fine)[4 * SINC_HALF_LENGTH : -4 * SINC_HALF_LENGTH].max()) < -140
+    assert db(np.abs(downsample(fine, 4) - fine[::4])[SINC_HALF_LENGTH:-SINC_HALF_LENGTH].max()) < -140
 
 
 def test_the_vertex_of_a_parabola():
-    assert vertex(*(2 - (np.array([-1, 0, 1]) - 0.3) ** 2)) == pytest.approx((0.3, 2))
+    assert parabolic_peak(*(2 - (np.array([-1, 0, 1]) - 0.3) ** 2)) == pytest.approx((0.3, 2))
 
 
 def test_the_true_peak_lies_between_the_samples():

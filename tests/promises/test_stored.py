@@ -15,7 +15,7 @@ from sweeprig.core.files import FORMAT
 from sweeprig.harness import Result
 from sweeprig.harness.checks.regression import read_baseline
 from sweeprig.harness.results.schema import TrialMetrics, read_result
-from sweeprig.harness.results.stimulus_file import _parameters, describe, read_stimulus
+from sweeprig.harness.results.stimulus_file import _read_parameters, method_table, read_stimulus
 from sweeprig.sim.rig import rig_to_table
 
 RESULTS = ("measurement", "room", "comparison", "run")
@@ -99,8 +99,8 @@ def test_a_stimulus_is_still_the_one_that_its_parameters_describe():
     paths = sorted(Path("stimuli").glob("*.wav.json"))
     assert len(paths) >= 9
     for path in paths:
-        method, turns = _parameters(path, [])
-        assert_holds({"method": describe(method), "turns": turns.model_dump(mode="json")}, table(path))
+        method, turns = _read_parameters(path, [])
+        assert_holds({"method": method_table(method), "turns": turns.model_dump(mode="json")}, table(path))
         wav, stimulus = path.with_suffix(""), method.stimulus()
         stored = json.loads(wav.with_suffix(".samples").read_text())
         assert probes(stimulus) == pytest.approx(stored, abs=2**-15), path  # a quarter of what `analyze` allows

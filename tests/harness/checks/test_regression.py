@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from sweeprig.analysis import Method, SynchronizedSweep
-from sweeprig.analysis.methods.sweeps import Exponential, PlainExponential
+from sweeprig.analysis.methods.sweeps import ExponentialBase, StandaloneExponential
 from sweeprig.core import Signal
 from sweeprig.core.builtin import built_in
-from sweeprig.harness.scenario import load_scenarios
+from sweeprig.harness.scenario.load import load_scenarios
 
 BASELINE = built_in("scenario")["regression"].parent / "baselines" / "regression.toml"
 
@@ -43,9 +43,9 @@ def cut_at_time_zero(response):
 
 def cut_at_whole_samples(patch):
     """Each harmonic is cut at the nearest sample, and the rest of its advance is forgotten."""
-    errors = PlainExponential._phase_errors
+    errors = StandaloneExponential._phase_errors
     patch.setattr(
-        PlainExponential,
+        StandaloneExponential,
         "_phase_errors",
         lambda m, *rest: errors(m.model_copy(update={"fractional_cut": False}), *rest),
     )
@@ -53,7 +53,7 @@ def cut_at_whole_samples(patch):
 
 def unsynchronized(patch):
     """The sweep keeps the duration that was asked for, and is analysed as if f1 L were whole."""
-    patch.setattr(SynchronizedSweep, "_time_constant_s", Exponential._time_constant_s)
+    patch.setattr(SynchronizedSweep, "_time_constant_s", ExponentialBase._time_constant_s)
     patch.setattr(
         SynchronizedSweep,
         "_phase_errors",
@@ -86,5 +86,5 @@ def test_another_seed_raises_no_alarm(sweeprig, seed):
 
 def test_twenty_other_seeds_raise_no_alarm_where_there_is_noise(sweeprig):
     (scenario,) = load_scenarios(["regression"])
-    cases = [word for setup in scenario.setups if setup.case.rig == "noisy" for word in ("--case", setup.number)]
+    cases = [word for setup in scenario.cases if setup.identity.rig == "noisy" for word in ("--case", setup.number)]
     assert failed_metrics(sweeprig, "--seed", 100, "--seeds", 20, *cases) == set()

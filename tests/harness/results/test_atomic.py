@@ -8,7 +8,7 @@ import pytest
 
 from sweeprig.core import InputError
 from sweeprig.core.files import write_text
-from sweeprig.harness.results.atomic import restore, swap, together
+from sweeprig.harness.results.atomic import replace_files, roll_back_interrupted, writing_together
 
 OLD, NEW = ["a", "gone/1/b", "index"], ["a", "fresh/c", "index"]
 EARLIER, LATER = (dict.fromkeys(names, text) | {"notes": "mine"} for names, text in ((OLD, "old"), (NEW, "new")))
@@ -44,14 +44,14 @@ def test_a_kill_at_any_move_mixes_nothing_and_is_undone(folder, monkeypatch):
     left = []
     with monkeypatch.context() as patch:
         before_each_move(patch, lambda count: left.append(shutil.copytree(folder, folder.with_name(str(count)))))
-        swap(folder / "unfinished-1", NEW, OLD)
+        replace_files(folder / "unfinished-1", NEW, OLD)
     assert (contents(folder), len(left)) == (LATER, 8)
     assert {path.name for path in folder.iterdir()} == {"a", "fresh", "index", "notes"}
     for killed in left:
         found = contents(killed)
         assert not {"old", "new"} <= set(found.values())
         assert "index" not in found or found in (EARLIER, LATER)
-        restore(killed)
+        roll_back_interrupted(killed)
         assert contents(killed) == EARLIER
         assert [(killed / "unfinished-1" / name).read_text() for name in NEW] == ["new"] * 3
 
@@ -66,7 +66,7 @@ def test_an_error_at_any_move_is_undone_at_once(folder, monkeypatch, failing, er
     before = set(folder.rglob("*"))
     before_each_move(monkeypatch, fail)
     with pytest.raises(InputError if isinstance(error, OSError) else KeyboardInterrupt):
-        swap(folder / "unfinished-1", NEW, OLD)
+        replace_files(folder / "unfinished-1", NEW, OLD)
     assert (contents(folder), set(folder.rglob("*"))) == (EARLIER, before)
 
 
@@ -75,7 +75,7 @@ def test_a_swap_that_is_still_at_work_is_left_alone(folder, monkeypatch):
     moves.write_text(json.dumps({"old": [], "new": ["notes"]}))
     work = iter([lambda: os.utime(moves, (1, 1)), moves.unlink])
     monkeypatch.setattr("time.sleep", lambda _: next(work)())
-    restore(folder)
+    roll_back_interrupted(folder)
     assert contents(folder) == EARLIER
 
 
@@ -83,13 +83,13 @@ def test_nothing_outside_the_folder_is_moved(folder):
     folder.with_name("other").write_text("mine")
     (folder / "unfinished-1" / "moves.json").write_text(json.dumps({"old": [], "new": ["../other"]}))
     with pytest.raises(InputError, match="outside"):
-        restore(folder)
+        roll_back_interrupted(folder)
     assert folder.with_name("other").exists()
 
 
 def test_files_that_belong_together_come_together_or_not_at_all(folder):
     def write(complete):
-        with together(folder / "index") as path:
+        with writing_together(folder / "index") as path:
             write_text(path, "new")
             if not complete:
                 raise InputError(f"{path.with_name('a')}: full")

@@ -39,7 +39,9 @@ def contents(folder="o"):
 @pytest.fixture
 def second(sweeprig, monkeypatch, request):
     """The command that replaces what is now in o."""
-    monkeypatch.setattr("sweeprig.harness.report.pages.page", lambda _, result: repr(result))  # drawing takes seconds
+    monkeypatch.setattr(
+        "sweeprig.harness.report.pages.render_report", lambda _, result: repr(result)
+    )  # drawing takes seconds
     monkeypatch.setattr("sweeprig.harness.results.atomic._STILL_S", 0)
     for number in (1, 2):
         sweeprig(f"generate {MLS} --level -{number} -o {number}.wav")

@@ -83,9 +83,6 @@ class PlottedResponse:
         return difference_db - self.smoothed_db(true[channel], frequencies_hz, 6)
 
 
-Pair = PlottedResponse  # RENAMED
-
-
 @canvas.embedded
 def response_figure(plotted: PlottedResponse, channel: int, intervals: Table, corrupted_hz: Sequence[Band]) -> Figure:
     """Plot one channel: the envelope, magnitude and phase, the error or else the waveform, and the confidence radius.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sweeprig.core import Signal
-from sweeprig.harness.report.plots import PlottedResponse
+from sweeprig.harness.report.linear_response import PlottedResponse
 
 
 def test_a_smoothed_curve_is_flat_up_to_the_edges_of_the_valid_band():

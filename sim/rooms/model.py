@@ -138,15 +138,7 @@ class RoomModel:
         wall_distance_m = float(np.hypot(*(starts + nearest_along_wall[:, None] * walls).T).min())
         return bool(abs(winding) > 0.5) and min(wall_distance_m, point[2], self.height - point[2]) >= CLEARANCE_M
 
-    eyring_s = eyring_rt60_s  # RENAMED
-    traced_s = tracing_time_s  # RENAMED
-
 
 def _cross(first: Real, second: Real) -> Real:
     """Return the cross product of vectors in the plane."""
     return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
-
-
-Plan = RoomModel  # RENAMED
-Bands = AbsorptionCoefficients  # RENAMED
-LONGEST_S = MAX_RT60_S  # RENAMED
