@@ -1,11 +1,11 @@
 """Finding and repairing the faults of a measurement, from the capture alone.
 
-`examine` is the entry point. The modules, in the order in which it uses them:
+`examine`, in `examination`, is the entry point. The other modules, in the order in which it uses them:
 
 - `model`: where the stimulus lies in the recording, and what the estimated response predicts there.
 - `timebase`: faults of the time axis. It draws on `repeat_timing` and `slips` where the stimulus repeats, on `drift`
   where it does not, and on `dropouts` for stretches that went silent.
-- `clipping`: flat tops and hard knees, which are only reported.
+- `clipping`: flat tops, and hard knees as `clipping_knee` fits them, which are only reported.
 - `clicks`: impulsive noise, found by comparing repeats, or else by `single_shot_clicks`, which repairs the short ones
   with `click_interpolation`.
 - `time_variance`: changes of the gain and the delay during the measurement.

@@ -11,13 +11,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.arrays import Real
-from .model import TINY
+from .model import NOISE_PEAK_SIGMAS, TINY
 
 _MAX_CLICK_S = 0.002  # the sound on both sides says too little about a longer stretch (empirical)
 _MAX_ORDER = 64  # of the predictor that locates the click; the one that removes it has twice the order
 _TRAINING_HOPS = 3  # the sound on each side to which a predictor is fitted: about 8 ms
-_EDGE_SIGMAS = 5.0  # Gaussian prediction error exceeds this in fewer than one sample per million
-_PEAK_SIGMAS = 7.5  # the click's peak must lie well above the threshold of its edges (empirical)
+_PEAK_SIGMAS = 7.5  # the click's peak must lie well above the noise, which sets its edges (empirical)
 _BODY_RATIO = 0.03  # a click's length is judged 30 dB below its peak error
 _JUMP_RATIO = 0.005  # a jump of the waveform has no length even 46 dB below its peak error
 _TAIL_RATIO = 0.001  # a click is removed down to 60 dB below its peak error
@@ -62,7 +61,7 @@ def interpolate_click(samples: Real, near: int, rate: int, hop: int, amplitude: 
     peak = min(forward.max(), backward.max())
 
     def extent(ratio: float) -> range:
-        threshold = max(_EDGE_SIGMAS * error_rms, ratio * peak)
+        threshold = max(NOISE_PEAK_SIGMAS * error_rms, ratio * peak)
         return range(start + int(np.argmax(forward > threshold)), stop - int(np.argmax(backward[::-1] > threshold)))
 
     body = extent(_BODY_RATIO)

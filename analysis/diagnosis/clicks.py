@@ -5,55 +5,50 @@ band, one repeat deviates from their mean by far more than is usual there. The r
 weighted mean of the repeats, in which the noisy ones count for almost nothing. That also serves for sounds that ring
 in a room. The parts of a recording that have no repeat to compare with go to `single_shot_clicks`.
 
-"Empirical" marks a threshold that was set by experiment on simulated rigs.
+A frame is a short-time spectrum of about 5 ms, a cell is one band of one frame, and a block is up to ten frames. Levels
+are powers. "Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Complex, Real
-from ..dsp.stft import Frames, Mask, in_blocks, running_maximum, steady_level, true_runs
-from .faults import Disturbance, harmful_excess_s
-from .model import BLOCK_FRAMES, TINY, AlignedRepeats, CaptureModel
+from ..dsp.stft import Frames, in_blocks, running_maximum, steady_level, true_runs
+from .faults import CLICK_END_RATIO, CLICK_OVER_NOISE, Disturbance, FoundClicks, harmful_excess_s
+from .model import BLOCK_FRAMES, NEGLIGIBLE_CHANGE, TINY, AlignedRepeats, CaptureModel
 from .single_shot_clicks import find_single_shot_clicks
 
 _MAX_PRE_ONSET_S = 0.4  # the most that a response keeps before its onset
 _SAME_PLACE_S = 0.01  # clicks this close, within their repeats, overlap in the short-time spectra
-_GHOST_RATIO = 0.2  # through the prediction, a click leaves a ghost over 7 dB weaker in other repeats (empirical)
+_LEAKAGE_RATIO = 0.2  # the prediction copies a click into the other repeats, but over 7 dB weaker (empirical)
 
 _STEADY_BLOCKS = 8  # noise that lasts this many blocks to each side, about 0.2 s, is steady
 _ROUNDING_FLOOR = 1e-9  # 90 dB below the strongest cell, repeats may differ by rounding alone
 _CLIPPING_FLOOR = 1e-3  # 30 dB below a clipped block's strongest band, they may differ by aliases (empirical)
-_HIT_MARGIN = (36, 8, 3)  # a click exceeds the background by 36 / B^2 + 8 / B + 3 in a band of B bins (empirical)
-_RINGING_MARGIN = (4, 1.5)  # and its ringing the noise by 4 / B + 1.5; noise fluctuates more in few bins (empirical)
+_CLICK_MARGIN = (36, 8, 3)  # a click is 36 / B^2 + 8 / B + 3 times the background in a band of B bins (empirical)
+_RINGING_MARGIN = (4, 1.5)  # its ringing is 4 / B + 1.5 times the noise, which varies more in few bins (empirical)
 _QUIET_QUANTILE = 0.12  # of the blocks; so many are taken to be free of any ringing (empirical)
 _TONE_ABOVE_NOISE = 30  # a sine is in a cell that lies 15 dB above the noise
 _TONE_RATIO = 1e-3  # and within 30 dB of the loudest cell of its band
 _VARIANCE_QUANTILE = 0.7  # of the sine's cells; clicks are taken to hit fewer than the other 30 %
 _CLICK_OVER_VARIANCE = 100  # a click must exceed the device's time variance by 20 dB (empirical)
 _RINGING_OVER_VARIANCE = 10  # and its ringing by 10 dB (empirical)
-_MIN_VARIANCE = 1e-7  # of a sine's power: any device may vary by -70 dB
 _MAX_VARIANCE = 0.5  # of a sine's power: time variance never excuses more
 _FAN_MARGIN = 2  # a fan makes the difference of two broadband repeats swell and fade by 3 dB (empirical)
 
-_NOISE_MARGIN = 3  # power up to 5 dB above the steady noise is not blamed on a click (empirical)
-_WEIGHT_EXPONENT = 3  # steeper than inverse variance, since the bounds understate the contrast (empirical)
+_WEIGHT_EXPONENT = 3  # steeper than inverse variance, since the true variances differ more than these (empirical)
 _TIED_LOG_RATIO = 2  # repeats whose variances lie within e^2, about 9 dB, are not told apart by that cell alone
 _WHOLE_CLICK_WEIGHT = 0.3  # of the whole click against one frame, in breaking such a tie (empirical)
 _MIN_BLAME = 0.02  # repeats whose mean log variances differ by much less stay tied (empirical)
 _BLAME_LOG_FACTOR = 7  # the repeat that is blamed in a tie has its variance raised by e^7, about 30 dB
 _EXTENT_LEVEL = 4  # a click extends over the frames where 6 dB more than the noise was removed (empirical)
-_EXTENT_RATIO = 1e-4  # and that lie within 40 dB of the repeat's strongest frame
 _PEAK_LEVEL = 10  # its peak must lie 10 dB above the noise (empirical)
 _PEAK_RATIO = 1e-3  # and within 30 dB of the strongest in any repeat, or it is only leakage from that one
 _START_RATIO = 0.2  # its stated time is where it first comes within 7 dB of its peak
 
 
-def find_clicks(
-    model: CaptureModel, channel: int, repeats: AlignedRepeats | None, *, clipped: bool
-) -> tuple[list[Disturbance], Real]:
+def find_clicks(model: CaptureModel, channel: int, repeats: AlignedRepeats | None, *, clipped: bool) -> FoundClicks:
     """Find the clicks in one channel, and return them with what to add to the channel to remove them.
 
     Where the `repeats` cover the recording they are compared, and elsewhere the single-shot detector is used. That one
@@ -95,7 +90,7 @@ def _uncompared_spans(model: CaptureModel, channel: int, repeats: AlignedRepeats
 
 def _repair_coincident_clicks(
     model: CaptureModel, channel: int, repeats: AlignedRepeats, clicks: list[Disturbance]
-) -> tuple[list[Disturbance], Real] | None:
+) -> FoundClicks | None:
     """Interpolate over clicks that hit the same place in every repeat, and only then combine the repeats.
 
     Such clicks leave no clean repeat to take from. The result replaces `clicks` and their correction, and is None if
@@ -113,7 +108,7 @@ def _repair_coincident_clicks(
                 break
             results.append((found, change))
         energies = [float(found[0].excess_s.sum()) for found, _ in results]
-        if len(results) == len(repeats.starts) and (model.is_sine or min(energies) >= _GHOST_RATIO * max(energies)):
+        if len(results) == len(repeats.starts) and (model.is_sine or min(energies) >= _LEAKAGE_RATIO * max(energies)):
             coincident += [click for found, _ in results for click in found]
             correction += sum(change for _, change in results)
     if not coincident:
@@ -123,31 +118,7 @@ def _repair_coincident_clicks(
     return coincident + others, correction + change
 
 
-class _Deviations(NamedTuple):
-    """Where the repeats differ by more than is usual.
-
-    Attributes
-    ----------
-    block : int
-        The frames in a block.
-    hit, ringing : ndarray of bool
-        The blocks that hold a click, and those that are raised just enough to hold its decay.
-    floor : ndarray
-        The usual peak deviation, as (blocks, bands).
-    noise : ndarray
-        The steady noise power of one repeat in each band.
-    """
-
-    block: int
-    hit: Mask
-    ringing: Mask
-    floor: Real
-    noise: Real
-
-
-def _combine_repeats(
-    model: CaptureModel, channel: int, repeats: AlignedRepeats, clipped: bool
-) -> tuple[list[Disturbance], Real]:
+def _combine_repeats(model: CaptureModel, channel: int, repeats: AlignedRepeats, clipped: bool) -> FoundClicks:
     """Find the clicks that some repeats have and others lack, and the correction that combines their clean parts.
 
     Around each click, cell X_r of repeat r becomes w_r X_r + (1 - w_r) M. Its weight w_r is 1 for the quietest repeat
@@ -156,19 +127,17 @@ def _combine_repeats(
     frames = model.frames
     spectra = repeats.spectra
     residual = _residual_spectra(model, channel, repeats) if len(set(repeats.polarities)) > 1 else None
-    block, hit, ringing, floor, noise = _find_deviations(model, repeats, residual, clipped)
+    block = min(BLOCK_FRAMES, max(spectra.shape[1] // 12, 1))  # a short repeat still gets 12 blocks, for a median
+    events, noise = _find_deviations(model, repeats, residual, block, clipped)
     clicks = []
     corrections = np.zeros_like(spectra)
-    for first, stop in true_runs(hit | ringing, 1):
-        if not hit[first:stop].any():
-            continue
+    for span, floor in events:
         if residual is None:  # under a broadband stimulus, only the residual shows which of two repeats is noisy
             residual = spectra if model.is_sine else _residual_spectra(model, channel, repeats)
-        span = slice(max((first + int(hit[first:stop].argmax()) - 1) * block, 0), (stop + 1) * block)
-        variances = _cell_variances(frames, spectra[:, span], residual[:, span], floor[first], noise)
+        variances = _cell_variances(frames, spectra[:, span], residual[:, span], floor, noise)
         weights = frames.spread((variances.min(axis=0) / variances) ** _WEIGHT_EXPONENT)
         change = (1 - weights) * (np.sum(weights * spectra[:, span], axis=0) / weights.sum(axis=0) - spectra[:, span])
-        removed = (frames.power(change) - _NOISE_MARGIN * noise).clip(0) / noise
+        removed = (frames.power(change) - CLICK_OVER_NOISE * noise).clip(0) / noise
         starts = [start + span.start * frames.hop for start in repeats.starts]
         if found := _harmful_clicks(model, channel, removed, starts, 2 * block):
             clicks += found
@@ -183,16 +152,18 @@ def _residual_spectra(model: CaptureModel, channel: int, repeats: AlignedRepeats
 
 
 def _find_deviations(
-    model: CaptureModel, repeats: AlignedRepeats, residual: Complex | None, clipped: bool
-) -> _Deviations:
+    model: CaptureModel, repeats: AlignedRepeats, residual: Complex | None, block: int, clipped: bool
+) -> tuple[list[tuple[slice, Real]], Real]:
     """Compare each block's peak deviation from the mean of the repeats with what steady noise and the device explain.
+
+    The result is a list of events, and the steady noise power of one repeat in each band. An event is the frames of a
+    click and its ringing, with a block to spare on each side, and the usual peak deviation in each band.
 
     `residual` holds the residual's spectra if the repeats alternate in polarity. Even orders of distortion then make
     them differ but, unlike a click, are in the residual of every repeat.
     """
     frames = model.frames
-    count, frame_count, _ = repeats.spectra.shape
-    block = min(BLOCK_FRAMES, max(frame_count // 12, 1))
+    count = len(repeats.starts)
 
     def block_peaks(power: Real) -> Real:
         return np.asarray(in_blocks(power, block).max(axis=1))
@@ -204,18 +175,22 @@ def _find_deviations(
     floor = _usual_level(level) + least
     noise = _usual_level(in_blocks(deviation.mean(axis=0), block).mean(axis=1)) + least.min()
     background = steady_level(level, _STEADY_BLOCKS) + least
-    variance = _relative_variance(level, signal, floor) if model.is_sine else 0.0
-    if model.is_sine:  # time variance follows the tone and builds up, whereas a click also exceeds two blocks before
-        background += min(_CLICK_OVER_VARIANCE * variance + _MIN_VARIANCE, _MAX_VARIANCE) * signal
+    variance = _relative_time_variance(level, signal, floor) if model.is_sine else 0.0
+    if model.is_sine:  # time variance grows with the tone, and slowly: a click must also exceed the recent past
+        background += min(_CLICK_OVER_VARIANCE * variance + NEGLIGIBLE_CHANGE, _MAX_VARIANCE) * signal
         background[2:] = np.maximum(background[2:], level[:-2])
     elif residual is None:
         background *= _FAN_MARGIN
     if residual is not None:
         background += block_peaks(frames.power(residual).min(axis=0))
-    hit = level > np.polyval(_HIT_MARGIN, 1 / frames.widths) * background
+    is_click = np.any(level > np.polyval(_CLICK_MARGIN, 1 / frames.widths) * background, axis=-1)
     varying = min(_RINGING_OVER_VARIANCE * variance, _MAX_VARIANCE) * signal
-    ringing = level > np.polyval(_RINGING_MARGIN, 1 / frames.widths) * floor + varying
-    return _Deviations(block, np.any(hit, axis=-1), np.any(ringing, axis=-1), floor, noise)
+    is_ringing = np.any(level > np.polyval(_RINGING_MARGIN, 1 / frames.widths) * floor + varying, axis=-1)
+    events = []
+    for first, stop in true_runs(is_click | is_ringing, 1):
+        if len(clicked := first + np.flatnonzero(is_click[first:stop])):
+            events.append((slice(max(int(clicked[0]) - 1, 0) * block, (stop + 1) * block), floor[first]))
+    return events, noise
 
 
 def _usual_level(levels: Real) -> Real:
@@ -224,11 +199,12 @@ def _usual_level(levels: Real) -> Real:
     return np.asarray(np.minimum(median, 2 * quiet))
 
 
-def _relative_variance(level: Real, signal: Real, floor: Real) -> float:
+def _relative_time_variance(level: Real, signal: Real, floor: Real) -> float:
     """Return the fraction of a sine's power by which its repeats usually differ, because the device varies in time.
 
     The arguments are the peak deviation, the signal and the noise, as (blocks, bands). A slight change shows only where
-    each band is loudest, so the deviation near those cells gives a second reading, of which a tenth counts.
+    each band is loudest, so the deviation near those cells gives a second reading. A tenth of that (empirical) is the
+    least that is returned.
     """
     tone = signal > np.maximum(_TONE_ABOVE_NOISE * floor, _TONE_RATIO * signal.max(axis=0))
     loudest = tone & (np.arange(len(signal))[:, None] == signal.argmax(axis=0))
@@ -237,9 +213,8 @@ def _relative_variance(level: Real, signal: Real, floor: Real) -> float:
     usual = float(np.quantile((level - 2 * floor)[tone].clip(0) / signal[tone], _VARIANCE_QUANTILE))
     if not loudest.any():
         return usual
-    return max(
-        usual, float(np.quantile(running_maximum(level, 2, 2)[loudest] / signal[loudest], _VARIANCE_QUANTILE)) / 10
-    )
+    at_loudest = float(np.quantile(running_maximum(level, 2, 2)[loudest] / signal[loudest], _VARIANCE_QUANTILE))
+    return max(usual, at_loudest / 10)
 
 
 def _cell_variances(frames: Frames, spectra: Complex, residual: Complex, floor: Real, noise: Real) -> Real:
@@ -252,7 +227,7 @@ def _cell_variances(frames: Frames, spectra: Complex, residual: Complex, floor: 
     distances = [frames.power(spectra - np.roll(spectra, n, axis=0)) for n in (-2, -1, 1, 2) if n % len(spectra)]
     bound = np.minimum(frames.power(residual), np.min(distances, axis=0))
     bound = running_maximum(bound.swapaxes(0, 1), 1, 1).swapaxes(0, 1)
-    variances: Real = (bound - _NOISE_MARGIN * floor).clip(0) + noise
+    variances: Real = (bound - CLICK_OVER_NOISE * floor).clip(0) + noise
     log_ratios = np.log(variances / variances.min(axis=0))
     tied = log_ratios < _TIED_LOG_RATIO
     blame = log_ratios.mean(axis=-1, keepdims=True) + _WHOLE_CLICK_WEIGHT * log_ratios.mean(axis=(1, 2), keepdims=True)
@@ -273,7 +248,7 @@ def _harmful_clicks(
     clicks = []
     for start, cells in zip(starts, removed, strict=True):
         level = cells.max(axis=-1)
-        for first, stop in true_runs(level > max(_EXTENT_LEVEL, _EXTENT_RATIO * level.max()), max_gap):
+        for first, stop in true_runs(level > max(_EXTENT_LEVEL, CLICK_END_RATIO * level.max()), max_gap):
             excess_s = cells[first:stop].sum(axis=0) * hop / model.rate
             peak = level[first:stop].max()
             first += int(np.argmax(level[first:stop] > _START_RATIO * peak))

@@ -77,8 +77,8 @@ def find_clipping(model: CaptureModel, channel: int) -> Clipping | None:
     onset = model.channel_onset(channel) + (layout.period if model.is_periodic else 0)
     prediction = model.prediction(channel)
     residual = samples - prediction
-    if knee := _find_knee_at_input(model, response, residual, length, band):
-        return Clipping(onset + knee[0], knee[1], has_flat_tops=False)
+    if clipping := _find_input_knee(model, response, residual, length, band):
+        return clipping._replace(sample=onset + clipping.sample)
     playing = slice(max(onset, 0), max(onset + layout.length, 1))
     if model.is_sine and (clipping := _find_envelope_limit(prediction[playing], residual[playing], band)):
         return clipping._replace(sample=playing.start + clipping.sample)
@@ -110,13 +110,11 @@ def _find_flat_tops(samples: Real, block: int) -> Clipping | None:
     return None
 
 
-def _find_knee_at_input(
-    model: CaptureModel, response: Signal, residual: Real, length: int, band: Band
-) -> tuple[int, float] | None:
+def _find_input_knee(model: CaptureModel, response: Signal, residual: Real, length: int, band: Band) -> Clipping | None:
     """Look for a knee ahead of the device's filters, such as an amplifier's, in excerpts of `length` samples.
 
     The residual goes through the regularised inverse conj(H) / (|H|^2 + floor) of the `response` H, and is compared
-    with the stimulus. The result is the excerpt's start within a repeat, and the knee's level relative to the peak.
+    with the stimulus. The result's `sample` is the excerpt's start, counted from the start of a repeat.
     """
     assert model.estimate
     layout = model.layout
@@ -126,7 +124,7 @@ def _find_knee_at_input(
     power = np.abs(gains) ** 2
     floor = _INVERSE_FLOOR * power[fft.rfftfreq(size) < band[1] / 4].mean()
     inverse = np.roll(fft.irfft(gains.conj() / (power + floor), size), size * 3 // 4)
-    passed = np.interp(fft.rfftfreq(length), fft.rfftfreq(size), power / (power + floor))
+    path_gains = np.interp(fft.rfftfreq(length), fft.rfftfreq(size), power / (power + floor))
     delay = round((excitation.start_s + response.start_s - model.capture.recording.start_s) * model.rate)
     origin = (model.onset if model.estimate.referenced else layout.start) + (layout.period if model.is_periodic else 0)
     for place in _test_places(model, length):
@@ -134,8 +132,8 @@ def _find_knee_at_input(
         around = excerpt(residual, start + delay - size // 4, start + delay + length + size * 3 // 4)
         distortion = convolve(around, inverse)[size : size + length]
         drive = excerpt(excitation.samples[0], start, start + length)
-        if level := knee_level(drive, distortion, band, passed, is_sine=model.is_sine):
-            return place, level
+        if level := knee_level(drive, distortion, band, path_gains, is_sine=model.is_sine):
+            return Clipping(place, level, has_flat_tops=False)
     return None
 
 

@@ -42,7 +42,7 @@ class _Knee(NamedTuple):
     explained: float
 
 
-def knee_level(drive: Real, distortion: Real, band: Band, passed: Real, *, is_sine: bool) -> float | None:
+def knee_level(drive: Real, distortion: Real, band: Band, path_gains: Real, *, is_sine: bool) -> float | None:
     """Return the level of a hard-clipping knee relative to the peak of `drive`, or None if there is no knee.
 
     Parameters
@@ -53,7 +53,7 @@ def knee_level(drive: Real, distortion: Real, band: Band, passed: Real, *, is_si
         The residual over the same samples, on the scale of `drive`.
     band : tuple of float
         The valid band, in cycles per sample.
-    passed : ndarray
+    path_gains : ndarray
         The gain from the place of clipping to `distortion`, on each bin of a real FFT.
     is_sine : bool
         Whether the drive is a swept or stepped sine.
@@ -64,7 +64,7 @@ def knee_level(drive: Real, distortion: Real, band: Band, passed: Real, *, is_si
     oversampled = fft.irfft(fft.rfft(drive * fades(length, length // 32, length // 32)), _OVERSAMPLING * length)
     if not oversampled.any() or len(bins) < _MIN_BINS:
         return None
-    fit = _DistortionFit(oversampled, distortion, bins, passed, _SINE_DEGREE if is_sine else _NOISE_DEGREE)
+    fit = _DistortionFit(oversampled, distortion, bins, path_gains, _SINE_DEGREE if is_sine else _NOISE_DEGREE)
     count = len(fit.target)  # an energy over the mean square of the target is a chi-square
     total = float(fit.target @ fit.target)
     by_curve = fit.energy_of_smooth_curve()
@@ -92,14 +92,14 @@ class _DistortionFit:
     curve. `target` is the distortion in that form, less what low orders and a short linear filter explain.
     """
 
-    def __init__(self, oversampled: Real, distortion: Real, bins: np.ndarray, passed: Real, degree: int) -> None:
+    def __init__(self, oversampled: Real, distortion: Real, bins: np.ndarray, path_gains: Real, degree: int) -> None:
         peak = float(np.abs(oversampled).max()) * _OVERSAMPLING
         x = (oversampled * (_OVERSAMPLING / peak)).astype(np.float32)
         frequencies = fft.rfftfreq(len(distortion))[bins]
         tilt = np.sqrt(frequencies)
         self.x = x
         self.bins = bins
-        self.gains = passed[bins] * tilt / _OVERSAMPLING
+        self.gains = path_gains[bins] * tilt / _OVERSAMPLING
         self.window = np.pad(fades(len(x) * 15 // 16, len(x) // 4, len(x) // 4), len(x) // 32).astype(np.float32)
         self.chebyshev = np.polynomial.chebyshev.chebvander(x, degree).T
         time = np.linspace(-1, 1, len(x), dtype=np.float32)
@@ -114,7 +114,7 @@ class _DistortionFit:
         return np.asarray(fft.rfft(shapes * self.window)[:, self.bins] * self.gains)
 
     def _without_nuisance(self, spectra: Complex) -> Real:
-        parts = _side_by_side(spectra)
+        parts = np.hstack([spectra.real, spectra.imag])
         return np.asarray(parts - parts @ self.nuisance @ self.nuisance.T)
 
     def energy_of_smooth_curve(self) -> float:
@@ -148,13 +148,12 @@ class _DistortionFit:
         return _Knee(float(level), -slope / gain, float(energies[best].sum()))
 
 
-def _side_by_side(spectra: Complex) -> Real:
-    return np.concatenate([spectra.real, spectra.imag], axis=-1)
-
-
 def _orthonormal_basis(spectra: Complex) -> Real:
-    """Return orthonormal columns that span the rows of `spectra`, which for a sine are nearly dependent."""
-    rows = _side_by_side(spectra)
+    """Return orthonormal columns that span the rows of `spectra`, which for a sine are nearly dependent.
+
+    A column holds the real parts and then the imaginary parts.
+    """
+    rows = np.hstack([spectra.real, spectra.imag])
     values, vectors = np.linalg.eigh(rows @ rows.T)
     kept = values > _RANK_TOLERANCE * values.max()
     return np.asarray(rows.T @ (vectors[:, kept] / np.sqrt(values[kept])))

@@ -3,7 +3,7 @@
 If the recorder's clock runs fast by a fraction e, the recording is stretched by 1 + e. One bare sweep cannot tell that
 from an all-pass filter. Without repeats (see `repeat_timing`) the drift can still be read from three things: the
 markers at both ends of the stimulus, the phase of a sweep through a loopback, or a broadband stimulus itself, every
-segment of which shows the whole response.
+segment of which shows the whole response. A slip is a place where samples were lost or inserted.
 
 "Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
@@ -199,9 +199,8 @@ def drift_from_prediction(model: CaptureModel) -> Drift | None:
     recorded = model.samples[channel, span]
     if len(recorded) < MIN_SEGMENT_FRAMES * _SEGMENTS * model.frames.hop:
         return None
-    weighted_delays, information = FrameComparison(
-        model.frames, model.prediction(channel)[span], recorded
-    ).weighted_delays()
+    comparison = FrameComparison(model.frames, model.prediction(channel)[span], recorded)
+    weighted_delays, information = comparison.weighted_delays()
     weighted_times = information * (np.arange(len(information)) * float(model.frames.hop))
     cuts = np.unique(np.arange(_SEGMENTS) * len(information) // _SEGMENTS)
     weights = np.add.reduceat(information, cuts)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Real, excerpt, fades
 from ..dsp.stft import Mask, in_blocks, true_runs
-from .model import PAUSE_RATIO, CaptureModel
+from .model import NOISE_PEAK_SIGMAS, PAUSE_RATIO, CaptureModel
 
 Span = tuple[int, int]  # the first sample, and the one after the last
 
@@ -21,7 +21,6 @@ MIN_ZERO_RUN = 4  # samples; fewer zeros in a row may well come by chance
 _MIN_QUIET_RUN = 16  # samples; a waveform that crosses zero may stay near it for less (empirical)
 _CONTEXT_S = 0.005  # the sound on each side with which a silence is compared
 _NOISE_QUANTILE = 0.05  # the quietest 5 % of the blocks are taken to hold only noise
-_SILENCE_SIGMAS = 5  # Gaussian noise exceeds this in fewer than one sample per million
 _SILENCE_MAX_RATIO = 0.01  # even with no pause to measure, silence lies 40 dB below the loudest block
 _EDGE_RATIO = 4  # an edge is abrupt if it is 12 dB above what a gradual fade would give (empirical)
 _CONTEXT_RATIO = 3  # the sound around a silence must lie 10 dB above it (empirical)
@@ -42,7 +41,7 @@ def find_silences(model: CaptureModel, samples: Real, onset: int) -> list[Span]:
     block_rms = blocks.std(axis=-1)
     dc_offset = float(blocks[block_rms.argmin()].mean())
     noise_rms = float(np.quantile(block_rms, _NOISE_QUANTILE))
-    threshold = min(_SILENCE_SIGMAS * noise_rms, _SILENCE_MAX_RATIO * float(block_rms.max()))
+    threshold = min(NOISE_PEAK_SIGMAS * noise_rms, _SILENCE_MAX_RATIO * float(block_rms.max()))
     magnitudes = np.abs(samples - dc_offset)
     found = [run for run in _inner_runs(samples == 0, 2, context) if _is_muted(samples, *run, context, threshold)]
     for start, stop in _drops_to_noise(samples, magnitudes, context, threshold):
@@ -60,9 +59,9 @@ def find_silences(model: CaptureModel, samples: Real, onset: int) -> list[Span]:
             return True
         for shift in (-layout.period, layout.period) if layout.count > 1 else ():
             if start + shift >= 0 and stop + shift <= len(samples):
-                twin = slice(start + shift, stop + shift)
-                both_quiet = samples[start:stop].any() and np.median(magnitudes[twin]) <= threshold
-                if both_quiet or np.mean(samples[twin] == 0) > _SAME_ZEROS:
+                other_repeat = slice(start + shift, stop + shift)
+                both_quiet = samples[start:stop].any() and np.median(magnitudes[other_repeat]) <= threshold
+                if both_quiet or np.mean(samples[other_repeat] == 0) > _SAME_ZEROS:
                     return True
         cycle = model.rate / model.frequency_hz((start - onset) % layout.period) if model.is_sine else 0
         return any(0 < abs(other - start) < _MAX_CYCLES_APART * cycle for other, _ in found)
@@ -147,7 +146,7 @@ def fill_from_repeats(model: CaptureModel, samples: Real, damaged: list[Span], o
             unfilled.append((start, stop))
             continue
         ringing_stop = min(stop + round(_MAX_RINGING_S * model.rate), len(samples))
-        correction, supplied = _difference_to_other_repeats(model, samples, intact, start, ringing_stop)
+        correction, supplied = _repeat_correction(model, samples, intact, start, ringing_stop)
         ringing = correction[stop - start :]
         power = np.mean(in_blocks(ringing, 2 * fade) ** 2, axis=-1) if len(ringing) else np.zeros(1)
         ringing_length = 2 * fade * int(np.argmax(power <= _RINGING_END_RATIO * np.quantile(power, 0.25)))
@@ -159,9 +158,7 @@ def fill_from_repeats(model: CaptureModel, samples: Real, damaged: list[Span], o
     return repaired, unfilled
 
 
-def _difference_to_other_repeats(
-    model: CaptureModel, samples: Real, intact: Real, start: int, stop: int
-) -> tuple[Real, Mask]:
+def _repeat_correction(model: CaptureModel, samples: Real, intact: Real, start: int, stop: int) -> tuple[Real, Mask]:
     """Return what turns a span into the mean of the other repeats, and where any of them is `intact` to supply it.
 
     If the repeats alternate in polarity, those of the same polarity are preferred, since even orders of distortion do

@@ -3,6 +3,9 @@
 Faults hide each other, so the order matters. The time axis is corrected first (`timebase`), whether or not that repair
 is enabled, and the corrected copy is estimated again. Clipping, clicks and time variance are sought in that copy. The
 enabled repairs are then made to a copy of the recording, which goes through the plain estimator like any other.
+
+The plain estimator is the method's own, with no diagnosis. A dropout is either a stretch that went silent or a slip,
+where samples were lost or inserted. The prediction is the stimulus convolved with the estimated response.
 """
 
 from collections.abc import Callable, Collection
@@ -114,7 +117,7 @@ def examine_and_repair(
 
     def refit(samples: Real) -> CaptureModel:
         changed = raw.capture_from(samples)
-        return replace(raw, capture=changed, estimate=estimator(changed))
+        return CaptureModel(changed, estimator(changed), raw.repetition)
 
     timebase = find_timebase(raw, capture, method._markers if method and method.markers else None)
     timebase, model, unfilled = _correct_timebase(raw, timebase, refit)
@@ -127,7 +130,7 @@ def examine_and_repair(
     # Under a broadband stimulus a click is told from the prediction, which holds less of it after each round.
     for _ in range(_REFINEMENTS if diagnosis.has_repaired("impulsive_noise") and not model.is_sine else 0):
         cleaner = refit(model.samples + diagnosis.corrections).estimate
-        diagnosis = _Diagnosis(replace(model, estimate=cleaner), timebase, unfilled, enabled)
+        diagnosis = _Diagnosis(CaptureModel(model.capture, cleaner, model.repetition), timebase, unfilled, enabled)
     if refusal and not diagnosis.repairs:
         raise refusal
     repaired = diagnosis.apply_repairs(raw, model, refit)
@@ -151,7 +154,7 @@ def _correct_timebase(
         remaining = drift_from_prediction(model)
         if not remaining or abs(remaining.ppm) * 1e-6 * raw.layout.length < _SETTLED_DRIFT_SAMPLES:
             break
-        timebase = replace(timebase, drift=replace(remaining, ppm=timebase.ppm + remaining.ppm))
+        timebase = timebase._replace(drift=replace(remaining, ppm=timebase.ppm + remaining.ppm))
         model = refit(timebase.correct(raw, raw.samples, drift=True, dropouts=False)[0])
     return timebase, model, unfilled
 

@@ -6,38 +6,40 @@ to the noise there, and may be faint. After a dropout the response has another d
 and harmonics leave those bands out.
 """
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Band, Real
 from ..dsp.bands import uncorrupted_bands, widest_band
 from ..dsp.stft import Mask
-from ..estimate import Estimate, masked
+from ..estimate import Estimate, Harmonics, masked
 from .model import CaptureModel
+
+CLICK_OVER_NOISE = 3  # power counts as a click's from 5 dB above the steady noise (empirical)
+CLICK_END_RATIO = 1e-4  # a click has ended once it lies 40 dB below the peak
 
 _HARMFUL_EXCESS_S = 0.1  # a disturbance counts once it has the energy of this much steady noise (empirical)
 _HARMFUL_RESPONSE_FRACTION = 0.25  # or a quarter of the noise in the response's window, which it raises by 1 dB
 _LAST_BASS_BAND = 3  # a disturbance that extends down to this band, at 1.5 kHz, is taken to cover the bass too
-_WINDOW_BEFORE = 0.4  # a harmonic's window covers this fraction of the way to the next higher order
-_WINDOW_AFTER = 0.85  # and this fraction of the way to the next lower order
+_WINDOW_BEFORE = 0.4  # of the time back to the next higher order: a harmonic's window covers 0.35, and this adds 0.05
+_WINDOW_AFTER = 0.85  # of the time to the next lower order: the window covers 0.8, and this adds 0.05
 
 ClickRepair = Literal["combined", "interpolated", "attenuated", "predicted"]
 
 
-@dataclass(frozen=True)
-class Disturbance:
+class Disturbance(NamedTuple):
     """A click, a clap or another short disturbance in one channel.
 
     Attributes
     ----------
     channel : int
-        The row of the model's samples.
+        The recorded channel, counted from 0. The loopback reference comes after the last.
     start, stop : int
         The samples that it covers.
     excess_s : ndarray
-        Its energy in each band, given as the seconds of steady noise that hold as much.
+        Its energy in each band, given as the seconds of steady noise that hold as much. Empty for a dropout.
     repair : str or None
         How it can be removed: "combined" from the other repeats, "interpolated" over, "attenuated" to the noise while
         the stimulus is silent, or replaced by what is "predicted". None if it cannot be removed.
@@ -51,6 +53,9 @@ class Disturbance:
     excess_s: Real
     repair: ClickRepair | None = None
     is_jump: bool = False
+
+
+FoundClicks = tuple[list[Disturbance], Real]  # the clicks in one channel, and what to add to it to remove them
 
 
 def harmful_excess_s(model: CaptureModel) -> float:
@@ -134,7 +139,7 @@ def mask_harmonics_after_dropout(estimate: Estimate) -> Estimate:
     if harmonics is None or harmonics.from_tones or not corrupted_hz:
         return estimate
     inside = [(harmonics.frequencies_hz >= low) & (harmonics.frequencies_hz <= high) for low, high in corrupted_hz]
-    return _mask_harmonics(estimate, np.any(inside, axis=0))
+    return replace(estimate, harmonics=_masked_harmonics(harmonics, np.any(inside, axis=0)))
 
 
 def mask_false_harmonics(estimate: Estimate, model: CaptureModel, unrepaired: list[Disturbance]) -> Estimate:
@@ -142,8 +147,8 @@ def mask_false_harmonics(estimate: Estimate, model: CaptureModel, unrepaired: li
 
     An exponential sweep plays the frequency f at t(f) = t0 + L ln(f / f0), and deconvolution puts order n at L ln(n)
     before the linear response (Farina, 2000). A disturbance lands in that order's window, at the fundamental f, if it
-    comes between t(f) - a L ln((n + 1) / n) and t(f) + b L ln(n / (n - 1)), where a and b give the window's extent.
-    L is read from the stimulus at 30 % and 70 % of its length, clear of its fades.
+    comes between t(f) - a L ln((n + 1) / n) and t(f) + b L ln(n / (n - 1)), where a and b are `_WINDOW_BEFORE` and
+    `_WINDOW_AFTER`. The sweep's time constant L is read at 30 % and 70 % of its length, clear of its fades.
     """
     harmonics = estimate.harmonics
     layout = model.layout
@@ -155,12 +160,12 @@ def mask_false_harmonics(estimate: Estimate, model: CaptureModel, unrepaired: li
     orders = np.arange(2, harmonics.values.shape[1] + 1)[:, None]
     earliest = played_at - _WINDOW_BEFORE * time_constant * np.log(1 + 1 / orders) - model.frames.size
     latest = played_at - _WINDOW_AFTER * time_constant * np.log(1 - 1 / orders) + model.frames.size
-    hit = np.zeros(harmonics.values.shape, dtype=bool)
-    for click in (click for click in unrepaired if click.channel < len(hit)):  # the reference has no harmonics
+    corrupted = np.zeros(harmonics.values.shape, dtype=bool)
+    for click in (each for each in unrepaired if each.channel < len(corrupted)):  # the reference has no harmonics
         for onset in model.channel_onset(click.channel) + layout.period * np.arange(layout.count):
-            hit[click.channel, 1:] |= (click.stop > onset + earliest) & (click.start < onset + latest)
-    hit[:, 1:] |= hit[:, 1:2]  # a THD without the second order would mislead
-    return _mask_harmonics(estimate, hit)
+            corrupted[click.channel, 1:] |= (click.stop > onset + earliest) & (click.start < onset + latest)
+    corrupted[:, 1:] |= corrupted[:, 1:2]  # a THD without the second order would mislead
+    return replace(estimate, harmonics=_masked_harmonics(harmonics, corrupted))
 
 
 def _dropout_bands(estimate: Estimate) -> tuple[Band, ...]:
@@ -168,8 +173,6 @@ def _dropout_bands(estimate: Estimate) -> tuple[Band, ...]:
     return estimate.spoiled_hz if any(finding.code == "dropout" for finding in estimate.findings) else ()
 
 
-def _mask_harmonics(estimate: Estimate, hit: Mask) -> Estimate:
-    table = estimate.harmonics
-    assert table is not None
-    values, floor = (masked(part.filled(0), np.ma.getmaskarray(part) | hit) for part in (table.values, table.floor))
-    return replace(estimate, harmonics=replace(table, values=values, floor=floor))
+def _masked_harmonics(table: Harmonics, mask: Mask) -> Harmonics:
+    values, floor = (masked(part.filled(0), np.ma.getmaskarray(part) | mask) for part in (table.values, table.floor))
+    return replace(table, values=values, floor=floor)

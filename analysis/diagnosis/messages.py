@@ -28,7 +28,7 @@ _CLICK_REPAIRS: dict[ClickRepair, str] = {
 
 
 def drift_finding(model: CaptureModel, drift: Drift, *, repaired: bool) -> Finding:
-    """Report a drift, with its 95 % interval, and say if moving air or a slip would look the same."""
+    """Report a drift, with its 95 % interval, and say if moving air or a dropout would look the same."""
     advice = "To avoid it, play and record on one clock"
     if model.reference_channel is None and abs(drift.ppm) < _AIR_PPM:
         advice = (
@@ -41,12 +41,10 @@ def drift_finding(model: CaptureModel, drift: Drift, *, repaired: bool) -> Findi
             f"between them, and three repeats tell which it is. {advice}"
         )
     harm = "It was repaired" if repaired else "That corrupts the phase, and averaging loses high frequencies"
-    return Finding(
-        "clock_drift",
-        f"the recorder's clock is {abs(drift.ppm):.5g} ppm {'fast' if drift.ppm > 0 else 'slow'}, as read from "
-        f"{drift.source} to {2 * drift.error_ppm:.1g} ppm. That is {abs(drift.ppm) * 1e-6 * len(model.stimulus):.3g} "
-        f"samples over the stimulus. {harm}. {advice}",
-    )
+    clock = f"the recorder's clock is {abs(drift.ppm):.5g} ppm {'fast' if drift.ppm > 0 else 'slow'}"
+    source = f"as read from {drift.source} to {2 * drift.error_ppm:.1g} ppm"
+    extent = f"That is {abs(drift.ppm) * 1e-6 * len(model.stimulus):.3g} samples over the stimulus"
+    return Finding("clock_drift", f"{clock}, {source}. {extent}. {harm}. {advice}")
 
 
 def drift_repair(drift: Drift) -> Finding:
@@ -82,11 +80,9 @@ def click_finding(
     advice = "Keep the room quiet, or use three repeats" if averaged < 3 else "Keep the room quiet"
     strongest_db = power_db(max(float(click.excess_s.max()) for click in clicks))
     where = _name_channels(model, (click.channel for click in clicks))
-    return Finding(
-        "impulsive_noise",
-        f"a click or other sudden noise is in {where} at {_list_times(model, clicks)}. In its strongest band it has "
-        f"{strongest_db:+.0f} dB re the energy of a second of noise. {harm}. {advice}",
-    )
+    evidence = f"a click or other sudden noise is in {where} at {_list_times(model, clicks)}"
+    strength = f"In its strongest band it has {strongest_db:+.0f} dB re the energy of a second of noise"
+    return Finding("impulsive_noise", f"{evidence}. {strength}. {harm}. {advice}")
 
 
 def click_repair(model: CaptureModel, clicks: Sequence[Disturbance]) -> Finding:
@@ -107,12 +103,10 @@ def variance_finding(
     remaining = after if aligned else before
     if remaining and remaining.loss_db >= _MIN_STATED_LOSS_DB:
         harm += f"Averaging {'still loses' if aligned else 'loses'} {remaining.loss_db:.2g} dB in the highest octave. "
-    return Finding(
-        "time_variance",
-        f"{what} by {before.level_db:.0f} dB re the mean, beyond noise: by {before.gain_db:.2g} dB in gain and "
-        f"{before.delay_s * 1e6:.2g} µs in delay (RMS). {harm}"
-        "Stop fans and draughts and let the device warm up, or use one longer sweep",
-    )
+    evidence = f"{what} by {before.level_db:.0f} dB re the mean, beyond noise"
+    parts = f"by {before.gain_db:.2g} dB in gain and {before.delay_s * 1e6:.2g} µs in delay (RMS)"
+    advice = "Stop fans and draughts and let the device warm up, or use one longer sweep"
+    return Finding("time_variance", f"{evidence}: {parts}. {harm}{advice}")
 
 
 def variance_repair(before: TimeVariance, after: TimeVariance | None) -> Finding:

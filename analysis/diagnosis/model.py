@@ -1,13 +1,14 @@
 """What every fault detector starts from: where the stimulus lies in a recording, and what should have been recorded.
 
 `CaptureModel` joins a capture with the layout of its stimulus and with a first estimate of the response. Convolving
-the two predicts the recording, and the residual (recording less prediction) holds the noise, the distortion and the
-faults. `AlignedRepeats` cuts one channel into its repeats, so that they can be compared sample by sample.
+the stimulus with that response predicts the recording. The residual (recording less prediction) holds the noise, the
+distortion and the faults. `AlignedRepeats` cuts one channel into its repeats, to be compared sample by sample.
 
-Times are sample indices of the recording. "Empirical" marks a threshold that was set by experiment on simulated rigs.
+Times are sample indices of the recording. A frame is a short-time spectrum of about 5 ms, and one follows every hop of
+half that. "Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +25,8 @@ from ..estimate import Estimate
 TINY = 1e-300  # added to a divisor, so that digital silence gives 0 and not NaN
 BLOCK_FRAMES = 10  # frames that are pooled when repeats are compared: about 25 ms
 PAUSE_RATIO = 1e-3  # a stimulus pauses where it lies 60 dB below its peak
+NEGLIGIBLE_CHANGE = 1e-7  # of the signal's power: repeats that agree within -70 dB count as equal
+NOISE_PEAK_SIGMAS = 5.0  # Gaussian noise exceeds this in fewer than one sample per million
 
 _MAX_DIP_FRAMES = 8  # a dip in the stimulus of up to 20 ms is no pause
 _MIN_HALF_CYCLES = 8  # fewer do not show whether a stimulus is a sine
@@ -40,7 +43,6 @@ _PRE_RINGING_S = 0.15  # how long a sweep's bass may ring ahead of its start (em
 _MIN_ALIGNED_FRAMES = 8  # repeats that share fewer frames are not compared
 
 
-@dataclass(frozen=True)
 class CaptureModel:
     """A capture, the layout of its stimulus, and the recording that an estimate of the response predicts.
 
@@ -52,31 +54,57 @@ class CaptureModel:
         The plain estimate from it, or None if the estimator refused the capture.
     repetition : Repetition or None
         The repeats of the stimulus, or None if it has none.
+    layout : Repetition
+        Equal to `repetition`, except that a stimulus that does not repeat is described as a single repeat.
+    stimulus, one_repeat : ndarray
+        The one channel of samples that was played, and its first repeat without the gap after it.
+    is_periodic : bool
+        Whether the stimulus is broadband and repeats with no gap, like an MLS. Its first period is then a lead-in,
+        which brings the device to a steady state and is not analysed.
+    rate : int
+        The sample rate in hertz.
+    frames : Frames
+        The short-time analysis that all detectors share.
+    band_hz : tuple of float
+        The band in which the estimate is valid or, if it has none, all frequencies up to Nyquist.
+    samples : ndarray
+        The recorded channels as (channels, samples), followed by the loopback reference if there is one.
+    reference_channel : int or None
+        The row of `samples` that holds that reference, or None if there is none or it is all zeros.
+    response_channels : list of int
+        The recorded channels that hold a response, loudest first. If none seems to, the loudest one alone.
+    active_channels : list of int
+        The reference channel, if any, and then the `response_channels`. The first is the timing reference.
     """
 
-    capture: Capture
-    estimate: Estimate | None
-    repetition: Repetition | None
-    _predictions: dict[int, Real] = field(default_factory=dict, init=False, repr=False)
+    def __init__(self, capture: Capture, estimate: Estimate | None, repetition: Repetition | None) -> None:
+        recording = capture.recording
+        self.capture = capture
+        self.estimate = estimate
+        self.repetition = repetition
+        self.rate = recording.rate
+        self.frames = Frames(self.rate)
+        self.band_hz: Band = (estimate and estimate.band_hz) or (0.0, self.rate / 2)
+        self._predictions: dict[int, Real] = {}
 
-    @property
-    def rate(self) -> int:
-        """The sample rate in hertz."""
-        return self.capture.recording.rate
+        self.stimulus = mono_stimulus(capture.played)
+        if not repetition:
+            first, stop = active_interval(self.stimulus)
+            repetition = Repetition(first, len(self.stimulus) - first, 1, stop - first)
+        self.layout = repetition
+        self.one_repeat = self.stimulus[self.layout.start :][: self.layout.length]
+        self._zero_crossings = np.flatnonzero(np.diff(np.signbit(self.one_repeat))) + 0.5
+        self.is_periodic = self.layout.count > 1 and self.layout.length == self.layout.period and not self.is_sine
 
-    @cached_property
-    def frames(self) -> Frames:
-        """The short-time analysis that all detectors share."""
-        return Frames(self.rate)
-
-    @cached_property
-    def samples(self) -> Real:
-        """The recorded channels as (channels, samples), followed by the reference channel if there is one."""
-        recording = self.capture.recording
-        reference = self.capture.reference
-        if reference is None or (reference.channels, reference.length) != (1, recording.length):
-            return recording.samples
-        return np.vstack([recording.samples, reference.samples])
+        silent = estimate.silent_channels if estimate else ()
+        by_level: list[int] = np.argsort([-row.var() for row in recording.samples], kind="stable").tolist()
+        self.response_channels = [channel for channel in by_level if channel + 1 not in silent] or by_level[:1]
+        self.samples = recording.samples
+        if capture.reference is not None and capture.reference.samples.shape == (1, recording.length):
+            self.samples = np.vstack([recording.samples, capture.reference.samples])
+        has_reference = self.samples[recording.channels :].any()
+        self.reference_channel = recording.channels if has_reference else None
+        self.active_channels = ([recording.channels] if has_reference else []) + self.response_channels
 
     def capture_from(self, samples: Real) -> Capture:
         """Return the capture with its recording and its reference replaced by rows that are laid out like `samples`."""
@@ -84,43 +112,6 @@ class CaptureModel:
         start_s = self.capture.recording.start_s
         reference = Signal(samples[count:], self.rate, start_s) if len(samples) > count else None
         return replace(self.capture, recording=Signal(samples[:count], self.rate, start_s), reference=reference)
-
-    @property
-    def reference_channel(self) -> int | None:
-        """The row of `samples` that holds the loopback reference, or None if there is none or it is all zeros."""
-        count = self.capture.recording.channels
-        return count if len(self.samples) > count and self.samples[count].any() else None
-
-    @cached_property
-    def response_channels(self) -> list[int]:
-        """The recorded channels that hold a response, loudest first. If none seems to, the loudest one alone."""
-        silent = self.estimate.silent_channels if self.estimate else ()
-        by_level = np.argsort([-row.var() for row in self.capture.recording.samples], kind="stable").tolist()
-        return [channel for channel in by_level if channel + 1 not in silent] or by_level[:1]
-
-    @cached_property
-    def active_channels(self) -> list[int]:
-        """The reference channel, if any, and then the `response_channels`. The first is the timing reference."""
-        reference = self.reference_channel
-        return self.response_channels if reference is None else [reference, *self.response_channels]
-
-    @cached_property
-    def stimulus(self) -> Real:
-        """The one channel of samples that was played."""
-        return mono_stimulus(self.capture.played)
-
-    @cached_property
-    def layout(self) -> Repetition:
-        """The repeats of the stimulus. A stimulus that does not repeat is described as a single repeat."""
-        if self.repetition:
-            return self.repetition
-        first, stop = active_interval(self.stimulus)
-        return Repetition(first, len(self.stimulus) - first, 1, stop - first)
-
-    @property
-    def one_repeat(self) -> Real:
-        """The first repeat of the stimulus, without the gap after it."""
-        return self.stimulus[self.layout.start :][: self.layout.length]
 
     @cached_property
     def repeat_edges(self) -> list[int]:
@@ -134,13 +125,8 @@ class CaptureModel:
         return [0, *edges[1:-1], self.layout.length]
 
     def polarity(self, repeat: int) -> int:
-        """Return -1 for a repeat that is played inverted, as every second one of an IRS is, and otherwise 1."""
+        """Return -1 for an inverted repeat, such as every second of an inverse repeated sequence, and otherwise 1."""
         return -1 if self.layout.alternating and repeat % 2 else 1
-
-    @property
-    def is_periodic(self) -> bool:
-        """Whether the stimulus is broadband and repeats with no gap, like an MLS. Its first period is a lead-in."""
-        return self.layout.count > 1 and self.layout.length == self.layout.period and not self.is_sine
 
     @cached_property
     def is_sine(self) -> bool:
@@ -148,10 +134,6 @@ class CaptureModel:
         half_cycles = np.diff(self._zero_crossings)
         regular = np.abs(np.diff(half_cycles)) < _CROSSING_JITTER_SAMPLES + _MAX_HALF_CYCLE_CHANGE * half_cycles[1:]
         return len(half_cycles) > _MIN_HALF_CYCLES and bool(np.mean(regular) > _MIN_REGULAR_FRACTION)
-
-    @cached_property
-    def _zero_crossings(self) -> Real:
-        return np.flatnonzero(np.diff(np.signbit(self.one_repeat))) + 0.5
 
     def frequency_hz(self, times: Real | float) -> Real:
         """Return the instantaneous frequency of a sine stimulus at `times`, in samples from the start of a repeat.
@@ -166,11 +148,6 @@ class CaptureModel:
         counted_hz = np.diff(knots) / np.diff(crossings[knots]) * self.rate / 2
         centres = (crossings[knots[1:]] + crossings[knots[:-1]]) / 2
         return np.asarray(np.exp(np.interp(times, centres, np.log(counted_hz))))
-
-    @property
-    def band_hz(self) -> Band:
-        """The band in which the estimate is valid or, if it has none, all frequencies up to Nyquist."""
-        return (self.estimate and self.estimate.band_hz) or (0.0, self.rate / 2)
 
     @cached_property
     def onset(self) -> int:
@@ -264,9 +241,7 @@ class AlignedRepeats:
     starts, polarities : list of int
         The sample at which each row starts, and the sign with which its repeat was played.
     length : int
-        The samples in a row.
-    overlap : int
-        How many samples at the start of a row are also the end of the row before.
+        The samples in a row. A row that is longer than the period overlaps the next.
     pre_ringing_start : int
         The sample of a row from which the bass of the next sweep may ring ahead. The last row lacks that ringing.
     """
@@ -276,7 +251,6 @@ class AlignedRepeats:
     starts: list[int]
     polarities: list[int]
     length: int
-    overlap: int
     pre_ringing_start: int
 
     def to_rows(self, samples: Real) -> Real:
@@ -291,7 +265,7 @@ class AlignedRepeats:
         """
         samples = np.zeros(len(self.samples))
         for row, (start, polarity) in enumerate(zip(self.starts, self.polarities, strict=True)):
-            skip = self.overlap // 2 if row else 0
+            skip = max(self.starts[row - 1] + self.length - start, 0) // 2 if row else 0
             samples[start + skip : start + self.length] = polarity * corrections[row, skip:]
         return samples
 
@@ -315,8 +289,8 @@ class AlignedRepeats:
 def align_repeats(model: CaptureModel, channel: int) -> AlignedRepeats | None:
     """Return the repeats of a channel that the estimator averages, or None if fewer than two were recorded.
 
-    Each row starts a pre-onset margin before its repeat. Where there is room it extends two blocks into the row before,
-    so that no click escapes at a joint.
+    Each row starts a pre-onset margin before its repeat. Where there is room it extends about 50 ms (two blocks of
+    frames) into the row before, so that no click escapes at a joint. `first` and `stop` count from a repeat's onset.
     """
     frames = model.frames
     period = model.layout.period
@@ -342,5 +316,4 @@ def align_repeats(model: CaptureModel, channel: int) -> AlignedRepeats | None:
     polarities = [model.polarity((start - onset) // period) for start in starts]
     pre_ringing = stop if model.is_periodic else period - min(round(_PRE_RINGING_S * model.rate), gap)
     starts = [start + first for start in starts]
-    overlap = max(stop - first - period, 0)
-    return AlignedRepeats(frames, samples, starts, polarities, stop - first, overlap, pre_ringing - first)
+    return AlignedRepeats(frames, samples, starts, polarities, stop - first, pre_ringing - first)

@@ -8,10 +8,7 @@ air gives a small shift that wanders, and is not taken for drift.
 "Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
-from dataclasses import dataclass
-from functools import reduce
 from itertools import pairwise
-from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +21,7 @@ from ..dsp.stft import true_runs
 from .drift import MIN_SEGMENT_FRAMES, undo_drift
 from .dropouts import DAMAGE_MARGIN_FRAMES, MIN_ZERO_RUN, Span
 from .model import CaptureModel
-from .slips import AGREEMENT_SIGMAS, AIR_SHIFT_SAMPLES, SHIFT_TOLERANCE, Segment, segment_by_offset, segment_by_shift
+from .slips import AGREEMENT_SIGMAS, AIR_SHIFT_SAMPLES, SHIFT_TOLERANCE, OffsetSearch, Segment, segment_by_shift
 
 _STEP_TOLERANCE = 0.03  # samples; a difference of shifts this near a whole number is a slip (empirical)
 _ROUNDING_SAMPLES = 1e-3  # how far even a noiseless shift may lie from its true value (empirical)
@@ -38,8 +35,7 @@ _MIN_BUFFER_SAMPLES = 16  # a power of two from this size on may be a soundcard'
 _SHARPNESS_RATIO = 1.25  # resampling must lower the peak by 2 dB to show that there was no drift (empirical)
 
 
-@dataclass(frozen=True)
-class Slip:
+class Slip(NamedTuple):
     """`size` samples that were inserted at `sample`, or lost if it is negative.
 
     The place is known only roughly, so the span `damaged` may still be wrong once the slip is undone.
@@ -50,16 +46,7 @@ class Slip:
     damaged: Span
 
 
-class Timing(NamedTuple):
-    """Where the first repeat arrives, the drift if it is known, and each channel's slips in the order to undo them."""
-
-    onset: int
-    drift: Drift | None
-    slips: dict[int, list[Slip]]
-
-
-@dataclass(frozen=True)
-class _RepeatPair:
+class _RepeatPair(NamedTuple):
     """One repeat compared with the next: their fractional shifts, and the segments of constant whole-sample offset."""
 
     shifts: Delays
@@ -76,8 +63,11 @@ class _RepeatPair:
         return [common + segment.offset for segment in self.segments]
 
 
-def time_repeats(model: CaptureModel) -> Timing:
+def time_repeats(model: CaptureModel) -> tuple[int, Drift | None, dict[int, list[Slip]]]:
     """Return the onset, the drift and the slips of a recording whose stimulus repeats.
+
+    The onset is the sample at which the first repeat arrives, the drift is None if it is unknown, and each channel's
+    slips come in the order in which to undo them.
 
     The smallest shift of any segment in the timing-reference channel is put down to drift, unless it is itself a slip.
     Whatever exceeds it by whole samples, in any channel, is a slip. The drift is then measured with the slips undone.
@@ -87,7 +77,7 @@ def time_repeats(model: CaptureModel) -> Timing:
     onset, pairs = _find_first_repeat(model, timing_samples)
     matched = [pair for pair in pairs if pair]
     if not matched:
-        return Timing(onset, None, {})
+        return onset, None, {}
     shifts = [pair.shifts.main + segment.offset for pair in matched for segment in pair.segments]
     drift_shift = min(shifts, key=abs)
     drift_is_known = True
@@ -104,7 +94,7 @@ def time_repeats(model: CaptureModel) -> Timing:
     if timing_channel in slips:
         realigned = undo_slips(timing_samples, slips[timing_channel])
         matched = [pair for pair in _compare_all(model, realigned, onset) if pair]
-    return Timing(onset, _pooled_drift(model, matched) if drift_is_known and matched else None, slips)
+    return onset, _pooled_drift(model, matched) if drift_is_known and matched else None, slips
 
 
 def undo_slips(samples: Real, slips: list[Slip]) -> Real:
@@ -122,7 +112,7 @@ def _pooled_drift(model: CaptureModel, pairs: list[_RepeatPair]) -> Drift:
     nothing about the clock, and gets an infinite error. A single pair that lies whole samples off may also be a slip.
     """
     period = model.layout.period
-    shifts = reduce(add, (pair.shifts for pair in pairs))
+    shifts = sum((pair.shifts for pair in pairs[1:]), start=pairs[0].shifts)
     shift = shifts.mean
     air_limit = min(_MIN_STEADINESS * shifts.wander, _MAX_AIR_DELAY_S * model.rate)
     is_air = model.reference_channel is None and _AIR_SIGMAS * shifts.error < abs(shift) < air_limit
@@ -143,9 +133,8 @@ def _compare_with_next(model: CaptureModel, samples: Real, start: int) -> _Repea
         return None
     span = range(span.start, min(span.stop, len(samples) - period - max(round(shifts.main), 0)))
     block = min(2 * frames.size, max(period // 64, 16))
-    segments = segment_by_offset(
-        samples, span, period + shifts.main, sign, block, has_gaps=not model.is_periodic, likely=-round(shifts.main)
-    )
+    search = OffsetSearch(samples, span, period + shifts.main, sign, block, has_gaps=not model.is_periodic)
+    segments = search.segments(likely=-round(shifts.main))
     if len(segments) == 1:
         segments = segment_by_shift(shifts) or segments
     return _RepeatPair(shifts, segments)
@@ -242,7 +231,8 @@ def _sharpness_ratio(model: CaptureModel, onset: int, ppm: float) -> float:
     """Return the height of the repeats' impulse responses as recorded, over that with a drift of `ppm` undone.
 
     Drift smears a response, and a slip in a gap does not, so a ratio above 1 speaks against the drift. The height is
-    the envelope's peak after a matched filter, and the ratio is the geometric mean over up to three repeats.
+    the envelope's peak after a matched filter, tilted up by 6 dB per octave since drift smears the treble most. The
+    ratio is the geometric mean over up to three repeats.
     """
     period = model.layout.period
     samples = model.samples[model.active_channels[0]]

@@ -6,11 +6,14 @@ broadband stimulus it is of the residual. Distortion rises suddenly too, so a ri
 every cycle, lies only on the tone's harmonics, or falls on an edge of the stimulus.
 
 A short click is repaired by `click_interpolation`. A longer one can be attenuated to the noise wherever the residual
-should hold nothing else. "Empirical" marks a threshold that was set by experiment on simulated rigs.
+should hold nothing else.
+
+The residual is the recording less what the estimated response predicts. A frame is a short-time spectrum of about 5 ms,
+one follows every hop of half that, and a cell is one band of one frame. "Empirical" marks a threshold that was set by
+experiment on simulated rigs.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +21,11 @@ import numpy as np
 from ...core.arrays import Real, excerpt
 from ..dsp.stft import Mask, in_blocks, running_maximum, true_runs
 from .click_interpolation import interpolate_click
-from .faults import Disturbance, harmful_excess_s
+from .faults import CLICK_END_RATIO, CLICK_OVER_NOISE, Disturbance, FoundClicks, harmful_excess_s
 from .model import TINY, CaptureModel
 
 _KAISER_BETA = 14.0  # sidelobes at -105 dB, so that a sweep hides only its own neighbourhood
-_MAIN_LOBE_BINS = 8  # of that window; noise can lift a rise no wider than this by chance
+_MAIN_LOBE_BINS = 8  # roughly, for that window; noise can lift a rise no wider than this by chance
 _HISTORY_FRAMES = 12  # a click stands above all of these frames before it: about 30 ms
 _CLICK_FRAMES = 5  # the frames that a short click can touch
 _RISE = 4.0  # the power ratio that counts as a rise or a fall: 6 dB (empirical)
@@ -39,8 +42,6 @@ _RATTLE_HZ = 300.0  # below it a loudspeaker may rattle, in a burst that a room 
 _REVERBERANT_FRAMES = slice(42, 62)  # 0.1 to 0.15 s after a clap, by when its reverberation has fallen (empirical)
 _MIN_HARMONIC_SPACING = 4  # bins; the window does not resolve closer harmonics
 _HARMONIC_CONTRAST = 0.1  # distortion leaves the bins between its harmonics 10 dB below them
-_ABOVE_NOISE = 3  # a disturbance lasts while it lies 5 dB above the noise (empirical)
-_END_RATIO = 1e-4  # and less than 40 dB below its own peak
 _MAX_DURATION_S = 2.0  # noise that lasts longer is steady
 _NOISE_ALLOWANCE = 1.5  # noise alone adds up to this level to each frame of a click's tail (empirical)
 _MAX_TAIL_RATIO = 0.003  # a click is short if its tail holds 25 dB less than its peak frame (empirical)
@@ -61,6 +62,8 @@ class _Rise(NamedTuple):
         The power in each band just before it.
     level : ndarray
         For every frame, the median over `bands` of the power relative to `noise`.
+    peak : float
+        The highest `level` in the frames that a short click can touch.
     is_playing : bool
         Whether the stimulus is playing at that moment.
     frequency_hz : float
@@ -71,6 +74,7 @@ class _Rise(NamedTuple):
     bands: Mask
     noise: Real
     level: Real
+    peak: float
     is_playing: bool
     frequency_hz: float
 
@@ -78,14 +82,10 @@ class _Rise(NamedTuple):
     def is_on_sine(self) -> bool:
         return self.frequency_hz < np.inf
 
-    @property
-    def peak(self) -> float:
-        return float(self.level[self.frame : self.frame + _CLICK_FRAMES].max())
-
 
 def find_single_shot_clicks(
     model: CaptureModel, channel: int, samples: Real, span: range, *, attenuate: bool
-) -> tuple[list[Disturbance], Real]:
+) -> FoundClicks:
     """Find the clicks that begin within `span` of one channel's `samples`, without comparing repeats.
 
     Return them, and what to add to the channel to remove those that can be repaired. With `attenuate`, one that
@@ -104,11 +104,11 @@ def find_single_shot_clicks(
         if _is_short(rise, end_frame) and (found := search.interpolate(rise)):
             start, patch = found
             correction[first + start :][: len(patch)] += patch
-            click = replace(click, start=first + start, stop=first + start + max(len(patch), 1))
-            click = replace(click, repair="interpolated") if len(patch) else replace(click, is_jump=rise.is_on_sine)
+            click = click._replace(start=first + start, stop=first + start + max(len(patch), 1))
+            click = click._replace(repair="interpolated") if len(patch) else click._replace(is_jump=rise.is_on_sine)
         if attenuate and not rise.is_on_sine and not click.repair:
             correction[first:stop] += search.attenuation(rise.frame, end_frame)
-            click = replace(click, repair="predicted" if rise.is_playing else "attenuated")
+            click = click._replace(repair="predicted" if rise.is_playing else "attenuated")
         clicks.append(click)
     return clicks, correction
 
@@ -121,18 +121,18 @@ class _ClickSearch:
     """
 
     def __init__(self, model: CaptureModel, channel: int, samples: Real, first: int) -> None:
-        frames = model.frames
         layout = model.layout
         self.model = model
+        self.frames = model.frames
         self.first = first
         self.onset = model.channel_onset(channel)
         edges = [self.onset + n * layout.period + edge for n in range(layout.count) for edge in model.repeat_edges]
         self.stimulus_edges = [edges[0], edges[-1]] if model.is_periodic else edges
-        self.window = np.kaiser(frames.size + 1, _KAISER_BETA)[:-1]
+        self.window = np.kaiser(self.frames.size + 1, _KAISER_BETA)[:-1]
         prediction = None if model.is_sine else model.prediction(channel)[first : first + len(samples)]
         self.residual = samples if prediction is None else samples - prediction
-        self.bin_power = np.abs(frames.spectra(self.residual, self.window)) ** 2
-        self.power = frames.banded(self.bin_power)
+        self.bin_power = np.abs(self.frames.spectra(self.residual, self.window)) ** 2
+        self.power = self.frames.banded(self.bin_power)
         self.power[[0, -2, -1]] = self.power[[1, -3, -3]]  # the outer frames see the cut
         self.power += _POWER_FLOOR * self.power.max() + TINY
         self.background = np.roll(running_maximum(running_maximum(self.power, _HISTORY_FRAMES, 0).T, 1, 1).T, 2, axis=0)
@@ -145,54 +145,55 @@ class _ClickSearch:
         Distortion comes mostly at the highest peaks of the stimulus or of the output, so more is allowed there. Above
         the valid band nothing is predicted, and the error is infinite.
         """
-        frames = self.model.frames
-        predicted = frames.power(frames.spectra(prediction, self.window))
+        predicted = self.frames.power(self.frames.spectra(prediction, self.window))
         usual_error = np.median(self.power / (predicted + 1e-6 * predicted.max() + TINY), axis=0).clip(max=1)
         start = self.model.layout.start - self.onset + self.first
         input_and_output = np.abs([excerpt(self.model.stimulus, start, start + len(prediction)), prediction]).T
-        peaks = np.pad(in_blocks(input_and_output, frames.hop).max(axis=1), ((0, 1), (0, 0)))
+        peaks = np.pad(in_blocks(input_and_output, self.frames.hop).max(axis=1), ((0, 1), (0, 0)))
         near_peak = (running_maximum(peaks, 2, 1) > np.quantile(peaks, 0.99, axis=0)).any(axis=-1, keepdims=True)
         distortion = np.where(near_peak, _PEAK_DISTORTION, _USUAL_DISTORTION)
         error = predicted * (_MODEL_ERROR_MARGIN * usual_error + distortion)
-        return np.where(frames.edges_hz[1:] > max(self.model.band_hz[1], frames.edges_hz[3]), np.inf, error)
+        return np.where(self.frames.edges_hz[1:] > max(self.model.band_hz[1], self.frames.edges_hz[3]), np.inf, error)
 
     def harmful_rises(self, span: range) -> Iterator[tuple[_Rise, int, Real]]:
-        """Yield each click that begins in `span` and harms: its rise, the frame where it ends, and its `excess_s`.
+        """Yield each click that begins in `span` and harms: its rise, the frame where it ends, and its energy.
 
+        The energy is given for each band, as the seconds of steady noise that hold as much.
         A rise must be wider than the window's main lobe, or twice as high in decibels.
         """
-        frames = self.model.frames
         rate = self.model.rate
         rising = self.power > _RISE * self.background
-        is_wide = rising @ frames.widths > _MAIN_LOBE_BINS
+        is_wide = rising @ self.frames.widths > _MAIN_LOBE_BINS
         is_high = np.sum(self.power > _RISE**2 * self.background, axis=-1) >= _MIN_BANDS
         end_frame = _HISTORY_FRAMES // 2
         for frame, _ in true_runs((rising.sum(axis=-1) >= _MIN_BANDS) & (is_wide | is_high)):
-            sample = self.first + frame * frames.hop
+            sample = self.first + frame * self.frames.hop
             on_edge = min(abs(sample - edge) for edge in self.stimulus_edges) < _EDGE_S * rate
             if frame < end_frame or sample not in span or on_edge:
                 continue
             rise = self._describe(frame, sample, rising[frame : frame + 2].max(axis=0))
             if not self._is_isolated(rise, sample) or self._is_harmonic(rise) or self._is_too_early(rise, sample):
                 continue
-            level = rise.level[frame:][: round(_MAX_DURATION_S * rate / frames.hop)]
-            lasting = true_runs(level > max(_ABOVE_NOISE, _END_RATIO * rise.peak), _HISTORY_FRAMES)
+            level = rise.level[frame:][: round(_MAX_DURATION_S * rate / self.frames.hop)]
+            lasting = true_runs(level > max(CLICK_OVER_NOISE, CLICK_END_RATIO * rise.peak), _HISTORY_FRAMES)
             end_frame = frame + (lasting[0][1] if lasting else 1)
             # The tone may enter a band meanwhile, so each band is given the click's common course in time.
             spectrum = self.power[frame : frame + _CLICK_FRAMES].max(axis=0) / rise.noise / rise.peak * rise.bands
-            excess_s = spectrum * rise.level[frame:end_frame].sum() * frames.hop / rate
+            excess_s = spectrum * rise.level[frame:end_frame].sum() * self.frames.hop / rate
             if max(np.median(excess_s[rise.bands]), np.sort(excess_s)[-_MIN_BANDS]) >= harmful_excess_s(self.model):
                 yield rise, end_frame, excess_s
 
     def _describe(self, frame: int, sample: int, bands: Mask) -> _Rise:
+        """Measure a rise in `bands` that begins in this frame of the excerpt, which is `sample` of the recording."""
         layout = self.model.layout
         noise = np.median(self.power[max(frame - 2 - _HISTORY_FRAMES, 0) : frame - 1], axis=0)
         level = np.median(self.power[:, bands] / noise[bands], axis=-1)
+        peak = float(level[frame : frame + _CLICK_FRAMES].max())
         elapsed = sample - self.onset
         in_repeat = elapsed % layout.period if layout.count > 1 else elapsed
         is_playing = 0 <= elapsed < (layout.count - 1) * layout.period + layout.length and in_repeat < layout.length
         frequency_hz = float(self.model.frequency_hz(in_repeat)) if self.model.is_sine and is_playing else np.inf
-        return _Rise(frame, bands, noise, level, is_playing, frequency_hz)
+        return _Rise(frame, bands, noise, level, peak, is_playing, frequency_hz)
 
     def _is_isolated(self, rise: _Rise, sample: int) -> bool:
         """Return whether nothing like this rise came just before it, and it dies away.
@@ -201,7 +202,7 @@ class _ClickSearch:
         than the edge. A sound that does not fall at once may still be a clap in a room, if it has fallen 0.1 s later.
         """
         rate = self.model.rate
-        hop = self.model.frames.hop
+        hop = self.frames.hop
         cycle_frames = max(round(_CYCLE_MARGIN * rate / rise.frequency_hz / hop), _HISTORY_FRAMES)
         since_edge = max([sample - edge for edge in self.stimulus_edges if sample - edge < _ECHO_S * rate], default=0)
         before = rise.level[max(rise.frame - 2 - max(cycle_frames, since_edge // hop + 3), 0) : rise.frame - 1]
@@ -219,11 +220,10 @@ class _ClickSearch:
         The widths in bins that count as the tone, a harmonic and a gap are empirical. They start from the window's
         main lobe and grow with frequency, since a sweep moves within a frame.
         """
-        frames = self.model.frames
-        spacing = rise.frequency_hz / self.model.rate * frames.size
+        spacing = rise.frequency_hz / self.model.rate * self.frames.size
         if not _MIN_HARMONIC_SPACING < spacing < np.inf:
             return False
-        bins = np.flatnonzero(frames.spread(rise.bands.astype(float))[: frames.top])
+        bins = np.flatnonzero(self.frames.spread(rise.bands.astype(float))[: self.frames.top])
         bins = bins[np.abs(bins - spacing) > 5 + 0.05 * spacing]  # not the fundamental itself
         if not len(bins):
             return True
@@ -234,31 +234,33 @@ class _ClickSearch:
         return len(lines) > 0 and (not len(gaps) or bool(np.quantile(gaps, 0.75) < _HARMONIC_CONTRAST * lines.mean()))
 
     def _is_too_early(self, rise: _Rise, sample: int) -> bool:
-        """Return whether the rise precedes a sweep that starts an octave below it, and so misses every response."""
-        lowest_hz = self.model.frames.edges_hz[rise.bands.argmax()]
+        """Return whether the rise comes before a sweep, and over an octave above the sweep's first frequency.
+
+        The sweep reaches those frequencies only later, so deconvolution puts the rise ahead of the responses.
+        """
+        lowest_hz = self.frames.edges_hz[rise.bands.argmax()]
         return self.model.is_sine and sample < self.onset and bool(self.model.frequency_hz(0) < lowest_hz / 2)
 
     def interpolate(self, rise: _Rise) -> tuple[int, Real] | None:
         """Return where in the excerpt a short click starts and its correction, as `interpolate_click` does."""
-        hop = self.model.frames.hop
+        hop = self.frames.hop
         amplitude = float(np.sqrt(np.median(self.power[rise.frame : rise.frame + 3, rise.bands].max(axis=0)) / hop))
         return interpolate_click(self.residual, rise.frame * hop, self.model.rate, hop, amplitude)
 
     def attenuation(self, frame: int, end_frame: int) -> Real:
         """Return the correction that scales each cell of a disturbance by min(1, 2 noise power / its power)."""
-        frames = self.model.frames
-        spectra = frames.spectra(self.residual)
-        power = frames.power(spectra)
+        spectra = self.frames.spectra(self.residual)
+        power = self.frames.power(spectra)
         noise = np.median(power[max(frame - 2 - _HISTORY_FRAMES, 1) : frame - 1], axis=0)
         disturbed = slice(frame - 1, end_frame + 2)
         change = np.zeros(power.shape)
         change[disturbed] = (2 * noise / (power[disturbed] + TINY)).clip(max=1) - 1
-        return frames.samples(spectra * frames.spread(change), len(self.residual))
+        return self.frames.samples(spectra * self.frames.spread(change), len(self.residual))
 
 
 def _is_short(rise: _Rise, end_frame: int) -> bool:
     """Return whether so little follows a click that it is worth trying to interpolate over it."""
     tail = rise.level[rise.frame + _CLICK_FRAMES :][: 2 * _HISTORY_FRAMES]
     is_faint = np.sum(tail - _NOISE_ALLOWANCE) < max(_MAX_TAIL_RATIO * rise.peak, _MAX_TAIL_LEVEL)
-    ends_at_once = np.sum(tail > _ABOVE_NOISE) < _MAX_TAIL_FRAMES and end_frame - rise.frame <= _CLICK_FRAMES
+    ends_at_once = np.sum(tail > CLICK_OVER_NOISE) < _MAX_TAIL_FRAMES and end_frame - rise.frame <= _CLICK_FRAMES
     return bool(is_faint or ends_at_once)

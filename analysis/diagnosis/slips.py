@@ -1,7 +1,7 @@
 """Finding where, within a pair of repeats, samples were lost or inserted.
 
 A slip changes the distance between two repeats by whole samples, so it cuts the pair into segments, each with its own
-offset. `segment_by_offset` finds them in the waveforms: it collects candidate offsets from the places where the repeats
+offset. `OffsetSearch` finds them in the waveforms: it collects candidate offsets from the places where the repeats
 disagree, gives each block the offset that fits it best by Viterbi's algorithm, and keeps the result only if every
 segment is convincing. `segment_by_shift` finds a slip too small for that. `repeat_timing` turns segments into slips.
 
@@ -18,14 +18,13 @@ from ...core.arrays import Real, excerpt
 from ...core.fourier import convolve
 from ..dsp.delay import USEFUL_INFORMATION, Delays, correlation_lag, fractional_excerpt
 from ..dsp.stft import Mask, in_blocks, true_runs
-from .model import TINY
+from .model import NEGLIGIBLE_CHANGE, TINY
 
 AIR_SHIFT_SAMPLES = 8  # moving air can shift a repeat by up to this much
 SHIFT_TOLERANCE = 0.02  # samples; shifts that are closer count as equal (empirical)
 AGREEMENT_SIGMAS = 5  # two readings agree within this many standard errors
 
 _NOISE_MARGIN = 3  # the misfit floor is this many times the lower quartile of the misfit (empirical)
-_MIN_MISFIT = 1e-7  # of the mean power; repeats that agree within -70 dB are the same
 _HUM_MARGIN = 6  # times the power in the gaps, where hum would fit an offset of its own (empirical)
 _MAX_ZERO_FRACTION = 0.25  # a block with more zeros than this was muted
 _ABOVE_FLOOR = 8  # a power counts when it lies 9 dB above the misfit floor (empirical)
@@ -51,45 +50,6 @@ class Segment(NamedTuple):
     offset: int
 
 
-def segment_by_offset(
-    samples: Real, span: range, distance: float, sign: int, block: int, *, has_gaps: bool, likely: int
-) -> list[Segment]:
-    """Cut one repeat into the segments over which the next repeat has a constant offset.
-
-    Parameters
-    ----------
-    samples : ndarray
-        One channel.
-    span : range
-        The samples of the earlier repeat.
-    distance : float
-        How many samples later the next repeat comes where the offset is 0.
-    sign : int
-        -1 if the next repeat is inverted, and otherwise 1.
-    block : int
-        The samples in a block.
-    has_gaps : bool
-        Whether a part of the span holds only noise.
-    likely : int
-        An offset that is tried in any case, since a few cycles of bass show their offset only roughly.
-
-    Returns
-    -------
-    list of Segment
-        In order, each trimmed to the blocks that show its offset. With no slip there is one, whose offset is 0.
-    """
-    search = _OffsetSearch(samples, span, distance, sign, block, has_gaps)
-    misfits = search.candidates(likely)
-    segments = []
-    for start, stop, offset in search.best_segments(misfits):
-        fits = search.loud & (misfits[offset] < _GOOD_FIT * search.power)
-        if len(showing := np.flatnonzero(fits[start:stop].any(axis=-1))):
-            stop = start + int(showing[-1]) + 1
-            start += int(showing[0])
-        segments.append(Segment(span.start + start * block, span.start + stop * block, offset))
-    return segments
-
-
 def segment_by_shift(shifts: Delays) -> list[Segment] | None:
     """Find a slip of a sample or two in the bass of a sweep, from the fractional shift of each part of the repeats.
 
@@ -111,43 +71,72 @@ def segment_by_shift(shifts: Delays) -> list[Segment] | None:
     return [Segment(first.start, before.start + len(before) // 2, offset), Segment(after.stop, last.stop, 0)]
 
 
-class _OffsetSearch:
-    """Two repeats, and their misfit at any whole offset. The arguments are those of `segment_by_offset`.
+class OffsetSearch:
+    """Two repeats, their misfit at any whole offset, and the `segments` over which that offset is constant.
 
-    Powers, misfits and the `floor` of misfit that noise explains all have the two columns of `_block_power`. Segments
-    count blocks here, not samples.
+    Powers, misfits and the `floor` of misfit that noise explains all have the two columns of `_block_power`.
+
+    Parameters
+    ----------
+    samples : ndarray
+        One channel.
+    span : range
+        The samples of the earlier repeat.
+    distance : float
+        How many samples later the next repeat comes where the offset is 0.
+    sign : int
+        -1 if the next repeat is inverted, and otherwise 1.
+    block : int
+        The samples in a block.
+    has_gaps : bool
+        Whether a part of the span holds only noise.
     """
 
     def __init__(self, samples: Real, span: range, distance: float, sign: int, block: int, has_gaps: bool) -> None:
+        self.start = span.start
         self.block = block
         self.max_offset = min(int(distance) // 3, len(span))
         self.earlier = samples[span.start : span.stop]
-        self.later = sign * fractional_excerpt(
-            samples, span.start + distance - self.max_offset, len(span) + 2 * self.max_offset
-        )
+        later_start = span.start + distance - self.max_offset
+        self.later = sign * fractional_excerpt(samples, later_start, len(span) + 2 * self.max_offset)
         self.power = _block_power(self.earlier - self.earlier.mean(), block)
         difference = _block_power(self.later[self.max_offset :][: len(span)] - self.earlier, block)
         noise = np.quantile(difference, 0.25, axis=0)
-        self.floor = _NOISE_MARGIN * noise + _MIN_MISFIT * self.power.mean(axis=0) + TINY
+        self.floor = _NOISE_MARGIN * noise + NEGLIGIBLE_CHANGE * self.power.mean(axis=0) + TINY
         if has_gaps:
             self.floor += _HUM_MARGIN * np.quantile(self.power, 0.1, axis=0)
         self.loud = self.power > _ABOVE_FLOOR * self.floor
         # Where the later repeat was muted, the bass of the earlier one would fit any other cycle better.
         as_recorded = excerpt(samples, span.start + round(distance), span.stop + round(distance))
         self.unmuted = np.mean(in_blocks(as_recorded, block) == 0, axis=-1, keepdims=True) < _MAX_ZERO_FRACTION
-        self.unshifted_misfit = difference * self.unmuted
+        self.misfits = {0: difference * self.unmuted}  # of each candidate offset
 
-    def misfit(self, offset: int) -> Real:
+    def segments(self, likely: int) -> list[Segment]:
+        """Return the segments in order, each trimmed to the blocks that show its offset.
+
+        With no slip there is one, whose offset is 0. The offset `likely` is tried in any case, since a few cycles of
+        bass show their offset only roughly.
+        """
+        self._add_candidates(likely)
+        segments = []
+        for start, stop, offset in self._best_segments():
+            fits = self.loud & (self.misfits[offset] < _GOOD_FIT * self.power)
+            if len(showing := np.flatnonzero(fits[start:stop].any(axis=-1))):
+                stop = start + int(showing[-1]) + 1
+                start += int(showing[0])
+            segments.append(Segment(self.start + start * self.block, self.start + stop * self.block, offset))
+        return segments
+
+    def _misfit(self, offset: int) -> Real:
         difference = self.later[self.max_offset + offset :][: len(self.earlier)] - self.earlier
         return np.where(self.unmuted, _block_power(difference, self.block), 0)
 
-    def candidates(self, likely: int) -> dict[int, Real]:
-        """Return the misfit of each offset worth trying: 0, `likely`, and the best for each unexplained run."""
-        unshifted = self.unshifted_misfit
+    def _add_candidates(self, likely: int) -> None:
+        """Add to `misfits` each offset worth trying: `likely`, and the best for each run that none explains yet."""
+        unshifted = self.misfits[0]
         threshold = _ABOVE_FLOOR * self.floor
-        misfits = {0: unshifted}
         if 0 < abs(likely) <= self.max_offset:
-            misfits[likely] = self.misfit(likely)
+            self.misfits[likely] = self._misfit(likely)
         unexplained = np.any((unshifted > threshold) & (unshifted > _MIN_SLIP_MISFIT * self.power) & self.loud, axis=-1)
         for _ in range(_MAX_SEARCHES):
             start, stop = _longest_run(unexplained, 2)
@@ -155,15 +144,14 @@ class _OffsetSearch:
                 break
             unexplained[start:stop] = False
             offset = self._best_offset(start, stop)
-            fits = np.all(self.misfit(offset) < np.maximum(threshold, _GOOD_FIT * unshifted), axis=-1)
+            fits = np.all(self._misfit(offset) < np.maximum(threshold, _GOOD_FIT * unshifted), axis=-1)
             fit_start, fit_stop = _longest_run(fits[start:stop], 0)
             if fit_stop - fit_start >= 4:  # search again, without the outer blocks, which hold the slip itself
                 offset = self._best_offset(start + fit_start + 1, start + fit_stop - 1)
-            misfits[offset] = self.misfit(offset)
+            self.misfits[offset] = self._misfit(offset)
             if fit_stop - fit_start >= 2:  # the offset is real, and the remainder of the run may have another
                 unexplained[start:stop] = True
                 unexplained &= ~fits
-        return misfits
 
     def _best_offset(self, start: int, stop: int) -> int:
         """Return the offset that best aligns the blocks from `start` to `stop`.
@@ -181,32 +169,35 @@ class _OffsetSearch:
             return int(errors.argmin()) - self.max_offset
         return round(peak)
 
-    def best_segments(self, misfits: dict[int, Real]) -> list[Segment]:
-        """Give each block a candidate offset. Unless every segment is convincing, return one segment with offset 0."""
+    def _best_segments(self) -> list[Segment]:
+        """Give each block a candidate offset. Unless every segment is convincing, return one segment with offset 0.
+
+        The segments that this returns count blocks, not samples.
+        """
         unbroken = [Segment(0, len(self.power), 0)]
-        if len(misfits) == 1:
+        if len(self.misfits) == 1:
             return unbroken
-        table = np.array(list(misfits.values()))
+        table = np.array(list(self.misfits.values()))
         labels = _viterbi_path(np.log(table + self.floor).sum(axis=-1))
         for start, stop in pairwise(np.flatnonzero(np.diff(labels)) + 1):
             if stop - start < _MIN_EXCURSION_BLOCKS and labels[start - 1] == labels[stop]:
                 labels[start:stop] = labels[stop]
         bounds = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
-        segments = [Segment(start, stop, list(misfits)[labels[start]]) for start, stop in pairwise(bounds)]
+        segments = [Segment(start, stop, list(self.misfits)[labels[start]]) for start, stop in pairwise(bounds)]
         noise = np.quantile(table[labels, np.arange(len(labels))], 0.75, axis=0) + self.floor
         neighbours = [*pairwise(segments), *pairwise(reversed(segments))]
-        convincing = all(self._fits_better(segment, other.offset, misfits, noise) for segment, other in neighbours)
+        convincing = all(self._fits_better(segment, other.offset, noise) for segment, other in neighbours)
         return segments if convincing else unbroken
 
-    def _fits_better(self, segment: Segment, rival: int, misfits: dict[int, Real], noise: Real) -> bool:
+    def _fits_better(self, segment: Segment, rival: int, noise: Real) -> bool:
         """Return whether a segment's offset fits it far better than the offset `rival` would.
 
         The blocks that decide are those that are loud and that the rival does not fit. Not all need to agree, since the
         blocks at the slip itself fit neither offset.
         """
         blocks = slice(segment.start, segment.stop)
-        misfit = misfits[segment.offset][blocks]
-        rival_misfit = misfits[rival][blocks]
+        misfit = self.misfits[segment.offset][blocks]
+        rival_misfit = self.misfits[rival][blocks]
         gain = _SMALL_STEP_GAIN if abs(segment.offset - rival) <= AIR_SHIFT_SAMPLES else _LARGE_STEP_GAIN
         decisive = (rival_misfit > _ABOVE_FLOOR * self.floor) & self.loud[blocks]
         better = decisive & (misfit < _MAX_UNEXPLAINED * self.power[blocks])

@@ -5,11 +5,11 @@ like the signal or like its time derivative, which noise does not. With repeats,
 a chi-square test decides. The repair then resamples each repeat to their mean delay. Under a broadband stimulus that
 does not repeat, the deviation is from the prediction, and a change shows as lines in the spectrum of g or d over time.
 
-"Empirical" marks a threshold that was set by experiment on simulated rigs.
+A frame is a short-time spectrum of about 5 ms, and a cell is one band of one frame. The information of an estimate is
+one over its variance. "Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
 import math
-from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -21,9 +21,8 @@ from ...core.interpolation import SINC_HALF_LENGTH, sample_at
 from ..dsp.delay import FrameComparison, derivative, repeat_delays
 from ..dsp.stft import Mask, in_blocks
 from .faults import Disturbance
-from .model import BLOCK_FRAMES, TINY, AlignedRepeats, CaptureModel
+from .model import BLOCK_FRAMES, NEGLIGIBLE_CHANGE, TINY, AlignedRepeats, CaptureModel
 
-_MIN_HARMFUL_ENERGY = 1e-7  # of the signal's energy: a change below -70 dB is not reported
 _HARMFUL_NOISE_FRACTION = 0.004  # of the noise's energy; the error is many times the visible difference (empirical)
 _MIN_NOISE = 1e-12  # of the strongest cell, so that a noiseless rig does not get infinite weights
 _ABOVE_NOISE = 4  # a cell is used if it lies 6 dB above the noise
@@ -70,7 +69,7 @@ class TimeVariance(NamedTuple):
 
 
 def variance_between_repeats(
-    model: CaptureModel, repeats: AlignedRepeats, clicks: Sequence[Disturbance]
+    model: CaptureModel, repeats: AlignedRepeats, clicks: list[Disturbance]
 ) -> TimeVariance | None:
     """Measure how the gain and the delay differ between repeats, away from `clicks`. Return None if no change shows.
 
@@ -111,7 +110,7 @@ def variance_between_repeats(
     top_octave = used * (frames.edges_hz[1:] > model.band_hz[1] / 2) * (frames.edges_hz[:-1] < model.band_hz[1])
     lost = float(np.sum(top_octave * (scatter - noise if model.is_sine else delay_variance * frames.power(slope))))
     loss = max(lost, 0) * (count - 1) / count / (float(np.sum(top_octave * signal)) + TINY)
-    is_harmful = relative > max(_MIN_HARMFUL_ENERGY, _overlap_energy(model))
+    is_harmful = relative > max(NEGLIGIBLE_CHANGE, _overlap_energy(model))
     is_harmful &= chi_square > _HARMFUL_NOISE_FRACTION * len(signal) * frames.top
     return _in_units(relative, loss, gain_variance, delay_variance, model.rate, is_harmful)
 
@@ -132,7 +131,7 @@ def _deviations(repeats: AlignedRepeats) -> Complex:
 
 
 def _noise_power(scatter: Real, signal: Real) -> Real:
-    """Return the part of the repeats' `scatter`, as (frames, bands), that is not put down to time variance.
+    """Return the part of the `scatter` (variance over the repeats) in each cell that is not put down to time variance.
 
     That part is each band's median, or a decay from the start, since the first repeat follows silence and the others
     follow sound. It is raised in a frame where most bands are raised together.
@@ -143,7 +142,7 @@ def _noise_power(scatter: Real, signal: Real) -> Real:
     return np.asarray(noise * np.median(scatter / noise, axis=-1, keepdims=True).clip(1))
 
 
-def _click_free_frames(repeats: AlignedRepeats, clicks: Sequence[Disturbance]) -> Mask:
+def _click_free_frames(repeats: AlignedRepeats, clicks: list[Disturbance]) -> Mask:
     """Return the frames that no click touches in any repeat: what a repair leaves of one is no time variance."""
     frames = repeats.frames
     free = np.ones(repeats.spectra.shape[1], dtype=bool)
@@ -222,7 +221,7 @@ def alignment_correction(repeats: AlignedRepeats) -> Real:
 
 
 def variance_against_prediction(
-    model: CaptureModel, channel: int, correction: Real, clicks: Sequence[Disturbance]
+    model: CaptureModel, channel: int, correction: Real, clicks: list[Disturbance]
 ) -> TimeVariance | None:
     """Measure how the gain and the delay change along a broadband stimulus that does not repeat.
 
@@ -248,7 +247,7 @@ def variance_against_prediction(
         return None
     loss = delay_variance * (1.5 * np.pi * model.band_hz[1] / model.rate) ** 2
     usual_residual = float(np.median(comparison.difference.sum(axis=0) / (comparison.signal.sum(axis=0) + TINY)))
-    is_harmful = relative > max(_MIN_HARMFUL_ENERGY, _HARMFUL_RESIDUAL_FRACTION * usual_residual)
+    is_harmful = relative > max(NEGLIGIBLE_CHANGE, _HARMFUL_RESIDUAL_FRACTION * usual_residual)
     return _in_units(relative, loss, gain_variance, delay_variance, model.rate, is_harmful)
 
 

@@ -6,7 +6,6 @@ samples were lost or inserted, and stretches that went silent. `Timebase.correct
 fills what was damaged from the other repeats.
 """
 
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..methods.base import Markers
 from .drift import drift_from_loopback, drift_from_markers, drift_from_prediction, track_delay, undo_drift
 from .dropouts import DAMAGE_MARGIN_FRAMES, Span, fill_from_repeats, find_silences
 from .model import CaptureModel
-from .repeat_timing import Slip, Timing, time_repeats, undo_slips
+from .repeat_timing import Slip, time_repeats, undo_slips
 from .slips import AGREEMENT_SIGMAS
 
 
@@ -30,8 +29,7 @@ class Dropout(NamedTuple):
     description: str
 
 
-@dataclass(frozen=True)
-class Timebase:
+class Timebase(NamedTuple):
     """The drift and the dropouts of a recording.
 
     Attributes
@@ -99,7 +97,7 @@ class Timebase:
         """Move (channels, samples) from the corrected time axis to that of the raw recording, of `length` samples."""
         rows = list(self._restore_drift(corrections))
         for channel, slips in self.slips.items():
-            rows[channel] = undo_slips(rows[channel], [replace(slip, size=-slip.size) for slip in reversed(slips)])
+            rows[channel] = undo_slips(rows[channel], [slip._replace(size=-slip.size) for slip in reversed(slips)])
         return np.array([excerpt(row, 0, length) for row in rows])
 
     def _restore_drift(self, samples: Real) -> Real:
@@ -108,7 +106,7 @@ class Timebase:
 
 def find_timebase(model: CaptureModel, marked: Capture, markers: Markers | None) -> Timebase:
     """Find the drift and the dropouts of a recording. `marked` is the capture with its `markers`, if it has any."""
-    (onset, drift, slips), tracked_slips = _read_timing(model)
+    onset, drift, slips, tracked_slips = _read_timing(model)
     damaged = {channel: [slip.damaged for slip in found] for channel, found in slips.items()}
     dropouts = [_slip_dropout(channel, slip.sample, slip.size) for channel, found in slips.items() for slip in found]
     for sample, size in tracked_slips:
@@ -129,22 +127,22 @@ def find_timebase(model: CaptureModel, marked: Capture, markers: Markers | None)
     return Timebase(drift, has_drift, anchor, onset, slips, damaged, dropouts)
 
 
-def _read_timing(model: CaptureModel) -> tuple[Timing, list[tuple[int, int]]]:
+def _read_timing(model: CaptureModel) -> tuple[int, Drift | None, dict[int, list[Slip]], list[tuple[int, int]]]:
     """Read the timing from the repeats, or else from the loopback of a sine, or from a broadband stimulus itself.
 
-    The second result is the sample and size of each slip under a broadband stimulus that does not repeat. Such a slip
-    is located only to a segment, and so cannot be undone.
+    Return the `onset`, the `drift` and the `slips` of a `Timebase`, and then the sample and size of each slip under a
+    broadband stimulus that does not repeat. Such a slip is located only to a segment, and so cannot be undone.
     """
     if model.layout.count > 1:
-        return time_repeats(model), []
+        return *time_repeats(model), []
     if model.is_sine:
-        return Timing(model.onset, None if model.reference_channel is None else drift_from_loopback(model), {}), []
+        return model.onset, None if model.reference_channel is None else drift_from_loopback(model), {}, []
     drift, slips = track_delay(model)
     if not slips and not (drift and drift.is_significant(model.layout.length)):
         finer = drift_from_prediction(model)  # it may wrongly read zero under a stimulus that could not be tracked
         if finer and (drift or finer.is_significant(model.layout.length)):
             drift = finer
-    return Timing(model.onset, drift, {}), slips
+    return model.onset, drift, {}, slips
 
 
 def _better_drift(drift: Drift | None, from_markers: Drift | None) -> Drift | None:
