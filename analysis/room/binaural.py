@@ -24,9 +24,9 @@ from .uncertainty import Z_95, Interval, independent_steps
 
 MAX_LAG_S = 0.001  # of the standard: a little more than sound takes round the head
 BIN_GROUP_HZ = 10.0  # bins this close are summed, since no lag turns one over 0.03 radians from their centre
-LAGS_PER_CYCLE = 48  # so many miss a peak by 0.2 % at most
-LATE_DEPTH = 1e-3  # the late sound is followed for 30 dB, which leaves out 0.1 % of its energy
-MAX_NOISE_SHARE = 0.05  # of the energy, by which share the noise lowers the correlation
+LAGS_PER_CYCLE = 48  # at the band's top. The nearest lag is then within 0.2 % of a peak's height.
+LATE_END_RATIO = 1e-3  # the late sound is followed for 30 dB, which leaves out 0.1 % of its energy
+MAX_NOISE_SHARE = 0.05  # of the energy. The noise lowers the correlation by the same share.
 
 
 class Parts(NamedTuple):
@@ -53,7 +53,7 @@ def iacc(parts: Parts, response: Signal, onset: int, ears: Sequence[BandResponse
         if ear.decay.noise_per_s * (stop_s - start_s) > MAX_NOISE_SHARE * _energy(parts, ear):
             raise Unsupported("noise would change the correlation")
     pair = excerpt(response.samples, onset + round(start_s * response.rate), onset + round(stop_s * response.rate) + 1)
-    return _peak_correlation(pair, response.rate, ears[0].filter)
+    return _peak_correlation(pair, response.rate, ears[0].energy.filter)
 
 
 def iacc_interval(parts: Parts, value: float, ears: Sequence[BandResponse]) -> Interval:
@@ -71,7 +71,7 @@ def iacc_interval(parts: Parts, value: float, ears: Sequence[BandResponse]) -> I
     variance = (incoherent * noise + left_noise * right_noise * (stop_s - start_s)) * independent_s / 2
     centre = value * (1 + noise * (stop_s - start_s) / 2)
     if parts.late:
-        hidden_energy = max(decay.remaining_at(stop_s) - LATE_DEPTH * decay.remaining_at(MUSIC_LIMIT_S), 0)
+        hidden_energy = max(decay.remaining_at(stop_s) - LATE_END_RATIO * decay.remaining_at(MUSIC_LIMIT_S), 0)
         hidden = hidden_energy / _energy(parts, ears[0])
         variance += hidden**2 * (incoherent**2 * independent_s / decay.time_constant_s / 4 + incoherent * value**2 / 8)
         centre -= hidden * value * incoherent / 2
@@ -88,7 +88,7 @@ def _span_s(parts: Parts, ears: Sequence[BandResponse]) -> tuple[float, float]:
 def _late_end_s(ear: BandResponse) -> float:
     """Return when the decay curve is 30 dB into the late sound or 10 dB above its end, whichever comes first."""
     decay = ear.decay
-    end_energy = max(LATE_DEPTH * decay.remaining_at(MUSIC_LIMIT_S), decay.tail * 10 ** (NOISE_MARGIN_DB / 10))
+    end_energy = max(LATE_END_RATIO * decay.remaining_at(MUSIC_LIMIT_S), decay.tail * 10 ** (NOISE_MARGIN_DB / 10))
     return float(decay.times_s[np.argmax(decay.remaining <= end_energy)])
 
 

@@ -16,36 +16,34 @@ Times are in the filterbank's steps unless a name says otherwise, and a power is
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Real, power_db
-from .envelope import Unsupported, block_levels_db, block_means, crossing_index, fit_line
-from .filterbank import BandEnergy, BandFilter
+from .envelope import CLICK_POWER_RATIO, Unsupported, block_levels_db, block_means, crossing_index, fit_line
+from .filterbank import BandEnergy
 from .noise_floor import find_noise_floor
 from .truncation import Truncation
 
 NO_DECAY = "no decay rises above the noise"
 FILTER_RINGING = "the band filter rings about as long as the decay"
 
-MIN_LENGTH_S = 0.03  # too short for any room's decay
+MIN_LENGTH_S = 0.03  # a shorter response cannot hold any room's decay
 MIN_STEPS = 10  # Lundeby's method needs a last tenth
 MIN_IN_BAND_SHARE = 0.2  # with less, the decay would be that of a neighbouring band (empirical)
-BLOCK_BT = 4  # the least product of bandwidth and time in a block whose level is tested singly
+LEVEL_BLOCK_BT = 4  # bandwidth times duration of a block that is judged by itself: it scatters by about 2 dB
 CUT_OFF_DEPTH_DB = 60.0  # a plateau so far below the maximum may follow a decay that was cut off (empirical)
 MIN_ENERGY_OVER_TAIL = 4.0  # 6 dB of decay curve must outlast the filter's ringing (empirical)
-MIN_ENERGY_OVER_NOISE = 20.0  # independent values of noise, whose energy no chance peak of the noise holds
+MIN_ENERGY_OVER_NOISE = 20.0  # re one independent value of the noise, which no chance peak of the noise reaches
 
 BLOCK_FALL_DB = 2.0  # the decay in one block: five intervals to 10 dB
 NOISE_SPAN_DB = (10, 40)  # the noise is averaged from 10 dB of decay after the crosspoint, for 40 dB more
-CLICK_POWER_RATIO = 4.0  # a block of noise 6 dB above the median is left out, as a click
 END_EXCESS_DB = 4.0  # an end that lies so far above the decay's line is noise (empirical)
 HEADROOM_DB = 5.0  # between the noise and the stretch of the late decay that is fitted
 FIT_RANGES_DB = (10.0, 20.0, 30.0)  # of that stretch. The first that gives a slope is used.
 MIN_SHORT_FIT_BT = 100  # independent values, without which the shortest range gives a poor slope
 MIN_FIT_BLOCKS = 3  # one more than defines a line
-MAX_BIAS_RATIO = 2.0  # the mean of a block's power over its geometric mean is at most 1.78, for one independent value
+MAX_BIAS_RATIO = 2.0  # arithmetic over geometric mean power, which is 1.78 for blocks of one independent value
 
 
 @dataclass(frozen=True)
@@ -100,32 +98,23 @@ class Decay:
         return float(np.interp(time_s, self.times_s, self.remaining))
 
 
-class _Crosspoint(NamedTuple):
-    """Where the late decay meets the noise or the end, its power and time constant there, and the noise's power."""
-
-    step: int
-    power: float
-    time_constant: float
-    noise: float
-
-
-def energy_decay(energy: BandEnergy, band: BandFilter, truncation: Truncation) -> Decay:
+def energy_decay(energy: BandEnergy, truncation: Truncation) -> Decay:
     """Return a band's energy decay curve, or raise Unsupported if the band holds no room's decay."""
-    correlation_steps = 1 / (band.width_hz * energy.step_s)
     power = energy.steps[energy.onset :][: truncation.usable_steps]
-    if len(power) * energy.step_s < max(MIN_LENGTH_S, band.ringing_s / 2):
+    if len(power) * energy.step_s < max(MIN_LENGTH_S, energy.filter.ringing_s / 2):
         raise Unsupported("the response is too short")
     if energy.in_band_share < MIN_IN_BAND_SHARE:
         raise Unsupported("the band holds little but what leaks from its neighbours")
-    stop, plateau = find_noise_floor(power, correlation_steps, truncation.faded)
+    stop, plateau = find_noise_floor(power, energy.correlation_steps, truncation.faded)
     if stop < MIN_STEPS:
         raise Unsupported(FILTER_RINGING if power.argmax() < len(power) / 2 else NO_DECAY)
     try:
-        return _schroeder_integral(energy, band, truncation, stop, plateau)
+        return _schroeder_integral(energy, truncation, stop, plateau)
     except Unsupported:
-        if plateau is None or (stop := _steps_before_cut_off(power[:stop], plateau, correlation_steps)) < MIN_STEPS:
+        stop = 0 if plateau is None else _steps_before_cut_off(power[:stop], plateau, energy.correlation_steps)
+        if stop < MIN_STEPS:
             raise
-        return _schroeder_integral(energy, band, truncation, stop, None)
+        return _schroeder_integral(energy, truncation, stop, None)
 
 
 def _steps_before_cut_off(power: Real, plateau: float, correlation_steps: float) -> int:
@@ -133,7 +122,7 @@ def _steps_before_cut_off(power: Real, plateau: float, correlation_steps: float)
 
     Such a decay ends in the filter's ringing, which is what Lundeby's method fits. The part above that may still serve.
     """
-    width = max(round(BLOCK_BT * correlation_steps), 1)
+    width = max(round(LEVEL_BLOCK_BT * correlation_steps), 1)
     levels_db = block_levels_db(power, width)
     depth_db = levels_db.max(initial=-np.inf) - CUT_OFF_DEPTH_DB
     if power_db(plateau) > depth_db:
@@ -141,14 +130,12 @@ def _steps_before_cut_off(power: Real, plateau: float, correlation_steps: float)
     return width * crossing_index(levels_db, max(power_db(plateau) + FIT_RANGES_DB[-1], depth_db))
 
 
-def _schroeder_integral(
-    energy: BandEnergy, band: BandFilter, truncation: Truncation, stop: int, plateau: float | None
-) -> Decay:
+def _schroeder_integral(energy: BandEnergy, truncation: Truncation, stop: int, plateau: float | None) -> Decay:
     """Return the decay curve from the first `stop` steps, which end in noise of about the power `plateau`, if any."""
     step_s = energy.step_s
-    correlation_steps = 1 / (band.width_hz * step_s)
+    correlation_steps = energy.correlation_steps
     crosspoint, power, time_constant, noise = _lundeby(energy.steps[energy.onset :][:stop], plateau, correlation_steps)
-    if math.log(1e6) * time_constant * step_s < band.ringing_s:
+    if math.log(1e6) * time_constant * step_s < energy.filter.ringing_s:  # the late decay's time for 60 dB
         raise Unsupported(FILTER_RINGING)
     if crosspoint > truncation.second_response:
         raise Unsupported("the level rises again, as with a second response")
@@ -158,33 +145,27 @@ def _schroeder_integral(
     remaining = np.cumsum(np.append(denoised, tail)[::-1])[::-1]
     if not remaining[0] > tail:
         raise Unsupported(NO_DECAY)
-    # By this step the filter's ringing alone would have fallen through the whole range. A room's decay is still there.
-    rung_out = math.ceil(band.ringing_s / step_s * power_db(remaining[0] / tail) / 60)
+    # In so many steps the filter's ringing alone would fall through the whole range. A room's decay must outlast it.
+    ringing_steps = math.ceil(energy.filter.ringing_s / step_s * power_db(remaining[0] / tail) / 60)
     least_energy = max(MIN_ENERGY_OVER_TAIL * tail, MIN_ENERGY_OVER_NOISE * noise * correlation_steps)
-    if rung_out >= crosspoint or remaining[energy.onset + rung_out] < least_energy:
+    if ringing_steps >= crosspoint or remaining[energy.onset + ringing_steps] < least_energy:
         raise Unsupported(FILTER_RINGING)
-    moment = denoised @ (np.arange(len(denoised)) - energy.onset + energy.centroid) + tail * (
-        crosspoint + time_constant
-    )
     gap, span = (0.23 * fall_db * time_constant for fall_db in NOISE_SPAN_DB)  # a decibel is 0.23 time constants
     noise_steps = max(min(stop - crosspoint - gap, span), stop / 10) if noise else 0
-    total = float(remaining[0])
-    return Decay(
-        remaining[energy.onset :],
-        step_s,
-        total,
-        float(moment) * step_s,
-        noise / step_s,
-        noise_steps,
-        time_constant * step_s,
-    )
+    times = np.arange(len(denoised)) - energy.onset + energy.centroid
+    moment = float(denoised @ times + tail * (crosspoint + time_constant)) * step_s
+    curve = remaining[energy.onset :]
+    return Decay(curve, step_s, float(remaining[0]), moment, noise / step_s, noise_steps, time_constant * step_s)
 
 
-def _lundeby(power: Real, plateau: float | None, correlation_steps: float) -> _Crosspoint:
-    """Find the crosspoint by fitting the late decay and estimating the noise after it, in turn.
+def _lundeby(power: Real, plateau: float | None, correlation_steps: float) -> tuple[int, float, float, float]:
+    """Find the crosspoint by fitting the late decay and estimating the noise after it, in turn, up to six times.
 
-    Without a `plateau`, the mean of the last tenth stands for the floor, and no noise is subtracted. The first blocks
-    divide the decay into about 15. Later ones each span `BLOCK_FALL_DB`, but a short decay still has ten.
+    Return the crosspoint's step, the decay's power and time constant there, and the noise's power.
+
+    `plateau` is a first estimate of the noise's power. Without one, the mean of the last tenth stands for the floor,
+    and no noise is subtracted. The first fit divides the decay into about 15 blocks. In later fits each block spans
+    `BLOCK_FALL_DB`, but a short decay still has ten.
     """
     tenth = len(power) // 10
     floor = plateau or float(power[-tenth:].mean())
@@ -194,19 +175,19 @@ def _lundeby(power: Real, plateau: float | None, correlation_steps: float) -> _C
     width = max(decay_steps // 15, min_width)
     previous = 0.0
     for _ in range(6):
-        slope, intercept_db = _fit_late_decay(power, width, floor, noise, correlation_steps)
+        slope, intercept_db = _fit_decay(power, width, floor, noise, correlation_steps)
         crosspoint = (power_db(floor) - intercept_db) / slope
         if abs(crosspoint - previous) < width / 2:
             break
         previous = crosspoint
         width = max(round(min(BLOCK_FALL_DB / -slope, min(crosspoint, len(power)) / 10)), min_width)
         if plateau:
-            noise = _noise_after(power, crosspoint, slope, max(width, round(BLOCK_BT * correlation_steps)))
+            noise = _noise_after(power, crosspoint, slope, max(width, round(LEVEL_BLOCK_BT * correlation_steps)))
             floor = noise
     if not plateau and intercept_db + slope * (len(power) - tenth / 2) < power_db(floor) - END_EXCESS_DB:
         return _lundeby(power, floor, correlation_steps)  # the end is noise, too short to have shown as a plateau
     step = min(max(round(crosspoint), 1), len(power))
-    return _Crosspoint(step, 10 ** ((intercept_db + slope * step) / 10), 10 / math.log(10) / -slope, noise)
+    return step, 10 ** ((intercept_db + slope * step) / 10), 10 / math.log(10) / -slope, noise
 
 
 def _noise_after(power: Real, crosspoint: float, slope: float, width: int) -> float:
@@ -219,10 +200,8 @@ def _noise_after(power: Real, crosspoint: float, slope: float, width: int) -> fl
     return float(blocks[blocks <= CLICK_POWER_RATIO * np.median(blocks)].mean())
 
 
-def _fit_late_decay(
-    power: Real, width: int, floor: float, noise: float, correlation_steps: float
-) -> tuple[float, float]:
-    """Fit a line to the decay just above the floor. Return its slope in dB a step, and its level at the onset in dB.
+def _fit_decay(power: Real, width: int, floor: float, noise: float, correlation_steps: float) -> tuple[float, float]:
+    """Fit a line to the late decay, just above the floor. Return its slope in dB a step, and its level at the onset.
 
     The fit is to the levels of blocks of `width`, less the noise. It starts after the loudest block, which holds the
     direct sound, and takes five blocks if there are so many. A line through levels lies below the mean power, the more
@@ -238,9 +217,8 @@ def _fit_late_decay(
     for range_db in FIT_RANGES_DB:
         start = max(min(first + crossing_index(levels_db, bottom_db + range_db), stop - 5), first)
         length = (stop - start) * width
-        if stop - start < MIN_FIT_BLOCKS:
-            continue
-        if range_db == FIT_RANGES_DB[0] and length < MIN_SHORT_FIT_BT * correlation_steps:
+        too_few_values = range_db == FIT_RANGES_DB[0] and length < MIN_SHORT_FIT_BT * correlation_steps
+        if stop - start < MIN_FIT_BLOCKS or too_few_values:
             continue
         steps = (np.arange(start, stop) + 0.5) * width
         denoised = np.maximum(means[start:stop] - noise, floor / 2)

@@ -21,7 +21,7 @@ SPEECH_LIMIT_S = 0.05  # between early and late sound, for C50 and D50
 MUSIC_LIMIT_S = 0.08  # between early and late sound, for C80 and IACC
 NOMINAL_CENTRES = (10, 12.5, 16, 20, 25, 31.5, 40, 50, 63, 80)  # of the third octaves in one decade
 STOPBAND_GAIN = 1e-4  # a filter ends at -80 dB, so that it covers few bins
-HZ_PER_ORDER = 18  # of bandwidth, which keeps a filter's ringing near 0.25 s
+HZ_PER_ORDER = 18  # of bandwidth for each order, which keeps a filter's reverberation time near 0.08 s
 MIN_ORDER = 4  # a gentler filter lets in too much of its neighbours
 MAX_ORDER = 14  # already 80 dB down within an octave of the band
 
@@ -85,11 +85,12 @@ class BandEnergy:
 
     Attributes
     ----------
+    filter
+        The band's filter.
     steps, step_s
         The energy in each time step, and the length of a step.
-    onset, stop
-        The first step from the onset on, and the step at which the response's end fade begins. A zero-phase filter
-        spreads some energy before the onset.
+    onset
+        The index of the step that starts at the onset. A zero-phase filter spreads some energy before it.
     centroid
         The mean time of the samples in a step, as a fraction of the step.
     early
@@ -101,27 +102,33 @@ class BandEnergy:
         The share of the energy that comes from between the band's edges, and not through its skirts.
     """
 
+    filter: BandFilter
     steps: Real
     step_s: float
     onset: int
-    stop: int
     centroid: float
     early: dict[float, float]
     removed: dict[float, float]
     in_band_share: float
 
+    @property
+    def correlation_steps(self) -> float:
+        """The inverse of the bandwidth, in steps: about how many of them hold one independent value."""
+        return 1 / (self.filter.width_hz * self.step_s)
+
 
 class Filterbank:
     """The spectra of one response and of its early parts, from which any band can be taken.
 
-    `samples` are as `trim_to_onset` gives them. They are padded on both sides by `ringing_s`, that of the filter that
-    rings longest. A time step is the largest power of two of samples that lasts at most a millisecond.
+    `samples` are as `trim_to_onset` gives them. They are padded on both sides by `ringing_s`, the longest ringing of
+    any filter. A time step is the largest power of two of samples that lasts at most a millisecond.
     """
 
     def __init__(self, samples: Real, rate: int, ringing_s: float) -> None:
         margin = round(PRE_ONSET_S * rate)
         step = 1 << max((rate // 1000).bit_length() - 1, 0)
         self.rate = rate
+        self.step_s = step / rate
         self._step = step
         self._onset = math.ceil((ringing_s + PRE_ONSET_S) * rate / step)
         self._stop = self._onset + (len(samples) - margin - end_fade_samples(len(samples) - margin, rate)) // step
@@ -132,10 +139,8 @@ class Filterbank:
 
         early_steps = math.ceil(MUSIC_LIMIT_S * rate / step)
         self._spectrum = padded_spectrum(samples, max(math.ceil(len(samples) / step), early_steps))
-        self._early_spectra = {
-            limit_s: padded_spectrum(samples[: margin + round(limit_s * rate)], early_steps)
-            for limit_s in (SPEECH_LIMIT_S, MUSIC_LIMIT_S)
-        }
+        parts = {limit_s: samples[: margin + round(limit_s * rate)] for limit_s in (SPEECH_LIMIT_S, MUSIC_LIMIT_S)}
+        self._early_spectra = {limit_s: padded_spectrum(part, early_steps) for limit_s, part in parts.items()}
 
     def band_energy(self, band: BandFilter) -> BandEnergy:
         """Filter the response, and return the energy of the band's analytic signal."""
@@ -143,32 +148,26 @@ class Filterbank:
         bins, gains = band.gains(size, self.rate)
         passed = self._spectrum[bins] * gains
         low, high = (math.ceil(hz * size / self.rate) - bins.start for hz in (band.low_hz, band.high_hz))
-        per_step = math.ceil((len(passed) + 2) * self._step / size * 1.01)  # a little more than the bins need
+        per_step = math.ceil((len(passed) + 2) * self._step / size * 1.01)  # samples; 1 % more than the bins need
         whole = self._decimated_analytic(passed, bins, size, per_step)
-        early_parts = self._early_parts(band, per_step)
-        components = whole.view(np.float64).reshape(-1, 2 * per_step)
-        return BandEnergy(
-            steps=np.einsum("ij,ij->i", components, components),
-            step_s=self._step / self.rate,
-            onset=self._onset,
-            stop=self._stop,
-            centroid=(1 - 1 / per_step) / 2,
-            early={limit_s: _energy(part) for limit_s, part in early_parts.items()},
-            removed={
-                limit_s: _energy(whole[: len(part)]) - _energy(whole[: len(part)] - part)
-                for limit_s, part in early_parts.items()
-            },
-            in_band_share=_energy(passed[low:high]) / max(_energy(passed), 1e-300),
-        )
+        components = whole.view(np.float64).reshape(-1, 2 * per_step)  # a row of real and imaginary parts for each step
+        steps = np.einsum("ij,ij->i", components, components)
+        centroid = (1 - 1 / per_step) / 2
+        in_band_share = _energy(passed[low:high]) / max(_energy(passed), 1e-300)
 
-    def _early_parts(self, band: BandFilter, per_step: int) -> dict[float, Complex]:
-        """Return the band's analytic signal of the response up to each early time limit."""
-        size = 2 * len(self._early_spectra[MUSIC_LIMIT_S]) - 2
-        bins, gains = band.gains(size, self.rate)
-        return {
-            limit_s: self._decimated_analytic(spectrum[bins] * gains, bins, size, per_step)
-            for limit_s, spectrum in self._early_spectra.items()
-        }
+        early_size = 2 * len(self._early_spectra[MUSIC_LIMIT_S]) - 2
+        early_bins, early_gains = band.gains(early_size, self.rate)
+        early = {}
+        removed = {}
+        for limit_s, spectrum in self._early_spectra.items():
+            part = self._decimated_analytic(spectrum[early_bins] * early_gains, early_bins, early_size, per_step)
+            early[limit_s] = _energy(part)
+            removed[limit_s] = _energy(whole[: len(part)]) - _energy(whole[: len(part)] - part)
+        return BandEnergy(band, steps, self.step_s, self._onset, centroid, early, removed, in_band_share)
+
+    def decay_power(self, low_hz: float, high_hz: float) -> Real:
+        """Return the energy between two frequencies in each step, from the onset to the fade that ends the response."""
+        return self.band_energy(BandFilter(low_hz, high_hz)).steps[self._onset : self._stop]
 
     def _decimated_analytic(self, passed: Complex, bins: slice, size: int, per_step: int) -> Complex:
         """Return the analytic signal of some bins of an FFT of `size`, sampled `per_step` times in each time step.
@@ -176,12 +175,8 @@ class Filterbank:
         This is band-pass sampling: the low rate folds the bins into a short spectrum, in which no two of them meet.
         """
         folded = np.zeros(size // self._step * per_step, dtype=np.complex128)
-        first = bins.start % len(folded)
-        unwrapped = min(len(passed), len(folded) - first)
-        folded[first : first + unwrapped] = passed[:unwrapped]
-        folded[: len(passed) - unwrapped] += passed[unwrapped:]
-        folded /= size
-        return fft.ifft(folded, norm="forward", overwrite_x=True)
+        folded[: len(passed)] = passed / size
+        return fft.ifft(np.roll(folded, bins.start), norm="forward", overwrite_x=True)
 
 
 def _energy(values: Complex) -> float:

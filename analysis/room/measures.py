@@ -12,8 +12,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from .decay import FILTER_RINGING, Decay
-from .envelope import Unsupported, fit_line
-from .filterbank import MUSIC_LIMIT_S, SPEECH_LIMIT_S, BandEnergy, BandFilter
+from .envelope import Unsupported, fit_line, value_or_reason
+from .filterbank import MUSIC_LIMIT_S, SPEECH_LIMIT_S, BandEnergy
 
 LATE_SOUND_TOO_WEAK = "the late sound is too near the noise or the end"
 ABRUPT_FALL = "the direct sound or one echo makes most of the fall"
@@ -23,9 +23,9 @@ NOISE_MARGIN_DB = 10.0  # between the noise and the lowest level that a paramete
 MIN_RANGE_DB = 20.0  # for any parameter: what EDT needs, and only 1 % of the energy is then extrapolated
 MIN_FIT_STEPS = 4  # a curve that crosses the evaluation range in fewer steps jumps through it
 MIN_UPPER_SHARE = 0.1  # of the steps, in the upper half of the range. A straight decay has 0.5.
-MIN_FITTED_FALL = 0.25  # of the range, by which the line must fall. Otherwise the curve is a ledge between two jumps.
+MIN_FITTED_FALL = 0.25  # of the range, by which the line must fall. Otherwise the curve is flat between two jumps.
 MIN_RINGING_RATIO = 1.5  # a reverberation time over the filter's, below which the filter lengthens it (empirical)
-MIN_R_SQUARED = 0.7  # of the curve with its line, below which no one time describes it (empirical)
+MIN_R_SQUARED = 0.7  # of the line fit, below which no single reverberation time describes the curve (empirical)
 MAX_TAIL_MOMENT = 0.1  # the share of the centre time that may be extrapolated
 
 
@@ -33,18 +33,13 @@ MAX_TAIL_MOMENT = 0.1  # the share of the centre time that may be extrapolated
 class BandResponse:
     """One channel's impulse response in one band, and the parameters that follow from it."""
 
-    filter: BandFilter
     energy: BandEnergy
     decay: Decay
 
     @cached_property
     def parameters(self) -> dict[str, float | str]:
         """The value of each of `MEASURES`, or the reason why it has none."""
-        return {name: value_or_reason(partial(measure, self)) for name, measure in MEASURES.items()}
-
-    @property
-    def has_decay_time(self) -> bool:
-        return any(not isinstance(self.parameters[name], str) for name in EVALUATION_RANGES_DB)
+        return {name: value_or_reason(measure, self) for name, measure in MEASURES.items()}
 
     def require_range(self, needed_db: float) -> None:
         """Raise Unsupported if the decay range is less than `needed_db`."""
@@ -56,24 +51,23 @@ class BandResponse:
         levels_db = self.decay.levels_db
         return slice(int(np.argmax(levels_db <= top_db)), int(np.argmax(levels_db < bottom_db)))
 
-    def decay_time_s(self, top_db: float, bottom_db: float) -> float:
-        """Return the time for 60 dB of the least-squares line through the decay curve between two levels.
+    def decay_time_s(self, limits_db: tuple[float, float]) -> float:
+        """Return the time in which the least-squares line through the decay curve between two levels falls 60 dB.
 
         A range that starts at 0 dB, as EDT's does, is meant to include the direct sound. Any other is refused if the
         direct sound carries the curve through its upper half.
         """
+        top_db, bottom_db = limits_db
         self.require_range(NOISE_MARGIN_DB - bottom_db)
         span = self.steps_between(top_db, bottom_db)
         times_s = self.decay.times_s[span]
         levels_db = self.decay.levels_db[span]
-        if len(times_s) < MIN_FIT_STEPS:
-            raise Unsupported(ABRUPT_FALL)
-        if top_db < 0 and np.mean(levels_db > (top_db + bottom_db) / 2) < MIN_UPPER_SHARE:
+        if len(times_s) < MIN_FIT_STEPS or (top_db < 0 and np.mean(levels_db > sum(limits_db) / 2) < MIN_UPPER_SHARE):
             raise Unsupported(ABRUPT_FALL)
         slope, _ = fit_line(times_s, levels_db)
         if -slope * (times_s[-1] - times_s[0]) < MIN_FITTED_FALL * (top_db - bottom_db):
             raise Unsupported(ABRUPT_FALL)
-        if -60 / slope < MIN_RINGING_RATIO * self.filter.ringing_s:
+        if -60 / slope < MIN_RINGING_RATIO * self.energy.filter.ringing_s:
             raise Unsupported(FILTER_RINGING)
         if slope**2 * times_s.var() < MIN_R_SQUARED * levels_db.var():
             raise Unsupported("the decay is far from a straight line")
@@ -132,21 +126,10 @@ class BandResponse:
 
 
 MEASURES: dict[str, Callable[[BandResponse], float]] = {
-    **{
-        name: partial(BandResponse.decay_time_s, top_db=top_db, bottom_db=bottom_db)
-        for name, (top_db, bottom_db) in EVALUATION_RANGES_DB.items()
-    },
+    **{name: partial(BandResponse.decay_time_s, limits_db=limits) for name, limits in EVALUATION_RANGES_DB.items()},
     "c50_db": lambda band: band.clarity_db(SPEECH_LIMIT_S),
     "c80_db": lambda band: band.clarity_db(MUSIC_LIMIT_S),
     "d50": BandResponse.definition,
     "ts_s": BandResponse.centre_time_s,
     "range_db": lambda band: band.decay.range_db,
 }
-
-
-def value_or_reason(measure: Callable[[], float]) -> float | str:
-    """Return what `measure` returns, or the reason with which it raises Unsupported."""
-    try:
-        return measure()
-    except Unsupported as reason:
-        return str(reason)

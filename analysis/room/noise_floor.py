@@ -66,11 +66,9 @@ def find_noise_floor(power: Real, correlation_steps: float, faded: bool) -> tupl
     # Noise can step down, as where a sweep's recording ends. The decay meets the higher level.
     earlier_db = levels_db[peak : crossing_index(levels_db, noise_db + WINDOW_DB / 2)]
     higher_db = _plateau_db(earlier_db, WINDOW_DB)
-    if (
-        higher_db is not None
-        and np.sum(abs(earlier_db - higher_db) < WINDOW_DB / 4) / len(levels_db) >= STEP_DOWN_SHARE
-    ):
-        noise_db = higher_db
+    if higher_db is not None:
+        share = np.sum(abs(earlier_db - higher_db) < WINDOW_DB / 4) / len(levels_db)
+        noise_db = higher_db if share >= STEP_DOWN_SHARE else noise_db
     return width * max(crossing_index(levels_db, noise_db - WINDOW_DB / 2), peak + 1), 10 ** (noise_db / 10)
 
 
@@ -97,13 +95,13 @@ def _plateau_db(levels_db: Real, window_db: float) -> float | None:
     passed = (within >= MIN_SHARE * count) & (contrast > MIN_CONTRAST)
     passed &= (ranks[1] <= MAX_LOWER_SHARE * within) | (is_long & (contrast > LONG_CONTRAST))
     fullest = int(within.argmax())
-    stay_db = levels_db[np.abs(levels_db - candidates_db[fullest]) <= window_db / 2]
-    if len(stay_db) >= max(LONG_SHARE * count, TRENDLESS_CONTRAST * above[fullest], TRENDLESS_BLOCKS):
-        passed[fullest] |= stay_db[: len(stay_db) // 2].mean() - stay_db[len(stay_db) // 2 :].mean() < window_db / 4
+    run_db = levels_db[np.abs(levels_db - candidates_db[fullest]) <= window_db / 2]
+    if len(run_db) >= max(LONG_SHARE * count, TRENDLESS_CONTRAST * above[fullest], TRENDLESS_BLOCKS):
+        passed[fullest] |= run_db[: len(run_db) // 2].mean() - run_db[len(run_db) // 2 :].mean() < window_db / 4
     passed &= (count - ranks[2] >= MIN_BLOCKS_ABOVE) | (within >= count / 2)
     if not passed.any():
         return None
     plateau_db = float(candidates_db[passed][-1])
-    for _ in range(3):
+    for _ in range(3):  # centre the window on the median of its levels
         plateau_db = float(np.median(levels_db[np.abs(levels_db - plateau_db) <= window_db / 2]))
     return plateau_db

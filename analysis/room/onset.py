@@ -16,14 +16,12 @@ from scipy import fft
 from ...core.arrays import Real, excerpt, fades, power_db
 from ...core.fourier import fast_length
 from ..dsp.peaks import robust_rms
-from .envelope import block_means
+from .envelope import CLICK_POWER_RATIO, block_means
 
 PRE_ONSET_S = 0.005  # kept before the onset, for the rise of a band-limited direct sound
-END_FADE_S = 0.02  # a cycle of 50 Hz hum, which would click in every band if it were cut off
-NOISE_BLOCK_S = 0.02  # a cycle of 50 Hz hum, so that every block of noise has the same power
+HUM_PERIOD_S = 0.02  # of 50 Hz. Blocks this long hold equal power of hum, and a fade this long ends it with no click.
 MIN_NOISE_BLOCKS = 10  # a response of no more blocks than this may have none of noise alone
 NOISE_SIGMAS = 5.0  # Gaussian noise exceeds this in fewer than one sample per million
-CLICK_POWER_RATIO = 4.0  # a largest sample whose block is 6 dB weaker than the loudest block may be a click
 ONSET_SEARCHES = ((10**-0.5, 0.3), (0.1, 0.05))  # amplitude re the peak, and seconds back: -10 dB, and then -20 dB
 
 HOP_S = 0.04  # frames of twice this resolve the lowest half octave
@@ -55,11 +53,11 @@ def find_onset(samples: Real, rate: int) -> int | None:
     if magnitude[onset] == 0:
         return None
     magnitude /= magnitude[onset]
-    block = round(NOISE_BLOCK_S * rate)
+    block = round(HUM_PERIOD_S * rate)
     powers = block_means(np.trim_zeros(magnitude) ** 2, block)
     power_at_peak = np.mean(excerpt(magnitude, onset - block // 2, onset + block // 2) ** 2)
     if powers.max(initial=0) > CLICK_POWER_RATIO * power_at_peak:
-        # Start from the loudest block instead. If the peak was the direct sound, the search finds it again.
+        # The peak may be a click, so start from the loudest block. If it is the direct sound, the search returns to it.
         start = int(np.argmax(magnitude > 0)) + block * int(powers.argmax())
         onset = start + int(magnitude[start : start + block].argmax())
     quietest_rms = float(np.sqrt(powers.min())) if len(powers) > MIN_NOISE_BLOCKS else 0.0
@@ -85,8 +83,8 @@ def trim_to_onset(samples: Real, onset: int, rate: int) -> Real:
 
 
 def end_fade_samples(length: int, rate: int) -> int:
-    """Return the length of the fade that ends a response of `length` samples: `END_FADE_S`, or at most a twentieth."""
-    return min(round(END_FADE_S * rate), length // 20)
+    """Return the length of the fade that ends a response of `length` samples: 20 ms, or at most a twentieth."""
+    return min(round(HUM_PERIOD_S * rate), length // 20)
 
 
 class RawRecording(StrEnum):

@@ -7,7 +7,6 @@ reason why it is absent.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -19,9 +18,9 @@ from ...core.limits import MIN_RATE
 from ..estimate import Masked, masked
 from .binaural import IACC_PARTS, Parts, iacc, iacc_interval
 from .decay import Decay, energy_decay
-from .envelope import Unsupported
+from .envelope import value_or_reason
 from .filterbank import BandFilter, Filterbank, standard_bands
-from .measures import MEASURES, MIN_RANGE_DB, BandResponse, value_or_reason
+from .measures import EVALUATION_RANGES_DB, MEASURES, MIN_RANGE_DB, BandResponse
 from .onset import detect_raw_recording, find_onset, trim_to_onset
 from .truncation import find_truncations
 from .uncertainty import NOISE_INTERVALS, out_of_band_surrogates, widen_intervals
@@ -30,6 +29,7 @@ BANDS_PER_OCTAVE = {"octave": 1, "third": 3}
 CURVE_POINTS = 300  # of a decay curve that is returned: enough for a plot
 EDGE_TOLERANCE = 1.02  # nominal band edges differ from exact ones by about 1 %
 
+Bandwidth = Literal["octave", "third"]
 ChannelBands = Sequence[BandResponse | str]
 Exclusions = Mapping[BandFilter, str | None]  # all bands in rising order, each with any reason not to analyse it
 
@@ -83,11 +83,7 @@ class RoomParameters:
 
 
 def room_parameters(
-    response: Signal,
-    *,
-    bands: Literal["octave", "third"] = "octave",
-    band_hz: tuple[float, float] | None = None,
-    spoiled_hz: Sequence[tuple[float, float]] = (),
+    response: Signal, *, bands: Bandwidth = "octave", band_hz: Band | None = None, spoiled_hz: Sequence[Band] = ()
 ) -> RoomParameters:
     """Compute the room-acoustic parameters of ISO 3382-1 from an impulse response.
 
@@ -123,27 +119,18 @@ def room_parameters(
     exclusions = {band: _exclusion_reason(band, band_hz, spoiled_hz) for band in filters}
     onsets = [find_onset(samples, rate) for samples in response.samples]
     channels: list[ChannelBands] = []
-    out_of_band_rms = []
-    for samples, onset in zip(response.samples, onsets, strict=True):
+    changes = []  # for each channel, what the sound outside the valid band may do to its parameters
+    decays: dict[tuple[int, int], DecayCurve] = {}
+    for channel, (samples, onset) in enumerate(zip(response.samples, onsets, strict=True)):
         recording = detect_raw_recording(samples, rate)
-        channels.append([recording] * len(filters) if recording else _analyse_bands(samples, onset, rate, exclusions))
-        out_of_band_rms.append(_out_of_band_rms(samples, onset, rate, filters, channels[-1], band_hz))
+        row = [recording] * len(filters) if recording else _analyse_bands(samples, onset, rate, exclusions)
+        channels.append(row)
+        changes.append(_out_of_band_rms(samples, onset, rate, filters, row, band_hz))
+        decays |= {(channel, n): _plotted_curve(band.decay) for n, band in enumerate(row) if not isinstance(band, str)}
     values, reasons = _tabulate(response, onsets, channels)
-    return RoomParameters(
-        bands_hz=tuple(band.nominal_hz for band in filters),
-        values=values,
-        reasons=reasons,
-        onsets_s=tuple(None if onset is None else response.start_s + onset / rate for onset in onsets),
-        decays={
-            (channel, index): _plotted_curve(band.decay)
-            for channel, row in enumerate(channels)
-            for index, band in enumerate(row)
-            if isinstance(band, BandResponse)
-        },
-        intervals={
-            name: _intervals(name, values[name], channels, out_of_band_rms) for name in values if name != "range_db"
-        },
-    )
+    intervals = {name: _intervals(name, values[name], channels, changes) for name in values if name != "range_db"}
+    onsets_s = tuple(None if onset is None else response.start_s + onset / rate for onset in onsets)
+    return RoomParameters(tuple(band.nominal_hz for band in filters), values, reasons, onsets_s, decays, intervals)
 
 
 def _check_arguments(rate: int, bands: str, band_hz: Band | None, spoiled_hz: Sequence[Band]) -> None:
@@ -173,22 +160,19 @@ def _analyse_bands(samples: Real, onset: int | None, rate: int, exclusions: Excl
     """Return one channel's response and decay curve in each band, or the reason why the band has none.
 
     If no band has a reverberation time, what passed for a decay was a click's or an echo's, and no value is kept.
-    A band with too little decay range then still keeps its curve, and that more useful reason.
+    A band with too little decay range is left as it is, since its lack of range is the more useful reason.
     """
     if onset is None:
         return ["the channel is silent"] * len(exclusions)
     filterbank = Filterbank(trim_to_onset(samples, onset, rate), rate, max(band.ringing_s for band in exclusions))
     truncations = find_truncations(filterbank, [band for band, reason in exclusions.items() if not reason])
 
-    def analyse(band: BandFilter) -> BandResponse | str:
+    def analyse(band: BandFilter) -> BandResponse:
         energy = filterbank.band_energy(band)
-        try:
-            return BandResponse(band, energy, energy_decay(energy, band, truncations[band]))
-        except Unsupported as reason:
-            return str(reason)
+        return BandResponse(energy, energy_decay(energy, truncations[band]))
 
-    row = [reason or analyse(band) for band, reason in exclusions.items()]
-    if any(isinstance(band, BandResponse) and band.has_decay_time for band in row):
+    row = [reason or value_or_reason(analyse, band) for band, reason in exclusions.items()]
+    if any(not isinstance(_parameter(name, band), str) for band in row for name in EVALUATION_RANGES_DB):
         return row
     no_room = "no band has a decay time"
     return [no_room if isinstance(band, BandResponse) and band.decay.range_db >= MIN_RANGE_DB else band for band in row]
@@ -202,7 +186,7 @@ def _tabulate(
     if response.channels == 2:
         onset = min((onset for onset in onsets if onset is not None), default=0)
         for name, parts in IACC_PARTS.items():
-            results[name] = 2 * [[_iacc(parts, response, onset, *ears) for ears in zip(*channels, strict=True)]]
+            results[name] = 2 * [[_iacc(parts, response, onset, ears) for ears in zip(*channels, strict=True)]]
     values = {name: masked(np.zeros((len(channels), len(channels[0]))), True) for name in results}
     reasons = {}
     for name, table in results.items():
@@ -218,15 +202,14 @@ def _parameter(name: str, band: BandResponse | str) -> float | str:
     return band if isinstance(band, str) else band.parameters[name]
 
 
-def _iacc(
-    parts: Parts, response: Signal, onset: int, left: BandResponse | str, right: BandResponse | str
-) -> float | str:
+def _iacc(parts: Parts, response: Signal, onset: int, ears: Sequence[BandResponse | str]) -> float | str:
     """Return one band's interaural cross-correlation, or the reason for its absence, with the channel at fault."""
+    left, right = ears
     if isinstance(left, str):
         return left if left == right else f"channel 1: {left}"
     if isinstance(right, str):
         return f"channel 2: {right}"
-    return value_or_reason(partial(iacc, parts, response, onset, (left, right)))
+    return value_or_reason(iacc, parts, response, onset, ears)
 
 
 def _out_of_band_rms(

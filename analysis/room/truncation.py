@@ -29,12 +29,12 @@ ECHOES_S = 0.2  # an earlier rise is an echo, and belongs to the room
 RISE_DB = 15.0  # far more than the wide band's envelope scatters
 HARMLESS_RISE_DB = 50.0  # below the maximum, and so beyond the 45 dB that T30 needs
 
-SEMITONE = 2 ** (1 / 12)  # the width of a slice
+SEMITONE = 2 ** (1 / 12)  # the width of a slice: the narrow band at the top of an analysed band
 LOWEST_SLICE_HZ = 700.0  # a lower slice is too narrow to show a sudden drop
 SLICE_BLOCK_S = 0.015  # the shortest block of a slice's envelope (empirical)
 SLICE_BLOCK_BT = 12.0  # the least product of bandwidth and time in a block, which then scatters by 1.3 dB
-TREND_BLOCKS = 5  # are fitted with a line, which predicts the level after a drop
-DROP_BLOCKS = 2  # are allowed for the drop itself
+TREND_BLOCKS = 5  # a line is fitted to so many blocks, and predicts the level after a drop
+DROP_BLOCKS = 2  # the drop itself may take so many blocks
 DROP_DB = 12.0  # below that prediction: several times its scatter
 HARMLESS_DROP_DB = 40.0  # into the decay, and so beyond the range that T30 fits
 INTACT_BANDS = 2  # once so many show no drop, the lower ones, which were recorded for longer still, are not tested
@@ -61,9 +61,9 @@ class Truncation(NamedTuple):
 def find_truncations(filterbank: Filterbank, bands: Sequence[BandFilter]) -> dict[BandFilter, Truncation]:
     """Return the limits to the decay in each of `bands`, which must be in rising order."""
     top_hz = min(WIDE_BAND_TOP_HZ, 0.45 * filterbank.rate)
-    power, step_s = _band_power(filterbank, top_hz / 8, top_hz)
+    power = filterbank.decay_power(top_hz / 8, top_hz)
     usable_steps = _steps_before_fade(power)
-    common = Truncation(usable_steps, usable_steps < len(power), _second_response_step(power, step_s))
+    common = Truncation(usable_steps, usable_steps < len(power), _second_response_step(power, filterbank.step_s))
     truncations = dict.fromkeys(bands, common)
     intact_bands = 0
     for band in reversed(bands):
@@ -74,12 +74,6 @@ def find_truncations(filterbank: Filterbank, bands: Sequence[BandFilter]) -> dic
         elif step < usable_steps:
             truncations[band] = common._replace(usable_steps=step, faded=False)
     return truncations
-
-
-def _band_power(filterbank: Filterbank, low_hz: float, high_hz: float) -> tuple[Real, float]:
-    """Return a band's energy in each step from the onset to the end, and the length of a step in seconds."""
-    energy = filterbank.band_energy(BandFilter(low_hz, high_hz))
-    return energy.steps[energy.onset : energy.stop], energy.step_s
 
 
 def _steps_before_fade(power: Real) -> int:
@@ -125,13 +119,13 @@ def _steps_before_drop(filterbank: Filterbank, top_hz: float) -> int | None:
     The end of a sweep's recording comes later at lower frequencies. So a drop that a slice one octave lower shares, by
     half as many decibels, belongs to the response itself. The first block, with the direct sound, is left out.
     """
-    power, step_s = _band_power(filterbank, top_hz / SEMITONE, top_hz)
-    width = math.ceil(max(SLICE_BLOCK_S, SLICE_BLOCK_BT / (top_hz - top_hz / SEMITONE)) / step_s)
+    power = filterbank.decay_power(top_hz / SEMITONE, top_hz)
+    width = math.ceil(max(SLICE_BLOCK_S, SLICE_BLOCK_BT / (top_hz - top_hz / SEMITONE)) / filterbank.step_s)
     levels_db = block_levels_db(power, width)[1:]
     drops = np.flatnonzero(_drops_db(levels_db) > DROP_DB)
     if not len(drops) or levels_db[drops[0] + TREND_BLOCKS - 1] < levels_db.max() - HARMLESS_DROP_DB:
         return None
-    lower_power, _ = _band_power(filterbank, top_hz / 2 / SEMITONE**2, top_hz / 2)
+    lower_power = filterbank.decay_power(top_hz / 2 / SEMITONE**2, top_hz / 2)
     shared = _drops_db(block_levels_db(lower_power, width)[1:])[drops[0]] > DROP_DB / 2
     return None if shared else (int(drops[0]) + TREND_BLOCKS) * width
 

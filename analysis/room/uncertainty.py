@@ -24,8 +24,8 @@ Z_95 = 1.96  # standard deviations on each side, which hold 95 % of a normal dis
 DB_PER_E = 10 / math.log(10)  # the decibels in a power ratio of e
 TAIL_LOG_VARIANCE = 5.0  # of the extrapolated tail, times the independent values in one time constant (empirical)
 TAIL_MODEL_ERROR = 0.1  # the share by which a tail errs however wide the band is, since no decay is quite straight
-TAIL_LEVER = 1.3  # time constants beyond the crosspoint, at which an error in the tail acts on Ts (empirical)
-MIN_END_SLOPE = 0.3  # of the mean slope: keeps a ledge at an end of the range from giving that end a boundless weight
+TAIL_ERROR_DELAY = 1.3  # time constants beyond the crosspoint at which an error in the tail acts on Ts (empirical)
+MIN_END_SLOPE = 0.3  # of the mean slope: keeps a flat stretch at an end of the range from getting a boundless weight
 
 Interval = tuple[float, float]
 
@@ -36,8 +36,8 @@ def independent_steps(band: BandResponse) -> float:
     For a Butterworth filter of the order n and the width B, that bandwidth is B (a / sin a) / (1 - 1 / 2n), where
     a = pi / 2n.
     """
-    angle = math.pi / 2 / band.filter.order
-    return (1 - angle / math.pi) * math.sin(angle) / angle / (band.filter.width_hz * band.decay.step_s)
+    angle = math.pi / 2 / band.energy.filter.order
+    return (1 - angle / math.pi) * math.sin(angle) / angle / (band.energy.filter.width_hz * band.decay.step_s)
 
 
 def _half_width(band: BandResponse, weights: Real, tail_weight: float) -> float:
@@ -62,14 +62,14 @@ def _half_width(band: BandResponse, weights: Real, tail_weight: float) -> float:
     return Z_95 * math.sqrt(step_variance + subtraction_variance + (tail_weight * decay.tail) ** 2 * tail_log_variance)
 
 
-def _decay_time_interval(band: BandResponse, value: float, top_db: float, bottom_db: float) -> Interval:
+def _decay_time_interval(band: BandResponse, value: float, limits_db: tuple[float, float]) -> Interval:
     """Return the interval of a reverberation time, which is symmetric in its logarithm.
 
     The slope is a weighted sum of the levels 10 log10(E / total), and a step's energy enters E at all earlier steps.
     A change of level at an end of the range also moves that end, which takes in or leaves out points off the line.
     """
     decay = band.decay
-    span = band.steps_between(top_db, bottom_db)
+    span = band.steps_between(*limits_db)
     times_s = decay.times_s[span] - decay.times_s[span].mean()
     levels_db = decay.levels_db[span]
     level_weights = times_s / (times_s @ times_s)
@@ -77,13 +77,10 @@ def _decay_time_interval(band: BandResponse, value: float, top_db: float, bottom
     residuals_db = levels_db - levels_db.mean() - slope * times_s
     end_steps = max(len(levels_db) // 16, 2) - 1  # over which the slope at an end is taken
     least_fall_db = MIN_END_SLOPE * -slope * decay.step_s
-    if top_db < 0:
-        level_weights[0] *= 1 - residuals_db[0] / max(
-            abs(levels_db[end_steps] - levels_db[0]) / end_steps, least_fall_db
-        )
-    level_weights[-1] *= 1 + residuals_db[-1] / max(
-        abs(levels_db[-1 - end_steps] - levels_db[-1]) / end_steps, least_fall_db
-    )
+    first_fall_db, last_fall_db = np.abs(levels_db[[end_steps, -1 - end_steps]] - levels_db[[0, -1]]) / end_steps
+    if limits_db[0] < 0:  # a range that starts at 0 dB starts at the onset, which does not move
+        level_weights[0] *= 1 - residuals_db[0] / max(first_fall_db, least_fall_db)
+    level_weights[-1] *= 1 + residuals_db[-1] / max(last_fall_db, least_fall_db)
     curve_weights = np.zeros(len(decay.remaining))
     curve_weights[span] = level_weights / decay.remaining[span]
     weights = DB_PER_E * (np.cumsum(curve_weights) - level_weights.sum() / decay.total) / slope
@@ -108,13 +105,13 @@ def _definition_interval(band: BandResponse, value: float) -> Interval:
 def _centre_time_interval(band: BandResponse, value: float) -> Interval:
     """Return the interval of Ts, which energy at the time t changes by (t - Ts) / total."""
     decay = band.decay
-    tail_time_s = decay.times_s[-1] + TAIL_LEVER * decay.time_constant_s
+    tail_time_s = decay.times_s[-1] + TAIL_ERROR_DELAY * decay.time_constant_s
     half_width = _half_width(band, decay.times_s[:-1] - value, tail_time_s - value) / decay.total
     return value - half_width, value + half_width
 
 
 NOISE_INTERVALS: dict[str, Callable[[BandResponse, float], Interval]] = {
-    **{name: partial(_decay_time_interval, top_db=a, bottom_db=b) for name, (a, b) in EVALUATION_RANGES_DB.items()},
+    **{name: partial(_decay_time_interval, limits_db=limits) for name, limits in EVALUATION_RANGES_DB.items()},
     "c50_db": partial(_clarity_interval, limit_s=SPEECH_LIMIT_S),
     "c80_db": partial(_clarity_interval, limit_s=MUSIC_LIMIT_S),
     "d50": _definition_interval,
@@ -156,7 +153,7 @@ def widen_intervals(name: str, values: Real, ends: Real, surrogate_rms: Real) ->
 
     `surrogate_rms` is the RMS change of the values under the two surrogates, and so has two degrees of freedom. The
     variances add, and the quantile is Student's, with the Welch-Satterthwaite degrees of freedom. The ends stay within
-    what the parameter can be: only levels are negative, and D50 is at most 1.
+    what the parameter can be: a clarity may be negative, and D50 is at most 1.
     """
     half_widths = np.abs(ends - values)
     variance = (half_widths / Z_95) ** 2 + surrogate_rms**2
