@@ -19,7 +19,7 @@ TONES_HZ = (30, 80, 215, 995)  # away from hum and from each other's harmonics. 
 FEEDS = np.array([[1.0, 0], [0, 1], [1, 1], [1, -1]])  # the outputs' gains: each alone, in phase, and in antiphase
 MIN_TONE_SNR = 100  # 20 dB, below which a tone cannot serve as the reference for its leak
 MIN_CANCELLATION = 2  # antiphase must lower a leak by 6 dB for the supply to be its cause
-MODEL_ERROR = 1e-3  # the least error assumed in a leak, as a share of it, and in the fit, as a share of its power
+MODEL_ERROR = 1e-3  # the least error that is assumed: of a leak's amplitude, and of the power that is fitted
 SUPPLY_CORNERS_HZ = np.geomspace(3, 500, 1500)  # the corner frequencies that are tried
 
 
@@ -30,7 +30,7 @@ def check_crosstalk(card: Loopback) -> None:
     multitone = np.sin(2 * np.pi * np.outer(nominal_hz, np.arange(period)) / period / 5).mean(axis=0)
     tones_hz = nominal_hz * (card.rate / 5 / period)
     steps = card.play_steps(multitone, amplitude(card.drive_db + 6) * FEEDS, card.rate // 2)
-    # Both have the shape (feeds, inputs, tones).
+    # Both have the shape (feeds, inputs, tones). Feeds 0 and 1 are the outputs alone, 2 is in phase and 3 antiphase.
     amplitudes, noise_power = map(np.array, zip(*(card.read_tones(step, tones_hz) for step in steps), strict=True))
     usable = np.all(np.abs(amplitudes[2]) ** 2 > MIN_TONE_SNR * noise_power[2], axis=0)
     if card.loops < 2:
@@ -57,7 +57,7 @@ def _check_open_input(card: Loopback, tones_hz: Real, leaks: Complex, noise: Rea
 
 
 def _check_looped_inputs(card: Loopback, tones_hz: Real, leaks: Complex, noise: Real) -> None:
-    """Judge the leak into each looped input, a row, from the other output alone.
+    """Judge the leak into each looped input from the other output alone. `leaks` has a row for each input.
 
     That leak holds the supply's part once. With both outputs it would hold it twice in phase, and not at all in
     antiphase.
@@ -68,19 +68,16 @@ def _check_looped_inputs(card: Loopback, tones_hz: Real, leaks: Complex, noise: 
     fits = [_fit_supply_leak(tones_hz, *row) for row in zip(leaks, noise, strict=True)]
     unplug = f"unplug input {card.inputs[1]}"
     if any(fit is None for fit in fits):
-        card.result.unchecked.append(
-            f"crosstalk in phase and in antiphase: {unplug}, and qualify again to read it there"
-        )
+        advice = f"{unplug}, and qualify again to read it there"
+        card.result.unchecked.append(f"crosstalk in phase and in antiphase: {advice}")
         _judge_channel_leak(card, tones_hz, _significant(leaks, noise).max(axis=0))
         return
     supply = np.array(fits)
     in_phase = (leaks + supply)[:, 0]
     antiphase = leaks - supply
     noise = 2 * noise + MODEL_ERROR * np.abs(supply)  # with what the fit adds
-    _add_reading(card, "crosstalk_in_phase_db", "Crosstalk in phase, 30 Hz, inferred", in_phase, noise[:, 0])
-    _add_reading(
-        card, "crosstalk_antiphase_db", "Crosstalk in antiphase, 30 Hz, inferred", antiphase[:, 0], noise[:, 0]
-    )
+    for key, feed, leak in (("in_phase", "phase", in_phase), ("antiphase", "antiphase", antiphase[:, 0])):
+        _add_reading(card, f"crosstalk_{key}_db", f"Crosstalk in {feed}, 30 Hz, inferred", leak, noise[:, 0])
     _judge_channel_leak(card, tones_hz, _significant(antiphase, noise).max(axis=0))
     weak_supply = _significant(2 * supply, noise)[:, 0] > MAX_LEAK
     advice = f"To confirm it, {unplug} and qualify again. Then drive the two outputs in antiphase"

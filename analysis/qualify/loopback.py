@@ -15,11 +15,11 @@ from ...core.arrays import Complex, Real, excerpt
 from ...core.fourier import Spectrum
 
 FULL_SCALE = 0.99  # a sample this large counts as clipped, since 8 bits reach only 0.992
-DRIVE_DB = -20.0  # the working level in dBFS, at which no sound card distorts
+DRIVE_DB = -20.0  # the working level in dBFS, at which no soundcard distorts
 PAD_S = 0.15  # of silence at each end of a signal, for filters that ring before and after
 RAMP_S = 0.01  # from one level to the next, so that a step makes no click
 SETTLE_S = 0.1  # after a change of level, for the card's filters to settle
-ATTEMPTS = 3  # at a capture with no reported dropout
+ATTEMPTS = 3  # to get a capture in which the card reports no dropout
 KAISER_BETA = 12.0  # side lobes at -90 dB
 MAIN_LOBE_BINS = 4.0  # from the centre of that window's main lobe to its first zero
 ROUNDING_POWER = 1e-16  # re the strongest tone. What lies 160 dB down is rounding error, not a tone.
@@ -96,6 +96,7 @@ class Loopback:
     ----------
     inputs, loops
         The numbers of the inputs that the outputs should reach, and how many of them, from the first, really are wired.
+        A loop is one such path from an output through a cable to an input.
     ceiling_db, drive_db
         The limit to every true peak, and the level for the quiet checks, in dBFS.
     gain_db
@@ -143,10 +144,8 @@ class Loopback:
             message = f"the card reported dropouts in {ATTEMPTS} takes running, so other readings may be wrong"
             self.result.add_fault("dropout", dropouts, "in one take", message, DROPOUT_ADVICE)
         if capture.recording.channels != len(self.inputs):
-            raise InputError(
-                f"the device records {capture.recording.channels} channel(s) for {len(self.inputs)} played. Open it "
-                "with one input for each output"
-            )
+            mismatch = f"the device records {capture.recording.channels} channel(s) for {len(self.inputs)} played"
+            raise InputError(f"{mismatch}. Open it with one input for each output")
         return capture.recording.samples - self.dc_offset
 
     def play_steps(self, period: Real, gains: Real | Sequence[float], length: int) -> list[Real]:

@@ -28,14 +28,14 @@ LEVEL_TOLERANCE_DB = 0.05  # for the error in a measured gain or true peak
 def check_thd(card: Loopback) -> None:
     """Read the THD of a sine near 1 kHz, up to the last whole decibel for which the input has headroom.
 
-    The sine has a whole number of cycles in 20 ms, which shares no factor with the number of samples, so that no alias
-    falls on a harmonic. Only harmonics that rise above the noise count.
+    The sine has a whole number of cycles in 20 ms. That number shares no factor with the number of samples, so that no
+    alias falls on a harmonic. Each level is read over 100 ms, and only harmonics that rise above the noise count.
     """
     period = round(card.rate / 50)
     cycles = next(count for count in (21, 19, 23, 17) if math.gcd(count, period) == 1)
     harmonics_hz = cycles * card.rate / period * np.arange(1, THD_ORDERS + 1)
     headroom_db = power_db(max(FULL_SCALE - np.abs(card.dc_offset).max(), 0.01) ** 2) - card.gain_db
-    top_db = _limit_to_ceiling(card, "THD", min(-1, math.floor(headroom_db)), 0)
+    top_db = _limit_to_ceiling(card, "THD", min(-1, math.floor(headroom_db)), overshoot_db=0)
     levels_db = [top_db - down_db for down_db in THD_STEPS_DB]
     sine = np.sin(2 * np.pi * cycles * np.arange(period) / period)
     worst_thd_db = {}
@@ -43,16 +43,13 @@ def check_thd(card: Loopback) -> None:
         if card.is_clipped(step):  # crosstalk or an echo has added to the level
             break
         amplitudes, noise = card.read_tones(step, harmonics_hz[harmonics_hz < 0.45 * card.rate])
-        card.result.thd_db[level_db] = _thd_reading(
-            level_db, np.abs(amplitudes[: card.loops]) ** 2, noise[: card.loops]
-        )
-        worst_thd_db[level_db] = max(-math.inf if thd is None else thd for thd in card.result.thd_db[level_db].values)
+        reading = _thd_reading(level_db, np.abs(amplitudes[: card.loops]) ** 2, noise[: card.loops])
+        card.result.thd_db[level_db] = reading
+        worst_thd_db[level_db] = max(-math.inf if thd is None else thd for thd in reading.values)
     if (thd_db := max(worst_thd_db.values(), default=-math.inf)) > MAX_DISTORTION_DB:
         at_db = max(worst_thd_db, key=lambda level_db: worst_thd_db[level_db])
-        clean_db = [level for level, thd in worst_thd_db.items() if level < at_db and thd <= MAX_DISTORTION_DB]
-        advice = (
-            f"Keep sines at or below {clean_db[-1]} dBFS" if clean_db else "Check the word length, dither and effects"
-        )
+        clean = [level for level, thd in worst_thd_db.items() if level < at_db and thd <= MAX_DISTORTION_DB]
+        advice = f"Keep sines at or below {clean[-1]} dBFS" if clean else "Check the word length, dither and effects"
         card.result.add_fault("distortion", thd_db, "dB", f"the THD reaches {thd_db:.1f} dB at {at_db} dBFS", advice)
 
 
@@ -76,9 +73,8 @@ def check_mls(card: Loopback) -> None:
     overshoot_db = levels(Signal(np.tile(sequence, 3), card.rate)).true_peak_db + LEVEL_TOLERANCE_DB
     top_db = _limit_to_ceiling(card, "an MLS", min(0, math.floor(LEVEL_TOLERANCE_DB - card.gain_db)), overshoot_db)
     quiet_db = min(math.floor(card.drive_db) - 6, top_db - 3)
-    levels_db = [
-        db for db in range(quiet_db + 1, top_db + 1) if top_db - db < MLS_FINE_RANGE_DB or (top_db - db) % 2 == 0
-    ]
+    steps_down_db = reversed(range(top_db - quiet_db))
+    levels_db = [top_db - down_db for down_db in steps_down_db if down_db < MLS_FINE_RANGE_DB or down_db % 2 == 0]
     quiet, *steps = card.play_steps(sequence, [*map(amplitude, (quiet_db, *levels_db))], len(sequence))
     label = "Highest safe MLS level"
     _, noise = _mls_error_and_noise(card, quiet, quiet)
@@ -103,9 +99,10 @@ def check_mls(card: Loopback) -> None:
 def _mls_error_and_noise(card: Loopback, quiet: Real, loud: Real) -> tuple[float, float]:
     """Return the share of the power of `loud` that is no copy of `quiet`, and the share that noise could explain.
 
-    The error is 1 - |<Q, L>|^2 / (|Q|^2 |L|^2), for their spectra from 200 Hz to 0.4 of the rate. A small delay is
-    fitted first, since two clocks shift one step against another. Hum is not white, so the noise is the greater of
-    that in silence and the white noise under a tone. Both results are the worst among the loops.
+    The error is 1 - |<X, Y>|^2 / (|X|^2 |Y|^2), for the spectra X of `quiet` and Y of `loud` from 200 Hz to 0.4 of
+    the rate. A small delay is fitted first, since clock drift shifts one recording against the other. Hum is not white,
+    so the noise is the greater of that in silence and the white noise under a tone. Both results are the worst among
+    the looped inputs.
     """
     window = np.kaiser(quiet.shape[-1], KAISER_BETA / 2)
     frequencies = fft.rfftfreq(len(window))
@@ -115,15 +112,17 @@ def _mls_error_and_noise(card: Loopback, quiet: Real, loud: Real) -> tuple[float
     x_power, y_power, idle_power = (np.sum(np.abs(spectra) ** 2, axis=1) for spectra in (x, y, idle))
     weights = np.abs(x) ** 2 * omega
     shifts = np.sum(weights * np.angle(y * x.conj()), axis=1) / (weights @ omega)
-    errors = 1 - np.abs(np.sum(y * (x * np.exp(1j * np.outer(shifts, omega))).conj(), axis=1)) ** 2 / (
-        x_power * y_power
-    )
+    aligned = x * np.exp(1j * np.outer(shifts, omega))
+    errors = 1 - np.abs(np.sum(y * aligned.conj(), axis=1)) ** 2 / (x_power * y_power)
     noise = np.maximum(idle_power, card.noise_power[: card.loops] * np.sum(window**2) * len(omega))
     return float(errors.max()), float(np.max(noise * (1 / x_power + 1 / y_power)))
 
 
 def _limit_to_ceiling(card: Loopback, test: str, wanted_db: int, overshoot_db: float) -> int:
-    """Return the highest whole level up to `wanted_db` whose true peak keeps to the ceiling. Report any limit."""
+    """Return the highest whole level up to `wanted_db` whose true peak does not pass the user's ceiling.
+
+    The true peak lies `overshoot_db` above the level. If the ceiling lowers the level, that is listed as unchecked.
+    """
     if wanted_db + overshoot_db <= card.ceiling_db:
         return wanted_db
     top_db = math.floor(card.ceiling_db - overshoot_db)

@@ -1,8 +1,9 @@
 """The loopback test's checks of gain, passband, hidden resampling and direct monitoring, from a sweep on each output.
 
-Direct monitoring sends the input back to the output, so a looped card echoes. The echo is sought in the loop's pulse,
-and its comb filter is divided out of the magnitude response. That response then gives the gain and the band's edges.
-A resampler in the operating system shows by its low-pass filter, whose skirt is wider than a converter's.
+Direct monitoring sends the input back to the output, so a looped card echoes. The echo is sought in the loop's `Pulse`,
+a band-limited impulse response, and its comb filter is divided out of the magnitude response. That response then gives
+the gain and the band's edges. A resampler in the operating system shows by its low-pass filter, whose skirt is wider
+than a converter's.
 """
 
 import math
@@ -21,18 +22,18 @@ from .wiring import Pulse, exponential_sweep
 LOWEST_HZ = 2.0  # where the sweep starts, low enough for the edge of a card's high-pass filter
 PER_OCTAVE = 192  # steps of 0.36 %, several of which fall on the skirt of a digital filter
 FAINTEST_ECHO_DB = -70.0  # 20 dB above the pulse's side lobes
-MIN_ECHO_ASYMMETRY = 3.0  # over the pulse as long before the peak, where a filter's ripple makes an equal copy
+MIN_ECHO_ASYMMETRY = 3.0  # an echo over its mirror image before the peak. A filter's ripple makes the two equal.
 ECHO_MATCH_SAMPLES = 2  # within which a second sweep must find the same delay
 CUTOFF_DEPTH_DB = 20  # a digital filter falls by this much within a fifth of its frequency, and no analogue slope does
-SHOULDER_DB = 6  # a response that is further down before that fifth is a gentle slope
+SHOULDER_DB = 6  # a response that is already further down where that fifth begins is a gentle slope
 FLAT_SHARE = 0.85  # of a cutoff's -6 dB frequency, below which its filter is flat
 MAX_CABLE_RANGE_DB = 6.0  # a response that varies more may be that of a loudspeaker in a room
 MAX_GAIN_DB = 1.0  # from unity: a plainly audible step
 MAX_IMBALANCE_DB = 0.2  # an error of 2 % in a response that is divided by a reference channel
 FLATNESS_DB = 1.0  # the usual tolerance of a specified audio band
 AUDIO_BAND_HZ = (20, 20000)  # in which that flatness is required
-MAX_NOISE_DB = -12  # re the signal. More would pass for an uneven response.
-MIN_CUTOFF = 0.455  # of the rate. A converter's own filter is still flat there; at 48 kHz, 44.1 kHz ends at 0.459.
+MAX_RELATIVE_NOISE_DB = -12  # re the signal. More would pass for an uneven response.
+MIN_CUTOFF = 0.455  # of the rate. A converter's own filter is 20 dB down only above this.
 MAX_SKIRT = 0.032  # of the frequency, from -6 to -20 dB. A converter's skirt of 100 dB from 0.45 to 0.5 takes 0.02.
 STANDARD_RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 176400, 192000)
 
@@ -128,7 +129,7 @@ def check_response(card: Loopback) -> bool:
         return False
     _check_monitoring(card, echoes, pulses)
     _check_gain(card, [response.gain_db for response in responses])
-    if max(each.noise_db[each.frequencies_hz > AUDIO_BAND_HZ[0]].max() for each in responses) > MAX_NOISE_DB:
+    if max(each.noise_db[each.frequencies_hz > AUDIO_BAND_HZ[0]].max() for each in responses) > MAX_RELATIVE_NOISE_DB:
         card.result.unchecked.append("the passband and hidden resampling: the noise is too near the signal")
     else:
         _check_bass(card, responses)
@@ -223,16 +224,14 @@ def _check_treble(card: Loopback, responses: Sequence[MagnitudeResponse]) -> Non
     down_6_hz, down_20_hz = min(response.cutoff for response in responses)
     true_rate = next((other for other in STANDARD_RATES if down_20_hz < other / 2 < rate / 2), None)
     flat_hz = min(response.edge_hz(1, FLATNESS_DB, FLATNESS_DB) or math.inf for response in responses)
-    remedy = f"the system's rate for the card, in and out, to {rate} Hz, or use an exclusive host API"
+    fix = f"the system's rate for the card, in and out, to {rate} Hz, or use an exclusive host API"
     if down_20_hz > down_6_hz * (1 + MAX_SKIRT):
         message = f"the band ends in a resampler's wide filter skirt, 6 dB down at {down_6_hz:.0f} Hz. "
         message += f"The card seems to run at {true_rate} Hz" if true_rate else "The card seems to run at a higher rate"
-        card.result.add_fault("resampling", down_6_hz, "Hz", message, f"Set {remedy}")
+        card.result.add_fault("resampling", down_6_hz, "Hz", message, f"Set {fix}")
     elif flat_hz < min(AUDIO_BAND_HZ[1], 0.45 * rate) or down_20_hz < MIN_CUTOFF * rate:
         message = f"the response is {FLATNESS_DB:g} dB off at {flat_hz:.0f} Hz"
         advice = "Switch off any effects, or take the card's response out with --reference"
         if true_rate:
-            advice = (
-                f"Good resampling from {true_rate} Hz looks like this: set {remedy}. Or else measure below that edge"
-            )
+            advice = f"Good resampling from {true_rate} Hz looks like this: set {fix}. Or else measure below that edge"
         card.result.add_fault("treble", flat_hz, "Hz", message, advice)

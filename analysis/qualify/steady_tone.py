@@ -1,7 +1,7 @@
 """The loopback test's checks of noise, DC offset, clock drift and dropouts, from silence and from a steady sine.
 
-A noise gate, or rounding with no dither, is quiet in silence, so the noise is read under the sine as well. The sine's
-phase against time tests the clocks: one clock leaves it still, two turn it evenly, and lost samples make it jump.
+A noise gate or undithered rounding hides the noise in silence, so the noise is read under the sine as well. The
+sine's phase against time tests the clocks: it is constant with one clock, has a slope with two, and jumps at a dropout.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import fft
 from ...core.arrays import Complex, amplitude, power_db
 from .loopback import DROPOUT_ADVICE, KAISER_BETA, Loopback
 
-TONE_HZ = 1025  # whole cycles in a block, whose period is not a whole number of samples
+TONE_HZ = 1025  # has 41 whole cycles in a block, but no whole number of samples in a cycle
 BLOCK_S = 0.04  # its bins are 25 Hz apart, so the tone and any hum fill few of them
 BLOCKS = 40  # 1.6 s of tone
 HOPS_PER_BLOCK = 4  # blocks overlap by three quarters, so that no glitch hides under the window's skirts
@@ -18,8 +18,8 @@ DIGITAL_SILENCE = 1e-20  # -200 dB, which no analogue path reaches
 MAX_NOISE_DB = -80.0  # RMS, 16 dB worse than dithered 16 bits
 MAX_DC_OFFSET = 1e-3  # of full scale: -60 dB
 MIN_DC_OVER_NOISE = 0.1  # re the noise's RMS. A smaller mean may be the noise's own.
-JUMP_RATIO = 10  # times the median deviation from one hop to the next, which noise never reaches
-MIN_JUMP = 0.01  # in radians or nepers. One lost sample turns the tone by more, at up to 384 kHz.
+JUMP_RATIO = 10  # a jump of the phasor over its median change from hop to hop, which noise never reaches
+MIN_JUMP = 0.01  # radians or nepers. One lost sample shifts the tone's phase by more, at rates up to 384 kHz.
 DRIFT_SIGMAS = 5  # standard errors, which chance passes in fewer than one test per million
 MAX_DRIFT_PPM = 0.5  # 3.6 degrees at 20 kHz in each second
 
@@ -34,7 +34,8 @@ def record_silence(card: Loopback) -> None:
 def check_steady_tone(card: Loopback) -> None:
     """Play a sine, and check the noise, the DC offset and the clocks.
 
-    The noise under the sine is the median power of all bins in all blocks, which is ln 2 times the mean for noise.
+    The noise under the sine comes from the median power of all bins in all blocks, which ignores the tone and any hum.
+    For Gaussian noise that median is ln 2 times the mean.
     """
     block = round(BLOCK_S * card.rate)
     omega = 2 * np.pi * round(TONE_HZ * BLOCK_S) / block

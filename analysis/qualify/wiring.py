@@ -17,7 +17,7 @@ from .loopback import KAISER_BETA, MAIN_LOBE_BINS, Loopback, TruncatedError
 PULSE_TOP = 0.38  # of the sample rate, which keeps the pulse below any converter's filter
 PULSE_TOP_HZ = 17000  # and below that of a hidden resampler to 44.1 kHz
 REGULARISATION = 1e-9  # re the sweep's greatest power, so that the deconvolution never divides by zero
-DETECTION_RATIO = 6.0  # times its median, which the envelope of Gaussian noise passes once in 7e10 values
+MIN_PROMINENCE = 6.0  # a peak over the envelope's median, which Gaussian noise passes once in 7e10 values
 PROBE_STEP_DB = 25  # between the three levels at which the cables are sought
 MIN_LOOP_GAIN = amplitude(-60)  # a lower gain is crosstalk, not a cable
 MIN_RELATIVE_GAIN = amplitude(-40)  # and so is one this far below the strongest path
@@ -49,6 +49,8 @@ class Pulse:
         From the peak to the end of the main lobe.
     threshold, found
         The height that noise does not reach, and whether the peak passes it and lies inside the envelope.
+    latency_uncertainty
+        A bound on how far noise could move the peak.
     """
 
     def __init__(self, card: Loopback, played: Real, recorded: Real, top_hz: float = math.inf) -> None:
@@ -66,18 +68,14 @@ class Pulse:
         self.index = int(self.envelope.argmax())
         self.height = float(self.envelope[self.index])
         self.half_width = MAIN_LOBE_BINS / top
-        self.threshold = DETECTION_RATIO * float(np.median(self.envelope))
+        self.threshold = MIN_PROMINENCE * float(np.median(self.envelope))
+        self.latency_uncertainty = self.half_width * self.threshold / self.height / 2
         self.found = self.height > self.threshold and 0 < self.index < len(self.envelope) - 1
 
     @property
     def latency(self) -> float:
         """The time of the highest peak."""
         return self.peak_time(self.index)
-
-    @property
-    def latency_uncertainty(self) -> float:
-        """A bound on how far noise could move the peak."""
-        return self.half_width * self.threshold / self.height / 2
 
     def peak_time(self, index: int) -> float:
         """Interpolate a local maximum of the envelope. It is nearly a Gaussian, so its logarithm is a parabola."""
@@ -94,7 +92,10 @@ class Pulse:
 
 
 def check_wiring(card: Loopback) -> bool:
-    """Find which outputs reach their inputs, and choose a level that does not clip. False if the first does not."""
+    """Find which outputs reach their inputs, and choose a level that does not clip.
+
+    Return whether the first output reaches its input, without which nothing more can be tested.
+    """
     gains = _gain_matrix(card)
     if len(gains) == 2 and gains[0, 1] > SWAP_RATIO * gains[0, 0]:
         message = f"the first output reaches input {card.inputs[1]}, not input {card.inputs[0]}"
@@ -140,11 +141,11 @@ def check_timing(card: Loopback) -> None:
     A range or a skew is a fault only if noise cannot explain it. Raises TruncatedError if a pulse is missing.
     """
     played = _short_sweep(card.rate, card.drive_db)
-    takes = [[Pulse(card, played, row) for row in card.play(played)[: card.loops]] for _ in range(LATENCY_CAPTURES)]
-    if not all(pulse.found for take in takes for pulse in take):
+    captures = [[Pulse(card, played, row) for row in card.play(played)[: card.loops]] for _ in range(LATENCY_CAPTURES)]
+    if not all(pulse.found for pulses in captures for pulse in pulses):
         raise TruncatedError
-    latencies = np.array([[pulse.latency for pulse in take] for take in takes])
-    uncertainty = float(np.median([max(pulse.latency_uncertainty for pulse in take) for take in takes]))
+    latencies = np.array([[pulse.latency for pulse in pulses] for pulses in captures])
+    uncertainty = float(np.median([max(pulse.latency_uncertainty for pulse in pulses) for pulses in captures]))
     card.latency_range = (float(latencies.min()), float(latencies.max()))
     result = card.result
 
@@ -156,7 +157,7 @@ def check_timing(card: Loopback) -> None:
         advice = "For absolute delay and phase, loop one channel back and name it with --reference"
         result.add_fault("latency_spread", spread_s, "s", message, advice)
 
-    signs = [-1 if pulse.is_inverted(1000 / card.rate) else 1 for pulse in takes[0]]
+    signs = [-1 if pulse.is_inverted(1000 / card.rate) else 1 for pulse in captures[0]]
     result.add_reading("polarity", "Polarity", signs, "")
     if inverted := " and ".join(str(number) for number, sign in zip(result.inputs, signs, strict=True) if sign < 0):
         advice = "Check the cable's wiring. If the card itself inverts, --reference cancels what both inputs share"
