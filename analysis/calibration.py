@@ -230,9 +230,8 @@ def loop_gain(device: Device, level_db: float) -> float:
     frequencies_hz = np.array([1, 0.4, 2]) * min(1000, device.rate / 8)
     gains = smoothed_response(estimate.response, frequencies_hz, 3, delay_s=estimate.delay_s or 0)[0]
     if (ripple_db := np.ptp(magnitude_db(gains))) > _MAX_LOOP_RIPPLE_DB:
-        raise InputError(
-            f"the loop's gain varies by {ripple_db:.1f} dB around 1 kHz. Wire the output straight to the input"
-        )
+        advice = "Wire the output straight to the input"
+        raise InputError(f"the loop's gain varies by {ripple_db:.1f} dB around 1 kHz. {advice}")
     return math.copysign(abs(gains[0]), gains[0].real)
 
 
@@ -253,12 +252,12 @@ def calibrator_rms(recording: Signal) -> float:
     window = np.blackman(half)
     halves = recording.samples[0, : 2 * half].reshape(2, -1)
     power = 2 * np.abs(fft.rfft(halves * window)) ** 2 / (half * np.sum(window**2))
-    f = fft.rfftfreq(half, 1 / recording.rate)
+    bins_hz = fft.rfftfreq(half, 1 / recording.rate)
     low_hz, high_hz = _CALIBRATOR_BAND_HZ
-    tone_hz = f[np.argmax(power.sum(axis=0) * (f >= low_hz) * (f <= high_hz))]
-    in_tone = np.abs(f - tone_hz) <= _TONE_BINS * f[1]
+    tone_hz = bins_hz[np.argmax(power.sum(axis=0) * (bins_hz >= low_hz) * (bins_hz <= high_hz))]
+    in_tone = np.abs(bins_hz - tone_hz) <= _TONE_BINS * bins_hz[1]
     tone = power[:, in_tone].sum(axis=-1)
-    noise = power[:, ~in_tone & (f > low_hz / 2)].sum(axis=-1)
+    noise = power[:, ~in_tone & (bins_hz > low_hz / 2)].sum(axis=-1)
     if not tone.min() > 10 ** (_MIN_TONE_SNR_DB / 10) * noise.max():
         raise InputError(
             f"no tone from {low_hz:g} to {high_hz:g} Hz stands {_MIN_TONE_SNR_DB:g} dB above the rest. "

@@ -1,4 +1,4 @@
-"""Taking the known response of the soundcard and the microphone out of an estimate.
+"""Take the known response of the soundcard and the microphone out of an estimate.
 
 Each correction divides by a filter that came after the device. So it applies to the impulse response, to harmonic n at
 n times the excitation frequency, and to those curves that are gains or levels. `band_limit` marks as invalid what lies
@@ -80,14 +80,13 @@ def correct(
 def band_limit(estimate: Estimate, top_hz: float) -> Estimate:
     """Return the estimate of a recording that holds nothing true above `top_hz`, such as one that was resampled.
 
-    The valid band ends there. Harmonics above it are masked, and so are the curves whose third octave reaches it.
+    The valid band ends there. Harmonics above it are masked, and so is each point of the curves whose third octave
+    reaches above it.
     """
-    harmonics = estimate.harmonics
-    if harmonics:
+    if harmonics := estimate.harmonics:
         above = _output_frequencies_hz(harmonics) > top_hz
         harmonics = replace(harmonics, values=_mask(harmonics.values, above), floor=_mask(harmonics.floor, above))
-    curves = estimate.curves
-    if curves:
+    if curves := estimate.curves:
         above = curves.frequencies_hz > top_hz / 2 ** (1 / 6)
         curves = replace(curves, columns={name: _mask(column, above) for name, column in curves.columns.items()})
     band_hz = estimate.band_hz
@@ -119,11 +118,9 @@ def _remove_loopback(estimate: Estimate, loopback: Estimate) -> Estimate:
 def _remove_filter(estimate: Estimate, transfer: TransferFunction, columns: Sequence[str]) -> Estimate:
     """Divide an estimate by a filter that came after the device. Of the curves, only the named `columns` change."""
     response = _divide_response(estimate.response, transfer)
-    harmonics = estimate.harmonics
-    if harmonics:
+    if harmonics := estimate.harmonics:
         gains = transfer(_output_frequencies_hz(harmonics).ravel()).reshape(harmonics.values.shape)
-        values = _divide(harmonics.values, gains)
-        harmonics = replace(harmonics, values=values, floor=_divide(harmonics.floor, np.abs(gains)))
+        harmonics = replace(harmonics, values=harmonics.values / gains, floor=harmonics.floor / np.abs(gains))
     if estimate.band_hz and estimate.delay_s is not None:
         delay_s, onset_s = peak_and_onset_s(response, estimate.band_hz)
         estimate = replace(estimate, delay_s=delay_s, onset_s=onset_s)
@@ -150,10 +147,6 @@ def _divide_curves(curves: Curves | None, transfer: TransferFunction, columns: S
     gains_db = magnitude_db(transfer(curves.frequencies_hz))
     corrected = {name: column - gains_db if name in columns else column for name, column in curves.columns.items()}
     return Curves(curves.frequencies_hz, corrected)
-
-
-def _divide(values: Masked, divisor: Real | Complex) -> Masked:
-    return masked(values.filled(0) / divisor, np.ma.getmaskarray(values))
 
 
 def _mask(values: Masked, where: np.ndarray) -> Masked:

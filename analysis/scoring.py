@@ -1,7 +1,7 @@
 """How far an estimate lies from the truth: the metrics, and the functions that score them.
 
-`METRICS` declares every metric before any run, with its unit and meaning. For each of them, lower is better. Scoring
-is apart from estimating, and is given the truth as plain data. `score` judges the linear response, `score_harmonics`
+`METRICS` declares every metric before any run, with its unit and meaning. For each of them, lower is better. No
+estimator sees the truth; it is given here as plain data. `score` judges the linear response, `score_harmonics`
 the distortion, and `score_room` the room parameters. With several channels, the worst one counts. A metric that cannot
 be computed is absent, with the reason.
 """
@@ -32,7 +32,7 @@ _OCTAVES_HZ = [1000 * 2.0**k for k in range(-4, 5)]  # each is named by its cent
 _NEGLIGIBLE_RATIO_DB = 0.5  # a change of 6 % in the size of an error
 _NEGLIGIBLE = {"dB": 0.02, "°": 0.2, "s": 2e-7, "%": 0.5, "ppm": 0.01}  # by judgement, for each unit
 _SILENT_TRUTH_RATIO = 1e-24  # a true channel 240 dB below the strongest holds only rounding errors
-_EDGE_TOLERANCE = 0.02  # by which a room's octave may pass the band, since nominal centres are rounded
+_EDGE_TOLERANCE = 0.02  # the share by which an octave may exceed the scored band, since nominal centres are rounded
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,8 @@ class Metric:
     group : str
         The analysis that computes it, together with the rest of its group.
     ratio : bool
-        Whether it is the level of an error, of which 20 dB less is a tenth, and not the error of a level.
+        Whether it is an error's level in dB re the signal, so that 20 dB less is a tenth of the error. A difference
+        between two levels, such as the magnitude error, is not.
     extreme : bool
         Whether it is the largest of many values.
     """
@@ -81,6 +82,7 @@ def _noise(label: str, meaning: str, group: Group = "response", *, extreme: bool
 def _declare_metrics() -> dict[str, Metric]:
     """Return every metric by its name, in the order in which they are listed."""
     largest = partial(Metric, extreme=True)
+    largest_harmonic = partial(largest, group="harmonics")
     complex_error = "The difference from the truth in level and phase: -20 dB is 10 %, and -40 dB is 1 %."
     metrics = {
         "complex_error_db": _ratio("Complex error", complex_error),
@@ -101,9 +103,7 @@ def _declare_metrics() -> dict[str, Metric]:
         repeatability_db=_noise("Repeatability", "The aligned error between two captures in a row.", "repeatability"),
         agreement_db=_noise("Agreement", "The aligned error against the scenario's first other method.", "agreement"),
         thd_db=_noise("Highest THD or its floor", thd, "harmonics", extreme=True),
-        thd_error_db=largest(
-            "Worst THD error", "dB", "The largest error of the THD that is reported.", group="harmonics"
-        ),
+        thd_error_db=largest_harmonic("Worst THD error", "dB", "The largest error of the THD that is reported."),
     )
     for n in _ORDERS:
         meaning = f"The complex error of order {n}. Where it was missed it counts as 0."
@@ -111,9 +111,7 @@ def _declare_metrics() -> dict[str, Metric]:
     for part, suffix, unit, quantity in (("magnitude", "db", "dB", "level"), ("phase", "deg", "°", "phase")):
         for n in _ORDERS:
             meaning = f"The largest error of {quantity} where order {n} is reported."
-            metrics[f"h{n}_{part}_error_{suffix}"] = largest(
-                f"H{n} worst {part} error", unit, meaning, group="harmonics"
-            )
+            metrics[f"h{n}_{part}_error_{suffix}"] = largest_harmonic(f"H{n} worst {part} error", unit, meaning)
     for names, suffix, unit in ((("EDT", "T20", "T30"), "percent", "%"), (("C50", "C80"), "db", "dB")):
         for name in names:
             meaning = f"The largest error of {name} in any octave within the band."
@@ -293,7 +291,8 @@ def _peak_time_s(response: Signal, band_hz: Band) -> float:
 def _tail_noise(estimate: Estimate, after_peak_s: Band | None, band_hz: Band) -> dict[str, float]:
     """Return the RMS and the peak of the tail, in the whole band and in each octave, re the peak in the same band.
 
-    The tail lies `after_peak_s`, or else where the estimate has it. There are no values if the response lacks it.
+    `after_peak_s` is the tail's start and end, timed from the peak. By default the estimate's `tail_s` is read.
+    The result is empty if that stretch does not lie within the response.
     """
     response = active_response(estimate)
     if response is None:

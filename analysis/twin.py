@@ -5,7 +5,7 @@ A twin is a parallel Hammerstein model whose kernels hold no noise, followed by 
 1. `rising_sweeps` finds the exponential sweep in the stimulus. Without one the twin is linear.
 2. `channel_models` makes the kernels. Order n of a sweep of amplitude A is the response to the Chebyshev polynomial
    Tn(x / A). Each order is denoised by itself, against its own noise. Only then are the orders mixed into the powers of
-   x, whose large weights must cancel.
+   x, whose large weights must cancel. L is the time in which the sweep's frequency rises by a factor of e.
 3. `model_band` gives the band in which the twin is like its device.
 4. `steady_noise` describes what the kernels leave of the recording, as tones and a smooth spectrum.
 
@@ -43,12 +43,12 @@ from .methods.arbitrary import first_repeat
 from .methods.base import Method
 from .methods.sweeps import ExponentialBase
 
-HIGHEST_ORDER = 20  # its Chebyshev weights reach 6e6, and the next windows would be under a twentieth of an octave
-_START_WIDTH = 4.0  # over L, in Hz above the fade-in: the sweep's start lies in the harmonics' windows up to here
+HIGHEST_ORDER = 20  # its Chebyshev weights reach 6e6, and it lies only a fourteenth of an octave from the next
+_START_WIDTH = 4.0  # up to this / L Hz above the fade-in, the harmonics' windows still hold the sweep's start
 _NEGLIGIBLE_ENERGY = 1e-12  # the ends of a kernel are cut off where they hold less than -120 dB of the whole
 _TOP_TAPER_RATIO = 1.05  # an order fades out over 5 % above its highest frequency, so that its kernel does not ring
 
-_DENOISE_PER_OCTAVE = 2  # bands, in each of which a response is gated
+_DENOISE_PER_OCTAVE = 2  # bands to the octave, in each of which a response is gated
 _MIN_BAND_GAIN = 0.01  # a band that only grazes the Nyquist frequency holds nothing
 _GATE_THRESHOLD = 2.0  # times the noise power: what is louder holds more of the response than of noise
 _GATE_MIN_EXCESS = 12.0  # independent noise values' worth of energy above that; noise alone gets there once in 1e4
@@ -58,9 +58,9 @@ _DENSITY_BIAS = 1.09  # by which `noise_density` reads high, since it takes the 
 _DC_HZ = 3.0  # all below this is taken for an offset, not for noise
 _MIN_SILENCE_S = 0.3  # a shorter end of the recording says too little about the noise
 _MODEL_ERROR_RATIO = 5.0  # a residual 7 dB above that of the silent end is the model's error, not noise
-_RELIABLE_CYCLES = 200.0  # in the silent end, with which a third octave is known to 1 dB
+_RELIABLE_CYCLES = 200.0  # a frequency with so many cycles in the silent end has its third octave known to 1 dB
 _MAX_TONES = 16  # keeps the rig file readable
-_MAX_PEAKS = 3 * _MAX_TONES  # that are tried, since some will not be steady
+_MAX_PEAKS = 3 * _MAX_TONES  # spectral peaks that are tried, since some will not be steady
 _MEDIAN_BINS = 32  # on each side of a bin, whose median is the noise around it
 _TONE_PROMINENCE = 40.0  # times that median, which a bin of noise exceeds with a probability of 2^-40
 _TONE_SEGMENTS = 6  # in all but two a tone must be steady; the kernels absorb it where the sweep passes it
@@ -200,15 +200,15 @@ def _denoised_linear(estimate: Estimate, channel: int) -> Real:
     samples: Real = estimate.response.samples[channel]
     if estimate.tail_s is None or estimate.band_hz is None:
         return samples
-    margins = WindowShape.infer(estimate, samples)
-    tail = samples[max(round((estimate.tail_s[0] - estimate.response.start_s) * rate), 0) : margins.stop]
+    shape = WindowShape.infer(estimate, samples)
+    tail = samples[max(round((estimate.tail_s[0] - estimate.response.start_s) * rate), 0) : shape.stop]
     window = tail_window(len(tail))
     tail_density = np.abs(fft.rfft(tail * window)) ** 2 / (window @ window)
 
     def density(frequencies: Real) -> Real:
         radii, reasons = (rows[channel] for rows in explained_interval(estimate, frequencies * rate))
         from_tail = 2 * np.interp(frequencies, fft.rfftfreq(len(tail)), tail_density) * (reasons != STILL_DECAYING)
-        return np.asarray(np.where(np.ma.getmaskarray(radii), from_tail, radii.filled(0) ** 2 / 3 / margins.energy))
+        return np.asarray(np.where(np.ma.getmaskarray(radii), from_tail, radii.filled(0) ** 2 / 3 / shape.energy))
 
     return _denoise(samples, density, max(estimate.band_hz[0] / rate, 16 / len(samples)))
 
@@ -216,7 +216,7 @@ def _denoised_linear(estimate: Estimate, channel: int) -> Real:
 def _denoised_harmonics(recording: SweepRecording, sweep: SweepModel, orders: list[int]) -> tuple[int, dict[int, Real]]:
     """Return how many samples the responses begin before the onset, and each order's response to Tn without noise.
 
-    They end twice as long after the onset. An order of which nothing is left is omitted.
+    If they begin B samples before the onset, they end 2 B after it. An order of which nothing is left is omitted.
     """
     before = sweep.octave_samples + math.ceil(4 * sweep.rate / sweep.f1_hz)  # the cut below f1 rings for some cycles
     size = fast_length(3 * before)
@@ -302,7 +302,7 @@ def _noise_gate(power: Real, noise_power: float, correlation_samples: float) -> 
     """Return a window over the stretch round the peak of a squared envelope that is worth keeping, or all zeros.
 
     The stretch is the one with the greatest sum of the power less the threshold. `correlation_samples` is the time that
-    holds one independent value of the noise. Each fade takes two such times, and a quarter of the way to the peak.
+    holds one independent value of the noise. Each fade lasts twice that, plus a quarter of its distance from the peak.
     """
     peak = int(power.argmax())
     excess = np.cumsum(np.append(0, power - _GATE_THRESHOLD * noise_power))

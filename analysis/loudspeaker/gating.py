@@ -17,15 +17,14 @@ from ...core.arrays import Band, Complex, Real, excerpt, ramp
 from ...core.fourier import fast_length, frequency_response
 from ...core.signal import require_same_rate
 from ..dsp.peaks import channel_arrival, robust_rms
-from .time_frequency import energy_time_curve
+from .time_frequency import FADE_OUT, energy_time_curve
 
-FADE_OUT = 0.2  # the share of the gate that fades: more would cost resolution, and less would ripple the response
 MIN_GATE_SAMPLES = 4  # a shorter gate has no room for its fade
-SEARCH_S = 0.2  # for a reflection: 69 m of extra path
+SEARCH_S = 0.2  # how long after the direct sound a reflection is sought: 69 m of extra path
 TREBLE_HZ = 1000.0  # above it the direct sound is short, and a reflection stands apart
 RISE_RATIO = 2.0  # a reflection lifts the envelope 6 dB above the lowest that it has fallen to
 WEAKEST_REFLECTION = 10 ** (-30 / 20)  # re the direct sound. A weaker one ripples the response by under 0.3 dB.
-NOISE_RATIO = 3.0  # times the RMS that `background` reads from the envelope, which noise passes once in a million
+NOISE_RATIO = 3.0  # times the envelope's `robust_rms` before the onset, which noise passes once in a million
 ONSET_RATIO = 0.1  # a reflection begins 20 dB below its peak, as the direct sound does
 
 
@@ -120,10 +119,9 @@ def gate(
     before_s = gate_s if before_s is None else before_s
     if not (gate_s * rate >= MIN_GATE_SAMPLES and before_s >= 0 and math.isfinite(gate_s + before_s)):
         raise InputError(f"the gate is {gate_s:g} s. It needs 4 samples or more, and cannot open after the arrival")
-    if (left_s := (response.length - max(onsets.values())) / rate) < gate_s:
-        raise InputError(
-            f"the gate is {gate_s:g} s, and the response ends {left_s:.3g} s after its arrival. Gates are in seconds"
-        )
+    if (remaining_s := (response.length - max(onsets.values())) / rate) < gate_s:
+        too_long = f"the gate is {gate_s:g} s, and the response ends {remaining_s:.3g} s after its arrival"
+        raise InputError(f"{too_long}. Gates are in seconds")
     start = max(min(onsets.values()) - math.ceil(before_s * rate), 0)
     samples = excerpt(response.samples, start, max(onsets.values()) + math.ceil(gate_s * rate))
     for channel, row in enumerate(samples):
@@ -150,24 +148,24 @@ def _first_reflection(samples: Real, onset: int, rate: int, band_hz: Band) -> in
     treble's longest period. The reflection's start is found by going back down the rise.
     """
     low_hz = max(min(TREBLE_HZ, band_hz[1] / 8), band_hz[0])
-    hold = math.ceil(rate / 4 / low_hz)
+    quarter_period = math.ceil(rate / 4 / low_hz)
     search = round(SEARCH_S * rate)
     around_onset = Signal(excerpt(samples, onset - search, onset + 2 * search), rate)
     envelope = energy_time_curve(around_onset, band_hz=(low_hz, band_hz[1])).samples[0]
     noise = robust_rms(envelope[max(search - onset, 0) : search * 3 // 4])
     envelope = envelope[search : 2 * search]
-    if len(envelope) <= 4 * hold:
+    if len(envelope) <= 4 * quarter_period:
         return None
-    direct = int(envelope[: 2 * hold].argmax())
-    running_max = np.lib.stride_tricks.sliding_window_view(envelope[direct:], hold).max(axis=-1)
+    direct = int(envelope[: 2 * quarter_period].argmax())
+    running_max = np.lib.stride_tricks.sliding_window_view(envelope[direct:], quarter_period).max(axis=-1)
     lowest_so_far = np.minimum.accumulate(running_max)[:-1]
     weakest = max(WEAKEST_REFLECTION * envelope[direct], NOISE_RATIO * noise)
-    rises = np.flatnonzero(envelope[direct + hold :] > np.maximum(RISE_RATIO * lowest_so_far, weakest))
+    rises = np.flatnonzero(envelope[direct + quarter_period :] > np.maximum(RISE_RATIO * lowest_so_far, weakest))
     if not len(rises):
         return None
-    start = int(rises[0]) + direct + hold
-    peak = envelope[start : start + hold].max()
-    while start > hold and ONSET_RATIO * peak < envelope[start - 1] < envelope[start]:
+    start = int(rises[0]) + direct + quarter_period
+    peak = envelope[start : start + quarter_period].max()
+    while start > quarter_period and ONSET_RATIO * peak < envelope[start - 1] < envelope[start]:
         start -= 1
     return start
 
@@ -176,7 +174,7 @@ def splice(gated: Gated, near: Signal, *, at_hz: float | None = None) -> Signal:
     """Join a near-field response to the low end of a gated far-field one.
 
     The near-field response is given the level and the delay that match the gated one in the octave round `at_hz`, and
-    the two spectra are crossfaded over that octave. None of it lies below the gate's lowest valid frequency.
+    the two spectra are crossfaded over that octave. The octave is cut short at the gate's lowest valid frequency.
 
     Parameters
     ----------
@@ -203,12 +201,11 @@ def splice(gated: Gated, near: Signal, *, at_hz: float | None = None) -> Signal:
     require_same_rate(response=far, **{"near-field response": near})
     if near.channels not in (1, far.channels):
         raise InputError(f"the near-field response has {near.channels} channels, and must have 1 or {far.channels}")
-    at_hz = 2 * gated.lowest_hz if at_hz is None else at_hz
-    if not gated.lowest_hz <= at_hz <= rate / 4:
-        raise InputError(
-            f"the splice at {at_hz:g} Hz must lie from the gate's {gated.lowest_hz:.4g} to {rate / 4:g} Hz"
-        )
-    overlap_hz = np.geomspace(max(at_hz / math.sqrt(2), gated.lowest_hz), at_hz * math.sqrt(2), 64)
+    lowest_hz = gated.lowest_hz
+    at_hz = 2 * lowest_hz if at_hz is None else at_hz
+    if not lowest_hz <= at_hz <= rate / 4:
+        raise InputError(f"the splice at {at_hz:g} Hz must lie from the gate's {lowest_hz:.4g} to {rate / 4:g} Hz")
+    overlap_hz = np.geomspace(max(at_hz / math.sqrt(2), lowest_hz), at_hz * math.sqrt(2), 64)
     peaks = np.broadcast_to(np.abs(near.samples).argmax(axis=-1), far.channels)
     padding = int(peaks.max()) + round(4 * rate / at_hz)  # for what precedes the near-field peak, and the crossfade
     start_s = far.start_s - padding / rate

@@ -1,7 +1,7 @@
 """The frequency response with fractional-octave smoothing, and the group delay, from an impulse response.
 
 Smoothing is a rectangular mean on a logarithmic frequency axis, over the bins of one zero-padded FFT. It can be read at
-any frequencies, and costs no more for wide bands than the bins that they hold.
+any frequencies, since a bin at the edge of a band counts in part.
 """
 
 import numpy as np
@@ -19,12 +19,7 @@ SILENCE_RATIO = 1e-14  # re the response's mean power. At -140 dB the phase is t
 
 
 def smoothed_response(
-    response: Signal,
-    frequencies_hz: ArrayLike,
-    per_octave: float,
-    *,
-    delay_s: float = 0.0,
-    band_hz: tuple[float, float] | None = None,
+    response: Signal, frequencies_hz: ArrayLike, per_octave: float, *, delay_s: float = 0.0, band_hz: Band | None = None
 ) -> Complex:
     """Return the frequency response, smoothed over a fraction of an octave.
 

@@ -19,7 +19,7 @@ from ..estimate import Masked, level_db
 
 PER_OCTAVE = 24  # fine enough to show a resonance with a Q of about 30
 DECAY_SLICES = 40  # as many as a waterfall plot can show
-DECAY_FADE = 0.2  # the share of the decay's span that fades out, as in a gate
+FADE_OUT = 0.2  # the share of a gate or a decay that fades: more would cost resolution, and less would cause ripple
 MAX_FRAMES = 200  # of a spectrogram, which bounds the size of its table
 MIN_WINDOW_SAMPLES = 8  # fewer resolve no band
 
@@ -97,11 +97,11 @@ def spectral_decay(response: Signal, start_s: float, stop_s: float, *, band_hz: 
     if not MIN_WINDOW_SAMPLES <= span_s * rate <= 2 * response.length:
         raise InputError(f"the decay is to run for {span_s:g} s. It needs 8 samples, and must lie within the response")
     rise_s = span_s / DECAY_SLICES
-    times_s = start_s + (1 - DECAY_FADE) * span_s * np.arange(DECAY_SLICES) / DECAY_SLICES
+    times_s = start_s + (1 - FADE_OUT) * span_s * np.arange(DECAY_SLICES) / DECAY_SLICES
     first = math.floor((start_s - rise_s - response.start_s) * rate)
     samples = excerpt(response.samples, first, first + math.ceil((span_s + rise_s) * rate) + 1)
     axis_s = response.start_s + (first + np.arange(samples.shape[-1])) / rate
-    samples *= ramp((stop_s - axis_s) / (DECAY_FADE * span_s))
+    samples *= ramp((stop_s - axis_s) / (FADE_OUT * span_s))
     frequencies_hz = _resolved_frequencies(band_hz, 1 / span_s, rate)
     slices = [Spectrum(samples * ramp(1 + (axis_s - time_s) / rise_s), 0)(frequencies_hz / rate) for time_s in times_s]
     unresolved = frequencies_hz * (stop_s - times_s[:, None]) < 1 - 1e-9
