@@ -13,7 +13,7 @@ Real = NDArray[np.floating[Any]]
 Complex = NDArray[np.complexfloating[Any, Any]]
 Band = tuple[float, float]  # the lower and the upper edge
 
-FLOOR_DB = -400.0  # stands for exact zero, which JSON cannot hold in dB
+FLOOR_DB = -400.0  # stands for the level of exact zero, since JSON cannot hold minus infinity
 
 
 def amplitude(level_db: float) -> float:
@@ -33,8 +33,7 @@ def power_db(power: float | Real) -> float | Real:
 
 def magnitude_db(values: Real | Complex) -> Real:
     """Return 20 log10 of the magnitude of each value. Zero reads `FLOOR_DB`."""
-    levels: Real = 20 * np.log10(np.maximum(np.abs(values), amplitude(FLOOR_DB)))
-    return levels
+    return np.asarray(20 * np.log10(np.maximum(np.abs(values), amplitude(FLOOR_DB))))
 
 
 def excerpt(samples: Real, start: int, stop: int) -> Real:
@@ -52,8 +51,7 @@ def excerpt(samples: Real, start: int, stop: int) -> Real:
 
 def ramp(position: Real) -> Real:
     """Return a raised-cosine step: 0 up to position 0, sin^2(pi position / 2) between, and 1 from position 1."""
-    values: Real = np.sin(np.pi / 2 * np.clip(position, 0, 1)) ** 2
-    return values
+    return np.asarray(np.sin(np.pi / 2 * np.clip(position, 0, 1)) ** 2)
 
 
 def fades(length: int, fade_in: int, fade_out: int) -> Real:

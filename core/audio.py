@@ -105,9 +105,8 @@ def write_audio(path: str | os.PathLike[str], signal: Signal, *, encoding: Encod
     with writing(Path(path)) as partial:
         partial.touch()  # the operating system's reason for a refusal is clearer than libsndfile's
         try:
-            with soundfile.SoundFile(
-                partial, "w", signal.rate, signal.channels, _SUBTYPES[encoding], format="WAV"
-            ) as file:
+            subtype = _SUBTYPES[encoding]
+            with soundfile.SoundFile(partial, "w", signal.rate, signal.channels, subtype, format="WAV") as file:
                 for start in range(0, signal.length, _BLOCK_FRAMES):
                     file.write(_encoded(signal.samples[:, start : start + _BLOCK_FRAMES].T, encoding))
         except (soundfile.LibsndfileError, AssertionError) as error:  # a full disk shows as a short write
@@ -130,7 +129,7 @@ def file_version(path: Path) -> tuple[int, int]:
 
 
 def read_at_rate(path: Path, rate: int, *, whole: bool) -> tuple[Signal, int]:
-    """Read an audio file that a stage or a method names, and return it at `rate`, with the file's own sample rate.
+    """Read an audio file that a stage or a method names, and return it at `rate`, with the file's original rate.
 
     The result is cached until the file changes. `whole` is as for `convert_rate`.
     """
@@ -158,9 +157,8 @@ def convert_rate(signal: Signal, rate: int, *, whole: bool) -> Signal:
     padding = math.ceil(_RESAMPLER_RINGING * max(1, signal.rate / rate) / step) * step if whole else 0
     check_size("the resampled file", (signal.length + 2 * padding) * rate / signal.rate, signal.channels)
     padded = np.pad(signal.samples, ((0, 0), (padding, padding)))
-    return Signal(
-        soxr.resample(padded.T, signal.rate, rate, quality="VHQ").T, rate, signal.start_s - padding / signal.rate
-    )
+    resampled = soxr.resample(padded.T, signal.rate, rate, quality="VHQ").T
+    return Signal(resampled, rate, signal.start_s - padding / signal.rate)
 
 
 def read_response(path: str | os.PathLike[str]) -> Signal:
@@ -191,11 +189,11 @@ def _parse_rew_export(lines: list[str]) -> Signal:
     """Parse REW's export: header lines of `value // name`, then "* Data start", then a sample on each line."""
     start = next((index for index, line in enumerate(lines) if "data start" in line.lower()), 0)
     matches = enumerate(map(_REW_HEADER_LINE.match, lines[:start]), 1)
-    header = {match[2].lower(): _number(match[1], number) for number, match in matches if match}
+    header = {match[2].lower(): _parse_number(match[1], number) for number, match in matches if match}
     if not header.get("sample interval", 0) > 0:
         raise InputError("not an impulse response as REW exports it, with a sample interval and '* Data start'")
     rows = (line.rstrip(' \t;,"').lstrip(' \t;"') for line in lines[start + 1 :])
-    samples = np.array([_number(text, number) for number, text in enumerate(rows, start + 2) if text])
+    samples = np.array([_parse_number(text, number) for number, text in enumerate(rows, start + 2) if text])
     if len(samples) != header.get("response length", len(samples)):
         raise InputError(f"its header promises {header['response length']:.0f} samples, and it holds {len(samples)}")
     if samples.any() and re.search(r"IR is normali[sz]ed", " ".join(lines[:start])):
@@ -212,7 +210,7 @@ def is_response_file(path: Path) -> bool:
     return head[:4] in _AUDIO_SIGNATURES or path.suffix.lower() == ".wav" or b"sample interval" in text
 
 
-def _number(text: str, line: int) -> float:
+def _parse_number(text: str, line: int) -> float:
     try:
         value = float((text if text.isascii() else numeric_part(text)).replace(",", "."))
     except ValueError:

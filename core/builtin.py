@@ -17,7 +17,7 @@ def built_in(kind: Kind) -> dict[str, Path]:
 
 
 def locate(kind: Kind, name: str | os.PathLike[str], *, folder: Path = Path()) -> Path:
-    """Return the file that a user's word for a rig or a scenario stands for.
+    """Return the TOML file of the rig or the scenario that a user has named.
 
     A built-in name wins, in any letter case. Anything else is a path relative to `folder`. A bare word that is
     neither raises an InputError that lists the built-in names.

@@ -20,5 +20,4 @@ def harmonics_to_powers(orders: int, amplitude: float) -> Real:
     matrix = np.zeros((orders, orders))
     for m in range(1, orders + 1):
         matrix[:m, m - 1] = chebyshev.cheb2poly(np.eye(m + 1)[m])[1:]
-    scaled: Real = matrix / amplitude ** np.arange(orders)[:, None]
-    return scaled
+    return np.asarray(matrix / amplitude ** np.arange(orders)[:, None])

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .arrays import Complex, Real, magnitude_db
+from .arrays import FLOOR_DB, Complex, Real, magnitude_db
 from .errors import InputError
 from .files import read_text, reading, write_text
 from .numeric_text import in_ascii, line_error, numeric_rows
@@ -20,7 +20,6 @@ from .numeric_text import in_ascii, line_error, numeric_rows
 _SENSITIVITY = re.compile(r"^\W*1000\s*Hz[\s;,\"]+(-\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[\s;,\"]*$", re.IGNORECASE)
 _IN_KILOHERTZ = re.compile(r"^\W*(f|freq\w*\.?)?[\s_/(\[]*(in )?kHz\b", re.IGNORECASE)
 _COLUMN_NAMES = (r"freq|hz\b", r"level|mag|spl|gain|ampl|pegel|db\b", r"phase|deg|grad|°")
-_MAX_LEVEL_DB = 400  # even exact zero is written as -400 dB, so a larger value is no level
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ def read_curve(path: str | os.PathLike[str]) -> Curve:
         lines = read_text(Path(path), fallback="cp1252").split("\n")
         numbers, rows = numeric_rows(lines, skip=_SENSITIVITY, order=_named_columns)
         header = tuple(line.strip() for line in lines[: numbers[0] - 1] if line.strip())
-        if (impossible := (np.abs(rows[:, 1]) > _MAX_LEVEL_DB) | (rows[:, 0] < 0)).any():
+        if (impossible := (np.abs(rows[:, 1]) > -FLOOR_DB) | (rows[:, 0] < 0)).any():  # beyond even exact zero
             raise line_error(lines, numbers[impossible.argmax()], "is no frequency with a level in dB")
         rows = rows[np.unique(rows[:, 0], return_index=True)[1]]
         rows = rows[rows[:, 0] > 0]

@@ -23,12 +23,10 @@ from .limits import MAX_NESTING, MAX_TEXT_BYTES
 FORMAT = 1  # of rigs, scenarios, results, calibrations and stimulus parameters
 _COMMENT_WIDTH = 110  # characters, which fit an editor's window
 
-_BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 
 
 @contextmanager
@@ -57,7 +55,7 @@ def writing(path: Path) -> Iterator[Path]:
         yield partial
         partial.replace(path)
     except OSError as error:
-        reason = error.strerror or f"{str(error).rstrip('.')}. The disk may be full"  # C libraries do not tell
+        reason = error.strerror or f"{str(error).rstrip('.')}. The disk may be full"  # C libraries give no reason
         raise WriteError(f"{path}: cannot be written: {reason}") from error
     finally:
         with suppress(OSError):
@@ -208,7 +206,7 @@ def read_text(path: Path, *, fallback: str | None = None) -> str:
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"larger than {MAX_TEXT_BYTES >> 20} MiB, the limit for a text file")
     data = path.read_bytes()
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
+    encoding = next((name for name, marks in _BYTE_ORDER_MARKS.items() if data.startswith(marks)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:2].count(0) == 1:  # UTF-16 with no mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:

@@ -104,9 +104,8 @@ class FourStepFft:
     def _twiddle_factors(self, rows: NDArray[np.integer]) -> list[Complex]:
         """Return two small arrays whose product holds the twiddle factors of these rows, to save on exponentials."""
         columns = np.arange(self._columns).reshape(_largest_divisor(self._columns, math.isqrt(self._columns)), -1)
-        return [
-            np.exp(-2j * np.pi / self.size * (rows[:, None, None] * part)) for part in (columns[:, :1], columns[:1])
-        ]
+        coarse_and_fine = columns[:, :1], columns[:1]  # each column's index is the sum of one of each
+        return [np.exp(-2j * np.pi / self.size * (rows[:, None, None] * part)) for part in coarse_and_fine]
 
 
 def _largest_divisor(number: int, limit: int) -> int:

@@ -1,4 +1,4 @@
-"""Fourier tools: FFT lengths, circular filtering, convolution, and spectra at arbitrary frequencies.
+"""Fourier tools: FFT lengths, convolution, and spectra at arbitrary frequencies.
 
 The functions take the four-step FFT for long signals and scipy's FFT for short ones, with the same results.
 `frequency_response` evaluates an impulse response at any frequencies, such as a logarithmic grid, with no
@@ -30,11 +30,9 @@ def matrix_length(minimum: int) -> int:
 
     Many factors of 2 slow a long one down, since the rows of its matrix then compete for the same cache lines.
     """
-    return (
-        fast_length(minimum)
-        if minimum < _FOUR_STEP_FROM
-        else MAX_ROWS * fft.next_fast_len(math.ceil(minimum / MAX_ROWS), real=True)
-    )
+    if minimum < _FOUR_STEP_FROM:
+        return fast_length(minimum)
+    return MAX_ROWS * fft.next_fast_len(math.ceil(minimum / MAX_ROWS), real=True)
 
 
 def rfft(samples: Real, size: int) -> Complex:
@@ -43,18 +41,6 @@ def rfft(samples: Real, size: int) -> Complex:
         return fft.rfft(samples, size)
     transform = FourStepFft(size)
     return transform.to_bins(transform.forward(samples))
-
-
-def circular_filter(samples: Real, gains: Complex) -> Real:
-    """Filter each channel circularly, by `gains` on the bins of a real FFT of even length.
-
-    The samples are padded or cut to that length, which is also the length of the result.
-    """
-    size = 2 * (len(gains) - 1)
-    if size < _FOUR_STEP_FROM and samples.ndim == 1:
-        return fft.irfft(fft.rfft(samples, size) * gains, size)
-    transform = FourStepFft(size)
-    return transform.filtered(samples, transform.to_matrix(gains))
 
 
 def convolve(first: Real, second: Real) -> Real:
@@ -93,9 +79,8 @@ class Spectrum:
         for channel in np.ndindex(samples.shape[:-1]):
             shaped = excerpt(samples[channel], 0, length) * inverse_gaussian
             bins = rfft(np.concatenate([shaped[half:], np.zeros(self._size - length), shaped[:half]]), self._size)
-            np.concatenate(
-                [bins[_GRID_POINTS:0:-1].conj(), bins, bins[-2 : -2 - _GRID_POINTS : -1].conj()], out=grid[channel]
-            )
+            above_nyquist = bins[-2 : -2 - _GRID_POINTS : -1].conj()
+            np.concatenate([bins[_GRID_POINTS:0:-1].conj(), bins, above_nyquist], out=grid[channel])
         self._nearby = sliding_window_view(grid[..., 1:], 2 * _GRID_POINTS, axis=-1)
 
     def __call__(self, frequencies: Real) -> Complex:

@@ -21,15 +21,14 @@ _KAISER_BETA = 15.6  # Kaiser's formula for a stopband of 150 dB
 _OVERSAMPLING = 8  # with the polynomial below, this leaves an error under -125 dB
 _NODES = np.arange(-3, 5)  # the oversampled points around a position, through which the polynomial runs
 _LAGRANGE = np.linalg.inv(np.vander(_NODES.astype(float)))  # from the values at the nodes to polynomial coefficients
-_BLOCK_SAMPLES = 6_900  # with its margins this fills a transform of 8,192
+_BLOCK_SAMPLES = 6_900  # with the filter's length and a little stretch, this fits a transform of 8,192
 
 
 def windowed_sinc(times: Real) -> Real:
     """Return the low-pass filter's impulse response at `times`, in samples from its centre."""
     inside = np.clip(1 - (times / SINC_HALF_LENGTH) ** 2, 0, None)
     window = np.where(inside > 0, np.i0(_KAISER_BETA * np.sqrt(inside)) / np.i0(_KAISER_BETA), 0)
-    values: Real = 2 * _CUTOFF * np.sinc(2 * _CUTOFF * times) * window
-    return values
+    return np.asarray(2 * _CUTOFF * np.sinc(2 * _CUTOFF * times) * window)
 
 
 @lru_cache(maxsize=8)
@@ -79,10 +78,7 @@ def sample_at(samples: Real, positions: Real) -> Real:
         nodes = index.astype(np.intp) + _NODES[:, None]
         for channel, target in zip(excerpt(samples, first, first + size), out, strict=True):
             coefficients = _LAGRANGE @ upsample(channel, _OVERSAMPLING)[nodes]
-            value = coefficients[0]
-            for coefficient in coefficients[1:]:
-                value = value * fraction + coefficient
-            target[start : start + _BLOCK_SAMPLES] = value
+            target[start : start + _BLOCK_SAMPLES] = np.polyval(coefficients, fraction)
     return out
 
 

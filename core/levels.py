@@ -17,7 +17,7 @@ _OVERSAMPLING = 8  # with a parabola through the top three values, this reads a 
 
 @dataclass(frozen=True)
 class Levels:
-    """Levels in dB re 1.0. The RMS leaves out digital silence, such as the gap after a sweep."""
+    """Levels in dB re 1.0. The RMS leaves out samples that are exactly zero, such as the gap after a sweep."""
 
     peak_db: float
     true_peak_db: float
@@ -25,7 +25,10 @@ class Levels:
 
 
 def levels(signal: Signal) -> Levels:
-    """Measure the sample peak, the true peak and the RMS of a signal, over all its channels."""
+    """Measure the sample peak, the true peak and the RMS of a signal, over all its channels.
+
+    The true peak is the top of a parabola through the largest oversampled value and its two neighbours.
+    """
     samples = signal.samples
     peak = float(np.abs(samples).max())
     true_peak = peak

@@ -6,7 +6,7 @@ turns pydantic's errors and field descriptions into plain sentences.
 """
 
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
@@ -51,6 +51,22 @@ class Model(BaseModel):
             super().__init__(**values)
         except ValidationError as error:
             raise InputError(_first_error_message(error)) from None
+
+
+class DeviceSettings(Model):
+    """The sample rate in Hz and the channel maps with which a soundcard or a virtual device is opened."""
+
+    rate: Rate
+    outputs: Channels | None
+    inputs: Channels | None
+    reference: Channel | None
+
+    def output_channels(self, signal_channels: int) -> Sequence[int]:
+        """Return the outputs, counted from 1, that a signal feeds. It needs one channel for each, or one for all."""
+        outputs = self.outputs or range(1, signal_channels + 1)
+        if signal_channels not in (1, len(outputs)):
+            raise InputError(f"the signal has {signal_channels} channels, and outputs names {len(outputs)}")
+        return outputs
 
 
 def summary_line(model: object) -> str:

@@ -123,12 +123,12 @@ def numeric_part(line: str) -> str:
 
 def _is_row(line: str) -> bool:
     """Tell whether a cleaned line holds two or more numbers and nothing else."""
-    return bool(_STARTS_WITH_NUMBER.match(line.removeprefix(",")) and _ONLY_NUMBERS.fullmatch(line)) and bool(
-        re.search(r"""[\d.]["']?[,;\s]+["']?[-+]?[.,]?\d""", line)
-    )
+    only_numbers = _STARTS_WITH_NUMBER.match(line.removeprefix(",")) and _ONLY_NUMBERS.fullmatch(line)
+    return bool(only_numbers and re.search(r"""[\d.]["']?[,;\s]+["']?[-+]?[.,]?\d""", line))
 
 
 def _trimmed(cells: list[str]) -> list[str]:
+    """Strip the cells of spaces and quotes, and drop the empty ones at the end of the row."""
     cells = [cell.strip().strip("\"'").strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()

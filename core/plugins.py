@@ -11,12 +11,12 @@ import re
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
 from .errors import InputError, SweeprigError, unknown_name
 from .model import Model
@@ -24,8 +24,6 @@ from .user_modules import UserModules, files_digest, module_files
 
 M = TypeVar("M", bound=Model)
 Role = Literal["method", "estimator", "stage", "metric"]
-
-_IMPORT_PATH = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 
 
 class PluginError(SweeprigError):
@@ -77,7 +75,7 @@ class Plugin:
 
 def is_import_path(name: str) -> bool:
     """Tell whether a plugin's name has the form module:name."""
-    return bool(_IMPORT_PATH.fullmatch(name))
+    return bool(re.fullmatch(r"\w+(\.\w+)*:\w+(\.\w+)*", name))
 
 
 def installed_plugins(role: Role) -> Mapping[str, list[str]]:
@@ -140,8 +138,7 @@ def choose_model(
         raise InputError(f"{plugin.target} is no {role}. It must be a class that derives from one of sweeprig's")
     if inspect.isabstract(found):
         raise InputError(f"{plugin.target} must define {', '.join(sorted(vars(found)['__abstractmethods__']))}")
-    named: type[M] = _named_subclass(plugin, plugin.load())
-    return named
+    return cast(type[M], _named_subclass(plugin, plugin.load()))
 
 
 def plugin_of(model: object) -> Plugin | None:
@@ -183,13 +180,10 @@ def _entry_points(role: Role, _: tuple[str, ...]) -> dict[str, list[str]]:
 
     found: dict[str, list[str]] = {}
     for distribution in distributions():
-        try:
-            points = [(p.name, p.value) for p in distribution.entry_points if p.group == f"sweeprig.{role}s"]
-        except Exception:  # another package's damaged metadata
-            continue
-        for name, value in points:
-            target = "".join(value.partition("[")[0].split())
-            found[name.lower()] = sorted({target, *found.get(name.lower(), ())})
+        with suppress(Exception):  # another package's damaged metadata
+            for point in distribution.entry_points.select(group=f"sweeprig.{role}s"):
+                target = "".join(point.value.partition("[")[0].split())
+                found[point.name.lower()] = sorted({target, *found.get(point.name.lower(), ())})
     return dict(sorted(found.items()))
 
 
@@ -204,7 +198,6 @@ def _installed_digest(module: str, _: tuple[str, ...]) -> str:
         if file := getattr(import_module(".".join(steps[:count])), "__file__", None):
             path = Path(file).parent if Path(file).stem == "__init__" else Path(file)
             shared = path.parent.name in ("site-packages", "dist-packages") or steps[0] in sys.stdlib_module_names
-            return files_digest(
-                module_files(path.parent, path.name.partition(".")[0], follow=not shared and count == 1)
-            )
+            files = module_files(path.parent, path.name.partition(".")[0], follow=not shared and count == 1)
+            return files_digest(files)
     return ""

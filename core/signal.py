@@ -19,7 +19,7 @@ from .limits import MAX_CHANNELS
 
 @dataclass(frozen=True)
 class Uncopied:
-    """Marks a float64 array of (channels, length) that nothing else holds, so that a Signal need not copy it."""
+    """Marks a float64 array of (channels, length) that no other code refers to, so a Signal need not copy it."""
 
     array: Real
 
@@ -53,7 +53,9 @@ class Signal:
         if not math.isfinite(start_s):
             raise InputError(f"start_s is {start_s}; it must be finite")
         array = samples.array if isinstance(samples, Uncopied) else _as_channels(samples)
-        if not math.isfinite(_sum(array)) and not np.isfinite(array).all():
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = array.sum()  # a finite sum proves every sample finite, without the memory that np.isfinite takes
+        if not math.isfinite(total) and not np.isfinite(array).all():
             channel, index = np.argwhere(~np.isfinite(array))[0]
             kind = "NaN" if np.isnan(array[channel, index]) else "infinite"
             raise InputError(
@@ -112,13 +114,8 @@ class Signal:
         return f"Signal({self.channels} x {self.length} samples, rate={self.rate}, start_s={self.start_s:g})"
 
 
-def _sum(array: Real) -> float:
-    """Sum the samples. A finite sum proves them all finite, without the memory that `np.isfinite` takes."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return float(array.sum())
-
-
 def _as_channels(samples: ArrayLike) -> Real:
+    """Copy the samples into a float64 array of (channels, length), or raise InputError."""
     try:
         if np.iscomplexobj(samples):
             raise TypeError("they are complex")

@@ -12,7 +12,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -84,7 +84,7 @@ def _replace_exit_handler(sd: Any) -> None:
     """Make sounddevice's exit handler run with a timeout, and only if PortAudio still works."""
 
     def stop() -> None:
-        # Stopping aborts the process if JACK has died meanwhile. Opening a stream then raises first.
+        # If JACK has died, stopping aborts the process. Opening a stream only raises, so that is tried first.
         for host in sd.query_hostapis():
             if host["name"].startswith("JACK") and host["devices"]:
                 index = host["devices"][0]
@@ -126,15 +126,11 @@ def _job_queue() -> queue.SimpleQueue[_Job]:
 @contextmanager
 def _stderr_silenced() -> Iterator[None]:
     """Discard what PortAudio, ALSA and JACK write to the standard error's file descriptor."""
-    try:
-        saved = os.dup(2)
-    except OSError:  # the process has no standard error
+    with ExitStack() as restore:
+        with suppress(OSError):  # the process may have no standard error
+            saved = os.dup(2)
+            restore.callback(os.close, saved)
+            restore.callback(os.dup2, saved, 2)
+            with open(os.devnull, "wb") as null:  # noqa: PTH123
+                os.dup2(null.fileno(), 2)
         yield
-        return
-    try:
-        with open(os.devnull, "wb") as null:  # noqa: PTH123
-            os.dup2(null.fileno(), 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)

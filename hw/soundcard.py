@@ -10,22 +10,18 @@ from pydantic import Field
 from ..core import Capture, Device, Finding, InputError, Signal
 from ..core.levels import levels
 from ..core.limits import check_size
-from ..core.model import Channel, Channels, Model, Rate
+from ..core.model import DeviceSettings
 from . import portaudio
 from .cards import Card, choose_cards, list_cards
 from .errors import Interrupted, StreamError
 from .stream import Buffers, DuplexStream
 
-_CEILING_TOLERANCE_DB = 0.01  # lets a sine whose samples are at the ceiling pass
+_CEILING_TOLERANCE_DB = 0.01  # the error of the true peak, so that a sine exactly at the ceiling passes
 
 
-class _Settings(Model):
+class _Settings(DeviceSettings):
     """The parameters of `Soundcard` that are validated by type and range."""
 
-    rate: Rate
-    outputs: Channels | None
-    inputs: Channels | None
-    reference: Channel | None
     tail_s: Annotated[float, Field(ge=0, le=3600)]
     lead_in_s: Annotated[float, Field(ge=0, le=60)]
     host_api: str | None
@@ -130,7 +126,8 @@ class Soundcard(Device):
         StreamError, Interrupted
             If the card fails, or Ctrl-C is pressed. The exception's `capture` holds what had been recorded.
         """
-        outputs = self._checked_outputs(signal)
+        self.check(signal)
+        outputs = self._settings.output_channels(signal.channels)
         buffers = None
         try:
             with self._new_stream() as stream:
@@ -163,17 +160,8 @@ class Soundcard(Device):
         InputError
             If its rate or its channels do not fit, its samples exceed full scale, or its true peak is too high.
         """
-        self._checked_outputs(signal)
-
-    def _new_stream(self) -> closing[DuplexStream]:
-        return closing(DuplexStream(self._sd, self.output_card, self.input_card, self.rate))
-
-    def _checked_outputs(self, signal: Signal) -> Sequence[int]:
-        """Return the outputs that a signal feeds, or raise InputError if it is unfit or unsafe to play."""
         super().check(signal)
-        outputs = self._settings.outputs or range(1, signal.channels + 1)
-        if signal.channels not in (1, len(outputs)):
-            raise InputError(f"the signal has {signal.channels} channels, and outputs names {len(outputs)}")
+        outputs = self._settings.output_channels(signal.channels)
         _require_channel(self.output_card, "output", max(outputs), self.output_card.outputs)
         level = levels(signal)
         if level.peak_db > 0:
@@ -188,7 +176,9 @@ class Soundcard(Device):
                 f"dBFS. Lower its level by {excess_db:g} dB or, if ears and loudspeakers are safe, raise ceiling_db "
                 "(--ceiling)"
             )
-        return outputs
+
+    def _new_stream(self) -> closing[DuplexStream]:
+        return closing(DuplexStream(self._sd, self.output_card, self.input_card, self.rate))
 
     def _capture(self, signal: Signal, buffers: Buffers | None, cause: str) -> Capture | None:
         """Return what has been recorded, or None if nothing has. `cause` says why, if the recording ended early."""
@@ -196,8 +186,8 @@ class Soundcard(Device):
             return None
         samples, findings = buffers.recorded()
         if samples.shape[-1] < buffers.length:
-            share = f"{samples.shape[-1] / self.rate:.2f} of {buffers.length / self.rate:.2f} s"
-            findings.append(Finding("truncated", f"the recording holds {share}, because {cause}. Measure again"))
+            duration = f"{samples.shape[-1] / self.rate:.2f} of {buffers.length / self.rate:.2f} s"
+            findings.append(Finding("truncated", f"the recording holds {duration}, because {cause}. Measure again"))
         reference = Signal(samples[-1], self.rate, signal.start_s) if self._settings.reference else None
         recording = Signal(samples if reference is None else samples[:-1], self.rate, signal.start_s)
         return Capture(recording, signal, reference=reference, findings=tuple(findings))

@@ -17,9 +17,9 @@ from . import portaudio
 from .cards import Card, accepted_rates, channels_to_open, no_resampling_settings
 from .errors import StreamError
 
-_FADE_OUT_S = 0.05  # after Ctrl-C: quick, and still no click
+_FADE_OUT_S = 0.05  # after Ctrl-C: quick, but slow enough not to click
 _MAX_SAMPLE = np.nextafter(np.float32(1), np.float32(0))  # with PortAudio's clipping off, +1.0 would wrap round
-_XRUN_FLAGS = ("input_underflow", "input_overflow", "output_underflow", "output_overflow")  # priming loses nothing
+_XRUN_FLAGS = ("input_underflow", "input_overflow", "output_underflow", "output_overflow")
 _MAX_LISTED_XRUNS = 20  # any more are summed up in one finding
 _STALL_TIMEOUT_S = 3.0  # a stream that stands still for this long, beyond its latency, has died
 _POLL_S = 0.02  # between looks at the stream's position
@@ -96,16 +96,19 @@ class Buffers:
         samples = self._record[: max(self.position, 0)].T
         findings = [Finding("dropout", message) for message in self._xrun_messages()]
         if (invalid := ~np.isfinite(samples)).any():
-            moment = self._moment(int(invalid.any(axis=0).argmax()))
+            moment = self._time_text(int(invalid.any(axis=0).argmax()))
             message = f"the card gave {invalid.sum()} NaN or infinite samples from {moment} on, kept as zeros"
             findings.append(Finding("dropout", f"{message}. Check its driver and any plug-in in the path"))
             samples = np.where(invalid, 0, samples)
         return samples, findings
 
     def _xrun_messages(self) -> list[str]:
-        """Describe the blocks in which the card flagged a buffer underflow or overflow."""
+        """Describe the blocks in which the card flagged a buffer underflow or overflow, which is called an xrun.
+
+        PortAudio's fifth flag, `priming_output`, is ignored, since it marks no loss of samples.
+        """
         xruns = [
-            (self._moment(sample), " and ".join(names))
+            (self._time_text(sample), " and ".join(names))
             for sample, status in self._statuses
             if (names := [flag.replace("_", " ") for flag in _XRUN_FLAGS if getattr(status, flag)])
         ]
@@ -115,7 +118,7 @@ class Buffers:
         advice = "Close other programs or enlarge the card's buffer, and measure again"
         return [f"the card reported {report}. {advice}" for report in reports]
 
-    def _moment(self, sample: int) -> str:
+    def _time_text(self, sample: int) -> str:
         return f"{self._signal.start_s + sample / self._signal.rate:.3f} s"
 
 
@@ -136,7 +139,7 @@ class DuplexStream:
         self.latency_s = 0.0
 
     def open(self, outputs: int, inputs: int) -> None:
-        """Open at least so many channels, with no resampling, dither or clipping by the host. Nothing plays yet."""
+        """Open at least these numbers of channels, with no resampling, dither or clipping. Nothing plays yet."""
         host = self._output_card.host_api
         input_count = channels_to_open(host, inputs, self._input_card.inputs)
         output_count = channels_to_open(host, outputs, self._output_card.outputs)
@@ -211,6 +214,7 @@ class DuplexStream:
         return True
 
     def _call(self, work: Callable[[], None], verb: str) -> None:
+        """Run `work` on PortAudio's thread. `verb`, such as "open", names the work in an error message."""
         try:
             portaudio.call(work, f"{verb} the soundcard {self._name}")
         except self._sd.PortAudioError as error:

@@ -15,7 +15,7 @@ from pydantic import Field
 from ..core import Capture, Device, InputError, Signal
 from ..core.arrays import Real
 from ..core.limits import MAX_CHANNELS, check_size
-from ..core.model import Channel, Channels, Model, Rate, Seed
+from ..core.model import DeviceSettings, Seed
 from .rig import Chain, Rig, load_rig
 from .stage import Context, Fault
 from .truth import Truth
@@ -23,12 +23,10 @@ from .truth import Truth
 _COPY_TOLERANCE = 1e-4  # of the power, or -40 dB: copies of one signal differ a little in a dithered file
 
 
-class _Settings(Model):
-    rate: Rate
+class _Settings(DeviceSettings):
+    """The parameters of `VirtualDevice` that are validated by type and range."""
+
     seed: Seed
-    outputs: Channels | None
-    inputs: Channels | None
-    reference: Channel | None
     tail_s: Annotated[float, Field(ge=0, le=3600)] | None
     without: frozenset[Fault]
 
@@ -172,11 +170,9 @@ class VirtualDevice(Device):
 
     def _route_to_rig(self, samples: Real) -> Real:
         """Put the signal's channels on the rig's channels `outputs`, and silence on the others."""
-        outputs = self._settings.outputs
-        if outputs is None:
+        if self._settings.outputs is None:
             return samples
-        if len(samples) not in (1, len(outputs)):
-            raise InputError(f"the signal has {len(samples)} channels, and outputs names {len(outputs)}")
+        outputs = self._settings.output_channels(len(samples))
         check_size("the capture", samples.shape[-1], max(outputs))
         routed = np.zeros((max(outputs), samples.shape[-1]))
         np.add.at(routed, np.array(outputs) - 1, samples)

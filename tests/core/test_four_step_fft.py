@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sweeprig.core.four_step_fft import FourStepFft
-from sweeprig.core.fourier import Spectrum, circular_filter, convolve, matrix_length, rfft
+from sweeprig.core.fourier import Spectrum, convolve, matrix_length, rfft
 
 # Even, odd and prime; rows and columns of either parity; one block of rows, and several with a shorter last one.
 SIZES = [1, 2, 3, 4, 9, 12, 15, 20, 97, 2 * 97, 1024, 3**7, 65_537, 2 * 65_537, 3**12, 2**18, 540_000, 300 * 1125]
@@ -38,8 +38,7 @@ def test_samples_are_padded_or_cut_and_filtered(size, share):
     expected = np.fft.irfft(np.fft.rfft(x, size) * gains, size)
     assert_same(rfft(x[0], size), np.fft.rfft(x[0], size))
     assert_same(transform.filtered(x, transform.to_matrix(gains)), expected)
-    if size % 2 == 0:
-        assert_same(circular_filter(x[1], gains), expected[1])
+    assert_same(transform.filtered(x[1], transform.to_matrix(gains)), expected[1])
 
 
 @given(st.integers(1, 10**8))
