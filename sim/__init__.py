@@ -1,8 +1,8 @@
 """Simulated measurement rigs, and the ground truth about them.
 
 A `Rig` is a list of stages that stands in for a soundcard, a device under test and a room. A `VirtualDevice` plays
-signals through a rig, and its `Truth` gives what a perfect measurement would find. This package shares no code with
-`sweeprig.analysis`, because it judges that package.
+signals through a rig, and its `Truth` gives what a perfect measurement would find. This package judges
+`sweeprig.analysis`, so the two share no code but the basic tools in `sweeprig.core`.
 
 From the top down: `device` and `custom` face the user, `truth` derives the exact results, `rig` reads and runs a chain
 of stages, `stages` holds each kind and `stage` their base class. `rooms`, `driver` and `dsp` hold the room acoustics,

@@ -108,7 +108,10 @@ class Context:
         return generator(self.seed, self.name, self.capture_index, *names)
 
     def persistent_random(self) -> np.random.Generator:
-        """Return a generator that is the same in every capture, for a process that runs on the rig's clock."""
+        """Return a generator that is the same in every capture, for a process that runs on the rig's clock.
+
+        The word "lasting" only names the stream. Another word would change the sound of every rig that uses it.
+        """
         return generator(self.seed, self.name, "lasting")
 
     def white_noise(
@@ -148,7 +151,7 @@ class NoiseComponent(NamedTuple):
 
 
 class Stage(Model):
-    """One link of a rig. Only `kind` and the keys of its subclasses are public.
+    """One element of a rig's signal chain. Only `kind` and the keys of its subclasses are public.
 
     There are three sorts of subclass:
 
@@ -248,7 +251,7 @@ class Stage(Model):
         return time_s
 
     def bypass_channels_after(self, before: int) -> int:
-        """Return how many of the last channels bypass the following stages, given how many bypassed the earlier."""
+        """Return how many of the last channels bypass the following stages, given how many bypassed those before."""
         return before
 
     def without_channel_mismatch(self) -> "Stage":

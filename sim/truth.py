@@ -1,7 +1,8 @@
 """The ground truth of a rig: what a perfect measurement would find.
 
-The truth is worked out from the stages' parameters and never by an estimator, so it can judge one. `Truth` is the
-public face. Each of its results sends something other than a recording through the chain's links:
+The truth is worked out from the stages' parameters and never by an estimator, so it can judge one. A rig runs
+as a `Chain` of links, each of which is one elementary stage with its channels. Each result of `Truth` sends something
+other than a recording through those links:
 
 - an impulse, for the small-signal response;
 - the harmonics of one period of a sine's steady state, for the tone response and the harmonic responses;
@@ -9,6 +10,7 @@ public face. Each of its results sends something other than a recording through 
 - each noise source's spectrum, for the noise power;
 - a moment in time, for the clock drift and the times of clicks and dropouts.
 
+A link's kernel is its small-signal impulse response. A `depth` is a number of links, counted from the rig's input.
 Frequencies are in cycles per sample unless their name ends in `_hz`.
 """
 
@@ -158,7 +160,7 @@ class Truth:
         InputError
             If an argument is out of range, or the level drives a loudspeaker beyond its model.
         """
-        cosines = self._cosine_harmonics(self._normalise(frequencies_hz, orders), level_db, orders)
+        cosines = self._cosine_harmonics(self._cycles_per_sample(frequencies_hz, orders), level_db, orders)
         # A sine is a cosine delayed by a quarter period. That multiplies order n by (-j)^n, or (-j)^(n - 1) re a sine.
         return np.asarray(cosines * np.power(-1j, np.arange(orders))[:, None])
 
@@ -188,7 +190,7 @@ class Truth:
         InputError
             If an argument is out of range, or the level is so low that the highest order is lost in rounding.
         """
-        frequencies = self._normalise(frequencies_hz, orders)
+        frequencies = self._cycles_per_sample(frequencies_hz, orders)
         if (orders - 1) * (level_db - 6) < _RESOLVED_DB:  # A / 2 is 6 dB below the peak
             raise InputError(f"order {orders} is lost in rounding at {level_db:g} dB. Raise the level, or lower orders")
         by_order = [self._cosine_harmonics(frequencies / n, level_db, orders)[:, n - 1] for n in range(1, orders + 1)]
@@ -230,7 +232,7 @@ class Truth:
         """
         paths = _trace_paths(self._chain, len(self._gains), None)
         steps = paths[self._recorded_rows(len(paths))[0]].steps
-        clocks = [step for step in steps if step.link.stage.fault == "clock"]
+        clocks = [(link, delay_s) for link, delay_s in steps if link.stage.fault == "clock"]
         duration_s = self._chain.context.stimulus_samples / self._chain.rate or 1.0
         return ((_arrival_s(duration_s, clocks) - _arrival_s(0, clocks)) / duration_s - 1) * 1e6
 
@@ -262,14 +264,14 @@ class Truth:
         return self._gains[:, None]
 
     def _relative_to_reference(self, response: Callable[["Truth"], Signal]) -> Signal:
-        """Return `response` of this truth, divided by the same of the reference channel if there is one.
+        """Compute a `response` for the recorded channels, and divide it by the reference channel's if there is one.
 
         The reference carries the same drive, so the linear part of a converter's distortion is divided out too.
         """
         return _divide_responses(response(self), response(self._reference)) if self._reference else response(self)
 
     def _small_signal_response(self) -> Signal:
-        """Convolve the links' kernels. DC ahead of a nonlinearity changes its slope, so faint tones are used then."""
+        """Convolve the links' kernels, or use faint tones if DC moves a nonlinearity's operating point."""
         if any(link.shifts_operating_point for link in self._chain.links[: self._chain.nonlinear_depth]):
             return self._tone_response(_SMALL_SIGNAL_DB)
         return self._filter_from(0, self._impulse, 0)
@@ -323,7 +325,7 @@ class Truth:
         rate = self._chain.rate
         return Signal(response[self._recorded_rows(len(response))], rate, (start - before) / rate)
 
-    def _normalise(self, frequencies_hz: ArrayLike, orders: int) -> Real:
+    def _cycles_per_sample(self, frequencies_hz: ArrayLike, orders: int) -> Real:
         """Return the frequencies in cycles per sample, after checking them and the number of orders."""
         frequencies = np.array(frequencies_hz, dtype=np.float64, ndmin=1) / self._chain.rate
         in_band = frequencies.ndim == 1 and np.all((frequencies > 0) & (frequencies < 0.5))
@@ -383,12 +385,12 @@ def _pass_tones(tones: Tones, link: Link) -> Tones:
     """Return the steady state after one link. Only distortion and DC offset count among its faults."""
 
     def output(amplitudes: Complex) -> Complex:
-        selected = tones.replace_amplitudes(amplitudes)
+        selected = Tones(tones.frequencies, amplitudes)
         if link.fault == "distortion" or link.shifts_operating_point:
             return link.stage.steady_state_output(selected, link.context).amplitudes
         return selected.filtered(link.kernel).amplitudes
 
-    return tones.replace_amplitudes(link.apply(tones.amplitudes, output))
+    return Tones(tones.frequencies, link.apply(tones.amplitudes, output))
 
 
 def _divide_responses(response: Signal, reference: Signal) -> Signal:
@@ -481,11 +483,7 @@ def _is_distorted(actual: Real, linear: Real) -> bool:
     return bool(np.any(in_total | in_ac))
 
 
-class _Step(NamedTuple):
-    """One link of a signal path, with its delay on that path."""
-
-    link: Link
-    delay_s: float
+_Step = tuple[Link, float]  # one link of a signal path, and its delay on that path in seconds
 
 
 class _Path(NamedTuple):
@@ -496,7 +494,7 @@ class _Path(NamedTuple):
 
 
 def _arrival_s(time_s: float, steps: Sequence[_Step]) -> float:
-    """Return where a moment ends up after these steps. Clocks and dropouts warp the time, and other links delay it."""
+    """Map a time at the input of a path to its output. Clocks and dropouts warp time, and other links delay it."""
     for link, delay_s in steps:
         warps = link.fault in ("clock", "dropouts")
         time_s = link.stage.output_time_s(time_s, link.context) if warps else time_s + delay_s
@@ -519,7 +517,7 @@ def _trace_paths(chain: Chain, channels: int, origin: Link | None) -> list[_Path
         outputs = []
         for output, source in enumerate(gains.argmax(axis=-1)):
             branch = Kernel(kernel.taps[output, source], kernel.start) if kernel.taps.ndim == 3 else kernel
-            step_lists.append([*step_lists[int(inputs[source, 1])], _Step(link, branch.arrival / chain.rate)])
+            step_lists.append([*step_lists[int(inputs[source, 1])], (link, branch.arrival / chain.rate)])
             outputs.append((gains[output, source], len(step_lists) - 1))
         return np.array(outputs)
 

@@ -13,7 +13,7 @@ from ...core import InputError
 from ...core.arrays import Complex, Real
 from ...core.fourier import fast_length
 from ..dsp.tones import MAX_CYCLE_VALUES, from_cycle, to_cycle
-from .model import Driver
+from .model import Driver, SmallSignalModel
 
 MIN_POINTS = 96  # in a cycle, so that only orders from 48 up alias
 TOLERANCE = 1e-12  # the residual over the peak excursion at convergence, a little above rounding
@@ -21,6 +21,8 @@ DIFFERENCE_STEP = 1e-7  # for the Jacobian, re the peak excursion: near the squa
 MIN_DRIVE_STEP = 1e-3  # of the voltage. Where so small a rise loses the solution, the cone jumps to another.
 DIVERGING_RATIO = 2.0  # a Newton step that multiplies the residual by this has left the solution
 SLOW_RATIO = 1 / 8  # a step that shrinks the residual less than this calls for a new Jacobian
+FIXED_POINT_STEPS = 12  # enough to reach TOLERANCE wherever each step shrinks the residual tenfold
+NEWTON_STEPS = 40  # enough to reach TOLERANCE even if each step only halves the residual
 
 
 def steady_state_distortion(driver: Driver, voltages: Complex, fundamentals_hz: Real) -> tuple[Complex, Complex]:
@@ -67,7 +69,7 @@ class _HarmonicBalance:
         self.driver = driver
         self.voltage = voltage
         self.harmonics_hz = harmonics_hz
-        self.linear = driver.small_signal(harmonics_hz)
+        self.linear = SmallSignalModel(driver, harmonics_hz)
         self.points = 2 * voltage.shape[-1]
         self.linear_x = to_cycle(self.linear.solve(voltage)[0], self.points)
 
@@ -75,7 +77,7 @@ class _HarmonicBalance:
         """Return d. The fixed-point iteration d = G(d) serves where the cone moves little, and Newton the rest."""
         added_x = np.zeros_like(self.linear_x)
         unsolved = np.arange(len(added_x))
-        for _ in range(12):
+        for _ in range(FIXED_POINT_STEPS):
             subset = self._subset(unsolved)
             residual = subset._residual(added_x[unsolved])
             added_x[unsolved] -= residual
@@ -136,7 +138,7 @@ class _HarmonicBalance:
         delta = DIFFERENCE_STEP * np.abs(self.linear_x).max()
         previous_norm = np.inf
         factors = None
-        for _ in range(40):
+        for _ in range(NEWTON_STEPS):
             residual = self._residual(added_x)
             if self._converged(residual)[0]:
                 return added_x

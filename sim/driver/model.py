@@ -63,15 +63,8 @@ class Driver:
         return max(math.sqrt(self.stiffness / self.mass), total_damping / self.mass) / (2 * math.pi)
 
     def ringing_samples(self, rate: int) -> int:
-        """Return how long the cone's free motion lasts."""
+        """Return the number of samples in which the cone's free motion decays by `DECAY_NEPERS`."""
         return math.ceil(DECAY_NEPERS / self.decay_per_s * rate)
-
-    def small_signal(self, frequencies_hz: Real) -> "SmallSignalModel":
-        """Return the linear equations at these frequencies."""
-        s: Any = 2j * np.pi * frequencies_hz
-        admittance = 1 / (self.resistance + s * self.inductance)
-        dynamic_stiffness = (self.mass * s + self.damping + self.force_factor**2 * admittance) * s + self.stiffness
-        return SmallSignalModel(s, admittance, 1 / dynamic_stiffness, self.force_factor)
 
     def nonlinear_flux(self, x: Real) -> Real:
         """Return the integral of Bl(x) - Bl from 0 to x. The nonlinear voltage is minus its derivative in time."""
@@ -97,7 +90,6 @@ class Driver:
                 )
 
 
-@dataclass(frozen=True)
 class SmallSignalModel:
     """A driver's linear equations at some frequencies.
 
@@ -113,10 +105,12 @@ class SmallSignalModel:
         Bl at rest.
     """
 
-    s: Complex
-    admittance: Complex
-    compliance: Complex
-    force_factor: float
+    def __init__(self, driver: Driver, frequencies_hz: Real) -> None:
+        self.s: Any = 2j * np.pi * frequencies_hz
+        self.admittance: Complex = np.asarray(1 / (driver.resistance + self.s * driver.inductance))
+        impedance = driver.mass * self.s + driver.damping + driver.force_factor**2 * self.admittance
+        self.compliance: Complex = 1 / (impedance * self.s + driver.stiffness)
+        self.force_factor = driver.force_factor
 
     def solve(self, voltage: Complex | float, force: Complex | float = 0.0) -> tuple[Complex, Complex]:
         """Return the excursion x = C (Bl Y u + F) and the current i = Y (u - Bl s x), for a voltage and a force."""

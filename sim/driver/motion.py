@@ -60,7 +60,7 @@ def simulate_motion(driver: Driver, voltage: Real, rate: int) -> tuple[Real, Com
     check_size("its solver", second_pass_size, 16)  # about as many arrays as are in use at once
     frequencies_hz = fft.rfftfreq(first_pass_size, size / (first_pass_size * rate))
     passband = passband_gains(size)
-    linear = driver.small_signal(frequencies_hz)
+    linear = SmallSignalModel(driver, frequencies_hz)
     drive = np.zeros(len(frequencies_hz), dtype=np.complex128)
     drive[: len(passband)] = fft.rfft(voltage, size, norm="forward") * passband
     linear_motion = np.stack(linear.solve(drive))

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+import scipy  # which loads scipy.signal, a slow import, only on first use
 
 from ...core import InputError
 from ...core.arrays import Complex, Real
@@ -33,44 +33,36 @@ def analogue_kernel(response: Callable[[Real], Real | Complex], ringing_samples:
     """
     check_size("its response", ringing_samples)
     size = fast_length(ringing_samples + 2 * SINC_HALF_LENGTH + 2)
-    taps = fft.irfft(response(fft.rfftfreq(size)) * passband_gains(size), size)
+    taps = scipy.fft.irfft(response(scipy.fft.rfftfreq(size)) * passband_gains(size), size)
     return Kernel(np.roll(taps, SINC_HALF_LENGTH + 1), -SINC_HALF_LENGTH - 1).trimmed()
 
 
 @lru_cache(maxsize=16)
 def lowpass(passband: float, stopband: float) -> Kernel:
     """Return a zero-phase, Kaiser-windowed sinc with a ripple of -100 dB. The edges are in cycles per sample."""
-    from scipy import signal
-
-    length, beta = signal.kaiserord(STOPBAND_DB, 2 * (stopband - passband))
-    taps = signal.firwin(length | 1, passband + stopband, window=("kaiser", beta))
+    length, beta = scipy.signal.kaiserord(STOPBAND_DB, 2 * (stopband - passband))
+    taps = scipy.signal.firwin(length | 1, passband + stopband, window=("kaiser", beta))
     return Kernel(np.asarray(taps, dtype=np.float64), -(length // 2))
 
 
 def butterworth(kind: str, order: int, frequency_hz: float | tuple[float, ...], rate: int, key: str) -> Kernel:
     """Return a Butterworth filter by the bilinear transform, 3 dB down at each frequency. `kind` is SciPy's btype."""
-    from scipy import signal
-
-    sections = signal.butter(order, frequency_hz, kind, fs=rate, output="sos")  # type: ignore[call-overload]
+    sections = scipy.signal.butter(order, frequency_hz, kind, fs=rate, output="sos")  # type: ignore[call-overload]
     return sos_kernel(sections, rate, key)
 
 
 def sos_kernel(sections: Real, rate: int, key: str) -> Kernel:
     """Return the impulse response of a cascade of second-order sections, each a row b0 b1 b2 a0 a1 a2."""
-    from scipy import signal
-
-    impulse = signal.unit_impulse(_ringing_samples(list(sections[:, 3:]), rate, key))
-    return Kernel(np.asarray(signal.sosfilt(sections / sections[:, 3:4], impulse), dtype=np.float64)).trimmed()
+    impulse = scipy.signal.unit_impulse(_ringing_samples(list(sections[:, 3:]), rate, key))
+    return Kernel(np.asarray(scipy.signal.sosfilt(sections / sections[:, 3:4], impulse), dtype=np.float64)).trimmed()
 
 
 def transfer_function_kernel(b: Real, a: Real, rate: int, key: str) -> Kernel:
     """Return the impulse response of b(z) / a(z), whose coefficients are in rising powers of 1 / z."""
-    from scipy import signal
-
     if len(a) == 1:
         return Kernel(b / a[0])
-    impulse = signal.unit_impulse(_ringing_samples([a], rate, key) + len(b))
-    return Kernel(np.asarray(signal.lfilter(b, a, impulse), dtype=np.float64)).trimmed()
+    impulse = scipy.signal.unit_impulse(_ringing_samples([a], rate, key) + len(b))
+    return Kernel(np.asarray(scipy.signal.lfilter(b, a, impulse), dtype=np.float64)).trimmed()
 
 
 def stable_pole_radius(denominators: list[Real], key: str) -> float:

@@ -19,6 +19,7 @@ from ...core.limits import check_size
 
 NEGLIGIBLE_ENERGY = 1e-18  # -180 dB re the whole response, far below the rounding of 24 bits
 WHOLE_SAMPLE_TOLERANCE = 1e-9  # a delay this near a whole sample differs from it only by rounding
+_SINC_TIMES = np.arange(-SINC_HALF_LENGTH, SINC_HALF_LENGTH + 1.0)  # of a band-limited pulse's taps, from its centre
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +58,15 @@ class Kernel:
         self._check_inputs(len(samples))
         return np.stack([Kernel(row[: len(samples)], self.start).apply(samples).sum(axis=0) for row in self.taps])
 
-    def frequency_response(self, frequencies: Real) -> Complex:
-        """Return H(f) = sum of taps[n] exp(-2 pi j f (start + n)). Frequency replaces the time axis of `taps`."""
-        if self.taps.shape[-1] == 1:
-            return np.asarray(self.taps * np.exp(-2j * np.pi * frequencies * self.start), dtype=np.complex128)
-        return self._spectrum(frequencies)
-
     def transfer(self, phasors: Complex, frequencies: Real) -> Complex:
-        """Filter steady sines, given as complex amplitudes of the shape (channels, frequencies)."""
-        gains = self.frequency_response(frequencies)
+        """Filter steady sines, given as complex amplitudes of the shape (channels, frequencies).
+
+        The gain is H(f) = sum of taps[n] exp(-2 pi j f (start + n)), which for a single tap is evaluated directly.
+        """
+        if self.taps.shape[-1] == 1:
+            gains: Complex = np.asarray(self.taps * np.exp(-2j * np.pi * frequencies * self.start), dtype=np.complex128)
+        else:
+            gains = self._spectrum(frequencies)
         if self.taps.ndim < 3:
             return gains * phasors
         self._check_inputs(len(phasors))
@@ -139,12 +140,8 @@ def delay(samples: float) -> Kernel:
     whole = round(samples)
     if abs(samples - whole) < WHOLE_SAMPLE_TOLERANCE:
         return Kernel(np.ones(1), whole)
-    return Kernel(
-        windowed_sinc(np.arange(-SINC_HALF_LENGTH, SINC_HALF_LENGTH + 1) - (samples - whole)), whole - SINC_HALF_LENGTH
-    )
+    return Kernel(windowed_sinc(_SINC_TIMES - (samples - whole)), whole - SINC_HALF_LENGTH)
 
 
 IDENTITY = gain(1)
-PASSBAND_FILTER = Kernel(
-    windowed_sinc(np.arange(-SINC_HALF_LENGTH, SINC_HALF_LENGTH + 1.0)), -SINC_HALF_LENGTH
-)  # the low-pass that all resampling applies
+PASSBAND_FILTER = Kernel(windowed_sinc(_SINC_TIMES), -SINC_HALF_LENGTH)  # the low-pass that all resampling applies

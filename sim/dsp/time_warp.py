@@ -13,7 +13,7 @@ from pydantic import Field
 from ...core.arrays import Real
 
 SINES = 32  # enough for their sum to be nearly Gaussian
-GRID_POINTS_PER_CYCLE = 256  # a cubic spline through these is within 1e-9 of a sine
+GRID_POINTS_PER_CYCLE = 256  # a cubic spline through these is within about 1e-9 of a sine, away from its ends
 
 Bandwidth = Annotated[float, Field(ge=1e-4, le=50, description="The highest frequency of the wandering.")]
 
@@ -22,7 +22,8 @@ class Wander:
     """Low-pass noise with an RMS of 1, whose power is spread evenly up to `bandwidth_hz`.
 
     The noise is w(t) = sqrt(2 / N) sum of cos(omega_k t + phi_k), with random phases and one random frequency in each
-    of N equal parts of the band. So it has a value at every time, and runs on from one capture to the next.
+    of N equal parts of the band. So it has a value at every time, and runs on from one capture to the next. Each
+    frequency keeps off the edges of its part, so that none is near 0 Hz, where the integral would grow without bound.
     """
 
     def __init__(self, bandwidth_hz: float, random: np.random.Generator) -> None:

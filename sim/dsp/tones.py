@@ -36,17 +36,13 @@ class Tones:
         """The frequencies k f in cycles per sample, of the shape (fundamentals, orders)."""
         return np.outer(self.frequencies, np.arange(self.amplitudes.shape[-1]))
 
-    def replace_amplitudes(self, amplitudes: Complex) -> "Tones":
-        """Return tones with the same fundamentals and these amplitudes."""
-        return Tones(self.frequencies, amplitudes)
-
     def filtered(self, kernel: Kernel) -> "Tones":
         """Return the output of a linear system. Harmonics above the Nyquist frequency are removed."""
         present = (self.harmonic_frequencies <= 0.5) & self.amplitudes.any(axis=0)
         output = kernel.transfer(self.amplitudes[:, present], self.harmonic_frequencies[present])
         amplitudes = np.zeros((len(output), *present.shape), dtype=np.complex128)
         amplitudes[:, present] = output
-        return self.replace_amplitudes(amplitudes)
+        return Tones(self.frequencies, amplitudes)
 
 
 def to_cycle(amplitudes: Complex, points: int) -> Real:

@@ -1,4 +1,4 @@
-"""Simulate a room's impulse responses with pyroomacoustics. No other module calls that library.
+"""Simulate a room's impulse responses with pyroomacoustics. No other module calls that library (`pra` here).
 
 Image sources give the direct sound and the early reflections, and ray tracing gives the reverberant tail. The library
 keeps its settings and its random state in globals. They are set for each simulation, under a lock, so that a room
@@ -8,7 +8,7 @@ always gives the same samples.
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ FILTER_DELAY_SAMPLES = 40  # every arrival is late by half of the library's frac
 LIBRARY_SETTINGS = {
     "c": SPEED_OF_SOUND,
     "frac_delay_length": 2 * FILTER_DELAY_SAMPLES + 1,
-    "num_threads": 1,  # the last bits depend on it
+    "num_threads": 1,  # the order of summation, and so the rounding, depends on it
     "rir_hpf_enable": False,  # its high-pass is zero-phase, and puts energy before the direct sound
 }
 TOTAL_REFLECTIONS = 3e6  # of all rays together in one reverberation time, which sets the time that tracing takes
@@ -60,39 +60,31 @@ def material_absorption(name: str) -> AbsorptionCoefficients:
 
 def _import_pyroomacoustics() -> Any:
     """Import the library, but not sounddevice with it, which would start PortAudio and freeze the list of devices."""
-    blocked = "sounddevice" not in sys.modules
-    if blocked:
-        sys.modules["sounddevice"] = None  # type: ignore[assignment]
-    try:
+    with ExitStack() as restore:
+        if "sounddevice" not in sys.modules:
+            sys.modules["sounddevice"] = None  # type: ignore[assignment]
+            restore.callback(sys.modules.pop, "sounddevice")
         import pyroomacoustics
-    finally:
-        if blocked:
-            del sys.modules["sounddevice"]
     return pyroomacoustics
 
 
 @contextmanager
 def _library_settings(pra: Any, seed: int) -> Iterator[None]:
     """Seed the library and apply `LIBRARY_SETTINGS`, and restore the earlier settings afterwards."""
-    with _lock:
-        saved = {name: pra.constants.get(name) for name in LIBRARY_SETTINGS}
-        try:
-            for name, value in LIBRARY_SETTINGS.items():
-                pra.constants.set(name, value)
-            pra.random.seed(seed)
-            yield
-        finally:
-            for name, value in saved.items():
-                pra.constants.set(name, value)
+    with _lock, ExitStack() as restore:
+        for name, value in LIBRARY_SETTINGS.items():
+            restore.callback(pra.constants.set, name, pra.constants.get(name))
+            pra.constants.set(name, value)
+        pra.random.seed(seed)
+        yield
 
 
 def _build_room(pra: Any, model: RoomModel) -> Any:
     """Return the library's room with its surfaces, but with no sources or microphones yet."""
     by_band = any(len(row) > 1 for row in model.absorption)
     scattering = model.scattering if model.ray_tracing else 0.0
-    walls, floor, ceiling = (
-        pra.Material(_octave_table(row, model.rate) if by_band else row[0], scattering) for row in model.absorption
-    )
+    absorptions = (_octave_table(row, model.rate) if by_band else row[0] for row in model.absorption)
+    walls, floor, ceiling = (pra.Material(absorption, scattering) for absorption in absorptions)
     options = {"fs": model.rate, "max_order": model.max_order, "air_absorption": model.air_absorption}
     horizontal = {"floor": floor, "ceiling": ceiling}
     if model.shoebox:
@@ -114,16 +106,14 @@ def _configure_rays(room: Any, model: RoomModel) -> None:
     """Scale the number of rays and the receiver's sphere to the room.
 
     The mean free path 4 V / S in a cube is its side over 1.5, so a ray is reflected about 1.5 c T / side times within
-    the reverberation time T. A ray is dropped at -110 dB.
+    the reverberation time T. The sphere that collects rays at a microphone has a radius of a twentieth of the side, and
+    at least 0.2 m, so that it catches a like share of them in any room. A ray is dropped at -110 dB.
     """
     side_m = model.volume_m3 ** (1 / 3)
     rays = TOTAL_REFLECTIONS * side_m / (1.5 * SPEED_OF_SOUND * float(model.eyring_rt60_s().max()))
-    room.set_ray_tracing(
-        n_rays=int(np.clip(rays, *RAY_COUNT_LIMITS)),
-        receiver_radius=max(0.2, side_m / 20),
-        energy_thres=1e-11,
-        time_thres=model.tracing_time_s(),
-    )
+    count = int(np.clip(rays, *RAY_COUNT_LIMITS))
+    radius_m = max(0.2, side_m / 20)
+    room.set_ray_tracing(n_rays=count, receiver_radius=radius_m, energy_thres=1e-11, time_thres=model.tracing_time_s())
 
 
 def _trace_rays(room: Any) -> None:

@@ -10,7 +10,6 @@ Errors are ln(T30 / target), which is nearly the relative error.
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,15 +20,12 @@ from .model import BANDS_HZ, SPEED_OF_SOUND, RoomModel
 
 MID_BANDS_HZ = (500.0, 1000.0)  # the octaves whose mean is a room's single-number reverberation time
 ABSORPTION_GOAL = 0.1  # the error at which scaling the absorption stops: a few times the scatter between traces
+MAX_SIMULATIONS = 6  # each takes seconds, and five full steps between them span a factor of 33 in absorption
 MAX_LOG_STEP = 0.7  # one step at most doubles or halves the absorption exponent
 MAX_PATH_LOSS_SHARE = 0.3  # of the decay rate. With more, the decay would no longer be that of the room's surfaces.
 PATH_LOSS_GOAL = 0.002  # the error at which adjusting the path loss stops, far below a measurement's scatter
+MAX_PATH_LOSS_STEPS = 10  # by then the steps have shrunk to an eighth
 MAX_ERROR = 0.03  # below the just-noticeable difference of 5 % (ISO 3382-1)
-
-
-class _Attempt(NamedTuple):
-    error: float
-    responses: Real
 
 
 def simulate_with_rt60(model: RoomModel, rt60_s: float) -> Real:
@@ -79,39 +75,44 @@ def _scale_absorption(model: RoomModel, scale: float) -> RoomModel:
     return replace(model, absorption=absorption)
 
 
-def _tune_absorption(model: RoomModel, rt60_s: float) -> _Attempt:
-    """Return the best of a few simulations, each with the absorption corrected by the error of the last."""
+def _tune_absorption(model: RoomModel, rt60_s: float) -> tuple[float, Real]:
+    """Simulate a few times, each with the absorption corrected by the last error.
+
+    Return the smallest error, and the responses that have it.
+    """
     scale = _eyring_scale(model, rt60_s)
     attempts = []
-    for _ in range(6):
+    for _ in range(MAX_SIMULATIONS):
         responses = simulate(_scale_absorption(model, scale))
         error = math.log(_mean_t30_s(responses, model.rate) / rt60_s)
-        attempts.append(_Attempt(error, responses))
+        attempts.append((error, responses))
         if abs(error) < ABSORPTION_GOAL:
             break
         scale *= math.exp(np.clip(error, -MAX_LOG_STEP, MAX_LOG_STEP))
-    return min(attempts, key=lambda attempt: abs(attempt.error))
+    return min(attempts, key=lambda attempt: abs(attempt[0]))
 
 
-def _tune_path_loss(model: RoomModel, responses: Real, rt60_s: float) -> _Attempt:
+def _tune_path_loss(model: RoomModel, responses: Real, rt60_s: float) -> tuple[float, Real]:
     """Multiply the responses by the exponential, from each direct sound on, that brings T30 nearest to the target.
 
     Decay rates add, so a loss of 60 L dB a second turns 1 / T into 1 / T + L. L may be negative. The steps shrink, so
-    that the iteration settles where the decay is not straight.
+    that the iteration settles where the decay is not straight. Return the smallest error, and the responses that
+    have it.
     """
     distances_m = np.linalg.norm(np.array(model.microphones)[:, None] - np.array(model.sources), axis=-1)
     times_s = (np.arange(responses.shape[-1]) - FILTER_DELAY_SAMPLES) / model.rate
     after_direct_s = np.maximum(times_s - distances_m[..., None] / SPEED_OF_SOUND, 0)
     loss = 0.0
     attempts = []
-    for step in range(10):
+    for step in range(MAX_PATH_LOSS_STEPS):
         damped = responses * 1000.0 ** (-loss * after_direct_s)
         t30_s = _mean_t30_s(damped, model.rate)
-        attempts.append(_Attempt(math.log(t30_s / rt60_s), damped))
-        if abs(attempts[-1].error) < PATH_LOSS_GOAL:
+        error = math.log(t30_s / rt60_s)
+        attempts.append((error, damped))
+        if abs(error) < PATH_LOSS_GOAL:
             break
         loss = max(loss + (1 / rt60_s - 1 / t30_s) * 0.8**step, -MAX_PATH_LOSS_SHARE / rt60_s)
-    return min(attempts, key=lambda attempt: abs(attempt.error))
+    return min(attempts, key=lambda attempt: abs(attempt[0]))
 
 
 def _mean_t30_s(responses: Real, rate: int) -> float:

@@ -4,8 +4,8 @@ The events come at stated times on the rig's clock, or at random as a Poisson pr
 it is made, and the truth follows it from there to its time in the recording.
 """
 
-from collections.abc import Iterator
-from itertools import takewhile
+from collections.abc import Iterable
+from itertools import accumulate, repeat, takewhile
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -51,19 +51,13 @@ class Sporadic(Stage):
 
         `length` is the number of samples that the stage receives. No event begins in their margins.
         """
-        starts = (round(time_s * context.rate) for time_s in self._rising_times_s(context))
-        return [start for start in takewhile(lambda start: start < length - 2 * context.margin, starts) if start >= 0]
-
-    def _rising_times_s(self, context: Context) -> Iterator[float]:
-        """Yield the events' times from the start of the capture. Random times go on without end."""
         if self.per_second is None:
-            yield from (time_s - context.start_time_s for time_s in sorted(self.times_s or ()))
-            return
-        random = context.random("times")
-        time_s = 0.0
-        while True:
-            time_s += random.exponential(1 / self.per_second)
-            yield time_s
+            times_s: Iterable[float] = (time_s - context.start_time_s for time_s in sorted(self.times_s or ()))
+        else:
+            random = context.random("times")
+            times_s = accumulate(map(random.exponential, repeat(1 / self.per_second)))  # an endless Poisson process
+        starts = (round(time_s * context.rate) for time_s in times_s)
+        return [start for start in takewhile(lambda start: start < length - 2 * context.margin, starts) if start >= 0]
 
 
 class Clicks(Sporadic):

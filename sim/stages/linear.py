@@ -5,9 +5,9 @@ the truth convolves the kernels with each other, so the two agree by constructio
 """
 
 import math
-from functools import lru_cache, reduce
+from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -16,14 +16,15 @@ from ...core import InputError
 from ...core.arrays import Real, amplitude
 from ...core.audio import read_at_rate
 from ...core.limits import MAX_CHANNELS
-from ...core.model import AnyCase, Channel, Decibels, Positive, Rate, require_below_nyquist
+from ...core.model import AnyCase, Channel, Decibels, Positive, Rate, T, require_below_nyquist
 from ..dsp.filters import butterworth, sos_kernel, stable_pole_radius, transfer_function_kernel
-from ..dsp.kernel import IDENTITY, Kernel, delay, gain
+from ..dsp.kernel import Kernel, delay, gain
 from ..stage import Context, FrequencyBand, Stage
 from .time_variance import SoundPath
 
 FilterType = Literal["lowpass", "highpass", "bandpass", "bandstop", "peak", "lowshelf", "highshelf", "allpass"]
 Biquad = tuple[float, float, float, float, float, float]  # b0 b1 b2 a0 a1 a2
+PerOutput = Annotated[tuple[T, ...], Field(min_length=1, max_length=MAX_CHANNELS)]
 
 
 class Gain(Stage):
@@ -62,22 +63,17 @@ class Delay(SoundPath):
         return delay(self.delay_samples or (self.delay_s or 0) * context.rate)
 
 
-class _Keys(NamedTuple):
-    required: tuple[str, ...]
-    optional: tuple[str, ...]
-
-
-_FILTER_KEYS = {  # for each way to state a filter
-    "lowpass": _Keys(("frequency_hz",), ("order", "q")),
-    "highpass": _Keys(("frequency_hz",), ("order", "q")),
-    "bandpass": _Keys(("band_hz",), ("order",)),
-    "bandstop": _Keys(("band_hz",), ("order",)),
-    "peak": _Keys(("frequency_hz", "gain_db"), ("q",)),
-    "lowshelf": _Keys(("frequency_hz", "gain_db"), ("q",)),
-    "highshelf": _Keys(("frequency_hz", "gain_db"), ("q",)),
-    "allpass": _Keys(("frequency_hz",), ("q",)),
-    "b": _Keys(("b",), ("a", "rate")),
-    "sos": _Keys(("sos",), ("rate",)),
+_FILTER_KEYS = {  # the required keys and the optional keys, for each way to state a filter
+    "lowpass": (("frequency_hz",), ("order", "q")),
+    "highpass": (("frequency_hz",), ("order", "q")),
+    "bandpass": (("band_hz",), ("order",)),
+    "bandstop": (("band_hz",), ("order",)),
+    "peak": (("frequency_hz", "gain_db"), ("q",)),
+    "lowshelf": (("frequency_hz", "gain_db"), ("q",)),
+    "highshelf": (("frequency_hz", "gain_db"), ("q",)),
+    "allpass": (("frequency_hz",), ("q",)),
+    "b": (("b",), ("a", "rate")),
+    "sos": (("sos",), ("rate",)),
 }
 
 
@@ -188,11 +184,6 @@ def _as_filter_list(value: Any) -> Any:
 Filters = Annotated[tuple[Filter, ...], BeforeValidator(_as_filter_list)]  # the filters inside a nonlinear stage
 
 
-def cascade(filters: Filters, context: Context) -> Kernel:
-    """Return the impulse response of the filters in series."""
-    return reduce(Kernel.then, (stage.kernel(context) for stage in filters), IDENTITY)
-
-
 class Route(Stage):
     """Copies or mixes channels.
 
@@ -202,14 +193,9 @@ class Route(Stage):
 
     kind = "route"
 
-    sources: tuple[Channel, ...] | None = Field(
-        default=None, min_length=1, max_length=MAX_CHANNELS, description="For each output, the input that it copies."
-    )
-    matrix: tuple[tuple[float, ...], ...] | None = Field(
-        default=None,
-        min_length=1,
-        max_length=MAX_CHANNELS,
-        description="For each output, a row of input gains, instead of sources.",
+    sources: PerOutput[Channel] | None = Field(default=None, description="For each output, the input that it copies.")
+    matrix: PerOutput[tuple[float, ...]] | None = Field(
+        default=None, description="For each output, a row of input gains, instead of sources."
     )
 
     def check_key_combination(self) -> None:
@@ -227,7 +213,7 @@ class ImpulseResponse(SoundPath):
 
     The signal is convolved with the file. A file of one channel filters every channel alike. A file of several takes
     one input, and gives an output for each of its microphones. A file at another rate is resampled and scaled by the
-    ratio of the rates, which keeps its frequency response up to 0.44 of the lower rate.
+    ratio of the rates, which keeps its frequency response within 0.01 dB up to 0.45 of the lower rate.
     """
 
     kind = "impulse_response"

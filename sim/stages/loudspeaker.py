@@ -19,7 +19,7 @@ from ...core.interpolation import SINC_HALF_LENGTH
 from ...core.model import AnyCase, Decibels, Model, Positive, require_below_nyquist
 from ..driver.balance import steady_state_distortion
 from ..driver.fit import fit_linear_filter
-from ..driver.model import Driver
+from ..driver.model import Driver, SmallSignalModel
 from ..driver.motion import simulate_motion
 from ..dsp.filters import analogue_kernel, butterworth
 from ..dsp.kernel import PASSBAND_FILTER, Kernel, gain
@@ -125,9 +125,8 @@ class Loudspeaker(Stage):
         length = samples.shape[-1]
         for channel in np.flatnonzero(samples.any(axis=-1)):
             with np.errstate(over="ignore", invalid="ignore"):
-                frequencies_hz, excursion, current = simulate_motion(
-                    self._driver, self.volts * samples[channel], context.rate
-                )
+                voltage = self.volts * samples[channel]
+                frequencies_hz, excursion, current = simulate_motion(self._driver, voltage, context.rate)
             output[channel] = fft.irfft(self._output_spectrum(frequencies_hz, excursion, current, context))[:length]
             if self.rattle:
                 output[channel] += self.rattle.sound(fft.irfft(excursion)[:length], int(channel), context)
@@ -140,13 +139,11 @@ class Loudspeaker(Stage):
             return linear
         added = np.zeros_like(tones.amplitudes)
         for target, channel in zip(added, tones.filtered(PASSBAND_FILTER).amplitudes, strict=True):
-            excursion, current = steady_state_distortion(
-                self._driver, self.volts * channel, tones.frequencies * context.rate
-            )
+            voltages = self.volts * channel
+            excursion, current = steady_state_distortion(self._driver, voltages, tones.frequencies * context.rate)
             target[:] = self._output_spectrum(tones.harmonic_frequencies * context.rate, excursion, current, context)
-        return tones.replace_amplitudes(
-            linear.amplitudes + tones.replace_amplitudes(added).filtered(PASSBAND_FILTER).amplitudes
-        )
+        distortion = Tones(tones.frequencies, added).filtered(PASSBAND_FILTER)
+        return Tones(tones.frequencies, linear.amplitudes + distortion.amplitudes)
 
     def best_fit_kernel(self, samples: Real, linear: Real, context: Context) -> Kernel:
         """Return H (1 + F), where H is the small-signal response and F a smooth factor fitted for each channel.
@@ -158,13 +155,12 @@ class Loudspeaker(Stage):
             return kernel
         outputs = self.model_copy(update={"rattle": None}).process(samples, context)
         start = -SINC_HALF_LENGTH - 1  # of the band-limiting filter's pre-ringing
+        stop = self._driver.ringing_samples(context.rate)
         changes = []
         for predicted, actual in zip(kernel.apply(linear), outputs, strict=True):
             factor = fit_linear_filter(predicted, actual - predicted, self._driver.decay_per_s / context.rate)
             change = self._weighted_kernel(factor, context)
-            changes.append(
-                excerpt(change.taps, start - change.start, self._driver.ringing_samples(context.rate) - change.start)
-            )
+            changes.append(excerpt(change.taps, start - change.start, stop - change.start))
         return kernel + Kernel(np.stack(changes), start)
 
     @property
@@ -200,10 +196,10 @@ class Loudspeaker(Stage):
         return np.asarray(excursion * radiation)
 
     def _weighted_kernel(self, weight: Callable[[Real], Complex | float], context: Context) -> Kernel:
-        """Return the kernel whose spectrum is the small-signal response times `weight` of cycles per sample."""
+        """Return the kernel whose spectrum is the small-signal response times weight(f), for f in cycles/sample."""
 
         def response(frequencies: Real) -> Complex:
-            excursion, current = self._driver.small_signal(frequencies * context.rate).solve(self.volts)
+            excursion, current = SmallSignalModel(self._driver, frequencies * context.rate).solve(self.volts)
             return self._output_spectrum(frequencies * context.rate, excursion, current, context) * weight(frequencies)
 
         return analogue_kernel(response, 2 * self._driver.ringing_samples(context.rate))

@@ -23,7 +23,7 @@ from ...core.fourier import convolve, fast_length
 from ...core.model import AnyCase, Decibels, Positive, require_below_nyquist
 from ..stage import Context, NoiseComponent, Stage
 
-BIN_WIDTH_HZ = 0.25  # of a continuous spectrum in the truth: fine beside the 10 Hz cutoff below
+_BIN_WIDTH_HZ = 0.25  # of a continuous spectrum in the truth: fine beside the 10 Hz cutoff below
 _LOW_CUTOFF_HZ = 10.0  # pink and brown noise have no finite power without such a limit
 _SPEECH_CUBIC = (16.7124, -157.745, 465.439, -376.44)  # dB against log10(f / Hz), highest power first (ITU-T P.50)
 _SPEECH_TOP_HZ = 8000  # where that formula's range ends
@@ -42,7 +42,7 @@ class StationaryNoise(Stage):
 
     fault = "noise"
     coherent: ClassVar[bool] = False
-    bin_width_hz: ClassVar[float] = BIN_WIDTH_HZ
+    bin_width_hz: ClassVar[float] = _BIN_WIDTH_HZ
 
     level_db: Decibels | None = Field(default=None, description="The RMS level re 1.0.")
     level_spl_db: Decibels | None = Field(default=None, description="The sound pressure level, instead of level_db.")
@@ -70,7 +70,8 @@ class StationaryNoise(Stage):
     def noise(self, channels: int, context: Context) -> Iterable[NoiseComponent]:
         frequencies_hz, powers = self.power_spectrum(context)
         amplitudes = np.sqrt(powers / powers.sum()) * self._rms(context)
-        return noise_components(frequencies_hz, amplitudes, channels, self.bin_width_hz, coherent=self.coherent)
+        for gains in np.ones((1, channels)) if self.coherent else np.eye(channels):  # a row for each independent source
+            yield NoiseComponent(frequencies_hz, np.outer(gains, amplitudes).astype(np.complex128), self.bin_width_hz)
 
     def _rms(self, context: Context) -> float:
         """Return the unweighted RMS re 1.0, from whichever level is given."""
@@ -114,10 +115,10 @@ class Noise(StationaryNoise):
             raise InputError("the frequencies of shape_db must rise")
 
     def power_spectrum(self, context: Context) -> tuple[Real, Real]:
-        return binned_density(self.shape_db or self.spectrum, context.rate)
+        return _binned_density(self.shape_db or self.spectrum, context.rate)
 
     def waveform(self, channel: int, length: int, context: Context) -> Real:
-        """Filter white noise, and normalise it over a span that no other stage can change."""
+        """Filter white noise, and normalise its RMS over the stimulus, a span that the other stages do not alter."""
         taps = _shaping_filter(self.shape_db or self.spectrum, context.rate)
         level_span = slice(context.margin, context.margin + max(context.stimulus_samples, context.rate))
         white = context.white_noise(channel, max(length, level_span.stop), history=len(taps) - 1)
@@ -126,9 +127,9 @@ class Noise(StationaryNoise):
 
 
 @lru_cache(maxsize=8)
-def binned_density(spectrum: Colour | Breakpoints, rate: int) -> tuple[Real, Real]:
+def _binned_density(spectrum: Colour | Breakpoints, rate: int) -> tuple[Real, Real]:
     """Return the centres in Hz of the bins from DC to the Nyquist frequency, and the power density at each."""
-    frequencies_hz = (np.arange(round(rate / 2 / BIN_WIDTH_HZ)) + 0.5) * BIN_WIDTH_HZ
+    frequencies_hz = (np.arange(round(rate / 2 / _BIN_WIDTH_HZ)) + 0.5) * _BIN_WIDTH_HZ
     return frequencies_hz, _power_density(spectrum, frequencies_hz)
 
 
@@ -209,7 +210,7 @@ class Hum(StationaryNoise):
     """Mains hum with its harmonics, the same in every channel.
 
     The hum is the sum over k of a_k sin(2 pi k f t + phi_k), with the time t on the rig's clock. The seed sets the
-    phases. Harmonics from the Nyquist frequency up are left out, and the level is that of the rest together.
+    phases. Harmonics from the Nyquist frequency up are left out, and the level is the RMS of all that remain.
     """
 
     kind = "hum"
@@ -254,11 +255,3 @@ def spl_to_amplitude(key: str, level_spl_db: float, context: Context) -> float:
     if context.full_scale_spl_db is None:
         raise InputError(f"{key} needs the rig's sensitivity. Set full_scale_spl_db at the top of the rig")
     return amplitude(level_spl_db - context.full_scale_spl_db)
-
-
-def noise_components(
-    frequencies_hz: Real, amplitudes: Real, channels: int, bin_width_hz: float, *, coherent: bool
-) -> Iterable[NoiseComponent]:
-    """Yield noise with these RMS amplitudes: one source for all channels if `coherent`, or else one for each."""
-    for gains in np.ones((1, channels)) if coherent else np.eye(channels):
-        yield NoiseComponent(frequencies_hz, np.outer(gains, amplitudes).astype(np.complex128), bin_width_hz)

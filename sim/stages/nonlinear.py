@@ -12,6 +12,7 @@ low-pass filtered and decimated before its filter g. The branches are accurate u
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -28,7 +29,7 @@ from ...core.model import AnyCase, Decibels, Model
 from ..dsp.kernel import IDENTITY, PASSBAND_FILTER, Kernel, gain
 from ..dsp.tones import MAX_CYCLE_VALUES, Tones, from_cycle, to_cycle
 from ..stage import Context, Stage, Support
-from .linear import Filters, ImpulseResponse, cascade
+from .linear import Filters, ImpulseResponse
 
 MAX_DEGREE = 32  # bounds the oversampling, which grows with the degree
 _FIT_HALF_LENGTH = 32  # taps on each side of a best-fit filter; a long one would fit the distortion too
@@ -156,9 +157,9 @@ class NonlinearStage(Stage):
         output = tones.filtered(self.kernel(context)).amplitudes
         band_limited = tones.filtered(PASSBAND_FILTER)
         for branch in self.branches(context):
-            added = tones.replace_amplitudes(self.branch_harmonics(branch, band_limited, context))
+            added = Tones(tones.frequencies, self.branch_harmonics(branch, band_limited, context))
             output += added.filtered(PASSBAND_FILTER).filtered(branch.post_filter).amplitudes
-        return tones.replace_amplitudes(output)
+        return Tones(tones.frequencies, output)
 
     def branch_harmonics(self, branch: Branch, tones: Tones, context: Context) -> Complex:
         """Return the harmonics that a branch's function gives. A stage whose function has memory overrides this."""
@@ -231,7 +232,7 @@ class Power(Model):
     def kernel(self, context: Context) -> Kernel:
         """Return the impulse response of all that follows the power, the coefficient included."""
         with errors_in("filter"):
-            kernel = cascade(self.filter, context).then(gain(self.coefficient))
+            kernel = reduce(Kernel.then, [*(stage.kernel(context) for stage in self.filter), gain(self.coefficient)])
         if self.file is None:
             return kernel
         measured = ImpulseResponse(file=self.file, start_s=self.start_s).kernel(context)
@@ -244,7 +245,7 @@ class Hammerstein(NonlinearStage):
     """Powers of the input in parallel, each with its own filter.
 
     This is the parallel Hammerstein model y = sum over n of g_n * x^n, where * is convolution. A synchronized sweep
-    identifies the filters g_n (Novak et al., 2015), so this stage also plays back a measured twin.
+    identifies the filters g_n (Novak et al., 2015), so this stage can also stand in for a measured device.
     """
 
     kind = "hammerstein"

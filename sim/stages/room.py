@@ -113,17 +113,17 @@ class Room(SoundPath):
             raise InputError("height_m goes with corners_m, and only with it")
         if self.rt60_s is None and self.absorption is None:
             raise InputError("give rt60_s, absorption or both")
-        plan = self._plan(rate=0)  # these checks need no sample rate
-        plan.check()
-        if self.rt60_s and tuning.first_guess(plan, self.rt60_s).eyring_rt60_s().max() > 2 * MAX_RT60_S:
+        model = self._room_model(rate=0)  # these checks need no sample rate
+        model.check()
+        if self.rt60_s and tuning.first_guess(model, self.rt60_s).eyring_rt60_s().max() > 2 * MAX_RT60_S:
             raise InputError(f"absorption is so low in some band that it would ring for over {2 * MAX_RT60_S:g} s")
-        if self.rt60_s is None and self.ray_tracing and plan.eyring_rt60_s().max() > MAX_RT60_S:
+        if self.rt60_s is None and self.ray_tracing and model.eyring_rt60_s().max() > MAX_RT60_S:
             raise InputError(f"absorption is so low that the room would ring for over {MAX_RT60_S:g} s")
 
     def kernel(self, context: Context) -> Kernel:
-        return _responses(self._plan(context.rate), self.rt60_s)
+        return _responses(self._room_model(context.rate), self.rt60_s)
 
-    def _plan(self, rate: int) -> RoomModel:
+    def _room_model(self, rate: int) -> RoomModel:
         """Return the room as a prism over its floor's corners, in the form that the simulation takes."""
         x, y, height = self.size_m or (0, 0, self.height_m or 0)
         surfaces = self.absorption or Surfaces(**_as_surfaces(_UNIFORM_ABSORPTION))
@@ -144,14 +144,13 @@ class Room(SoundPath):
 
 
 @lru_cache(maxsize=4)
-def _responses(plan: RoomModel, rt60_s: float | None) -> Kernel:
+def _responses(model: RoomModel, rt60_s: float | None) -> Kernel:
     """Return the impulse responses from each source to each microphone, with the simulator's own latency removed."""
-    if plan.ray_tracing:
+    if model.ray_tracing:
         with errors_in("sources_m and microphones_m"):
-            traced_s = (tuning.first_guess(plan, rt60_s) if rt60_s else plan).tracing_time_s()
-            check_size("the responses", traced_s * plan.rate, len(plan.sources) * len(plan.microphones))
-    taps = cached(
-        f"{plan} {rt60_s}", lambda: tuning.simulate_with_rt60(plan, rt60_s) if rt60_s else engine.simulate(plan)
-    )
+            traced_s = (tuning.first_guess(model, rt60_s) if rt60_s else model).tracing_time_s()
+            check_size("the responses", traced_s * model.rate, len(model.sources) * len(model.microphones))
+    description = f"{model} {rt60_s}"
+    taps = cached(description, lambda: tuning.simulate_with_rt60(model, rt60_s) if rt60_s else engine.simulate(model))
     kernel = Kernel(taps[0, 0] if taps.shape[:2] == (1, 1) else taps, -engine.FILTER_DELAY_SAMPLES)
-    return kernel.then(butterworth("highpass", 2, _HIGHPASS_HZ, plan.rate, "the rate")).trimmed()
+    return kernel.then(butterworth("highpass", 2, _HIGHPASS_HZ, model.rate, "the rate")).trimmed()

@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import Field, InstanceOf
 
 from ...core import InputError
-from ...core.arrays import Real, amplitude
+from ...core.arrays import Real, amplitude, power_db
 from ...core.errors import errors_in
 from ...core.model import Decibels, Positive, Rate, require_below_nyquist
 from ..dsp.filters import analogue_kernel, butterworth, lowpass
@@ -24,7 +24,7 @@ from ..dsp.kernel import IDENTITY, Kernel, Wiring, delay, gain
 from ..dsp.tones import Tones
 from ..stage import Context, NoiseComponent, Stage, Support
 from .linear import Delay, Filter, Gain
-from .noise import BIN_WIDTH_HZ, Noise, binned_density, noise_components
+from .noise import Noise
 from .nonlinear import Branch, Clip, NonlinearStage, wiener_filter
 
 _TRANSITION_WIDTH = 0.05  # of a converter's low-pass, as a share of the sample rate
@@ -32,6 +32,7 @@ _SUPPLY_CUTOFF_HZ = 100.0  # crosstalk through the supply is a low-frequency fau
 _LAST_ECHO_DB = -180.0  # the echoes of direct monitoring are followed down to this level, where kernels are cut
 
 Bits = Annotated[int, Field(ge=2, le=32)]
+Crosstalk = Annotated[float, Field(ge=-200, le=0)]  # in dB
 Dither = Annotated[bool, Field(description="Whether triangular dither, of one step each way, is added first.")]
 
 
@@ -117,14 +118,9 @@ class Adc(Converter):
     acts_on_loopback = True
 
     loopback: bool = Field(default=False, description="Whether the dac's first output is recorded as the reference.")
-    crosstalk_db: float | None = Field(
-        default=None, ge=-200, le=0, description="The crosstalk from each input into every other."
-    )
-    output_crosstalk_db: float | None = Field(
-        default=None,
-        ge=-200,
-        le=0,
-        description="The crosstalk from the sum of the dac's outputs into every input, below 100 Hz.",
+    crosstalk_db: Crosstalk | None = Field(default=None, description="The crosstalk from each input into every other.")
+    output_crosstalk_db: Crosstalk | None = Field(
+        default=None, description="The crosstalk from the sum of the dac's outputs into every input, below 100 Hz."
     )
     monitor_db: float | None = Field(
         default=None, ge=-200, le=-1, description="The loop gain of direct monitoring, on a card wired to itself."
@@ -268,9 +264,7 @@ class Quantiser(Stage):
 
     def noise(self, channels: int, context: Context) -> Iterable[NoiseComponent]:
         power = 4.0 ** (1 - self.bits) / (4 if self.dither else 12)
-        frequencies_hz, flat = binned_density("white", context.rate)
-        amplitudes = np.sqrt(flat * power / len(flat))
-        return noise_components(frequencies_hz, amplitudes, channels, BIN_WIDTH_HZ, coherent=False)
+        return Noise(level_db=power_db(power)).noise(channels, context)
 
 
 class DcOffset(Stage):
@@ -292,10 +286,10 @@ class DcOffset(Stage):
     def steady_state_output(self, tones: Tones, context: Context) -> Tones:
         amplitudes = tones.amplitudes.copy()
         amplitudes[..., 0] += self.offset
-        return tones.replace_amplitudes(amplitudes)
+        return Tones(tones.frequencies, amplitudes)
 
     def noise(self, channels: int, context: Context) -> Iterable[NoiseComponent]:
-        return noise_components(np.zeros(1), np.array([self.offset]), channels, bin_width_hz=0, coherent=True)
+        return [NoiseComponent(np.zeros(1), np.full((channels, 1), self.offset, dtype=np.complex128))]
 
 
 class Resampler(Stage):

@@ -130,9 +130,8 @@ class Volterra(NonlinearStage):
     def _kernels(self) -> dict[str, Real]:
         """Return h1, h2 and h3 as arrays. One that is not given has no taps."""
         given = _read_kernels(self.file, file_version(self.file)) if self.file else dict(self)
-        return {
-            key: np.zeros((0,) * n) if given.get(key) is None else np.asarray(given[key]) for key, n in _ORDERS.items()
-        }
+        empty = {key: np.zeros((0,) * order) for key, order in _ORDERS.items()}
+        return empty | {key: np.asarray(given[key]) for key in _ORDERS if given.get(key) is not None}
 
 
 class _HigherOrders:
