@@ -189,5 +189,4 @@ def _nearest_given(values: Real, given: NDArray[np.bool_]) -> Real:
     padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])  # both -1 and count index this zero
     below = np.maximum.accumulate(np.where(given, np.arange(count), -1), axis=-1)
     above = np.minimum.accumulate(np.where(given, np.arange(count), count)[..., ::-1], axis=-1)[..., ::-1]
-    larger: Real = np.maximum(np.take_along_axis(padded, below, -1), np.take_along_axis(padded, above, -1))
-    return larger
+    return np.asarray(np.maximum(np.take_along_axis(padded, below, -1), np.take_along_axis(padded, above, -1)))

@@ -7,7 +7,6 @@ averaged after deconvolution. The window then keeps as much of the decay as was 
 Lengths and positions are in samples.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -30,7 +29,7 @@ from .windowing import FADE_IN_SHARE, RawResponse, Window, make_estimate, valid_
 _PRE_ONSET_SHARE = 0.7  # of the way back to the second harmonic's response, which leaves the rest for its decay
 _MAX_PRE_ONSET_S = 0.4  # eight periods of 20 Hz; more would add only noise
 _MAX_STORED_SAMPLES = 2**24  # in all channels; a larger recording is deconvolved twice, to save memory
-_SLACK_SAMPLES = 4  # by which the peak may misplace a repeat, before the repeat counts as cut off
+ONSET_TOLERANCE = 4  # samples by which an arrival may be misjudged, so that a whole repeat would seem cut off
 _SILENT_RATIO = 0.05  # a repeat that is recorded 13 dB weaker than the one before is not there
 _DECAY_RANGE = 1e-11  # a decay is followed to 110 dB below the peak at most
 _TRUNCATED_TOLERANCE = 0.05  # a stimulus that is cut off ripples the whole band, so 0.4 dB must do there
@@ -48,27 +47,27 @@ class AperiodicStimulus:
         Takes an even transform size, and returns the inverse filter on the bins of that transform.
     band_hz : tuple of float
         The band that the stimulus excites fully.
-    octave : float
-        The samples that a sweep takes for an octave, which is how far the second harmonic precedes the response.
-    keep : int
-        How many samples to keep after the peak, unless the decay lasts longer.
+    octave_samples : float
+        The time that a sweep takes for an octave, which is how far the second harmonic precedes the response.
+    response_samples : int
+        How much of the impulse response to keep after its peak. A decay that lasts longer is kept whole.
     repeats, period : int
         How often it is played, and the distance in samples from one repeat to the next.
     remove_dc : bool
         Whether the recording's DC offset is subtracted first.
-    prelude : int
-        The length in samples of another signal, which is played before the first repeat.
+    prelude_samples : int
+        The length of the prelude: any other signal, such as stepped tones, that is played before the first repeat.
     """
 
     samples: Real
     inverse: Callable[[int], Complex]
     band_hz: Band
-    octave: float
-    keep: int
+    octave_samples: float
+    response_samples: int
     repeats: int = 1
     period: int = 0
     remove_dc: bool = True
-    prelude: int = 0
+    prelude_samples: int = 0
 
 
 def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimate:
@@ -94,18 +93,18 @@ def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimat
     rate = capture.recording.rate
     deconvolution = _Deconvolution(capture.recording, stimulus)
     repeats = _locate_repeats(deconvolution)
-    raw, last_repeat = _average_repeats(deconvolution, repeats)
-    peak = deconvolution.history  # the index in `raw` of the strongest channel's peak
-    window, tail = _choose_window(raw, peak, repeats.complete, stimulus.keep, rate)
+    raw, last_repeat = deconvolution.average(repeats)
+    peak = deconvolution.pre_peak  # the index in `raw` of the strongest channel's peak
+    window = _choose_window(raw, peak, repeats.complete, stimulus.response_samples, rate)
     ideal_peak = raw.peak(deconvolution.strongest, peak)
-    ideal_window = window._replace(start=window.start - ideal_peak, stop=window.stop - ideal_peak)
+    ideal_window = window._replace(start=window.start - ideal_peak, stop=window.stop - ideal_peak, tail=None)
     ideal_recording = excerpt(stimulus.samples, 0, max(capture.recording.length, len(stimulus.samples)))
     band_hz = deconvolution.valid_band(ideal_recording, ideal_window, stimulus.band_hz)
 
     findings = extra_responses(repeats.others, repeats.first, rate)
     cut = peak + min(repeats.complete, repeats.usable - window.fade_out)
     if band_hz and not deconvolution.is_recorded(repeats.averaged[0]):
-        band_hz, truncated = _partly_recorded(deconvolution, repeats.averaged[0], ideal_window, band_hz)
+        band_hz, truncated = deconvolution.partly_recorded(repeats.averaged[0], ideal_window, band_hz)
         findings += truncated
     elif len(repeats.averaged) < stimulus.repeats:
         remedy = "Record for longer" if repeats.averaged[0] == repeats.first else "Record from earlier"
@@ -114,60 +113,7 @@ def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimat
     elif band_hz and cut < window.stop:
         repeated = repeats.complete == repeats.usable
         findings += truncated_decay(last_repeat, raw.arrivals, cut, raw.pre_onset, rate, band_hz[1], repeated)
-    return make_estimate(capture, raw, window, tail, band_hz, findings, _drift(deconvolution, repeats, window))
-
-
-class _Deconvolution:
-    """The linear deconvolution of a whole recording.
-
-    A delay here is the sample of the recording at which a repeat of the stimulus begins to arrive. In a deconvolved
-    channel, that repeat has its peak at the index `origin` + delay.
-
-    Attributes
-    ----------
-    active : range
-        The samples of the stimulus that are not silent.
-    pre_onset : int
-        The margin to keep before the onset.
-    history : int
-        How much to keep before the strongest channel's peak: time for another channel to arrive earlier, and twice
-        `pre_onset`, for that channel's onset and its margin.
-    strongest, strongest_response : int, ndarray
-        The channel with the highest peak, by which the repeats are found, and its deconvolution.
-    """
-
-    def __init__(self, recording: Signal, stimulus: AperiodicStimulus) -> None:
-        self.recording = recording
-        self.stimulus = stimulus
-        self.origin = len(stimulus.samples)
-        self.active = range(*active_interval(stimulus.samples))
-        self.pre_onset = max(16, round(min(_PRE_ONSET_SHARE * stimulus.octave, _MAX_PRE_ONSET_S * recording.rate)))
-        self.history = min(max(len(self.active), 2 * self.pre_onset), recording.rate) + 2 * self.pre_onset
-        check_size("the deconvolution", recording.length + self.origin)
-        size = fast_length(max(recording.length, self.origin) + self.origin + self.pre_onset)
-        self.inverse = InverseFilter.from_bins(stimulus.inverse(size))
-        is_small = recording.samples.size <= _MAX_STORED_SAMPLES
-        self._stored = [self._deconvolve(channel) for channel in recording.samples] if is_small else []
-        self.strongest = int(np.argmax([peak_magnitude(channel) for channel in self.channels()]))
-        self.strongest_response = next(iter(self.channels(self.strongest)))
-
-    def channels(self, first: int = 0) -> Iterable[Real]:
-        """Return the deconvolved channels from `first` on. Those of a large recording are computed one at a time."""
-        return self._stored[first:] or map(self._deconvolve, self.recording.samples[first:])
-
-    def _deconvolve(self, samples: Real) -> Real:
-        centred = samples - dc_offset(samples[None])[0] if self.stimulus.remove_dc else samples
-        return self.inverse.linear(centred, self.origin)
-
-    def is_recorded(self, delay: int) -> bool:
-        """Return whether the recording holds all of a repeat that arrives with this delay."""
-        starts_within = delay + self.active.start >= -_SLACK_SAMPLES
-        return starts_within and delay + self.active.stop <= self.recording.length + _SLACK_SAMPLES
-
-    def valid_band(self, ideal_recording: Real, window: Window, within_hz: Band, **options: float) -> Band | None:
-        """Return where an ideal loopback's recording deconvolves to 1, under a `window` that counts from time zero."""
-        response = window.cut(self.inverse.linear(ideal_recording, self.origin), self.origin)
-        return valid_band(response, window.start, self.recording.rate, within_hz, **options)
+    return make_estimate(capture, raw, window, band_hz, findings, _drift(deconvolution, repeats, window))
 
 
 class _Repeats(NamedTuple):
@@ -194,6 +140,96 @@ class _Repeats(NamedTuple):
     complete: int
 
 
+class _Deconvolution:
+    """The linear deconvolution of a whole recording.
+
+    A delay here is the sample of the recording at which a repeat of the stimulus begins to arrive. In a deconvolved
+    channel, that repeat has its peak at the index `origin` + delay.
+
+    Attributes
+    ----------
+    active : range
+        The samples of the stimulus that are not silent.
+    pre_onset : int
+        The margin to keep before the onset.
+    pre_peak : int
+        How much to keep before the strongest channel's peak. Another channel may peak earlier, by the stimulus's length
+        or a second at most. Its onset may precede that peak by `pre_onset`, and needs as much again for its margin.
+    strongest, strongest_response : int, ndarray
+        The channel with the highest peak, by which the repeats are found, and its deconvolution.
+    """
+
+    def __init__(self, recording: Signal, stimulus: AperiodicStimulus) -> None:
+        self.recording = recording
+        self.stimulus = stimulus
+        self.origin = len(stimulus.samples)
+        self.active = range(*active_interval(stimulus.samples))
+        margin = min(_PRE_ONSET_SHARE * stimulus.octave_samples, _MAX_PRE_ONSET_S * recording.rate)
+        self.pre_onset = max(16, round(margin))
+        self.pre_peak = min(max(len(self.active), 2 * self.pre_onset), recording.rate) + 2 * self.pre_onset
+        check_size("the deconvolution", recording.length + self.origin)
+        size = fast_length(max(recording.length, self.origin) + self.origin + self.pre_onset)
+        self.inverse = InverseFilter.from_bins(stimulus.inverse(size))
+        is_small = recording.samples.size <= _MAX_STORED_SAMPLES
+        self._stored = [self._deconvolve(channel) for channel in recording.samples] if is_small else []
+        self.strongest = int(np.argmax([peak_magnitude(channel) for channel in self.channels()]))
+        self.strongest_response = next(iter(self.channels(self.strongest)))
+
+    def channels(self, first: int = 0) -> Iterable[Real]:
+        """Return the deconvolved channels from `first` on. Those of a large recording are computed one at a time."""
+        return self._stored[first:] or map(self._deconvolve, self.recording.samples[first:])
+
+    def _deconvolve(self, samples: Real) -> Real:
+        centred = samples - dc_offset(samples[None])[0] if self.stimulus.remove_dc else samples
+        return self.inverse.linear(centred, self.origin)
+
+    def is_recorded(self, delay: int) -> bool:
+        """Return whether the recording holds all of a repeat that arrives with this delay."""
+        starts_within = delay + self.active.start >= -ONSET_TOLERANCE
+        return starts_within and delay + self.active.stop <= self.recording.length + ONSET_TOLERANCE
+
+    def average(self, repeats: _Repeats) -> tuple[RawResponse, list[Real]]:
+        """Return the mean of the repeats' responses, and each channel of the last repeat's response alone.
+
+        Both begin `pre_peak` samples before the strongest channel's peak. The last repeat runs up to a second beyond
+        what is complete, to show whether the decay goes on there.
+        """
+        starts = [self.origin + delay - self.pre_peak for delay in repeats.averaged]
+        last_stop = starts[-1] + self.pre_peak + min(repeats.usable, repeats.complete + self.recording.rate)
+        mean = np.zeros((self.recording.channels, self.pre_peak + repeats.usable))
+        last = []
+        for row, response in zip(mean, self.channels(), strict=True):
+            for start in starts:
+                row += excerpt(response, start, start + len(row))
+            last.append(excerpt(response, starts[-1], last_stop))
+        mean /= len(starts)
+        top_period = self.recording.rate / self.stimulus.band_hz[1]
+        return RawResponse(mean, repeats.first - self.pre_peak, self.pre_onset, top_period, 2 * self.pre_onset), last
+
+    def valid_band(self, ideal_recording: Real, window: Window, within_hz: Band, **options: float) -> Band | None:
+        """Return where an ideal loopback's recording deconvolves to 1, under a `window` that counts from time zero."""
+        response = window.cut(self.inverse.linear(ideal_recording, self.origin), self.origin)
+        return valid_band(response, window.start, self.recording.rate, within_hz, **options)
+
+    def partly_recorded(self, delay: int, window: Window, band_hz: Band) -> tuple[Band | None, list[Finding]]:
+        """Return the band that stays valid when the recording misses part of the stimulus, and a finding if it shrank.
+
+        The same part is taken from an ideal loopback's recording, which is then analysed under the `window`.
+        """
+        recorded = range(-delay, self.recording.length - delay)  # in samples of the stimulus
+        ideal = excerpt(self.stimulus.samples, 0, self.inverse.transform.size - self.origin)
+        ideal[: max(recorded.start, 0)] = 0
+        ideal[max(recorded.stop, 0) :] = 0
+        valid = self.valid_band(ideal, window, band_hz, tolerance=_TRUNCATED_TOLERANCE)
+        if valid == band_hz:
+            return band_hz, []
+        missed = {"first": recorded.start - self.active.start, "last": self.active.stop - recorded.stop}
+        lost = " and ".join(f"the {end} {n / self.recording.rate:.3g} s" for end, n in missed.items() if n > 0)
+        left = f"The response holds from {valid[0]:.0f} to {valid[1]:.0f} Hz only" if valid else "No band is valid"
+        message = f"the recording misses {lost} of the stimulus. {left}. Record from earlier and for longer"
+        return valid, [Finding("truncated", message)]
+
+
 def _locate_repeats(deconvolution: _Deconvolution) -> _Repeats:
     """Find which repeats can be averaged, and how much of the response follows each undisturbed."""
     stimulus = deconvolution.stimulus
@@ -203,7 +239,7 @@ def _locate_repeats(deconvolution: _Deconvolution) -> _Repeats:
     averaged = [delay for delay in delays if deconvolution.is_recorded(delay)] or [first]
     to_end = deconvolution.recording.length - averaged[-1]
     # The harmonics of a later response precede its peak by up to the length of the stimulus.
-    limits = [to_end, *(delay - first - len(active) - stimulus.prelude for delay in others if delay > first)]
+    limits = [to_end, *(at - first - len(active) - stimulus.prelude_samples for at in others if at > first)]
     if stimulus.repeats > 1:
         limits.append(stimulus.period - len(active) // 2)
     usable = max(min(limits), 2 * deconvolution.pre_onset)
@@ -211,15 +247,19 @@ def _locate_repeats(deconvolution: _Deconvolution) -> _Repeats:
 
 
 def _find_delays(deconvolution: _Deconvolution) -> tuple[int, list[int]]:
-    """Return the delay of the first repeat, and the delays of the responses that are not among the repeats."""
+    """Return the delay of the first repeat, and the delays of the responses that are not among the repeats.
+
+    Two responses count as separate if they lie nine tenths of the stimulus apart, and at least half a second. A nearer
+    peak may be a harmonic or an echo.
+    """
     stimulus = deconvolution.stimulus
     response = deconvolution.strongest_response
     origin = deconvolution.origin
     spacing = max(round(0.9 * len(deconvolution.active)), deconvolution.recording.rate // 2)
     found = [peak - origin for peak in separate_responses(response, spacing, deconvolution.pre_onset)]
     first = first_repeat_peak(response, stimulus.period, stimulus.repeats) - origin
-    if stimulus.prelude:  # the end of a tone in it can pass for a faint response
-        found = [at for at in found if not first - stimulus.prelude - origin < at < first - deconvolution.pre_onset]
+    if prelude := stimulus.prelude_samples:  # the end of a tone in it can pass for a faint response
+        found = [at for at in found if not first - prelude - origin < at < first - deconvolution.pre_onset]
     if stimulus.repeats == 1:
         return (found[0], found[1:]) if found else (first, [])
     # A recording that starts late lacks the first repeats. It is then silent where the last would have to begin.
@@ -240,86 +280,42 @@ def _is_silent(samples: Real, delay: int, stimulus: AperiodicStimulus) -> bool:
     return bool(samples[start:stop].var() < _SILENT_RATIO * previous.var())
 
 
-def _average_repeats(deconvolution: _Deconvolution, repeats: _Repeats) -> tuple[RawResponse, list[Real]]:
-    """Return the mean of the repeats' responses, and each channel of the last repeat's response alone.
-
-    Both begin `history` samples before the strongest channel's peak. The last repeat runs up to a second beyond what
-    is complete, to show whether the decay goes on there.
-    """
-    rate = deconvolution.recording.rate
-    history = deconvolution.history
-    starts = [deconvolution.origin + delay - history for delay in repeats.averaged]
-    last_stop = starts[-1] + history + min(repeats.usable, repeats.complete + rate)
-    mean = np.zeros((deconvolution.recording.channels, history + repeats.usable))
-    last_repeat = []
-    for row, response in zip(mean, deconvolution.channels(), strict=True):
-        for start in starts:
-            row += excerpt(response, start, start + len(row))
-        last_repeat.append(excerpt(response, starts[-1], last_stop))
-    mean /= len(starts)
-    top_period = rate / deconvolution.stimulus.band_hz[1]
-    pre_onset = deconvolution.pre_onset
-    return RawResponse(mean, repeats.first - history, pre_onset, top_period, 2 * pre_onset), last_repeat
-
-
-def _choose_window(
-    raw: RawResponse, peak: int, complete: int, keep: int, rate: int
-) -> tuple[Window, tuple[int, int] | None]:
-    """Return one window for all channels, and the start and stop of a tail in which to read the noise, if it has one.
+def _choose_window(raw: RawResponse, peak: int, complete: int, wanted: int, rate: int) -> Window:
+    """Return one window for all channels, with a tail if enough was recorded after the latest peak.
 
     The strongest channel peaks at the index `peak`, and `complete` samples after that were recorded at all frequencies.
-    The window runs from the margin before the earliest onset to `keep` samples after the latest peak, as far as they
-    are complete. It runs further if a channel still decays. The tail is the last quarter of what is complete and not
-    faded after the latest peak.
+    The window runs from the margin before the earliest onset to `wanted` samples after the latest peak, as far as
+    they are complete. It runs further if a channel still decays. The tail is the last quarter of what is complete and
+    not faded after the latest peak.
     """
     present = [(row, arrival) for row, arrival in zip(raw.samples, raw.arrivals, strict=True) if arrival.present]
     latest = max((arrival.peak for _, arrival in present), default=peak)
     decay_ends = [_decay_end(row, arrival, rate) for row, arrival in present]
-    end = max(min(latest + keep, peak + complete), latest + raw.pre_onset // 4, *decay_ends)
+    end = max(min(latest + wanted, peak + complete), latest + raw.pre_onset // 4, *decay_ends)
     stop = min(end + raw.pre_onset, raw.length)
     fade_out = min(raw.pre_onset, max(stop - latest, 0) // 2)
-    window = Window(raw.first_onset(peak) - raw.pre_onset, stop, int(FADE_IN_SHARE * raw.pre_onset), fade_out)
     tail_stop = min(stop - fade_out, peak + complete)
-    has_tail = tail_stop - latest > DECAY_BLOCK_S * rate
-    return window, (tail_stop - (tail_stop - latest) // 4, tail_stop) if has_tail else None
+    unfaded = tail_stop - latest
+    tail = range(tail_stop - unfaded // 4, tail_stop) if unfaded > DECAY_BLOCK_S * rate else None
+    return Window(raw.first_onset(peak) - raw.pre_onset, stop, int(FADE_IN_SHARE * raw.pre_onset), fade_out, tail)
 
 
 def _decay_end(response: Real, arrival: Arrival, rate: int) -> int:
-    """Return the index at which a decay has ended: 30 % later after the peak than its last block above the noise."""
+    """Return the index at which a decay has ended.
+
+    The time from the peak to the last block above the noise is lengthened by 30 %, for what lies just under the noise.
+    """
     size = max(round(DECAY_BLOCK_S * rate), 16)
     decay = response[arrival.peak :]
-    power = np.mean(excerpt(decay, 0, math.ceil(len(decay) / size) * size).reshape(-1, size) ** 2, axis=-1)
+    power = np.add.reduceat(decay**2, np.arange(0, len(decay), size)) / size
     loud = np.flatnonzero(power > max(DECAY_OVER_NOISE * arrival.noise_rms**2, _DECAY_RANGE * arrival.height**2))
     return arrival.peak + (round(1.3 * size * (int(loud[-1]) + 1)) if len(loud) else 0)
-
-
-def _partly_recorded(
-    deconvolution: _Deconvolution, delay: int, window: Window, band_hz: Band
-) -> tuple[Band | None, list[Finding]]:
-    """Return the band that is still valid when the recording misses part of the stimulus, and a finding if it shrank.
-
-    The same part is taken from an ideal loopback's recording, which is then analysed under the `window`.
-    """
-    recorded = range(-delay, deconvolution.recording.length - delay)  # in samples of the stimulus
-    ideal = excerpt(deconvolution.stimulus.samples, 0, deconvolution.inverse.transform.size - deconvolution.origin)
-    ideal[: max(recorded.start, 0)] = 0
-    ideal[max(recorded.stop, 0) :] = 0
-    valid_hz = deconvolution.valid_band(ideal, window, band_hz, tolerance=_TRUNCATED_TOLERANCE)
-    if valid_hz == band_hz:
-        return band_hz, []
-    missed = {"first": recorded.start - deconvolution.active.start, "last": deconvolution.active.stop - recorded.stop}
-    lost = " and ".join(f"the {end} {n / deconvolution.recording.rate:.3g} s" for end, n in missed.items() if n > 0)
-    left = f"The response holds from {valid_hz[0]:.0f} to {valid_hz[1]:.0f} Hz only" if valid_hz else "No band is valid"
-    message = f"the recording misses {lost} of the stimulus. {left}. Record from earlier and for longer"
-    return valid_hz, [Finding("truncated", message)]
 
 
 def _drift(deconvolution: _Deconvolution, repeats: _Repeats, window: Window) -> DriftReport:
     """Measure the clock drift between the windowed responses to the first and the last repeat that were averaged."""
     distance = repeats.averaged[-1] - repeats.averaged[0]
-    if not distance:
-        return DriftReport()
-    start = deconvolution.origin + repeats.averaged[0] - deconvolution.history
+    start = deconvolution.origin + repeats.averaged[0] - deconvolution.pre_peak
     first, last = (window.cut(deconvolution.strongest_response, at) for at in (start, start + distance))
     return measure_drift(first, last, distance, distance + len(deconvolution.active))
 
@@ -332,8 +328,7 @@ def dc_offset(recording: Real) -> Real:
     size = max(recording.shape[-1] // 10, 1)
     tenths = recording[:, recording.shape[-1] % size :].reshape(len(recording), -1, size)
     quietest = tenths[np.arange(len(recording)), tenths.var(axis=-1).argmin(axis=-1)]
-    offsets: Real = np.average(quietest, axis=-1, weights=np.hanning(size + 2)[1:-1], keepdims=True)
-    return offsets
+    return np.asarray(np.average(quietest, axis=-1, weights=np.hanning(size + 2)[1:-1], keepdims=True))
 
 
 def deconvolve_circularly(linear: Estimate, capture: Capture, stimulus: AperiodicStimulus) -> Estimate:
@@ -347,7 +342,7 @@ def deconvolve_circularly(linear: Estimate, capture: Capture, stimulus: Aperiodi
     rate = capture.recording.rate
     period = stimulus.period
     zero_s = capture.recording.start_s - capture.played.start_s
-    start = round((linear.onset_s - zero_s) * rate) - min(round(stimulus.octave / 4), period // 16)
+    start = round((linear.onset_s - zero_s) * rate) - min(round(stimulus.octave_samples / 4), period // 16)
     samples = capture.recording.samples - (dc_offset(capture.recording.samples) if stimulus.remove_dc else 0)
     # One more period is added in: the response to the last sweep's end belongs where a further repeat would put it.
     periods = excerpt(samples, start, start + (stimulus.repeats + 1) * period).reshape(len(samples), -1, period)

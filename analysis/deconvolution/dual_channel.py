@@ -28,7 +28,7 @@ from .windowing import RawResponse, make_estimate, valid_band
 
 _PRE_ONSET_DIVISOR = 5  # the first fifth of the taps precedes the onset
 _MIN_SAMPLES_PER_TAP = 1.5  # with fewer, the fit would absorb over two thirds of the noise
-_MAX_ITERATIONS = 80
+_MAX_ITERATIONS = 80  # bounds the time spent on a stimulus, such as music, for which the fit converges slowly
 _RESIDUAL_TOLERANCE = 1e-8  # of the normal equations' right-hand side, which is as small as the regularisation's bias
 _MIN_DRIFT_SAMPLES = 256  # in each half of the stimulus, for its correlation to show a peak
 _BANDS_PER_OCTAVE = 6
@@ -76,7 +76,7 @@ def estimate_dual_channel(capture: Capture, length: int, within_hz: Band, period
     findings = extra_responses(found.others, found.delay, rate) + time_aliasing(taps, raw.arrivals, rate, "response")
     findings += _truncation(capture, raw)
     drift = _drift(fit, recording[found.strongest, found.fitted])
-    estimate = make_estimate(capture, raw, window, raw.last_quarter(), band_hz, findings, drift)
+    estimate = make_estimate(capture, raw, window, band_hz, findings, drift)
     return replace(estimate, curves=_coherence_curves(fit, taps, recording[:, found.fitted], estimate))
 
 
@@ -121,7 +121,7 @@ class _Alignment(NamedTuple):
 
 
 def _align(recording: Real, stimulus: Real, length: int, band: Band, period: int) -> _Alignment:
-    """Find where to put `length` taps, from a whitened cross-correlation. Its own floor lies some 45 dB down."""
+    """Find where to put `length` taps, from a whitened cross-correlation. Its sidelobes lie some 45 dB down."""
     first, stop = active_interval(stimulus)
     origin = len(stimulus)
     pre_onset = length // _PRE_ONSET_DIVISOR
@@ -131,9 +131,8 @@ def _align(recording: Real, stimulus: Real, length: int, band: Band, period: int
     strongest, peak = divmod(int(np.abs(correlations).argmax()), correlations.shape[-1])
     peaks = separate_responses(correlations[strongest], max(round(0.9 * (stop - first)), 2 * length), pre_onset)
     others = [at - origin for at in peaks if abs(at - peak) > stop - first - period / 2 - length]
-    arrivals = [
-        find_arrival(row, peak - length // 2, peak + length // 2, pre_onset, 1 / band[1]) for row in correlations
-    ]
+    half = length // 2
+    arrivals = [find_arrival(row, peak - half, peak + half, pre_onset, 1 / band[1]) for row in correlations]
     start = min((arrival.onset for arrival in arrivals if arrival.present), default=peak) - pre_onset - origin
     fitted_stop = min(start + stop + length, recording.shape[-1], *(at + first for at in others if at > start))
     fitted = slice(max(start + first, 0), fitted_stop)
@@ -172,7 +171,7 @@ class LeastSquaresFilter:
         self._count = fitted.stop - fitted.start
         self._input = excerpt(stimulus, fitted.start - start - length + 1, fitted.stop - start)
         self._size = fast_length(len(self._input) + length)
-        self._short = fast_length(2 * length)
+        self._short = fast_length(2 * length)  # the size of the FFTs in each iteration
         self._spectrum = fft.rfft(self._input, self._size)
         power = np.abs(self._spectrum) ** 2
         smoothed, penalty = regularisation(power, min(len(self._input), length), band)
@@ -192,10 +191,8 @@ class LeastSquaresFilter:
         """Return the taps that best predict the fitted part of one channel, as far as the iterations converge."""
         from scipy.sparse.linalg import LinearOperator, cg  # slow to import
 
-        shape = (self.length, self.length)
-        matrix, inverse = (
-            LinearOperator(shape, product, dtype=float) for product in (self._multiply, self._precondition)
-        )
+        matrix = LinearOperator((self.length, self.length), self._multiply, dtype=float)
+        inverse = LinearOperator(matrix.shape, self._precondition, dtype=float)
         target = self.correlate(recorded - recorded.mean())
         return np.asarray(cg(matrix, target, rtol=_RESIDUAL_TOLERANCE, maxiter=_MAX_ITERATIONS, M=inverse)[0])
 
@@ -233,12 +230,14 @@ class LeastSquaresFilter:
 
 def _moving_sums(values: Real, width: int) -> Real:
     sums = np.cumsum(np.pad(values, (1, 0)))
-    moving: Real = sums[width:] - sums[:-width]
-    return moving
+    return np.asarray(sums[width:] - sums[:-width])
 
 
 def _active_part(fit: LeastSquaresFilter, share: float) -> tuple[int, int]:
-    """Return the start and stop of the fitted samples in which the stimulus arrives, but for a `share` at each end."""
+    """Return the start and stop of the fitted samples in which the stimulus arrives, but for a `share` at each end.
+
+    The stimulus arrives at the onset's tap, which is a fifth of the way along the filter.
+    """
     return active_interval(fit.delayed_stimulus(fit.length - 1 - fit.length * 4 // 5), share)
 
 

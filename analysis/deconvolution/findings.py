@@ -85,8 +85,9 @@ def truncated_decay(
 ) -> list[Finding]:
     """Return `truncated` for the first channel of a sweep's response that still decays where it had to be cut.
 
-    A rising sweep loses its highest frequencies first. So the decay is read in the octave a little below the top of the
-    band, which outlasts the cut. Low frequencies that ring there, and lose nothing, are not mistaken for it.
+    A rising sweep loses its highest frequencies first. So the decay is read in the octave from 0.35 to 0.7 of `top_hz`.
+    The sweep played that octave a little before its end, so its decay was still recorded for a while beyond the cut.
+    Bass that rings on is not read, since it was played early and has lost nothing.
 
     Parameters
     ----------
@@ -133,12 +134,12 @@ def truncated_decay(
     return []
 
 
-def time_aliasing(response: Real, arrivals: list[Arrival], rate: int, what: str) -> list[Finding]:
+def time_aliasing(response: Real, arrivals: list[Arrival], rate: int, length_name: str) -> list[Finding]:
     """Return `time_aliasing` for the first channel of a response of fixed length that still decays at its end.
 
-    The last three quarters must each be quieter than the one before, and the last must still be loud enough to matter.
-    Noise may have lifted the last, so it counts no higher than an exponential decay through the other two would reach.
-    `what` names the length that is too short in the message, such as "period".
+    The level must fall from the second quarter to the third and on to the last, which must still be loud enough to
+    matter. Noise may have lifted the last, so it counts no higher than an exponential decay through the other two.
+    `length_name` names the length that is too short in the message, such as "period".
     """
     for number, (channel, arrival) in enumerate(zip(response, arrivals, strict=True), 1):
         quarters = np.resize(channel, (4, len(channel) // 4))[1:]
@@ -147,8 +148,8 @@ def time_aliasing(response: Real, arrivals: list[Arrival], rate: int, what: str)
         share = min(last, third**2 / (second + 1e-300)) / channel.var() if arrival.present else 0
         if share > _HARMFUL_SHARE and _is_decaying(quarters):
             message = (
-                f"channel {number} still decays at the end of the {what} of {len(channel) / rate:.3g} s, only "
-                f"{-power_db(share):.0f} dB below its mean power, and the rest corrupts it. Use a longer {what}"
+                f"channel {number} still decays at the end of the {length_name} of {len(channel) / rate:.3g} s, only "
+                f"{-power_db(share):.0f} dB below its mean power, and the rest corrupts it. Use a longer {length_name}"
             )
             return [Finding("time_aliasing", message)]
     return []

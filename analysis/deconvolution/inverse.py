@@ -16,6 +16,7 @@ from functools import lru_cache, partial
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import fft
 
 from ...core import InputError, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, ramp
@@ -26,10 +27,10 @@ from ...core.signal import Uncopied, require_same_rate
 from ..dsp.bands import band_means, log_band_edges
 
 _IN_BAND_REGULARISATION = 1e-8  # of the stimulus's power there, which biases the response by -160 dB
-_SMOOTHING_PER_OCTAVE = 24
+_SMOOTHING_PER_OCTAVE = 24  # averages out the ripple of a stimulus's spectrum, and still follows its edges
 _LOW_EDGE_RATIO = 1e-2  # the excited band begins where the power density is within 20 dB of its highest
-_SKIRT_RATIO = 10**-1.5  # it ends before a skirt falls 15 dB below a slope of 9 dB an octave,
-_HIGH_EDGE_RATIO = 1e-4  # and before the power per octave falls 40 dB below its highest
+_SKIRT_RATIO = 10**-1.5  # the band ends before the power falls 15 dB below a slope of -9 dB an octave
+_HIGH_EDGE_RATIO = 1e-4  # the band also ends before the power per octave falls 40 dB below its highest
 _SILENT_CHANNEL_RATIO = 1e-2  # a channel of a stimulus that peaks 40 dB below the loudest holds only dither or leakage
 _COPY_CORRELATION = 0.999  # squared; channels that differ by under -30 dB, apart from gain, are copies
 
@@ -80,7 +81,7 @@ class InverseFilter(NamedTuple):
 
     Attributes
     ----------
-    transform : Transform
+    transform : FourStepFft
         The Fourier transform by which the filter is applied.
     gains : ndarray
         The filter's frequency response, in that transform's matrix layout.
@@ -99,7 +100,7 @@ class InverseFilter(NamedTuple):
         length = len(stimulus)
         transform = FourStepFft(size)
         gains = transform.forward(excerpt(stimulus, length - size, length) if causal else stimulus)
-        power = transform.to_bins(_power(gains))
+        power = transform.to_bins(np.abs(gains) ** 2)
         power += regularisation(power, length, band)[1]
         np.conjugate(gains, out=gains)
         gains *= transform.to_matrix(np.reciprocal(power, out=power))
@@ -135,6 +136,16 @@ def apply_inverse(samples: Real, bins: Complex, origin: int) -> Real:
     return InverseFilter.from_bins(bins).linear(samples, origin)
 
 
+def tilted_matched_filter(stimulus: Real, recorded_samples: int) -> Complex:
+    """Return X* sqrt(f), by which `apply_inverse` correlates a recording of this length with a stimulus.
+
+    A plain correlation of a pink stimulus has a broad peak, and rumble could exceed it. Full division would ring for a
+    periodic stimulus. The tilt lies halfway between the two.
+    """
+    size = fast_length(recorded_samples + len(stimulus))
+    return np.asarray(fft.rfft(stimulus, size).conj() * np.sqrt(fft.rfftfreq(size)))
+
+
 class _CachedStimulus:
     """A stimulus, its `length` up to the last sample that is not zero, and its latest causal inverse filter."""
 
@@ -149,6 +160,7 @@ _cache: list[_CachedStimulus] = []
 
 
 def _cached(stimulus: Signal) -> _CachedStimulus:
+    """Return the entry for a stimulus. Only the latest is kept, since an inverse filter is as large as a recording."""
     for known in _cache[:]:
         if known.stimulus is stimulus or np.array_equal(known.stimulus.samples, stimulus.samples):
             return known
@@ -199,7 +211,7 @@ def regularisation(power: Real, length: int, band: Band | None) -> tuple[Real, R
     centres, means = _smooth(power, length)
     low, high = band or _band_edges(centres, means)
     size = 2 * (len(power) - 1)
-    smoothed = _interpolate_bins(centres * size, means, len(power))
+    smoothed = np.interp(np.arange(len(power)), centres * size, means)
     first = min(math.ceil(low * size), len(power))
     stop = min(math.floor(high * size) + 1, len(power))
     smoothed[:first], smoothed[stop:] = np.interp((low, high), centres, means)
@@ -211,7 +223,7 @@ def regularisation(power: Real, length: int, band: Band | None) -> tuple[Real, R
 
 def excited_band(stimulus: Real) -> Band:
     """Return the band that a stimulus excites, in cycles per sample. Gentle slopes count, and steep skirts do not."""
-    return _band_edges(*_smooth(_power(rfft(stimulus, fast_length(len(stimulus)))), len(stimulus)))
+    return _band_edges(*_smooth(np.abs(rfft(stimulus, fast_length(len(stimulus)))) ** 2, len(stimulus)))
 
 
 def _band_edges(centres: Real, power: Real) -> Band:
@@ -229,18 +241,3 @@ def _smooth(power: Real, length: int) -> tuple[Real, Real]:
     edges = log_band_edges(0, nyquist_bin, _SMOOTHING_PER_OCTAVE, max(1, round(8 * nyquist_bin / length)))
     edges[-1] = len(power)
     return (edges[:-1] + edges[1:] - 1).clip(min=1) / (4 * nyquist_bin), band_means(power, edges)
-
-
-def _interpolate_bins(knots: Real, values: Real, count: int) -> Real:
-    """Return np.interp(np.arange(count), knots, values). Evenly spaced points need no search, so this is faster."""
-    run_lengths = np.diff(np.ceil(knots).clip(max=count), prepend=0, append=count).astype(np.intp)
-    result = np.arange(count, dtype=np.float64)
-    result -= np.repeat(np.r_[0, knots], run_lengths)
-    result *= np.repeat(np.r_[0, np.diff(values) / np.diff(knots), 0], run_lengths)
-    result += np.repeat(np.r_[values[0], values], run_lengths)
-    return result
-
-
-def _power(spectrum: Complex) -> Real:
-    power: Real = np.abs(spectrum)
-    return np.square(power, out=power)

@@ -15,13 +15,12 @@ from scipy import fft
 
 from ...core import Capture, Finding, InputError
 from ...core.arrays import Band, Real, excerpt
-from ...core.fourier import fast_length
 from ..dsp.delay import DriftReport, measure_drift
 from ..dsp.peaks import find_arrival, first_repeat_peak, separate_responses
 from ..estimate import Estimate
 from .findings import extra_responses, time_aliasing
-from .inverse import apply_inverse
-from .windowing import RawResponse, Window, make_estimate, valid_band
+from .inverse import apply_inverse, tilted_matched_filter
+from .windowing import RawResponse, make_estimate, valid_band
 
 _EXCITED_RATIO = 1e-7  # a bin within 70 dB of the strongest is excited, as an MLS's DC is up to order 22
 _MAX_DELAY_ERROR = 0.03  # samples; on simulated rigs, hum in a few short frames passed for drift at larger errors
@@ -107,7 +106,7 @@ def estimate_periodic(capture: Capture, stimulus: PeriodicStimulus) -> Estimate:
     strongest, delay, others = _find_delays(recording, stimulus)
     raw, averaged = _periodic_response(recording, rate, stimulus, inverse, delay)
     if inverse.excited.all():  # nothing rings, so nothing is faded
-        window = Window(0, stimulus.period)
+        window = raw.whole_window()._replace(fade_in=0, fade_out=0)
         band_hz: Band | None = stimulus.band_hz
     else:
         window = raw.whole_window()
@@ -121,7 +120,7 @@ def estimate_periodic(capture: Capture, stimulus: PeriodicStimulus) -> Estimate:
         message = f"only {averaged} of {played} periods were recorded whole, and averaged. Record for longer"
         findings.append(Finding("truncated", message))
     drift = _drift(recording[strongest], stimulus, raw.start)
-    return make_estimate(capture, raw, window, raw.last_quarter(), band_hz, findings, drift)
+    return make_estimate(capture, raw, window, band_hz, findings, drift)
 
 
 class _CircularInverse:
@@ -158,21 +157,16 @@ class _HadamardCorrelator:
 
     def __init__(self, sequence: Real) -> None:
         length = len(sequence)
-        bits = (sequence < 0).astype(np.int32)
+        inverted = np.sum(sequence < 0) < length / 2  # a register's ones, played as -1, outnumber its zeros
+        bits = ((sequence < 0) ^ inverted).astype(np.int32)
         self._order = length.bit_length()
-        self._scale = 1 / (float(np.abs(sequence).mean()) * (length + 1))
-        if bits.sum() < length / 2:  # the sequence is inverted, since a register's ones outnumber its zeros
-            bits = 1 - bits
-            self._scale = -self._scale
+        self._scale = (-1 if inverted else 1) / (float(np.abs(sequence).mean()) * (length + 1))
         twice = np.tile(bits, 2)
-        self._states = np.zeros(length, dtype=np.int32)
-        for place in range(self._order):
-            self._states |= twice[place : place + length] << place
-        times = np.empty(length + 1, dtype=np.int32)
+        self._states = np.asarray(sum(twice[place : place + length] << place for place in range(self._order)))
+        times = np.empty(length + 1, dtype=np.int32)  # at which the register is in each state
         times[self._states] = np.arange(length)
-        self._lags = np.zeros(length, dtype=np.int32)
-        for place in range(self._order):
-            self._lags |= twice[times[1 << place] + length : times[1 << place] : -1] << place
+        one_bit_times = times[1 << np.arange(self._order)]
+        self._lags = np.asarray(sum(twice[at + length : at : -1] << place for place, at in enumerate(one_bit_times)))
 
     def __call__(self, samples: Real) -> Real:
         from scipy.linalg import hadamard  # slow to import
@@ -182,23 +176,20 @@ class _HadamardCorrelator:
         for done in range(0, self._order, _RADIX_BITS):
             size = 1 << min(_RADIX_BITS, self._order - done)
             values = hadamard(size, dtype=np.float64) @ values.reshape(len(samples), -1, size).transpose(0, 2, 1)
-        response: Real = values.reshape(len(samples), -1)[:, self._lags] * self._scale
-        return response
+        return np.asarray(values.reshape(len(samples), -1)[:, self._lags] * self._scale)
 
 
 def _find_delays(recording: Real, stimulus: PeriodicStimulus) -> tuple[int, int, list[int]]:
     """Return the strongest channel, its delay, which may be many periods, and the delays of other responses in it.
 
     The recording is correlated linearly with one period, which gives a peak for every period that was played, or with
-    the whole stimulus if it has several realisations.
+    the whole stimulus if it has several realisations. A peak belongs to another response if it lies over one and a half
+    periods before the first of these, or in the last half period of the stimulus or later.
     """
     period = stimulus.period
     is_single = len(stimulus.realisations) == 1
     template = stimulus.realisations[0] if is_single else stimulus.waveform(0)
-    size = fast_length(recording.shape[-1] + len(template))
-    # Pink stimuli correlate broadly, and rumble would win. The weight makes both nearer to white.
-    matched_filter = fft.rfft(template, size).conj() * np.sqrt(fft.rfftfreq(size))
-    correlations = apply_inverse(recording, matched_filter, len(template))
+    correlations = apply_inverse(recording, tilted_matched_filter(template, recording.shape[-1]), len(template))
     strongest = int(np.abs(correlations).max(axis=-1).argmax())
     correlation = correlations[strongest]
     if not correlation.any():
@@ -209,11 +200,8 @@ def _find_delays(recording: Real, stimulus: PeriodicStimulus) -> tuple[int, int,
     span = copies * len(template)
     peaks = separate_responses(correlation, span - period // 10, period // 8)
     origin = len(template) + stimulus.start
-    return (
-        strongest,
-        first - origin,
-        [at - origin for at in peaks if not -1.5 * period < at - first < span - period / 2],
-    )
+    others = [at - origin for at in peaks if not -1.5 * period < at - first < span - period / 2]
+    return strongest, first - origin, others
 
 
 def _periodic_response(

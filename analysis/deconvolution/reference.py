@@ -94,16 +94,15 @@ def divide_estimate(estimate: Estimate, divisor: Signal, within_hz: Band | None,
     def quotient(signal: Signal, start: int, length: int) -> Signal:
         """Divide a signal, and return `length` samples from its own index `start`, with short fades."""
         size = fast_length(2 * (signal.length + divisor.length))
-        inverses = [
-            InverseFilter.regularised(row, size, (band_hz[0] / rate, band_hz[1] / rate)) for row in divisor.samples
-        ]
+        band = (band_hz[0] / rate, band_hz[1] / rate)
+        inverses = [InverseFilter.regularised(row, size, band) for row in divisor.samples]
         rows = [inverses[n % len(inverses)].circular(row) for n, row in enumerate(signal.samples)]
         fade = min(response_peak // 2, (response.length - response_peak) // 2, length // 16)
         samples = Window(0, length, fade, fade).cut(np.roll(rows, divisor_peak - start, axis=-1))
         return Signal(samples, rate, signal.start_s - divisor_delay_s + start / rate)
 
     relative = quotient(response, 0, response.length)
-    ideal = quotient(divisor, divisor_peak - response_peak or -1, response.length)  # with its peak where that has it
+    ideal = quotient(divisor, divisor_peak - response_peak or -1, response.length)  # a loopback, windowed alike
     delay_s, onset_s = peak_and_onset_s(relative, band_hz) if estimate.delay_s is not None else (None, None)
     return replace(
         estimate,

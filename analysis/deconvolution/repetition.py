@@ -14,7 +14,9 @@ from ...core.fourier import matrix_length
 
 _MAX_MISMATCH = 1e-4  # of the energy; two repeats may differ by -40 dB, which allows for dither
 _MIN_PERIOD = 255  # samples, as in the shortest MLS
-_MIN_GAP_DIVISOR = 30  # a stimulus that is silent for under 1/30 of each period counts as periodic
+_PAUSE_ENERGY = 1e-3  # of a repeat's energy may lie in what counts as its pause, which allows for dither and fades
+_MIN_PAUSE_DIVISOR = 30  # a stimulus that pauses for under 1/30 of each period counts as periodic
+FADED_SHARE = 0.05  # of the last period may be missing, as after a fade-out, and it still counts as whole
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,21 @@ def find_repetition(stimulus: Real) -> Repetition | None:
     period = find_period(stimulus[first:stop])
     if not period:
         return None
-    length = active_interval(stimulus[first : first + period], 1e-3)[1]
-    if period - length < period // _MIN_GAP_DIVISOR:
-        # The last period counts if 95 % of it is there, since a fade may have shortened it.
-        return Repetition(first, period, max(int((stop - first) / period + 0.05), 2), period)
+    if not has_pause(stimulus[first : first + period]):
+        return Repetition(first, period, max(int((stop - first) / period + FADED_SHARE), 2), period)
+    length = repeat_length(stimulus[first : first + period])
     count = round((stop - first - length) / period) + 1
     return Repetition(first, period, count, min(max(stop - first - (count - 1) * period, length), period))
+
+
+def repeat_length(one_period: Real) -> int:
+    """Return the number of samples in one period of a stimulus, without the pause at its end."""
+    return active_interval(one_period, _PAUSE_ENERGY)[1]
+
+
+def has_pause(one_period: Real) -> bool:
+    """Return whether one period of a stimulus ends in a pause, as a repeated sweep's does and an MLS's does not."""
+    return len(one_period) - repeat_length(one_period) >= len(one_period) // _MIN_PAUSE_DIVISOR
 
 
 def find_period(samples: Real) -> int:

@@ -20,19 +20,24 @@ from ..dsp.stft import true_runs
 from ..estimate import Estimate
 from .findings import full_scale_clipping, weak_channels
 
-VALID_BAND_TOLERANCE = 0.005  # of an ideal loopback's complex gain: 0.04 dB, or 0.3 degrees
+GAIN_TOLERANCE = 0.005  # of an ideal loopback's complex gain in the valid band: 0.04 dB, or 0.3 degrees
 FADE_IN_SHARE = 7 / 8  # of the pre-onset margin; the last eighth holds the onset's own rise
-_POINTS_PER_OCTAVE = 96
+_POINTS_PER_OCTAVE = 96  # at which the loopback is read, which places the edges of the valid band within 1 %
 _HARMLESS_LATENESS = 1 / 16  # of the pre-onset margin, which is too little to let a harmonic in
 
 
 class Window(NamedTuple):
-    """A time window from the index `start` up to `stop`, with raised-cosine fades of so many samples inside it."""
+    """A time window from the index `start` up to `stop`, with raised-cosine fades of so many samples inside it.
+
+    The window of an impulse response may have a `tail`: the indices of a late stretch that no fade touches, in which
+    the noise can be read.
+    """
 
     start: int
     stop: int
     fade_in: int = 0
     fade_out: int = 0
+    tail: range | None = None
 
     def cut(self, samples: Real, origin: int = 0) -> Real:
         """Return the windowed part of `samples`. The window's `start` and `stop` count from their index `origin`."""
@@ -74,26 +79,20 @@ class RawResponse:
         return self.arrivals[channel].peak if self.arrivals[channel].present else default
 
     def whole_window(self) -> Window:
-        """Return a window over all the samples that fades at both ends, where the band's edges still ring."""
-        return Window(0, self.length, int(FADE_IN_SHARE * self.pre_onset), self.pre_onset // 2)
+        """Return a window over all the samples that fades at both ends, where the band's edges still ring.
 
-    def last_quarter(self) -> tuple[int, int]:
-        """Return the start and stop of the last quarter of the samples, without the fade of `whole_window`."""
-        return self.length * 3 // 4, self.length - self.pre_onset // 2
+        Its tail is the last quarter, up to the fade-out.
+        """
+        tail = range(self.length * 3 // 4, self.length - self.pre_onset // 2)
+        return Window(0, self.length, int(FADE_IN_SHARE * self.pre_onset), self.pre_onset // 2, tail)
 
 
 def make_estimate(
-    capture: Capture,
-    raw: RawResponse,
-    window: Window,
-    tail: tuple[int, int] | None,
-    band_hz: Band | None,
-    findings: list[Finding],
-    drift: DriftReport,
+    capture: Capture, raw: RawResponse, window: Window, band_hz: Band | None, faults: list[Finding], drift: DriftReport
 ) -> Estimate:
     """Window a raw response, put it on the stimulus's time axis, and add the findings that every method shares.
 
-    If no channel holds a response, then the tail, band, findings and drift describe only noise, and are dropped.
+    If no channel holds a response, then the tail, band, faults and drift describe only noise, and are dropped.
 
     Parameters
     ----------
@@ -103,12 +102,10 @@ def make_estimate(
         The deconvolved response.
     window : Window
         The part of `raw` to keep.
-    tail : tuple of int, or None
-        The start and stop, in `raw`, of a late stretch that no fade touches.
     band_hz : tuple of float, or None
         Where the windowed response is valid.
-    findings : list of Finding
-        The estimator's own findings.
+    faults : list of Finding
+        What the estimator itself has found wrong with the capture.
     drift : DriftReport
         The clock drift that the estimator measured.
 
@@ -122,24 +119,19 @@ def make_estimate(
     def time_s(index: int) -> float:
         return capture.recording.start_s - capture.played.start_s + (raw.start + index) / rate
 
-    estimate = Estimate(
-        Signal(window.cut(raw.samples), rate, time_s(window.start)),
-        silent_channels=tuple(number for number, arrival in enumerate(raw.arrivals, 1) if not arrival.present),
-        findings=(*capture.findings, *weak_channels(raw.arrivals), *full_scale_clipping(capture)),
-    )
-    if raw.arrivals[0].present:
-        delay_s, onset_s = _interpolated_times_s(estimate.response, raw.arrivals[0].onset - window.start)
-        estimate = replace(estimate, delay_s=delay_s, onset_s=onset_s)
-    if not any(arrival.present for arrival in raw.arrivals):
-        return estimate
-    tail_s = tail and (time_s(tail[0]), time_s(tail[1]))
-    all_findings = (*estimate.findings, *findings, *drift.findings)
-    return replace(estimate, band_hz=band_hz, tail_s=tail_s, drift_ppm=drift.ppm, findings=all_findings)
+    response = Signal(window.cut(raw.samples), rate, time_s(window.start))
+    silent = tuple(number for number, arrival in enumerate(raw.arrivals, 1) if not arrival.present)
+    common = (*capture.findings, *weak_channels(raw.arrivals), *full_scale_clipping(capture))
+    if len(silent) == response.channels:
+        return Estimate(response, silent_channels=silent, findings=common)
+    first_onset = raw.arrivals[0].onset - window.start
+    delay_s, onset_s = (None, None) if 1 in silent else _interpolated_times_s(response, first_onset)
+    tail_s = None if window.tail is None else (time_s(window.tail.start), time_s(window.tail.stop))
+    estimate = Estimate(response, band_hz=band_hz, delay_s=delay_s, onset_s=onset_s, tail_s=tail_s, drift_ppm=drift.ppm)
+    return replace(estimate, silent_channels=silent, findings=(*common, *faults, *drift.findings))
 
 
-def valid_band(
-    ideal: Real, start: int, rate: int, within: Band, tolerance: float = VALID_BAND_TOLERANCE
-) -> Band | None:
+def valid_band(ideal: Real, start: int, rate: int, within_hz: Band, tolerance: float = GAIN_TOLERANCE) -> Band | None:
     """Return the widest part of a band in which an analysis reads an ideal loopback as 1.
 
     Parameters
@@ -150,7 +142,7 @@ def valid_band(
         The time of its first sample, in samples. The true impulse lies at 0.
     rate : int
         The sample rate in Hz.
-    within : tuple of float
+    within_hz : tuple of float
         The band to search, in Hz.
     tolerance : float
         The largest |H - 1| that counts as valid.
@@ -158,11 +150,11 @@ def valid_band(
     Returns
     -------
     tuple of float, or None
-        The edges in Hz. None if the valid part is under a third of an octave, and no more than half of `within`.
+        The edges in Hz. None if the valid part is under a third of an octave, and no more than half of `within_hz`.
     """
-    if within[0] >= within[1]:
+    if within_hz[0] >= within_hz[1]:
         return None
-    frequencies_hz = log_frequencies(*within, _POINTS_PER_OCTAVE)
+    frequencies_hz = log_frequencies(*within_hz, _POINTS_PER_OCTAVE)
     valid = np.abs(Spectrum(ideal, start)(frequencies_hz / rate) - 1) <= tolerance
     first, stop = max(true_runs(valid), key=lambda run: run[1] - run[0], default=(0, 0))
     if stop - first < min(_POINTS_PER_OCTAVE / 3, len(valid) / 2 + 1):

@@ -21,8 +21,8 @@ from .sweep_model import SweepModel
 _NOISE_FRAME_OCTAVES = 4  # of the sweep, in the longest frame, so that most frames at a frequency hold only noise
 _NOISE_MARGIN = 3  # times the expected noise is taken off a late decay, so that its scatter does not pass for decay
 _BAND_EDGE_RATIO = 1.15  # a fifth of an octave: nearer to the band's edges, their ringing would pass for decay
-_FADE_IN_TIME_CONSTANTS = 0.4  # the slow fade-in ends 0.6 octave above the sweep's own fade-in,
-_FADE_IN_CYCLES = 8  # or this many cycles of f1 after it if that is sooner (both set by experiment)
+_FADE_IN_TIME_CONSTANTS = 0.4  # the slow fade-in ends 0.6 octave above the sweep's own (set by experiment)
+_FADE_IN_CYCLES = 8  # of f1 after the sweep's own fade-in, by which the slow one ends at the latest (set by experiment)
 _QUICK_FADE = 0.7  # of the slow fade-in: the one that is applied, short enough to differ measurably from it
 _START_SMEARS = 8  # smear widths above the slow fade-in, beyond which its effect is negligible (set by experiment)
 _MAX_LATE_ENERGY = 0.01  # of the response may outlast a fade-out, which then costs the top frequencies 0.04 dB
@@ -96,6 +96,9 @@ class EdgeFades:
 
     Every order starts and stops with the sweep. Those edges are broadband, so a part of each order lands in the windows
     of the others, and a linear device would seem to distort.
+
+    Two fade-ins are prepared. The quick one is applied. The slow one is only compared with it, to show what leakage the
+    quick one leaves.
     """
 
     def __init__(self, sweep: SweepModel, played: Real, separator: HarmonicSeparator, orders: int) -> None:

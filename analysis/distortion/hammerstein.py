@@ -17,7 +17,7 @@ from ...core.chebyshev import harmonics_to_powers
 from ...core.fourier import convolve, fast_length
 from ...core.signal import require_same_rate
 from ..deconvolution.inverse import regularised_inverse
-from ..deconvolution.windowing import Window
+from ..deconvolution.windowing import FADE_IN_SHARE, Window
 from ..estimate import Estimate
 from .separation import HarmonicSeparator, SweepRecording, low_cut
 from .sweep_model import SweepModel, SweepTrain
@@ -140,7 +140,7 @@ def _kernels(recording: SweepRecording, played: Real, sweep: SweepModel, degree:
 
     before = min(recording.onset, sweep.octave_samples * 7 // 10)  # stops short of the second harmonic
     after = recording.linear.length - recording.onset
-    window = Window(-before, after, before * 7 // 8, min(before, after // 2))
+    window = Window(-before, after, int(FADE_IN_SHARE * before), min(before, after // 2))
     kernels = window.cut(np.roll(fft.irfft(spectra, size), before, axis=-1), before)
     return excerpt(kernels, before - recording.onset, before + after)
 

@@ -8,30 +8,28 @@ of harmonics, the Hammerstein model and the twin are all read in this way.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
 from ...core import Capture, Signal
 from ...core.arrays import Complex, Real, excerpt, ramp
-from ...core.four_step_fft import FourStepFft
 from ...core.fourier import Spectrum, fast_length
-from ..deconvolution.aperiodic import dc_offset
-from ..deconvolution.inverse import regularised_inverse
+from ..deconvolution.aperiodic import ONSET_TOLERANCE, dc_offset
+from ..deconvolution.inverse import InverseFilter, regularised_inverse
 from ..dsp.peaks import channel_arrival
 from ..estimate import Estimate
 from .sweep_model import SweepModel, SweepTrain
 
 MAX_HARMONIC_FREQUENCY = 0.485  # of the rate: harmonics are read up to 3 % below the Nyquist frequency
-SMEAR_WIDTH = 12.0  # over L, in Hz of excitation: how far the windows spread a spectral edge (set by experiment)
-ONSET_TOLERANCE = 4  # samples by which an onset may be misjudged, so that a whole sweep seems cut off
+SMEAR_WIDTH = 12.0  # the windows spread a spectral edge over 12 / L Hz of the input frequency (set by experiment)
 _WINDOW_BEFORE = 0.35  # of the time back to the next higher order, whose decay fills the start of that time
 _WINDOW_AFTER = 0.8  # of the time to the next lower order, which rings a little ahead of its arrival
 _FADE_IN = 0.9  # of the window before the arrival: it holds only pre-ringing, so nearly all may be faded
 _FADE_OUT = 0.45  # of the window after the arrival: trades leakage against the decay kept (set by experiment)
 _KAISER_BETA = 7.0  # of the fades' slope, whose sidelobes then lie 50 dB down
+_KAISER_SUMS = np.cumsum(np.kaiser(8193, _KAISER_BETA) - 1 / np.i0(_KAISER_BETA))  # of that window, less its end value
 _TOP_TAPER = 0.02  # of the highest frequency: the inverse filter fades out over this, so that it does not ring
-_START_WIDTH = 40.0  # over L, in Hz: about three smear widths, beyond which the sweep's start has no effect
+_START_WIDTH = 40.0  # the sweep's start affects its first 40 / L Hz, which is about three times that spread
 
 
 def low_cut(frequencies_hz: Real, f1_hz: float) -> Real:
@@ -104,13 +102,12 @@ class HarmonicSeparator:
         flat_start, flat_stop = f.searchsorted([sweep.f1_hz, (1 - _TOP_TAPER) * self._top_hz])
         inverse[:flat_start] *= low_cut(f[:flat_start], sweep.f1_hz)
         inverse[flat_stop:] *= ramp((1 - f[flat_stop:] / self._top_hz) / _TOP_TAPER)
-        self._transform = FourStepFft(size)
-        self._inverse = self._transform.to_matrix(np.pad(inverse, (0, size // 2 + 1 - len(inverse))))
+        self._inverse = InverseFilter.from_bins(np.pad(inverse, (0, size // 2 + 1 - len(inverse))))
 
     def deconvolve(self, samples: Real) -> "HarmonicResponses":
         """Deconvolve one channel, whose samples begin `octave_samples` before the sweep arrives."""
         margin = self._sweep.octave_samples
-        deconvolved = self._transform.filtered(samples[: self._sweep.length + 2 * margin], self._inverse)
+        deconvolved = self._inverse.circular(samples[: self._sweep.length + 2 * margin])
         return HarmonicResponses(np.roll(deconvolved, -margin), self._sweep)
 
     def highest_hz(self, order: int) -> float:
@@ -166,14 +163,7 @@ def kaiser_ramp(position: Real) -> Real:
 
     It leaks far less than a raised cosine, which matters where a harmonic lies 100 dB below its fundamental.
     """
-    return np.asarray(np.interp(position, *_kaiser_ramp_table()))
-
-
-@cache
-def _kaiser_ramp_table() -> tuple[Real, Real]:
-    slope = np.kaiser(8193, _KAISER_BETA)
-    values = np.cumsum(slope - slope[0])
-    return np.linspace(0, 1, len(slope)), values / values[-1]
+    return np.asarray(np.interp(position, np.linspace(0, 1, len(_KAISER_SUMS)), _KAISER_SUMS / _KAISER_SUMS[-1]))
 
 
 def _start_gain(sweep: SweepModel, order: int, frequencies_hz: Real) -> Complex:

@@ -8,25 +8,25 @@ above that floor, and where neither the sweep's start nor a decay that outlasts 
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ...core import Capture, Finding
 from ...core.arrays import Band, Complex, Real, excerpt, power_db
 from ...core.fourier import frequency_response
+from ..deconvolution.aperiodic import ONSET_TOLERANCE
 from ..dsp.bands import octave_grid
 from ..dsp.noise import NUMERICAL_FLOOR, fill_notches
 from ..estimate import DETECTION_RATIO, Estimate, Harmonics
 from .floor import DeconvolvedNoise, EdgeFades, LinearDecay
-from .separation import ONSET_TOLERANCE, SMEAR_WIDTH, HarmonicSeparator, SweepRecording, harmonic_window
+from .separation import SMEAR_WIDTH, HarmonicSeparator, SweepRecording, harmonic_window
 from .sweep_model import SweepModel, SweepTrain
 
 _PER_OCTAVE = 24  # frequencies in the table
 _MIN_DETECTIONS = 6  # frequencies at which an order must exceed its floor to enter a model: a quarter of an octave
 _RIPPLE_MARGIN = 1.2  # times the lowest valid frequency, from where the fundamental is as exact as the harmonics
-_CUT_MARGIN = 1.25  # a third of an octave above the frequency at which a late recording begins,
-_CUT_SMEARS = 4  # and this many smear widths more, the cut's transient is negligible (set by experiment)
+_CUT_MARGIN = 1.25  # the table begins a third of an octave above the frequency at which a late recording begins
+_CUT_SMEARS = 4  # smear widths are added to that margin, so that the cut's transient is negligible (set by experiment)
 _MAX_START_LEAKAGE = 0.001  # of an order's amplitude, which is an error of 0.01 dB or 0.06 degrees
 _HARMLESS_LEAKAGE = 0.001  # of the noise's power: leakage 30 dB under the noise changes nothing
 _MIN_WARNING_GAIN = 1e-4  # of the largest linear gain: even a linear device leaves traces far below -80 dB
@@ -91,7 +91,11 @@ def detected_orders(harmonics: Harmonics) -> list[list[int]]:
 
 
 def _excitation_frequencies(sweep: SweepModel, band_hz: Band, recordings: Iterable[SweepRecording]) -> Real:
-    """Return the table's frequencies, which keep away from the sweep's ends and from any cut in its recording."""
+    """Return the table's frequencies, which keep away from the sweep's ends and from any cut in its recording.
+
+    The windows spread each such edge over a smear width, `SMEAR_WIDTH` / L Hz. If the recording ends early, the table
+    stops an octave below the frequency that was then playing.
+    """
     smear_hz = SMEAR_WIDTH / sweep.time_constant_s
     low_hz = max(sweep.steady_band_hz[0] + smear_hz / 3, smear_hz, _RIPPLE_MARGIN * band_hz[0])
     high_hz = min(sweep.highest_unfaded_hz - smear_hz / 2, band_hz[1])
@@ -104,14 +108,6 @@ def _excitation_frequencies(sweep: SweepModel, band_hz: Band, recordings: Iterab
     return octave_grid(low_hz, high_hz, _PER_OCTAVE)
 
 
-class _ChannelTable(NamedTuple):
-    """One channel's harmonics. The arrays have the shape (orders, frequencies), and begin with the fundamental."""
-
-    values: Complex
-    floor: Real  # the RMS of all else in the order's window; infinite where the order was not measured
-    late_shares: dict[int, float]  # by order, the median share of the energy that comes too late for the window
-
-
 class _HarmonicReader:
     """Reads the harmonics of one sweep in one channel after another, with inverse filters that are made once."""
 
@@ -122,11 +118,19 @@ class _HarmonicReader:
         self._separator = HarmonicSeparator(sweep, orders + 1, played if divide else None)  # one more, for its decay
         self._fades = EdgeFades(sweep, played, self._separator, orders)
 
-    def read(self, recording: SweepRecording, band_hz: Band) -> _ChannelTable:
+    def read(self, recording: SweepRecording, band_hz: Band) -> tuple[Complex, Real, dict[int, float]]:
         """Return every order with its floor.
 
         The floor of order n is the sum of four powers: the noise, the leakage of the sweep's start, what an ideal
         loopback reads there (times the device's gain), and the part of order n + 1 that decays into the window.
+
+        Returns
+        -------
+        values, floor : ndarray
+            The complex gains, and the RMS of all else in their windows, which is infinite where an order was not
+            measured. Both have the shape (orders, frequencies), and begin with the fundamental.
+        late_shares : dict
+            For each strong order, the median share of its energy that comes too late for its window.
         """
         noise = DeconvolvedNoise(recording, self._sweep)
         decay = LinearDecay(recording, self._sweep, noise, band_hz)
@@ -158,7 +162,7 @@ class _HarmonicReader:
             values[order - 1] = gain * np.exp(-2j * np.pi * hz * recording.onset_s)
             floor[order - 1] = np.where(in_band & (late < _LATE_LIMIT), np.sqrt(background + spill), np.inf)
         corrupted[1:] |= _thd_would_mislead(np.abs(values[1:]) ** 2, floor[1:], corrupted[1:], truncated[1:])
-        return _ChannelTable(values, np.where(corrupted, np.inf, floor), late_shares)
+        return values, np.where(corrupted, np.inf, floor), late_shares
 
 
 def _thd_would_mislead(power: Real, floor: Real, corrupted: np.ndarray, truncated: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ sweep's harmonics. Frequencies without `_hz` in their names are in cycles per sa
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,23 +16,15 @@ from ..estimate import DETECTION_RATIO
 from .separation import MAX_HARMONIC_FREQUENCY
 
 _FLOOR_BINS = 32  # around each order, whose mean power is then known to about 1 dB
-_TRACKING_STEPS = 5  # with the limit below, a tone is followed through 500 ppm of clock drift
+_TRACKING_STEPS = 5  # of up to 100 ppm each, so that the sine fit follows a tone through 500 ppm of clock drift
 _MAX_TRACKING_STEP = 1e-4  # of the frequency, so that noise cannot pull the fit away from the tone
-_TRACKED_RADIANS = 1e-4  # over the analysis: the linearised fit then errs by the square of this, or -160 dB
+_TRACKED_RADIANS = 1e-4  # of phase drift, at which the fit stops: it then errs by the square of this, or -160 dB
 _CLICK_BLOCK_S = 0.005  # about the length of a click
 _CLICK_RATIO = 30.0  # 15 dB over the usual power of a block, which steady noise does not reach
 _MIN_CLICK_THD_N = 1e-6  # a residual under -120 dB is rounding, whose level comes and goes
-_KAISER_BETA = 18.0  # for two tones: sidelobes at -140 dB
+_KAISER_BETA = 18.0  # for two tones: sidelobes at -138 dB
 _MAIN_LOBE_BINS = 6.0  # of that window, on each side; lines that are closer cannot be told apart
 _PRODUCTS = {2: ((1, 1), (1, -1)), 3: ((2, 1), (2, -1), (1, 2), (1, -2))}  # by order, the (m, n) of |m fa + n fb|
-
-
-class ToneReading(NamedTuple):
-    """What the recording of one steady sine holds, in units of full scale."""
-
-    phasors: Complex  # the amplitude and phase of orders 1, 2, ..., re sines that begin with the step
-    floor: Real  # the RMS of the noise in each phasor; infinite for an order too near the Nyquist frequency
-    thd_n: float | None  # the RMS of all but the fundamental and DC, over the fundamental's; None after a click
 
 
 @dataclass(frozen=True)
@@ -52,14 +43,15 @@ class ToneStep:
 
     @property
     def length(self) -> int:
-        """The number of samples in the step, fades included."""
+        """The number of samples in the step: both fades, the settling, the analysis rounded up, and one to spare."""
         return self.settle_samples + int(self.analysis_samples) + 2 + 2 * self.fade_samples
 
     def waveform(self) -> Real:
+        """Return the step's samples: the sum of its sines, with both fades."""
         sines = np.sin(2 * np.pi * np.outer(self.frequencies_hz, np.arange(self.length) / self.rate))
         return np.asarray(np.array(self.amplitudes) @ sines * fades(self.length, self.fade_samples, self.fade_samples))
 
-    def harmonics(self, recording: Real, start: int, orders: int, noise_density: Real) -> ToneReading:
+    def harmonics(self, recording: Real, start: int, orders: int, density: Real) -> tuple[Complex, Real, float | None]:
         """Read the harmonics and THD+N of a single tone.
 
         The window is a Hann window over a whole number of cycles, under which the orders do not leak into each other.
@@ -73,8 +65,17 @@ class ToneStep:
             The sample at which this step arrives in it.
         orders : int
             The highest harmonic.
-        noise_density : ndarray
+        density : ndarray
             The background noise, as the expected |FFT|^2 / length on even bins from 0 to the Nyquist frequency.
+
+        Returns
+        -------
+        phasors : ndarray
+            The amplitude re full scale, and the phase, of orders 1, 2, ..., re sines that begin with the step.
+        floor : ndarray
+            The RMS of the noise in each phasor. It is infinite for an order too near the Nyquist frequency.
+        thd_n : float or None
+            The RMS of all but the fundamental and DC, over the fundamental's. None if a click fell in the tone.
         """
         steady = self._steady_part(recording, start)
         position = np.arange(len(steady)) / self.analysis_samples
@@ -88,14 +89,14 @@ class ToneStep:
         lines = frequency * numbers
         centre = self.fade_samples + self.settle_samples - times[0]
         phasors = 1j * spectrum(lines) * np.exp(-2j * np.pi * nominal * numbers * centre)
-        background = windowed_noise_power(noise_density, window, np.minimum(lines, 0.5))
+        background = windowed_noise_power(density, window, np.minimum(lines, 0.5))
         floor = np.sqrt(np.maximum(self._power_between(spectrum, lines), background))
         thd_n = float(np.sqrt(residual**2 @ window)) / max(float(abs(phasors[0])), 1e-300)
         block = round(max(1 / nominal, _CLICK_BLOCK_S * self.rate))  # a cycle or more: a rattle recurs in each
         clicked = thd_n > _MIN_CLICK_THD_N and _has_click(residual, window, block)
-        return ToneReading(phasors, np.where(lines < MAX_HARMONIC_FREQUENCY, floor, np.inf), None if clicked else thd_n)
+        return phasors, np.where(lines < MAX_HARMONIC_FREQUENCY, floor, np.inf), None if clicked else thd_n
 
-    def intermodulation(self, recording: Real, start: int, noise_density: Real) -> dict[int, float]:
+    def intermodulation(self, recording: Real, start: int, density: Real) -> dict[int, float]:
         """Return, by order, the summed power of two tones' intermodulation products over that of the first tone.
 
         Order 2 is fb +- fa, and order 3 is 2 fa +- fb and 2 fb +- fa. An order is left out if it does not exceed its
@@ -116,7 +117,7 @@ class ToneStep:
             coincidences = np.sum(np.abs(lines[:, None] - all_lines) < _MAIN_LOBE_BINS / len(steady))
             if len(lines) and coincidences == len(lines):  # each product coincides with itself alone
                 power = float(np.sum(np.abs(spectrum(lines)) ** 2))
-                background = windowed_noise_power(noise_density, window, lines)
+                background = windowed_noise_power(density, window, lines)
                 floor = np.maximum(background, np.mean(np.abs(transients(lines)) ** 2, axis=0)).sum()
                 if power > DETECTION_RATIO * max(floor, NUMERICAL_FLOOR**2 * carrier):
                     ratios[order] = power / carrier
@@ -160,7 +161,7 @@ def _fit_tone(samples: Real, times: Real, window: Real, frequency: float) -> tup
 
 
 def _has_click(residual: Real, window: Real, block: int) -> bool:
-    """Return whether one block of a tone's residual is far louder than usual, and the whole is twice its usual power.
+    """Return whether one block of a tone's residual is far above the median block, and doubles the residual's power.
 
     A loud block among the first two is no click, since an earlier step may still ring there. Nor is one in the last
     eighth: the onset of a slow device is found late, so that the tone's fade-out shows there.

@@ -23,8 +23,7 @@ def octave_grid(low_hz: float, high_hz: float, per_octave: int) -> Real:
     if not 0 < low_hz <= high_hz:
         return np.empty(0)
     first, last = (per_octave * math.log2(hz / 1000) for hz in (low_hz, high_hz))
-    grid: Real = 1000 * 2 ** (np.arange(math.ceil(first - 1e-9), math.floor(last + 1e-9) + 1) / per_octave)
-    return grid
+    return np.asarray(1000 * 2 ** (np.arange(math.ceil(first - 1e-9), math.floor(last + 1e-9) + 1) / per_octave))
 
 
 def third_octave_centres(band_hz: Band) -> Real:
@@ -45,8 +44,7 @@ def log_band_edges(first: int, stop: int, per_octave: int, min_bins: int) -> NDA
 
 def band_means(values: Real, edges: NDArray[np.intp]) -> Real:
     """Return the mean of `values` from each of the rising `edges` up to the next, along the last axis."""
-    means: Real = np.add.reduceat(values[..., : edges[-1]], edges[:-1], axis=-1) / np.diff(edges)
-    return means
+    return np.asarray(np.add.reduceat(values[..., : edges[-1]], edges[:-1], axis=-1) / np.diff(edges))
 
 
 def smoothed_power(bins_hz: Real, power: Real, centres_hz: Real, per_octave: float) -> Real:
@@ -75,8 +73,7 @@ def smoothed_power(bins_hz: Real, power: Real, centres_hz: Real, per_octave: flo
     # Each band is summed by itself: a running sum would lose a level far below the ones before it.
     padded = np.concatenate([power, power[..., -1:]], axis=-1)
     sums = np.add.reduceat(padded, np.stack([first, last + 1], axis=-1).ravel(), axis=-1)[..., ::2]
-    means: Real = sums / (last + 1 - first)
-    return means
+    return np.asarray(sums / (last + 1 - first))
 
 
 def smoothed_spectrum(samples: Real, rate: int, centres_hz: Real, per_octave: float) -> Real:
@@ -92,8 +89,7 @@ def third_octave_power(density: Real, size: int, rate: int, centres_hz: Real) ->
     band's share of the range from 0 Hz to the Nyquist frequency.
     """
     mean = smoothed_power(fft.rfftfreq(size, 1 / rate), density, centres_hz, 3)
-    power: Real = mean * (2 * centres_hz * (2 ** (1 / 6) - 2 ** (-1 / 6)) / rate)
-    return power
+    return np.asarray(mean * (2 * centres_hz * (2 ** (1 / 6) - 2 ** (-1 / 6)) / rate))
 
 
 def butterworth_gain(frequencies_hz: Real, band_hz: Band, order: int = 4) -> Real:
@@ -104,8 +100,7 @@ def butterworth_gain(frequencies_hz: Real, band_hz: Band, order: int = 4) -> Rea
     """
     low, high = band_hz
     f = np.maximum(frequencies_hz, 1e-6)  # avoids dividing by 0 Hz
-    gains: Real = 1 / np.sqrt(1 + ((f - low * high / f) / (high - low)) ** (2 * order))
-    return gains
+    return np.asarray(1 / np.sqrt(1 + ((f - low * high / f) / (high - low)) ** (2 * order)))
 
 
 def bandpass_each(signal: Signal, bands_hz: Iterable[Band]) -> Iterator[Real]:

@@ -89,8 +89,10 @@ def measure_drift(first: Real, later: Real, distance: int, duration: int, max_er
     Returns
     -------
     DriftReport
-        Empty if the excerpts do not match.
+        Empty if the excerpts do not match, or if `distance` is 0 because there is only one repeat.
     """
+    if not distance:
+        return DriftReport()
     frames = Frames(int(np.clip(len(first), 8000, 48000)))  # as if an excerpt lasted 1 s: frames of 64 to 256 samples
     margin = 2 * frames.hop
     span = range(len(first) + 2 * margin)
@@ -209,7 +211,8 @@ def repeat_delays(
 ) -> Delays | None:
     """Estimate by how much more than `distance` samples a sound's repeat follows it.
 
-    The rough delay is refined by up to four Gauss-Newton steps, until a step is within three standard errors.
+    A cross-correlation gives the delay roughly. Up to four Gauss-Newton steps refine it, until a step is within three
+    standard errors.
 
     Parameters
     ----------
@@ -220,7 +223,8 @@ def repeat_delays(
     span : range
         The samples of the earlier one.
     distance : int
-        How many samples later the repeat was played. It is sought within a third of this, or the span's length if less.
+        How many samples later the repeat was played. The search extends to each side of that by a third of `distance`,
+        or by the length of `span` if that is less.
     sign : int
         -1 if the repeat is inverted.
     limit : bool
@@ -264,6 +268,7 @@ def correlation_lag(first: Real, second: Real, *, limit: bool = True) -> float |
     This is a generalised cross-correlation. Two weightings are tried, and the more prominent peak wins: whitening,
     which resists hum and rumble, and a gentle tilt, which serves a device that passes a narrow band. With `limit`, the
     amplitude is limited first, or else two loud clicks would match each other best. Turn it off for impulse responses.
+    Whitening divides by the cross-spectrum's mean magnitude in blocks of 32 bins, and lifts no bin by more than 1e8.
     """
     search = (len(second) - len(first)) // 2
     size = fast_length(len(second))
@@ -290,8 +295,7 @@ def _limit_outliers(samples: Real) -> Real:
     subset = samples[:: len(samples) // 2000 + 1]
     centred = samples - np.median(subset)
     limit = 3 * np.quantile(np.abs(subset - np.median(subset)), 0.95)
-    limited: Real = centred.clip(-limit, limit) if limit else centred
-    return limited
+    return np.asarray(centred.clip(-limit, limit) if limit else centred)
 
 
 def fractional_excerpt(samples: Real, start: float, length: int) -> Real:

@@ -11,19 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 from scipy import fft
 
 from ...core.arrays import Band, Real, fades
 from ...core.fourier import Spectrum, fast_length
-from .stft import running_maximum
+from .stft import Mask, running_maximum
 
 NUMERICAL_FLOOR = 10 ** (-130 / 20)  # of the largest gain; no noise floor or interval is stated below this
-_MIN_FRAMES = 10  # side by side, so that a passing tone fills only a few of them
-_KAISER_BETA = 16.0  # sidelobes at -125 dB, so that a loud tone does not leak into the noise
-_SMOOTHING_BINS = 17
-_RELATIVE_HALF_WIDTH = 0.06  # of the frequency, on each side: a sixth of an octave in all
-_HALF_WIDTH_LIMITS = (2.5, 100.0)  # in units of the stretch's resolution, 1 / length
+_MIN_FRAMES = 10  # fit into the recording without overlap, so that a passing tone fills only a few of them
+_KAISER_BETA = 16.0  # sidelobes at -122 dB, so that a loud tone does not leak into the noise
+_SMOOTHING_BINS = 17  # neighbours, below whose mean no bin of the density may lie
+_RELATIVE_HALF_WIDTH = 0.06  # of the frequency, to each side: the tail is smoothed over a sixth of an octave
+_HALF_WIDTH_LIMITS = (2.5, 100.0)  # of that smoothing, in multiples of the frequency resolution, 1 / length
 _TONE_RATIO = 16.0  # over the median power nearby, which noise exceeds in one bin of 2^16
 
 
@@ -76,8 +75,7 @@ def noise_density(samples: Real, max_frame: int) -> Real:
         quiet = power <= 4 * mean
         mean = np.sum(power * quiet, axis=0) / quiet.sum(axis=0).clip(1) / 0.925
     padded = np.pad(mean, _SMOOTHING_BINS // 2, "reflect")
-    density: Real = np.maximum(mean, np.convolve(padded, np.ones(_SMOOTHING_BINS) / _SMOOTHING_BINS, "valid"))
-    return density
+    return np.asarray(np.maximum(mean, np.convolve(padded, np.ones(_SMOOTHING_BINS) / _SMOOTHING_BINS, "valid")))
 
 
 def windowed_noise_power(density: Real, window: Real, frequencies: Real) -> Real:
@@ -135,7 +133,7 @@ def tail_density(samples: Real, band: Band, frequencies: Real) -> TailDensity:
     return TailDensity(total / count.clip(1), independent[count.astype(int).clip(1) - 1], tones)
 
 
-def _tone_bins(power: Real) -> NDArray[np.bool_]:
+def _tone_bins(power: Real) -> Mask:
     """Mark the bins that stand far above the median of the 20 bins to each side, and two more bins beside them.
 
     The periodogram is oversampled twice, so each median uses every second bin, and is taken at every fourth.

@@ -20,8 +20,8 @@ _ONSET_RATIO = 0.1  # of the peak: -20 dB, as in ISO 3382-1
 _ONSET_SIGMAS = 6.0  # Gaussian noise exceeds this in 2 samples per billion
 _CANDIDATE_RATIO = 0.6  # a peak that falls between two samples can stand 4 dB above both
 _SINC_HALF_WIDTH = 256  # samples on each side from which a peak is interpolated
-_OVERSAMPLING = 32
-_MAX_DRIFT = 500e-6  # several times what two crystal clocks differ by
+_OVERSAMPLING = 32  # fine enough for the top of a peak to be a parabola
+MAX_DRIFT = 500e-6  # 500 ppm, several times what two crystal clocks differ by
 _SEPARATE_RESPONSE_RATIO = 10**-1.5  # of the largest peak: -30 dB
 
 
@@ -133,7 +133,7 @@ def first_repeat_peak(response: Real, period: int, count: int) -> int:
         return int(np.abs(response).argmax())
     periods = excerpt(response, 0, math.ceil(len(response) / period) * period).reshape(-1, period)
     phase = int(np.abs(periods.sum(axis=0)).argmax())
-    slack = min(math.ceil(_MAX_DRIFT * period * count), period // 8)
+    slack = min(math.ceil(MAX_DRIFT * period * count), period // 8)
     segments = [excerpt(response, at - slack, at + slack + 1) for at in range(phase, len(response), period)]
     heights = np.abs(segments).max(axis=-1)
     run_sums = np.convolve(heights, np.ones(count))[count - 1 :]

@@ -105,5 +105,4 @@ def steady_level(levels: Real, half_width: int) -> Real:
     """
     padded = np.pad(levels, ((half_width, half_width), (0, 0)), "reflect" if len(levels) > 1 else "edge")
     running_median = np.median(sliding_window_view(padded, 2 * half_width + 1, axis=0), axis=-1)
-    level: Real = np.maximum(np.maximum(running_median, np.median(levels, axis=0)), np.minimum.accumulate(levels))
-    return level
+    return np.asarray(np.maximum(np.maximum(running_median, np.median(levels, axis=0)), np.minimum.accumulate(levels)))

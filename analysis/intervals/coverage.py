@@ -54,10 +54,8 @@ def harmonics_coverage(estimate: Estimate, truth: Harmonics) -> Coverage:
 def room_coverage(room: RoomParameters, truth: RoomParameters) -> Coverage:
     """Count how often a room parameter's interval, in any channel and band, contains that of the noiseless response."""
     _require_same_shape("channels and bands", room.values["d50"].shape, truth.values["d50"].shape)
-    exact = truth.values
-    return _count(
-        np.ma.stack([(low <= exact[key]) & (high >= exact[key]) for key, (low, high) in room.intervals.items()])
-    )
+    covered = [(low <= truth.values[key]) & (high >= truth.values[key]) for key, (low, high) in room.intervals.items()]
+    return _count(np.ma.stack(covered))
 
 
 def _count(covered: Masked) -> Coverage:

@@ -14,10 +14,10 @@ from scipy import fft
 from ...core import InputError
 from ...core.arrays import Band, Real
 from ...core.fourier import Spectrum, fast_length
-from ..deconvolution.windowing import VALID_BAND_TOLERANCE
+from ..deconvolution.windowing import GAIN_TOLERANCE
 from ..dsp.bands import smoothed_spectrum, third_octave_centres
 from ..dsp.noise import NUMERICAL_FLOOR, tail_density
-from ..dsp.stft import true_runs
+from ..dsp.stft import Mask, true_runs
 from ..estimate import Estimate, Masked, level_db, masked
 from .tail_noise import DecayFit, WindowShape
 
@@ -27,8 +27,8 @@ _MIN_TAIL_SAMPLES = 256  # which gives `DecayFit` frames of 16 samples
 _TAIL_SHARES = (0.85, 0.5, 0.25, 0.125)  # of what follows the peak: the last stretches in which the noise may be read
 _MAX_DECAY_CORRECTION = 0.2  # in ln(power), over the share; a stretch that needs more gives way to a shorter one
 _RINGING_RADII = 3.0  # noise exceeds three times its 95 % radius in one case in 20^9
-_FLOOR_BIAS = 1.1  # a harmonic's floor is the larger of two estimates, so it lies this much high in power,
-_FLOOR_INDEPENDENT = 100.0  # and scatters as little as a mean of about this many values
+_FLOOR_BIAS = 1.1  # a harmonic's floor is the larger of two estimates, so its power reads this much high
+_FLOOR_INDEPENDENT = 100.0  # a harmonic's floor scatters as little as a mean of about this many independent values
 _NOISY_RADIUS = 0.5  # of the gain; with a radius this large, a level may be 6 dB too high
 
 
@@ -79,7 +79,7 @@ def explained_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> tuple[M
         elif len(hz):
             radii[channel], decaying = _channel_radii(samples, peak, shape, (low_hz / rate, high_hz / rate), hz / rate)
             reasons[channel, decaying] = STILL_DECAYING
-            if estimate.referenced:
+            if estimate.referenced and shape.fade_in:
                 gains = np.abs(Spectrum(samples, 0)(hz / rate))
                 radii[channel] += gains * _reference_error(shape, low_hz / rate, hz / rate)
     reasons[:, _is_corrupted(estimate, hz)] = "a click or a dropout corrupted this band"
@@ -87,19 +87,19 @@ def explained_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> tuple[M
     return masked(radii, reasons != ""), reasons
 
 
-def _is_corrupted(estimate: Estimate, hz: Real) -> NDArray[np.bool_]:
+def _is_corrupted(estimate: Estimate, hz: Real) -> Mask:
     bands_hz = np.reshape(estimate.spoiled_hz, (-1, 2))
     return np.asarray(((hz >= bands_hz[:, :1]) & (hz <= bands_hz[:, 1:])).any(axis=0))
 
 
-def _channel_radii(
-    samples: Real, peak: int, shape: WindowShape, band: Band, frequencies: Real
-) -> tuple[Real, NDArray[np.bool_]]:
+def _channel_radii(samples: Real, peak: int, shape: WindowShape, band: Band, frequencies: Real) -> tuple[Real, Mask]:
     """Return one channel's radii, and where its decay hides the noise so that they mean nothing.
 
     At each frequency the noise density is read in the longest final stretch that the decay hardly reaches, and is
     corrected for what decay is left. Times the window's energy, that is the variance of the frequency response. The
-    overhang adds only as much as it holds, since the frequencies that were no longer recorded have no noise there.
+    overhang, between the tail and the fade-out, adds only as much as it holds: the frequencies that were no longer
+    recorded have no noise there. A steady tone reads 0.8 of its squared amplitude times the stretch's length in the
+    periodogram, which is the coherent gain of `tail_window`, and is scaled from there to the whole window.
     """
     decay = DecayFit(samples, peak, shape, band)
     overhang_energy: Real = np.zeros(len(frequencies))
@@ -147,11 +147,9 @@ def _reference_error(shape: WindowShape, low: float, frequencies: Real) -> Real:
     A loopback passes the band's `low` edge, so it rings there far more than a device does. Its fade-in of F samples
     ends in that ringing with a step of pi^2 / (2 F^2) in curvature, whose spectrum falls as 1 / w^3.
     """
-    if not shape.fade_in:
-        return np.zeros(len(frequencies))
     ringing = min(low, 1 / (np.pi * max(shape.pre_onset - shape.fade_in, 1)))  # a sinc that passes up to low / 2
     errors: Real = ringing * (np.pi / shape.fade_in) ** 2 / 2 / (2 * np.pi * (frequencies.clip(low) - low / 2)) ** 3
-    return errors.clip(max=VALID_BAND_TOLERANCE)
+    return errors.clip(max=GAIN_TOLERANCE)
 
 
 def harmonics_interval(estimate: Estimate) -> Masked:
@@ -195,8 +193,7 @@ def confidence_radius(variance: Real, independent: Real | float) -> Real:
 
     |error|^2 / variance then follows the distribution F(2, 2K), which exceeds x with the probability (1 + x / K)^-K.
     """
-    radii: Real = np.sqrt(variance * independent * (_MISS_PROBABILITY ** (-1 / independent) - 1))
-    return radii
+    return np.asarray(np.sqrt(variance * independent * (_MISS_PROBABILITY ** (-1 / independent) - 1)))
 
 
 def level_and_phase_bounds(magnitudes: Real, radii: Masked) -> tuple[Masked, Masked, Masked]:

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, special
 
 from ...core.arrays import Band, Real, fades, ramp
 from ...core.fourier import fast_length
@@ -27,8 +27,8 @@ _HOPS = 32  # of half a frame each, from the peak to the end of the tail
 _MAX_INDEPENDENT = 100  # in a band of one frame; no decay is so exactly exponential that more would help
 _MAX_INDEPENDENT_EARLY = 300  # in a band of the pre-onset margin, which then weighs as three frames at most
 _FIT_RANGE = 10**2.5  # what is over 25 dB above the end of the tail need not decay at the late rate
-_FALLS_DB = np.geomspace(12, 800, 20)  # the decays that are tried: their fall from the peak to the end of the tail,
-_ENDS_DB = np.r_[-700:-100:12.0, -100:-20:4.0, -20:31:2.0]  # and their level there re the noise
+_FALLS_DB = np.geomspace(12, 800, 20)  # by which the decays that are tried fall from the peak to the end of the tail
+_ENDS_DB = np.r_[-700:-100:12.0, -100:-20:4.0, -20:31:2.0]  # the levels at which they end, re the noise
 _MIN_START_DB = -6.0  # re the noise; a decay that starts lower could not be seen
 _FINISHED_DB = -8.0  # a decay that ends below this, re the noise, adds under 0.7 dB to it
 _HIDING_DB = 6.0  # a decay that ends above this, re the noise, leaves the noise a fifth of the power or less
@@ -169,8 +169,7 @@ class DecayFit:
 
     def _models(self, before_end: Real) -> Real:
         """Return 1 + E exp(r t) at the times t `before_end`, with a row for each pair of the grid."""
-        models: Real = 1 + self._ends[:, None] * np.exp(np.outer(self._rates, before_end))
-        return models
+        return np.asarray(1 + self._ends[:, None] * np.exp(np.outer(self._rates, before_end)))
 
 
 def _frame_powers(samples: Real, hop: int, band: Band) -> tuple[Real, Real, Real]:
@@ -206,7 +205,4 @@ def _likelihoods(ratios: Real, logarithms: Real, count: Real) -> Real:
     of k p / m, of k ln(m), and of k. The most likely noise is N = ratios / count, which leaves the log-likelihood
     -count ln(N) - logarithms.
     """
-    log_likelihood = -count * np.log(ratios / count) - logarithms
-    weights: Real = np.exp(log_likelihood - log_likelihood.max(axis=-1, keepdims=True))
-    weights /= weights.sum(axis=-1, keepdims=True)
-    return weights
+    return np.asarray(special.softmax(-count * np.log(ratios / count) - logarithms, axis=-1))

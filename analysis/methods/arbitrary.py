@@ -18,16 +18,13 @@ from ..deconvolution.aperiodic import AperiodicStimulus, estimate_aperiodic
 from ..deconvolution.inverse import excited_band, mono_stimulus, regularised_inverse
 from ..deconvolution.periodic import PeriodicStimulus, estimate_periodic
 from ..deconvolution.reference import append_reference_channel, divide_by_last_channel
-from ..deconvolution.repetition import active_interval, find_period
+from ..deconvolution.repetition import FADED_SHARE, active_interval, find_period, has_pause, repeat_length
 from ..deconvolution.windowing import fade_in_late_channels
 from ..distortion.sweep_model import SweepTrain, fit_sweep_model
 from ..distortion.swept import add_harmonics
 from ..estimate import Estimate
 
 _RESPONSE_S = 1.0  # is kept after the peak, as with a sweep's default gap, unless the decay lasts longer
-_PAUSE_ENERGY = 1e-3  # of a repeat's energy may lie in what counts as its pause, which allows for dither and fades
-_MIN_PAUSE_DIVISOR = 30  # a pause under 1/30 of the period is none, and the stimulus is periodic
-_MISSING_SHARE = 0.05  # of the last period may be missing: the periods that are averaged end earlier than that
 _MIN_OCTAVES = 0.01  # keeps the time per octave finite for a steady tone
 
 
@@ -61,20 +58,15 @@ def estimate_response(capture: Capture, *, orders: int = 9) -> Estimate:
     rate = capture.played.rate
     first, last = active_interval(played)
     period = find_period(played[first:last])
-    if period and period - _active_samples(played[first : first + period]) < period // _MIN_PAUSE_DIVISOR:
+    if period and not has_pause(played[first : first + period]):
         return estimate_periodic(capture, _periodic_layout(played, first, last, period, rate))
     played, repeats = first_repeat(played, period)
     band = excited_band(played[max(first - rate, 0) : last + rate])
-    burst = AperiodicStimulus(
-        played,
-        partial(regularised_inverse, played, band=band),
-        band_hz=(band[0] * rate, band[1] * rate),
-        octave=_octave_samples(played),
-        keep=round(_RESPONSE_S * rate),
-        repeats=repeats,
-        period=period,
-    )
-    estimate = fade_in_late_channels(estimate_aperiodic(capture, burst))
+    inverse = partial(regularised_inverse, played, band=band)
+    band_hz = (band[0] * rate, band[1] * rate)
+    response_samples = round(_RESPONSE_S * rate)
+    stimulus = AperiodicStimulus(played, inverse, band_hz, _octave_samples(played), response_samples, repeats, period)
+    estimate = fade_in_late_channels(estimate_aperiodic(capture, stimulus))
     if orders < 2 or (sweep := fit_sweep_model(played, rate)) is None:
         return estimate
     capture = replace(capture, played=Signal(played, rate, capture.played.start_s))
@@ -89,13 +81,8 @@ def first_repeat(played: Real, period: int) -> tuple[Real, int]:
     if not period:
         return played, 1
     first, last = active_interval(played)
-    active = _active_samples(played[first : first + period])
+    active = repeat_length(played[first : first + period])
     return excerpt(played, 0, first + (active + period) // 2), round((last - first - active) / period) + 1
-
-
-def _active_samples(repeat: Real) -> int:
-    """Return the length of one repeat without the pause at its end."""
-    return active_interval(repeat, _PAUSE_ENERGY)[1]
 
 
 def _periodic_layout(played: Real, first: int, last: int, period: int, rate: int) -> PeriodicStimulus:
@@ -103,8 +90,8 @@ def _periodic_layout(played: Real, first: int, last: int, period: int, rate: int
     one_period = played[first : first + period]
     low, high = excited_band(one_period)
     periods = (last - first) / period
-    whole = max(math.floor(periods + _MISSING_SHARE), 2)
-    unfinished = periods > whole + _MISSING_SHARE
+    whole = max(math.floor(periods + FADED_SHARE), 2)
+    unfinished = periods > whole + FADED_SHARE
     return PeriodicStimulus(one_period[None], whole - 1, (low * rate, high * rate), first, unfinished=unfinished)
 
 
@@ -113,8 +100,6 @@ def _octave_samples(played: Real) -> float:
 
     That is the time between the quartiles of its energy, over the octaves between the quartiles of its power spectrum.
     """
-    spectrum = np.cumsum(np.abs(rfft(played, fast_length(len(played)))) ** 2)
-    energy = np.cumsum(played**2)
-    low, high = np.searchsorted(spectrum, [0.25 * spectrum[-1], 0.75 * spectrum[-1]])
-    early, late = np.searchsorted(energy, [0.25 * energy[-1], 0.75 * energy[-1]])
-    return float(late - early) / max(math.log2((high + 1) / (low + 1)), _MIN_OCTAVES)
+    start, stop = active_interval(played, 0.25)
+    low_bin, stop_bin = active_interval(np.abs(rfft(played, fast_length(len(played)))), 0.25)
+    return (stop - 1 - start) / max(math.log2(stop_bin / (low_bin + 1)), _MIN_OCTAVES)

@@ -23,6 +23,7 @@ from ..deconvolution.inverse import apply_inverse
 from ..deconvolution.reference import append_reference_channel, divide_by_last_channel
 from ..deconvolution.repetition import Repetition, find_repetition
 from ..distortion.separation import low_cut
+from ..dsp.peaks import MAX_DRIFT
 from ..estimate import Estimate
 
 Seconds = Annotated[float, Field(ge=0, le=1e6)]
@@ -34,9 +35,8 @@ THIRD_OCTAVE_WIDTH = 0.23  # of a band's centre frequency: 2^(1/6) - 2^(-1/6)
 MAX_DEFAULT_FREQUENCY = 0.48  # of the rate, which leaves 4 % below the Nyquist frequency for a stimulus's skirt
 _DEFAULT_F2_HZ = 22000.0  # above the audio band, so that the fade-out spares 20 kHz
 _CHIRP_S = 0.25  # the length of a marker
-_MIN_PAUSE_S = 0.5  # on each side of a marker, for its reverberation to decay
+MIN_PAUSE_S = 0.5  # between unlike parts of a stimulus, such as a marker and a sweep, for reverberation to decay
 _CHIRP_BLOCKS = 32  # in the length of a marker, which sets the resolution of the search to 8 ms
-_MAX_DRIFT = 5e-4  # 500 ppm: blocks are lengthened until this much drift moves the second marker by only one
 _MIN_LOCAL_POWER = 1e-3  # of the highest: a peak in near silence is not taken for a marker
 
 
@@ -185,12 +185,17 @@ class Method(Model):
 
     @property
     def _markers(self) -> "Markers":
-        return Markers(self.rate, self._band_hz, max(round(_MIN_PAUSE_S * self.rate), self._gap))
+        return Markers(self.rate, self._band_hz, max(round(MIN_PAUSE_S * self.rate), self._gap))
 
     @property
     def _margin(self) -> int:
         """The samples that markers add at each end of the stimulus, or 0 without them."""
         return self._markers.margin if self.markers else 0
+
+
+def cut_signal(signal: Signal, first: int, stop: int | None = None) -> Signal:
+    """Return the samples of a signal from `first` up to `stop`, at the times that they had."""
+    return Signal(signal.samples[:, first:stop], signal.rate, signal.start_s + first / signal.rate)
 
 
 def band_taper(frequencies_hz: Real, band_hz: Band) -> Real:
@@ -229,12 +234,13 @@ class Markers:
 
         The loudest channel goes through the chirp's matched filter, which compresses a marker, and no other sound, to a
         peak far above its surroundings. The best pair of such peaks at the markers' distance is taken. The pair is
-        weighted by the sound between them, which decides the side if only one marker was recorded.
+        weighted by the sound between them, which decides the side if only one marker was recorded. The search runs
+        in blocks, which are so long that clock drift moves the second marker by one block at most.
         """
         samples = capture.recording.samples[capture.recording.samples.var(axis=-1).argmax()]
         samples = samples - samples.mean()
         distance = capture.played.length - self.margin
-        block = max(self.length // _CHIRP_BLOCKS, math.ceil(_MAX_DRIFT * distance))
+        block = max(self.length // _CHIRP_BLOCKS, math.ceil(MAX_DRIFT * distance))
         blocks_apart = round(distance / block)
 
         def squared_blocks(values: Real) -> Real:
@@ -264,13 +270,10 @@ class Markers:
         if stop - first < stimulus_length // 4:  # in mere noise the markers are found anywhere, so keep everything
             first = 0
             stop = capture.recording.length
-
-        def cut(signal: Signal, first: int, stop: int) -> Signal:
-            return Signal(signal.samples[:, first:stop], self.rate, signal.start_s + first / self.rate)
-
-        played = cut(capture.played, self.margin, -self.margin)
-        reference = capture.reference and cut(capture.reference, first, stop)
-        return replace(capture, recording=cut(capture.recording, first, stop), played=played, reference=reference)
+        played = cut_signal(capture.played, self.margin, -self.margin)
+        recording = cut_signal(capture.recording, first, stop)
+        reference = capture.reference and cut_signal(capture.reference, first, stop)
+        return replace(capture, recording=recording, played=played, reference=reference)
 
     def _chirp(self) -> Real:
         """Return a chirp whose frequency falls as the square of the time left, so that it resembles no method's sweep.

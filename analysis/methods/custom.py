@@ -111,7 +111,8 @@ class CustomMethod(Method):
             ideal = as_estimate([_call_response(self, played.copy(), played)], capture, self._band_hz).response
         if band_hz := valid_band(ideal.samples[0], round(ideal.start_s * self.rate), self.rate, self._band_hz):
             return replace(estimate, band_hz=band_hz)
-        return replace(estimate, notes=("The method reads a wire within 0.5 % in no band, so no curve is that exact.",))
+        note = "In no band does the method read an ideal loopback within 0.5 %, so no curve is that exact."
+        return replace(estimate, notes=(note,))
 
 
 def _call_response(method: CustomMethod, recording: Real, stimulus: Real) -> ArrayLike | Signal | Estimate:

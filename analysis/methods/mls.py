@@ -59,7 +59,7 @@ class Mls(Method):
     def _averaged_periods(self) -> int:
         return 2 * self.repeats if self._alternating else self.repeats
 
-    def _cycles(self, period: Real) -> PeriodicStimulus:
+    def _periodic_stimulus(self, period: Real) -> PeriodicStimulus:
         """Return the layout of the stimulus whose first period is given."""
         fast = self.transform == "hadamard"
         return PeriodicStimulus(
@@ -73,14 +73,14 @@ class Mls(Method):
         sequence = maximum_length_sequence(self._period_samples.bit_length())
         if self._alternating:
             sequence[1::2] *= -1
-        return self._cycles(sequence).waveform(self._gap)
+        return self._periodic_stimulus(sequence).waveform(self._gap)
 
     def _repetition(self, played: Real) -> Repetition:
         period = self._period_samples
         return Repetition(0, period, self._averaged_periods + 1, period, alternating=self._alternating)
 
     def _estimate(self, capture: Capture) -> Estimate:
-        return estimate_periodic(capture, self._cycles(capture.played.samples[0, : self._period_samples]))
+        return estimate_periodic(capture, self._periodic_stimulus(capture.played.samples[0, : self._period_samples]))
 
 
 class InverseRepeatedSequence(Mls):

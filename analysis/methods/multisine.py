@@ -122,12 +122,12 @@ class Multisine(Method):
 
     def _estimate(self, capture: Capture) -> Estimate:
         played = capture.played.samples[0, : self._length() - self._gap].reshape(self._realisations, -1)
-        cycles = PeriodicStimulus(played[:, : self._period_samples], self._averaged_periods, self._band_hz)
-        estimate = estimate_periodic(capture, cycles)
-        return replace(estimate, curves=_noise_and_distortion(capture, cycles, estimate))
+        stimulus = PeriodicStimulus(played[:, : self._period_samples], self._averaged_periods, self._band_hz)
+        estimate = estimate_periodic(capture, stimulus)
+        return replace(estimate, curves=_noise_and_distortion(capture, stimulus, estimate))
 
 
-def _noise_and_distortion(capture: Capture, cycles: PeriodicStimulus, estimate: Estimate) -> Curves | None:
+def _noise_and_distortion(capture: Capture, stimulus: PeriodicStimulus, estimate: Estimate) -> Curves | None:
     """Return the third-octave powers of signal, noise and distortion in one recorded period.
 
     With P periods in each of M realisations, the variance over periods is the noise N. The variance between the
@@ -137,8 +137,8 @@ def _noise_and_distortion(capture: Capture, cycles: PeriodicStimulus, estimate: 
     The result is None unless there are two periods or more, all recorded whole.
     """
     rate = capture.recording.rate
-    realisations, period = cycles.realisations.shape
-    periods = cycles.repeats
+    realisations, period = stimulus.realisations.shape
+    periods = stimulus.repeats
     start = round((estimate.response.start_s + capture.played.start_s - capture.recording.start_s) * rate)
     stop = start + realisations * (periods + 1) * period
     if estimate.band_hz is None or realisations * periods < 2 or start + period < 0 or stop > capture.recording.length:
@@ -146,7 +146,7 @@ def _noise_and_distortion(capture: Capture, cycles: PeriodicStimulus, estimate: 
     centres_hz = third_octave_centres((max(estimate.band_hz[0], _LOWEST_BIN * rate / period), estimate.band_hz[1]))
     if not len(centres_hz):
         return None
-    spectra = _mean_and_variances(capture.recording.samples, cycles, start)
+    spectra = _mean_and_variances(capture.recording.samples, stimulus, start)
     signal, noise, between = (third_octave_power(power / period, period, rate, centres_hz) for power in spectra)
     columns = {"signal_db": level_db(signal)}
     if realisations > 1:
@@ -162,17 +162,17 @@ def _noise_and_distortion(capture: Capture, cycles: PeriodicStimulus, estimate: 
     return Curves(centres_hz, columns)
 
 
-def _mean_and_variances(recording: Real, cycles: PeriodicStimulus, start: int) -> tuple[Real, Real, Real]:
+def _mean_and_variances(recording: Real, stimulus: PeriodicStimulus, start: int) -> tuple[Real, Real, Real]:
     """Return, for each channel and bin, the squared mean, the variance over periods and that between realisations.
 
     The first lead-in period arrives at the sample `start`. All realisations have the same magnitudes, so taking out
     the phases that were played makes their spectra comparable.
     """
-    realisations, period = cycles.realisations.shape
-    periods = cycles.repeats
+    realisations, period = stimulus.realisations.shape
+    periods = stimulus.repeats
     means = []
     within = np.zeros((len(recording), period // 2 + 1))
-    for index, played in enumerate(fft.rfft(cycles.realisations)):
+    for index, played in enumerate(fft.rfft(stimulus.realisations)):
         first = start + (index * (periods + 1) + 1) * period
         spectra = fft.rfft(recording[:, first : first + periods * period].reshape(-1, periods, period))
         means.append(spectra.mean(axis=1) * np.exp(-1j * np.angle(played)))

@@ -62,11 +62,9 @@ class NoiseAnalyser(Method):
     @property
     def _repeat_samples(self) -> int:
         """The length of one repeat: that of the file, or else `duration_s`."""
-        return (
-            read_at_rate(self.file, self.rate, whole=False)[0].length
-            if self.file
-            else round(self.duration_s * self.rate)
-        )
+        if self.file:
+            return read_at_rate(self.file, self.rate, whole=False)[0].length
+        return round(self.duration_s * self.rate)
 
     @property
     def _response_samples(self) -> int:

@@ -16,7 +16,7 @@ from scipy import fft
 
 from ...core import Capture, Finding, InputError, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, fades, power_db
-from ...core.fourier import convolve, fast_length
+from ...core.fourier import circular_filter, convolve, fast_length
 from ..distortion.swept import active_channels
 from ..dsp.bands import third_octave_centres, third_octave_power
 from ..dsp.peaks import channel_arrival
@@ -142,9 +142,7 @@ class _CarrierReader:
         """Return the sweep's estimate with the third-octave levels, the response by the MLS, and any finding."""
         response = estimate.response
         layout = self._layout
-        onsets = {
-            channel: channel_arrival(response, channel, self._band_hz).onset for channel in active_channels(estimate)
-        }
+        onsets = {n: channel_arrival(response, n, self._band_hz).onset for n in active_channels(estimate)}
         response_start = round(response.start_s * self._rate)
         origin = round((self._capture.played.start_s - self._capture.recording.start_s) * self._rate) + response_start
         if origin + min(onsets.values()) < -layout.period:
@@ -153,16 +151,14 @@ class _CarrierReader:
         mls_start = min(onsets.values()) - layout.period // 8  # keeps what rings ahead of the onset
         mls_response = np.zeros((response.channels, layout.period))
         signal, notch, reverberation, noise = np.zeros((4, response.channels, len(self._centres_hz)))
-        for channel, onset in onsets.items():
-            samples = self._capture.recording.samples[channel]
+        for n, onset in onsets.items():
+            samples = self._capture.recording.samples[n]
             deconvolved = self._deconvolve(samples, origin + onset)
-            signal[channel] = self._band_power(deconvolved[layout.period : layout.notch_start], deconvolved=True)
+            signal[n] = self._band_power(deconvolved[layout.period : layout.notch_start], deconvolved=True)
             quiet = origin + onset + layout.carrier + layout.silence // 4  # once the carrier has decayed
-            noise[channel] = self._band_power(excerpt(samples, quiet, quiet + layout.silence * 23 // 32))
-            notch[channel], reverberation[channel] = self._notch_power(
-                deconvolved, response.samples[channel], onset, signal[channel], noise[channel]
-            )
-            mls_response[channel] = self._mls_response(np.roll(deconvolved, onset - mls_start))
+            noise[n] = self._band_power(excerpt(samples, quiet, quiet + layout.silence * 23 // 32))
+            notch[n], reverberation[n] = self._notch_power(deconvolved, response.samples[n], onset, signal[n], noise[n])
+            mls_response[n] = self._mls_response(np.roll(deconvolved, onset - mls_start))
         filled = (reverberation > _FILLED_SHARE * notch) & (reverberation > _LEAKAGE * signal)
         columns = {
             "signal_db": level_db(signal),
@@ -178,8 +174,7 @@ class _CarrierReader:
 
     def _deconvolve(self, samples: Real, start: int) -> Real:
         """Return the carrier that begins at the sample `start`, with the sweep divided out."""
-        size = 2 * (len(self._inverse) - 1)
-        return fft.irfft(fft.rfft(excerpt(samples, start, start + self._layout.carrier), size) * self._inverse)
+        return circular_filter(excerpt(samples, start, start + self._layout.carrier), self._inverse)
 
     def _band_power(self, samples: Real, *, deconvolved: bool = False) -> Real:
         """Return the power in each third octave, on the scale of the recording even if the samples are `deconvolved`.
@@ -223,10 +218,8 @@ class _CarrierReader:
         period = self._layout.period
         side = self._layout.side_periods
         steady = [*range(2, side), *range(side + 2, 2 * side)]
-        recorded, played = (
-            fft.rfft(np.mean([samples[index * period :][:period] for index in steady], axis=0))
-            for samples in (deconvolved, self._played)
-        )
+        periods = np.array([deconvolved[: 2 * side * period], self._played[: 2 * side * period]]).reshape(2, -1, period)
+        recorded, played = fft.rfft(periods[:, steady].mean(axis=1))
         frequencies_hz = fft.rfftfreq(period, 1 / self._rate)
         in_band = (frequencies_hz >= self._band_hz[0]) & (frequencies_hz <= self._band_hz[1])
         power = np.abs(played) ** 2

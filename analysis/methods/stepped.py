@@ -21,11 +21,10 @@ from ..dsp.bands import octave_grid
 from ..dsp.noise import NUMERICAL_FLOOR, noise_density
 from ..dsp.peaks import channel_arrival
 from ..estimate import Curves, Estimate, Harmonics, level_db
-from .base import FADE_S, MAX_DEFAULT_FREQUENCY, Seconds
+from .base import FADE_S, MAX_DEFAULT_FREQUENCY, MIN_PAUSE_S, Seconds
 from .sweeps import ExponentialBase
 
 _MIN_CYCLES = 8  # of a tone are analysed, which leaves five bins between two harmonics for reading the noise
-_MIN_PAUSE_S = 0.5  # between the last tone and the sweep, for the tone to decay
 _MIN_SPACING_HZ = 10.0  # two tones that are closer would take over 1.6 s to tell apart
 _MAX_UNSETTLED = 1e-3  # of the response's energy may come after the settling time, which is an error of 3 %
 
@@ -99,7 +98,7 @@ class SteppedSine(ExponentialBase):
 
     @property
     def _prelude_samples(self) -> int:
-        return sum(step.length for step in self._steps) + max(round(_MIN_PAUSE_S * self.rate), self._gap)
+        return sum(step.length for step in self._steps) + max(round(MIN_PAUSE_S * self.rate), self._gap)
 
     def _waveform(self) -> Real:
         tones = np.concatenate([step.waveform() for step in self._steps])

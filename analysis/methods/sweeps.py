@@ -23,7 +23,7 @@ import numpy as np
 from pydantic import Field
 from scipy import fft
 
-from ...core import Capture, InputError, Signal
+from ...core import Capture, InputError
 from ...core.arrays import Band, Complex, Real, fades
 from ...core.model import AnyCase
 from ..deconvolution.aperiodic import AperiodicStimulus, deconvolve_circularly, estimate_aperiodic
@@ -34,7 +34,7 @@ from ..distortion.hammerstein import HammersteinModel, identify_hammerstein
 from ..distortion.sweep_model import SweepModel, SweepTrain
 from ..distortion.swept import add_harmonics
 from ..estimate import Estimate
-from .base import MIN_SAMPLES, Method, Seconds, band_taper
+from .base import MIN_SAMPLES, Method, Seconds, band_taper, cut_signal
 
 
 class Sweep(Method):
@@ -63,9 +63,13 @@ class Sweep(Method):
         """Return the phase of the rising sweep in radians, which starts at 0."""
 
     @property
-    @abstractmethod
     def _octave_samples(self) -> float:
-        """The time that an octave takes, which is how far the second harmonic lands ahead of the response."""
+        """The time that an octave takes, which is how far the second harmonic lands ahead of the response.
+
+        Only an exponential sweep has one such time. In any other it grows with the frequency, and an eighth of the
+        sweep suits all but the lowest octaves.
+        """
+        return self._sweep_samples / 8
 
     @property
     def _descends(self) -> bool:
@@ -77,7 +81,7 @@ class Sweep(Method):
 
     @property
     def _prelude_samples(self) -> int:
-        """The length of any other signal that is played before the sweeps."""
+        """The length of the prelude: any other signal, such as stepped tones, that is played before the sweeps."""
         return 0
 
     @property
@@ -89,12 +93,10 @@ class Sweep(Method):
         """The lengths of the fades at f1 and at f2. A default fade takes a tenth of the sweep at most."""
         low_hz, high_hz = self._band_hz
         longest_s = self._sweep_samples / self.rate / 10
-        fade_in_s = self.fade_in_s
-        if fade_in_s is None:
-            fade_in_s = min(self._time_s(low_hz * 2 ** (1 / 6)), longest_s)
-        fade_out_s = self.fade_out_s
-        if fade_out_s is None:
-            fade_out_s = min(self._time_s(high_hz) - self._time_s(high_hz / 2 ** (1 / 24)), longest_s)
+        default_in_s = min(self._time_s(low_hz * 2 ** (1 / 6)), longest_s)
+        default_out_s = min(self._time_s(high_hz) - self._time_s(high_hz / 2 ** (1 / 24)), longest_s)
+        fade_in_s = default_in_s if self.fade_in_s is None else self.fade_in_s
+        fade_out_s = default_out_s if self.fade_out_s is None else self.fade_out_s
         return round(fade_in_s * self.rate), round(fade_out_s * self.rate)
 
     @property
@@ -130,27 +132,25 @@ class Sweep(Method):
 
     def _without_prelude(self, capture: Capture) -> Capture:
         """Return a capture as if its sweeps alone had been played, on the same time axis."""
-        first = self._prelude_samples
-        start_s = capture.played.start_s + first / self.rate
-        return replace(capture, played=Signal(capture.played.samples[:, first:], self.rate, start_s))
+        return replace(capture, played=cut_signal(capture.played, self._prelude_samples))
 
     def _estimate(self, capture: Capture) -> Estimate:
         """Return the linear response alone."""
         capture = self._without_prelude(capture)
         sweep = capture.played.samples[0, : self._sweep_samples]
-        burst = AperiodicStimulus(
+        stimulus = AperiodicStimulus(
             sweep,
             partial(self._descending_inverse if self._descends else self._inverse, sweep),
             band_hz=self._steady_band_hz,
-            octave=self._octave_samples,
-            keep=self._gap,
+            octave_samples=self._octave_samples,
+            response_samples=self._gap,
             repeats=self.repeats,
             period=self._sweep_samples + self._gap,
             remove_dc=self.remove_dc,
-            prelude=self._prelude_samples,
+            prelude_samples=self._prelude_samples,
         )
-        estimate = estimate_aperiodic(capture, burst)
-        return deconvolve_circularly(estimate, capture, burst) if self._circular else fade_in_late_channels(estimate)
+        estimate = estimate_aperiodic(capture, stimulus)
+        return deconvolve_circularly(estimate, capture, stimulus) if self._circular else fade_in_late_channels(estimate)
 
     def _inverse(self, rising: Real, size: int) -> Complex:
         """Return the inverse filter of the rising sweep as it was played, on the bins of a real FFT of `size`."""
@@ -381,7 +381,3 @@ class LinearSweep(StandaloneSweep):
         start = self._progress(self.f1_hz)
         scale = 2 * np.pi * self._band_hz[1] * self._time_to_f2_s / self.exponent
         return np.asarray(scale * ((start + times_s / self._time_to_f2_s) ** self.exponent - start**self.exponent))
-
-    @property
-    def _octave_samples(self) -> float:
-        return self._sweep_samples / 8  # an octave takes longer as the frequency rises; this suits all but the lowest

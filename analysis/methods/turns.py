@@ -7,18 +7,16 @@ method can then estimate.
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy import fft
 
 from ...core import Capture, Finding, InputError, Signal
 from ...core.arrays import Real, amplitude, excerpt, fades
-from ...core.fourier import fast_length
 from ...core.limits import MAX_CHANNELS, check_size
 from ...core.model import Channel, Listed, Model
-from ..deconvolution.inverse import apply_inverse, mono_stimulus
+from ..deconvolution.inverse import apply_inverse, mono_stimulus, tilted_matched_filter
 from ..dsp.delay import measure_drift
 from .base import Method
 
@@ -27,11 +25,6 @@ _PULSE_S = 0.05  # the length of the tone burst that advances a turntable
 _PULSE_HZ = 1000  # its frequency, or a quarter of the rate if that is lower
 _NEAR_BEST = 0.99  # of the best score: the earliest delay that reaches this is taken, so that rounding breaks no tie
 _LOOPED_POWER = 0.25  # of the reference's strongest turn: a turn more than 6 dB weaker is taken for crosstalk
-
-
-class _Schedule(NamedTuple):
-    starts: list[int]  # the first sample of each turn
-    length: int  # of the whole signal
 
 
 class Turns(Model):
@@ -123,7 +116,8 @@ class Turns(Model):
         InputError
             If these turns cannot have made a signal of that length and number of channels.
         """
-        length, left_over = divmod(played.length - self._schedule(0, played.rate).length, self.count)
+        _, pause_samples = self._schedule(0, played.rate)
+        length, left_over = divmod(played.length - pause_samples, self.count)
         if played.channels != max(self._all_outputs) or length < 1 or left_over:
             raise InputError(f"the capture played {played}, which these turns did not make")
         return Signal(played.samples[self.outputs[0] - 1, :length], played.rate, played.start_s)
@@ -154,7 +148,7 @@ class Turns(Model):
         recording = capture.recording
         rate = recording.rate
         self._check_channels(recording.channels)
-        starts = self._schedule(stimulus.length, rate).starts
+        starts, _ = self._schedule(stimulus.length, rate)
         delay = _common_delay(recording.samples, stimulus.samples[0], starts, round(_EARLY_S * rate / 2))
         first = max(delay - round(_EARLY_S * rate), 0)
         size = min(stimulus.length + round(self.pause_s * rate), recording.length - first - starts[-1])
@@ -180,12 +174,13 @@ class Turns(Model):
         """Whether anything follows the first turn. A single turn is played with no pause, and needs no folding."""
         return self.count > 1 or self.pulse_output is not None
 
-    def _schedule(self, stimulus_length: int, rate: int) -> _Schedule:
+    def _schedule(self, stimulus_length: int, rate: int) -> tuple[list[int], int]:
+        """Return the first sample of each turn, and the length of the whole signal."""
         pause = round(self.pause_s * rate) if self._has_pauses else 0
         turn = stimulus_length + pause
         position = turn * len(self.outputs) + (pause if self.pulse_output else 0)
         starts = [p * position + n * turn for p in range(self.positions) for n in range(len(self.outputs))]
-        return _Schedule(starts, position * self.positions)
+        return starts, position * self.positions
 
     def _check_channels(self, inputs: int) -> None:
         """Refuse more responses than a signal has channels. One channel is kept free for a reference."""
@@ -198,7 +193,7 @@ class Turns(Model):
 
 def check_turns(turns: Turns, method: Method, inputs: int = 1) -> None:
     """Raise InputError if a method's turns would be too long or give too many responses, before any signal is made."""
-    length = turns._schedule(method._length() + 2 * method._margin, method.rate).length
+    _, length = turns._schedule(method._length() + 2 * method._margin, method.rate)
     check_size("the stimulus with all its turns", length, max(turns._all_outputs))
     turns._check_channels(inputs)
 
@@ -206,12 +201,10 @@ def check_turns(turns: Turns, method: Method, inputs: int = 1) -> None:
 def _common_delay(recording: Real, stimulus: Real, starts: list[int], block: int) -> int:
     """Return the delay in samples, to within a `block`, at which most turns show a response.
 
-    The recording is correlated with the half-whitened stimulus: full division would ring for a periodic stimulus, and
-    a plain correlation would favour rumble. Each turn scores the square root of its peak, so that an output that is
-    30 dB weaker still counts, and a dead one does no harm.
+    The recording is correlated with the stimulus. Each turn scores the square root of its peak, so that an output that
+    is 30 dB weaker still counts, and a dead one does no harm.
     """
-    size = fast_length(recording.shape[-1] + len(stimulus))
-    weights = fft.rfft(stimulus, size).conj() * np.sqrt(fft.rfftfreq(size))
+    weights = tilted_matched_filter(stimulus, recording.shape[-1])
     correlation = np.max([np.abs(apply_inverse(row - row.mean(), weights, 1)[1:]) for row in recording], axis=0)
     span = (max((len(correlation) - starts[-1]) // block, 1) + 1) * block
     peaks = np.array([excerpt(correlation, start, start + span).reshape(-1, block).max(axis=-1) for start in starts])
@@ -227,6 +220,4 @@ def _shared_reference(turns: Real, starts: list[int]) -> tuple[Real, tuple[Findi
     """
     power = turns.var(axis=-1)
     first, last = np.flatnonzero(power >= _LOOPED_POWER * power.max())[[0, -1]]
-    if first == last:
-        return turns[first], ()
-    return turns[first], measure_drift(turns[first], turns[last], starts[last] - starts[first], starts[-1])[1]
+    return turns[first], measure_drift(turns[first], turns[last], starts[last] - starts[first], starts[-1]).findings
