@@ -1,6 +1,6 @@
 """Plots of nonlinearity: harmonic distortion, a method's other curves (such as coherence and THD+N), and kernels.
 
-Harmonics are drawn against the frequency of the excitation, and not against that at which they sound. Where one is
+Harmonics are drawn against the frequency of the excitation, and not against their own frequency. Where one is
 lost in the noise its table has NaN, so its curve has a gap.
 """
 
@@ -11,31 +11,28 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...core import Signal
+from ...core import Curve, Signal
 from ...core.arrays import Band, Real, magnitude_db
 from ...core.fourier import frequency_response, log_frequencies
 from ..results.tables import Table
 from . import canvas
 from .canvas import COLOURS, TRUTH_COLOUR
+from .linear_response import levels_figure
 
-_MAX_ORDER = 9  # that is plotted: each has a colour of its own
+_MAX_ORDER = 9  # the highest that is plotted: there are nine colours
 _MAX_PHASE_ORDERS = 4  # more wrapped phases in one panel cannot be told apart
 
 # For the title and y label of each panel: the columns of curves.csv that it shows, with their labels.
 _CURVE_PANELS = {
-    ("In third octaves, as recorded", "Level (dBFS)"): {
+    ("Recorded third-octave levels", "Level (dBFS)"): {
         "signal_db": "signal",
         "distortion_noise_db": "distortion and noise",
         "distortion_db": "distortion",
         "noise_db": "noise",
     },
-    ("Two estimates of the gain", "Gain (dB)"): {"h1_gain_db": "H1", "h2_gain_db": "H2"},
-    ("Coherence", "Share of the output that is linear"): {"coherence": "coherence"},
-    ("Steady tones", "dB re the tone"): {
-        "thd_n_db": "THD+N",
-        "imd2_db": "second-order products",
-        "imd3_db": "third-order products",
-    },
+    ("H1 and H2 estimators", "Gain (dB)"): {"h1_gain_db": "H1", "h2_gain_db": "H2"},
+    ("Coherence", "Magnitude-squared coherence"): {"coherence": "coherence"},
+    ("Stepped-sine distortion", "dB re the tone"): {"thd_n_db": "THD+N", "imd2_db": "IMD2", "imd3_db": "IMD3"},
 }
 
 
@@ -53,20 +50,19 @@ def harmonics_figure(
     if not orders or not np.isfinite(floor["h2_db"]).any():
         return None
     detected = [order for order in orders if np.isfinite(harmonics[f"h{order}_db"]).any()]
-    figure = canvas.new_figure(3.7)
-    panels = figure.subplots(1, 2, width_ratios=(3, 2)) if detected else [figure.subplots()]
+    figure, panels = canvas.subplots(3.7, 1, 2, width_ratios=(3, 2)) if detected else canvas.subplots(3.7)
     levels = panels[0]
-    levels.fill_between(hz, canvas.BELOW_AXIS_DB, floor["h2_db"], color="#d9d9d9", lw=0, label="H2's floor", zorder=0)
+    levels.fill_between(hz, canvas.BELOW_AXIS_DB, floor["h2_db"], color="0.85", lw=0, label="H2 noise floor", zorder=0)
     if detected:
         _plot_harmonic_levels(levels, detected, harmonics, truth, intervals)
         _plot_harmonic_phases(panels[1], detected[:_MAX_PHASE_ORDERS], harmonics, intervals)
     top_db = max(float(np.nanmax(harmonics["thd_db"] if detected else floor["h2_db"])), -200) + 8
     bottom_db = np.clip(np.nanmin(floor["h2_db"]) - 5, top_db - 110, top_db - 40)
-    title = "Harmonics" if detected else "Harmonics: none stands clear of the noise"
+    title = "Harmonic distortion" if detected else "Harmonic distortion: none above the noise floor"
     levels.set(title=title, ylabel="dB re the fundamental", ylim=(bottom_db, top_db))
     for axes in panels:
         canvas.set_frequency_axis(axes, _padded_band(hz))
-        axes.set_xlabel("Frequency of the excitation (Hz)")
+        axes.set_xlabel("Excitation frequency (Hz)")
         canvas.grey_out(axes, corrupted_hz)
     canvas.legend_beside(levels)
     return figure
@@ -88,25 +84,20 @@ def _plot_harmonic_levels(axes: Axes, orders: list[int], harmonics: Table, truth
 def _plot_harmonic_phases(axes: Axes, orders: list[int], harmonics: Table, intervals: Table) -> None:
     hz = harmonics["frequency_hz"]
     for order in orders:
-        phases_deg = harmonics[f"h{order}_deg"]
-        axes.plot(hz, phases_deg, "o", color=COLOURS[order - 2], ms=3, mew=0)
-        if intervals:
-            margins_deg = intervals[f"h{order}_reach_deg"]
-            ends_deg = (phases_deg - margins_deg, phases_deg + margins_deg)
-            axes.vlines(hz, *ends_deg, color=COLOURS[order - 2], alpha=canvas.INTERVAL_ALPHA, lw=1.5)
-    canvas.set_phase_axis(axes, "Their phases, with the delay removed")
+        margins_deg = intervals.get(f"h{order}_reach_deg", np.nan)
+        canvas.plot_phases(axes, hz, harmonics[f"h{order}_deg"], margins_deg, COLOURS[order - 2], 3)
+    canvas.set_phase_axis(axes, "Harmonic phase, with the delay removed")
 
 
-@canvas.embedded
 def curves_figure(curves: Table) -> Figure | None:
     """Plot one channel's rows of curves.csv: what its method measured beside the response and the harmonics."""
     present = {name for name, values in curves.items() if np.isfinite(values).any()}
     panels = {titles: labels for titles, labels in _CURVE_PANELS.items() if present & labels.keys()}
     if not panels:
         return None
-    figure = canvas.new_figure(3.3)
-    for number, ((title, unit), labels) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(1, len(panels), number, title=title, ylabel=unit)
+    figure, grid = canvas.subplots(3.3, 1, len(panels))
+    for axes, ((title, y_label), labels) in zip(grid, panels.items(), strict=True):
+        axes.set(title=title, ylabel=y_label)
         for (name, label), colour in zip(labels.items(), COLOURS, strict=False):
             if name in present:
                 _plot_curve(axes, curves["frequency_hz"], curves[name], colour, label, 1.2)
@@ -118,21 +109,15 @@ def curves_figure(curves: Table) -> Figure | None:
     return figure
 
 
-@canvas.embedded
-def kernels_figure(kernels: Sequence[Signal], channel: int, band_hz: Band) -> Figure:
+def kernels_figure(kernels: Sequence[Signal], channel: int, band_hz: Band) -> str | None:
     """Plot the gain of each filter g_n of the Hammerstein model y = sum of g_n * x^n, in the band where it is valid.
 
     `kernels` begins with n = 1, and `channel` counts from 0.
     """
-    figure = canvas.new_figure(3.3)
-    axes = figure.subplots()
     hz = log_frequencies(*band_hz, 24)
-    for power, (kernel, colour) in enumerate(zip(kernels, COLOURS, strict=False), 1):
-        axes.plot(hz, magnitude_db(frequency_response(kernel, hz)[channel]), color=colour, label=f"x^{power}")
-    canvas.set_level_axis(axes, "Hammerstein kernels", "Gain (dB)", range_db=(0, 120))
-    canvas.set_frequency_axis(axes, band_hz)
-    canvas.legend_beside(axes)
-    return figure
+    gains_db = (magnitude_db(frequency_response(kernel, hz)[channel]) for kernel in kernels[:_MAX_ORDER])
+    curves = {f"x^{power}": Curve(hz, gain_db) for power, gain_db in enumerate(gains_db, 1)}
+    return levels_figure("Hammerstein kernels", "Gain (dB)", curves, max_range_db=120)
 
 
 def _plot_curve(axes: Axes, hz: Real, values: Real, colour: str, label: str, width: float) -> None:

@@ -10,13 +10,13 @@ from functools import cache, cached_property
 from pathlib import Path
 
 from ...core import Curve, InputError, Signal, read_audio, read_curve
-from ..measurement.exports import EXPORTS, ROOM, Export
+from ..measurement.exports import EXPORTS, Export
 from ..measurement.files import frd_name
 from ..measurement.views import VIEWS, recording_spectrogram_table, view_table
 from ..results.folder import RAW_CAPTURE, load_estimate, load_response
 from ..results.schema import Measurement, Result
 from ..results.tables import Table, channel_rows, read_csv
-from . import distortion, linear_response, loudspeaker
+from . import canvas, distortion, linear_response, loudspeaker
 
 
 class Tables:
@@ -34,14 +34,10 @@ class Tables:
 
     def export_figure(self, export: Export, channel: int) -> str | None:
         """Draw one channel with the plot that an analysis's entry names, if the result holds the main table."""
-        if export.plot is None:
-            return None
+        assert export.plot is not None
         tables = [self.table(output.name, channel) for output in export.stored_outputs]
-        return pkgutil.resolve_name(f"{__package__}.{export.plot.function}")(*tables) if tables[0] else None
-
-    def room_figure(self, channel: int) -> str | None:
-        """Draw one channel's room parameters and decay curves, if the result holds them."""
-        return self.export_figure(ROOM, channel)
+        plot = pkgutil.resolve_name(f"{__package__}.{export.plot.function}")
+        return canvas.embedded(plot)(*tables) if tables[0] else None
 
 
 class Gallery(Tables):
@@ -53,37 +49,29 @@ class Gallery(Tables):
         The result folder.
     result : Measurement
         The contents of its result.json.
-    label : str
-        The measurement's name in a legend.
 
     Attributes
     ----------
-    pair : PlottedResponse
+    plotted : PlottedResponse
         The measured impulse response with the true one, if there is one.
     """
 
-    def __init__(self, folder: Path, result: Measurement, label: str = "measured") -> None:
+    def __init__(self, folder: Path, result: Measurement) -> None:
         super().__init__(folder, result)
         self.result = result
-        self._estimate = load_estimate(folder, result)
         truth = load_response(folder, result.scores.truth) if result.scores else None
-        self.pair = linear_response.PlottedResponse(
-            label, self._estimate.response, truth, result.delay_s, result.band_hz, referenced=result.referenced
-        )
+        self.plotted = linear_response.PlottedResponse(load_estimate(folder, result), truth)
 
     @cached_property
     def channels(self) -> dict[int, str]:
         """The active channels, or else the first, each labelled with the position, output and input that differ."""
         origins = self.result.origins
         varied = [key for key in ("position", "output", "input") if len({getattr(each, key) for each in origins}) > 1]
-        labels = {}
-        for channel, origin in enumerate(origins, 1):
-            if channel not in self.result.silent_channels:
-                labels[channel] = ", ".join(f"{key} {getattr(origin, key)}" for key in varied)
-        return labels or {1: ""}
+        labels = (", ".join(f"{key} {getattr(origin, key)}" for key in varied) for origin in origins)
+        return {n: label for n, label in enumerate(labels, 1) if n not in self.result.silent_channels} or {1: ""}
 
     def figures(self, channel: int, *, all_views: bool) -> dict[str, str]:
-        """Draw the figures of one channel, counted from 1, and return the embedded images by title.
+        """Draw the figures of one channel, counted from 1, and return the embedded images by their alternative text.
 
         With `all_views`, every time-frequency view is computed from the response. Otherwise only the exported ones are
         drawn.
@@ -91,26 +79,30 @@ class Gallery(Tables):
         result = self.result
         index = channel - 1
         intervals = self.table("response-intervals", channel)
-        response_figure = linear_response.response_figure(self.pair, index, intervals, result.spoiled_hz)
-        figures: dict[str, str | None] = {"The response in time and in frequency": response_figure}
+        response_figure = linear_response.response_figure(self.plotted, index, intervals, result.spoiled_hz)
+        figures: dict[str, str | None] = {"Impulse and frequency response": response_figure}
         curves = self._read_curves(channel, "response", "gated", "spliced") if result.gate else {}
         if result.gate and "gated" in curves:
             gated = load_response(self._folder, result.responses["gated"])
-            figures["The gated response"] = loudspeaker.gate_figure(self.pair, index, gated, result.gate, curves)
+            figures["Gated response"] = loudspeaker.gate_figure(
+                self.plotted.estimate, index, gated, result.gate, curves
+            )
         if curves := self._read_curves(channel, "sensitivity", "level"):
-            figures["The calibrated level"] = _calibrated_figure(list(curves.values()))
+            figures["Calibrated level"] = _calibrated_figure(list(curves.values()))
         if curves := self._read_curves(channel, "mls"):
-            both = {"by the sweep": self._read_curves(channel, "response")["response"], "by the MLS": curves["mls"]}
-            figures["The response by both signals"] = loudspeaker.levels_figure("Magnitude", "Gain (dB)", both)
+            both = {"sweep": self._read_curves(channel, "response")["response"], "MLS": curves["mls"]}
+            figures["Sweep and MLS response"] = linear_response.levels_figure("Magnitude", "Gain (dB)", both)
         if harmonics := self.table("harmonics", channel):
             others = (self.table(f"harmonics-{stem}", channel) for stem in ("floor", "truth", "intervals"))
-            figures["The harmonics"] = distortion.harmonics_figure(harmonics, *others, corrupted_hz=result.spoiled_hz)
+            figures["Harmonic distortion"] = distortion.harmonics_figure(
+                harmonics, *others, corrupted_hz=result.spoiled_hz
+            )
         if result.kernels:
             stored = (response for name, response in result.responses.items() if name.startswith("kernel-"))
             kernels = [load_response(self._folder, response) for response in stored]
-            figures["The Hammerstein kernels"] = distortion.kernels_figure(kernels, index, result.kernels.band_hz)
+            figures["Hammerstein kernels"] = distortion.kernels_figure(kernels, index, result.kernels.band_hz)
         figures |= {export.plot.title: self.export_figure(export, channel) for export in EXPORTS if export.plot}
-        figures["The response against time and frequency"] = loudspeaker.views_figure(self._views(channel, all_views))
+        figures["Time-frequency views"] = loudspeaker.views_figure(self._views(channel, all_views))
         return {title: figure for title, figure in figures.items() if figure}
 
     def _read_curves(self, channel: int, *stems: str) -> dict[str, Curve]:
@@ -125,7 +117,7 @@ class Gallery(Tables):
             return {name: self.table(name, channel) for name in VIEWS}
         gate_s = result.gate.gate_s if result.gate else None
         decay_s = result.analysis.get("decay_s")
-        tables = {name: view_table(name, self._estimate, decay_s, gate_s, [channel]) for name in VIEWS}
+        tables = {name: view_table(name, self.plotted.estimate, decay_s, gate_s, [channel]) for name in VIEWS}
         with suppress(InputError):  # the capture is large, and may have been deleted
             recording = read_audio(self._folder / RAW_CAPTURE)
             input_count = len({origin.input for origin in result.origins})
@@ -140,4 +132,4 @@ def _calibrated_figure(curves: list[Curve]) -> str | None:
     for curve in curves:
         unit, _, drive = curve.header[1].lstrip("* ").partition(" for ")
         labelled[f"for {drive}"] = curve
-    return loudspeaker.levels_figure("Calibrated", unit, labelled)
+    return linear_response.levels_figure("Calibrated level", unit, labelled)

@@ -1,4 +1,4 @@
-"""Plots of linear responses: one channel in time and frequency, all channels together, and two curves compared.
+"""Plots of linear responses: one channel in time and frequency, several magnitudes together, and a difference.
 
 On a virtual rig the measured response is drawn over the truth, with the error between them. The 95 % confidence
 interval of a complex response is a circle round the measured value at each frequency. Its radius is stored with the
@@ -6,7 +6,7 @@ result, and is drawn here as an interval of magnitude, as one of phase, and by i
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...analysis import Estimate
 from ...analysis.dsp.bands import smoothed_power
 from ...analysis.scoring import common_spectra
 from ...core import Curve, Signal
@@ -26,7 +27,7 @@ from .canvas import COLOURS, TRUTH_COLOUR
 
 _ENVELOPE_POINTS = 900  # more than the panel is wide in pixels
 _AXIS_MARGIN = 1.2  # the ratio by which a frequency axis passes the valid band, to show its edges
-_MAX_LEGEND_CHANNELS = 12  # more are told apart by their shade alone
+_MAX_LEGEND_CURVES = 12  # more are told apart by their shade alone
 
 
 @dataclass(frozen=True)
@@ -35,31 +36,19 @@ class PlottedResponse:
 
     Attributes
     ----------
-    label : str
-        Its name in a legend.
-    response : Signal
-        The measured impulse response.
+    estimate : Estimate
+        The measured impulse response, with its valid band and the delay that is removed from its phase.
     truth : Signal or None
         A virtual rig's true impulse response, on the same time axis.
-    delay_s : float or None
-        The time of the peak, which is removed from the phase.
-    band_hz : (float, float) or None
-        The valid band. Without one, no spectrum is plotted.
-    referenced : bool
-        Whether the response is relative to a reference channel, whose arrival is then time zero.
     """
 
-    label: str
-    response: Signal
+    estimate: Estimate
     truth: Signal | None
-    delay_s: float | None
-    band_hz: Band | None
-    referenced: bool = False
 
     @cached_property
     def spectra(self) -> tuple[Real, Complex, Complex]:
         """The FFT's frequencies in Hz, the measured spectrum, and the true one or else the measured one again."""
-        return common_spectra(self.response, self.truth or self.response)
+        return common_spectra(self.estimate.response, self.truth or self.estimate.response)
 
     def smoothed_db(self, spectrum: Complex, frequencies_hz: Real, per_octave: int) -> Real:
         """Return the level of one channel's spectrum, as the mean power over 1/`per_octave` octave at each frequency.
@@ -90,15 +79,15 @@ def response_figure(plotted: PlottedResponse, channel: int, intervals: Table, co
     `channel` counts from 0. `intervals` holds its rows of response-intervals.csv, or is empty. What lies outside the
     valid band, or in a band of `corrupted_hz`, is greyed out. With no valid band only the envelope is drawn.
     """
-    if plotted.band_hz is None:
-        figure = canvas.new_figure(3)
-        _plot_envelope(figure.subplots(), plotted, channel)
+    if (valid_hz := plotted.estimate.band_hz) is None:
+        figure, (envelope,) = canvas.subplots(3)
+        _plot_envelope(envelope, plotted, channel)
         return figure
     figure = canvas.new_figure(7.8 if intervals else 5.8)
     grid = figure.add_gridspec(3, 2, height_ratios=(3, 3, 2)) if intervals else figure.add_gridspec(2, 2)
     envelope, magnitude, error_or_waveform, phase = (figure.add_subplot(grid[cell]) for cell in np.ndindex(2, 2))
     frequency_panels = [magnitude, phase]
-    low_hz, high_hz = canvas.plotted_band(plotted.band_hz)
+    low_hz, high_hz = canvas.plotted_band(valid_hz)
     hz = log_frequencies(low_hz, high_hz, 48)
     radii = np.full(len(hz), np.nan)
     if intervals:
@@ -114,16 +103,16 @@ def response_figure(plotted: PlottedResponse, channel: int, intervals: Table, co
         frequency_panels.append(error_or_waveform)
     else:
         _plot_waveform(error_or_waveform, plotted, channel, high_hz)
-    axis_hz = (low_hz / _AXIS_MARGIN, min(high_hz * _AXIS_MARGIN, plotted.response.rate / 2))
+    axis_hz = (low_hz / _AXIS_MARGIN, min(high_hz * _AXIS_MARGIN, plotted.estimate.response.rate / 2))
     for axes in frequency_panels:
         canvas.set_frequency_axis(axes, axis_hz)
-        canvas.grey_out(axes, [(axis_hz[0], plotted.band_hz[0]), (high_hz, axis_hz[1]), *corrupted_hz])
+        canvas.grey_out(axes, [(axis_hz[0], valid_hz[0]), (high_hz, axis_hz[1]), *corrupted_hz])
     return figure
 
 
 def _plot_envelope(axes: Axes, plotted: PlottedResponse, channel: int) -> None:
     """Plot the impulse response in dB as the peak of each block of samples, down to 25 dB below its quietest tenth."""
-    response = plotted.response
+    response = plotted.estimate.response
     block = math.ceil(response.length / _ENVELOPE_POINTS)
     blocks = response.length // block
     envelopes_db = []
@@ -134,8 +123,8 @@ def _plot_envelope(axes: Axes, plotted: PlottedResponse, channel: int) -> None:
             envelopes_db.append(magnitude_db(np.abs(samples).reshape(blocks, block).max(axis=-1)))
             axes.plot(response.times_s[block // 2 :: block][:blocks], envelopes_db[-1], c=colour, lw=0.8, label=label)
     top_db = float(np.max(envelopes_db))
-    origin = "the arrival in the reference" if plotted.referenced else "the start of the stimulus"
-    axes.set(title="Impulse response", xlabel=f"Time from {origin} (s)", ylabel="Envelope (dB)")
+    origin = "the arrival in the reference" if plotted.estimate.referenced else "the start of the stimulus"
+    axes.set(title="Impulse response envelope", xlabel=f"Time from {origin} (s)", ylabel="Level (dB)")
     axes.set_ylim(max(float(np.percentile(envelopes_db[0], 10)) - 25, top_db - 140), top_db + 6)
     if plotted.truth:
         canvas.legend_above(axes)
@@ -158,17 +147,14 @@ def _plot_magnitude(axes: Axes, plotted: PlottedResponse, channel: int, hz: Real
 def _plot_phase(axes: Axes, plotted: PlottedResponse, channel: int, hz: Real, radii: Real) -> None:
     """Plot the wrapped phase with the delay removed, over the truth's.
 
-    A confidence circle of radius r spans ±arcsin(r / |H|). One that holds the origin allows any phase.
+    A confidence circle of radius r spans ±arcsin(r / |H|). One that contains the origin allows any phase.
     """
-    measured = _channel_spectrum(plotted.response, channel, hz, plotted.delay_s or 0)
-    phases_deg = np.angle(measured, deg=True)
+    measured = _channel_spectrum(plotted.estimate.response, channel, hz, plotted.estimate.delay_s or 0)
     relative_radii = radii / np.abs(measured).clip(1e-300)
     margins_deg = np.where(relative_radii >= 1, 360, np.degrees(np.arcsin(relative_radii.clip(0, 1))))
-    axes.plot(hz, phases_deg, "o", color=COLOURS[0], ms=3.5 if plotted.truth else 2, mew=0)
-    ends_deg = (phases_deg - margins_deg, phases_deg + margins_deg)
-    axes.vlines(hz, *ends_deg, color=COLOURS[0], alpha=canvas.INTERVAL_ALPHA, lw=1, zorder=1)
+    canvas.plot_phases(axes, hz, np.angle(measured, deg=True), margins_deg, COLOURS[0], 3.5 if plotted.truth else 2)
     if plotted.truth:
-        true = _channel_spectrum(plotted.truth, channel, hz, plotted.delay_s or 0)
+        true = _channel_spectrum(plotted.truth, channel, hz, plotted.estimate.delay_s or 0)
         axes.plot(hz, np.angle(true, deg=True), "o", color=TRUTH_COLOUR, ms=1.2, mew=0)
     canvas.set_phase_axis(axes, "Phase, with the delay removed")
 
@@ -181,16 +167,18 @@ def _plot_confidence_radius(axes: Axes, plotted: PlottedResponse, channel: int, 
     table_hz = intervals["frequency_hz"]
     gains_db = plotted.gain_db(channel, hz, 6)
     radii_db = intervals["radius_db"] - np.interp(table_hz, hz, gains_db)
-    canvas.shade_interval(axes, table_hz, radii_db * np.nan, radii_db, COLOURS[0], "95 % interval of the noise")
+    canvas.shade_interval(axes, table_hz, radii_db * np.nan, radii_db, COLOURS[0], "95 % confidence radius")
     visible_db = radii_db[np.isfinite(radii_db) & (table_hz >= hz[0])]
     bottom_db = visible_db.min() - 20 if len(visible_db) else -120
     top_db = visible_db.max() + 10 if len(visible_db) else 0
     if plotted.truth:
-        errors = _channel_spectrum(plotted.response, channel, hz) - _channel_spectrum(plotted.truth, channel, hz)
+        errors = _channel_spectrum(plotted.estimate.response, channel, hz) - _channel_spectrum(
+            plotted.truth, channel, hz
+        )
         errors_db = magnitude_db(errors) - gains_db
         axes.plot(hz, errors_db, "o", color=TRUTH_COLOUR, ms=1.8, mew=0, label="true error")
         top_db = max(top_db, errors_db.max() + 5)
-    axes.set(title="How wrong it may be", ylabel="dB re the response", ylim=(bottom_db, top_db))
+    axes.set(title="Uncertainty due to noise", ylabel="dB re the response", ylim=(bottom_db, top_db))
     canvas.legend_above(axes)
     _hatch_missing_intervals(axes, table_hz, intervals[TEXT_COLUMN])
 
@@ -208,13 +196,13 @@ def _hatch_missing_intervals(axes: Axes, hz: Real, reasons: np.ndarray) -> None:
 
 def _plot_waveform(axes: Axes, plotted: PlottedResponse, channel: int, top_hz: float) -> None:
     """Plot the impulse response round its peak: 10 ms after it, or 20 cycles of the highest frequency if longer."""
-    samples = plotted.response.samples[channel]
+    samples = plotted.estimate.response.samples[channel]
     peak = int(np.abs(samples).argmax())
-    after_samples = round(max(0.01, 20 / top_hz) * plotted.response.rate)
+    after_samples = round(max(0.01, 20 / top_hz) * plotted.estimate.response.rate)
     window = slice(max(peak - after_samples // 5, 0), peak + after_samples)
-    times_s = plotted.response.times_s[window] - (plotted.delay_s or 0)
+    times_s = plotted.estimate.response.times_s[window] - (plotted.estimate.delay_s or 0)
     axes.plot(times_s * 1e3, samples[window], color=COLOURS[0], lw=0.8)
-    axes.set(title="Around the peak", xlabel="Time after the delay (ms)", ylabel="Amplitude")
+    axes.set(title="Impulse response near its peak", xlabel="Time, with the delay removed (ms)", ylabel="Amplitude")
 
 
 def _channel_spectrum(response: Signal, channel: int, hz: Real, delay_s: float = 0) -> Complex:
@@ -222,22 +210,28 @@ def _channel_spectrum(response: Signal, channel: int, hz: Real, delay_s: float =
     return frequency_response(single, hz, delay_s=delay_s).ravel()
 
 
+def channels_figure(plotted: PlottedResponse, labels: dict[int, str]) -> str | None:
+    """Plot the magnitudes of the channels that `labels` names by their numbers, from 1, if there are several."""
+    if len(labels) < 2 or plotted.estimate.band_hz is None:
+        return None
+    hz = log_frequencies(*canvas.plotted_band(plotted.estimate.band_hz), 24)
+    curves = {label: Curve(hz, plotted.gain_db(number - 1, hz, 6)) for number, label in labels.items()}
+    return levels_figure("Magnitude of every channel, 1/6 octave", "Gain (dB)", curves)
+
+
 @canvas.embedded
-def channels_figure(plotted: PlottedResponse, labels: dict[int, str]) -> Figure:
-    """Plot the magnitudes of several channels over each other. `labels` names them by their numbers, from 1."""
-    assert plotted.band_hz is not None
-    figure = canvas.new_figure(3.6)
-    axes = figure.subplots()
-    band_hz = canvas.plotted_band(plotted.band_hz)
-    hz = log_frequencies(*band_hz, 24)
-    colours = colormaps["viridis"](np.linspace(0, 0.9, len(labels))) if len(labels) > len(COLOURS) else COLOURS
-    for (number, label), colour in zip(labels.items(), colours, strict=False):
-        axes.plot(hz, plotted.gain_db(number - 1, hz, 6), color=colour, label=label)
-    order = ", from dark to light" if len(labels) > _MAX_LEGEND_CHANNELS else ""
-    axes.set(title=f"Magnitude of every channel, 1/6 octave{order}", ylabel="Gain (dB)")
-    canvas.set_frequency_axis(axes, band_hz)
-    if len(labels) <= _MAX_LEGEND_CHANNELS:
+def levels_figure(title: str, y_label: str, curves: Mapping[str, Curve], max_range_db: float = 80) -> Figure:
+    """Plot curves over each other, labelled by their keys. The first is thicker, to show where another covers it."""
+    figure, (axes,) = canvas.subplots(3.4)
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(curves))) if len(curves) > len(COLOURS) else COLOURS
+    for (label, curve), colour in zip(curves.items(), colours, strict=False):
+        axes.plot(curve.frequencies_hz, curve.levels_db, color=colour, lw=0.9 if axes.lines else 1.6, label=label)
+    if len(curves) <= _MAX_LEGEND_CURVES:
         canvas.legend_beside(axes)
+    else:
+        title += ", from dark to light"
+    canvas.set_level_axis(axes, title, y_label, range_db=(2, max_range_db))
+    canvas.set_frequency_axis(axes, canvas.plotted_band((curve.frequencies_hz[0], curve.frequencies_hz[-1])))
     return figure
 
 
@@ -249,18 +243,17 @@ def difference_figure(first: Curve, second: Curve, difference: Curve) -> Figure:
     """
     hz = difference.frequencies_hz
     rows = 2 if difference.phases_deg is None else 3
-    figure = canvas.new_figure(2.9 * rows)
-    panels = figure.subplots(rows)
+    figure, panels = canvas.subplots(2.9 * rows, rows)
     panels[0].plot(hz, first.levels_db, color=COLOURS[0], lw=0.9, label="A")
     panels[0].plot(hz, second.levels_db, color=COLOURS[1], lw=0.9, label="B")
-    canvas.set_level_axis(panels[0], "Levels", "dB", range_db=(1, 80))
+    canvas.set_level_axis(panels[0], "Magnitude", "Level (dB)", range_db=(1, 80))
     canvas.legend_above(panels[0])
     panels[1].plot(hz, difference.levels_db, color=COLOURS[2], lw=0.9)
     limit_db = max(1.3 * float(np.percentile(np.abs(difference.levels_db), 99)), 0.01)
-    panels[1].set(title="B less A", ylabel="dB", ylim=(-limit_db, limit_db))
+    panels[1].set(title="B minus A, magnitude", ylabel="Difference (dB)", ylim=(-limit_db, limit_db))
     if difference.phases_deg is not None:
         panels[2].plot(hz, difference.phases_deg, "o", color=COLOURS[2], ms=2, mew=0)
-        canvas.set_phase_axis(panels[2], "B less A in phase")
+        canvas.set_phase_axis(panels[2], "B minus A, phase")
     for axes in panels:
         canvas.set_frequency_axis(axes, canvas.plotted_band((hz[0], hz[-1])))
     return figure

@@ -13,20 +13,12 @@ from ..results.formatting import band_text, value_text
 from ..results.schema import CaseResult, MetricFacts, Run, ScenarioFacts, Statistic, WinnerMap
 from .summary import TextTable
 
-CAUSE_NAMES = {
-    "noise": "noise",
-    "distortion": "distortion",
-    "clock": "the clocks",
-    "variance": "time variance",
-    "clicks": "clicks",
-    "dropouts": "dropouts",
-    "method": "its own limits",  # the error that is left on a rig with no fault
-}
+_CAUSE_NAMES = {"clock": "the clocks", "variance": "time variance", "method": "the method itself"}
 MIN_INTERVAL_SEEDS = 3  # with two, Student's t is 12.7 and the interval is too wide to mean anything
-_MAX_TABLES = 6  # that a reader takes in one by one
-_MAX_METHOD_ROWS = 24  # fill a terminal's screen
-_MAX_STUDY_ROWS = 12  # or columns, which then fill its width
-_MAX_NAMES = 9  # all the built-in methods
+_MAX_TABLES = 6  # more comparisons than this are too many to read one by one
+_MAX_METHOD_ROWS = 24  # as many as fit a terminal's screen
+_MAX_STUDY_ROWS = 12  # of a study's table; also its most columns, which fill a terminal's width
+_MAX_NAMES = 9  # in a list of winners: enough for all the built-in methods
 
 
 @dataclass(frozen=True)
@@ -96,9 +88,8 @@ class MethodComparison:
         runner_up = next(row for row in self.rows if not any(row is winner for winner in winners))
         text += f" Next is {runner_up.case.label}, at {self.mean_text(runner_up, self.metric)}"
         if runner_up.paired and (gap := runner_up.paired.difference).count >= MIN_INTERVAL_SEEDS and gap.interval:
-            text += (
-                f": on the same noise, {' to '.join(value_text(self.facts.unit, end) for end in gap.interval)} behind"
-            )
+            ends = " to ".join(value_text(self.facts.unit, end) for end in gap.interval)
+            text += f": on the same noise, {ends} behind"
         return f"{text}."
 
     @property
@@ -107,20 +98,17 @@ class MethodComparison:
         sentences = []
         for row in self.rows[:_MAX_METHOD_ROWS]:
             if len(row.causes_db) > 1:
-                causes = [(CAUSE_NAMES.get(cause, cause), error_db) for cause, error_db in row.causes_db.items()]
-                (first, first_db), (second, second_db), *_ = sorted(causes, key=lambda cause: -cause[1])
-                main = f"{row.case.label} is limited by {first}, which alone would give {first_db:.0f} dB"
-                sentences.append(f"{main}; {second} alone would give {second_db:.0f} dB.")
+                (first, first_db), (second, second_db), *_ = sorted(row.causes_db.items(), key=lambda each: -each[1])
+                main = f"{row.case.label} is limited by {cause_name(first)}, which alone would give {first_db:.0f} dB"
+                sentences.append(f"{main}; {cause_name(second)} alone would give {second_db:.0f} dB.")
         return sentences
 
     def mean_text(self, row: CaseResult, metric: str) -> str:
         """Return a metric's mean over the seeds with its unit and, given enough seeds, its 95 % confidence margin."""
         if not (statistic := row.statistics.get(metric)):
             return "not applicable" if row.lacks_truth(metric) else "absent"
-        values = (statistic.mean, confidence_margin(statistic))
-        return " ± ".join(
-            value_text(self.scenario.metrics[metric].unit, value) for value in values if value is not None
-        )
+        values = (value for value in (statistic.mean, confidence_margin(statistic)) if value is not None)
+        return " ± ".join(value_text(self.scenario.metrics[metric].unit, value) for value in values)
 
 
 def compare_methods(run: Run, scenario: ScenarioFacts) -> list[MethodComparison]:
@@ -135,6 +123,11 @@ def compare_methods(run: Run, scenario: ScenarioFacts) -> list[MethodComparison]
     cases = (row for row in run.cases if row.case.scenario == scenario.name)
     groups = itertools.groupby(cases, lambda row: row.case.rig_and_level)
     return [MethodComparison(scenario, sorted(rows, key=rank)) for _, rows in groups]
+
+
+def cause_name(cause: str) -> str:
+    """Name a cause of error for a reader. The cause "method" is the error that is left on a rig with no fault."""
+    return _CAUSE_NAMES.get(cause, cause)
 
 
 def confidence_margin(statistic: Statistic) -> float | None:

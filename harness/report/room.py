@@ -13,13 +13,12 @@ _DECAY_FLOOR_DB = -70  # the bottom of the plot: 10 dB below the level that defi
 
 # For the title and y label of each panel: the columns of room.csv that it shows.
 _PARAMETER_PANELS = {
-    ("Decay times", "Seconds"): ("edt_s", "t20_s", "t30_s"),
-    ("Clarity", "dB"): ("c50_db", "c80_db"),
-    ("Ratios", "From 0 to 1"): ("d50", "iacc_early", "iacc_late"),
+    ("Decay times", "Time (s)"): ("edt_s", "t20_s", "t30_s"),
+    ("Clarity", "Early-to-late ratio (dB)"): ("c50_db", "c80_db"),
+    ("D50 and IACC", "Ratio"): ("d50", "iacc_early", "iacc_late"),
 }
 
 
-@canvas.embedded
 def room_figure(room: Table, decays: Table, truth: Table, intervals: Table) -> Figure | None:
     """Plot one channel's decay curves, and its parameters with their 95 % intervals. Crosses mark the truth.
 
@@ -28,12 +27,11 @@ def room_figure(room: Table, decays: Table, truth: Table, intervals: Table) -> F
     """
     if not decays or not len(decays["channel"]):
         return None
-    figure = canvas.new_figure(6)
-    decay_panel, *panels = figure.subplots(2, 2).ravel()
+    figure, (decay_panel, *panels) = canvas.subplots(6, 2, 2)
     _plot_decay_curves(decay_panel, decays)
-    for axes, ((title, unit), names) in zip(panels, _PARAMETER_PANELS.items(), strict=True):
+    for axes, ((title, y_label), names) in zip(panels, _PARAMETER_PANELS.items(), strict=True):
         _plot_parameters(axes, [name for name in names if name in room], room, truth, intervals)
-        axes.set(title=f"{title} (x: truth)" if truth else title, ylabel=unit)
+        axes.set(title=f"{title} (x: truth)" if truth else title, ylabel=y_label)
     times, _, ratios = panels
     times.set_ylim(0, times.get_ylim()[1] * 1.05)
     ratios.set_ylim(0, 1.03)
@@ -46,7 +44,7 @@ def _plot_decay_curves(axes: Axes, decays: Table) -> None:
         rows = decays["band_hz"] == hz
         axes.plot(decays["time_s"][rows], decays["level_db"][rows], color=colour, lw=0.9, label=f"{hz:g} Hz")
     end_s = decays["time_s"][decays["level_db"] > _DECAY_FLOOR_DB].max()
-    axes.set(title="Decay curves, less the noise", xlabel="Time after the onset (s)", ylabel="Level (dB)")
+    axes.set(title="Energy decay curves, noise subtracted", xlabel="Time after the onset (s)", ylabel="Level (dB)")
     axes.set(xlim=(0, 1.1 * end_s + 1e-3), ylim=(_DECAY_FLOOR_DB, 2))
     canvas.legend_beside(axes)
 

@@ -106,10 +106,9 @@ def error_line(failure: Failure) -> str:
 def check_cells(run: Run, check: CheckResult) -> list[str]:
     """Return a check as a table's row: the status, the case, the metric, the worst value and the limits."""
     unit = _metric_unit(run, check)
-    value = (
-        f"{value_text(unit, check.value)} (seed {check.seed})" if check.reason is None else f"absent ({check.reason})"
-    )
-    return [check.status, check.case.title, check.metric, value, _limits_text(unit, check.min, check.max)]
+    value = f"{value_text(unit, check.value)} (seed {check.seed})"
+    worst = value if check.reason is None else f"absent ({check.reason})"
+    return [check.status, check.case.title, check.metric, worst, _limits_text(unit, check.min, check.max)]
 
 
 def check_text(run: Run, check: CheckResult) -> str:
@@ -152,7 +151,7 @@ def baseline_text(run: Run, compared: Compared) -> str:
 
 
 def _baseline_cells(run: Run, compared: Compared) -> list[str]:
-    """Format one row of `baseline_table`. Values that differ but would round alike get the digits that part them."""
+    """Format one row of `baseline_table`. Values that differ but would round alike get enough digits to differ."""
     unit = _metric_unit(run, compared)
     old, new = (value_text(unit, value) for value in (compared.old, compared.new))
     if compared.old is not None and compared.new is not None and old == new and compared.outcome != "held":

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ...core.arrays import Band
+from ...core.files import printable
 from ...core.fourier import log_frequencies
 from ..checks.ranking import are_numbers, coordinates, describe_setting, group_by, label_without, varied_values
 from ..results.formatting import value_text
@@ -23,7 +24,7 @@ from ..results.schema import CaseResult, MapCell, MetricFacts, ScenarioFacts, Wi
 from . import canvas
 from .canvas import COLOURS
 from .linear_response import PlottedResponse
-from .method_summary import CAUSE_NAMES, MIN_INTERVAL_SEEDS, confidence_margin
+from .method_summary import MIN_INTERVAL_SEEDS, cause_name, confidence_margin
 
 T = TypeVar("T")
 
@@ -31,32 +32,32 @@ _MAX_KEYS = 4  # each gets a figure, and more would swamp the page
 _MAX_PANELS = 3  # fit side by side
 _MAX_TICKS = 12  # fit along an axis
 _MAX_LABELLED = 8  # cells or ticks along an axis that have room for words
-_CAUSE_COLOURS = ("#7f7f7f", "#b2182b", "#2166ac", "#e69f00", "#009e73", "#6a3d9a", "#cfcfcf")  # as CAUSE_NAMES
+_CAUSES = ("noise", "distortion", "clock", "variance", "clicks", "dropouts", "method")  # in the order of their bars
+_CAUSE_COLOURS = ("#7f7f7f", "#b2182b", "#2166ac", "#e69f00", "#009e73", "#6a3d9a", "#cfcfcf")  # of each of _CAUSES
 _OTHERS_COLOUR = "#bbbbbb"  # for the methods that are left when the colours run out
 
 
 @canvas.embedded
 def errors_figure(
-    responses: Sequence[PlottedResponse], causes_db: dict[str, dict[str, float]], band_hz: Band
+    responses: dict[str, PlottedResponse], causes_db: dict[str, dict[str, float]], band_hz: Band
 ) -> Figure | None:
     """Plot the complex error of each response's first channel against frequency, and beside it the error's causes.
 
-    `causes_db` gives, by method and cause, the error with that kind of fault alone. It may be empty. Responses with no
-    truth are left out.
+    `responses` are keyed by their cases' labels, and those with no truth are left out. `causes_db` gives, by label and
+    cause, the error with that kind of fault alone. It may be empty.
     """
-    responses = [each for each in responses if each.truth]
+    responses = {label: each for label, each in responses.items() if each.truth}
     if not responses:
         return None
-    labels = [_elide_middle(each.label) for each in responses]
+    labels = [_elide_middle(label) for label in responses]
     legend_columns = min(len(labels), 140 // (max(map(len, labels)) + 10))
-    figure = canvas.new_figure(3.7 + 0.2 * math.ceil(len(labels) / legend_columns))
-    panels = figure.subplots(1, 2 if causes_db else 1, squeeze=False)[0]
+    figure, panels = canvas.subplots(3.7 + 0.2 * math.ceil(len(labels) / legend_columns), 1, 2 if causes_db else 1)
     hz = log_frequencies(*band_hz, 24)
-    for index, response in enumerate(responses):
+    for index, response in enumerate(responses.values()):
         line_style = ("-", "--", ":")[index // len(COLOURS) % 3]
         panels[0].plot(hz, response.error_db(0, hz), color=COLOURS[index % len(COLOURS)], linestyle=line_style)
     figure.legend(panels[0].lines, labels, loc="outside lower left", ncols=legend_columns, frameon=False)
-    panels[0].set(title="Where the error lies (lower is better)", ylabel="Complex error (dB re the truth)")
+    panels[0].set(title="Error spectrum, 1/6 octave (lower is better)", ylabel="Complex error (dB re the truth)")
     canvas.set_frequency_axis(panels[0], band_hz)
     if causes_db:
         _plot_causes(panels[1], causes_db)
@@ -65,24 +66,26 @@ def errors_figure(
 
 def _plot_causes(axes: Axes, causes_db: dict[str, dict[str, float]]) -> None:
     """Plot a group of bars for each method, and in it a bar for each cause. They rise from 80 dB below the highest."""
-    colours = dict(zip(CAUSE_NAMES, _CAUSE_COLOURS, strict=True))
-    causes = [cause for cause in CAUSE_NAMES if any(cause in errors_db for errors_db in causes_db.values())]
+    colours = dict(zip(_CAUSES, _CAUSE_COLOURS, strict=True))
+    causes = [cause for cause in _CAUSES if any(cause in errors_db for errors_db in causes_db.values())]
     floor_db = max(max(errors_db.values()) for errors_db in causes_db.values()) - 80
     width = 0.8 / len(causes)
     for index, cause in enumerate(causes):
         levels_db = np.array([errors_db.get(cause, floor_db) for errors_db in causes_db.values()])
         positions = np.arange(len(levels_db)) + (index - (len(causes) - 1) / 2) * width
         heights_db = np.maximum(levels_db - floor_db, 0)
-        bars = axes.bar(positions, heights_db, width, bottom=floor_db, color=colours[cause], label=CAUSE_NAMES[cause])
+        bars = axes.bar(positions, heights_db, width, bottom=floor_db, color=colours[cause], label=cause_name(cause))
         axes.bar_label(bars, [f"{level:.0f}" for level in levels_db], fontsize=8)
     labels = [_elide_middle(label) for label in causes_db]
     axes.set_xticks(range(len(labels)), labels, rotation=0 if len("".join(labels)) < 50 else 60)
-    axes.set(title="What causes it: each fault alone", ylabel="Complex error (dB)", ylim=(floor_db, floor_db + 100))
+    axes.set(
+        title="Error budget: each kind of fault alone", ylabel="Complex error (dB)", ylim=(floor_db, floor_db + 100)
+    )
     axes.grid(visible=False, axis="x")
     axes.legend(ncols=3, loc="upper center", fontsize=8)
 
 
-def metric_figures(scenario: ScenarioFacts, cases: Sequence[CaseResult]) -> dict[str, str]:
+def metric_figures(scenario: ScenarioFacts, cases: Sequence[CaseResult]) -> dict[str, str | None]:
     """Plot a scenario's first metric against each key that its cases vary, and return the figures by caption.
 
     Where other keys vary too, each figure has panels for a few of their settings, from the first to the last.
@@ -115,8 +118,7 @@ def _metric_figure(
 ) -> Figure:
     """Plot the first metric against a key's `values`: a panel for each title, and a curve for each coloured method."""
     metric, facts = next(iter(scenario.metrics.items()))
-    figure = canvas.new_figure(3.4)
-    grid = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
+    figure, grid = canvas.subplots(3.4, 1, len(panels), sharey=True)
     numeric = are_numbers(values)
     positions: dict[str, Any] = {str(value): value if numeric else index for index, value in enumerate(values)}
     for axes, (title, rows) in zip(grid, panels.items(), strict=True):
@@ -147,7 +149,7 @@ def _set_key_axis(axes: Axes, values: list[Any], positions: dict[str, float]) ->
     """Scale and label the x axis for a key's sorted values. `positions` gives each value's place by its text.
 
     The axis is logarithmic if the values look like a geometric series: they span three doublings or more, and their
-    median lies well below the middle.
+    median is under 0.35 of the largest, where that of an even series would be over a half.
     """
     numeric = are_numbers(values)
     logarithmic = numeric and values[0] > 0 and values[-1] >= 8 * values[0] and np.median(values) < 0.35 * values[-1]
@@ -178,8 +180,7 @@ def winner_map_figure(winner_map: WinnerMap, facts: MetricFacts, colours: dict[s
     """Plot a grid over two keys, each cell in the colour of the method that wins there. A tie is striped."""
     columns = len(winner_map.x_values)
     rows = len(winner_map.y_values)
-    figure = canvas.new_figure(float(np.clip(1 + 0.65 * rows, 2.5, 6)))
-    axes = figure.subplots()
+    figure, (axes,) = canvas.subplots(float(np.clip(1 + 0.65 * rows, 2.5, 6)))
     extent = (-0.5, columns - 0.5, -0.5, rows - 0.5)
     axes.imshow(_map_image(winner_map, colours), origin="lower", extent=extent, aspect="auto", interpolation="nearest")
     if max(columns, rows) <= _MAX_LABELLED:
@@ -240,8 +241,7 @@ def _pick_evenly(items: Sequence[T], max_count: int) -> list[T]:
 
 def _truncate(text: str, max_length: int) -> str:
     """Cut a user's text to a length, with spaces for any characters that cannot be printed."""
-    text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return text if len(text) <= max_length else f"{text[: max_length - 1]}…"
+    return printable(text if len(text) <= max_length else f"{text[: max_length - 1]}…")
 
 
 def _elide_middle(label: str) -> str:
