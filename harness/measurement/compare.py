@@ -1,4 +1,4 @@
-"""The result of `sweeprig compare`: two frequency responses, and the second less the first.
+"""The result of `sweeprig compare`: two frequency responses, and the second minus the first.
 
 Either one may be a result folder, an impulse response, or a curve file such as FRD. The readers for those three kinds
 of source serve `sweeprig convert` too.
@@ -62,12 +62,10 @@ def store_comparison(
     difference_deg = None
     if first.phases_deg is not None and second.phases_deg is not None:
         difference_deg = (second.phases_deg - first.phases_deg + 180) % 360 - 180
-    difference = Curve(frequencies_hz, difference_db, difference_deg, header=("The second less the first",))
+    difference = Curve(frequencies_hz, difference_db, difference_deg, header=("The second minus the first",))
     for name, curve in zip(COMPARISON_CURVES, (first, second, difference), strict=True):
         write_curve(folder.file(f"{name}.frd"), curve)
-    findings: list[Finding] = []
-    for path in filter(Path.is_dir, paths):
-        findings += [Finding(each.code, f"{path}: {each.message}") for each in read_measurement(path).findings]
+    inherited = ((path, finding) for path in paths if path.is_dir() for finding in read_measurement(path).findings)
     largest = int(np.abs(difference_db).argmax())
     weights = np.gradient(np.log(frequencies_hz))
     return Comparison(
@@ -79,7 +77,7 @@ def store_comparison(
         largest_at_hz=float(frequencies_hz[largest]),
         mean_db=float(np.average(difference_db, weights=weights)),
         rms_db=float(np.sqrt(np.average(difference_db**2, weights=weights))),
-        findings=tuple(findings),
+        findings=tuple(Finding(finding.code, f"{path}: {finding.message}") for path, finding in inherited),
     )
 
 

@@ -84,11 +84,10 @@ class Estimator:
         """Find the code that the keys name, relative to `folder`, and refuse what is wrong before it is ever run."""
         if keys.command:
             with errors_in("command"):
-                return cls(keys, Program.from_command(keys.command, keys.arguments, folder, keys.timeout_s))
-        if (plugin := find_plugin("estimator", keys.estimator or "", folder)) is None:
-            raise unknown_name(
-                "estimator", keys.estimator or "", [*installed_plugins("estimator"), "or module:function"]
-            )
+                return cls(keys, Program(keys, folder))
+        name = keys.estimator or ""
+        if (plugin := find_plugin("estimator", name, folder)) is None:
+            raise unknown_name("estimator", name, [*installed_plugins("estimator"), "or module:function"])
         with errors_in(f"estimator {plugin.name!r}"):
             _extra_arguments(plugin.load(), keys.arguments, None)
         return cls(keys, plugin)
@@ -161,53 +160,49 @@ def _extra_arguments(function: Any, arguments: _Keywords, method: Method | None)
     return positional, keywords
 
 
-@dataclass(frozen=True)
 class Program:
     """An external program that reads {recording}, and perhaps {stimulus}, and writes {response}.
 
-    Attributes
+    Parameters
     ----------
-    words : tuple of str
-        The command, with its placeholders.
-    arguments : mapping
-        The values of the user's placeholders.
+    keys : EstimatorKeys
+        The command, the values of the user's placeholders, and the timeout.
     folder : Path
         The working directory.
+
+    Attributes
+    ----------
     files : tuple of str
         The files, relative to `folder`, that the command names or that a Python script among them imports. A worker on
         another machine needs them.
-    timeout_s : float
-        How long one run may take.
     digest : str
         A hash of those files and of the program, by which a resumed run notices a change.
+
+    Raises
+    ------
+    InputError
+        If the program is missing or a placeholder is wrong.
     """
 
-    words: tuple[str, ...]
-    arguments: Mapping[str, Any]
-    folder: Path
-    files: tuple[str, ...]
-    timeout_s: float
-    digest: str
-
-    @classmethod
-    def from_command(cls, words: Sequence[str], arguments: Mapping[str, Any], folder: Path, timeout_s: float) -> Self:
-        """Check a command, and collect its files. A missing program or a wrong placeholder raises InputError."""
-        _check_placeholders(words, arguments)
-        folder = folder.absolute()
-        command = _fill_placeholders(words, arguments)
-        program = find_program(command[0], folder)
+    def __init__(self, keys: EstimatorKeys, folder: Path) -> None:
+        self._keys = keys
+        self._words = keys.command or ()
+        self.folder = folder.absolute()
+        _check_placeholders(self._words, keys.arguments)
+        command = _fill_placeholders(self._words, keys.arguments)
+        program = find_program(command[0], self.folder)
         contents = {}
         for name in (name for word in command for name in (word, word.partition("=")[2])):  # as in --config=FILE
-            path = folder / name
+            path = self.folder / name
             if not Path(name).is_absolute() and os.path.isfile(path):  # noqa: PTH113 (never raises)
                 contents[name] = path.read_bytes()
                 imported = module_files(path.parent, path.stem) if path.suffix == ".py" else {}
                 contents |= {str(Path(name).parent / module): content for module, content in imported.items()}
-        files = tuple(contents)
+        self.files = tuple(contents)
         for path in filter(Path.is_absolute, map(Path, (program, *command[1:]))):
             with suppress(OSError):
                 contents[str(path)] = path.read_bytes() if path.is_file() else b""
-        return cls(tuple(words), dict(arguments), folder, files, timeout_s, files_digest(contents))
+        self.digest = files_digest(contents)
 
     def run(self, recording: Real, stimulus: Real, rate: int, notes: list[str]) -> Real:
         """Return the program's response for one channel. What it printed is added to `notes`, or to the PluginError."""
@@ -215,8 +210,8 @@ class Program:
             paths = {name: Path(scratch, f"{name}.wav") for name in _WAV_PLACEHOLDERS}
             write_audio(paths["recording"], Signal(recording, rate))
             write_audio(paths["stimulus"], Signal(stimulus, rate))
-            command = _fill_placeholders(self.words, {**self.arguments, **paths, "rate": rate})
-            problem, printed = run_program(command, self.folder, self.timeout_s)
+            command = _fill_placeholders(self._words, {**self._keys.arguments, **paths, "rate": rate})
+            problem, printed = run_program(command, self.folder, self._keys.timeout_s)
             try:
                 if problem:
                     raise InputError(problem)
@@ -224,7 +219,7 @@ class Program:
                 if (response.channels, response.rate) != (1, rate):
                     raise InputError(f"it wrote {response}, and must write one channel at {rate} Hz")
             except InputError as error:
-                raise PluginError(f"{' '.join(self.words)}: {error}. It printed:\n{printed or 'nothing'}") from None
+                raise PluginError(f"{' '.join(self._words)}: {error}. It printed:\n{printed or 'nothing'}") from None
         if printed:
             notes.append(f"The program printed: {printed}")
         return response.samples.ravel()

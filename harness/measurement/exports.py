@@ -4,25 +4,48 @@ All that the harness knows of an analysis follows from its entry:
 
 - its name is a choice of `--export`, and of the key `export` in a scenario's [analysis];
 - the keys of its options model are command-line options and scenario keys;
-- each of its tables is stored as NAME.csv, and a result folder knows that file as one of its own;
+- each of its tables is stored as NAME.csv, which `--overwrite` knows to replace;
 - each column that a table declares is a reading, such as `room.t30_s(at=1000)`;
 - its plot appears in the report.
 
-To add an analysis, put its mathematics in `analysis`, its plot in `harness.report`, and its entry here::
+A new analysis touches three files. As an example, take a clarity with an adjustable limit for the early sound.
 
-    class ClarityOptions(Model):
-        early_s: Positive = Field(default=0.05, description="The end of the early sound.")
+1. Put its mathematics in the folder of `analysis` that fits, say `clarity` in analysis/room/clarity.py. (A module
+   directly in `analysis` would also have to be listed among the import layers in pyproject.toml.)
+2. Put its plot in harness/report/clarity.py::
 
-    def _clarity(measured: Measured) -> Table:
-        bands_hz, clarity_db = clarity(measured.estimate.response, measured.options.early_s)
-        return tabulate({"band_hz": bands_hz}, {"clarity_db": clarity_db})
+       from matplotlib.figure import Figure
 
-    Export(
-        "clarity",
-        [Output("clarity", _clarity, columns=("clarity_db",), axis="band_hz")],
-        options=ClarityOptions,
-        plot=Plot("The clarity", "clarity:clarity_figure"),
-    )
+       from ..results.tables import Table
+       from . import canvas
+
+       def clarity_figure(table: Table) -> Figure:
+           figure, (axes,) = canvas.subplots(3.3)
+           axes.plot(table["band_hz"], table["clarity_db"])
+           axes.set(title="Clarity", xlabel="Band (Hz)", ylabel="Level (dB)")
+           return figure
+
+3. Add these lines above `EXPORTS` here, and `CLARITY` to that list. The function `clarity` returns the bands, and an
+   array of the shape (channels, bands) that is masked or NaN where the data support no value::
+
+       from ...analysis.room.clarity import clarity
+
+       class ClarityOptions(Model):
+           early_s: float = Field(default=0.05, gt=0, description="The end of the early sound.")
+
+       def _clarity(measured: Measured) -> Table:
+           bands_hz, clarity_db = clarity(measured.estimate.response, measured.options.early_s)
+           return tables.tabulate({"band_hz": bands_hz}, {"clarity_db": clarity_db})
+
+       CLARITY = Export(
+           "clarity",
+           [Output("clarity", _clarity, columns=("clarity_db",), axis="band_hz")],
+           options=ClarityOptions,
+           plot=Plot("Clarity by band", "clarity:clarity_figure"),
+       )
+
+Then `sweeprig measure ess --device sim:living-room --export clarity --early 0.08 --out DIR` writes clarity.csv and
+plots it, and a scenario can read `clarity.clarity_db(at=1000)`. All options share one namespace, so a key must be new.
 """
 
 from collections.abc import Callable, Sequence
@@ -81,10 +104,10 @@ class Output(NamedTuple):
     name : str
         The stem of the CSV file. With "_" in place of "-", it also names the table in a reading.
     function : callable
-        Computes the analysis, or returns None if the measurement has nothing for it. Outputs that name the same
-        function share one call.
+        Computes the analysis. Outputs that name the same function share one call.
     tabulate : callable
-        Makes the table from what `function` returned. The default suits a function that returns a table itself.
+        Makes the table from what `function` returned. The default suits a function that returns a table itself. A
+        table with no columns means that the measurement has nothing for this output.
     columns : tuple of str
         The columns that a scenario can read. `hN_db` stands for `h1_db`, `h2_db` and so on.
     axis : str
@@ -102,10 +125,16 @@ class Output(NamedTuple):
 
 
 class Plot(NamedTuple):
-    """The title of an analysis's figure and the function that draws it, as "module:function" in `harness.report`.
+    """The figure of an analysis.
 
-    The function gets one channel's rows of each stored table, in the order of the entry's outputs, and returns an
-    embedded image or None. It is given by name because only the report may import the plotting code.
+    Attributes
+    ----------
+    title : str
+        The image's alternative text. The function draws any visible title itself.
+    function : str
+        As "module:function" in `harness.report`: by name, because only the report may import the plotting code. It
+        gets one channel's rows of each stored table, in the order of the entry's outputs, and returns a matplotlib
+        figure, or None if there is nothing to draw.
     """
 
     title: str
@@ -151,21 +180,11 @@ def table_maker(measured: Measured) -> Callable[[Output], Table]:
     raises NoTruth.
     """
     compute = cache(lambda function: function(measured))
-
-    @cache
-    def make_table(output: Output) -> Table:
-        result = compute(output.function)
-        return {} if result is None else output.tabulate(result)
-
-    return make_table
+    return cache(lambda output: output.tabulate(compute(output.function)))
 
 
-def _estimate_if_valid(measured: Measured) -> Estimate | None:
-    return measured.estimate if measured.estimate.band_hz else None
-
-
-def _estimate_if_harmonics(measured: Measured) -> Estimate | None:
-    return measured.estimate if measured.estimate.harmonics else None
+def _estimate(measured: Measured) -> Estimate:
+    return measured.estimate
 
 
 def _true_harmonics(measured: Measured) -> Table:
@@ -178,7 +197,7 @@ def _true_harmonics(measured: Measured) -> Table:
 
 
 def _harmonics_error(measured: Measured) -> Table:
-    """Tabulate the measured levels and phases less the true ones, with the phases wrapped to +-180 degrees."""
+    """Tabulate the measured levels and phases minus the true ones, with the phases wrapped to +-180 degrees."""
     if not (true := _true_harmonics(measured)):
         return {}
     found = tables.harmonics_table(measured.estimate)
@@ -230,13 +249,12 @@ _CURVE_COLUMNS = (
 )
 _ROOM_COLUMNS = ("edt_s", "t20_s", "t30_s", "c50_db", "c80_db", "d50", "ts_s", "range_db", *IACC_PARTS)
 
-_RESPONSE_OUTPUTS = [Output("response-intervals", _estimate_if_valid, tables.response_interval_table)]
 _HARMONIC_OUTPUTS = [
-    Output("harmonics", _estimate_if_harmonics, tables.harmonics_table, _HARMONIC_COLUMNS),
-    Output("harmonics-floor", _estimate_if_harmonics, tables.harmonics_floor_table, _HARMONIC_COLUMNS),
+    Output("harmonics", _estimate, tables.harmonics_table, _HARMONIC_COLUMNS),
+    Output("harmonics-floor", _estimate, tables.harmonics_floor_table, _HARMONIC_COLUMNS),
     Output("harmonics-truth", _true_harmonics, columns=_HARMONIC_COLUMNS),
     Output("harmonics-error", _harmonics_error, columns=_HARMONIC_COLUMNS, stored=False),
-    Output("harmonics-intervals", _estimate_if_harmonics, tables.harmonics_interval_table),
+    Output("harmonics-intervals", _estimate, tables.harmonics_interval_table),
 ]
 _ROOM_OUTPUTS = [
     Output("room", _room, tables.room_table, _ROOM_COLUMNS, axis="band_hz"),
@@ -244,12 +262,12 @@ _ROOM_OUTPUTS = [
     Output("room-truth", _true_room, tables.room_table, _ROOM_COLUMNS, axis="band_hz"),
     Output("room-intervals", _room, tables.room_interval_table),
 ]
-_CURVES_PLOT = Plot("The method's other curves", "distortion:curves_figure")
+_CURVES_PLOT = Plot("Method-specific curves", "distortion:curves_figure")
 
-ROOM = Export("room", _ROOM_OUTPUTS, options=RoomOptions, plot=Plot("The room's parameters", "room:room_figure"))
+ROOM = Export("room", _ROOM_OUTPUTS, options=RoomOptions, plot=Plot("Room-acoustic parameters", "room:room_figure"))
 KERNELS = Export("kernels", [], other_files=("kernel-[0-9]*.wav",))  # `save` writes them, with their key in result.json
 EXPORTS = [
-    Export("response-intervals", _RESPONSE_OUTPUTS, on_request=False),
+    Export("intervals", [Output("response-intervals", _estimate, tables.response_interval_table)], on_request=False),
     Export("harmonics", _HARMONIC_OUTPUTS, on_request=False),
     Export("curves", [Output("curves", _method_curves, columns=_CURVE_COLUMNS)], plot=_CURVES_PLOT, on_request=False),
     ROOM,

@@ -21,14 +21,14 @@ from ...core.arrays import Band, power_db
 from ...core.fourier import fast_length
 from ...core.model import Model
 from ...core.signal import require_same_rate
-from ...sim import Rig, VirtualDevice
+from ...sim import Rig, Truth, VirtualDevice
 from ..results.stimulus_file import StimulusFile, read_stimulus
 from .pipeline import describe_truth, scoring_band, tone_level_db, true_linear_response
 
 _ABSOLUTE_TIME_METRICS = ("complex_error_db", "delay_error_s")  # they mean nothing once the delay is fitted
 _ENVELOPE_LAG_S = 0.005  # the envelope of broadband noise changes within this time, and that of a sweep does not
-_MIN_ENVELOPE_LAGS = 100  # in a stimulus: a very short one gets a shorter lag
-_LOUD_ENVELOPE = 0.3  # of its peak (-10 dB), which leaves out gaps and the ends of fades
+_MIN_ENVELOPE_LAGS = 100  # a stimulus is at least this many lags long: a very short one gets a shorter lag
+_LOUD_ENVELOPE = 0.3  # of the envelope's peak (-10 dB), which leaves out gaps and the ends of fades
 _MAX_ENVELOPE_CHANGE = 0.05  # 0.4 dB, in the median. The Rayleigh envelope of noise changes about ten times as much
 
 
@@ -92,7 +92,8 @@ def score_response(
     band_hz = band_hz or scoring_band(None, response.rate)
     check_band(band_hz, response.rate)
     played = read_stimulus(stimulus) if stimulus else None
-    truth, meaning = _find_truth(VirtualDevice(rig, rate=response.rate, seed=seed), played, response, referenced)
+    rig_truth = VirtualDevice(rig, rate=response.rate, seed=seed).truth(referenced=referenced)
+    truth, meaning = _true_response(rig_truth, played, response, referenced)
     notes = list(played.notes) if played else ["With no --stimulus the drive is unknown, so the truth is small-signal."]
     if response.channels < truth.channels:
         notes.append(f"The rig has {truth.channels} channels, and the first {response.channels} were scored.")
@@ -117,18 +118,15 @@ def score_response(
     )
 
 
-def _find_truth(
-    device: VirtualDevice, played: StimulusFile | None, response: Signal, referenced: bool
-) -> tuple[Signal, str]:
+def _true_response(truth: Truth, played: StimulusFile | None, measured: Signal, referenced: bool) -> tuple[Signal, str]:
     """Return the true linear response for the stimulus that was played, and its meaning in words."""
     if played is None:
         meaning = "the small-signal response" + (" against the reference" if referenced else "")
-        return device.truth(referenced=referenced).small_signal_response(), meaning
-    require_same_rate(response=response, stimulus=played.signal)
+        return truth.small_signal_response(), meaning
+    require_same_rate(response=measured, stimulus=played.signal)
     if played.turns.count > 1 or played.signal.channels > 1:
         raise InputError("the stimulus plays on several outputs. Score one output's response, with a stimulus for it")
     tone_db = tone_level_db(played.method, played.signal) if played.method else _detect_tone_level_db(played.signal)
-    truth = device.truth(referenced=referenced)
     meaning = describe_truth(truth, is_tone=tone_db is not None, referenced=referenced)
     return true_linear_response(truth, played.signal, tone_db), meaning
 

@@ -4,6 +4,8 @@ A `Plan` says how a measurement is played and analysed, and is complete before a
 plan to one capture: it separates the turns, estimates the response, has faults diagnosed and repaired, and applies the
 corrections. On a virtual rig it also derives the true response and harmonics, treated like the measured ones so that
 the two can be compared. `score_analysis` does that, with the metrics of `analysis.scoring`.
+
+A turn is one output playing the stimulus at one turntable position. One capture holds all turns, one after another.
 """
 
 from collections.abc import Collection
@@ -35,7 +37,7 @@ from .processing import Processed, Processor
 if TYPE_CHECKING:  # `analyze` needs no simulator
     from ...sim import Truth
 
-SCORING_BAND_HZ = (40.0, 16000.0)  # the audio band, less the edges at which stimuli fade and converters roll off
+SCORING_BAND_HZ = (40.0, 16000.0)  # the audio band, without the edges at which stimuli fade and converters roll off
 _DEFAULT_TOP_PER_RATE = 0.45  # a converter's passband ends at about 90 % of the Nyquist frequency
 _MIN_GATED_WIDTH_HZ = 1.0  # a narrower band may hold no frequency bin to score
 _SINE_CREST_DB = power_db(2)  # a sine's peak lies 3.01 dB above its RMS
@@ -75,16 +77,15 @@ class Plan:
     def estimate(self, capture: Capture) -> tuple[Estimate, Capture | None]:
         """Return the uncorrected estimate and, if faults were diagnosed, the repaired capture without its markers.
 
-        A user's estimator or method is scored on its own merits, so nothing is diagnosed or repaired for it.
+        A user's estimator or method is to be scored as it is, so nothing is diagnosed or repaired for it.
         """
         options = self.processor.options
         if self.estimator and self.method:
             return self.estimator.estimate(capture, self.method), None
         if self.method and (plugin := plugin_of(self.method)):
             with user_code(plugin.name):
-                estimate = validate_estimate(
-                    self.method.estimate(capture), capture.recording, capture.recording.channels
-                )
+                returned = self.method.estimate(capture)
+                estimate = validate_estimate(returned, capture.recording, capture.recording.channels)
             notes = [f"{plugin.name} is a plugin, for which no fault is repaired."] if options.repairs else []
             return replace(estimate, notes=(*estimate.notes, *notes)), None
         if not options.diagnose:
@@ -124,7 +125,7 @@ class Analysis:
         self.capture = plan.turns.fold(capture)
         self.inputs, self.reference = plan.inputs.input_numbers(capture)
         uncorrected, repaired = plan.estimate(self.capture)
-        self._repaired = repaired if self.options.selects(KERNELS) else None  # it is large, and only they need it
+        self._repaired = repaired if self.options.selects(KERNELS) else None  # large, and needed for nothing else
         self._uncorrected = mask_harmonics_after_dropout(uncorrected)
         if plan.top_hz:
             self._uncorrected = band_limit(self._uncorrected, plan.top_hz)
@@ -159,9 +160,8 @@ class Analysis:
             method = method.model_copy(update={"markers": False})
         model = method.hammerstein(self._repaired or self.capture)
         high_hz = min(model.band_hz[1], self._uncorrected.band_hz[1] if self._uncorrected.band_hz else 0)
-        if (
-            band_hz := widest_band(uncorrupted_bands((model.band_hz[0], high_hz), self._uncorrected.spoiled_hz))
-        ) is None:
+        band_hz = widest_band(uncorrupted_bands((model.band_hz[0], high_hz), self._uncorrected.spoiled_hz))
+        if band_hz is None:
             raise InputError("in no band are all orders measured and uncorrupted")
         return replace(model, band_hz=band_hz)
 
@@ -219,8 +219,9 @@ def tone_level_db(method: Method | None, stimulus: Signal) -> float | None:
 def true_linear_response(truth: "Truth", stimulus: Signal, tone_db: float | None) -> Signal:
     """Return the linear response that a perfect estimator would find with this stimulus.
 
-    That of a nonlinear rig depends on the drive. For a swept or stepped sine, whose peak level in dBFS is `tone_db`, it
-    is the gain of the fundamental. For a broadband stimulus, with `tone_db` None, it is the best linear fit.
+    A nonlinear rig's linear response depends on the signal that drives it. For a swept or stepped sine, whose peak
+    level in dBFS is `tone_db`, it is the gain of the fundamental. For a broadband stimulus, with `tone_db` None, it is
+    the best linear fit.
     """
     if not truth.depends_on_drive:
         return truth.small_signal_response()
@@ -275,7 +276,7 @@ def score_analysis(analysis: Analysis, groups: Collection[Group], band_hz: Band,
     band_hz : (float, float)
         The band to score.
     tail_s : (float, float), optional
-        From when to when after the peak the tail noise is read. By default the estimate's own choice holds.
+        From when to when after the peak the tail noise is read. The default is the estimate's `tail_s`.
 
     Returns
     -------

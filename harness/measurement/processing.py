@@ -28,6 +28,7 @@ CURVE_NAMES = ("response", "gated", "spliced", "mls", "sensitivity", "level")  #
 _SENSITIVITY_HZ = 1000.0  # the frequency at which a microphone's sensitivity is stated
 _EXPORT_CHOICES = tuple(export.name for export in EXPORTS if export.on_request)
 _EXPORT_OPTIONS = dict.fromkeys(export.options for export in EXPORTS if export.options)
+_Paths = Annotated[tuple[Path, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
 
 def _parse_gate(value: Any) -> Any:
@@ -54,9 +55,9 @@ class Corrections(Model):
     skew_samples: float = Field(default=0.0, ge=-64, le=64, description="The delay of the even inputs, to be undone.")
     invert: bool = Field(default=False, description="Whether an inverted polarity is undone.")
     loopback: Path | None = Field(default=None, description="The result folder of the card wired to itself.")
-    mic_cal: Annotated[
-        tuple[Path, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-    ] = Field(default=(), description="The microphone's curve, which is subtracted. Repeat it for each input.")
+    mic_cal: _Paths = Field(
+        default=(), description="The microphone's curve, which is subtracted. Repeat it for each input."
+    )
     calibration: Path | None = Field(default=None, description="A calibration file, for levels in dB SPL or volts.")
     volts: Positive = Field(default=1.0, description="The voltage at the device for which the sensitivity is stated.")
     gate_s: Annotated[float | Literal["auto"] | None, BeforeValidator(_parse_gate)] = Field(
@@ -206,11 +207,8 @@ class Processed:
     @cached_property
     def noisy_bands_text(self) -> dict[int, str]:
         """The frequency ranges in which the response is mostly noise, in words, for each channel that has any."""
-        return {
-            channel: ", ".join(f"{low:.0f} to {high:.0f} Hz" for low, high in bands)
-            for channel, bands in enumerate(noisy_bands(self.estimate), 1)
-            if bands
-        }
+        texts = (", ".join(f"{low:.0f} to {high:.0f} Hz" for low, high in row) for row in noisy_bands(self.estimate))
+        return {channel: text for channel, text in enumerate(texts, 1) if text}
 
     @cached_property
     def gated(self) -> Gated | None:

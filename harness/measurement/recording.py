@@ -23,16 +23,16 @@ from .files import store_raw_files, store_recording
 from .pipeline import Plan
 
 _CHECK_LEVEL_DB = -30.0  # the peak of the check's sweep: quiet enough for a chain whose gain is unknown
-_CHECK_BELOW_STIMULUS_DB = 10.0  # at least, in case the stimulus is quiet for a reason
-_LOWEST_LEVEL_DB = -200.0  # that a method accepts
-_SWEEP: dict[str, Any] = {"duration_s": 0.6, "gap_s": 0.3, "orders": 1}  # the check takes under a second an output
-_TURNS = {"positions": 1, "pulse_output": None, "pause_s": 0.25}  # the turntable stays, with the shortest pause
+_CHECK_BELOW_STIMULUS_DB = 10.0  # the least margin below the stimulus, which may be quiet to protect the device
+_LOWEST_LEVEL_DB = -200.0  # the lowest level that a method accepts
+_SWEEP: dict[str, Any] = {"duration_s": 0.6, "gap_s": 0.3, "orders": 1}  # of the check: under a second an output
+_TURNS = {"positions": 1, "pulse_output": None, "pause_s": 0.25}  # of the check: the turntable does not move
 _NOISE_SIGMAS = 5.0  # Gaussian noise exceeds this in fewer than one sample per million
 _RESPONSE_MARGIN_S = 0.02  # kept on either side of the part of a response that exceeds the noise
 _CLIPPED_PEAK = 0.99  # within 0.1 dB of full scale
 _TARGET_PEAK_DB = -12.0  # the customary headroom of a recording
 _GOOD_PEAKS_DB = (-40.0, -2.0)  # lower wastes the converter's range, and higher leaves no room for the forecast's error
-_CLIPPING_PEAK_DB = 1.0  # above full scale, since the forecast from so short a sweep can be 1 dB too high
+_REFUSED_PEAK_DB = 1.0  # above full scale, since the forecast from so short a sweep can be 1 dB too high
 
 
 class Takes(Model):
@@ -104,8 +104,8 @@ def _has_dropout(capture: Capture) -> bool:
 class LevelCheck:
     """A quiet trial measurement, from which the recorded peak of any stimulus is forecast.
 
-    Making one plays a short sweep over the method's band on each output, and keeps the impulse response of every path.
-    `advice` convolves a stimulus with those responses, which assumes that the chain is linear.
+    Creating a LevelCheck plays a short sweep over the method's band on each output, and keeps the impulse response of
+    every path. `advice` convolves a stimulus with those responses, which assumes that the chain is linear.
 
     Parameters
     ----------
@@ -145,7 +145,7 @@ class LevelCheck:
         change = f"its gain, the amplifier or the level {direction} by about {abs(peak_db - _TARGET_PEAK_DB):.0f} dB"
         if check_peak > _CLIPPED_PEAK:
             raise InputError(f"input {number} clips even in the level check. Turn its gain or the amplifier far down")
-        if peak_db > _CLIPPING_PEAK_DB:
+        if peak_db > _REFUSED_PEAK_DB:
             raise InputError(f"{forecast}, and clip. Turn {change}, or add --no-level-check")
         if not forecast_peak and number == self._needed_reference:
             raise InputError(
@@ -160,7 +160,7 @@ class LevelCheck:
 
 
 def _truncate_to_signal(estimate: Estimate) -> Real:
-    """Return the impulse responses, set to zero before and after they exceed their noise, which would count as gain."""
+    """Return the impulse responses, with zeros outside the part that exceeds the noise, which would add gain."""
     response = estimate.response
     margin = int(_RESPONSE_MARGIN_S * response.rate)
     truncated = np.zeros(response.samples.shape)

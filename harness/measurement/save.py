@@ -141,7 +141,7 @@ def _store_curve(folder: ResultFolder, analysis: Analysis, name: str, curve: Res
 
 
 def _store_tables(folder: ResultFolder, analysis: Analysis) -> None:
-    """Write the tables of the selected analyses, and note each one that was asked for in vain."""
+    """Write the tables of the selected analyses, and note each one that was asked for and cannot be made."""
     make_table = table_maker(analysis)
     for export in filter(analysis.options.selects, EXPORTS):
         outputs = export.stored_outputs
@@ -165,12 +165,10 @@ def _requested_kernels(analysis: Analysis) -> HammersteinModel | None:
 
 def _store_scores(folder: ResultFolder, analysis: Analysis, band_hz: Band | None, tail_s: Band | None) -> ScoredAgainst:
     """Write truth.wav, and score each part that the measurement has."""
-    band_hz = band_hz or scoring_band(analysis.estimate.band_hz, analysis.capture.played.rate)
-    parts: dict[Group, object] = {
-        "harmonics": analysis.estimate.harmonics,
-        "room": analysis.options.selects(ROOM),
-        "gated": analysis.measured.gated,
-    }
+    estimate = analysis.estimate
+    band_hz = band_hz or scoring_band(estimate.band_hz, analysis.capture.played.rate)
+    has_room = analysis.options.selects(ROOM)
+    parts: dict[Group, object] = {"harmonics": estimate.harmonics, "room": has_room, "gated": analysis.measured.gated}
     truth = folder.store_response("truth.wav", analysis.true_estimate.response)
     scores = score_analysis(analysis, [group for group in parts if parts[group]], band_hz, tail_s)
     return ScoredAgainst(truth=truth, meaning=analysis.truth_meaning, band_hz=band_hz, **vars(scores))
@@ -217,8 +215,8 @@ def _drift_notes(estimate: Estimate) -> list[str]:
 def with_inputs_named(result: Measurement, reference: int | None) -> Measurement:
     """Rewrite "channel 1" as "channel 1 (input 2)" in a result's findings, repairs and notes.
 
-    The analysis counts the response's channels, and a user counts sockets. A channel that is simply the input of its
-    own number is left as it is. `reference` is the reference's input number.
+    The analysis counts the response's channels, and a user counts the soundcard's inputs. A channel whose number is
+    that of its input is left as it is. `reference` is the reference's input number.
     """
     origins = result.origins
     varying = [key for key in ("output", "position") if len({getattr(origin, key) for origin in origins}) > 1]

@@ -2,8 +2,8 @@
 
 The stored capture is analysed again, with all repairs. Each path from an output to an input becomes a parallel
 Hammerstein model, or a plain impulse response if it shows no distortion, followed by its latency. The models are then
-driven with the stimulus, and the residual (the recording less their prediction) gives the noise and the hum. The system
-identification is in `analysis.twin`. This module turns its results into the stages of a rig file.
+driven with the stimulus, and the residual (the recording minus their prediction) gives the noise and the hum. The
+system identification is in `analysis.twin`. This module turns its results into the stages of a rig file.
 """
 
 import math
@@ -133,7 +133,7 @@ def _load_capture(folder: Path, result: Measurement) -> tuple[Capture, Method | 
 
     The measurement's clock drift is resampled away here if the diagnosis could not do that later: the reference that
     showed it is dropped, and turns lose their times once they are separated. The method's `_ESTIMATOR_KEYS` return to
-    their defaults, since how the measurement was analysed does not bind its twin.
+    their defaults, so that the twin does not depend on how the measurement was analysed.
     """
     if missing := [name for name in (RAW_STIMULUS, RAW_CAPTURE) if not (folder / name).is_file()]:
         raise InputError(f"{folder} has no {missing[0]}, and a twin is made from the raw recording. Measure again")

@@ -20,16 +20,16 @@ from ...core.arrays import Band, excerpt
 from ..results.tables import Table, concatenate_tables, tabulate
 
 _DECAY_CYCLES = 200  # the CSD's default span, in cycles of the highest frequency: 10 ms for a full-range response
-_PRE_RINGING_CYCLES = 8  # of the highest frequency: a band-limited pulse rings before its arrival
-_TAIL_SPANS = 5  # the ETC, and at least the spectrogram, show this many of the CSD's spans
-_GROUP_DELAY_BANDS_PER_OCTAVE = 12  # the delay is averaged over each, and tabulated twice a band
-_ARRIVED_ENERGY = 0.9999  # the spectrogram ends when all but -40 dB of the energy has arrived
+_PRE_RINGING_CYCLES = 8  # of the highest frequency: the CSD starts this early, since a band-limited pulse pre-rings
+_TAIL_SPANS = 5  # the length of the ETC, and the least length of the spectrogram, in spans of the CSD
+_GROUP_DELAY_BANDS_PER_OCTAVE = 12  # the group delay is smoothed over 1/12 octave, and tabulated every 1/24
+_ARRIVED_ENERGY = 0.9999  # the spectrogram ends where the Schroeder integral has fallen by 40 dB
 _RESPONSE_WINDOWS = 8  # a response's spectrogram is this many windows long, and starts one window early
-_RECORDING_WINDOWS = 40  # enough to follow a sweep through a recording
+_RECORDING_WINDOWS = 40  # a recording is at least this many windows long: enough to follow a sweep
 _MAX_RECORDING_WINDOW_S = 0.2  # resolves about 5 Hz
 
 
-class _Extent(NamedTuple):
+class _Ranges(NamedTuple):
     """The valid band, the span of the CSD, and the length of the gate if the response is gated."""
 
     band_hz: Band
@@ -63,52 +63,52 @@ def view_table(
     """
     assert estimate.band_hz is not None
     response = estimate.response
-    extent = _Extent(estimate.band_hz, decay_s or gate_s or _DECAY_CYCLES / estimate.band_hz[1], gate_s)
+    ranges = _Ranges(estimate.band_hz, decay_s or gate_s or _DECAY_CYCLES / estimate.band_hz[1], gate_s)
     tables = []
     for channel in channels or range(1, response.channels + 1):
         if channel not in estimate.silent_channels:
             onset = channel_arrival(response, channel - 1, estimate.band_hz).onset
             from_onset = Signal(response.samples[channel - 1], response.rate, -onset / response.rate)
             with suppress(InputError):
-                tables.append(VIEWS[name](from_onset, extent, channel))
+                tables.append(VIEWS[name](from_onset, ranges, channel))
     return concatenate_tables(tables)
 
 
-def _group_delay(response: Signal, extent: _Extent, channel: int) -> Table:
+def _group_delay(response: Signal, ranges: _Ranges, channel: int) -> Table:
     """Tabulate the group delay where a whole averaging band is valid. A gate of T seconds is valid from 1 / T."""
-    low_hz, high_hz = extent.band_hz
-    if extent.gate_s:
-        response = gate(response, extent.gate_s, band_hz=extent.band_hz).response
-        low_hz = max(low_hz, 1 / extent.gate_s)
+    low_hz, high_hz = ranges.band_hz
+    if ranges.gate_s:
+        response = gate(response, ranges.gate_s, band_hz=ranges.band_hz).response
+        low_hz = max(low_hz, 1 / ranges.gate_s)
     half_band = 2 ** (0.5 / _GROUP_DELAY_BANDS_PER_OCTAVE)
     frequencies_hz = octave_grid(low_hz * half_band, high_hz / half_band, 2 * _GROUP_DELAY_BANDS_PER_OCTAVE)
     delays_s = group_delay_s(response, frequencies_hz, per_octave=_GROUP_DELAY_BANDS_PER_OCTAVE)
     return tabulate({"frequency_hz": frequencies_hz}, {"group_delay_s": delays_s}, channel)
 
 
-def _energy_time_curve(response: Signal, extent: _Extent, channel: int) -> Table:
-    curve = energy_time_curve(response, band_hz=extent.band_hz)
-    kept = (curve.times_s >= -extent.decay_s / 2) & (curve.times_s <= _TAIL_SPANS * extent.decay_s)
+def _energy_time_curve(response: Signal, ranges: _Ranges, channel: int) -> Table:
+    curve = energy_time_curve(response, band_hz=ranges.band_hz)
+    kept = (curve.times_s >= -ranges.decay_s / 2) & (curve.times_s <= _TAIL_SPANS * ranges.decay_s)
     return tabulate({"time_s": curve.times_s[kept]}, {"level_db": level_db(curve.samples[:, kept] ** 2)}, channel)
 
 
-def _spectral_decay(response: Signal, extent: _Extent, channel: int) -> Table:
-    start_s = -_PRE_RINGING_CYCLES / extent.band_hz[1]
-    return _tabulate_levels(spectral_decay(response, start_s, extent.decay_s, band_hz=extent.band_hz), channel)
+def _spectral_decay(response: Signal, ranges: _Ranges, channel: int) -> Table:
+    start_s = -_PRE_RINGING_CYCLES / ranges.band_hz[1]
+    return _tabulate_levels(spectral_decay(response, start_s, ranges.decay_s, band_hz=ranges.band_hz), channel)
 
 
-def _spectrogram(response: Signal, extent: _Extent, channel: int) -> Table:
+def _spectrogram(response: Signal, ranges: _Ranges, channel: int) -> Table:
     rate = response.rate
     onset = round(-response.start_s * rate)
     energy = np.cumsum(response.samples[0] ** 2)
     arrived = int(np.searchsorted(energy, _ARRIVED_ENERGY * energy[-1]))
-    span = min(max(arrived - onset, round(_TAIL_SPANS * extent.decay_s * rate)), response.length - onset)
+    span = min(max(arrived - onset, round(_TAIL_SPANS * ranges.decay_s * rate)), response.length - onset)
     margin = span // _RESPONSE_WINDOWS
     part = Signal(excerpt(response.samples, onset - margin, onset + span), rate, -margin / rate)
-    return _tabulate_levels(spectrogram(part, span / _RESPONSE_WINDOWS / rate, band_hz=extent.band_hz), channel)
+    return _tabulate_levels(spectrogram(part, span / _RESPONSE_WINDOWS / rate, band_hz=ranges.band_hz), channel)
 
 
-VIEWS: dict[str, Callable[[Signal, _Extent, int], Table]] = {
+VIEWS: dict[str, Callable[[Signal, _Ranges, int], Table]] = {
     "group-delay": _group_delay,
     "etc": _energy_time_curve,
     "csd": _spectral_decay,

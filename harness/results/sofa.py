@@ -17,7 +17,8 @@ from ...core.files import writing
 def write_sofa(path: Path, response: Signal, receivers: int, title: str) -> None:
     """Write a response in SOFA's convention GeneralFIR.
 
-    Each group of `receivers` channels is one measurement. `Data.Delay` holds the time of the first sample, in samples.
+    Each group of `receivers` channels, such as the two ears of a dummy head, is one SOFA measurement. `Data.Delay`
+    holds the time of the first sample, in samples. The file appears whole or not at all.
     """
     try:
         import sofar
@@ -32,12 +33,12 @@ def write_sofa(path: Path, response: Signal, receivers: int, title: str) -> None
     sofa.GLOBAL_Comment = "The positions are not known, and hold placeholders."
     sofa.GLOBAL_ApplicationName = "sweeprig"
     sofa.GLOBAL_ApplicationVersion = version("sweeprig")
-    with writing(path) as partial, contextlib.redirect_stdout(io.StringIO()):
-        named = partial.with_suffix(".sofa")  # sofar insists on this suffix
+    with writing(path) as partial, contextlib.redirect_stdout(io.StringIO()):  # sofar prints its progress
+        suffixed = partial.with_suffix(".sofa")  # sofar insists on this suffix
         try:
-            sofar.write_sofa(str(named), sofa)
-            named.replace(partial)
+            sofar.write_sofa(str(suffixed), sofa)
+            suffixed.replace(partial)
         except RuntimeError as error:  # how netCDF reports a full disk
             raise OSError(str(error)) from error
         finally:
-            named.unlink(missing_ok=True)
+            suffixed.unlink(missing_ok=True)

@@ -1,7 +1,8 @@
 """Result tables: their layout in memory, their CSV files, and the columns of each stored table.
 
 A `Table` is in long ("tidy") form. Its first column is the channel, counted from 1. The axes follow, such as
-`frequency_hz`, and then the values. A value that the data cannot support is NaN in memory and an empty cell on disk.
+`frequency_hz`, and then the values. A value that the data cannot support is NaN in memory and an empty cell on disk. A
+table with no columns stands for a result that does not exist, such as the harmonics of an MLS measurement.
 
 Every CSV file of sweeprig is written by `write_rows`. Which tables a measurement stores is decided by the entries in
 `measurement.exports`.
@@ -129,21 +130,21 @@ def response_frequencies(band_hz: Band) -> Real:
 
 
 def response_interval_table(estimate: Estimate) -> Table:
-    """Tabulate the 95 % confidence interval of the frequency response, which must be valid in some band.
+    """Tabulate the 95 % confidence interval of the frequency response, or nothing if it is valid in no band.
 
     The interval is a circle in the complex plane around the measured gain. `radius_db` is its radius, `low_db` and
     `high_db` bound the magnitude, and `reach_deg` is the half-width of the phase. The rows are a subset of those of
     `response_frequencies`: the first in each 1/48 octave, and the last of all.
     """
-    assert estimate.band_hz is not None
+    if estimate.band_hz is None:
+        return {}
     all_hz = response_frequencies(estimate.band_hz)
     steps = np.floor(_INTERVAL_POINTS_PER_OCTAVE * np.log2(all_hz / all_hz[0]) + 1e-6)
     steps[-1] = np.inf
     frequencies_hz = all_hz[np.diff(steps, prepend=-1) > 0]
     radii, reasons = explained_interval(estimate, frequencies_hz)
-    low_db, high_db, phase_deg = level_and_phase_bounds(
-        np.abs(frequency_response(estimate.response, frequencies_hz)), radii
-    )
+    magnitudes = np.abs(frequency_response(estimate.response, frequencies_hz))
+    low_db, high_db, phase_deg = level_and_phase_bounds(magnitudes, radii)
     radius_db = level_db(radii.filled(0) ** 2)
     columns = {"radius_db": radius_db, "low_db": low_db, "high_db": high_db, "reach_deg": phase_deg}
     return tabulate({"frequency_hz": frequencies_hz}, columns) | {TEXT_COLUMN: reasons.ravel()}
@@ -155,8 +156,8 @@ def harmonics_table(estimate: Estimate) -> Table:
     `h1_db` is the gain of the fundamental. The other levels are relative to the fundamental. The estimate's delay is
     removed from the phases: order n at the excitation f is multiplied by exp(j 2 pi n f delay_s).
     """
-    harmonics = estimate.harmonics
-    assert harmonics is not None
+    if (harmonics := estimate.harmonics) is None:
+        return {}
     orders = np.arange(1, harmonics.values.shape[1] + 1)
     absent = np.ma.getmaskarray(harmonics.values)
     advance = np.exp(2j * np.pi * np.outer(orders, harmonics.frequencies_hz) * (estimate.delay_s or 0))
@@ -169,8 +170,8 @@ def harmonics_table(estimate: Estimate) -> Table:
 
 def harmonics_floor_table(estimate: Estimate) -> Table:
     """Tabulate the noise floor beneath each harmonic, on the scale of `harmonics_table`."""
-    harmonics = estimate.harmonics
-    assert harmonics is not None
+    if (harmonics := estimate.harmonics) is None:
+        return {}
     absent = np.ma.getmaskarray(harmonics.floor) | np.ma.getmaskarray(harmonics.values)[:, :1]
     columns = _harmonic_levels(harmonics, harmonics.floor.filled(0), absent)
     return tabulate({"frequency_hz": harmonics.frequencies_hz}, columns)
@@ -188,16 +189,16 @@ def harmonics_interval_table(estimate: Estimate) -> Table:
 
     A harmonic's level is a ratio to the fundamental, so the relative radii of the two add in quadrature.
     """
-    assert estimate.harmonics is not None
+    if estimate.harmonics is None:
+        return {}
     magnitudes = np.abs(estimate.harmonics.values.filled(1))
     radii = harmonics_interval(estimate)
     _, _, phase_deg = level_and_phase_bounds(magnitudes, radii)
     relative_radii = radii.filled(0) / magnitudes
     relative_radii[:, 1:] = np.hypot(relative_radii[:, 1:], relative_radii[:, :1])
     magnitudes[:, 1:] /= magnitudes[:, :1]
-    low_db, high_db, _ = level_and_phase_bounds(
-        magnitudes, masked(magnitudes * relative_radii, np.ma.getmaskarray(radii))
-    )
+    ratio_radii = masked(magnitudes * relative_radii, np.ma.getmaskarray(radii))
+    low_db, high_db, _ = level_and_phase_bounds(magnitudes, ratio_radii)
     parts = {"low_db": low_db, "high_db": high_db, "reach_deg": phase_deg}
     columns = {f"h{n + 1}_{name}": parts[name][:, n] for n in range(magnitudes.shape[1]) for name in parts}
     return tabulate({"frequency_hz": estimate.harmonics.frequencies_hz}, columns)

@@ -3,6 +3,7 @@
 import inspect
 import json
 import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ import soundfile
 
 from helpers import RATE, db, read_columns, read_frd, write_rig
 from sweeprig.harness.measurement.exports import EXPORTS
+from sweeprig.harness.measurement.processing import Corrections
 
 QUIET = "--rate 48000 --no-report --json"
 CUBIC = 'kind = "polynomial", coefficients = [1, 0.1, 0.2]'
@@ -81,7 +83,7 @@ from sweeprig.core.fourier import frequency_response
 from sweeprig.core.model import Model
 from sweeprig.harness import main
 from sweeprig.harness.measurement.exports import EXPORTS, Export, Output, Plot
-from sweeprig.harness.report import room
+from sweeprig.harness.report import canvas, room
 from sweeprig.harness.results.tables import tabulate
 
 class GainOptions(Model):
@@ -91,7 +93,11 @@ def gain_table(measured):
     levels_db = 20 * np.log10(np.abs(frequency_response(measured.estimate.response, np.array([500.0, 1000.0]))))
     return tabulate({"frequency_hz": [500, 1000]}, {"gain_db": levels_db + measured.options.offset_db})
 
-room.gain_figure = lambda table: f"gain-of-{table['gain_db'][0]:.0f}-dB"
+def gain_figure(table):
+    print(f"plotted a gain of {table['gain_db'][0]:.0f} dB")
+    return canvas.new_figure(1)
+
+room.gain_figure = gain_figure
 outputs = [Output("spot-gain", gain_table, columns=("gain_db",))]
 EXPORTS.append(Export("gain", outputs, options=GainOptions, plot=Plot("The spot gain", "room:gain_figure")))
 sys.exit(main(sys.argv[1:]))
@@ -110,9 +116,10 @@ def test_a_new_entry_brings_its_options_file_plot_and_overwriting():
     Path("m").mkdir()
     Path("m/spot-gain.csv").write_text("earlier")
     assert "already holds spot-gain.csv" in with_new_entry(measure).stderr
-    assert with_new_entry(f"{measure} --export gain --offset 7 --overwrite").returncode == 0
+    process = with_new_entry(f"{measure} --export gain --offset 7 --overwrite")
+    assert (process.returncode, "plotted a gain of 7 dB" in process.stdout) == (0, True)
     assert read_columns("m/spot-gain.csv")["gain_db"] == pytest.approx([7, 7], abs=0.01)
-    assert all(text in Path("m/report.html").read_text(encoding="utf-8") for text in ("The spot gain", "gain-of-7-dB"))
+    assert re.search('base64,[^"]+" alt="The spot gain', Path("m/report.html").read_text(encoding="utf-8"))
     assert with_new_entry(f"{measure} --overwrite --no-report").returncode == 0
     assert not Path("m/spot-gain.csv").exists()
 
@@ -135,3 +142,9 @@ metrics = "spot_gain.gain_db(at=750)"
 def test_the_plot_that_an_entry_names_takes_its_tables(export):
     plot = pkgutil.resolve_name(f"sweeprig.harness.report.{export.plot.function}")
     assert len(inspect.signature(plot).parameters) == len(export.stored_outputs)
+
+
+def test_no_entry_hides_the_option_of_another():
+    models = {Corrections, *(export.options for export in EXPORTS if export.options)}
+    keys = [key for model in models for key in model.model_fields]
+    assert len(keys) == len(set(keys))
