@@ -16,7 +16,8 @@ from scipy import fft
 
 from ...core import Capture, Finding, InputError, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, fades, power_db
-from ...core.fourier import circular_filter, convolve, fast_length
+from ...core.fourier import convolve, fast_length
+from ..deconvolution.inverse import InverseFilter
 from ..distortion.swept import active_channels
 from ..dsp.bands import third_octave_centres, third_octave_power
 from ..dsp.peaks import channel_arrival
@@ -130,7 +131,7 @@ class _CarrierReader:
     def __init__(self, capture: Capture, layout: _Layout, sweep: Real, inverse: Complex, band_hz: Band) -> None:
         self._capture = capture
         self._layout = layout
-        self._inverse = inverse
+        self._inverse = InverseFilter.from_bins(inverse)
         self._band_hz = band_hz
         self._rate = capture.recording.rate
         lowest_hz = _MIN_BINS * self._rate / layout.period / THIRD_OCTAVE_WIDTH
@@ -174,7 +175,7 @@ class _CarrierReader:
 
     def _deconvolve(self, samples: Real, start: int) -> Real:
         """Return the carrier that begins at the sample `start`, with the sweep divided out."""
-        return circular_filter(excerpt(samples, start, start + self._layout.carrier), self._inverse)
+        return self._inverse.circular(excerpt(samples, start, start + self._layout.carrier))
 
     def _band_power(self, samples: Real, *, deconvolved: bool = False) -> Real:
         """Return the power in each third octave, on the scale of the recording even if the samples are `deconvolved`.
