@@ -5,7 +5,6 @@ it is an exponential sweep. A stimulus that repeats with no pause is deconvolved
 deconvolved linearly, as a sweep is.
 """
 
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -90,7 +89,7 @@ def _periodic_layout(played: Real, first: int, last: int, period: int, rate: int
     one_period = played[first : first + period]
     low, high = excited_band(one_period)
     periods = (last - first) / period
-    whole = max(math.floor(periods + FADED_SHARE), 2)
+    whole = max(int(periods + FADED_SHARE), 2)
     unfinished = periods > whole + FADED_SHARE
     return PeriodicStimulus(one_period[None], whole - 1, (low * rate, high * rate), first, unfinished=unfinished)
 
@@ -102,4 +101,4 @@ def _octave_samples(played: Real) -> float:
     """
     start, stop = active_interval(played, 0.25)
     low_bin, stop_bin = active_interval(np.abs(rfft(played, fast_length(len(played)))), 0.25)
-    return (stop - 1 - start) / max(math.log2(stop_bin / (low_bin + 1)), _MIN_OCTAVES)
+    return (stop - 1 - start) / max(float(np.log2(stop_bin / (low_bin + 1))), _MIN_OCTAVES)
