@@ -34,7 +34,7 @@ def test_a_band_that_a_clap_hit_has_no_room_parameters(sweeprig):
         room = read_columns(f"{folder}/room.csv")
         hit, intact = (room["band_hz"].tolist().index(hz) for hz in (500, 4000))
         assert np.isnan([room[name][hit] for name in ("edt_s", "t20_s", "c50_db", "d50")]).all()
-        assert "spoiled" in room["reasons"][hit]
+        assert "corrupted" in room["reasons"][hit]
         assert room["t20_s"][intact] == pytest.approx(0.5, rel=0.1)  # one realisation of a random decay
     assert f"Corrupted by a fault: {result['spoiled_hz'][0][0]:.0f} to" in Path("m/response.frd").read_text()
     refused = sweeprig("analyze r.wav --stimulus s.wav --loopback m --out other")
