@@ -25,7 +25,9 @@ _SETTLING_S = 1  # left out at its start, while the input settles
 
 @dataclass
 class CalibrationSteps:
-    """A calibration in progress. Its file is written after each step, so a later step that fails loses nothing.
+    """A calibration in progress. Its file is written as soon as a step gives a value, and never before.
+
+    So a step that fails or is aborted loses neither the steps before it nor, if it is the first, an earlier file.
 
     Attributes
     ----------
@@ -45,7 +47,7 @@ class CalibrationSteps:
     level_db: float
 
     def run(self, *, tone_s: float = 0, volts: float | None = None, loopback: bool = False, spl_db: float = 0) -> None:
-        """Take the steps that are named, and write the file even if none is.
+        """Take the steps that are named.
 
         `tone_s` is how long to play the voltmeter's tone, `volts` the RMS that the meter read, and `spl_db` the
         calibrator's level. A step whose argument is left at its default is skipped.
@@ -67,7 +69,6 @@ class CalibrationSteps:
                 recording = device.play_record(silence).recording
             settled = Signal(recording.samples[:, _SETTLING_S * recording.rate : silence.length], recording.rate)
             self._save(self.calibration.with_calibrator(calibrator_rms(settled), spl_db))
-        self._save(self.calibration)
 
     def run_with_prompts(self) -> None:
         """Offer each step in turn. One that fails is offered again, until it succeeds or the user declines it."""
@@ -89,7 +90,6 @@ class CalibrationSteps:
             if not isinstance(error.__context__, EOFError):  # Ctrl-C, and not the end of the input
                 raise
             raise InputError("no answer came. To work with no prompts, name the steps: see --help") from None
-        self._save(self.calibration)
 
     def _ask_voltmeter(self) -> None:
         self.run(tone_s=_TONE_S)

@@ -152,6 +152,7 @@ def calibrate(
     else:
         open_card().close()  # a wrong device is refused before the first prompt
         steps.run_with_prompts()
+    steps.calibration.save(path)  # for the values that were given as options, even if no step has added one
     values = steps.calibration.model_dump(exclude_none=True)
     if as_json:
         print_sections({"calibration": values}, as_json=True)

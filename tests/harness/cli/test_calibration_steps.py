@@ -42,6 +42,15 @@ def test_it_walks_through_the_steps_and_goes_on_after_a_failed_one(calibrate, mo
     assert stored()["adc_volts"] < 0
 
 
+@pytest.mark.parametrize("answers", ["y\n", "y\n0\n"], ids=["no reading", "a refused reading"])
+def test_the_earlier_calibration_is_kept_until_a_step_gives_a_value(calibrate, monkeypatch, answers):
+    calibrate("--dac-volts 2 --adc-volts 3")
+    earlier = stored()
+    monkeypatch.setattr("sys.stdin", io.StringIO(answers))
+    assert calibrate("--device sim:card.toml --overwrite").status == 2
+    assert stored() == earlier
+
+
 def test_a_calibrator_alone_gives_the_level_at_full_scale(calibrate):
     calibrate("--device sim:calibrator.toml --calibrator 94")
     assert stored()["full_scale_spl_db"] == pytest.approx(120, abs=0.01)
