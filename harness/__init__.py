@@ -3,11 +3,12 @@
 pytest imports this package whenever it starts, so the names below load only when they are used.
 """
 
-from collections.abc import Sequence
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .api import Result, analyze
+    from .cli import main
 
 __all__ = ["Result", "analyze", "main"]
 
@@ -15,24 +16,4 @@ __all__ = ["Result", "analyze", "main"]
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import api
-
-    return getattr(api, name)
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command `sweeprig` in this process.
-
-    Parameters
-    ----------
-    arguments : sequence of str, optional
-        The words after `sweeprig`. By default they are those of this program's command line.
-
-    Returns
-    -------
-    int
-        The exit status: 0 if done, 1 if a check failed, 2 for bad input, and 3 for a device's fault.
-    """
-    from . import cli
-
-    return cli.main(arguments)
+    return getattr(import_module(".cli" if name == "main" else ".api", __name__), name)

@@ -1,15 +1,15 @@
 """The harness from Python: analysing a capture into a result folder, and opening any result folder.
 
-Both do what the command line does, through the same code.
+`analyze` and `Result` run the same code as the command line, so they write and read the same files.
 """
 
 import html
 import json
 import os
-import shutil
-import tempfile
 import weakref
+from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from ..analysis import Method, Turns
@@ -56,7 +56,7 @@ class Result:
 
     @property
     def response(self) -> Signal:
-        """The impulse response, on the stimulus's time axis. Only a single measurement has one."""
+        """The impulse response, timed from the stimulus's start. Only a result of `measure` or `analyze` has one."""
         return load_estimate(self.folder, read_measurement(self.folder)).response
 
     def figures(self) -> list["Figure"]:
@@ -107,14 +107,10 @@ def analyze(
         The stored result.
     """
     plan = Plan(method, Turns(), Inputs(), Processor(Processing(**options), capture.recording.rate))
-    path = Path(tempfile.mkdtemp(prefix="sweeprig-")) / "result" if out is None else Path(out)
-    try:
-        store_capture(open_result_folder(path, overwrite=overwrite), capture, plan, source="a capture")
-    except BaseException:
+    with ExitStack() as cleanup:
         if out is None:
-            shutil.rmtree(path.parent, ignore_errors=True)
-        raise
-    result = Result(path)
-    if out is None:
-        weakref.finalize(result, shutil.rmtree, path.parent, ignore_errors=True)
+            out = cleanup.enter_context(TemporaryDirectory(prefix="sweeprig-", ignore_cleanup_errors=True)) + "/result"
+        store_capture(open_result_folder(Path(out), overwrite=overwrite), capture, plan, source="a capture")
+        result = Result(out)
+        weakref.finalize(result, cleanup.pop_all().close)  # a temporary folder lasts as long as the result
     return result

@@ -1,6 +1,6 @@
 """The pytest plugin: scenario files as tests, and a fixture that opens a device.
 
-A file NAME.sweeprig.toml is collected as a test, and is held against NAME.baseline.toml if that exists. The fixture
+A file NAME.sweeprig.toml is collected as a test, and is compared with NAME.baseline.toml if that exists. The fixture
 `sweeprig_device` gives a test a virtual rig, which --sweeprig-device replaces with a soundcard. Every project that has
 sweeprig installed loads this module, so it imports the rest only when it is used.
 """
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 _SCENARIO_SUFFIX = ".sweeprig.toml"
 _BASELINE_SUFFIX = ".baseline.toml"
-_INTERRUPTED = 130  # the exit status after Ctrl-C
 _MARKER = "sweeprig(rate, rig='wire', seed=0, outputs, inputs, reference, tail_s)"
 _CARD_OPTIONS = {
     "input_device": ("--sweeprig-input-device", "NAME", "another soundcard to record from."),
@@ -35,9 +34,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     for option, metavar, text in _CARD_OPTIONS.values():
         group.addoption(option, metavar=metavar, help=text)
     group.addoption("--sweeprig-write-baselines", action="store_true", help="write each scenario's baseline anew.")
-    parser.addini(
-        "sweeprig_scenarios", f"patterns of scenario files to collect beside *{_SCENARIO_SUFFIX}", type="args"
-    )
+    parser.addini("sweeprig_scenarios", f"patterns of scenario files to collect beside *{_SCENARIO_SUFFIX}", "args")
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -52,16 +49,13 @@ def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Col
     """Collect NAME.sweeprig.toml as a test, and any TOML file that the setting `sweeprig_scenarios` names."""
     if file_path.suffix != ".toml" or file_path.name.endswith(_BASELINE_SUFFIX):
         return None
-    if file_path.name.endswith(_SCENARIO_SUFFIX) or any(
-        map(file_path.match, parent.config.getini("sweeprig_scenarios"))
-    ):
-        return _ScenarioFile.from_parent(parent, path=file_path)
-    return None
+    patterns = [f"*{_SCENARIO_SUFFIX}", *parent.config.getini("sweeprig_scenarios")]
+    return _ScenarioFile.from_parent(parent, path=file_path) if any(map(file_path.match, patterns)) else None
 
 
 @pytest.fixture
 def sweeprig_device(request: pytest.FixtureRequest) -> Iterator["Device"]:
-    """Yield an open Device: the virtual rig that the marker `sweeprig` names, or else that of --sweeprig-device."""
+    """Yield an open Device: that of --sweeprig-device, or else the virtual rig that the marker `sweeprig` names."""
     from ..core import SweeprigError
 
     try:
@@ -74,9 +68,8 @@ def sweeprig_device(request: pytest.FixtureRequest) -> Iterator["Device"]:
 
 def _open_marked_device(request: pytest.FixtureRequest) -> "Device":
     """Open a test's device. The keys of its own marker override those of its class and its module."""
-    from ..core import InputError
     from ..core.builtin import locate
-    from ..core.errors import unknown_name
+    from ..core.errors import InputError, unknown_name
     from ..sim import Rig, load_rig
     from .measurement.devices import DeviceOptions, open_device
 
@@ -90,9 +83,8 @@ def _open_marked_device(request: pytest.FixtureRequest) -> "Device":
     rig = keys.pop("rig", "wire")
     opening = {key: keys.pop(key) for key in ("rate", "seed", "outputs") if key in keys}
     keys |= {key: request.config.getoption(option) for key, (option, *_) in _CARD_OPTIONS.items()}
-    spec = request.config.getoption("--sweeprig-device") or (
-        rig if isinstance(rig, Rig) else load_rig(locate("rig", rig, folder=request.path.parent))
-    )
+    if not (spec := request.config.getoption("--sweeprig-device")):
+        spec = rig if isinstance(rig, Rig) else load_rig(locate("rig", rig, folder=request.path.parent))
     return open_device(spec, options=DeviceOptions(**keys), **opening)
 
 
@@ -116,7 +108,7 @@ class _ScenarioTest(pytest.Function):
 
 def _run_scenario(scenario: Path, baseline: Path, folder: Path, *, write: bool) -> None:
     """Run a scenario through the command line, so that both always agree, and fail the test with its verdict."""
-    from .cli import main
+    from .cli import EXIT_INTERRUPTED, main
     from .report import run_summary
     from .results.schema import RESULT, Run, read_result
 
@@ -125,7 +117,7 @@ def _run_scenario(scenario: Path, baseline: Path, folder: Path, *, write: bool) 
         words += ["--write-baseline" if write else "--baseline", str(baseline)]
     with contextlib.redirect_stderr(io.StringIO()) as errors:
         status = main(words)
-    if status == _INTERRUPTED:
+    if status == EXIT_INTERRUPTED:
         raise KeyboardInterrupt
     error_lines = errors.getvalue().splitlines()
     if not (folder / RESULT).exists() or not isinstance(run := read_result(folder), Run):

@@ -1,8 +1,8 @@
 """Rank the methods of a scenario by its first metric, and map which one wins where.
 
 A seed gives every case the same noise. So methods are compared by their paired differences, seed by seed, which leave
-out the scatter that they share. Methods that are too close to tell apart tie. If a scenario varies two things or more,
-such as the noise level and the distortion, a winner map shows the best methods over a grid of two of them.
+out the random variation that they share. Methods that are too close to tell apart tie. If a scenario varies two things
+or more, such as the noise level and the distortion, a winner map shows the best methods over a grid of two of them.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,21 +17,17 @@ _TIE_DB = 1.0  # errors within 1 dB, or 12 %, of each other are equally good in 
 _MIN_SEEDS_FOR_INTERVAL = 3  # with two seeds Student's t is 12.7, and nearly any lead would tie
 
 
-def paired_differences(group: Sequence[SeedSeries], metric: str | None) -> list[Paired | None]:
+def paired_differences(group: Iterable[SeedSeries], metric: str | None) -> dict[SeedSeries, Paired]:
     """Return each case's metric minus that of the case with the lowest mean, taken seed by seed.
 
-    The entry is None for that best case, for a case that lacks the metric, and for all if fewer than two have it.
+    That best case has no entry, and neither has a case that lacks the metric.
     """
     complete = [series for series in group if metric not in series.missing]
-    if metric is None or len(complete) < 2:
-        return [None] * len(group)
+    if metric is None or not complete:
+        return {}
     best = min(complete, key=lambda series: series.values[metric].mean())
-    return [
-        Paired(against=best.case.label, difference=summarize(series.values[metric] - best.values[metric]))
-        if series in complete and series is not best
-        else None
-        for series in group
-    ]
+    differences = {series: series.values[metric] - best.values[metric] for series in complete if series is not best}
+    return {series: Paired(against=best.case.label, difference=summarize(each)) for series, each in differences.items()}
 
 
 def is_tie(facts: MetricFacts, best: float, difference: Statistic) -> bool:

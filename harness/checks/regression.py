@@ -3,6 +3,7 @@
 A baseline holds the mean and the standard deviation over the seeds of each metric of each case, as they were when
 someone accepted them. A later run fails if a mean is worse by more than chance explains, which
 `regression_tolerance` works out. A case whose definition has changed is reported as changed, and is not compared.
+No tolerance is below its metric's *floor*, the smallest change that is taken to matter.
 
 The file is meant for version control. It has one line for each metric, and holds no date and no version number.
 """
@@ -20,8 +21,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ...core import InputError
-from ...core.errors import errors_in
+from ...core.errors import InputError, errors_in
 from ...core.files import FORMAT, read_table, read_text, reading, write_json, write_toml
 from ...core.model import Model
 from ..metrics.statistics import SeedSeries, baseline_statistics, comparable_values, is_too_loose, regression_tolerance
@@ -103,9 +103,7 @@ class RegressionCheck:
         If `compare` is not a valid baseline, or `write` names another kind of file.
     """
 
-    def __init__(
-        self, compare: Path | None, write: Path | None, options: Sequence[str] = (), *, partial: bool = False
-    ) -> None:
+    def __init__(self, compare: Path | None, write: Path | None, options: Sequence[str], *, partial: bool) -> None:
         self._compare_path = compare
         self._write_path = write
         self._options = options
@@ -260,10 +258,8 @@ def _to_stored_case(measured: MeasuredCase) -> StoredCase:
         else:
             mean, deviation = baseline_statistics(facts, series.values[name])
             metrics[name] = StoredMetric(mean=mean, deviation=deviation)
-    title = case.identity.title
-    return StoredCase(
-        scenario=scenario.name, title=title, definition=case.definition, seeds=scenario.seeds, metrics=metrics
-    )
+    name, title = measured.key
+    return StoredCase(scenario=name, title=title, definition=case.definition, seeds=scenario.seeds, metrics=metrics)
 
 
 def read_baseline(path: Path) -> Baseline:

@@ -6,7 +6,7 @@ Each command is a function whose parameters typer turns into options, and whose 
   simulate), `responses` (room, score, compare, convert, twin) and `soundcards` (devices, qualify, calibrate).
 - Input: `options` declares the options that commands share, and `model_options` makes an option of each key of a
   method or another model.
-- Output: `terminal` prints results, and `output_files` checks the files that a command is about to write.
+- Output: `terminal` prints results, and `output` prints lines and checks the files that are about to be written.
 - Parts of single commands: `catalogue`, `notes` and `calibration_steps`.
 
 Importing numpy takes longer than all of `sweeprig --help`. The modules that hold commands therefore import only typer
@@ -26,7 +26,7 @@ from .model_options import expand_option_groups
 
 _EXIT_BAD_INPUT = 2
 _EXIT_DEVICE_FAULT = 3
-_EXIT_INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
+EXIT_INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
 
 _COMMANDS: dict[str, Callable[..., int | None]] = {
     "run": scenarios.run,
@@ -71,7 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except typer.TyperException as error:
         return _print_error(f"{error.format_message()} See --help.", _EXIT_BAD_INPUT)
     except (typer.Abort, KeyboardInterrupt):
-        return _EXIT_INTERRUPTED
+        return EXIT_INTERRUPTED
     except Exception as error:
         from ...core import DeviceError, SweeprigError
 

@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from .model_options import build_method, build_model
 from .options import MethodName, OutputKeys, Overwrite, Seed, StimulusKeys
-from .output_files import check_output
+from .output import check_output, print_line
 
 OutWav = Annotated[Path, Option("--output", "-o", metavar="FILE.wav", help="The file to write.")]
 
@@ -32,7 +32,6 @@ def generate(
     from ..results.atomic import writing_together
     from ..results.schema import StimulusFacts
     from ..results.stimulus_file import parameters_path, write_parameters
-    from .terminal import print_line
 
     chosen_method = build_method(method, stimulus_keys, seed)
     turns = build_model(Turns, output_keys)
@@ -61,7 +60,6 @@ def simulate(
     from ...analysis.deconvolution.reference import append_reference_channel
     from ...core import read_audio, write_audio
     from ...sim import VirtualDevice
-    from .terminal import print_line
 
     check_output(output, overwrite)
     stimulus = read_audio(source)

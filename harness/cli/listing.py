@@ -69,7 +69,7 @@ def _cached_catalogue() -> Sections:
     path = Path(cache_folder, f"catalogue-{zlib.crc32(os.fsencode(root)):08x}.json")  # one for each installation
     with suppress(OSError, ValueError, KeyError, TypeError):  # a missing or damaged cache is built again
         if (cached := json.loads(path.read_bytes()))["stamp"] == stamp:
-            return {title: dict(entries) for title, entries in cached["groups"].items()}
+            return {title: dict(entries) for title, entries in cached["sections"].items()}
     from ...core import InputError
     from ...core.files import write_json
     from ...core.plugins import Role, installed_plugins
@@ -78,7 +78,7 @@ def _cached_catalogue() -> Sections:
     sections = build_catalogue()
     if not any(map(installed_plugins, get_args(Role))):  # the stamp does not cover a plugin's files
         with suppress(InputError):
-            write_json(path, {"stamp": stamp, "groups": sections})
+            write_json(path, {"stamp": stamp, "sections": sections})
     return sections
 
 

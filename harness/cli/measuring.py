@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 from . import options
 from .model_options import build_method, build_model, option_name
-from .output_files import report_writer
+from .output import write_report
 
 
 def measure(
@@ -70,7 +70,7 @@ def measure(
         analysis = Analysis(plan, capture, device)
         result = store_measurement(folder, analysis, band_hz=band, notes=notes + retake_note(capture, retakes), **facts)
         result = append_notes(result, undetected_fault_notes(rig, analysis) if rig else [])
-    print_result(folder.finish(result, write_report=report_writer(no_report)), out, as_json=as_json)
+    print_result(folder.finish(result, write_report=None if no_report else write_report), out, as_json=as_json)
 
 
 def analyze(
@@ -139,5 +139,6 @@ def analyze(
     with folder.discarded_on_error():
         store_raw_files(folder, capture, plan)
         result = store_measurement(folder, Analysis(plan, capture), source=str(recording), notes=played.notes)
-        result = folder.finish(append_notes(result, acausal_notes(result)), write_report=report_writer(no_report))
+        result = append_notes(result, acausal_notes(result))
+        result = folder.finish(result, write_report=None if no_report else write_report)
     print_result(result, out, as_json=as_json)

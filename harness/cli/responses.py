@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from .options import AsJson, BandEdges, NoReport, OutFolder, Overwrite, ScoringBand, Seed
-from .output_files import check_output, report_writer
+from .output import check_output, print_line, write_report
 
 _ANY_SOURCE = "A result folder, an impulse response or a curve."
 
@@ -35,7 +35,7 @@ def room(
     folder = open_result_folder(out, overwrite=overwrite)
     path = response / IR if response.is_dir() else response
     with folder.discarded_on_error():
-        result = folder.finish(store_room(folder, path, bands, band), write_report=report_writer(no_report))
+        result = folder.finish(store_room(folder, path, bands, band), write_report=None if no_report else write_report)
     print_result(result, out, as_json=as_json)
 
 
@@ -90,7 +90,7 @@ def compare(
     folder = open_result_folder(out, overwrite=overwrite)
     with folder.discarded_on_error():
         result = store_comparison(folder, (first, second), channel, band, smoothing)
-        result = folder.finish(result, write_report=report_writer(no_report))
+        result = folder.finish(result, write_report=None if no_report else write_report)
     if not as_json:
         for source in dict.fromkeys((first, second)):
             _print_channel_choice(source, channel)
@@ -111,7 +111,6 @@ def convert(
     from ..measurement.compare import read_source_curve, read_source_estimate
     from ..results.folder import read_measurement
     from ..results.sofa import write_sofa
-    from .terminal import print_line
 
     if (suffix := output.suffix.lower()) not in (".wav", ".frd", ".sofa"):
         raise InputError(f"{output}: the output must be a file whose name ends in .wav, .frd or .sofa")
@@ -140,7 +139,6 @@ def twin(
     """Turn a measurement into a rig file, with its kernels in WAV files beside it."""
     from ..measurement.twin import build_twin, write_twin
     from ..results.atomic import writing_together
-    from .terminal import print_line
 
     check_output(output, overwrite, suffix=".toml")
     model = build_twin(folder, output.stem)
@@ -156,7 +154,6 @@ def _print_channel_choice(source: Path, channel: int) -> None:
     """Say which channel a curve was taken from, if its source has several."""
     from ...core.audio import is_response_file, read_response
     from ..results.folder import read_measurement
-    from .terminal import print_line
 
     if source.is_dir() or is_response_file(source):
         channels = (read_measurement(source) if source.is_dir() else read_response(source)).channels

@@ -1,5 +1,8 @@
 """The commands `run`, which runs scenarios and judges them, and `report`, which renders a stored result again.
 
+A scenario is a TOML file that says which methods measure which virtual rigs, and what the results must satisfy. A
+trial is one such measurement with one seed.
+
 A run may take hours, so every option and output path is checked before its first trial. Both commands can also write
 a run's summary as Markdown or JUnit XML, for a CI system.
 """
@@ -14,12 +17,12 @@ from typer import Argument, Option
 
 from .model_options import build_model, option_name
 from .options import AnalysisKeys, AsJson, DeviceKeys, NoReport, OutputKeys, Overwrite, TakeKeys
-from .output_files import report_writer
+from .output import print_line, write_report
 
 if TYPE_CHECKING:
     from ..results.schema import Run
 
-_RESULTS = Path("sweeprig-results")  # where a run goes without --out
+_RESULTS = Path("sweeprig-results")  # holds the result folder of each run that is given no --out
 
 Markdown = Annotated[Path | None, Option(metavar="FILE.md", help="Write a summary there too, in place of any other.")]
 Junit = Annotated[Path | None, Option(metavar="FILE", help="Write JUnit XML there too, in place of any other.")]
@@ -79,23 +82,19 @@ def run(
     loaded = load_scenarios(names, Overrides(rig_or_card, seed, seeds, tuple(case or ()), keys, without_causes))
     _check_paths({"--baseline": baseline, "--write-baseline": write_baseline, "--junit": junit, "--markdown": markdown})
 
-    regression = None
-    if baseline or write_baseline:
-        if without_causes:
-            raise InputError("--without-causes judges claims alone, and has no baseline. Leave one of them out")
-        if write_baseline and case:
-            raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
-        rerun_words = _option_words({"device": device, **output_keys, **device_keys, **take_keys, **analysis_keys})
-        regression = RegressionCheck(baseline, write_baseline, rerun_words, partial=bool(case))
+    if without_causes and (baseline or write_baseline):
+        raise InputError("--without-causes judges claims alone, and has no baseline. Leave one of them out")
+    if write_baseline and case:
+        raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
+    rerun_words = _option_words({"device": device, **output_keys, **device_keys, **take_keys, **analysis_keys})
+    regression_check = RegressionCheck(baseline, write_baseline, rerun_words, partial=bool(case))
 
     folder = open_result_folder(out or _new_folder(Path(names[0]).stem), overwrite=overwrite, resumable=True)
     folder.check_writable()
     takes = build_model(Takes, take_keys)
     with progress_bar(sum(len(scenario.cases) * scenario.facts.seeds for scenario in loaded)) as advance:
-        result = Runner(
-            loaded, folder, takes, jobs, advance, print_status, regression_check=regression, scheduler=scheduler
-        ).run()
-    folder.put_in_place(result, write_report=report_writer(no_report))
+        result = Runner(loaded, folder, takes, jobs, advance, print_status, regression_check, scheduler).run()
+    folder.put_in_place(result, write_report=None if no_report else write_report)
     _write_ci_files(result, markdown, junit)
     print_result(result, folder.path, as_json=as_json)
     return 0 if result.status == "passed" else 1
@@ -108,9 +107,7 @@ def report(
 ) -> None:
     """Write the HTML report of a stored result."""
     from ...core import InputError
-    from ..report.pages import write_report
     from ..results.schema import Run, read_result
-    from .terminal import print_line
 
     result = read_result(folder)
     if isinstance(result, Run):
@@ -139,7 +136,10 @@ def _check_paths(paths_by_option: dict[str, Path | None]) -> None:
 
 
 def _option_words(values_by_key: dict[str, Any]) -> list[str]:
-    """Turn options back into the words of a command line, with which a regressed trial can be run again."""
+    """Turn options back into the words of a command line, such as ["--gate", "0.005"] for gate_s.
+
+    A failed regression check prints them in the command that reruns the worst trial.
+    """
     words = []
     for key, value in values_by_key.items():
         if isinstance(value, bool):

@@ -6,6 +6,7 @@ full scale to volts and pascals.
 
 import json
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,13 +15,13 @@ from typer import Option
 from .listing import print_sections
 from .model_options import OptionGroup, build_model
 from .options import AsJson, DeviceKeys, DeviceSpec, Overwrite, Seed
-from .output_files import check_output
+from .output import check_output, print_line
 
 if TYPE_CHECKING:
     from ...core import Device
     from ..measurement.devices import DeviceOptions
 
-_STEPS = "Steps, with no prompts"  # a heading in the help of `calibrate`
+_step = partial(Option, rich_help_panel="Steps, with no prompts")  # declares an option that names a calibration step
 
 
 def list_devices(
@@ -31,7 +32,6 @@ def list_devices(
 ) -> None:
     """List the soundcards, with their channels and rates. Nothing is played."""
     from ...hw import soundcards
-    from .terminal import print_line
 
     cards = soundcards(host_api=host_api)
     if as_json:
@@ -108,20 +108,13 @@ def calibrate(
     rate: Annotated[int | None, Option(metavar="HZ", help="The sample rate.")] = None,
     output_channel: Annotated[int, Option(min=1, metavar="N", help="The output to calibrate.")] = 1,
     level: Annotated[float, Option(min=-80, max=0, metavar="DB", help="The peak of the tone and the sweep.")] = -20.0,
-    tone: Annotated[
-        float | None,
-        Option(min=0.1, max=600, metavar="SECONDS", help="Play the voltmeter's tone.", rich_help_panel=_STEPS),
-    ] = None,
+    tone: Annotated[float | None, _step(min=0.1, max=600, metavar="SECONDS", help="Play the voltmeter's tone.")] = None,
     voltmeter: Annotated[
-        float | None,
-        Option(metavar="VOLTS", help="The RMS that it read; negative if the output inverts.", rich_help_panel=_STEPS),
+        float | None, _step(metavar="VOLTS", help="The RMS that it read; negative if the output inverts.")
     ] = None,
-    loopback: Annotated[
-        bool, Option("--loopback", help="Measure the output wired to the input.", rich_help_panel=_STEPS)
-    ] = False,
+    loopback: Annotated[bool, _step("--loopback", help="Measure the output wired to the input.")] = False,
     calibrator: Annotated[
-        float | None,
-        Option(min=40, max=160, metavar="DB", help="Record a calibrator: 94 or 114.", rich_help_panel=_STEPS),
+        float | None, _step(min=40, max=160, metavar="DB", help="Record a calibrator: 94 or 114.")
     ] = None,
     update: Annotated[bool, Option("--update", help="Start from what the file holds.")] = False,
     overwrite: Overwrite = False,
@@ -135,7 +128,6 @@ def calibrate(
     from ...core import InputError
     from ..measurement.devices import DeviceOptions, open_device
     from .calibration_steps import CalibrationSteps
-    from .terminal import print_line
 
     check_output(path, overwrite or update, suffix=".toml", remedy="--update or --overwrite")
     stored_values = Calibration.load(path).model_dump(exclude_defaults=True) if update else {}

@@ -23,6 +23,7 @@ from ..report import method_summary, run_summary, summary
 from ..results.folder import REPORT
 from ..results.formatting import band_text
 from ..results.schema import RESULT, AnyResult, Measurement, Room, Run, ScenarioFacts
+from .output import console, print_line
 
 if TYPE_CHECKING:
     from ...analysis.qualify import Qualification, Reading
@@ -31,11 +32,6 @@ if TYPE_CHECKING:
 _MAX_FINDINGS = 12  # more would push the result off the screen
 _DETAIL_STYLES = {"note": "yellow", "better": "green", "changed": "yellow", "failed": "red", "rerun": "red"}
 _UNIT_FORMATS = {"dB": ".2f", "dB RMS": ".1f", "dBFS": ".0f", "Hz": ".1f", "samples": ".3f", "ppm": ".2f"}
-
-
-def print_line(text: str = "", style: str = "") -> None:
-    """Print text on standard output, unwrapped, in one of rich's styles."""
-    _console().print(Text(text, style), soft_wrap=True)
 
 
 def print_status(text: str) -> None:
@@ -49,8 +45,8 @@ def progress_bar(total: int) -> Iterator[Callable[[str], None]]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    stderr = Console(stderr=True)
+    with Progress(*columns, console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
         task = bar.add_task("building the rigs", total=total)
         yield lambda description: bar.update(task, advance=1, description=description)
 
@@ -176,7 +172,7 @@ def _print_facts(facts: Iterable[tuple[str, str]], notes: Iterable[str] = ()) ->
     grid.add_column(overflow="fold")
     for name, value in facts:
         grid.add_row(Text(name), Text(value))
-    _console().print(grid)
+    console().print(grid)
     _print_lines(f"Note: {note}" for note in notes)
 
 
@@ -188,7 +184,7 @@ def _print_table(table: summary.TextTable) -> None:
     ]
     parts = [[0]]  # the columns of each
     for column in range(1, len(widths)):
-        if len(parts[-1]) > 1 and sum(widths[each] + 2 for each in (*parts[-1], column)) > _console().width:
+        if len(parts[-1]) > 1 and sum(widths[each] + 2 for each in (*parts[-1], column)) > console().width:
             parts.append([0])
         parts[-1].append(column)
     for columns in parts:
@@ -197,16 +193,10 @@ def _print_table(table: summary.TextTable) -> None:
             part.add_column(Text(table.header[column]), justify="right" if column else "left", width=widths[column])
         for row in table.rows:
             part.add_row(*(Text(row[column], overflow="fold") for column in columns))
-        _console().print("", part)
+        console().print("", part)
     print_line()
 
 
 def _print_lines(lines: Iterable[str]) -> None:
     for line in lines:
         print_line(line)
-
-
-def _console() -> Console:
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")  # a legacy code page must not turn a result into a crash
-    return Console(highlight=False)

@@ -67,13 +67,12 @@ def estimator_contract(
 
     estimator_keys = {key: keys.pop(key) for key in EstimatorKeys.model_fields if key in keys}
     if callable(estimator):
-        chosen = Estimator(
-            EstimatorKeys(estimator=getattr(estimator, "__name__", "the estimator"), **estimator_keys), estimator
-        )
+        name = getattr(estimator, "__name__", "the estimator")
+        chosen = Estimator(EstimatorKeys(estimator=name, **estimator_keys), estimator)
     else:
         estimator_keys["estimator" if isinstance(estimator, str) else "command"] = estimator
         chosen = Estimator.from_keys(EstimatorKeys(**estimator_keys), Path())
-    members = {"method": _method(kind), "keys": keys, "floor_db": floor_db, "estimator": chosen, "states_band": False}
+    members = {"method": _method(kind), "keys": keys, "floor_db": floor_db, "estimator": chosen}
     return type("EstimatorContract", (Accuracy,), members)
 
 

@@ -22,9 +22,8 @@ class Accuracy(ContractBase):
     def test_a_noiseless_linear_rig_with_a_fractional_delay(self) -> None:
         method = self.make(duration_s=5, f1_hz=10, f2_hz=22000)
         b, a = scipy_signal.butter(2, 8000, fs=RATE)
-        estimate = self.estimate(
-            method, play(method, Delay(delay_samples=123.37), Filter(b=tuple(b), a=tuple(a)), Gain(gain_db=-6))
-        )
+        capture = play(method, Delay(delay_samples=123.37), Filter(b=tuple(b), a=tuple(a)), Gain(gain_db=-6))
+        estimate = self.estimate(method, capture)
 
         def exact(f: Real) -> Complex:
             return bench.filter_response(b, a)(f) * bench.delay_response(123.37, 10 ** (-6 / 20))(f)
@@ -41,7 +40,7 @@ class Accuracy(ContractBase):
         low, high = estimate.band_hz
         assert low < 40 < 16000 < high
         assert np.abs(bench.spectrum_at(estimate.response, np.geomspace(40, 16000, 12)) - 1).max() < MAX_BIN_ERROR
-        if self.states_band:  # the error at its edges is just the one allowed
+        if not self.estimator:  # only a method states its valid band, at whose edges the error just reaches the limit
             assert np.abs(bench.spectrum_at(estimate.response, [low, high]) - 1).max() < MAX_BIN_ERROR * 1.01
         assert estimate.delay_s * rate == pytest.approx(0, abs=DELAY_TOLERANCE)
         assert codes(estimate) == []

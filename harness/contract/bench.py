@@ -21,7 +21,7 @@ FrequencyResponse = Callable[[Real], Complex]
 
 RATE = 48000
 BAND_HZ = (100, 16000)  # where even the short stimuli of these tests are valid
-MAX_BIN_ERROR = 0.005  # the error that Estimate.band_hz allows at any one frequency
+MAX_BIN_ERROR = 0.005  # |H - H0| / |H0|: the error that Estimate.band_hz allows at any one frequency
 MAX_ERROR_DB = 20 * np.log10(MAX_BIN_ERROR)
 
 
@@ -29,12 +29,11 @@ class ContractBase:
     """The method or estimator under test. `method_contract` and `estimator_contract` fill in the class attributes."""
 
     method: ClassVar[type[Method]]
-    keys: ClassVar[Mapping[str, Any]]
-    floor_db: ClassVar[float]
-    stretch: ClassVar[float] = 1
+    keys: ClassVar[Mapping[str, Any]]  # the method's parameters that every test uses
+    floor_db: ClassVar[float]  # the largest complex error allowed on a noiseless linear rig
+    stretch: ClassVar[float] = 1  # a factor on the duration of every stimulus
     estimator: ClassVar[Estimator | None] = None
-    averages: ClassVar[bool] = False
-    states_band: ClassVar[bool] = True  # whether it says where it is valid
+    averages: ClassVar[bool] = False  # whether the method must average its repeats
 
     def make(self, duration_s: float = 0.7, **values: Any) -> Method:
         """Make the method with its own keys, overridden by `values`."""
@@ -49,15 +48,18 @@ def db(ratio: Any) -> float:
     return float(20 * np.log10(abs(ratio)))
 
 
-def rms(samples: Real) -> float:
-    return float(np.sqrt(np.mean(np.square(samples))))
+def tail_rms(response: Signal) -> float:
+    """Return the first channel's RMS from 0.1 to 0.4 s, where the response of a short delay holds only noise."""
+    return float(np.sqrt(np.mean(response.samples[0, (response.times_s > 0.1) & (response.times_s < 0.4)] ** 2)))
 
 
 def in_samples(*times_s: float | None) -> tuple[float | None, ...]:
+    """Convert times in seconds to samples at `RATE`. None stays None."""
     return tuple(time_s and time_s * RATE for time_s in times_s)
 
 
 def codes(estimate: Estimate) -> list[str]:
+    """Return the codes of the faults that an estimate reports, such as "clipping"."""
     return [finding.code for finding in estimate.findings]
 
 

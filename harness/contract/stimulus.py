@@ -1,4 +1,8 @@
-"""The contract tests of a method's stimulus and keys, which every method must pass."""
+"""The contract tests of a method's stimulus and parameters, which every method must pass.
+
+A method generates a stimulus, such as a sweep, and estimates the impulse response from a recording of it. A result
+stores the method's parameters, from which a later analysis generates the same stimulus again.
+"""
 
 from typing import Any
 
@@ -11,9 +15,10 @@ from .bench import RATE, ContractBase, db, play
 
 
 class Stimulus(ContractBase):
-    """Tests that a method can be described by the command line, stored in a result and made again from it."""
+    """Tests that a method is documented, that its stimulus is reproducible, and that it refuses bad parameters."""
 
     def test_it_explains_itself(self) -> None:
+        """Require the texts that `sweeprig list`, the help and the reports show for the method and its parameters."""
         method = self.make()
         assert len(method.explanation) > len(summary_line(method)) > 0
         assert all(field.description for field in type(method).model_fields.values())
@@ -26,6 +31,7 @@ class Stimulus(ContractBase):
         assert np.array_equal(type(method)(**method.model_dump(mode="json")).stimulus().samples, stimulus.samples)
 
     def test_another_stimulus_is_refused(self) -> None:
+        """Require an error for a capture made with other parameters, which would give a wrong response."""
         with pytest.raises(InputError, match="Use the method that made the stimulus"):
             self.make().estimate(play(self.make(repeats=2) if self.averages else self.make(gap_s=2.5)))
 

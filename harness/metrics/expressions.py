@@ -14,8 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core import InputError
-from ...core.errors import unknown_name
+from ...core.errors import InputError, unknown_name
 
 Lookup = Callable[[str, list[Any], dict[str, Any]], Any]  # takes a call's name, positional and keyword arguments
 

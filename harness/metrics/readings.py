@@ -7,6 +7,8 @@ analysis. There are four kinds of table:
 - waveforms, which are levels against time;
 - the tables of the analyses, whose names and columns follow from their entries in `measurement.exports`;
 - scalars, which have no axis.
+
+The *truth* is the exact response of a virtual rig. A reading that needs it has no value on a real device.
 """
 
 import re
@@ -67,7 +69,8 @@ _REDUCTIONS: dict[str, Callable[[Real, Real], Any]] = {
 _UNITS = {"db": "dB", "deg": "°", "s": "s", "hz": "Hz", "ppm": "ppm"}  # by the suffix of a column's name
 _GRID_SLACK = 0.03  # 1/24 octave, by which a frequency axis may fall short of a span's ends
 _DENSE_AXIS_POINTS = 100  # a table with fewer rows holds separate bands or tones, which need not reach a span's ends
-_SAME_POINT = 1e-5  # the relative distance within which `at` means a row itself: five digits suffice to name one
+_SAME_POINT = 1e-5  # the relative distance within which `at` means a row itself: six digits suffice to name one
+_EDGE_ROUNDING = 1e-9  # relative; a row on the edge of a span counts as inside it despite rounding errors
 _LOWEST_HZ = 1e-3  # stands in for 0 Hz on a logarithmic axis
 
 
@@ -160,7 +163,7 @@ class Reading(Options):
         if self.at is not None:
             return self._interpolate(axis, values, self.at)
         low, high = self.span
-        inside = (axis >= low - 1e-9 * abs(low)) & (axis <= high + 1e-9 * abs(high))
+        inside = (axis >= low - _EDGE_ROUNDING * abs(low)) & (axis <= high + _EDGE_ROUNDING * abs(high))
         known = inside & np.isfinite(values)
         if not known.any():
             raise Absent(f"{self.table}.{self.column} has no value from {low:g} to {high:g}")
@@ -259,7 +262,7 @@ class Reader:
         return float(value)
 
     def _coverage(self, quantity: str) -> float:
-        """Return the share of the 95 % confidence intervals that contain the truth."""
+        """Return the fraction of the 95 % confidence intervals that contain the truth."""
         truth = self._analysis.true_estimate
         share = None
         if quantity == "response":
@@ -326,7 +329,7 @@ class Reader:
 
     @cached_property
     def _residual(self) -> Signal:
-        """The measured impulse response less the true one, on the truth's time axis, which spans the measured one's."""
+        """The measured impulse response minus the true one, on the truth's time axis, which covers both."""
         truth = self._analysis.true_estimate.response
         first = round((truth.start_s - self._estimate.response.start_s) * truth.rate)
         measured = excerpt(self._estimate.response.samples, first, first + truth.length)

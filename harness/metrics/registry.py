@@ -16,12 +16,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from ...analysis import Scores
 from ...analysis.methods.custom import MetricDeclaration
-from ...analysis.scoring import METRICS, NO_TRUTH
-from ...core import InputError
+from ...analysis.scoring import METRICS, NO_TRUTH, Scores
 from ...core.arrays import Band
-from ...core.errors import errors_in, unknown_name
+from ...core.errors import InputError, errors_in, unknown_name
 from ...core.plugins import Plugin, find_plugin, installed_plugins, user_code
 from ..measurement.pipeline import Analysis, score_analysis
 from ..results.schema import MetricFacts, StimulusFacts
@@ -63,10 +61,9 @@ def metric_facts(name: str, folder: Path | None = None) -> MetricFacts:
     if "." not in name:
         raise unknown_name("metric", name, [*METRICS, *installed_plugins("metric")])
     reading = parse_reading(name)
-    floor = _READING_FLOORS.get(reading.unit, _OTHER_READING_FLOOR)
-    return MetricFacts(
-        label=name, unit=reading.unit, meaning="", floor=floor, lower_is_better=False, extreme=reading.extreme
-    )
+    unit = reading.unit
+    floor = _READING_FLOORS.get(unit, _OTHER_READING_FLOOR)
+    return MetricFacts(label=name, unit=unit, meaning="", floor=floor, lower_is_better=False, extreme=reading.extreme)
 
 
 def find_metric_plugin(name: str, folder: Path | None) -> Plugin | None:
@@ -83,9 +80,8 @@ def find_metric_plugin(name: str, folder: Path | None) -> Plugin | None:
         try:
             signature.bind(None, **{key: None for key in ("truth", "band_hz") if key in signature.parameters})
         except TypeError:
-            raise InputError(
-                f"the metric {name!r} takes {signature}. It gets the estimate, then truth and band_hz if it names them"
-            ) from None
+            rule = "It gets the estimate, then truth and band_hz if it names them"
+            raise InputError(f"the metric {name!r} takes {signature}. {rule}") from None
     return plugin
 
 

@@ -3,6 +3,8 @@
 Each seed gives a case other noise, so a metric's values over the seeds are a random sample. `SeedSeries` collects
 those samples, and `summarize` gives their mean with a confidence interval. `regression_tolerance` says how far the mean
 may move between two runs before chance no longer explains it. A metric in dB is averaged in dB.
+
+A metric's *floor* is the smallest change in it that is taken to matter. It has nothing to do with a noise floor.
 """
 
 import math
@@ -44,8 +46,8 @@ class SeedSeries:
     values : dict of str to ndarray
         Each metric's value for each seed, with NaN where there is none.
     missing : dict of str to Missing
-        For each metric that some seed lacks, the first such seed. A lack of truth, which a check excuses, gives way to
-        a later seed's reason.
+        For each metric that some seed lacks, the first such seed. If its reason is only that the device has no true
+        response, which a check excuses, a later seed's reason replaces it.
     failed_trials : int
         How many trials could not be finished.
     stimulus : StimulusFacts or None
@@ -169,7 +171,7 @@ def is_too_loose(facts: MetricFacts, mean: float, tolerance: float) -> bool:
 def comparable_values(facts: MetricFacts, values: Real, reference: float) -> Real:
     """Remove the differences between a metric's values that mean nothing.
 
-    A phase is moved by whole turns to within 180 degrees of `reference`. A level in dB is raised to `NEGLIGIBLE_DB`.
+    A phase is moved by whole turns to within 180 degrees of `reference`. A level below `NEGLIGIBLE_DB` is set to it.
     """
     if facts.unit == "°" and not facts.lower_is_better:
         return values - 360 * np.round((values - reference) / 360)

@@ -16,9 +16,8 @@ from ..checks.ranking import paired_differences, winner_maps
 from ..checks.regression import MeasuredCase, RegressionCheck
 from ..metrics.statistics import SeedSeries
 from ..results.schema import CaseResult, Failure, Paired, Run, TrialMetrics
-from ..scenario.case import RunnableCase
+from ..scenario.case import RunnableCase, Scenario
 from ..scenario.claims import ClaimEvaluator
-from ..scenario.load import Scenario
 from .checkpoint import Checkpoint
 
 _MAX_TRACEBACKS = 20  # in result.json, which is meant to stay small; errors.txt has all
@@ -75,9 +74,8 @@ class _CaseSummary:
         self.case = case
         self.findings: dict[str, Finding] = {}  # the first of each code
         self.failures: list[Failure] = []
-        first = next(checkpoint.outcomes(case_number))
-        self._folder = case_folder(case_number) if case.plotted and not first.metrics.failed else None
-        self._causes_db = first.causes_db
+        self._first = next(checkpoint.outcomes(case_number))
+        self._folder = case_folder(case_number) if case.plotted and not self._first.metrics.failed else None
         self.series = SeedSeries(case.identity, seeds, case.metrics, self._scan(checkpoint, case_number))
 
     def _scan(self, checkpoint: Checkpoint, case_number: int) -> Iterator[TrialMetrics]:
@@ -103,24 +101,21 @@ class _CaseSummary:
             absent_codes={name: missing.code for name, missing in self.series.missing.items()},
             paired=paired,
             folder=self._folder,
-            causes_db=self._causes_db,
+            causes_db=self._first.causes_db,
         )
 
 
 def _scenario_sections(scenario: Scenario, summaries: Sequence[_CaseSummary]) -> dict[str, list[Any]]:
     """Rank and judge one scenario's cases. Return its entries in each of the run's lists."""
     file = scenario.file
-    facts = scenario.facts
     all_series = [summary.series for summary in summaries]
-    ranking_metric = next(iter(facts.metrics), None)
+    ranking_metric = next(iter(scenario.facts.metrics), None)
     groups = itertools.groupby(all_series, key=lambda series: series.case.rig_and_level)
-    paired = [each for _, group in groups for each in paired_differences(list(group), ranking_metric)]
-    cases = [series.case for series in all_series]
-    evaluator = ClaimEvaluator(file, cases, facts.seeds, scenario.device_replaced, scenario.ablated, all_series)
-    figures, claims = evaluator.evaluate(facts.name)
+    paired = dict(pair for _, group in groups for pair in paired_differences(group, ranking_metric).items())
+    figures, claims = ClaimEvaluator(scenario, all_series).evaluate()
     return {
-        "cases": list(map(_CaseSummary.result, summaries, paired)),
-        "maps": winner_maps(facts, all_series),
+        "cases": [summary.result(paired.get(summary.series)) for summary in summaries],
+        "maps": winner_maps(scenario.facts, all_series),
         "checks": [judge_check(check, each) for each in all_series for check in file.check if check.covers(each.case)],
         "figures": figures,
         "claims": claims,

@@ -16,7 +16,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from importlib.metadata import version
 from itertools import islice
@@ -26,8 +26,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ...core import InputError, SweeprigError
-from ...core.errors import WriteError
+from ...core.errors import InputError, SweeprigError, WriteError
 from ...core.files import reading, writing
 from ...core.model import Model
 from ..measurement.estimator import Program
@@ -35,6 +34,7 @@ from ..scenario.case import RunnableCase
 from .trial import Outcome, Trial, run_trial
 from .workers import TRIALS_PER_WORKER, Attempt, Outcomes, WorkerError, isolate_crashes, load_plugins, trial_plugins
 
+_VERSION = version("sweeprig")  # which the scheduler and every worker must have too
 _CONNECT_TIMEOUT_S = 10.0  # a scheduler that is running answers well within this
 _NO_WORKER_TIMEOUT_S = 600.0  # a batch system may take minutes to start a worker
 _POLL_INTERVAL_S = 2.0  # between questions to the scheduler about its workers
@@ -43,14 +43,14 @@ _CHUNK_BYTES = 2**22  # of a file in one task, which stays below the size at whi
 _trial_lock = threading.Lock()  # a worker's threads would share the room simulator's settings and seed
 
 
-def run_on_cluster(trials: Iterable[Trial], address: str, say: Callable[[str], None]) -> Outcomes:
+def run_on_cluster(trials: Iterable[Trial], address: str, notify: Callable[[str], None]) -> Outcomes:
     """Run the trials on the cluster whose scheduler is at `address`, and yield each with its outcome, in any order.
 
-    `say` is called with messages for the user. WorkerError is raised if the scheduler cannot be reached or is lost, if
-    it has no worker for ten minutes, or if it or a worker has other code. At the end the workers' files are removed.
+    `notify` gets the messages for the user. WorkerError is raised if the scheduler cannot be reached or is lost, if it
+    has no worker for ten minutes, or if it or a worker has other code. At the end the workers' files are removed.
     """
     with _connect(address) as client:
-        cluster = _Cluster(client, address, say)
+        cluster = _Cluster(client, address, notify)
         try:
             cluster.check_scheduler()
             yield from isolate_crashes(trials, cluster.run_until_crash)
@@ -71,30 +71,24 @@ def _connect(address: str) -> Iterator[Any]:
         raise WorkerError("--scheduler needs dask.distributed. Install it: pip install 'sweeprig[cluster]'") from None
     client_class: Any = distributed.Client
     logger = logging.getLogger("distributed.client")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
+    with ExitStack() as stack:
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
         try:
             client = client_class(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise WorkerError(
-                f"no Dask scheduler answers at {address}: {error}. Start one with `dask scheduler`, "
-                "and give the address that it prints, such as tcp://HOST:8786"
-            ) from error
-        with client:
-            yield client
-    finally:
-        logger.setLevel(level)
+            advice = "Start one with `dask scheduler`, and give the address that it prints, such as tcp://HOST:8786"
+            raise WorkerError(f"no Dask scheduler answers at {address}: {error}. {advice}") from error
+        yield stack.enter_context(client)
 
 
 class _Cluster:
     """One run's use of a cluster: it submits the trials, and keeps track of the workers and of the files sent."""
 
-    def __init__(self, client: Any, address: str, say: Callable[[str], None]) -> None:
+    def __init__(self, client: Any, address: str, notify: Callable[[str], None]) -> None:
         self._client = client
         self._address = address
-        self._say = say
-        self._version = version("sweeprig")
+        self._notify = notify
         self.run_name = f"sweeprig-{uuid.uuid4().hex[:12]}"  # of this run's folder on each worker
         self._chunks: dict[Path, list[Any]] = {}  # the futures that hold the contents of each file sent
         self._workers: set[str] = set()
@@ -107,7 +101,7 @@ class _Cluster:
             found = self._client.run_on_scheduler(version, "sweeprig")
         except ImportError as error:
             found = error
-        _require_version("the scheduler", found, self._version)
+        _require_version("the scheduler", found, _VERSION)
 
     def run_until_crash(self, trials: Iterator[Trial], one_at_a_time: bool) -> Attempt:
         """Run trials, and yield each with its outcome.
@@ -158,7 +152,7 @@ class _Cluster:
         for file in (file for file in files if file not in self._chunks):
             self._chunks[file] = [self._client.submit(bytes, chunk, pure=False) for chunk in _read_chunks(file)]
         chunk_counts = {file: len(self._chunks[file]) for file in files}
-        bundle = _JobBundle(trial, paths, chunk_counts, self.run_name, self._version)
+        bundle = _JobBundle(trial, paths, chunk_counts, self.run_name)
         chunks = [chunk for file in chunk_counts for chunk in self._chunks[file]]
         return self._client.submit(bundle, *chunks, key=f"trial-{uuid.uuid4().hex}")
 
@@ -172,14 +166,14 @@ class _Cluster:
             with suppress(OSError, KeyError):  # one has died since; each job bundle checks the version too
                 for worker, found in self._client.run(version, "sweeprig", workers=new, on_error="return").items():
                     if isinstance(found, str | ImportError):
-                        _require_version(f"the worker {worker}", found, self._version)
+                        _require_version(f"the worker {worker}", found, _VERSION)
         self._workers = workers
         self._next_poll_s = now_s + _POLL_INTERVAL_S
         if workers:
             self._no_worker_since_s = None
         elif self._no_worker_since_s is None:
             self._no_worker_since_s = now_s
-            self._say(f"Waiting for a worker to join {self._address}.")
+            self._notify(f"Waiting for a worker to join {self._address}.")
         elif now_s > self._no_worker_since_s + _NO_WORKER_TIMEOUT_S:
             waited = f"{_NO_WORKER_TIMEOUT_S:g} s"
             raise WorkerError(f"{self._address} has had no worker for {waited}. Start one with `dask worker`")
@@ -201,18 +195,14 @@ class _JobBundle:
         The files that go with the trial, each with its number of chunks.
     run_name : str
         The name of the run's folder on a worker.
-    required_version : str
-        The version of sweeprig that the worker must have.
     """
 
-    def __init__(
-        self, trial: Trial, paths: Iterable[Path], chunk_counts: dict[Path, int], run_name: str, required_version: str
-    ) -> None:
+    def __init__(self, trial: Trial, paths: Iterable[Path], chunk_counts: dict[Path, int], run_name: str) -> None:
         stream = io.BytesIO()
         _PathPickler(stream).dump(trial)
         self._pickled_trial = stream.getvalue()
         self._plugins = trial_plugins(trial)
-        self._required_version = required_version
+        self._required_version = _VERSION
         self._relative_paths = {str(path): _relative_path(path) for path in paths}
         self._files = [(_relative_path(file), os.access(file, os.X_OK), count) for file, count in chunk_counts.items()]
         digest = hashlib.sha256(repr(self._files).encode()).hexdigest()[:12]

@@ -72,13 +72,12 @@ def _json_parts(run: Run, trials: Iterable[str]) -> Iterator[str]:
     The lists that grow with the cases or the trials come last, with one entry a line. The trials are the very last, so
     that `read_result` can stop before them.
     """
-    long_lists: dict[str, Iterable[Any]] = {
-        key: (each.model_dump(mode="json") for each in getattr(run, key)) for key in ("maps", "cases", "checks")
-    }
+    long_keys = ("maps", "cases", "checks")
+    long_lists = {key: (each.model_dump(mode="json") for each in getattr(run, key)) for key in long_keys}
     without_lists = run.model_copy(update=dict.fromkeys(long_lists, ())).to_json()
     head = {key: value for key, value in without_lists.items() if key not in long_lists}
     yield json.dumps(head, indent=2, allow_nan=False).removesuffix("\n}")
-    for key, entries in (long_lists | {"metrics": map(json.loads, trials)}).items():
+    for key, entries in {**long_lists, "metrics": map(json.loads, trials)}.items():
         yield f',\n  "{key}": ['
         for index, entry in enumerate(entries):
             yield f"{',' if index else ''}\n    {json.dumps(entry, allow_nan=False)}"

@@ -6,7 +6,6 @@ checkpoint and writes the files. So a run that is cut short resumes where it sto
 """
 
 import hashlib
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
@@ -23,8 +22,7 @@ from ..measurement.pipeline import Plan
 from ..measurement.recording import LevelCheck, Takes, record_with_retakes, retake_note
 from ..results.folder import ResultFolder
 from ..results.schema import Run
-from ..scenario.case import RunnableCase
-from ..scenario.load import Scenario
+from ..scenario.case import RunnableCase, Scenario
 from .aggregation import aggregate_run, case_folder
 from .checkpoint import Checkpoint
 from .cluster import run_on_cluster
@@ -49,11 +47,11 @@ class Runner:
         How many processes run the trials. On a soundcard they always run one at a time.
     on_trial : callable
         Called with the case's title for each finished trial, to show the progress.
-    say : callable
+    notify : callable
         Called with each message for the user.
-    regression_check : RegressionCheck, optional
-        The regression check, if the run is to be compared with a baseline or stored as one.
-    scheduler : str, optional
+    regression_check : RegressionCheck
+        Compares the run with a baseline or stores it as one, if it was given their files.
+    scheduler : str or None
         The address of a Dask cluster that runs the trials, in place of `jobs`.
     """
 
@@ -62,9 +60,9 @@ class Runner:
     takes: Takes
     jobs: int
     on_trial: Callable[[str], None]
-    say: Callable[[str], None]
-    regression_check: RegressionCheck | None = None
-    scheduler: str | None = None
+    notify: Callable[[str], None]
+    regression_check: RegressionCheck
+    scheduler: str | None
     _notes: list[str] = field(default_factory=list)
 
     def run(self) -> Run:
@@ -91,9 +89,7 @@ class Runner:
             except BaseException as error:
                 self._keep_or_discard(checkpoint, error)
                 raise
-            run = aggregate_run(
-                self.scenarios, checkpoint, self._notes, self.regression_check or RegressionCheck(None, None)
-            )
+            run = aggregate_run(self.scenarios, checkpoint, self._notes, self.regression_check)
             return write_run(self.folder, run, [case for case, _ in self._cases], checkpoint)
 
     @property
@@ -124,7 +120,7 @@ class Runner:
             excitation = make_excitation(loudest, scenario.facts.seed)
             for line in LevelCheck(device, loudest.plan, excitation.method).advice(excitation.stimulus):
                 self._notes.append(line)
-                self.say(line)
+                self.notify(line)
 
     def _fingerprint(self) -> str:
         """Hash all that decides the trials' outcomes, so that a run never resumes another run's checkpoint."""
@@ -142,17 +138,16 @@ class Runner:
             return checkpoint
         checkpoint.close()
         if not self.folder.overwrite:
-            raise InputError(
-                f"{self.folder.location} holds another run, which was not finished: its scenario, options or code "
-                "differ. Run that one again to finish it, choose another folder, or add --overwrite"
-            )
+            problem = "holds another run, which was not finished: its scenario, options or code differ"
+            advice = "Run that one again to finish it, choose another folder, or add --overwrite"
+            raise InputError(f"{self.folder.location} {problem}. {advice}")
         self.folder.discard_unfinished()
         return Checkpoint(self.folder.location, self._fingerprint())
 
     def _run_trials(self, checkpoint: Checkpoint) -> None:
         """Run the pending trials. A trial's files are written first, so that it never counts as done without them."""
         if finished := len(checkpoint):
-            self.say(f"Resuming the unfinished run, which has {finished} trial(s).")
+            self.notify(f"Resuming the unfinished run, which has {finished} trial(s).")
         numbered = {id(case): (number, seeds) for number, (case, seeds) in enumerate(self._cases, 1)}
         with closing(self._dispatch(self._pending_trials(checkpoint))) as outcomes:
             for trial, outcome in outcomes:
@@ -176,10 +171,10 @@ class Runner:
         """Choose where the trials run, and yield each with its outcome as it ends."""
         if any(isinstance(case.device, str) for case, _ in self._cases):
             if self.scheduler or self.jobs > 1:
-                self.say("Trials on a soundcard run here, one at a time.")
+                self.notify("Trials on a soundcard run here, one at a time.")
             return run_serially(trials, self._record_on_soundcard)
         if self.scheduler:
-            return run_on_cluster(trials, self.scheduler, self.say)
+            return run_on_cluster(trials, self.scheduler, self.notify)
         return run_in_processes(trials, self.jobs) if self.jobs > 1 else run_serially(trials)
 
     def _record_on_soundcard(self, device: Device, plan: Plan, stimulus: Signal) -> Capture:
@@ -193,12 +188,13 @@ class Runner:
     def _keep_or_discard(self, checkpoint: Checkpoint, error: BaseException) -> None:
         """Keep the work of a run that `error` has cut short, if it can be of use.
 
-        Correcting bad input makes another run, which cannot use these trials. A soundcard's captures are always kept.
+        Once bad input is corrected, the fingerprint differs and these trials are of no use. A soundcard's captures are
+        always kept.
         """
         bad_input = isinstance(error, InputError) and not isinstance(error, WriteError)
         if (self.folder.location / "captures").exists() or (len(checkpoint) and not bad_input):
             advice = f"To go on, run the same command with --out {self.folder.path}"
-            print(f"sweeprig: {len(checkpoint)} trial(s) are kept in {self.folder.location}. {advice}", file=sys.stderr)
+            self.notify(f"sweeprig: {len(checkpoint)} trial(s) are kept in {self.folder.location}. {advice}")
         else:
             checkpoint.close()
             self.folder.discard_unfinished()

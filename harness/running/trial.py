@@ -1,5 +1,8 @@
 """Run one trial: measure one case with one seed, and compute its metrics.
 
+A case is one method with one set of parameters, on one device at one level. The seed decides the noise and all else
+that is random.
+
 A trial sets the stimulus to the case's level, opens the device, plays and records, analyses the capture and scores it.
 It depends on no other trial, and returns all that it produces, files included. So trials can run in any order, in any
 process and on any machine, with the same result.
@@ -39,7 +42,7 @@ class Trial(NamedTuple):
 
     case: RunnableCase
     seed: int
-    first: bool  # only a case's first trial is stored as a measurement and explained, if the scenario asks for that
+    first: bool  # only the first seed's trial is plotted, or repeated with each fault alone, if the scenario asks
 
 
 class Excitation(NamedTuple):
@@ -63,7 +66,7 @@ class Outcome:
 
 Recorder = Callable[[Device, Plan, Signal], Capture]  # plays a stimulus on a device, and returns the capture
 
-_last_excitation: list[tuple[object, Excitation]] = []  # a cache of one entry, as its key and its value
+_last_excitation: list[tuple[object, Excitation]] = []  # one (key, value); lru_cache would need hashable methods
 
 
 def play_and_record(device: Device, plan: Plan, stimulus: Signal) -> Capture:
@@ -126,11 +129,9 @@ def make_excitation(case: RunnableCase, seed: int) -> Excitation:
     stimulus = make_stimulus(method)
     unscaled = levels(stimulus)
     gain_db = case.identity.level_db - (unscaled.true_peak_db if case.equal == "peak" else unscaled.rms_db)
-    if unscaled.peak_db + gain_db > _ROUNDING_DB:
-        raise InputError(
-            f"at equal {case.equal} and level_db = {case.identity.level_db:g} its samples would peak at "
-            f"{unscaled.peak_db + gain_db:+.1f} dBFS. Lower level_db"
-        )
+    if (peak_db := unscaled.peak_db + gain_db) > _ROUNDING_DB:
+        level = f"equal {case.equal} and level_db = {case.identity.level_db:g}"
+        raise InputError(f"at {level} its samples would peak at {peak_db:+.1f} dBFS. Lower level_db")
     excitation = Excitation(
         method.model_copy(update={"level_db": min(method.level_db + gain_db, 0.0)}),
         Signal(stimulus.samples * amplitude(gain_db), stimulus.rate),
@@ -141,9 +142,14 @@ def make_excitation(case: RunnableCase, seed: int) -> Excitation:
 
 
 def _measure(trial: Trial, record: Recorder) -> Outcome:
-    """Capture, analyse and score. Repeatability and agreement each take one more capture on the same device."""
+    """Capture, analyse and score.
+
+    Two metrics each take one more capture on the same device. Repeatability compares the response with a second one
+    from the same method, and agreement with one from another method of the scenario.
+    """
     case = trial.case
     excitation = make_excitation(case, trial.seed)
+    facts = excitation.facts
     with _open_device(trial) as device:
 
         def capture(plan: Plan, played: Excitation) -> Analysis:
@@ -152,9 +158,7 @@ def _measure(trial: Trial, record: Recorder) -> Outcome:
 
         analysis = capture(case.plan, excitation)
         estimate = analysis.measured.estimate
-        scores = compute_metrics(
-            analysis, case.metrics, excitation.facts, case.band_hz, case.tail_s, case.metric_plugins
-        )
+        scores = compute_metrics(analysis, case.metrics, facts, case.band_hz, case.tail_s, case.metric_plugins)
         if "repeatability_db" in case.metrics:
             repeated = capture(case.plan, excitation).measured.estimate
             scores |= score_difference("repeatability", repeated, estimate, case.band_hz)
@@ -166,11 +170,11 @@ def _measure(trial: Trial, record: Recorder) -> Outcome:
                 scores |= group_scores("agreement", "the other method failed", has_truth=True)
         elif "agreement_db" in case.metrics:
             scores |= group_scores("agreement", "the scenario has no other method", has_truth=True)
-    outcome = Outcome(_trial_metrics(trial, scores, excitation.facts), estimate.findings)
+    outcome = Outcome(_trial_metrics(trial, scores, facts), estimate.findings)
     if trial.first and case.explain and isinstance(device, VirtualDevice):
         outcome.causes_db.update(_errors_by_fault_db(trial, excitation, device.faults))
     if trial.first and case.plotted:
-        outcome.files.update(_measurement_files(trial, analysis, excitation.facts))
+        outcome.files.update(_measurement_files(trial, analysis, facts))
     return outcome
 
 
@@ -188,9 +192,10 @@ def _trial_metrics(trial: Trial, scores: Scores, stimulus: StimulusFacts | None)
 
 
 def _errors_by_fault_db(trial: Trial, excitation: Excitation, faults: Collection[Fault]) -> dict[str, float]:
-    """Find what limits a method: measure the complex error with each kind of the rig's faults alone.
+    """Find what limits a method: measure the complex error with each kind of fault alone, such as the rig's noise.
 
-    The entry "method" is the error with no fault at all. Only the linear response is estimated, to save time.
+    The result maps each kind to its error in dB, and "method" to the error with no fault at all. Only the linear
+    response is estimated, to save time.
     """
     linear_only = {"orders": 1} if "orders" in type(excitation.method).model_fields else {}
     plan = replace(trial.case.plan, method=excitation.method.model_copy(update=linear_only))

@@ -73,10 +73,8 @@ def load_plugins(plugins: Iterable[Plugin]) -> None:
         except PluginError as error:
             raise WorkerError(f"a worker cannot load {plugin.name}: {error}. Install it on every worker") from None
         if not plugin.is_same_code_here():
-            raise WorkerError(
-                f"a worker has other code for {plugin.name} than this run began with. "
-                "Install one version everywhere, and restart the workers"
-            )
+            advice = "Install one version everywhere, and restart the workers"
+            raise WorkerError(f"a worker has other code for {plugin.name} than this run began with. {advice}")
 
 
 def _run_until_crash(jobs: int, trials: Iterator[Trial], one_at_a_time: bool) -> Attempt:

@@ -1,4 +1,4 @@
-"""A case with all that is needed to run it, and the selection of cases by their keys.
+"""A case with all that is needed to run it, a scenario as a list of cases, and the selection of cases by key.
 
 A case is one method with one set of parameters, on one rig at one level. A trial measures it with one seed. A scenario
 file selects cases by their keys in a method's `only`, in `plots`, and in the expressions of figures and claims.
@@ -6,17 +6,16 @@ file selects cases by their keys in a method's `only`, in `plots`, and in the ex
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
 from ...analysis import Method
-from ...core import InputError
 from ...core.arrays import Band
 from ...core.audio import file_version
-from ...core.errors import unknown_name
+from ...core.errors import InputError, unknown_name
 from ...core.model import Model
 from ...core.plugins import Plugin, plugin_of
 from ...sim import Rig
@@ -24,9 +23,10 @@ from ..measurement.devices import DeviceOptions
 from ..measurement.estimator import Program
 from ..measurement.pipeline import Plan
 from ..results.folder import IR
-from ..results.schema import Case, Equal
+from ..results.schema import Case, Equal, ScenarioFacts
 from ..results.stimulus_file import method_table
 from .rigs import Draw, draw_values, is_file_key, modify_rig
+from .schema import Keys, ScenarioFile
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,25 @@ class RunnableCase:
         return hashlib.sha256(json.dumps(parts, default=_jsonable, sort_keys=True).encode()).hexdigest()[:12]
 
 
+@dataclass(frozen=True)
+class Scenario:
+    """A scenario file that has been checked and expanded into its cases."""
+
+    file: ScenarioFile
+    facts: ScenarioFacts  # what the result stores about the scenario
+    cases: list[RunnableCase]
+    device_replaced: bool  # whether one device has taken the place of the file's rigs
+    ablated: bool  # whether the claims' cause has been removed, so that none of them may hold
+
+    @property
+    def seeds(self) -> range:
+        return range(self.facts.seed, self.facts.seed + self.facts.seeds)
+
+    def select(self, required: Keys, optional: Keys | None = None) -> list[int]:
+        """Return the indices of the cases whose keys have the given values, by the rules of `select_cases`."""
+        return select_cases([case.identity for case in self.cases], required, optional)
+
+
 def _jsonable(value: Any) -> Any:
     """Replace a value that JSON cannot hold by one that it can, and that is the same on every machine."""
     if isinstance(value, Model):
@@ -116,9 +135,7 @@ def _file_digest(path: Path, _stamp: tuple[int, int]) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def select_cases(
-    cases: Sequence[Case], required: Mapping[str, Any], optional: Mapping[str, Any] | None = None
-) -> list[int]:
+def select_cases(cases: Sequence[Case], required: Keys, optional: Keys | None = None) -> list[int]:
     """Find the cases whose keys have given values.
 
     The keys are `rig`, `method`, `level_db` and a case's varied keys. STAGE.KEY may also be written STAGE_KEY, or KEY
@@ -128,9 +145,9 @@ def select_cases(
     ----------
     cases : sequence of Case
         The cases to choose from.
-    required : mapping
+    required : dict
         For each key, the value that a case must have, or a list of the values that it may have.
-    optional : mapping, optional
+    optional : dict, optional
         More keys of that form, which apply only to the cases that have them. A figure's row and column give these.
 
     Returns
@@ -148,10 +165,10 @@ def select_cases(
     for key in required:
         if key not in known:
             raise unknown_name("key of a case", key, (name for name in known if "." not in name))
-    wanted = {key: value for key, value in (optional or {}).items() if key in known} | dict(required)
+    wanted = {key: value for key, value in (optional or {}).items() if key in known} | required
     ranks = {}
     for index, row in enumerate(rows):
-        criteria = {key: value for key, value in (optional or {}).items() if key in row} | dict(required)
+        criteria = {key: value for key, value in (optional or {}).items() if key in row} | required
         positions = [_position(row[key], value) if key in row else -1 for key, value in criteria.items()]
         if -1 not in positions:
             ranks[index] = positions

@@ -17,15 +17,14 @@ from typing import Any
 import numpy as np
 
 from ...analysis.scoring import METRICS
-from ...core import InputError
 from ...core.arrays import Real
-from ...core.errors import errors_in, unknown_name
+from ...core.errors import InputError, errors_in, unknown_name
 from ..metrics.expressions import FUNCTIONS, called_names, evaluate
 from ..metrics.readings import Options, Reading
 from ..metrics.statistics import SeedSeries
-from ..results.schema import Case, Cell, ClaimResult, EvidenceResult, FigureResult, FigureRow, MissingReason, Status
-from .case import select_cases
-from .schema import Claim, Evidence, Figure, Keys, ScenarioFile
+from ..results.schema import Cell, ClaimResult, EvidenceResult, FigureResult, FigureRow, MissingReason, Status
+from .case import Scenario
+from .schema import Claim, Evidence, Figure, Keys
 
 _OVER_SEEDS: dict[str, Callable[..., Any]] = {"mean": np.mean, "min": np.min, "max": np.max, "std": np.std}
 _PRESENTATION_KEYS = ("label", "mark", "value", "published", "unit", "digits")  # a row's other keys select cases
@@ -46,42 +45,33 @@ class ClaimEvaluator:
 
     Attributes
     ----------
-    file : ScenarioFile
-        The file that holds the figures, the claims and their constants.
-    cases : sequence of Case
-        The cases from which the expressions select.
-    seeds : int
-        How many seeds each case has.
-    device_replaced : bool
-        Whether --device has replaced the file's rigs. Selecting a case that is gone is then no mistake in the file.
-    ablated : bool
-        Whether the claims' cause has been removed. A claim then passes if it does not hold, and figures are left out.
+    scenario : Scenario
+        Holds the figures and the claims, and the cases from which their expressions select. If --device has replaced
+        its rigs, selecting a case that is gone is no mistake in the file. If it is ablated (the claims' cause has been
+        removed), a claim passes if it does not hold, and the figures are left out.
     series : sequence of SeedSeries
         The measured values of each case. Without them, `evaluate` is a dry run.
     requested_metrics : dict of int to list of str
         After a dry run, the metrics that the expressions ask of each case, by the case's index.
     """
 
-    file: ScenarioFile
-    cases: Sequence[Case]
-    seeds: int
-    device_replaced: bool
-    ablated: bool
+    scenario: Scenario
     series: Sequence[SeedSeries] = ()
     requested_metrics: dict[int, list[str]] = field(default_factory=dict)
 
-    def evaluate(self, scenario: str) -> tuple[list[FigureResult], list[ClaimResult]]:
-        """Return the figures and the judged claims, under the scenario's name. A mistake in them raises InputError."""
+    def evaluate(self) -> tuple[list[FigureResult], list[ClaimResult]]:
+        """Return the figures and the judged claims. A mistake in them raises InputError."""
         figures = []
-        for number, figure in enumerate(() if self.ablated else self.file.figure, 1):
+        for number, figure in enumerate(() if self.scenario.ablated else self.scenario.file.figure, 1):
             with errors_in(f"figure {number}"):
                 columns = tuple(str(column.get("label", "")) for column in figure.columns)
+                rows = tuple(self._rows(figure))
                 texts = {"title": figure.title, "note": " ".join(figure.note.split())}
-                figures.append(FigureResult(scenario=scenario, columns=columns, rows=(*self._rows(figure),), **texts))
+                figures.append(FigureResult(scenario=self.scenario.facts.name, columns=columns, rows=rows, **texts))
         claims = []
-        for number, claim in enumerate(self.file.claim, 1):
+        for number, claim in enumerate(self.scenario.file.claim, 1):
             with errors_in(f"claim {number}"):
-                claims.append(self._judge_claim(scenario, claim))
+                claims.append(self._judge_claim(claim))
         return figures, claims
 
     def _rows(self, figure: Figure, mark: str | None = None) -> Iterator[FigureRow]:
@@ -109,20 +99,21 @@ class ClaimEvaluator:
             raise InputError(f"{expression!r} gives {len(values)} values, and a cell holds one. Choose one case")
         return cell(value=float(values[0]), reason=None)
 
-    def _judge_claim(self, scenario: str, claim: Claim) -> ClaimResult:
+    def _judge_claim(self, claim: Claim) -> ClaimResult:
         """Give a claim its verdict, and the status "passed" if that is the expected verdict.
 
         Evidence with no value shows nothing either way, so it fails the run even if the claim is expected not to hold.
         There are two exceptions. The claim is not applicable if the device cannot give the value and no other evidence
         is against it. And after ablation the value may well be gone with its cause, as a harmonic is with distortion.
         """
+        facts = self.scenario.facts
         evidence = tuple(map(self._judge_evidence, claim.evidence))
         holds = all(each.held for each in evidence)
         refuted = any(not each.held and not each.reason_code for each in evidence)
         missing = {each.reason_code for each in evidence if each.reason_code}
-        should_hold = claim.expect == "holds" and not self.ablated
-        status: Status = "passed" if holds == should_hold and (self.ablated or not missing) else "failed"
-        positive, negative = ("reproduced", "not reproduced") if self.file.source else ("holds", "does not hold")
+        should_hold = claim.expect == "holds" and not self.scenario.ablated
+        status: Status = "passed" if holds == should_hold and (self.scenario.ablated or not missing) else "failed"
+        positive, negative = ("reproduced", "not reproduced") if facts.source else ("holds", "does not hold")
         verdict = positive if holds else negative
         if holds and claim.conditions:
             verdict += " under stated conditions"
@@ -130,7 +121,7 @@ class ClaimEvaluator:
             status = "not applicable"
             verdict = status
         texts = {key: " ".join(getattr(claim, key).split()) for key in ("text", "conditions", "note")}
-        return ClaimResult(scenario=scenario, verdict=verdict, status=status, evidence=evidence, **texts)
+        return ClaimResult(scenario=facts.name, verdict=verdict, status=status, evidence=evidence, **texts)
 
     def _judge_evidence(self, evidence: Evidence) -> EvidenceResult:
         result = partial(EvidenceResult, **evidence.model_dump(exclude={"value"}))
@@ -143,7 +134,7 @@ class ClaimEvaluator:
 
     def _values(self, expression: str, cell_keys: Keys) -> Real:
         """Evaluate an expression to a flat array of finite numbers. `cell_keys` are variables, and select cases."""
-        result = evaluate(expression, self.file.constants | cell_keys, partial(self._resolve_call, cell_keys))
+        result = evaluate(expression, self.scenario.file.constants | cell_keys, partial(self._resolve_call, cell_keys))
         try:
             values = np.ravel(np.asarray(result, dtype=np.float64))
         except ValueError as error:
@@ -169,9 +160,9 @@ class ClaimEvaluator:
             raise unknown_name("way to combine seeds", str(over_seeds), [*_OVER_SEEDS, "each"])
         metrics = _metric_names(name, arguments, keywords)
         try:
-            indices = select_cases(self.cases, keywords, cell_keys)
+            indices = self.scenario.select(keywords, cell_keys)
         except InputError:
-            if self.device_replaced:
+            if self.scenario.device_replaced:
                 raise _NoValue(MissingReason.OTHER_DEVICE, "it needs the scenario's own rigs") from None
             raise
         values = np.array([[self._seed_values(index, metric, substitute) for metric in metrics] for index in indices])
@@ -181,7 +172,7 @@ class ClaimEvaluator:
         """Return one case's metric for each seed. No substitute makes up for a failed trial or an unknown truth."""
         if not self.series:
             self.requested_metrics.setdefault(index, []).append(metric)
-            return np.ones(self.seeds)
+            return np.ones(self.scenario.facts.seeds)
         series = self.series[index]
         if metric not in series.values:
             raise InputError(f"the arguments of {metric} depend on a measurement, and must be known beforehand")
@@ -194,7 +185,7 @@ class ClaimEvaluator:
 
     def _differences_from_published(self, name: str, mark: str | None = None) -> Real:
         """Evaluate miss(): a figure's measured minus its published values, in all rows or in those with a mark."""
-        figures = {figure.name: figure for figure in self.file.figure if figure.name}
+        figures = {figure.name: figure for figure in self.scenario.file.figure if figure.name}
         if name not in figures:
             raise unknown_name("figure", str(name), figures)
         figure = figures[name]

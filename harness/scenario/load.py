@@ -14,21 +14,19 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ...analysis.scoring import check_band
-from ...core import InputError
 from ...core.builtin import locate
-from ...core.errors import errors_in, unknown_name
+from ...core.errors import InputError, errors_in, unknown_name
 from ...core.files import read_table
 from ...core.limits import MAX_TRIALS
-from ...sim import Rig
-from ...sim.rig import rig_to_table
+from ...sim.rig import Rig, rig_to_table
 from ..measurement.pipeline import scoring_band
 from ..metrics.registry import find_metric_plugin, metric_facts
 from ..results.schema import Case, ScenarioFacts
-from .case import RunnableCase, select_cases
+from .case import RunnableCase, Scenario, select_cases
 from .claims import ClaimEvaluator
 from .methods import MethodEntry, MethodVariant, ablate_methods, method_entries
 from .rigs import RigEntry, RigVariant, add_shared_keys, keys_for_rig, modify_rig, rig_entries, stage_names
-from .schema import Cause, Claim, Group, Keys, ScenarioFile, count_combinations, flatten_keys
+from .schema import Cause, Group, Keys, ScenarioFile, count_combinations, flatten_keys
 
 _MAX_GROUP_DEPTH = 8  # groups nested more deeply are taken to include themselves
 
@@ -43,21 +41,6 @@ class Overrides:
     cases: tuple[int, ...] = ()  # the numbers of the only cases to run, from 1
     keys: Keys = field(default_factory=dict)  # of the sections `channels` and `analysis`, such as analysis.gate_s
     without_causes: bool = False  # whether to run the ablated scenarios
-
-
-@dataclass(frozen=True)
-class Scenario:
-    """A scenario file that has been checked and expanded into its cases."""
-
-    file: ScenarioFile
-    facts: ScenarioFacts  # what the result stores about the scenario
-    cases: list[RunnableCase]
-    device_replaced: bool  # whether one device has taken the place of the file's rigs
-    ablated: bool  # whether the claims' cause has been removed, so that none of them may hold
-
-    @property
-    def seeds(self) -> range:
-        return range(self.facts.seed, self.facts.seed + self.facts.seeds)
 
 
 def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides | None = None) -> list[Scenario]:
@@ -132,8 +115,8 @@ def _build_scenario(name: str, path: Path, file: ScenarioFile, overrides: Overri
         raise InputError('it names no rig. Add rigs = ["NAME"] or a [[rig]] table, or run it with --device')
     if cause:
         methods = ablate_methods(methods, cause)
-    _check_trial_count(file, rigs, methods, overrides)
-    facts = _scenario_facts(name, path, file, rigs, overrides)
+    _limit_trials(file, rigs, methods, overrides)
+    facts = _build_facts(name, path, file, rigs, overrides)
 
     method_variants = [each for entry in methods for each in entry.variants(file.rate, path.parent, overrides.keys)]
     rig_variants = [each for entry in rigs for each in entry.variants(path.parent)]
@@ -143,9 +126,8 @@ def _build_scenario(name: str, path: Path, file: ScenarioFile, overrides: Overri
     cases = _apply_only(cases, methods, device_replaced=bool(overrides.device))
     for number, check in enumerate(file.check, 1):
         if not overrides.device and not any(check.covers(case.identity) for case in cases):  # it could never fail
-            raise InputError(
-                f"check #{number} applies to no case, since `only` keeps its methods off its rigs. Change one of them"
-            )
+            reason = "`only` keeps its methods off its rigs"
+            raise InputError(f"check #{number} applies to no case, since {reason}. Change one of them")
 
     scenario = Scenario(file, facts, cases, device_replaced=bool(overrides.device), ablated=bool(cause))
     cases = list(_complete_cases(scenario, path.parent))
@@ -172,16 +154,16 @@ def _check_names(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodE
                     raise InputError(f"check #{number}: {unknown_name(what, name, known[what])}")
 
 
-def _check_trial_count(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodEntry], given: Overrides) -> None:
+def _limit_trials(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodEntry], overrides: Overrides) -> None:
     """Refuse a scenario with too many trials, before any of its cases is built."""
-    devices = 1 if isinstance(given.device, str) else sum(count_combinations(entry.vary) for entry in rigs)
+    devices = 1 if isinstance(overrides.device, str) else sum(count_combinations(entry.vary) for entry in rigs)
     variants = sum(count_combinations(entry.vary) for entry in methods)
-    trials = devices * len(set(file.level_db)) * variants * (given.seeds or file.seeds)
+    trials = devices * len(set(file.level_db)) * variants * (overrides.seeds or file.seeds)
     if trials > MAX_TRIALS:
         raise InputError(f"it has {trials} trials, and the limit is {MAX_TRIALS}. Use fewer seeds or values")
 
 
-def _scenario_facts(
+def _build_facts(
     name: str, path: Path, file: ScenarioFile, rigs: list[RigEntry], overrides: Overrides
 ) -> ScenarioFacts:
     """Gather what the result stores about a scenario. Its metrics are those that it lists or checks."""
@@ -244,12 +226,9 @@ def _complete_cases(scenario: Scenario, folder: Path) -> Iterator[RunnableCase]:
 
     The metrics are the scenario's, and those that a dry run of the figures and claims asks of the case.
     """
-    identities = [case.identity for case in scenario.cases]
-    dry_run = ClaimEvaluator(
-        scenario.file, identities, scenario.facts.seeds, scenario.device_replaced, scenario.ablated
-    )
-    dry_run.evaluate(scenario.facts.name)
-    plotted = _plotted_indices(scenario.file, identities, device_replaced=scenario.device_replaced)
+    dry_run = ClaimEvaluator(scenario)
+    dry_run.evaluate()
+    plotted = _plotted_indices(scenario)
     plugins = {}
     for name in dict.fromkeys(itertools.chain(scenario.facts.metrics, *dry_run.requested_metrics.values())):
         metric_facts(name, folder)  # refuses a metric that does not exist, which a claim may have named
@@ -272,24 +251,24 @@ def _complete_cases(scenario: Scenario, folder: Path) -> Iterator[RunnableCase]:
         )
 
 
-def _plotted_indices(file: ScenarioFile, cases: list[Case], *, device_replaced: bool) -> Container[int]:
+def _plotted_indices(scenario: Scenario) -> Container[int]:
     """Find the cases that `plots` selects. On another device a list may select none, so only its length counts."""
-    if isinstance(file.plots, int):
-        return range(file.plots)
-    if device_replaced:
-        return range(len(file.plots))
+    plots = scenario.file.plots
+    if isinstance(plots, int):
+        return range(plots)
+    if scenario.device_replaced:
+        return range(len(plots))
     with errors_in("plots"):
-        return {index for keys in file.plots for index in select_cases(cases, flatten_keys(keys))}
+        return {index for keys in plots for index in scenario.select(flatten_keys(keys))}
 
 
 def _ablated_scenarios(path: Path, file: ScenarioFile, overrides: Overrides) -> Iterator[Scenario]:
     """Yield a scenario for each distinct cause, with only the claims that name it, and with that cause removed."""
-    claims_by_cause: dict[str, list[Claim]] = {}
-    for claim in (claim for claim in file.claim if claim.cause):
-        claims_by_cause.setdefault(repr(claim.cause), []).append(claim)
-    for number, claims in enumerate(claims_by_cause.values(), 1):
+    causes = dict.fromkeys(repr(claim.cause) for claim in file.claim if claim.cause)
+    for number, cause in enumerate(causes, 1):
+        claims = tuple(claim for claim in file.claim if repr(claim.cause) == cause)
         title = f"{file.title or path.stem}, without cause {number}"
-        update = {"title": title, "claim": tuple(claims), "check": (), "metrics": (), "plots": 0, "explain": False}
+        update = {"title": title, "claim": claims, "check": (), "metrics": (), "plots": 0, "explain": False}
         name = f"{path.stem}-without-{number}"
         yield _build_scenario(name, path, file.model_copy(update=update), overrides, claims[0].cause)
 

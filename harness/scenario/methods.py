@@ -13,8 +13,7 @@ from typing import Any, NamedTuple, get_args
 
 from ...analysis import Method, Turns
 from ...analysis.methods import METHODS
-from ...core import InputError
-from ...core.errors import errors_in, unknown_name
+from ...core.errors import InputError, errors_in, unknown_name
 from ...core.model import Model
 from ...core.plugins import choose_model, plugin_of
 from ..measurement.devices import DeviceOptions, Inputs
@@ -98,7 +97,7 @@ def method_entries(file: ScenarioFile, folder: Path) -> list[MethodEntry]:
             kind = choose_model("method", fixed.pop("kind"), METHODS, Method, folder)
             repairs = any(fixed.get(key) or any(vary.get(key, ())) for key in ("repair", "analysis.repair"))
             if repairs and (plugin_of(kind) or {"estimator", "command"} & {*fixed, *vary}):
-                raise InputError("repair goes with our own estimators. Another is scored exactly as it answers")
+                raise InputError("repair goes with our own estimators. A plugin's response is scored unchanged")
         name = str(fixed.pop("name", _default_name(kind, fixed)))
         vary = {key: values for key, values in shared_vary.items() if key not in fixed} | vary
         entries.append(MethodEntry(name, kind, shared | fixed, vary, flatten_keys(only)))

@@ -11,13 +11,11 @@ from typing import Any, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from ...core import InputError
 from ...core.builtin import locate
-from ...core.errors import errors_in, unknown_name
+from ...core.errors import InputError, errors_in, unknown_name
 from ...core.model import Model
 from ...core.seeds import generator
-from ...sim import Rig, load_rig
-from ...sim.rig import rig_from_table
+from ...sim.rig import Rig, load_rig, rig_from_table
 from .schema import Keys, Names, ScenarioFile, Variations, combinations, flatten_keys, parse_variations
 
 

@@ -135,7 +135,7 @@ def values(sweeprig, metric="complex_error_db"):
     return [trial["values"].get(metric) for trial in sweeprig("run s.toml --no-report --json").json["metrics"]]
 
 
-def test_an_estimator_is_scored_exactly_as_it_answers(sweeprig):
+def test_an_estimator_is_scored_unchanged(sweeprig):
     pulse = 'estimator = "mine:pulse", '
     scenario(
         WIRE,
@@ -247,7 +247,7 @@ def test_a_timeout_ends_the_program_s_children_too(sweeprig):
         ('estimator = "mine:np"', "must be a function"),
         ('estimator = "mine:needs"', "taps"),
         ('estimator = "mine:pulse", arguments = { gane = 2 }', "gane"),
-        ('estimator = "mine:pulse", repair = true', "exactly as it answers"),
+        ('estimator = "mine:pulse", repair = true', "scored unchanged"),
         ('estimator = "mine:pulse", timeout_s = 1', "goes with command"),
         ('estimator = "mine:pulse", command = ["x"]', "not both"),
         ("ir_start_s = -1", "goes with estimator or command"),
@@ -260,7 +260,7 @@ def test_a_timeout_ends_the_program_s_children_too(sweeprig):
         ('kind = "mine:Unfinished"', "must define response"),
         ('kind = "mine:Click", lead_s = -1', "lead_s is negative"),
         ('kind = "mine:Click", repeats = 2', "repeats is 2"),
-        ('kind = "mine:Click", repair = true', "exactly as it answers"),
+        ('kind = "mine:Click", repair = true', "scored unchanged"),
     ],
 )
 def test_a_mistake_in_the_file_exits_2_before_any_trial(sweeprig, keys, message):
