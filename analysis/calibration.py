@@ -16,7 +16,7 @@ from pydantic import AfterValidator, Field, model_validator
 from scipy import fft
 
 from ..core import Device, InputError, Signal
-from ..core.arrays import amplitude, fades, magnitude_db, power_db
+from ..core.arrays import NEAR_FULL_SCALE, db_to_amplitude, fades, magnitude_db, power_db
 from ..core.errors import errors_in
 from ..core.files import Commented, read_table, write_toml
 from ..core.model import Decibels, Model
@@ -27,7 +27,6 @@ P0_PA = 20e-6  # the reference sound pressure, 0 dB SPL
 METER_HZ = 400.0  # of the tone for a voltmeter, since many read low at 1 kHz
 _MAX_LOOP_RIPPLE_DB = 1.0  # from 400 Hz to 2 kHz; a cable is flatter, and a path through the air is not
 _CALIBRATOR_BAND_HZ = (200.0, 1100.0)  # pistonphones run at 250 Hz, and other calibrators at 1 kHz
-_CLIPPING_PEAK = 0.99  # within 0.1 dB of full scale
 _TONE_BINS = 5  # on each side of the tone: the Blackman window's main lobe is 3, and the tone may lie between bins
 _MIN_TONE_SNR_DB = 20.0  # the noise could then add 0.04 dB at most
 _MAX_TONE_CHANGE_DB = 0.2  # between the two halves of the recording; more means that the calibrator has moved
@@ -79,7 +78,13 @@ class Calibration(Model):
             return cls(**table)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the known sensitivities to a TOML file at `path`, each with its description as a comment."""
+        """Write a calibration file, which `load` and the option --calibration read.
+
+        Parameters
+        ----------
+        path : str or path
+            The TOML file, which is replaced if it exists.
+        """
         fields = type(self).model_fields
         table = {key: Commented(value, fields[key].description or "") for key, value in self if value is not None}
         write_toml(Path(path), table)
@@ -127,7 +132,7 @@ class Calibration(Model):
         if self.adc_volts is None:
             full_scale_db = spl_db - 20 * math.log10(rms)
             return self._updated(full_scale_spl_db=full_scale_db, microphone_v_per_pa=None, preamp_gain=1)
-        magnitude = rms * abs(self.adc_volts / self.preamp_gain) / (P0_PA * amplitude(spl_db))
+        magnitude = rms * abs(self.adc_volts / self.preamp_gain) / (P0_PA * db_to_amplitude(spl_db))
         sensitivity = math.copysign(magnitude, self.microphone_v_per_pa or 1)
         return self._updated(microphone_v_per_pa=sensitivity, full_scale_spl_db=None)
 
@@ -179,13 +184,13 @@ class Calibration(Model):
             If a converter's sensitivity is needed and unknown.
         """
         polarity = math.copysign(1, self.amplifier_gain * (1 if referenced else self.dac_volts or 1))
-        drive = amplitude(rms_db) * (abs(self._require("dac_volts")) if referenced else 1)
+        drive = db_to_amplitude(rms_db) * (abs(self._require("dac_volts")) if referenced else 1)
         return polarity * drive * self._output_per_unit(referenced)
 
     def _output_per_unit(self, referenced: bool) -> float:
         """Return the device's output for a recorded sample of 1.0, or for 1 V at the input if `referenced`."""
         if self.full_scale_spl_db is not None:
-            return amplitude(self.full_scale_spl_db) / (self._require("adc_volts") if referenced else 1)
+            return db_to_amplitude(self.full_scale_spl_db) / (self._require("adc_volts") if referenced else 1)
         volts_per_unit = self.preamp_gain * (P0_PA * self.microphone_v_per_pa if self.microphone_v_per_pa else 1)
         return (1 if referenced else self._require("adc_volts")) / volts_per_unit
 
@@ -204,12 +209,12 @@ def meter_tone(rate: int, level_db: float, duration_s: float) -> Signal:
     length = round(duration_s * rate)
     fade = min(rate // 20, length // 2)
     sine = np.sin(2 * np.pi * METER_HZ * np.arange(length) / rate)
-    return Signal(amplitude(level_db) * sine * fades(length, fade, fade), rate)
+    return Signal(db_to_amplitude(level_db) * sine * fades(length, fade, fade), rate)
 
 
 def dac_volts(meter_volts: float, level_db: float) -> float:
     """Return the output's voltage for a sample of 1.0, from the RMS voltage of `meter_tone` at this peak level."""
-    return math.sqrt(2) * meter_volts / amplitude(level_db)
+    return math.sqrt(2) * meter_volts / db_to_amplitude(level_db)
 
 
 def loop_gain(device: Device, level_db: float) -> float:
@@ -246,7 +251,7 @@ def calibrator_rms(recording: Signal) -> float:
     InputError
         If the tone clips, is too weak against the noise, or changes between the halves.
     """
-    if np.abs(recording.samples[0]).max() > _CLIPPING_PEAK:
+    if np.abs(recording.samples[0]).max() > NEAR_FULL_SCALE:
         raise InputError("the calibrator's tone clips the input. Turn its gain down, or use 94 dB")
     half = recording.length // 2
     window = np.blackman(half)

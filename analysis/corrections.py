@@ -107,7 +107,7 @@ def _remove_loopback(estimate: Estimate, loopback: Estimate) -> Estimate:
         raise InputError(f"the {one} was taken against a reference channel, and the {other} was not. Take both alike")
     if loopback.band_hz is None or loopback.silent_channels:
         raise InputError("the loopback has a channel with no valid response. Measure it again")
-    relative = divide_estimate(estimate, loopback.response, loopback.band_hz, drive=False)
+    relative = divide_estimate(estimate, loopback.response, loopback.band_hz, before_device=False)
     if not estimate.referenced:
         note = "The loopback's latency is taken off the delay. That holds only for a card whose latency never changes."
         relative = replace(relative, notes=(*relative.notes, note))

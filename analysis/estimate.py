@@ -190,3 +190,8 @@ def _nearest_given(values: Real, given: NDArray[np.bool_]) -> Real:
     below = np.maximum.accumulate(np.where(given, np.arange(count), -1), axis=-1)
     above = np.minimum.accumulate(np.where(given, np.arange(count), count)[..., ::-1], axis=-1)[..., ::-1]
     return np.asarray(np.maximum(np.take_along_axis(padded, below, -1), np.take_along_axis(padded, above, -1)))
+
+
+def active_channels(estimate: Estimate) -> list[int]:
+    """Return the indices, from 0, of the channels that hold a response to the stimulus."""
+    return [index for index in range(estimate.response.channels) if index + 1 not in estimate.silent_channels]

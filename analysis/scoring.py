@@ -21,7 +21,7 @@ from ..core.model import require_below_nyquist
 from ..core.signal import require_same_rate
 from .dsp.bands import bandpass_each
 from .dsp.peaks import interpolated_peak
-from .estimate import Estimate, Harmonics
+from .estimate import Estimate, Harmonics, active_channels
 from .room import RoomParameters
 
 Group = Literal["response", "harmonics", "room", "gated", "drift", "repeatability", "agreement"]
@@ -205,7 +205,7 @@ def active_response(estimate: Estimate) -> Signal | None:
     response = estimate.response
     if not estimate.silent_channels:
         return response
-    active = [index for index in range(response.channels) if index + 1 not in estimate.silent_channels]
+    active = active_channels(estimate)
     return Signal(response.samples[active], response.rate, response.start_s) if active else None
 
 
@@ -364,7 +364,7 @@ def score_harmonics(measured: Harmonics, exact: Complex | None, band_hz: Band) -
         if where.any():
             exact_thd = np.linalg.norm(magnitudes[:, 1:] * analysed[:, 1:], axis=1) / magnitudes[:, 0].clip(1e-300)
             scores.values["thd_error_db"] = _largest_level_error_db(thd.data[where], exact_thd[where])
-    reason = "it stands clear of the noise nowhere"
+    reason = "it is above the noise at no frequency"
     return group_scores("harmonics", reason, has_truth=exact is not None, values=scores.values) | scores
 
 

@@ -31,12 +31,12 @@ from .deconvolution.repetition import active_interval, find_period
 from .distortion.floor import DeconvolvedNoise
 from .distortion.separation import MAX_HARMONIC_FREQUENCY, HarmonicSeparator, SweepRecording, harmonic_window, low_cut
 from .distortion.sweep_model import SweepModel, SweepTrain, fit_sweep_model
-from .distortion.swept import active_channels, add_harmonics, detected_orders
+from .distortion.swept import add_harmonics, detected_orders
 from .dsp.analytic import analytic_signal
 from .dsp.bands import octave_grid, smoothed_power, uncorrupted_bands, widest_band
 from .dsp.noise import NUMERICAL_FLOOR, noise_density, tail_window
 from .dsp.peaks import channel_arrival
-from .estimate import Estimate
+from .estimate import Estimate, active_channels
 from .intervals.response import STILL_DECAYING, explained_interval
 from .intervals.tail_noise import WindowShape
 from .methods.arbitrary import first_repeat

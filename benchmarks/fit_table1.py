@@ -18,12 +18,12 @@ import numpy as np
 from scipy import fft, optimize
 
 from sweeprig import sim
-from sweeprig.core.arrays import Real, amplitude, power_db
+from sweeprig.core.arrays import Real, db_to_amplitude, power_db
 from sweeprig.harness.metrics.expressions import evaluate
 from sweeprig.harness.metrics.readings import Reading
 from sweeprig.harness.running.trial import Trial, make_excitation, run_trial
-from sweeprig.harness.scenario.case import RunnableCase, select_cases
-from sweeprig.harness.scenario.load import Scenario, load_scenarios
+from sweeprig.harness.scenario.case import RunnableCase, Scenario, select_cases
+from sweeprig.harness.scenario.load import load_scenarios
 from sweeprig.harness.scenario.rigs import modify_rig
 from sweeprig.sim.stages.noise import a_weighting
 
@@ -87,7 +87,7 @@ def rig_keys(values: Real, pink: RunnableCase) -> dict[str, Any]:
     steady = linear.play_record(make_excitation(pink, SEED).stimulus).recording.samples[0, period : 2 * period]
     power = 2 * np.abs(fft.rfft(steady, norm="forward")) ** 2 @ a_weighting(fft.rfftfreq(period, 1 / rate))
     assert rig.full_scale_spl_db is not None
-    return keys | {"loudspeaker.volts": amplitude(PINK_DBA - rig.full_scale_spl_db - power_db(float(power)))}
+    return keys | {"loudspeaker.volts": db_to_amplitude(PINK_DBA - rig.full_scale_spl_db - power_db(float(power)))}
 
 
 def residuals_db(cells: list[Cell], keys: Mapping[str, Any]) -> tuple[Real, dict[str, float]]:

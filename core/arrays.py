@@ -14,9 +14,10 @@ Complex = NDArray[np.complexfloating[Any, Any]]
 Band = tuple[float, float]  # the lower and the upper edge
 
 FLOOR_DB = -400.0  # stands for the level of exact zero, since JSON cannot hold minus infinity
+NEAR_FULL_SCALE = 0.99  # a sample this large may be clipped: it is within 0.1 dB of 1, and 8 bits reach only 0.992
 
 
-def amplitude(level_db: float) -> float:
+def db_to_amplitude(level_db: float) -> float:
     """Return the amplitude ratio of a level in dB: 10^(level / 20)."""
     return math.pow(10, level_db / 20)
 
@@ -33,7 +34,7 @@ def power_db(power: float | Real) -> float | Real:
 
 def magnitude_db(values: Real | Complex) -> Real:
     """Return 20 log10 of the magnitude of each value. Zero reads `FLOOR_DB`."""
-    return np.asarray(20 * np.log10(np.maximum(np.abs(values), amplitude(FLOOR_DB))))
+    return np.asarray(20 * np.log10(np.maximum(np.abs(values), db_to_amplitude(FLOOR_DB))))
 
 
 def excerpt(samples: Real, start: int, stop: int) -> Real:

@@ -128,33 +128,33 @@ def file_version(path: Path) -> tuple[int, int]:
     return status.st_mtime_ns, status.st_size
 
 
-def read_at_rate(path: Path, rate: int, *, whole: bool) -> tuple[Signal, int]:
+def read_at_rate(path: Path, rate: int, *, keep_ringing: bool) -> tuple[Signal, int]:
     """Read an audio file that a stage or a method names, and return it at `rate`, with the file's original rate.
 
-    The result is cached until the file changes. `whole` is as for `convert_rate`.
+    The result is cached until the file changes. `keep_ringing` is as for `convert_rate`.
     """
-    return _read_at_rate(path, file_version(path), rate, whole)
+    return _read_at_rate(path, file_version(path), rate, keep_ringing)
 
 
 @lru_cache(maxsize=4)
-def _read_at_rate(path: Path, _: tuple[int, int], rate: int, whole: bool) -> tuple[Signal, int]:
+def _read_at_rate(path: Path, _: tuple[int, int], rate: int, keep_ringing: bool) -> tuple[Signal, int]:
     with errors_in("file"):
         signal = read_audio(path)
-        return convert_rate(signal, rate, whole=whole), signal.rate
+        return convert_rate(signal, rate, keep_ringing=keep_ringing), signal.rate
 
 
-def convert_rate(signal: Signal, rate: int, *, whole: bool) -> Signal:
+def convert_rate(signal: Signal, rate: int, *, keep_ringing: bool) -> Signal:
     """Convert a signal to another sample rate, keeping its spectrum up to `RESAMPLER_PASSBAND` of the lower rate.
 
-    With `whole`, the result is longer and starts earlier, to keep the filter's ringing beyond both ends. An impulse
-    response needs that, and a recording does not.
+    With `keep_ringing`, the result is longer and starts earlier, to keep the filter's ringing beyond both ends. An
+    impulse response needs that, and a recording does not.
     """
     if signal.rate == rate:
         return signal
     import soxr
 
     step = signal.rate // math.gcd(signal.rate, rate)  # a whole number of samples at both rates
-    padding = math.ceil(_RESAMPLER_RINGING * max(1, signal.rate / rate) / step) * step if whole else 0
+    padding = math.ceil(_RESAMPLER_RINGING * max(1, signal.rate / rate) / step) * step if keep_ringing else 0
     check_size("the resampled file", (signal.length + 2 * padding) * rate / signal.rate, signal.channels)
     padded = np.pad(signal.samples, ((0, 0), (padding, padding)))
     resampled = soxr.resample(padded.T, signal.rate, rate, quality="VHQ").T

@@ -54,10 +54,20 @@ class Curve:
         return next((float(match[1].replace(",", ".")) for match in stated if match), None)
 
     def response(self, frequencies_hz: Real) -> Complex:
-        """Return the complex gain at `frequencies_hz`.
+        """Interpolate the curve's complex gain.
 
         The level in dB and the unwrapped phase are interpolated linearly over log frequency. Beyond its ends the curve
         keeps its first or last value.
+
+        Parameters
+        ----------
+        frequencies_hz : ndarray
+            Where to evaluate it.
+
+        Returns
+        -------
+        ndarray
+            The complex gain at each frequency.
         """
         at = np.log(np.maximum(frequencies_hz, self.frequencies_hz[0]))
         known = np.log(self.frequencies_hz)

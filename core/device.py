@@ -112,7 +112,13 @@ class Device(ABC):
         """
 
     def check(self, signal: Signal) -> None:
-        """Raise InputError, without playing anything, if `play_record` would refuse `signal` as unfit or unsafe."""
+        """Raise InputError, without playing anything, if `play_record` would refuse a signal as unfit or unsafe.
+
+        Parameters
+        ----------
+        signal : Signal
+            The stimulus that is to be played.
+        """
         if signal.rate != self.rate:
             raise InputError(f"the signal is at {signal.rate} Hz and the device at {self.rate} Hz. Use one rate")
 

@@ -5,6 +5,7 @@ when it is made and cannot change afterwards. This module also holds the field t
 turns pydantic's errors and field descriptions into plain sentences.
 """
 
+import os
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from types import NoneType, UnionType
@@ -124,3 +125,9 @@ def require_below_nyquist(key: str, frequency_hz: float, rate: int, *, or_equal:
             f"{key} is {frequency_hz:g} Hz, which is not below the Nyquist frequency ({rate / 2:g} Hz at a rate of "
             f"{rate} Hz). Lower it, or raise the rate"
         )
+
+
+def contains_path(annotation: Any) -> bool:
+    """Tell whether a type is a path, or is built from one, as `Path | None` and `tuple[Path, ...]` are."""
+    is_path = isinstance(annotation, type) and issubclass(annotation, os.PathLike)
+    return is_path or any(map(contains_path, get_args(annotation)))

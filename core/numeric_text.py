@@ -105,7 +105,7 @@ def _data_rows(lines: Sequence[str], skip: re.Pattern[str]) -> dict[int, str]:
     for number in (n for n in range(max(min(rows) - 1, 1), min(max(rows) + 1, len(lines)) + 1) if n not in rows):
         line = lines[number - 1]
         if _is_row(_MISSING_VALUE.sub("0", line.strip()[:_MAX_LINE])) and _MISSING_VALUE.search(line):
-            raise line_error(lines, number, "lacks a value. Mend it or delete it")
+            raise line_error(lines, number, "lacks a value. Fill it in, or delete the line")
         if min(rows) < number < max(rows) and _STARTS_WITH_NUMBER.match(cleaned[number]):
             raise line_error(lines, number, "lies among the rows, and is none")
     return rows

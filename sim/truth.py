@@ -24,7 +24,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from ..core import InputError, Signal
-from ..core.arrays import Complex, Real, amplitude, excerpt
+from ..core.arrays import Complex, Real, db_to_amplitude, excerpt
 from ..core.chebyshev import harmonics_to_powers
 from ..core.fourier import fast_length
 from .dsp.kernel import Kernel
@@ -194,7 +194,9 @@ class Truth:
         if (orders - 1) * (level_db - 6) < _RESOLVED_DB:  # A / 2 is 6 dB below the peak
             raise InputError(f"order {orders} is lost in rounding at {level_db:g} dB. Raise the level, or lower orders")
         by_order = [self._cosine_harmonics(frequencies / n, level_db, orders)[:, n - 1] for n in range(1, orders + 1)]
-        return np.asarray(harmonics_to_powers(orders, amplitude(level_db)) @ np.stack(by_order, axis=1), dtype=complex)
+        return np.asarray(
+            harmonics_to_powers(orders, db_to_amplitude(level_db)) @ np.stack(by_order, axis=1), dtype=complex
+        )
 
     def noise_power(self, edges_hz: ArrayLike) -> Real:
         """Return the expected power of the stationary noise in the recording, band by band.
@@ -291,7 +293,7 @@ class Truth:
         frequencies[0] = frequencies[1] / 1000  # a very slow sine stands for DC
         chunks = np.array_split(frequencies, 1 + len(frequencies) // _TONES_PER_CHUNK)
         fundamentals = [self._steady_state(chunk, level_db, links, 1)[..., 1] for chunk in chunks]
-        response = fft.irfft(np.concatenate(fundamentals, axis=-1) / amplitude(level_db), size)
+        response = fft.irfft(np.concatenate(fundamentals, axis=-1) / db_to_amplitude(level_db), size)
         return self._filter_from(depth, np.roll(response, size // 2, axis=-1), -size // 2)
 
     def _best_fit_response(self, stimulus: Signal) -> Signal:
@@ -341,7 +343,7 @@ class Truth:
         With a reference, its fundamental counts as the input. Its phase p is a time shift, which is n p at order n.
         """
         amplitudes = self._steady_state(frequencies, level_db, self._chain.links, orders)[..., 1 : orders + 1]
-        harmonics = amplitudes[self._recorded_rows(len(amplitudes))].transpose(0, 2, 1) / amplitude(level_db)
+        harmonics = amplitudes[self._recorded_rows(len(amplitudes))].transpose(0, 2, 1) / db_to_amplitude(level_db)
         if self._reference:
             drive = self._reference._cosine_harmonics(frequencies, level_db, 1)
             if not drive.any():
@@ -373,7 +375,7 @@ class Truth:
             raise InputError(f"level_db is {level_db}, and it must lie between -{_MAX_LEVEL_DB} and {_MAX_LEVEL_DB}")
         carried = max(2 * orders, _MIN_CARRIED_ORDERS)
         amplitudes = np.zeros((len(self._gains), len(frequencies), carried + 1), dtype=np.complex128)
-        amplitudes[..., 1] = self._impulse * amplitude(level_db)
+        amplitudes[..., 1] = self._impulse * db_to_amplitude(level_db)
         return Tones(frequencies, amplitudes)
 
     def _steady_state(self, frequencies: Real, level_db: float, links: Sequence[Link], orders: int) -> Complex:

@@ -27,7 +27,7 @@ from .repetition import active_interval
 from .windowing import FADE_IN_SHARE, RawResponse, Window, make_estimate, valid_band
 
 _PRE_ONSET_SHARE = 0.7  # of the way back to the second harmonic's response, which leaves the rest for its decay
-_MAX_PRE_ONSET_S = 0.4  # eight periods of 20 Hz; more would add only noise
+MAX_PRE_ONSET_S = 0.4  # eight periods of 20 Hz; more would add only noise
 _MAX_STORED_SAMPLES = 2**24  # in all channels; a larger recording is deconvolved twice, to save memory
 ONSET_TOLERANCE = 4  # samples by which an arrival may be misjudged, so that a whole repeat would seem cut off
 _SILENT_RATIO = 0.05  # a repeat that is recorded 13 dB weaker than the one before is not there
@@ -164,7 +164,7 @@ class _Deconvolution:
         self.stimulus = stimulus
         self.origin = len(stimulus.samples)
         self.active = range(*active_interval(stimulus.samples))
-        margin = min(_PRE_ONSET_SHARE * stimulus.octave_samples, _MAX_PRE_ONSET_S * recording.rate)
+        margin = min(_PRE_ONSET_SHARE * stimulus.octave_samples, MAX_PRE_ONSET_S * recording.rate)
         self.pre_onset = max(16, round(margin))
         self.pre_peak = min(max(len(self.active), 2 * self.pre_onset), recording.rate) + 2 * self.pre_onset
         check_size("the deconvolution", recording.length + self.origin)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from ...core import Capture, Finding, Signal
-from ...core.arrays import Real, excerpt, power_db
+from ...core.arrays import NEAR_FULL_SCALE, Real, excerpt, power_db
 from ..dsp.bands import bandpass_each
 from ..dsp.peaks import Arrival, robust_rms
 
@@ -17,7 +17,6 @@ DECAY_BLOCK_S = 0.02  # over which the level of a decay is read: one period of m
 DECAY_OVER_NOISE = 10.0  # a block that has 10 dB more power than the noise holds the decay
 _HARMFUL_SHARE = 1e-4  # a decay that is cut off less than 40 dB down gives an error of 1 % or more
 _LOW_SNR_DB = 35.0  # peak over noise RMS; below this, noise peaks come near the onset's threshold of -20 dB
-_FULL_SCALE = 0.99  # a converter's largest code lies a little below 1
 _MIN_CLIPPED_SAMPLES = 3  # fewer may be equal by chance at the crest of a quantised bass tone
 _RINGING_PERIODS = 30  # of the highest frequency, after which the band filter and the pulse itself are quiet
 _MID_BAND_HZ = 250.0  # the mid band, whose decay outlasts the treble's, is read from here up
@@ -60,10 +59,10 @@ def full_scale_clipping(capture: Capture) -> list[Finding]:
 
 def _flat_tops(samples: Real) -> NDArray[np.intp]:
     """Return the indices at which three equal samples at full scale begin. A signal that exceeds 1 has none."""
-    if not _FULL_SCALE < np.abs(samples).max() <= 1:
+    if not NEAR_FULL_SCALE < np.abs(samples).max() <= 1:
         return np.empty(0, dtype=np.intp)
     middle = samples[1:-1]
-    extreme = ((middle == samples.max()) | (middle == samples.min())) & (np.abs(middle) > _FULL_SCALE)
+    extreme = ((middle == samples.max()) | (middle == samples.min())) & (np.abs(middle) > NEAR_FULL_SCALE)
     return np.flatnonzero(extreme & (middle == samples[:-2]) & (middle == samples[2:]))
 
 

@@ -52,10 +52,10 @@ def divide_by_last_channel(estimate: Estimate) -> Estimate:
         curves=curves and Curves(curves.frequencies_hz, {name: rows[:-1] for name, rows in curves.columns.items()}),
     )
     divisor = Signal(response.samples[-1], response.rate, response.start_s)
-    return replace(divide_estimate(others, divisor, estimate.band_hz, drive=True), referenced=True)
+    return replace(divide_estimate(others, divisor, estimate.band_hz, before_device=True), referenced=True)
 
 
-def divide_estimate(estimate: Estimate, divisor: Signal, within_hz: Band | None, *, drive: bool) -> Estimate:
+def divide_estimate(estimate: Estimate, divisor: Signal, within_hz: Band | None, *, before_device: bool) -> Estimate:
     """Take a linear system out of the path that an estimate measured, by regularised division.
 
     Parameters
@@ -66,7 +66,7 @@ def divide_estimate(estimate: Estimate, divisor: Signal, within_hz: Band | None,
         The impulse response to take out: one channel for all, or one for each.
     within_hz : tuple of float, or None
         The band in which the divisor is valid.
-    drive : bool
+    before_device : bool
         Whether the divisor lies before the device and drives it, or else after it. Only the harmonics depend on this.
 
     Returns
@@ -112,7 +112,7 @@ def divide_estimate(estimate: Estimate, divisor: Signal, within_hz: Band | None,
         delay_s=delay_s,
         onset_s=onset_s,
         tail_s=estimate.tail_s and (estimate.tail_s[0] - divisor_delay_s, estimate.tail_s[1] - divisor_delay_s),
-        harmonics=estimate.harmonics and _divide_harmonics(estimate.harmonics, divisor, band_hz, drive),
+        harmonics=estimate.harmonics and _divide_harmonics(estimate.harmonics, divisor, band_hz, before_device),
     )
 
 
@@ -128,7 +128,7 @@ def _passband(divisor: Signal, within_hz: Band) -> Band:
     return float(passed_hz[0]), float(passed_hz[-1])
 
 
-def _divide_harmonics(harmonics: Harmonics, divisor: Signal, band_hz: Band, drive: bool) -> Harmonics:
+def _divide_harmonics(harmonics: Harmonics, divisor: Signal, band_hz: Band, before_device: bool) -> Harmonics:
     """Take a linear system D out of the harmonics, and mask those that lie outside its passband.
 
     After the device, D filters each order n at its own frequency, so the order is divided by D(n f). If D drives the
@@ -139,7 +139,7 @@ def _divide_harmonics(harmonics: Harmonics, divisor: Signal, band_hz: Band, driv
     orders = np.arange(1, harmonics.values.shape[1] + 1)[:, None]
     output_gains = frequency_response(divisor, orders * frequencies_hz)
     input_gains = output_gains[:, :1]
-    gains = np.abs(input_gains) * np.exp(1j * np.angle(input_gains) * orders) if drive else output_gains
+    gains = np.abs(input_gains) * np.exp(1j * np.angle(input_gains) * orders) if before_device else output_gains
     passed = np.abs(output_gains) > _MIN_HARMONIC_GAIN * np.abs(gains)
     outside = (frequencies_hz < band_hz[0]) | (orders * frequencies_hz > band_hz[1]) | ~passed
     gains = np.where(outside, 1, gains)

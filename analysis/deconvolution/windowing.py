@@ -17,7 +17,7 @@ from ...core.fourier import Spectrum, log_frequencies
 from ..dsp.delay import DriftReport
 from ..dsp.peaks import channel_arrival, find_arrival, interpolated_peak, peak_near
 from ..dsp.stft import true_runs
-from ..estimate import Estimate
+from ..estimate import Estimate, active_channels
 from .findings import full_scale_clipping, weak_channels
 
 GAIN_TOLERANCE = 0.005  # of an ideal loopback's complex gain in the valid band: 0.04 dB, or 0.3 degrees
@@ -181,7 +181,7 @@ def fade_in_late_channels(estimate: Estimate) -> Estimate:
     later, that window also lets in the harmonics that precede its response, and they would ripple its spectrum.
     """
     response = estimate.response
-    active = [n for n in range(response.channels) if n + 1 not in estimate.silent_channels]
+    active = active_channels(estimate)
     if len(active) < 2 or estimate.band_hz is None:
         return estimate
     onsets = {n: channel_arrival(response, n, estimate.band_hz).onset for n in active}

@@ -14,12 +14,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.arrays import Complex, Real
+from ..deconvolution.aperiodic import MAX_PRE_ONSET_S
 from ..dsp.stft import Frames, in_blocks, running_maximum, steady_level, true_runs
 from .faults import CLICK_END_RATIO, CLICK_OVER_NOISE, Disturbance, FoundClicks, harmful_excess_s
 from .model import BLOCK_FRAMES, NEGLIGIBLE_CHANGE, TINY, AlignedRepeats, CaptureModel
 from .single_shot_clicks import find_single_shot_clicks
 
-_MAX_PRE_ONSET_S = 0.4  # the most that a response keeps before its onset
 _SAME_PLACE_S = 0.01  # clicks this close, within their repeats, overlap in the short-time spectra
 _LEAKAGE_RATIO = 0.2  # the prediction copies a click into the other repeats, but over 7 dB weaker (empirical)
 
@@ -78,7 +78,7 @@ def _uncompared_spans(model: CaptureModel, channel: int, repeats: AlignedRepeats
         starts = [onset + layout.period * 7 // 8]
         end = onset + layout.count * layout.period - layout.period // 8
     else:
-        starts = [onset if layout.start and model.repetition else onset - round(_MAX_PRE_ONSET_S * model.rate)]
+        starts = [onset if layout.start and model.repetition else onset - round(MAX_PRE_ONSET_S * model.rate)]
         end = onset + (layout.count - 1) * layout.period + layout.length + model.estimate.response.length
     stops = []
     if repeats:  # a row's outermost frames are not compared

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ...core.arrays import Band, Real
+from ..distortion.separation import WINDOW_AFTER, WINDOW_BEFORE
 from ..dsp.bands import uncorrupted_bands, widest_band
 from ..dsp.stft import Mask
 from ..estimate import Estimate, Harmonics, masked
@@ -23,8 +24,7 @@ CLICK_END_RATIO = 1e-4  # a click has ended once it lies 40 dB below the peak
 _HARMFUL_EXCESS_S = 0.1  # a disturbance counts once it has the energy of this much steady noise (empirical)
 _HARMFUL_RESPONSE_FRACTION = 0.25  # or a quarter of the noise in the response's window, which it raises by 1 dB
 _LAST_BASS_BAND = 3  # a disturbance that extends down to this band, at 1.5 kHz, is taken to cover the bass too
-_WINDOW_BEFORE = 0.4  # of the time back to the next higher order: a harmonic's window covers 0.35, and this adds 0.05
-_WINDOW_AFTER = 0.85  # of the time to the next lower order: the window covers 0.8, and this adds 0.05
+_WINDOW_MARGIN = 0.05  # of the time between two orders, by which a harmonic's window is widened at each end
 
 ClickRepair = Literal["combined", "interpolated", "attenuated", "predicted"]
 
@@ -147,8 +147,8 @@ def mask_false_harmonics(estimate: Estimate, model: CaptureModel, unrepaired: li
 
     An exponential sweep plays the frequency f at t(f) = t0 + L ln(f / f0), and deconvolution puts order n at L ln(n)
     before the linear response (Farina, 2000). A disturbance lands in that order's window, at the fundamental f, if it
-    comes between t(f) - a L ln((n + 1) / n) and t(f) + b L ln(n / (n - 1)), where a and b are `_WINDOW_BEFORE` and
-    `_WINDOW_AFTER`. The sweep's time constant L is read at 30 % and 70 % of its length, clear of its fades.
+    comes between t(f) - a L ln((n + 1) / n) and t(f) + b L ln(n / (n - 1)), where a and b give the
+    window's extent. The sweep's time constant L is read at 30 % and 70 % of its length, clear of its fades.
     """
     harmonics = estimate.harmonics
     layout = model.layout
@@ -158,8 +158,9 @@ def mask_false_harmonics(estimate: Estimate, model: CaptureModel, unrepaired: li
     time_constant = 0.4 * layout.length / np.log(high_hz / low_hz)
     played_at = 0.3 * layout.length + time_constant * np.log(harmonics.frequencies_hz / low_hz)
     orders = np.arange(2, harmonics.values.shape[1] + 1)[:, None]
-    earliest = played_at - _WINDOW_BEFORE * time_constant * np.log(1 + 1 / orders) - model.frames.size
-    latest = played_at - _WINDOW_AFTER * time_constant * np.log(1 - 1 / orders) + model.frames.size
+    margin = model.frames.size
+    earliest = played_at - (WINDOW_BEFORE + _WINDOW_MARGIN) * time_constant * np.log(1 + 1 / orders) - margin
+    latest = played_at - (WINDOW_AFTER + _WINDOW_MARGIN) * time_constant * np.log(1 - 1 / orders) + margin
     corrupted = np.zeros(harmonics.values.shape, dtype=bool)
     for click in (each for each in unrepaired if each.channel < len(corrupted)):  # the reference has no harmonics
         for onset in model.channel_onset(click.channel) + layout.period * np.arange(layout.count):

@@ -26,7 +26,7 @@ from .slips import AGREEMENT_SIGMAS, AIR_SHIFT_SAMPLES, SHIFT_TOLERANCE, OffsetS
 _STEP_TOLERANCE = 0.03  # samples; a difference of shifts this near a whole number is a slip (empirical)
 _ROUNDING_SAMPLES = 1e-3  # how far even a noiseless shift may lie from its true value (empirical)
 _LIKELY_DRIFT = 300e-6  # few clocks differ by more
-_MAX_DRIFT = 6000e-6  # a shift that would need more than this is a slip
+_MAX_SPEED_ERROR = 6000e-6  # a shift that would need more than this is a slip
 _AIR_SIGMAS = 3  # a shift within three standard errors of zero needs no explanation
 _MAX_AIR_DELAY_S = 20e-6  # what a change of 1 K does to a path of 4 m
 _MIN_STEADINESS = 200  # a clock's shift over its wander; a sweep shows only a little of a slow change (empirical)
@@ -57,7 +57,7 @@ class _RepeatPair(NamedTuple):
 
         A small excess that is no whole number, and the same all along, is put down to moving air and counts as 0.
         """
-        excess = self.shifts.main - drift_shift
+        excess = self.shifts.most_precise - drift_shift
         is_whole = abs(excess - round(excess)) < _STEP_TOLERANCE and self.shifts.error < _STEP_TOLERANCE
         common = round(excess) if is_whole or abs(excess) > AIR_SHIFT_SAMPLES or len(self.segments) > 1 else 0
         return [common + segment.offset for segment in self.segments]
@@ -78,7 +78,7 @@ def time_repeats(model: CaptureModel) -> tuple[int, Drift | None, dict[int, list
     matched = [pair for pair in pairs if pair]
     if not matched:
         return onset, None, {}
-    shifts = [pair.shifts.main + segment.offset for pair in matched for segment in pair.segments]
+    shifts = [pair.shifts.most_precise + segment.offset for pair in matched for segment in pair.segments]
     drift_shift = min(shifts, key=abs)
     drift_is_known = True
     if _is_slip_in_gap(model, onset, drift_shift, len(shifts)):  # the drift is then known only if nothing is left over
@@ -131,10 +131,10 @@ def _compare_with_next(model: CaptureModel, samples: Real, start: int) -> _Repea
     is_long_enough = len(span) >= MIN_SEGMENT_FRAMES * frames.hop
     if not is_long_enough or not (shifts := repeat_delays(frames, samples, span, period, sign)):
         return None
-    span = range(span.start, min(span.stop, len(samples) - period - max(round(shifts.main), 0)))
+    span = range(span.start, min(span.stop, len(samples) - period - max(round(shifts.most_precise), 0)))
     block = min(2 * frames.size, max(period // 64, 16))
-    search = OffsetSearch(samples, span, period + shifts.main, sign, block, has_gaps=not model.is_periodic)
-    segments = search.segments(likely=-round(shifts.main))
+    search = OffsetSearch(samples, span, period + shifts.most_precise, sign, block, has_gaps=not model.is_periodic)
+    segments = search.segments(likely=-round(shifts.most_precise))
     if len(segments) == 1:
         segments = segment_by_shift(shifts) or segments
     return _RepeatPair(shifts, segments)
@@ -211,7 +211,7 @@ def _is_slip_in_gap(model: CaptureModel, onset: int, shift: float, segment_count
     period = model.layout.period
     size = abs(round(shift))
     is_whole = size > 0 and abs(abs(shift) - size) < SHIFT_TOLERANCE
-    if abs(shift) > _MAX_DRIFT * period:
+    if abs(shift) > _MAX_SPEED_ERROR * period:
         return True
     if not is_whole and (abs(shift) < _LIKELY_DRIFT * period or size < AIR_SHIFT_SAMPLES):
         return False

@@ -58,7 +58,7 @@ def segment_by_shift(shifts: Delays) -> list[Segment] | None:
     may fit neither. The result is the two segments, or None if the shifts show no such pattern.
     """
     known = np.flatnonzero(shifts.information > USEFUL_INFORMATION)
-    offsets = shifts.values[known] - shifts.main
+    offsets = shifts.values[known] - shifts.most_precise
     deviates = np.abs(offsets) > SHIFT_TOLERANCE + AGREEMENT_SIGMAS / np.sqrt(shifts.information[known])
     first_exact = 1 + max(np.flatnonzero(deviates), default=-1)
     if not 0 < first_exact < len(known) - 1:

@@ -18,10 +18,10 @@ from ...core.fourier import convolve, fast_length
 from ...core.signal import require_same_rate
 from ..deconvolution.inverse import regularised_inverse
 from ..deconvolution.windowing import FADE_IN_SHARE, Window
-from ..estimate import Estimate
+from ..estimate import Estimate, active_channels
 from .separation import HarmonicSeparator, SweepRecording, low_cut
 from .sweep_model import SweepModel, SweepTrain
-from .swept import active_channels, detected_orders
+from .swept import detected_orders
 
 _LEVEL_TOLERANCE_DB = 0.01  # an input at the sweep's own level is not refused for rounding
 _PADDING_SAMPLES = 4096  # after an input, so that the ringing of its interpolation hardly wraps round

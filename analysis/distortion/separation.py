@@ -22,8 +22,8 @@ from .sweep_model import SweepModel, SweepTrain
 
 MAX_HARMONIC_FREQUENCY = 0.485  # of the rate: harmonics are read up to 3 % below the Nyquist frequency
 SMEAR_WIDTH = 12.0  # the windows spread a spectral edge over 12 / L Hz of the input frequency (set by experiment)
-_WINDOW_BEFORE = 0.35  # of the time back to the next higher order, whose decay fills the start of that time
-_WINDOW_AFTER = 0.8  # of the time to the next lower order, which rings a little ahead of its arrival
+WINDOW_BEFORE = 0.35  # of the time back to the next higher order, whose decay fills the start of that time
+WINDOW_AFTER = 0.8  # of the time to the next lower order, which rings a little ahead of its arrival
 _FADE_IN = 0.9  # of the window before the arrival: it holds only pre-ringing, so nearly all may be faded
 _FADE_OUT = 0.45  # of the window after the arrival: trades leakage against the decay kept (set by experiment)
 _KAISER_BETA = 7.0  # of the fades' slope, whose sidelobes then lie 50 dB down
@@ -151,8 +151,8 @@ def harmonic_window(sweep: SweepModel, order: int, fraction: float = 0.0) -> tup
     The order arrives at `fraction` of a sample after sample 0. The window reaches part of the way to each neighbouring
     order, so it is shorter for higher orders.
     """
-    before = _WINDOW_BEFORE * (sweep.advance_samples(order + 1) - sweep.advance_samples(order))
-    after = _WINDOW_AFTER * (sweep.advance_samples(order) - sweep.advance_samples(order - 1))
+    before = WINDOW_BEFORE * (sweep.advance_samples(order + 1) - sweep.advance_samples(order))
+    after = WINDOW_AFTER * (sweep.advance_samples(order) - sweep.advance_samples(order - 1))
     first = -math.ceil(before)
     times = np.arange(first, math.ceil(after) + 1) - fraction
     return first, kaiser_ramp((1 + times / before) / _FADE_IN) * kaiser_ramp((1 - times / after) / _FADE_OUT)

@@ -17,7 +17,7 @@ from ...core.fourier import frequency_response
 from ..deconvolution.aperiodic import ONSET_TOLERANCE
 from ..dsp.bands import octave_grid
 from ..dsp.noise import NUMERICAL_FLOOR, fill_notches
-from ..estimate import DETECTION_RATIO, Estimate, Harmonics
+from ..estimate import DETECTION_RATIO, Estimate, Harmonics, active_channels
 from .floor import DeconvolvedNoise, EdgeFades, LinearDecay
 from .separation import SMEAR_WIDTH, HarmonicSeparator, SweepRecording, harmonic_window
 from .sweep_model import SweepModel, SweepTrain
@@ -77,11 +77,6 @@ def add_harmonics(
         findings += [_overlap(sweep, channel, n, share) for n, share in late_shares.items() if share > _LATE_WARNING]
     harmonics = Harmonics.above(frequencies_hz, values, floor, level_db=power_db(sweep.amplitude**2))
     return replace(estimate, harmonics=harmonics, findings=(*estimate.findings, *findings[:1]))
-
-
-def active_channels(estimate: Estimate) -> list[int]:
-    """Return the indices, from 0, of the channels that hold a response to the stimulus."""
-    return [index for index in range(estimate.response.channels) if index + 1 not in estimate.silent_channels]
 
 
 def detected_orders(harmonics: Harmonics) -> list[list[int]]:

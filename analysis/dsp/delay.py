@@ -137,7 +137,7 @@ class Delays:
         return Delays(np.r_[self.values, other.values], information, self.parts + other.parts)
 
     @property
-    def main(self) -> float:
+    def most_precise(self) -> float:
         """The delay in the part that gives it most precisely."""
         return float(self.values[self.information.argmax()])
 

@@ -15,7 +15,7 @@ from ..estimate import Estimate, Harmonics, Masked
 from ..room import RoomParameters
 from .response import harmonics_interval, response_interval
 
-_POINTS_PER_OCTAVE = 48
+_POINTS_PER_OCTAVE = 48  # as many as response-intervals.csv has
 
 
 class Coverage(NamedTuple):

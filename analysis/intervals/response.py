@@ -22,7 +22,7 @@ from ..estimate import Estimate, Masked, level_db, masked
 from .tail_noise import DecayFit, WindowShape
 
 STILL_DECAYING = "the response still decays at its end, which hides the noise"
-_MISS_PROBABILITY = 0.05
+_MISS_PROBABILITY = 0.05  # that a 95 % interval does not contain the truth
 _MIN_TAIL_SAMPLES = 256  # which gives `DecayFit` frames of 16 samples
 _TAIL_SHARES = (0.85, 0.5, 0.25, 0.125)  # of what follows the peak: the last stretches in which the noise may be read
 _MAX_DECAY_CORRECTION = 0.2  # in ln(power), over the share; a stretch that needs more gives way to a shorter one

@@ -15,7 +15,7 @@ from pydantic import Field, model_validator
 from scipy import fft
 
 from ...core import Capture, InputError, Signal
-from ...core.arrays import Band, Real, amplitude, excerpt, fades, power_db, ramp
+from ...core.arrays import Band, Real, db_to_amplitude, excerpt, fades, power_db, ramp
 from ...core.fourier import fast_length
 from ...core.limits import check_size
 from ...core.model import AnyCase, Model, Positive, Rate, require_below_nyquist
@@ -98,7 +98,7 @@ class Method(Model):
             One channel whose sample peak is `level_db`, with its repeats, its gap and any markers.
         """
         waveform = self._waveform()
-        peak = amplitude(self.level_db)
+        peak = db_to_amplitude(self.level_db)
         samples = waveform * (peak / np.abs(waveform).max())
         return Signal(self._markers.add_to(samples, peak) if self.markers else samples, self.rate)
 

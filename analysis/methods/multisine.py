@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 from scipy import fft
 
 from ...core import Capture, InputError
-from ...core.arrays import Real, amplitude
+from ...core.arrays import Real, db_to_amplitude
 from ...core.model import AnyCase, Seed
 from ...core.seeds import generator
 from ..deconvolution.periodic import PeriodicStimulus, estimate_periodic
@@ -110,9 +110,9 @@ class Multisine(Method):
         for _ in range(_MAX_CLIP_ITERATIONS if self.reduce_crest else 0):
             oversampled = fft.irfft(spectrum, 2 * period)
             rms = oversampled.std()
-            if np.abs(oversampled).max() < amplitude(_TARGET_CREST_DB) * rms:
+            if np.abs(oversampled).max() < db_to_amplitude(_TARGET_CREST_DB) * rms:
                 break
-            excess = oversampled - oversampled.clip(-amplitude(_CLIP_DB) * rms, amplitude(_CLIP_DB) * rms)
+            excess = oversampled - oversampled.clip(-db_to_amplitude(_CLIP_DB) * rms, db_to_amplitude(_CLIP_DB) * rms)
             spectrum = magnitudes * np.exp(1j * np.angle(fft.rfft(oversampled - _CLIP_OVERSHOOT * excess)[: len(f)]))
         return fft.irfft(spectrum, period)
 

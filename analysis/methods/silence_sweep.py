@@ -18,10 +18,9 @@ from ...core import Capture, Finding, InputError, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, fades, power_db
 from ...core.fourier import convolve, fast_length
 from ..deconvolution.inverse import InverseFilter
-from ..distortion.swept import active_channels
 from ..dsp.bands import third_octave_centres, third_octave_power
 from ..dsp.peaks import channel_arrival
-from ..estimate import Curves, Estimate, level_db
+from ..estimate import Curves, Estimate, active_channels, level_db
 from .base import FADE_S, THIRD_OCTAVE_WIDTH, Seconds
 from .mls import HIGHEST_ORDER, LOWEST_ORDER, MlsOrder, maximum_length_sequence
 from .sweeps import ExponentialBase

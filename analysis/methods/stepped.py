@@ -12,15 +12,14 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...core import Capture, Finding, InputError
-from ...core.arrays import Real, amplitude, power_db
+from ...core.arrays import Real, db_to_amplitude, power_db
 from ...core.model import Listed, Positive, require_below_nyquist
 from ..distortion.separation import MAX_HARMONIC_FREQUENCY
-from ..distortion.swept import active_channels
 from ..distortion.tones import ToneStep
 from ..dsp.bands import octave_grid
 from ..dsp.noise import NUMERICAL_FLOOR, noise_density
 from ..dsp.peaks import channel_arrival
-from ..estimate import Curves, Estimate, Harmonics, level_db
+from ..estimate import Curves, Estimate, Harmonics, active_channels, level_db
 from .base import FADE_S, MAX_DEFAULT_FREQUENCY, MIN_PAUSE_S, Seconds
 from .sweeps import ExponentialBase
 
@@ -81,7 +80,7 @@ class SteppedSine(ExponentialBase):
         A pair is analysed for twice `_MIN_CYCLES` of its lowest line, since its window has a wider main lobe.
         """
         settle = round(self.settle_s * self.rate)
-        ratio = amplitude(self.second_level_db)
+        ratio = db_to_amplitude(self.second_level_db)
         singles = []
         pairs = []
         for hz in self._tones_hz:

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...core import Capture, Finding, InputError, Signal
-from ...core.arrays import Real, amplitude, excerpt, fades
+from ...core.arrays import Real, db_to_amplitude, excerpt, fades
 from ...core.limits import MAX_CHANNELS, check_size
 from ...core.model import Channel, Listed, Model
 from ..deconvolution.inverse import apply_inverse, mono_stimulus, tilted_matched_filter
@@ -92,7 +92,7 @@ class Turns(Model):
         if self.pulse_output:
             size = round(_PULSE_S * rate)
             sine = np.sin(2 * np.pi * min(_PULSE_HZ / rate, 0.25) * np.arange(size))
-            pulse = sine * fades(size, size // 10, size // 10) * amplitude(self.pulse_db)
+            pulse = sine * fades(size, size // 10, size // 10) * db_to_amplitude(self.pulse_db)
             for last_turn in starts[len(self.outputs) - 1 :: len(self.outputs)]:
                 start = last_turn + stimulus.length + round(self.pause_s * rate)
                 samples[self.pulse_output - 1, start : start + size] = pulse

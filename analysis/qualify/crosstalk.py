@@ -10,11 +10,11 @@ A `leak` is a complex amplitude re the signal in a looped input, and its `noise`
 
 import numpy as np
 
-from ...core.arrays import Complex, Real, amplitude, power_db
+from ...core.arrays import Complex, Real, db_to_amplitude, power_db
 from ..estimate import DETECTION_RATIO
 from .loopback import Loopback
 
-MAX_LEAK = amplitude(-70)  # 0.03 %, which is still an error of 3 % in a signal 40 dB below the other channel
+MAX_LEAK = db_to_amplitude(-70)  # 0.03 %, which is still an error of 3 % in a signal 40 dB below the other channel
 TONES_HZ = (30, 80, 215, 995)  # away from hum and from each other's harmonics. A fifth tone lies in the treble.
 FEEDS = np.array([[1.0, 0], [0, 1], [1, 1], [1, -1]])  # the outputs' gains: each alone, in phase, and in antiphase
 MIN_TONE_SNR = 100  # 20 dB, below which a tone cannot serve as the reference for its leak
@@ -29,7 +29,7 @@ def check_crosstalk(card: Loopback) -> None:
     nominal_hz = np.array([*TONES_HZ, min(10000, 5 * (card.rate // 15))], dtype=float)
     multitone = np.sin(2 * np.pi * np.outer(nominal_hz, np.arange(period)) / period / 5).mean(axis=0)
     tones_hz = nominal_hz * (card.rate / 5 / period)
-    steps = card.play_steps(multitone, amplitude(card.drive_db + 6) * FEEDS, card.rate // 2)
+    steps = card.play_steps(multitone, db_to_amplitude(card.drive_db + 6) * FEEDS, card.rate // 2)
     # Both have the shape (feeds, inputs, tones). Feeds 0 and 1 are the outputs alone, 2 is in phase and 3 antiphase.
     amplitudes, noise_power = map(np.array, zip(*(card.read_tones(step, tones_hz) for step in steps), strict=True))
     usable = np.all(np.abs(amplitudes[2]) ** 2 > MIN_TONE_SNR * noise_power[2], axis=0)

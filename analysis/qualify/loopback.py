@@ -11,10 +11,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...core import Device, InputError, Signal
-from ...core.arrays import Complex, Real, excerpt
+from ...core.arrays import NEAR_FULL_SCALE, Complex, Real, excerpt
 from ...core.fourier import Spectrum
 
-FULL_SCALE = 0.99  # a sample this large counts as clipped, since 8 bits reach only 0.992
 DRIVE_DB = -20.0  # the working level in dBFS, at which no soundcard distorts
 PAD_S = 0.15  # of silence at each end of a signal, for filters that ring before and after
 RAMP_S = 0.01  # from one level to the next, so that a step makes no click
@@ -188,4 +187,4 @@ class Loopback:
 
     def is_clipped(self, samples: Real) -> bool:
         """Return whether a recording, with its DC offset put back, reaches full scale."""
-        return bool(np.abs(samples + self.dc_offset).max() >= FULL_SCALE)
+        return bool(np.abs(samples + self.dc_offset).max() >= NEAR_FULL_SCALE)

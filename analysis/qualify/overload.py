@@ -10,11 +10,11 @@ import numpy as np
 from scipy import fft
 
 from ...core import Signal
-from ...core.arrays import Real, amplitude, power_db
+from ...core.arrays import NEAR_FULL_SCALE, Real, db_to_amplitude, power_db
 from ...core.levels import levels
 from ..estimate import DETECTION_RATIO
 from ..methods.mls import maximum_length_sequence
-from .loopback import FULL_SCALE, KAISER_BETA, Loopback, Reading
+from .loopback import KAISER_BETA, Loopback, Reading
 
 MAX_DISTORTION_DB = -60.0  # 0.1 %
 THD_ORDERS = 9  # all of them lie in the band at 22.05 kHz and above
@@ -34,12 +34,14 @@ def check_thd(card: Loopback) -> None:
     period = round(card.rate / 50)
     cycles = next(count for count in (21, 19, 23, 17) if math.gcd(count, period) == 1)
     harmonics_hz = cycles * card.rate / period * np.arange(1, THD_ORDERS + 1)
-    headroom_db = power_db(max(FULL_SCALE - np.abs(card.dc_offset).max(), 0.01) ** 2) - card.gain_db
+    headroom_db = power_db(max(NEAR_FULL_SCALE - np.abs(card.dc_offset).max(), 0.01) ** 2) - card.gain_db
     top_db = _limit_to_ceiling(card, "THD", min(-1, math.floor(headroom_db)), overshoot_db=0)
     levels_db = [top_db - down_db for down_db in THD_STEPS_DB]
     sine = np.sin(2 * np.pi * cycles * np.arange(period) / period)
     worst_thd_db = {}
-    for level_db, step in zip(levels_db, card.play_steps(sine, [*map(amplitude, levels_db)], 5 * period), strict=True):
+    for level_db, step in zip(
+        levels_db, card.play_steps(sine, [*map(db_to_amplitude, levels_db)], 5 * period), strict=True
+    ):
         if card.is_clipped(step):  # crosstalk or an echo has added to the level
             break
         amplitudes, noise = card.read_tones(step, harmonics_hz[harmonics_hz < 0.45 * card.rate])
@@ -75,7 +77,7 @@ def check_mls(card: Loopback) -> None:
     quiet_db = min(math.floor(card.drive_db) - 6, top_db - 3)
     steps_down_db = reversed(range(top_db - quiet_db))
     levels_db = [top_db - down_db for down_db in steps_down_db if down_db < MLS_FINE_RANGE_DB or down_db % 2 == 0]
-    quiet, *steps = card.play_steps(sequence, [*map(amplitude, (quiet_db, *levels_db))], len(sequence))
+    quiet, *steps = card.play_steps(sequence, [*map(db_to_amplitude, (quiet_db, *levels_db))], len(sequence))
     label = "Highest safe MLS level"
     _, noise = _mls_error_and_noise(card, quiet, quiet)
     if power_db(noise) > MAX_MLS_NOISE_DB:

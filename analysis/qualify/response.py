@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ...core.arrays import Real, amplitude, power_db
+from ...core.arrays import Real, db_to_amplitude, power_db
 from ...core.fourier import fast_length, log_frequencies
 from ...core.interpolation import PASSBAND
 from .loopback import Loopback
@@ -145,7 +145,7 @@ def _measure_loop(card: Loopback, channel: int) -> tuple[MagnitudeResponse, Echo
     """
 
     def sweep(duration_s: float) -> tuple[Real, Real]:
-        played = amplitude(card.drive_db) * exponential_sweep(card.rate, LOWEST_HZ, card.rate / 2, duration_s)
+        played = db_to_amplitude(card.drive_db) * exponential_sweep(card.rate, LOWEST_HZ, card.rate / 2, duration_s)
         return played, card.play(played, channel)[channel]
 
     played, recorded = sweep(2.0)
@@ -165,7 +165,9 @@ def _find_echo(pulse: Pulse) -> Echo | None:
     envelope = pulse.envelope
     later = np.arange(pulse.index + round(pulse.half_width), len(envelope) - 1)
     mirrored = np.where(later <= 2 * pulse.index, envelope[(2 * pulse.index - later).clip(0)], 0)
-    least = np.maximum(max(pulse.threshold, pulse.height * amplitude(FAINTEST_ECHO_DB)), MIN_ECHO_ASYMMETRY * mirrored)
+    least = np.maximum(
+        max(pulse.threshold, pulse.height * db_to_amplitude(FAINTEST_ECHO_DB)), MIN_ECHO_ASYMMETRY * mirrored
+    )
     peaks = later[envelope[later] > np.maximum.reduce([envelope[later - 1], envelope[later + 1], least])]
     if not pulse.found or not len(peaks):
         return None

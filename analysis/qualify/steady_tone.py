@@ -7,7 +7,7 @@ sine's phase against time tests the clocks: it is constant with one clock, has a
 import numpy as np
 from scipy import fft
 
-from ...core.arrays import Complex, amplitude, power_db
+from ...core.arrays import Complex, db_to_amplitude, power_db
 from .loopback import DROPOUT_ADVICE, KAISER_BETA, Loopback
 
 TONE_HZ = 1025  # has 41 whole cycles in a block, but no whole number of samples in a cycle
@@ -39,7 +39,7 @@ def check_steady_tone(card: Loopback) -> None:
     """
     block = round(BLOCK_S * card.rate)
     omega = 2 * np.pi * round(TONE_HZ * BLOCK_S) / block
-    (tone,) = card.play_steps(np.sin(omega * np.arange(block)), [amplitude(card.drive_db)], BLOCKS * block)
+    (tone,) = card.play_steps(np.sin(omega * np.arange(block)), [db_to_amplitude(card.drive_db)], BLOCKS * block)
     window = np.kaiser(block, KAISER_BETA)
     spectra = fft.rfft(tone.reshape(len(tone), -1, block) * window)
     card.noise_power = np.median(np.abs(spectra) ** 2, axis=(1, 2)) / np.log(2) / np.sum(window**2)

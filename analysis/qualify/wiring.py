@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from ...core.arrays import Complex, Real, amplitude, excerpt, fades, power_db
+from ...core.arrays import Complex, Real, db_to_amplitude, excerpt, fades, power_db
 from ...core.fourier import fast_length
 from ...core.interpolation import parabolic_peak
 from .loopback import KAISER_BETA, MAIN_LOBE_BINS, Loopback, TruncatedError
@@ -19,8 +19,8 @@ PULSE_TOP_HZ = 17000  # and below that of a hidden resampler to 44.1 kHz
 REGULARISATION = 1e-9  # re the sweep's greatest power, so that the deconvolution never divides by zero
 MIN_PROMINENCE = 6.0  # a peak over the envelope's median, which Gaussian noise passes once in 7e10 values
 PROBE_STEP_DB = 25  # between the three levels at which the cables are sought
-MIN_LOOP_GAIN = amplitude(-60)  # a lower gain is crosstalk, not a cable
-MIN_RELATIVE_GAIN = amplitude(-40)  # and so is one this far below the strongest path
+MIN_LOOP_GAIN = db_to_amplitude(-60)  # a lower gain is crosstalk, not a cable
+MIN_RELATIVE_GAIN = db_to_amplitude(-40)  # and so is one this far below the strongest path
 SWAP_RATIO = 2.0  # the wrong input must be 6 dB stronger, which a mono mix of both is not
 INPUT_LEVEL_DB = -14  # dBFS, the most that the quiet checks put into an input
 LATENCY_CAPTURES = 8  # their range is on average 7/9 of that of a uniformly random latency
@@ -125,14 +125,14 @@ def _gain_matrix(card: Loopback) -> Real:
         for output in range(len(gains)):
             pulses = [Pulse(card, played, recorded) for recorded in card.play(played, output)]
             gains[output] = [pulse.height if pulse.found and pulse.height > MIN_LOOP_GAIN else 0 for pulse in pulses]
-        if gains.any(axis=1).all() or gains.max() * amplitude(level_db + PROBE_STEP_DB) > 1:
+        if gains.any(axis=1).all() or gains.max() * db_to_amplitude(level_db + PROBE_STEP_DB) > 1:
             break
     return gains
 
 
 def _short_sweep(rate: int, level_db: float) -> Real:
     samples = exponential_sweep(rate, 50, min(0.45 * rate, 20000), 0.2)
-    return amplitude(level_db) * samples * fades(len(samples), 0, len(samples) // 100)
+    return db_to_amplitude(level_db) * samples * fades(len(samples), 0, len(samples) // 100)
 
 
 def check_timing(card: Loopback) -> None:

@@ -131,7 +131,7 @@ def analyze(
         top_hz = RESAMPLER_PASSBAND * min(recorded.rate, rate)
         note = f"The recording was resampled from {recorded.rate} to {rate} Hz, and holds up to {top_hz:.0f} Hz."
         played.notes.append(note)
-        recorded = convert_rate(recorded, rate, whole=False)
+        recorded = convert_rate(recorded, rate, keep_ringing=False)
 
     processor = Processor(build_model(Processing, analysis_keys), rate)
     plan = Plan(played.method, played.turns, build_model(Inputs, input_keys), processor, top_hz=top_hz)

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from inspect import Parameter, Signature, signature
 from itertools import pairwise
-from pathlib import Path, PurePath
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Option
 from typer.models import OptionInfo
@@ -169,18 +169,15 @@ def _group_parameters(group: OptionGroup, words: Sequence[str]) -> Iterator[Para
 
 def _option_annotation(key: str, key_type: Any, help_text: str, panel: str) -> Any:
     """Declare one key's option to typer: a pair of switches for a bool, and otherwise text for the model to parse."""
+    from ...core.model import contains_path
+
     name = option_name(key)
     if key_type is bool:
         switch = Option(f"{name}/--no-{name.removeprefix('--')}", help=help_text, rich_help_panel=panel)
         return Annotated[bool | None, switch]
-    metavar = "PATH" if _holds_paths(key_type) else _METAVARS.get(key.rpartition("_")[2], "VALUE")
+    metavar = "PATH" if contains_path(key_type) else _METAVARS.get(key.rpartition("_")[2], "VALUE")
     text_type: Any = list[str] if key_type == tuple[Path, ...] else str  # repeated, since a path may hold a comma
     return Annotated[text_type | None, Option(name, help=help_text, metavar=metavar, rich_help_panel=panel)]
-
-
-def _holds_paths(key_type: Any) -> bool:
-    """Tell whether a type is a path, or a union or collection that has one."""
-    return issubclass(key_type, PurePath) if isinstance(key_type, type) else any(map(_holds_paths, get_args(key_type)))
 
 
 def _refuse_name_clashes(parameters: Sequence[Parameter]) -> None:

@@ -137,7 +137,7 @@ def _print_method_comparisons(run: Run, scenario: ScenarioFacts) -> None:
         print_line(f"All {len(comparisons)} comparisons are in cases.csv.")
         return
     for comparison in comparisons:
-        print_line(f"On {comparison.place}", "bold")
+        print_line(f"On {comparison.rig_and_level}", "bold")
         print_line(comparison.conditions)
         _print_table(comparison.table)
         _print_lines(filter(None, (comparison.outcome, *comparison.limiting_causes)))

@@ -22,7 +22,7 @@ FrequencyResponse = Callable[[Real], Complex]
 RATE = 48000
 BAND_HZ = (100, 16000)  # where even the short stimuli of these tests are valid
 MAX_BIN_ERROR = 0.005  # |H - H0| / |H0|: the error that Estimate.band_hz allows at any one frequency
-MAX_ERROR_DB = 20 * np.log10(MAX_BIN_ERROR)
+MAX_ERROR_DB = 20 * np.log10(MAX_BIN_ERROR)  # that error at every frequency, as a complex error: -46 dB
 
 
 class ContractBase:

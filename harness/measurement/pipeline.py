@@ -115,7 +115,7 @@ class Analysis:
         The input number of the reference channel.
     estimate : Estimate
         The estimate, with all corrections applied.
-    measured : Processed
+    processed : Processed
         The same estimate, with its gated, spliced and calibrated responses.
     """
 
@@ -130,7 +130,7 @@ class Analysis:
         if plan.top_hz:
             self._uncorrected = band_limit(self._uncorrected, plan.top_hz)
         self.estimate = plan.processor.correct(self._uncorrected, self.inputs, self.reference, card=True)
-        self.measured = Processed(self.estimate, plan.processor, list(self.estimate.notes))
+        self.processed = Processed(self.estimate, plan.processor, list(self.estimate.notes))
         self._truths: list[Truth] = []  # one for each output that takes a turn
         if find_truth := getattr(device, "truth", None):
             outputs = plan.turns.outputs if plan.turns.count > 1 or plan.turns.pulse_output else [None]
@@ -139,7 +139,7 @@ class Analysis:
     @property
     def gate_s(self) -> float | None:
         """The length of the gate, if the response was gated."""
-        return self.measured.gated.gate_s if self.measured.gated else None
+        return self.processed.gated.gate_s if self.processed.gated else None
 
     def drive_rms_db(self, stimulus: StimulusFacts) -> float:
         """Return the drive in dBFS RMS: that of a swept or stepped sine between its fades, or else the stimulus's."""
@@ -309,7 +309,7 @@ def score_analysis(analysis: Analysis, groups: Collection[Group], band_hz: Band,
 
 def _gated_error(analysis: Analysis, truth: Estimate, band_hz: Band) -> dict[str, float]:
     """Return the complex error of the gated response against the truth under a gate of the same length, if any."""
-    gated = analysis.measured.gated
+    gated = analysis.processed.gated
     if gated is None or gated.lowest_hz >= band_hz[1] - _MIN_GATED_WIDTH_HZ:
         return {}
     gated_truth = gate(truth.response, gated.gate_s, before_s=analysis.options.gate_before_s, band_hz=truth.band_hz)

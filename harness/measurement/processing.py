@@ -18,7 +18,7 @@ from ...analysis import Calibration, Estimate, Gated, correct, gate, splice
 from ...analysis.diagnosis import REPAIRS
 from ...analysis.intervals.response import noisy_bands
 from ...core import Curve, InputError, Signal, read_curve, read_response
-from ...core.arrays import Band, amplitude
+from ...core.arrays import Band, db_to_amplitude
 from ...core.errors import errors_in
 from ...core.model import AnyCase, Listed, Model, Positive
 from ..results.folder import load_estimate, read_measurement
@@ -172,7 +172,7 @@ def _adjust_to_microphone(calibration: Calibration, microphone: Curve) -> Calibr
     values = dict(calibration)
     gain = float(abs(microphone.response(np.array([_SENSITIVITY_HZ]))[0]))
     if not calibration.acoustic and microphone.sensitivity_db is not None:
-        values["microphone_v_per_pa"] = amplitude(microphone.sensitivity_db)
+        values["microphone_v_per_pa"] = db_to_amplitude(microphone.sensitivity_db)
     if values["microphone_v_per_pa"]:
         values["microphone_v_per_pa"] /= gain
     elif calibration.acoustic:

@@ -15,7 +15,7 @@ from ...analysis import Estimate, ExponentialSweep, Method
 from ...analysis.deconvolution.reference import append_reference_channel
 from ...analysis.dsp.peaks import channel_arrival
 from ...core import Capture, Device, DeviceError, InputError, Signal
-from ...core.arrays import Real, power_db
+from ...core.arrays import NEAR_FULL_SCALE, Real, power_db
 from ...core.fourier import convolve
 from ...core.model import Model
 from ..results.folder import ResultFolder
@@ -29,7 +29,6 @@ _SWEEP: dict[str, Any] = {"duration_s": 0.6, "gap_s": 0.3, "orders": 1}  # of th
 _TURNS = {"positions": 1, "pulse_output": None, "pause_s": 0.25}  # of the check: the turntable does not move
 _NOISE_SIGMAS = 5.0  # Gaussian noise exceeds this in fewer than one sample per million
 _RESPONSE_MARGIN_S = 0.02  # kept on either side of the part of a response that exceeds the noise
-_CLIPPED_PEAK = 0.99  # within 0.1 dB of full scale
 _TARGET_PEAK_DB = -12.0  # the customary headroom of a recording
 _GOOD_PEAKS_DB = (-40.0, -2.0)  # lower wastes the converter's range, and higher leaves no room for the forecast's error
 _REFUSED_PEAK_DB = 1.0  # above full scale, since the forecast from so short a sweep can be 1 dB too high
@@ -143,7 +142,7 @@ class LevelCheck:
         forecast = f"input {number} would peak near {peak_db:+.0f} dBFS"
         direction = "up" if peak_db < _TARGET_PEAK_DB else "down"
         change = f"its gain, the amplifier or the level {direction} by about {abs(peak_db - _TARGET_PEAK_DB):.0f} dB"
-        if check_peak > _CLIPPED_PEAK:
+        if check_peak > NEAR_FULL_SCALE:
             raise InputError(f"input {number} clips even in the level check. Turn its gain or the amplifier far down")
         if peak_db > _REFUSED_PEAK_DB:
             raise InputError(f"{forecast}, and clip. Turn {change}, or add --no-level-check")

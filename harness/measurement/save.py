@@ -77,7 +77,7 @@ def store_measurement(
         The contents of result.json, for `ResultFolder.finish` to write.
     """
     estimate = analysis.estimate
-    measured = analysis.measured
+    measured = analysis.processed
     gated = measured.gated
     stimulus = stimulus or StimulusFacts.from_signal(analysis.capture.played)
     folder.store_response(IR, estimate.response)
@@ -113,7 +113,7 @@ def _store_curve(folder: ResultFolder, analysis: Analysis, name: str, curve: Res
     """Write an FRD file for each active channel of a curve, over its valid band and with the delay removed."""
     estimate = analysis.estimate
     if (band_hz := dropout_free_band(estimate, curve.band_hz)) is None:
-        analysis.measured.notes.append(f"There is no {name}.frd: a dropout corrupted all of its band.")
+        analysis.processed.notes.append(f"There is no {name}.frd: a dropout corrupted all of its band.")
         return
     delay_s = estimate.delay_s or 0.0
     if smoothing := analysis.options.smoothing:
@@ -126,7 +126,7 @@ def _store_curve(folder: ResultFolder, analysis: Analysis, name: str, curve: Res
         spectra = frequency_response(curve.response, frequencies_hz, delay_s=delay_s)
     scale = "true gain" if curve.factor is None else "calibrated"
     resolution = f"smoothed over 1/{smoothing:g} octave" if smoothing else "not smoothed"
-    noisy = analysis.measured.noisy_bands_text if name == "response" else {}
+    noisy = analysis.processed.noisy_bands_text if name == "response" else {}
     for channel, spectrum in enumerate(spectra * (curve.factor or 1), 1):
         if channel not in estimate.silent_channels:
             header = [
@@ -147,7 +147,7 @@ def _store_tables(folder: ResultFolder, analysis: Analysis) -> None:
         outputs = export.stored_outputs
         if export.on_request and outputs and not (analysis.estimate.band_hz and make_table(outputs[0])):
             note = f"There is no {outputs[0].name}.csv: the response is too short for it, or valid nowhere."
-            analysis.measured.notes.append(note)
+            analysis.processed.notes.append(note)
             continue
         for output in outputs:
             with suppress(NoTruth):
@@ -159,7 +159,7 @@ def _requested_kernels(analysis: Analysis) -> HammersteinModel | None:
     try:
         return analysis.hammerstein() if analysis.options.selects(KERNELS) else None
     except InputError as error:
-        analysis.measured.notes.append(f"There are no kernels: {error}.")
+        analysis.processed.notes.append(f"There are no kernels: {error}.")
         return None
 
 
@@ -168,7 +168,7 @@ def _store_scores(folder: ResultFolder, analysis: Analysis, band_hz: Band | None
     estimate = analysis.estimate
     band_hz = band_hz or scoring_band(estimate.band_hz, analysis.capture.played.rate)
     has_room = analysis.options.selects(ROOM)
-    parts: dict[Group, object] = {"harmonics": estimate.harmonics, "room": has_room, "gated": analysis.measured.gated}
+    parts: dict[Group, object] = {"harmonics": estimate.harmonics, "room": has_room, "gated": analysis.processed.gated}
     truth = folder.store_response("truth.wav", analysis.true_estimate.response)
     scores = score_analysis(analysis, [group for group in parts if parts[group]], band_hz, tail_s)
     return ScoredAgainst(truth=truth, meaning=analysis.truth_meaning, band_hz=band_hz, **vars(scores))
@@ -177,7 +177,7 @@ def _store_scores(folder: ResultFolder, analysis: Analysis, band_hz: Band | None
 def _curve_notes(analysis: Analysis) -> list[str]:
     """Say where the response is mostly noise, and why an arbitrary stimulus gave no harmonics."""
     estimate = analysis.estimate
-    noisy = analysis.measured.noisy_bands_text
+    noisy = analysis.processed.noisy_bands_text
     notes = [f"The response of channel {channel} is mostly noise from {bands}." for channel, bands in noisy.items()]
     if (unlisted := len(notes) - _MAX_NOISY_CHANNELS_LISTED) > 0:
         notes[-unlisted:] = [f"So is a part of {unlisted} more. See their FRD files."]

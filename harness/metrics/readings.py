@@ -299,7 +299,7 @@ class Reader:
     def _curve(self, name: str) -> ResponseCurve:
         if name == "truth":
             return ResponseCurve(self._analysis.true_estimate.response, (0, self._estimate.response.rate / 2), [])
-        curves = self._analysis.measured.curves(self._analysis.drive_rms_db(self._stimulus))
+        curves = self._analysis.processed.curves(self._analysis.drive_rms_db(self._stimulus))
         if name not in curves:
             raise Absent(f"there is no {name} curve")
         return curves[name]

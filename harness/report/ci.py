@@ -64,7 +64,7 @@ def _scenario_blocks(run: Run, scenario: ScenarioFacts) -> Iterator[str]:
             yield from (_escape(title), _table(table))
     else:
         for comparison in comparisons:
-            yield f"**On {_escape(comparison.place)}.** {_escape(comparison.outcome)}".strip()
+            yield f"**On {_escape(comparison.rig_and_level)}.** {_escape(comparison.outcome)}".strip()
             yield from (_table(comparison.table), _escape(comparison.conditions))
     for figure in (figure for figure in run.figures if figure.scenario == scenario.name):
         yield f"**{_escape(figure.title)}.** {_escape(figure.note)}".strip()

@@ -39,7 +39,7 @@ class MethodComparison:
         return self.scenario.metrics[self.metric]
 
     @property
-    def place(self) -> str:
+    def rig_and_level(self) -> str:
         """The rig, its varied keys and the level, in words."""
         return self.rows[0].case.rig_and_level
 

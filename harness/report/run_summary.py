@@ -121,7 +121,7 @@ def evidence_text(evidence: EvidenceResult) -> str:
     values = " to ".join(dict.fromkeys(value_text(evidence.unit, value) for value in evidence.values or ()))
     values = values or f"absent, as {evidence.reason}"
     limits = _limits_text(evidence.unit, evidence.min, evidence.max)
-    return f"{evidence.label}: {values} ({'' if evidence.held else 'but it takes '}{limits})"
+    return f"{evidence.label}: {values} ({'' if evidence.held else 'but the claim needs '}{limits})"
 
 
 def regressions_and_improvements(run: Run) -> list[Compared]:

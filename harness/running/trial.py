@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from ...analysis import Method, Scores
 from ...analysis.scoring import group_scores
 from ...core import Capture, Device, Finding, InputError, Signal, SweeprigError
-from ...core.arrays import amplitude
+from ...core.arrays import db_to_amplitude
 from ...core.errors import errors_in
 from ...core.levels import levels
 from ...core.plugins import PluginError
@@ -134,7 +134,7 @@ def make_excitation(case: RunnableCase, seed: int) -> Excitation:
         raise InputError(f"at {level} its samples would peak at {peak_db:+.1f} dBFS. Lower level_db")
     excitation = Excitation(
         method.model_copy(update={"level_db": min(method.level_db + gain_db, 0.0)}),
-        Signal(stimulus.samples * amplitude(gain_db), stimulus.rate),
+        Signal(stimulus.samples * db_to_amplitude(gain_db), stimulus.rate),
         StimulusFacts(duration_s=stimulus.duration_s, **{name: db + gain_db for name, db in vars(unscaled).items()}),
     )
     _last_excitation[:] = [(key, excitation)]
@@ -157,15 +157,15 @@ def _measure(trial: Trial, record: Recorder) -> Outcome:
             return Analysis(plan, record(device, plan, played.stimulus), device)
 
         analysis = capture(case.plan, excitation)
-        estimate = analysis.measured.estimate
+        estimate = analysis.processed.estimate
         scores = compute_metrics(analysis, case.metrics, facts, case.band_hz, case.tail_s, case.metric_plugins)
         if "repeatability_db" in case.metrics:
-            repeated = capture(case.plan, excitation).measured.estimate
+            repeated = capture(case.plan, excitation).processed.estimate
             scores |= score_difference("repeatability", repeated, estimate, case.band_hz)
         if case.other_method:
             try:
                 other = capture(case.other_method.plan, make_excitation(case.other_method, trial.seed))
-                scores |= score_difference("agreement", estimate, other.measured.estimate, case.band_hz)
+                scores |= score_difference("agreement", estimate, other.processed.estimate, case.band_hz)
             except PluginError:  # the other method's trial reports the error
                 scores |= group_scores("agreement", "the other method failed", has_truth=True)
         elif "agreement_db" in case.metrics:

@@ -5,16 +5,15 @@ A [[method]] table mixes the method's parameters with three sections: `channels`
 dotted keys, such as `analysis.gate_s`, so that any of them can be shared between methods, varied or overridden alike.
 """
 
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 from ...analysis import Method, Turns
 from ...analysis.methods import METHODS
 from ...core.errors import InputError, errors_in, unknown_name
-from ...core.model import Model
+from ...core.model import Model, contains_path
 from ...core.plugins import choose_model, plugin_of
 from ..measurement.devices import DeviceOptions, Inputs
 from ..measurement.estimator import Estimator, EstimatorKeys
@@ -166,11 +165,5 @@ def _resolve_paths(model: type[Model], table: Keys, folder: Path) -> Keys:
             return list(map(resolve, value))
         return str((folder / value).absolute()) if isinstance(value, str) else value
 
-    path_keys = [key for key, info in model.model_fields.items() if _contains_path(info.annotation)]
+    path_keys = [key for key, info in model.model_fields.items() if contains_path(info.annotation)]
     return {key: resolve(value) if key in path_keys else value for key, value in table.items()}
-
-
-def _contains_path(annotation: Any) -> bool:
-    """Tell whether a type is a path, or is built from one, as `Path | None` and `tuple[Path, ...]` are."""
-    is_path = isinstance(annotation, type) and issubclass(annotation, os.PathLike)
-    return is_path or any(map(_contains_path, get_args(annotation)))

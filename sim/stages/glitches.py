@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from ...core import InputError
-from ...core.arrays import Real, amplitude, excerpt
+from ...core.arrays import Real, db_to_amplitude, excerpt
 from ...core.errors import errors_in, unknown_name
 from ...core.limits import check_size
 from ...core.model import AnyCase, Decibels
@@ -115,7 +115,7 @@ class Clicks(Sporadic):
     def _peak(self, context: Context) -> float:
         if self.peak_spl_db is not None:
             return spl_to_amplitude("peak_spl_db", self.peak_spl_db, context)
-        return amplitude(self.peak_db or 0)
+        return db_to_amplitude(self.peak_db or 0)
 
     def _burst(self, random: np.random.Generator, rate: int) -> Real:
         """Return one decaying burst of noise, with a peak of 1."""

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from ...core import InputError
-from ...core.arrays import Real, amplitude
+from ...core.arrays import Real, db_to_amplitude
 from ...core.audio import read_at_rate
 from ...core.limits import MAX_CHANNELS
 from ...core.model import AnyCase, Channel, Decibels, Positive, Rate, T, require_below_nyquist
@@ -39,7 +39,7 @@ class Gain(Stage):
     invert: bool = Field(default=False, description="Whether the polarity is inverted.")
 
     def kernel(self, context: Context) -> Kernel:
-        return gain(amplitude(self.gain_db) * (-1 if self.invert else 1))
+        return gain(db_to_amplitude(self.gain_db) * (-1 if self.invert else 1))
 
 
 class Delay(SoundPath):
@@ -222,7 +222,7 @@ class ImpulseResponse(SoundPath):
     start_s: float = Field(default=0.0, ge=-60, le=600, description="The time of its first sample, such as ir_start_s.")
 
     def kernel(self, context: Context) -> Kernel:
-        response, file_rate = read_at_rate(self.file, context.rate, whole=True)
+        response, file_rate = read_at_rate(self.file, context.rate, keep_ringing=True)
         taps = response.samples * (file_rate / context.rate)
         kernel = Kernel(taps[0] if response.channels == 1 else taps[:, None])
         return kernel.then(delay((self.start_s + response.start_s) * context.rate))

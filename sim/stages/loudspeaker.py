@@ -14,7 +14,7 @@ from pydantic import Field
 from scipy import fft
 
 from ...core import InputError
-from ...core.arrays import Complex, Real, amplitude, excerpt, ramp
+from ...core.arrays import Complex, Real, db_to_amplitude, excerpt, ramp
 from ...core.interpolation import SINC_HALF_LENGTH
 from ...core.model import AnyCase, Decibels, Model, Positive, require_below_nyquist
 from ..driver.balance import steady_state_distortion
@@ -50,7 +50,7 @@ class Rattle(Model):
         """Return the Butterworth band-pass that turns white noise of unit power into the rattle at its level."""
         require_below_nyquist("rattle band_hz", self.band_hz[1], rate)
         bandpass = butterworth("bandpass", 2, self.band_hz, rate, "rattle band_hz")
-        return bandpass.then(gain(amplitude(self.level_db) / float(np.linalg.norm(bandpass.taps))))
+        return bandpass.then(gain(db_to_amplitude(self.level_db) / float(np.linalg.norm(bandpass.taps))))
 
     def sound(self, excursion_m: Real, channel: int, context: Context) -> Real:
         """Return the rattle of one channel, given its cone's excursion at each sample."""
@@ -191,7 +191,7 @@ class Loudspeaker(Stage):
         if self.output == "current":
             return current
         full_scale_db = context.full_scale_spl_db
-        full_scale_pa = 1.0 if full_scale_db is None else _REFERENCE_PRESSURE_PA * amplitude(full_scale_db)
+        full_scale_pa = 1.0 if full_scale_db is None else _REFERENCE_PRESSURE_PA * db_to_amplitude(full_scale_db)
         radiation = -2 * np.pi * _AIR_DENSITY_KG_PER_M3 * self.sd_m2 / full_scale_pa * frequencies_hz**2
         return np.asarray(excursion * radiation)
 

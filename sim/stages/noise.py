@@ -17,7 +17,7 @@ from pydantic import Field
 from scipy import fft
 
 from ...core import InputError
-from ...core.arrays import Real, amplitude, fades
+from ...core.arrays import Real, db_to_amplitude, fades
 from ...core.audio import read_at_rate
 from ...core.fourier import convolve, fast_length
 from ...core.model import AnyCase, Decibels, Positive, require_below_nyquist
@@ -76,7 +76,7 @@ class StationaryNoise(Stage):
     def _rms(self, context: Context) -> float:
         """Return the unweighted RMS re 1.0, from whichever level is given."""
         if self.level_db is not None:
-            return amplitude(self.level_db)
+            return db_to_amplitude(self.level_db)
         if self.level_spl_db is not None:
             return spl_to_amplitude("level_spl_db", self.level_spl_db, context)
         assert self.level_dba is not None
@@ -189,7 +189,7 @@ class NoiseFile(StationaryNoise):
 
     def _loop(self, context: Context) -> Real:
         """Return one period of the crossfaded file at an RMS of 1: (channels, length)."""
-        samples = read_at_rate(self.file, context.rate, whole=False)[0].samples
+        samples = read_at_rate(self.file, context.rate, keep_ringing=False)[0].samples
         overlap = min(round(_CROSSFADE_S * context.rate), samples.shape[-1] // 4)
         loop = samples[:, : samples.shape[-1] - overlap].copy()
         angle = np.linspace(0, np.pi / 2, overlap)
@@ -254,4 +254,4 @@ def spl_to_amplitude(key: str, level_spl_db: float, context: Context) -> float:
     """Convert a sound pressure level to an amplitude re 1.0. A rig with no sensitivity is refused, citing `key`."""
     if context.full_scale_spl_db is None:
         raise InputError(f"{key} needs the rig's sensitivity. Set full_scale_spl_db at the top of the rig")
-    return amplitude(level_spl_db - context.full_scale_spl_db)
+    return db_to_amplitude(level_spl_db - context.full_scale_spl_db)

@@ -21,7 +21,7 @@ from pydantic import Field
 from scipy import fft, linalg
 
 from ...core import InputError
-from ...core.arrays import Complex, Real, amplitude, power_db
+from ...core.arrays import Complex, Real, db_to_amplitude, power_db
 from ...core.errors import errors_in
 from ...core.fourier import fast_length
 from ...core.interpolation import SINC_HALF_LENGTH, downsample, overlapping_blocks, upsample
@@ -338,8 +338,8 @@ class Clip(NonlinearStage):
     oversampling: Oversampling = 64
 
     def branches(self, context: Context) -> Sequence[Branch]:
-        upper = amplitude(self.level_db)
-        lower = upper if self.negative_level_db is None else amplitude(self.negative_level_db)
+        upper = db_to_amplitude(self.level_db)
+        lower = upper if self.negative_level_db is None else db_to_amplitude(self.negative_level_db)
         if self.shape == "hard":
             return [Branch(lambda x: x.clip(-lower, upper) - x, self.oversampling, threshold=min(upper, lower))]
 
@@ -367,5 +367,5 @@ class Crossover(NonlinearStage):
         return gain(1 - self.depth)
 
     def branches(self, context: Context) -> Sequence[Branch]:
-        half_width = amplitude(self.level_db)
+        half_width = db_to_amplitude(self.level_db)
         return [Branch(lambda x: -self.depth * x.clip(-half_width, half_width), self.oversampling)]

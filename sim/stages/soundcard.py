@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import Field, InstanceOf
 
 from ...core import InputError
-from ...core.arrays import Real, amplitude, power_db
+from ...core.arrays import Real, db_to_amplitude, power_db
 from ...core.errors import errors_in
 from ...core.model import Decibels, Positive, Rate, require_below_nyquist
 from ..dsp.filters import analogue_kernel, butterworth, lowpass
@@ -153,7 +153,7 @@ class Adc(Converter):
         if self.monitor_db is not None:
             yield _LinearPart(response=_feedback_loop(self.monitor_db, self.monitor_delay_s * context.rate))
         if self.crosstalk_db is not None:
-            leak = gain(amplitude(self.crosstalk_db))
+            leak = gain(db_to_amplitude(self.crosstalk_db))
             yield _LinearPart(response=Wiring(leak.taps, wire=lambda x, filtered: x + filtered(x.sum(axis=0) - x)))
         yield from self._analogue_parts(context)
         yield from self._lowpass_parts()
@@ -176,7 +176,7 @@ class Adc(Converter):
         leak = gain(0)
         if self.output_crosstalk_db is not None:
             supply = butterworth("lowpass", 1, _SUPPLY_CUTOFF_HZ, rate, "the rate")
-            leak = supply.then(gain(amplitude(self.output_crosstalk_db)))
+            leak = supply.then(gain(db_to_amplitude(self.output_crosstalk_db)))
         dropped = 1 if self.loopback else 2
         return Wiring(leak.taps, leak.start, wire=lambda x, filtered: x[:-dropped] + filtered(x[-1:]))
 
@@ -189,7 +189,7 @@ def _bypassed_pairs(context: Context) -> list[tuple[Dac, Adc]]:
 
 def _feedback_loop(gain_db: float, delay_samples: float) -> Kernel:
     """Return the comb filter 1 / (1 - g exp(-j w T)) of an input that is sent out again and returns by the cable."""
-    loop_gain = amplitude(gain_db)
+    loop_gain = db_to_amplitude(gain_db)
     length = math.ceil(delay_samples * math.ceil(_LAST_ECHO_DB / gain_db))
     return analogue_kernel(lambda f: 1 / (1 - loop_gain * np.exp(-2j * np.pi * f * delay_samples)), length)
 
