@@ -1,4 +1,4 @@
-"""Reading and writing audio files, and reading impulse responses that REW exported as text.
+"""Reading and writing audio files, and reading impulse responses that Room EQ Wizard (REW) exported as text.
 
 Nothing here changes a level: full scale is 1.0 in every encoding, and a signal that would clip is refused. A file
 changes its sample rate only through `convert_rate` or `read_at_rate`.
@@ -129,7 +129,7 @@ def file_version(path: Path) -> tuple[int, int]:
 
 
 def read_at_rate(path: Path, rate: int, *, keep_ringing: bool) -> tuple[Signal, int]:
-    """Read an audio file that a stage or a method names, and return it at `rate`, with the file's original rate.
+    """Read an audio file that a setting names, and return it at `rate`, with the file's original rate.
 
     The result is cached until the file changes. `keep_ringing` is as for `convert_rate`.
     """

@@ -1,4 +1,7 @@
-"""Finding the TOML file of a rig or a scenario, from a built-in name such as `quickstart` or from a path."""
+"""Finding the TOML file of a rig or a scenario, from a built-in name such as `quickstart` or from a path.
+
+A rig describes a simulated measurement chain. A scenario describes a batch of measurements to run and compare.
+"""
 
 import os
 from pathlib import Path

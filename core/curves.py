@@ -1,7 +1,8 @@
 """Frequency-response curves, and their text files.
 
-A curve file has a row for each frequency, with hertz, decibels and perhaps degrees. Microphone calibrations, FRD files
-and REW's exports all have this form. `numeric_text` finds the rows, and this module gives the columns their meaning.
+A curve file has a row for each frequency, with hertz, decibels and perhaps degrees. Microphone calibrations, the FRD
+(frequency response data) files of loudspeaker design programs, and the exports of Room EQ Wizard (REW) all have this
+form. `numeric_text` finds the rows, and this module gives the columns their meaning.
 """
 
 import os
@@ -17,9 +18,9 @@ from .errors import InputError
 from .files import read_text, reading, write_text
 from .numeric_text import in_ascii, line_error, numeric_rows
 
-_SENSITIVITY = re.compile(r"^\W*1000\s*Hz[\s;,\"]+(-\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[\s;,\"]*$", re.IGNORECASE)
-_IN_KILOHERTZ = re.compile(r"^\W*(f|freq\w*\.?)?[\s_/(\[]*(in )?kHz\b", re.IGNORECASE)
-_COLUMN_NAMES = (r"freq|hz\b", r"level|mag|spl|gain|ampl|pegel|db\b", r"phase|deg|grad|°")
+_SENSITIVITY_LINE = re.compile(r"^\W*1000\s*Hz[\s;,\"]+(-\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[\s;,\"]*$", re.IGNORECASE)
+_IN_KILOHERTZ = re.compile(r"^\W*(f|freq\w*\.?)?[\s_/(\[]*(in )?kHz\b", re.IGNORECASE)  # as in "Frequency (kHz)"
+_COLUMN_NAMES = (r"freq|hz\b", r"level|mag|spl|gain|ampl|pegel|db\b", r"phase|deg|grad|°")  # English and German
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,11 @@ class Curve:
 
     @property
     def sensitivity_db(self) -> float | None:
-        """The microphone's sensitivity in dB re 1 V/Pa, if the header states it as Dayton's does: "*1000Hz -41.1".
+        """The microphone's sensitivity in dB re 1 V/Pa, if the header states it in the form "*1000Hz -41.1".
 
-        miniDSP's "Sens Factor" has no agreed reference, so it gives None.
+        Dayton's calibration files do. The "Sens Factor" in miniDSP's has no agreed reference, so it gives None.
         """
-        stated = (_SENSITIVITY.match(in_ascii(line)) for line in self.header)
+        stated = (_SENSITIVITY_LINE.match(in_ascii(line)) for line in self.header)
         return next((float(match[1].replace(",", ".")) for match in stated if match), None)
 
     def response(self, frequencies_hz: Real) -> Complex:
@@ -97,9 +98,9 @@ def read_curve(path: str | os.PathLike[str]) -> Curve:
     with reading(Path(path)):
         # Only the comments can be other than ASCII, so the code page need not be the right one.
         lines = read_text(Path(path), fallback="cp1252").split("\n")
-        numbers, rows = numeric_rows(lines, skip=_SENSITIVITY, order=_named_columns)
+        numbers, rows = numeric_rows(lines, skip=_SENSITIVITY_LINE, order=_named_columns)
         header = tuple(line.strip() for line in lines[: numbers[0] - 1] if line.strip())
-        if (impossible := (np.abs(rows[:, 1]) > -FLOOR_DB) | (rows[:, 0] < 0)).any():  # beyond even exact zero
+        if (impossible := (np.abs(rows[:, 1]) > -FLOOR_DB) | (rows[:, 0] < 0)).any():  # a level beyond 400 dB
             raise line_error(lines, numbers[impossible.argmax()], "is no frequency with a level in dB")
         rows = rows[np.unique(rows[:, 0], return_index=True)[1]]
         rows = rows[rows[:, 0] > 0]
@@ -110,7 +111,10 @@ def read_curve(path: str | os.PathLike[str]) -> Curve:
 
 
 def _named_columns(header: str) -> list[int]:
-    """Return the columns of frequency, level and phase that a header line names, or none if it is no clear header."""
+    """Return the indices of the frequency, level and any phase column, or an empty list if the line is no clear header.
+
+    The line is split at semicolons, tabs or commas, or else at spaces that do not precede a unit in brackets.
+    """
     cells = re.split(next((mark for mark in ";\t," if mark in header), r"\s+(?![(\[])"), header.lower().lstrip("*#%; "))
     places = [[index for index, cell in enumerate(cells) if re.search(name, cell)] for name in _COLUMN_NAMES]
     found = [index for indices in places for index in indices]

@@ -1,6 +1,6 @@
-"""The one interface to virtual rigs and soundcards, and what it returns.
+"""The one interface to soundcards and to simulated measurement chains (virtual rigs), and what it returns.
 
-A `Device` plays a signal while it records, and returns a `Capture`. All analysis starts from a capture, so a method
+A `Device` plays a signal while it records, and returns a `Capture`. All analysis starts from a capture, so it
 cannot tell a simulation from hardware or from a file. A `Finding` reports a fault that a device or an analysis saw.
 """
 

@@ -8,8 +8,8 @@ Short transforms do fit, and run several at once. The steps are:
 3. Multiply each value by its twiddle factor, exp(-2 pi j row column / N).
 4. Transform its rows.
 
-The spectrum is then a matrix too, with the bin i + rows * j at [i, j]. A spectrum that is only multiplied, as in
-filtering, can stay in that order. `to_bins` and `to_matrix` convert to and from the usual order.
+The spectrum is then a matrix too, with the bin r + rows * c in row r and column c. A spectrum that is only multiplied,
+as in filtering, can stay in that order. `to_bins` and `to_matrix` convert to and from the usual order.
 """
 
 import math
@@ -36,8 +36,8 @@ class FourStepFft:
         self.size = size
         self._rows = _largest_divisor(size, min(MAX_ROWS, math.isqrt(size)))
         self._columns = size // self._rows
-        self.shape = self._rows // 2 + 1, self._columns  # the other rows are conjugates of these
-        self._block_rows = min(max(_BLOCK_VALUES // self._columns // 2, 1) * 2, self.shape[0])  # even, to run in pairs
+        self.shape = self._rows // 2 + 1, self._columns  # the input is real, so the other rows are conjugates
+        self._block_rows = min(max(_BLOCK_VALUES // self._columns // 2, 1) * 2, self.shape[0])  # even, for paired FFTs
         coarse, fine = self._twiddle_factors(np.arange(self._block_rows))
         self._block_twiddles = (coarse * fine).reshape(self._block_rows, -1)
         self._block_offsets = self._twiddle_factors(np.arange(0, self.shape[0], self._block_rows))
@@ -96,7 +96,10 @@ class FourStepFft:
         return matrix
 
     def _blocks(self) -> Iterator[tuple[slice, Complex]]:
-        """Yield blocks of rows with their twiddle factors. A table of them all would be as large as the signal."""
+        """Yield blocks of rows with their twiddle factors. A table of them all would be as large as the signal.
+
+        Exponents add, so a block's factors are those of the first block times those of its own first row.
+        """
         for first, coarse, fine in zip(range(0, self.shape[0], self._block_rows), *self._block_offsets, strict=True):
             twiddles = self._block_twiddles[: self.shape[0] - first] * (coarse * fine).ravel()
             yield slice(first, first + self._block_rows), twiddles

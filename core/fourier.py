@@ -1,6 +1,8 @@
 """Fourier tools: FFT lengths, convolution, and spectra at arbitrary frequencies.
 
-The functions take the four-step FFT for long signals and scipy's FFT for short ones, with the same results.
+Short signals use scipy's FFT. Long ones use the four-step FFT, which gives the same result faster by splitting one long
+transform into a matrix of short ones that fit the processor's cache.
+
 `frequency_response` evaluates an impulse response at any frequencies, such as a logarithmic grid, with no
 interpolation between FFT bins.
 """
@@ -15,7 +17,7 @@ from .arrays import Complex, Real, excerpt
 from .four_step_fft import MAX_ROWS, FourStepFft
 from .signal import Signal
 
-_GRID_POINTS = 12  # on each side of a frequency, which give about 11 digits
+_GRID_POINTS = 12  # FFT bins that `Spectrum` sums on each side of a frequency, for about 11 correct digits
 _BLOCK_FREQUENCIES = 512  # evaluated at a time, so that their weights stay in the cache
 _FOUR_STEP_FROM = 2**18  # samples, from which the four-step FFT is faster than a plain one
 
@@ -64,16 +66,19 @@ class Spectrum:
     FFT by Gaussian gridding. The samples are divided by a Gaussian and transformed once, on a grid that is at least
     twice as fine as their own. Convolving that grid with the Gaussian's transform undoes the division, and can be
     done at any frequency from the few bins around it.
+
+    The Gaussian is exp(-tau n^2), with n counted from the middle sample, so its transform is in proportion to
+    exp(-w^2 / (4 tau)). The choice of tau balances the aliasing of the grid against the truncation to a few bins.
     """
 
     def __init__(self, samples: Real, start: float) -> None:
-        length = max(samples.shape[-1], 32)
+        length = max(samples.shape[-1], 32)  # so that there are enough bins to mirror at each end
         self._size = fast_length(2 * length)
         self._centre = start + length // 2
         ratio = self._size / length
-        self._gaussian_width = np.pi * _GRID_POINTS / (length**2 * ratio * (ratio - 0.5))
+        self._tau = np.pi * _GRID_POINTS / (length**2 * ratio * (ratio - 0.5))
         half = length // 2
-        inverse_gaussian = np.exp((np.arange(length) - half) ** 2 * self._gaussian_width)
+        inverse_gaussian = np.exp((np.arange(length) - half) ** 2 * self._tau)
         # The grid holds the bins up to Nyquist, and their mirror images for a little beyond each end.
         grid = np.empty((*samples.shape[:-1], self._size // 2 + 1 + 2 * _GRID_POINTS), dtype=np.complex128)
         for channel in np.ndindex(samples.shape[:-1]):
@@ -88,16 +93,16 @@ class Spectrum:
         flat = frequencies.ravel()
         channels = self._nearby.shape[:-2]
         step = 2 * np.pi / self._size
-        folded = flat - np.rint(flat)
-        fraction, nearest = np.modf(np.abs(folded) * self._size)
+        folded = flat - np.rint(flat)  # the transform of the samples has a period of 1
+        fraction, below = np.modf(np.abs(folded) * self._size)
         total = np.empty((*channels, len(flat)), dtype=np.complex128)
         for first in range(0, len(flat), _BLOCK_FREQUENCIES):
             part = slice(first, first + _BLOCK_FREQUENCIES)
             distances = fraction[part, None] - np.arange(1 - _GRID_POINTS, _GRID_POINTS + 1)
-            weights = np.exp(distances**2 * (-(step**2) / (4 * self._gaussian_width)))
-            total[..., part] = np.einsum("fk,...fk->...f", weights, self._nearby[..., nearest[part].astype(np.intp), :])
+            weights = np.exp(distances**2 * (-(step**2) / (4 * self._tau)))
+            total[..., part] = np.einsum("fk,...fk->...f", weights, self._nearby[..., below[part].astype(np.intp), :])
         np.conjugate(total, out=total, where=folded < 0)
-        total *= step / math.sqrt(4 * np.pi * self._gaussian_width) * np.exp(-2j * np.pi * flat * self._centre)
+        total *= step / math.sqrt(4 * np.pi * self._tau) * np.exp(-2j * np.pi * flat * self._centre)
         return total.reshape(channels + frequencies.shape)
 
 

@@ -1,7 +1,8 @@
 """Band-limited interpolation: the continuous signal between the samples.
 
 Oversampling, fractional delays, clock drift and true peaks all need it. One low-pass filter serves them all: a
-Kaiser-windowed sinc that is flat to 0.49 of the sample rate and stops from 0.5, both within -145 dB.
+Kaiser-windowed sinc whose passband ends at 0.49 of the sample rate and whose stopband begins at 0.5. Its error is
+below -145 dB in both.
 """
 
 import math
@@ -21,7 +22,7 @@ _KAISER_BETA = 15.6  # Kaiser's formula for a stopband of 150 dB
 _OVERSAMPLING = 8  # with the polynomial below, this leaves an error under -125 dB
 _NODES = np.arange(-3, 5)  # the oversampled points around a position, through which the polynomial runs
 _LAGRANGE = np.linalg.inv(np.vander(_NODES.astype(float)))  # from the values at the nodes to polynomial coefficients
-_BLOCK_SAMPLES = 6_900  # with the filter's length and a little stretch, this fits a transform of 8,192
+_BLOCK_SAMPLES = 6_900  # positions at a time: up to 1.03 samples apart, they and the filter fit an FFT of 8,192
 
 
 def windowed_sinc(times: Real) -> Real:
@@ -83,9 +84,10 @@ def sample_at(samples: Real, positions: Real) -> Real:
 
 
 def overlapping_blocks(samples: Real, margin: int, size: int = 2**14) -> Iterator[tuple[slice, Real]]:
-    """Yield blocks of `size` samples for overlap-save processing, each after the slice for which it is valid.
+    """Yield pairs of (slice, block) for overlap-save processing.
 
-    A block has `margin` extra samples at both ends, so the slice of `samples` begins `margin` samples into it.
+    Each block has `size` samples: that slice of `samples`, with `margin` more before it and at least `margin` after.
+    The slices tile the signal, and zeros fill a block beyond the signal's ends.
     """
     length = samples.shape[-1]
     hop = size - 2 * margin

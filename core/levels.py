@@ -1,7 +1,7 @@
 """The level of a signal: its sample peak, its true peak and its RMS.
 
 The true peak is the peak of the continuous waveform that a converter reconstructs between the samples. It decides
-whether hardware clips, and for an MLS it lies about 8 dB above the sample peak.
+whether hardware clips, and for a maximum-length sequence it lies 7 to 9 dB above the sample peak.
 """
 
 from dataclasses import dataclass

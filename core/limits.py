@@ -10,8 +10,8 @@ MAX_RATE = 1_536_000  # Hz: 32 times 48 kHz, the fastest of audio converters
 MAX_SAMPLES = 2**28  # over all channels: 2 GiB as float64
 MAX_CHANNELS = 256  # more is probably an array with time on its first axis
 MAX_TEXT_BYTES = 2**26  # 64 MiB, far above any curve, scenario or exported response
-MAX_NESTING = 32  # lists and tables within each other; far deeper ones overflow the stack
-MAX_TRIALS = 1_000_000  # in one run; more is probably a slip in the varied keys
+MAX_NESTING = 32  # levels of lists and tables in a TOML file; far deeper ones overflow the stack
+MAX_TRIALS = 1_000_000  # measurements in one batch; more is probably a slip in the lists of settings to combine
 
 
 def check_size(what: str, length: float, channels: int = 1) -> None:

@@ -1,4 +1,6 @@
-"""The base class of everything that users configure, such as methods, stages and scenarios.
+"""The base class of everything that users configure, such as measurement methods and a simulation's stages.
+
+"Model" has pydantic's meaning here: a class of validated settings, not a physical model.
 
 A model's fields are at once its Python arguments, its TOML keys and its command-line options. A model is validated
 when it is made and cannot change afterwards. This module also holds the field types that several models share, and
@@ -19,8 +21,8 @@ from .limits import MAX_CHANNELS, MAX_RATE, MIN_RATE
 
 T = TypeVar("T")
 
-Rate = Annotated[int, Field(ge=MIN_RATE, le=MAX_RATE)]
-Channel = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]
+Rate = Annotated[int, Field(ge=MIN_RATE, le=MAX_RATE)]  # a sample rate in Hz
+Channel = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]  # counted from 1
 Channels = Annotated[tuple[Channel, ...], Field(min_length=1)]
 Seed = Annotated[int, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
@@ -55,7 +57,11 @@ class Model(BaseModel):
 
 
 class DeviceSettings(Model):
-    """The sample rate in Hz and the channel maps with which a soundcard or a virtual device is opened."""
+    """The sample rate in Hz and the channel maps with which a soundcard or a virtual device is opened.
+
+    `outputs` are the channels that play and `inputs` those that record. `reference` is an input that records a loopback
+    of the stimulus. None stands for the device's default.
+    """
 
     rate: Rate
     outputs: Channels | None
@@ -90,7 +96,7 @@ def _first_error_message(error: ValidationError) -> str:
 
 
 def describe_field(field: FieldInfo) -> str:
-    """Return a key's description, followed by its choices and its default."""
+    """Return a key's description, followed by its choices and its default. Of a tuple, only the first is shown."""
     parts = [field.description or ""]
     if choices := _choices(field.annotation):
         parts.append(f"One of {', '.join(choices)}.")
@@ -103,6 +109,7 @@ def describe_field(field: FieldInfo) -> str:
 
 
 def _choices(annotation: Any) -> list[str]:
+    """Return the allowed values of a Literal type, which may be optional or annotated. Other types give none."""
     origin = get_origin(annotation)
     arguments = get_args(annotation)
     if origin in (Union, UnionType, Annotated):

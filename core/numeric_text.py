@@ -17,16 +17,16 @@ import numpy as np
 from .arrays import Real
 from .errors import InputError
 
-_COMMENT = re.compile(r"\s(?:[*#%]|//|;\s*[^\W\d]).*")
+_COMMENT = re.compile(r"\s(?:[*#%]|//|;\s*[^\W\d]).*")  # after a space: *, #, %, // or a semicolon before a letter
 _UNITS = re.compile(r"(?<=[\d\s])(?:Hz|dB|deg|°)", re.IGNORECASE)
 _STARTS_WITH_NUMBER = re.compile(r"""["']?[-+]?\.?\d""")
 _ONLY_NUMBERS = re.compile(r"""(?:[-+.,;'"\s\d]|(?<=[\d.])[eE](?=[-+]?\d))+""", re.ASCII)
-_TO_ASCII = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None})
-_TEXT_COLUMN = re.compile(r"""[;,\t]\s*"?[^\W\d].*""")
+_TO_ASCII = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None})  # minus, dash, quote, BOM
+_TEXT_COLUMN = re.compile(r"""[;,\t]\s*"?[^\W\d].*""")  # the first cell that begins with a letter, and all after it
 _MISSING_VALUE = re.compile(
     r"""(?<![^\s;,"])(?:[-+]?(?:nan|inf|infinity|∞)|n/?a|#[A-Z/0]+[!?]?)(?![^\s;,"])""", re.IGNORECASE
 )
-_SPLITTERS: tuple[Callable[[str], list[str]], ...] = (
+_SPLITTERS: tuple[Callable[[str], list[str]], ...] = (  # the column separators, in the order in which they are tried
     lambda line: line.split(";"),
     lambda line: line.split("\t"),
     re.compile(r"\s*,\s+|\s+").split,

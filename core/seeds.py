@@ -1,7 +1,7 @@
 """Random generators that depend on a seed and a name, and on nothing else.
 
-Each stage and each stimulus draws from a stream of its own. So adding a stage, or running on another number of
-processes, changes no other noise.
+Each stimulus, and each stage of a simulated signal chain, draws from a stream of its own. So adding a stage, or running
+on another number of processes, changes no other noise.
 """
 
 import hashlib

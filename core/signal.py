@@ -87,7 +87,7 @@ class Signal:
         return self.start_s + np.arange(self.length) / self.rate
 
     def to_pyfar(self) -> Any:
-        """Return the samples as a `pyfar.Signal`. The start time is lost, since pyfar has none."""
+        """Return the samples as a `pyfar.Signal`, of the acoustics package pyfar. That has no start time."""
         try:
             import pyfar
         except ImportError as error:

@@ -1,8 +1,8 @@
 """Importing a user's Python modules from a folder: they are read once, and then run from memory.
 
 This has four advantages over adding the folder to `sys.path`. A file that is edited during a run changes nothing.
-A worker on another machine needs no shared disk. Two folders may use the same module name. And nothing in the folder
-can shadow a module of sweeprig's or of a library's.
+The code can be sent to a process on another machine, with no shared disk. Two folders may use the same module name.
+And nothing in the folder can shadow a module of sweeprig's or of a library's.
 """
 
 import ast
@@ -27,7 +27,8 @@ _SUFFIXES = (".py", *EXTENSION_SUFFIXES)
 def module_files(folder: Path, module: str, *, follow: bool = True) -> dict[str, bytes]:
     """Read a module in `folder` with the rest of its package, and return the contents by relative path.
 
-    With `follow`, the modules that it imports from the folder are read too. The result is empty if it is not there.
+    With `follow`, the modules that it imports from the folder are read too. The result is empty if the folder has
+    no such module.
     """
     files: dict[str, bytes] = {}
     waiting = [module]
@@ -57,7 +58,7 @@ def _module_paths(folder: Path, steps: Sequence[str]) -> list[Path]:
 
 
 def _imported_names(name: str, source: bytes) -> Iterator[str]:
-    """Yield the absolute dotted names that a file's import statements mention."""
+    """Yield the absolute dotted names that a file's import statements mention. `name` is its relative path."""
     with suppress(SyntaxError, ValueError):  # importing the file will report this better
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.Import):
@@ -107,13 +108,16 @@ class UserModules(MetaPathFinder, Loader):
 
     @cached_property
     def _package(self) -> str:
+        """The private package's name. It hashes the folder's path and the files, so different code never shares it."""
         return f"_sweeprig_{files_digest({**self.files, self.folder: b''})}"
 
     def _file(self, fullname: str) -> str | None:
+        """Return the key in `files` of a module's source, given its dotted name within the private package."""
         stem = "/".join(fullname.split(".")[1:])
         return next((name for name in (f"{stem}/__init__.py", f"{stem}.py") if name in self.files), None)
 
     def _import(self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0) -> Any:
+        """Stand in for `__import__`, and redirect absolute imports of the folder's modules to the private package."""
         top = name.partition(".")[0]
         if level or not any(file.startswith((f"{top}.", f"{top}/")) for file in self.files):
             return builtins.__import__(name, globals, locals, fromlist, level)

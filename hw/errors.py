@@ -1,4 +1,7 @@
-"""The two ways in which a capture on a soundcard ends early. Both exceptions keep what was recorded."""
+"""The two ways in which a capture on a soundcard ends early. Both exceptions keep what was recorded.
+
+A `Capture` is a recording with its stimulus, and with warnings about it, which are called findings.
+"""
 
 from ..core import Capture, DeviceError
 

@@ -3,6 +3,8 @@
 When a sound server dies, a call can hang for minutes or abort the process. So every call runs on one daemon thread,
 with a timeout, and the thread is left behind if it does not return. It is always the same thread, because Windows
 drivers belong to the one that loaded them.
+
+PortAudio is the audio library behind the Python module sounddevice, which is `sd` here.
 """
 
 import atexit
@@ -26,7 +28,7 @@ _CALL_TIMEOUT_S = 5.0  # for a call that a working driver completes at once
 _START_TIMEOUT_S = 30.0  # starting probes every driver on the machine
 _POLL_S = 0.05  # on Windows Ctrl-C does not end a wait, so waits are short
 
-_abandoned: list[object] = []
+_abandoned: list[object] = []  # see `abandon`; any entry means that PortAudio is no longer safe to stop
 
 
 def load(host_api: str | None = None) -> Any:

@@ -1,4 +1,7 @@
-"""A real soundcard as a `Device`: channel maps, the safety check of the level, and one stream for each capture."""
+"""A real soundcard as a `Device`: channel maps, the safety check of the level, and one stream for each capture.
+
+A capture is one stimulus played and recorded. A finding is a warning that travels with it, such as of lost samples.
+"""
 
 import math
 from collections.abc import Sequence
@@ -56,7 +59,7 @@ class Soundcard(Device):
     host_api : str, optional
         Look only among the cards of this host API, such as "ALSA", "WASAPI" or "ASIO".
     ceiling_db : float, optional
-        The safety limit in dBFS. A signal whose true peak lies above it is refused.
+        The safety limit in dBFS. A signal is refused if its true peak, between the samples too, lies above it.
 
     Attributes
     ----------
@@ -194,6 +197,7 @@ class Soundcard(Device):
 
 
 def _require_channel(card: Card, role: str, number: int, available: int) -> None:
+    """Raise InputError if the card has fewer channels than `number`. `role` is "input" or "output"."""
     if number > available:
         problem = f"{role} channel {number} was asked for, and the soundcard {card.name!r} has {available}"
         raise InputError(f"{problem}. Use channels up to {available}, or another card")

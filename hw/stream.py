@@ -2,6 +2,9 @@
 
 The callback runs on the audio thread, so the buffers are allocated before the stream starts. The main thread only
 polls their position, and no wait can last for ever.
+
+A host is one of PortAudio's host APIs, such as ALSA, JACK or WASAPI. A capture is one stimulus played and recorded, and
+a `Finding` is a warning that travels with it.
 """
 
 import time
@@ -72,7 +75,10 @@ class Buffers:
         self._statuses: list[tuple[int, Any]] = []
 
     def exchange(self, input_block: Real, output_block: Real, frames: int, time: object, status: Any) -> None:
-        """Fill one output block and store one input block. This is sounddevice's stream callback."""
+        """Fill one output block and store one input block. This is sounddevice's stream callback.
+
+        The blocks have the shape (frames, channels), and `status` holds PortAudio's underflow and overflow flags.
+        """
         start = self.position
         stop = start + frames
         first = max(start, 0)
@@ -119,6 +125,7 @@ class Buffers:
         return [f"the card reported {report}. {advice}" for report in reports]
 
     def _time_text(self, sample: int) -> str:
+        """Return the time of a recorded sample on the stimulus's time axis, for a message."""
         return f"{self._signal.start_s + sample / self._signal.rate:.3f} s"
 
 
@@ -170,6 +177,7 @@ class DuplexStream:
         """Play and record until the buffers are full, or raise StreamError if the stream stalls.
 
         After Ctrl-C, fade out, wait until the fade has left the card's own buffers, and raise KeyboardInterrupt again.
+        That wait gives up on a stalled stream sooner, since the user wants to stop.
         """
         self._buffers = buffers
         try:

@@ -1,8 +1,9 @@
-"""The base classes of a user's stages.
+"""The base classes of a user's stages, which are the elements of a simulated signal chain.
 
-A user defines one function: an impulse response, or a static transfer curve. The simulation and the truth are both
-derived from that function, so they cannot disagree. The helpers here are functions and not methods, so that they take
-no name that a user's subclass might want.
+A user defines one function: an impulse response, or a static transfer curve. Both the simulated recording and the
+truth, the exact result against which a measurement is judged, derive from that function, so they cannot disagree.
+
+The private functions here are not methods, so that they take no name that a user's subclass might want.
 """
 
 from abc import abstractmethod
@@ -28,8 +29,8 @@ _ZERO_TOLERANCE = 1e-15  # a few rounding errors of a value near 1
 class CustomFilter(Stage):
     """The base of a user's linear stage, which defines `impulse_response`.
 
-    The subclass's pydantic fields become the stage's keys. A field or method whose name the simulator uses itself,
-    such as `kernel`, is refused with an InputError when the subclass is defined.
+    The subclass's pydantic fields become its keys in a TOML file. A field or method whose name the simulator uses
+    itself, such as `kernel`, is refused with an InputError when the subclass is defined.
     """
 
     kind = "custom_filter"
@@ -68,8 +69,8 @@ class CustomDistortion(NonlinearStage):
     The curve f is split as f(x) = f'(0) x + r(x). The linear term runs at the device's rate, and the remainder r runs
     oversampled, so that its harmonics do not alias.
 
-    The subclass's pydantic fields become the stage's keys. A field or method whose name the simulator uses itself,
-    such as `process`, is refused with an InputError when the subclass is defined.
+    The subclass's pydantic fields become its keys in a TOML file. A field or method whose name the simulator uses
+    itself, such as `process`, is refused with an InputError when the subclass is defined.
     """
 
     kind = "custom_distortion"

@@ -1,7 +1,8 @@
-"""A rig behind the `Device` interface, so that a measurement cannot tell it from a soundcard.
+"""A rig, or simulated signal chain, behind the `Device` interface, so that it measures like a soundcard.
 
 The device maps the signal's channels to the rig's, runs the chain of stages, and keeps the rig's clock and state from
-one capture to the next. Unlike a soundcard, it can also give the `Truth` about its latest capture.
+one capture to the next. Unlike a soundcard, it can also give the `Truth` about its latest capture: the exact
+results that a perfect measurement would find.
 """
 
 import os

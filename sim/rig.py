@@ -1,5 +1,8 @@
 """A rig: a list of stages, made in Python or read from a TOML file, and the chain that runs it.
 
+The stages simulate a soundcard, a device under test and a room. A capture is one stimulus played through them and
+recorded. A stage's fault is the imperfection that it adds, such as noise, and its kernel is its impulse response.
+
 `Rig` is the user's description, which holds for any sample rate. `Chain` binds a rig to one capture. It expands
 composite stages into their parts, and wraps each part in a `Link` that knows its channels and whether its fault is
 switched on. `VirtualDevice` runs the chain to make a recording, and `Truth` walks the same links for exact results.
@@ -34,7 +37,10 @@ Value = TypeVar("Value", bound=np.inexact[Any])
 
 
 class Holds(Model):
-    """The range of validity of a rig that was fitted to a measured device."""
+    """The range of validity of a rig that was fitted to a measured device.
+
+    Such a rig is called a twin.
+    """
 
     band_hz: FrequencyBand = Field(description="The band in which the rig is valid, for the input and the output.")
     level_db: Decibels = Field(description="The highest peak of the input for which the rig is valid.")

@@ -1,9 +1,11 @@
 """The base class of every stage, and what a stage knows about the capture that it is part of.
 
-A rig is a chain of stages that stands in for a soundcard, a device under test and a room. Each stage describes itself
-twice. `Stage.process` simulates it in the time domain, and that makes the recording. The other methods state its exact
-behaviour: impulse response, steady-state harmonics and noise spectrum. `truth.py` combines those statements into the
-result that a perfect measurement would give.
+A rig is a chain of stages that stands in for a soundcard, a device under test and a room. A capture is one
+stimulus played through it and recorded. A stage's keys are its settings, in Python and in a rig's TOML file alike.
+
+Each stage describes itself twice. `Stage.process` simulates it in the time domain, and that makes the recording. The
+other methods state its exact behaviour: impulse response, steady-state harmonics and noise spectrum. `truth.py`
+combines those statements into the truth, the result that a perfect measurement would give.
 
 Stages are immutable. All that changes from one capture to the next is handed to them in a `Context`.
 """
@@ -78,7 +80,8 @@ class Context:
     stimulus_samples, recorded_samples : int
         The length of the stimulus, and that of the recording once it has been made.
     margin : int
-        How many extra samples a stage receives at each end of the capture. Time zero is at this index.
+        How many extra samples a stage receives at each end of the capture, to hold filters' pre-ringing and to let
+        noise settle. Time zero, the start of the stimulus, is at this index.
     full_scale_spl_db : float or None
         The sound pressure level of a signal with an RMS of 1.0, if the rig states one.
     stages : mapping
@@ -218,7 +221,10 @@ class Stage(Model):
         return self.kernel(context).apply(samples)
 
     def support_samples(self, context: Context) -> Support:
-        """Return how far the stage spreads a signal in time. The capture's margin and tail are sized from this."""
+        """Return how far the stage spreads a signal in time.
+
+        This sizes the margin, and the tail: the time for which the recording goes on after the stimulus.
+        """
         kernel = self.kernel(context)
         return Support(max(0, -kernel.start), max(0, kernel.stop - 1))
 
@@ -251,7 +257,10 @@ class Stage(Model):
         return time_s
 
     def bypass_channels_after(self, before: int) -> int:
-        """Return how many of the last channels bypass the following stages, given how many bypassed those before."""
+        """Return how many of the last channels bypass the following stages, given how many bypassed those before.
+
+        Bypass channels carry a soundcard's output straight to its input, for a loopback or for crosstalk.
+        """
         return before
 
     def without_channel_mismatch(self) -> "Stage":

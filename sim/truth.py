@@ -1,4 +1,4 @@
-"""The ground truth of a rig: what a perfect measurement would find.
+"""The ground truth of a rig, or simulated signal chain: what a perfect measurement would find.
 
 The truth is worked out from the stages' parameters and never by an estimator, so it can judge one. A rig runs
 as a `Chain` of links, each of which is one elementary stage with its channels. Each result of `Truth` sends something

@@ -1,4 +1,4 @@
-"""A driver's steady state under a periodic voltage, by harmonic balance.
+"""A loudspeaker driver's steady state under a periodic voltage, by harmonic balance.
 
 The unknown is d, what the nonlinearity adds to the linear excursion, at equal steps through one cycle. From d, the
 nonlinear sources of `model` are evaluated in time, and the linear equations are solved for them harmonic by harmonic.

@@ -1,4 +1,4 @@
-"""The best linear approximation of a driver's distortion, for a given stimulus.
+"""The best linear approximation of a loudspeaker driver's distortion, for a given stimulus.
 
 Part of what the nonlinearity adds is correlated with the linear output, and a measurement sees that part as a change of
 the frequency response: compression, and a shifted resonance. The change is too narrow in frequency for a short FIR
@@ -13,23 +13,25 @@ from scipy import fft
 from ...core.arrays import Complex, Real
 from ...core.fourier import fast_length
 
-BIN_GROUPS = 4096  # on a log axis, each far narrower than a resonator
+BIN_GROUPS = 4096  # at most, evenly spaced in log frequency, and each far narrower than a resonator
 RANK_TOLERANCE = 1e-6  # combinations of resonators that the stimulus excites 120 dB less than others are dropped
 
 
 def fit_linear_filter(source: Real, target: Real, slowest_decay: float) -> Callable[[Real], Complex]:
     """Fit the causal filter H that minimises the sum of |Y - H X|^2 over frequency.
 
-    H is a constant plus a real combination of broad resonators, whose frequencies rise by half from one to the next.
-    It is smooth, so each narrow group of bins is reduced to one equation, at the group's centre of power.
+    H is a constant plus a real combination of broad resonators, each a conjugate pair of poles. Each lies above the
+    last by that one's decay rate, so their frequencies go as 1, 2, 3, 4.5 and on by factors of 1.5, up to the Nyquist
+    frequency. H is smooth, so each narrow group of FFT bins is reduced to one equation: the group's cross-spectrum over
+    its power is H at its power-weighted mean frequency. The equations are weighted by that power.
 
     Parameters
     ----------
     source, target : ndarray
         The filter's input x and its wanted output y, one channel each.
     slowest_decay : float
-        The lowest resonator's decay rate in nepers a sample, and its frequency in radians a sample. None decays more
-        slowly, so the filter rings no longer than the driver.
+        The lowest resonator's decay rate in nepers a sample, and its frequency in radians a sample. No other decays
+        more slowly, so the filter rings no longer than the driver.
 
     Returns
     -------
@@ -48,7 +50,7 @@ def fit_linear_filter(source: Real, target: Real, slowest_decay: float) -> Calla
     size = fast_length(len(source))
     x, y = (fft.rfft(samples, size) for samples in (source, target))
     group_starts = np.unique(np.geomspace(1, len(x) - 1, BIN_GROUPS).astype(int))
-    magnitude = np.sqrt(np.add.reduceat(np.abs(x) ** 2, group_starts) + 1e-300)
+    magnitude = np.sqrt(np.add.reduceat(np.abs(x) ** 2, group_starts) + 1e-300)  # never zero, as it is a divisor
     centres = np.add.reduceat(np.abs(x) ** 2 * fft.rfftfreq(size), group_starts) / magnitude**2
     design = basis(centres) * magnitude[:, None]
     wanted = np.add.reduceat(y * x.conj(), group_starts) / magnitude

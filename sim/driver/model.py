@@ -10,7 +10,8 @@ With Bl and K the values at rest, these are the linear (Thiele-Small) equations 
     a voltage  -(Bl(x) - Bl) x'
     a force     (Bl(x) - Bl) i - (K(x) - K) x
 
-Both solvers, `motion` and `balance`, use that form: they solve the linear equations exactly, and iterate the sources.
+Both solvers use that form: they solve the linear equations exactly, and iterate the sources. The module `motion` does
+so in time, and `balance` for a periodic steady state.
 """
 
 import math
@@ -38,7 +39,7 @@ class Driver:
     mass, damping, stiffness
         The moving mass M, the mechanical resistance R, and the stiffness K at rest, with that of any closed box.
     force_factor_change, stiffness_change
-        The coefficients of x, x^2, ... in Bl(x) - Bl and in K(x) - K, with x in metres. Each has at least one.
+        The coefficients of x, x^2, ... in Bl(x) - Bl and in K(x) - K, with x in metres. Neither tuple may be empty.
     """
 
     resistance: float
@@ -78,7 +79,7 @@ class Driver:
         """Raise InputError if the motion diverges, or goes where Bl(x) or K(x) is no longer positive."""
         if not np.isfinite(x).all():
             raise InputError("the cone's motion runs away. Lower the level, or correct stiffness and force_factor")
-        positions = np.linspace(x.min(), x.max(), 65)
+        positions = np.linspace(x.min(), x.max(), 65)  # the polynomials are smooth, so a coarse grid will do
         for key, at_rest, change in (
             ("force_factor", self.force_factor, self.force_factor_change),
             ("stiffness", self.stiffness, self.stiffness_change),

@@ -1,4 +1,4 @@
-"""A driver's motion under any voltage, solved in time.
+"""A loudspeaker driver's motion under any voltage, solved in time.
 
 Stepping the equations of `model` accurately over the whole audio band would be slow, and the products in the nonlinear
 sources would alias. So the solution has three parts:

@@ -2,7 +2,7 @@
 
 A recursive filter becomes its impulse response, followed until it has died away, so that every linear stage is
 simulated by convolution. An analogue system is sampled in frequency instead, which avoids the bilinear transform's
-warping. Where a function takes `key`, that is the rig file's key to blame in an error message.
+warping. Where a function takes `key`, that is the user's setting to name in an error message.
 """
 
 import math

@@ -1,6 +1,6 @@
 """A linear time-invariant system, represented by its impulse response.
 
-Every linear stage of a rig reduces to a `Kernel`. The same taps filter the simulated signal and give the rig's true
+Every linear stage of a simulated signal chain reduces to a `Kernel`. The same taps filter the signal and give the true
 frequency response, so the two cannot disagree. Times are in samples, and frequencies in cycles per sample.
 """
 
@@ -45,7 +45,7 @@ class Kernel:
 
     @property
     def arrival(self) -> int:
-        """The time of the first tap within 6 dB of the largest, on any path, in samples."""
+        """The time of the first tap within 6 dB of the largest, between any input and output, in samples."""
         magnitude = np.abs(self.taps).reshape(-1, self.taps.shape[-1]).max(axis=0)
         return self.start + int(np.argmax(magnitude >= magnitude.max() / 2))
 
@@ -104,7 +104,9 @@ class Kernel:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Wiring(Kernel):
-    """A filter inside a routing of channels, such as crosstalk, that is valid for any number of channels.
+    """A linear mix of channels that contains one filter and, unlike a matrix, suits any number of channels.
+
+    Crosstalk is an example: each channel, plus the filtered sum of all the others.
 
     Attributes
     ----------
@@ -135,7 +137,7 @@ def gain(factor: float) -> Kernel:
 def delay(samples: float) -> Kernel:
     """Return a delay by any number of samples.
 
-    A whole number is exact. A fraction is a band-limited pulse, within -145 dB up to 0.49 of the sample rate.
+    A whole number is exact. A fraction is a windowed sinc, whose error is below -145 dB up to 0.49 of the sample rate.
     """
     whole = round(samples)
     if abs(samples - whole) < WHOLE_SAMPLE_TOLERANCE:

@@ -1,7 +1,7 @@
 """Slow random drift, and the inversion of a warped time axis.
 
-A wandering clock, moving air and a drifting gain all follow a `Wander`. The first two warp time: they map each sample
-of one axis to a fractional sample of another, and resampling needs the inverse of that map.
+In the simulator a wandering clock, moving air and a drifting gain all follow a `Wander`. The first two warp time: they
+map each sample of one axis to a fractional sample of another, and resampling needs the inverse of that map.
 """
 
 import math
@@ -12,7 +12,7 @@ from pydantic import Field
 
 from ...core.arrays import Real
 
-SINES = 32  # enough for their sum to be nearly Gaussian
+SINES = 32  # the N of `Wander`: enough for their sum to be nearly Gaussian
 GRID_POINTS_PER_CYCLE = 256  # a cubic spline through these is within about 1e-9 of a sine, away from its ends
 
 Bandwidth = Annotated[float, Field(ge=1e-4, le=50, description="The highest frequency of the wandering.")]
@@ -43,7 +43,7 @@ class Wander:
         """Sum the cosines on a coarse grid and interpolate, which is far faster than summing at every sample."""
         from scipy.interpolate import CubicSpline
 
-        points = 8 + math.ceil(np.ptp(times_s) * self._bandwidth_hz * GRID_POINTS_PER_CYCLE)
+        points = 8 + math.ceil(np.ptp(times_s) * self._bandwidth_hz * GRID_POINTS_PER_CYCLE)  # 8 for a short span
         grid_s = times_s if len(times_s) <= points else np.linspace(times_s.min(), times_s.max(), points)
         total = np.zeros(len(grid_s))
         for weight, omega, phase in zip(weights, self._omega, phases, strict=True):

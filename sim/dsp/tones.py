@@ -1,6 +1,6 @@
-"""The steady state of a rig that is driven by a sine, as the complex amplitudes of its harmonics.
+"""The steady state of a simulated signal chain that is driven by a sine, as the complex amplitudes of its harmonics.
 
-A rig's true harmonic distortion is found by passing `Tones` from stage to stage. A linear stage multiplies each
+The chain's true harmonic distortion is found by passing `Tones` from stage to stage. A linear stage multiplies each
 harmonic by its frequency response. A nonlinear stage works on one cycle of the waveform, between `to_cycle` and
 `from_cycle`. No sweep, window or transient is involved, so the result can judge a measurement.
 """
@@ -25,7 +25,7 @@ class Tones:
     frequencies : ndarray
         The fundamentals f, in cycles per sample. Each is a separate experiment, so they do not intermodulate.
     amplitudes : ndarray
-        The complex peak amplitudes c, of the shape (channels, fundamentals, orders). Order 0 is DC.
+        The complex peak amplitudes c, of the shape (channels, fundamentals, orders). The order is k, and 0 is DC.
     """
 
     frequencies: Real
@@ -46,7 +46,7 @@ class Tones:
 
 
 def to_cycle(amplitudes: Complex, points: int) -> Real:
-    """Synthesise one period at `points` equal steps, from complex amplitudes whose last axis is the order from 0."""
+    """Synthesise one period at `points` equal steps, from complex peak amplitudes with DC first on the last axis."""
     spectrum = amplitudes * (points / 2)
     spectrum[..., 0] *= 2
     return fft.irfft(spectrum, points)

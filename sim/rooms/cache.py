@@ -1,4 +1,4 @@
-"""A disk cache of simulated room responses, which take seconds to compute and are the same in every trial.
+"""A disk cache of simulated room responses, which take seconds to compute and are the same in every measurement.
 
 Entries lie in ``rooms/`` under ``$SWEEPRIG_CACHE``, or else under the user's cache directory. Any may be deleted.
 """

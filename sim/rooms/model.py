@@ -85,7 +85,10 @@ class RoomModel:
         return np.asarray(24 * math.log(10) * self.volume_m3 / (SPEED_OF_SOUND * areas.sum() * exponent))
 
     def tracing_time_s(self) -> float:
-        """Return for how long rays are followed: three times Eyring's longest time, which can be too short by half."""
+        """Return for how long rays are followed: about three times Eyring's longest time.
+
+        The simulated reverberation time can be twice Eyring's.
+        """
         return min(3 * float(self.eyring_rt60_s().max()) + 0.1, 2 * MAX_RT60_S)
 
     def check(self) -> None:

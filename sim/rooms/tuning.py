@@ -2,8 +2,8 @@
 
 Sabine's and Eyring's formulas assume a diffuse field, and can miss the simulated time by a factor of 2. So Eyring's
 gives only the first guess. The room is simulated, its T30 is measured, and all absorption is scaled until the time is
-within about 10 %. Each new trace of the rays scatters by a few per cent, so simulating again would get no nearer: the
-remaining error is removed by a loss in proportion to the length of each path, as in air.
+within about 10 %. Ray tracing is random, and its T30 varies by a few per cent between runs, so simulating again would
+gain little. The remaining error is removed by a path loss: so many dB for each metre travelled, as in air.
 
 Errors are ln(T30 / target), which is nearly the relative error.
 """
@@ -19,7 +19,7 @@ from .engine import FILTER_DELAY_SAMPLES, simulate
 from .model import BANDS_HZ, SPEED_OF_SOUND, RoomModel
 
 MID_BANDS_HZ = (500.0, 1000.0)  # the octaves whose mean is a room's single-number reverberation time
-ABSORPTION_GOAL = 0.1  # the error at which scaling the absorption stops: a few times the scatter between traces
+ABSORPTION_GOAL = 0.1  # the error at which scaling the absorption stops: a few times the spread between runs
 MAX_SIMULATIONS = 6  # each takes seconds, and five full steps between them span a factor of 33 in absorption
 MAX_LOG_STEP = 0.7  # one step at most doubles or halves the absorption exponent
 MAX_PATH_LOSS_SHARE = 0.3  # of the decay rate. With more, the decay would no longer be that of the room's surfaces.
@@ -66,11 +66,15 @@ def first_guess(model: RoomModel, rt60_s: float) -> RoomModel:
 
 
 def _eyring_scale(model: RoomModel, rt60_s: float) -> float:
+    """Return the factor on the absorption exponents with which Eyring's formula gives `rt60_s` in the mid bands."""
     return float(np.interp(MID_BANDS_HZ, BANDS_HZ, model.eyring_rt60_s()).mean()) / rt60_s
 
 
 def _scale_absorption(model: RoomModel, scale: float) -> RoomModel:
-    """Multiply every absorption exponent -ln(1 - a) by `scale`, which divides the reverberation time by about that."""
+    """Multiply every absorption exponent -ln(1 - a) by `scale`, which divides the reverberation time by about that.
+
+    The absorption coefficient a is first limited to 0.999, since the exponent of 1 is infinite.
+    """
     absorption = tuple(tuple(1 - (1 - min(a, 0.999)) ** scale for a in row) for row in model.absorption)
     return replace(model, absorption=absorption)
 
@@ -95,9 +99,9 @@ def _tune_absorption(model: RoomModel, rt60_s: float) -> tuple[float, Real]:
 def _tune_path_loss(model: RoomModel, responses: Real, rt60_s: float) -> tuple[float, Real]:
     """Multiply the responses by the exponential, from each direct sound on, that brings T30 nearest to the target.
 
-    Decay rates add, so a loss of 60 L dB a second turns 1 / T into 1 / T + L. L may be negative. The steps shrink, so
-    that the iteration settles where the decay is not straight. Return the smallest error, and the responses that
-    have it.
+    Decay rates add, so a loss of 60 L dB a second turns 1 / T into 1 / T + L. L is `loss` here, and may be negative.
+    Each correction is weighted by 0.8 times the weight of the last, so that the iteration settles even if the decay is
+    not straight. Return the smallest error, and the responses that have it.
     """
     distances_m = np.linalg.norm(np.array(model.microphones)[:, None] - np.array(model.sources), axis=-1)
     times_s = (np.arange(responses.shape[-1]) - FILTER_DELAY_SAMPLES) / model.rate
@@ -105,7 +109,7 @@ def _tune_path_loss(model: RoomModel, responses: Real, rt60_s: float) -> tuple[f
     loss = 0.0
     attempts = []
     for step in range(MAX_PATH_LOSS_STEPS):
-        damped = responses * 1000.0 ** (-loss * after_direct_s)
+        damped = responses * 1000.0 ** (-loss * after_direct_s)  # a factor of 1000 is 60 dB
         t30_s = _mean_t30_s(damped, model.rate)
         error = math.log(t30_s / rt60_s)
         attempts.append((error, damped))
@@ -116,7 +120,7 @@ def _tune_path_loss(model: RoomModel, responses: Real, rt60_s: float) -> tuple[f
 
 
 def _mean_t30_s(responses: Real, rate: int) -> float:
-    """Return the mean T30 of `MID_BANDS_HZ` over all paths that carry sound.
+    """Return the mean T30 of `MID_BANDS_HZ` over all pairs of source and microphone that carry sound.
 
     T30 is the time for 60 dB of the line through Schroeder's backward integral from -5 to -35 dB. The responses hold no
     noise, so the plain integral serves, and this stays independent of the analysis that the room will test.
@@ -128,7 +132,7 @@ def _mean_t30_s(responses: Real, rate: int) -> float:
         edges_hz = (centre_hz / math.sqrt(2), centre_hz * math.sqrt(2))
         octave = signal.butter(6, edges_hz, "bandpass", fs=rate, output="sos")
         for response in filter(np.any, responses.reshape(-1, responses.shape[-1])):
-            band = signal.sosfilt(octave, np.pad(response, (0, rate // 10)))
+            band = signal.sosfilt(octave, np.pad(response, (0, rate // 10)))  # 0.1 s for the filter's ringing
             remaining = np.cumsum(band[::-1] ** 2)[::-1]
             fitted = np.flatnonzero((remaining < remaining[0] * 10**-0.5) & (remaining > remaining[0] * 10**-3.5))
             times_s.append(-60 / np.polyfit(fitted / rate, 10 * np.log10(remaining[fitted]), 1)[0])

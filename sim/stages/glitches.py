@@ -1,7 +1,9 @@
 """Stages that disturb a capture at single moments: clicks and claps, and a soundcard's dropouts.
 
-The events come at stated times on the rig's clock, or at random as a Poisson process. Each is noted in the context as
-it is made, and the truth follows it from there to its time in the recording.
+A stage is one element of a simulated signal chain, and a capture is one stimulus played through it and recorded. The
+events come at stated times from the start of the first capture, or at random as a Poisson process. Each is noted in
+`context.events`, from which `Truth` works out its exact time in the recording. A stage receives `context.margin` extra
+samples at each end of the capture, so time zero is at that index.
 """
 
 from collections.abc import Iterable

@@ -1,7 +1,8 @@
 """Linear time-invariant stages: gain, delay, filters, channel routing and measured impulse responses.
 
-Each stage only states its impulse response, as a `Kernel`. The simulation convolves the signal with that kernel, and
-the truth convolves the kernels with each other, so the two agree by construction.
+A stage is one element of a simulated signal chain. Each of these only states its impulse response, as a `Kernel`. The
+simulation convolves the signal with that kernel, and the chain's true response is the convolution of all the kernels,
+so the two agree by construction.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 The equations of motion and their solvers are in `sim.driver`. This module converts a data sheet's parameters to that
 lumped-element model, turns the cone's motion into sound pressure or current, and adds rub and buzz.
+
+A stage is one element of a simulated signal chain, the rig. `process` simulates its output. The kernels and the steady
+state serve the truth, the exact result against which a measurement is judged.
 """
 
 import math

@@ -1,8 +1,11 @@
 """Stages that add stationary noise: Gaussian noise, a looped recording, and mains hum.
 
-Each stage gives a waveform for the simulation, and the power spectrum of that waveform for the truth. The level is an
-RMS re 1.0, so a full-scale sine is at -3 dB. If the rig states `full_scale_spl_db`, the level may be a sound pressure
-level instead, unweighted or A-weighted. A level holds at the stage's place in the chain.
+A stage is one element of a simulated signal chain, the rig. Each gives a waveform for the simulated recording, and that
+waveform's power spectrum for the truth: the exact result against which a measurement is judged. A capture is one
+stimulus played and recorded. The rig's clock spans all captures, and `context.margin` samples precede each.
+
+The level is an RMS re 1.0, so a full-scale sine is at -3 dB. If the rig states `full_scale_spl_db`, the level may be a
+sound pressure level instead, unweighted or A-weighted. A level holds at the stage's place in the chain.
 """
 
 import math
@@ -149,7 +152,10 @@ def _power_density(spectrum: Colour | Breakpoints, frequencies_hz: Real) -> Real
 
 @lru_cache(maxsize=8)
 def _shaping_filter(spectrum: Colour | Breakpoints, rate: int) -> Real:
-    """Return a linear-phase FIR filter that gives white noise this spectrum, by frequency sampling about 1 Hz apart."""
+    """Return a linear-phase FIR filter that gives white noise this spectrum, by frequency sampling.
+
+    The filter is about a second long, so the spectrum is sampled about every hertz. A Tukey window tapers its ends.
+    """
     if spectrum == "white":
         return np.ones(1)
     size = fast_length(rate)

@@ -1,12 +1,13 @@
 """Stages that distort: polynomials, the Hammerstein and Wiener models, clipping and crossover distortion.
 
-A nonlinearity that is applied straight to the samples aliases, as no analogue device does. So each stage is split into
-a linear path and nonlinear branches:
+A nonlinearity that is applied straight to the samples aliases, as no analogue device does. So each stage, or element
+of the simulated signal chain, is split into a linear path and nonlinear branches. With * for convolution:
 
     y = h * x + sum over the branches of g * f(x)
 
-The linear path h runs at the device's rate. Each function f runs on an oversampled copy of x, and its output is
-low-pass filtered and decimated before its filter g. The branches are accurate up to 0.49 of the sample rate.
+The linear path h runs at the device's rate, which is the sample rate of the recording. It is the stage's `kernel`, by
+default a gain of 1. Each function f runs on an oversampled copy of x, and its output is low-pass filtered and decimated
+before its filter g. The branches are accurate up to 0.49 of the sample rate.
 """
 
 from abc import abstractmethod
@@ -31,13 +32,13 @@ from ..dsp.tones import MAX_CYCLE_VALUES, Tones, from_cycle, to_cycle
 from ..stage import Context, Stage, Support
 from .linear import Filters, ImpulseResponse
 
-MAX_DEGREE = 32  # bounds the oversampling, which grows with the degree
+MAX_DEGREE = 32  # of a polynomial; this bounds the oversampling, which grows with the degree
 _FIT_HALF_LENGTH = 32  # taps on each side of a best-fit filter; a long one would fit the distortion too
 _FIT_REGULARISATION = 1e-10  # a noise floor of -100 dB, since the input may be empty in part of the band
 _ACTIVE_RATIO = 1e-6  # a sample more than 120 dB below the peak counts as silence
 _TABLE_SIZE = 2048  # amplitudes at which a sine's harmonics are tabulated
 _INTERSAMPLE_PEAK = 1.09  # a band-limited signal exceeds its 4 times oversampled peak by at most 1 / cos(pi / 8)
-_LEVEL_TOLERANCE_DB = 0.05  # for a limit that was rounded to a tenth of a dB
+_LEVEL_TOLERANCE_DB = 0.05  # for a max_level_db that was rounded to a tenth of a dB
 
 Coefficients = Annotated[
     tuple[float, ...], Field(min_length=1, max_length=MAX_DEGREE, description="The factors of x, x^2, x^3 and so on.")
@@ -76,6 +77,7 @@ class Branch:
         """Return the function's band-limited output at the device's rate, before the post-filter.
 
         The work goes in overlapping blocks, whose margins cover both resampling filters and the function's memory.
+        A block is about 16 margins long, so only an eighth of the work is repeated.
         """
         margin = 2 * SINC_HALF_LENGTH + self.memory
         output = np.zeros_like(samples)
@@ -90,7 +92,7 @@ class Branch:
         """Return the Fourier series of a memoryless function's output for periodic inputs.
 
         The last axis holds the complex amplitudes of the orders from DC up. One period of each input is synthesised,
-        passed through the function and analysed again.
+        passed through the function and analysed again. Many pure sines are interpolated from a table instead.
         """
         orders = amplitudes.shape[-1]
         points = fast_length(2 * orders * self.oversampling)
@@ -139,6 +141,7 @@ class NonlinearStage(Stage):
         return min((branch.threshold for branch in self.branches(context)), default=np.inf)
 
     def support_samples(self, context: Context) -> Support:
+        """Return how far the output spreads before and after an input sample, both resampling filters included."""
         branches = self.branches(context)
         kernels = [self.kernel(context), *(branch.post_filter for branch in branches)]
         memory = max((branch.memory for branch in branches), default=0)
@@ -166,6 +169,10 @@ class NonlinearStage(Stage):
         return branch.output_harmonics(tones.amplitudes)
 
     def best_fit_kernel(self, samples: Real, linear: Real, context: Context) -> Kernel:
+        """Return the best linear approximation: the linear path plus a least-squares filter for each branch.
+
+        `samples` is the stage's input, and `linear` the part of it that is linearly related to the stimulus.
+        """
         kernel = self.kernel(context)
         for branch in self.branches(context):
             kernel += wiener_filter(linear, branch.run_oversampled(samples), branch.memory).then(branch.post_filter)

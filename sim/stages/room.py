@@ -1,4 +1,4 @@
-"""The room stage: its keys, and the step from them to impulse responses.
+"""The room in a simulated signal chain: its settings, and the step from them to impulse responses.
 
 The geometrical acoustics are in `sim.rooms`. This module checks the user's description, has the responses simulated or
 read from the cache on disk, and presents them as a linear stage from the sources to the microphones.

@@ -5,6 +5,9 @@ parts that its keys ask for. The choice of faults follows the soundcard tests of
 
 A loopback, and crosstalk from the outputs, need the dac's signals at the adc. So the dac appends two bypass channels,
 its first output and the sum of all, and the stages between the converters leave those alone.
+
+A stage is one element of a simulated signal chain, the rig, and its keys are its settings. A capture is one stimulus
+played and recorded. The truth is the exact result against which a measurement is judged.
 """
 
 import math

@@ -4,6 +4,9 @@ Each breaks the time invariance that averaging and deconvolution assume. A chang
 band-limited signal between its samples, which is accurate up to 0.49 of the sample rate. Slow processes run on the
 rig's clock, so they continue from one capture to the next. The true response leaves all of these changes out, so they
 count as a method's error.
+
+A stage is one element of a simulated signal chain, the rig. A capture is one stimulus played and recorded. A stage
+receives `context.margin` extra samples at each end of it, so time zero is at that index.
 """
 
 import math

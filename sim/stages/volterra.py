@@ -1,8 +1,8 @@
 """The Volterra series up to the third order: the most general of the stages that distort with memory.
 
 The first-order kernel is the stage's linear path. The second and third orders form one oversampled branch, which
-delays the input by each tap's lag and sums the products as matrix multiplications. The steady-state truth evaluates
-the same sums on one period of a tone. Kernels come from the rig file, or from a NumPy .npz file if they are large.
+delays the input by each tap's lag and sums the products as matrix multiplications. The exact harmonics of a sine come
+from the same sums on one period. Kernels are given in the stage's settings, or in a NumPy .npz file if they are large.
 """
 
 import math
