@@ -3,16 +3,23 @@
 Both turn their options into a plan, store the raw capture, analyse it into a result folder, and print the result. They
 differ in what a failed analysis leaves behind. `measure` keeps its capture, which may be hard to take again. `analyze`
 leaves nothing, since the user still has the recording.
+
+A plan holds the method, the channels and the options of the analysis. Its turns are the outputs and turntable positions
+that play one after another. A virtual rig is a simulated device, and its truth is its exact response.
 """
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from . import options
 from .model_options import build_method, build_model, option_name
 from .output import write_report
+
+if TYPE_CHECKING:
+    from ...core import Signal
+    from ..results.stimulus_file import StimulusFile
 
 
 def measure(
@@ -93,15 +100,13 @@ def analyze(
     analysis_keys: options.AnalysisKeys,
 ) -> None:
     """Find the response in a recording that was made elsewhere."""
-    from ...analysis import Turns
     from ...core import InputError, read_audio
-    from ...core.audio import RESAMPLER_PASSBAND, convert_rate
     from ..measurement.devices import Inputs
     from ..measurement.files import open_result_folder, store_raw_files
     from ..measurement.pipeline import Analysis, Plan
     from ..measurement.processing import Processing, Processor
     from ..measurement.save import store_measurement
-    from ..results.stimulus_file import StimulusFile, read_stimulus
+    from ..results.stimulus_file import read_stimulus
     from .notes import acausal_notes, append_notes
     from .terminal import print_result
 
@@ -111,29 +116,12 @@ def analyze(
         raise InputError(f"{option_name(keys[0])} goes with --method. With --stimulus the file decides")
     folder = open_result_folder(out, overwrite=overwrite)
     recorded = read_audio(recording)
-
     if stimulus:
         played = read_stimulus(stimulus, stimulus_channel)
     else:
-        chosen_method = build_method(method or "", {"rate": recorded.rate, **stimulus_keys}, seed)
-        turns = build_model(Turns, output_keys)
-        played = StimulusFile(turns.spread(chosen_method.stimulus()), chosen_method, turns, [])
-        if "level_db" not in stimulus_keys:
-            level = f"{chosen_method.level_db:g} dBFS"
-            played.notes.append(f"--level was not given, so the gain assumes that the stimulus peaked at {level}.")
-
-    rate = played.signal.rate
-    top_hz = None
-    if recorded.rate != rate:
-        if not resample:
-            rates = f"the recording is at {recorded.rate} Hz and the stimulus is at {rate} Hz"
-            raise InputError(f"the sample rates differ: {rates}. Use one rate for both, or add --resample")
-        top_hz = RESAMPLER_PASSBAND * min(recorded.rate, rate)
-        note = f"The recording was resampled from {recorded.rate} to {rate} Hz, and holds up to {top_hz:.0f} Hz."
-        played.notes.append(note)
-        recorded = convert_rate(recorded, rate, keep_ringing=False)
-
-    processor = Processor(build_model(Processing, analysis_keys), rate)
+        played = _regenerate_stimulus(method or "", {"rate": recorded.rate, **stimulus_keys}, output_keys, seed)
+    recorded, top_hz = _match_rate(recorded, played.signal.rate, played.notes, resample=resample)
+    processor = Processor(build_model(Processing, analysis_keys), played.signal.rate)
     plan = Plan(played.method, played.turns, build_model(Inputs, input_keys), processor, top_hz=top_hz)
     capture = plan.inputs.select(recorded, played.signal)
     with folder.discarded_on_error():
@@ -142,3 +130,32 @@ def analyze(
         result = append_notes(result, acausal_notes(result))
         result = folder.finish(result, write_report=None if no_report else write_report)
     print_result(result, out, as_json=as_json)
+
+
+def _regenerate_stimulus(name: str, keys: dict[str, Any], output_keys: dict[str, Any], seed: int) -> "StimulusFile":
+    """Generate what was played from a method's name and options, with a note if its level had to be assumed."""
+    from ...analysis import Turns
+    from ..results.stimulus_file import StimulusFile
+
+    method = build_method(name, keys, seed)
+    turns = build_model(Turns, output_keys)
+    note = f"--level was not given, so the gain assumes that the stimulus peaked at {method.level_db:g} dBFS."
+    return StimulusFile(turns.spread(method.stimulus()), method, turns, [] if "level_db" in keys else [note])
+
+
+def _match_rate(recorded: "Signal", rate: int, notes: list[str], *, resample: bool) -> tuple["Signal", float | None]:
+    """Return the recording at the stimulus's sample rate and, if it was resampled, its highest valid frequency in Hz.
+
+    Resampling adds a line to `notes`. If the rates differ and `resample` is false, InputError is raised.
+    """
+    from ...core import InputError
+    from ...core.audio import RESAMPLER_PASSBAND, convert_rate
+
+    if recorded.rate == rate:
+        return recorded, None
+    if not resample:
+        rates = f"the recording is at {recorded.rate} Hz and the stimulus is at {rate} Hz"
+        raise InputError(f"the sample rates differ: {rates}. Use one rate for both, or add --resample")
+    top_hz = RESAMPLER_PASSBAND * min(recorded.rate, rate)
+    notes.append(f"The recording was resampled from {recorded.rate} to {rate} Hz, and holds up to {top_hz:.0f} Hz.")
+    return convert_rate(recorded, rate, keep_ringing=False), top_hz
