@@ -1,8 +1,12 @@
 """The pytest plugin: scenario files as tests, and a fixture that opens a device.
 
-A file NAME.sweeprig.toml is collected as a test, and is compared with NAME.baseline.toml if that exists. The fixture
-`sweeprig_device` gives a test a virtual rig, which --sweeprig-device replaces with a soundcard. Every project that has
-sweeprig installed loads this module, so it imports the rest only when it is used.
+A scenario says which methods measure which devices, and what the results must satisfy. A file NAME.sweeprig.toml is
+collected as a test. Its results are compared with the accepted ones in NAME.baseline.toml, if that exists.
+
+The fixture `sweeprig_device` gives a test a virtual rig, which is a simulated device. The default, "wire", is an ideal
+loopback. --sweeprig-device replaces it with a soundcard or another rig.
+
+Every project that has sweeprig installed loads this module, so it imports the rest only when it is used.
 """
 
 import contextlib
@@ -41,7 +45,7 @@ def pytest_configure(config: pytest.Config) -> None:
     """Declare the marker, and keep two processes from playing at once."""
     config.addinivalue_line("markers", f"{_MARKER}: how the fixture sweeprig_device is opened.")
     on_card = (config.getoption("--sweeprig-device") or "").lower().startswith("hw:")
-    if on_card and len(config.getoption("tx", None) or ()) > 1:
+    if on_card and len(config.getoption("tx", None) or ()) > 1:  # "tx" lists the workers of pytest-xdist
         raise pytest.UsageError("a soundcard plays one test at a time. Leave out -n, or --sweeprig-device")
 
 
@@ -107,7 +111,7 @@ class _ScenarioTest(pytest.Function):
 
 
 def _run_scenario(scenario: Path, baseline: Path, folder: Path, *, write: bool) -> None:
-    """Run a scenario through the command line, so that both always agree, and fail the test with its verdict."""
+    """Run a scenario through the command line, so that pytest and `sweeprig run` agree. Fail the test if it fails."""
     from .cli import EXIT_INTERRUPTED, main
     from .report import run_summary
     from .results.schema import RESULT, Run, read_result

@@ -1,4 +1,7 @@
-"""Pass or fail a case by the fixed limits of a scenario's [[check]], and combine verdicts into the run's status."""
+"""Pass or fail a case by the fixed limits of a scenario's [[check]], and combine verdicts into the run's status.
+
+A case is one measurement method on one device at one level. It is measured once with each of several random seeds.
+"""
 
 from collections.abc import Iterable
 from functools import partial

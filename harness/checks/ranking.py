@@ -3,6 +3,8 @@
 A seed gives every case the same noise. So methods are compared by their paired differences, seed by seed, which leave
 out the random variation that they share. Methods that are too close to tell apart tie. If a scenario varies two things
 or more, such as the noise level and the distortion, a winner map shows the best methods over a grid of two of them.
+
+A case is one measurement method on one device at one level. It is measured once with each of several random seeds.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence

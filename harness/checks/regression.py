@@ -1,9 +1,13 @@
 """The regression check: compare a run with a stored baseline, or store a run as the baseline.
 
+A scenario is a file that lists cases. A case is one measurement method on one device at one level, and a trial measures
+it with one random seed.
+
 A baseline holds the mean and the standard deviation over the seeds of each metric of each case, as they were when
-someone accepted them. A later run fails if a mean is worse by more than chance explains, which
-`regression_tolerance` works out. A case whose definition has changed is reported as changed, and is not compared.
-No tolerance is below its metric's *floor*, the smallest change that is taken to matter.
+someone accepted them. A later run fails if a mean is worse by more than chance explains, which `regression_tolerance`
+works out. A metric for which lower is not better, such as a gain, fails if it moves that far either way. No tolerance
+is below its metric's *floor*, the smallest change that is taken to matter. A case whose definition has changed is
+reported as changed, and is not compared.
 
 The file is meant for version control. It has one line for each metric, and holds no date and no version number.
 """
@@ -202,6 +206,7 @@ class RegressionCheck:
 
 
 def _tolerance(measured: MeasuredCase, stored: StoredCase, name: str, comparisons: int) -> float:
+    """Return how far a mean may move, in its unit. More `comparisons` widen it, to keep false alarms as rare."""
     facts = measured.scenario.metrics[name]
     seeds = {"stored_seeds": stored.seeds, "new_seeds": measured.scenario.seeds}
     return regression_tolerance(facts, stored.metrics[name].deviation, comparisons=comparisons, **seeds)
@@ -233,8 +238,9 @@ def _tolerance_warnings(pairs: Sequence[tuple[MeasuredCase, StoredCase]], compar
 def _objections_to_storing(cases: Sequence[MeasuredCase]) -> Iterator[str]:
     """Yield the reasons why a run is not fit to be a baseline: failed trials, and missing values.
 
-    A metric may be absent if there is no truth. It may also be absent if it does not apply to the case, as harmonics do
-    not to an MLS. That is taken to be so if every seed of the case lacks it, while another case of the scenario has it.
+    A metric may be absent if it needs the device's true response, which is known only in a simulation. It may also be
+    absent if it does not apply to the case: an MLS measurement has no harmonics. That is taken to be so if every seed
+    of the case lacks it, while another case of the scenario has it.
     """
     if failed := sum(case.series.failed_trials for case in cases):
         yield f"{failed} trial(s) could not be finished"

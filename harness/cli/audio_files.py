@@ -1,6 +1,8 @@
 """The commands that write one WAV file: `generate` writes a stimulus, and `simulate` a virtual rig's recording of one.
 
 With `analyze` they split a measurement into its three steps, so that another program can take the place of any one.
+
+A virtual rig is a simulated device. A turn is one output playing the stimulus at one turntable position.
 """
 
 from pathlib import Path

@@ -1,6 +1,10 @@
 """The test bench of the contract suite: simple test systems, and plain ways to compute an error.
 
-These are slow and obvious on purpose. They share no code with the scoring in `analysis`, since they judge it.
+The contract suite is the set of pytest tests that every measurement method and estimator must pass. The functions here
+are slow and obvious on purpose. They share no code with the scoring in `analysis`, since they judge it.
+
+H is a measured frequency response and H0 the exact one, both as functions of the frequency in Hz. A virtual rig is a
+simulated device: a chain of stages, such as a delay, a filter and noise.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -19,7 +23,7 @@ from ..measurement.estimator import Estimator
 
 FrequencyResponse = Callable[[Real], Complex]
 
-RATE = 48000
+RATE = 48000  # the sample rate of every test, in Hz
 BAND_HZ = (100, 16000)  # where even the short stimuli of these tests are valid
 MAX_BIN_ERROR = 0.005  # |H - H0| / |H0|: the error that Estimate.band_hz allows at any one frequency
 MAX_ERROR_DB = 20 * np.log10(MAX_BIN_ERROR)  # that error at every frequency, as a complex error: -46 dB
@@ -32,11 +36,11 @@ class ContractBase:
     keys: ClassVar[Mapping[str, Any]]  # the method's parameters that every test uses
     floor_db: ClassVar[float]  # the largest complex error allowed on a noiseless linear rig
     stretch: ClassVar[float] = 1  # a factor on the duration of every stimulus
-    estimator: ClassVar[Estimator | None] = None
+    estimator: ClassVar[Estimator | None] = None  # a user's code, in place of the method's own estimator
     averages: ClassVar[bool] = False  # whether the method must average its repeats
 
     def make(self, duration_s: float = 0.7, **values: Any) -> Method:
-        """Make the method with its own keys, overridden by `values`."""
+        """Create the method under test, with the parameters in `keys`. Those in `values` override them."""
         return self.method(**{"rate": RATE, "duration_s": duration_s * self.stretch, **self.keys, **values})
 
     def estimate(self, method: Method, capture: Capture) -> Estimate:
@@ -45,6 +49,7 @@ class ContractBase:
 
 
 def db(ratio: Any) -> float:
+    """Return the level of an amplitude ratio, 20 log10 |ratio|."""
     return float(20 * np.log10(abs(ratio)))
 
 
@@ -69,7 +74,10 @@ def spectrum_at(response: Signal, frequencies_hz: Iterable[float]) -> Complex:
 
 
 def error_db(response: Signal, exact: FrequencyResponse, band_hz: Band, channel: int = 0) -> float:
-    """Return the complex error, 20 log10(|H - H0| / |H0|), with norms over the FFT bins in the band."""
+    """Return the complex error, 20 log10(||H - H0|| / ||H0||), with Euclidean norms over the FFT bins in the band.
+
+    The FFT is padded to at least one second, so its bins are at most 1 Hz apart. `channel` counts from 0.
+    """
     size = 2 ** int(np.ceil(np.log2(max(response.length, response.rate))))
     f = np.fft.rfftfreq(size, 1 / response.rate)
     inside = (f >= band_hz[0]) & (f <= band_hz[1])
@@ -100,6 +108,7 @@ def through_fir(stimulus: Signal, taps: Real | list[float], noise: float = 0.0) 
 
 
 def capture_of(stimulus: Signal, samples: ArrayLike) -> Capture:
+    """Return a capture in which the stimulus was played and `samples` were recorded."""
     return Capture(Signal(samples, stimulus.rate), stimulus)
 
 

@@ -2,6 +2,9 @@
 
 A method generates a stimulus, such as a sweep, and estimates the impulse response from a recording of it. A result
 stores the method's parameters, from which a later analysis generates the same stimulus again.
+
+The contract is what sweeprig relies on in any method, built in or a user's. `self.make` creates the method under test,
+and `play` records its stimulus through an ideal loopback. `level_db` is the stimulus's peak in dBFS.
 """
 
 from typing import Any
@@ -31,7 +34,10 @@ class Stimulus(ContractBase):
         assert np.array_equal(type(method)(**method.model_dump(mode="json")).stimulus().samples, stimulus.samples)
 
     def test_another_stimulus_is_refused(self) -> None:
-        """Require an error for a capture made with other parameters, which would give a wrong response."""
+        """Require an error for a capture made with other parameters, which would give a wrong response.
+
+        The other stimulus has more repeats or, for a method that need not average repeats, another silent gap.
+        """
         with pytest.raises(InputError, match="Use the method that made the stimulus"):
             self.make().estimate(play(self.make(repeats=2) if self.averages else self.make(gap_s=2.5)))
 

@@ -1,8 +1,9 @@
 """A user's Python function or external program, in place of a method's built-in estimator.
 
-The method still makes the stimulus. The user's code gets one channel's recording and the stimulus, and returns an
-impulse response. That response is scored exactly as it is returned: nothing is repaired, aligned or scaled. A function
-exchanges arrays. A program exchanges WAV files, and is run without a shell.
+A measurement method has two halves: a stimulus, such as a sweep, and an estimator, which finds the impulse response in
+a recording of it. Here the method still makes the stimulus. The user's code gets one channel's recording and the
+stimulus, and returns an impulse response, which is not repaired, aligned or normalised. A function exchanges arrays. A
+program exchanges WAV files, and is run without a shell.
 """
 
 import copy
@@ -105,7 +106,7 @@ class Estimator:
     def estimate(self, capture: Capture, method: Method) -> Estimate:
         """Run the user's code on each channel of a capture. Any failure in that code raises PluginError.
 
-        The capture's reference channel takes the place of the stimulus if the method measures against it.
+        In a dual-channel measurement, the recorded reference channel (a loopback) takes the place of the stimulus.
         """
         reference = capture.reference if method.against == "reference" else None
         stimulus = from_time_zero(reference or capture.played, capture.played)[0]
@@ -145,7 +146,7 @@ def _extra_arguments(function: Any, arguments: _Keywords, method: Method | None)
     rate = method and method.rate
     offered = dict.fromkeys(_RATE_PARAMETERS, rate) | {"band_hz": method and method._band_hz, "method": method}
     extra = list(signature.parameters.values())[2:]
-    # With a default, "method" is more likely to mean something of the function's own.
+    # A parameter "method" that has a default, as in method="fft", is the function's own option and is left alone.
     named = [p for p in extra if p.kind != p.POSITIONAL_ONLY and (p.name != "method" or p.default is p.empty)]
     keywords = {p.name: offered[p.name] for p in named if p.name in offered} | arguments
     required_third = [p for p in extra[:1] if p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty]

@@ -1,4 +1,4 @@
-"""The analyses that follow an estimate, each as one entry of `EXPORTS`.
+"""The analyses of an estimated impulse response, such as the room parameters, each as one entry of `EXPORTS`.
 
 All that the harness knows of an analysis follows from its entry:
 

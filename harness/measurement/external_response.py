@@ -3,6 +3,8 @@
 The user plays that program's stimulus through `sweeprig simulate`, and lets the program analyse the recording. The
 response comes back as a bare file. So its start time is given or fitted, and the kind of drive, on which a nonlinear
 rig's linear response depends, is recognised from the stimulus.
+
+The truth is the exact response of a virtual rig, which is a simulated device.
 """
 
 from dataclasses import replace

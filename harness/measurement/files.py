@@ -1,7 +1,11 @@
 """The files of a result folder: which names belong to a result, and the raw files that allow a new analysis.
 
-The names decide whether a folder already holds a result, and what overwriting may delete. Any kind of result can
-replace any other, so they cover every command. Those of the analyses follow from their entries in `exports`.
+`RESULT_FILES` lists the names, as glob patterns. It decides whether a folder already holds a result, and what
+overwriting may delete. One command's result may replace another's, so the list covers the files of every command. The
+further analyses, such as the room parameters, declare their files in `exports`.
+
+An FRD file is a frequency response as text, in rows of Hz, dB and degrees. A capture is a recording together with the
+signal that was played. spoiled-N.wav is a recording that was corrupted by a dropout, and was taken again.
 """
 
 from pathlib import Path
@@ -36,7 +40,7 @@ def open_result_folder(path: Path, *, overwrite: bool, resumable: bool = False) 
     overwrite : bool
         Whether an earlier result there may be replaced.
     resumable : bool
-        Whether the files wait in a subfolder of fixed name, so that an interrupted run can go on.
+        Whether the unfinished files are kept in a subfolder of fixed name, where an interrupted run finds them again.
 
     Returns
     -------
@@ -57,7 +61,7 @@ def frd_name(stem: str, channel: int) -> str:
 
 
 def store_recording(folder: ResultFolder, capture: Capture, name: str) -> None:
-    """Store a capture's recording with no loss, with any reference as the last channel."""
+    """Store a capture's recording losslessly. Its reference (loopback) channel, if it has one, comes last."""
     folder.store_raw(name, (append_reference_channel(capture) if capture.reference else capture).recording)
 
 

@@ -6,6 +6,7 @@ corrections. On a virtual rig it also derives the true response and harmonics, t
 the two can be compared. `score_analysis` does that, with the metrics of `analysis.scoring`.
 
 A turn is one output playing the stimulus at one turntable position. One capture holds all turns, one after another.
+The truth is the exact response of a virtual rig, which is a simulated device.
 """
 
 from collections.abc import Collection

@@ -2,6 +2,10 @@
 
 A capture of a real device may be impossible to repeat, so it is written to the result folder before it is analysed,
 even if it ends early.
+
+A capture is a recording together with the signal that was played, and a take is one attempt at it. A `Plan` says how a
+measurement is played and analysed. Its turns are the outputs and turntable positions that play one after another.
+Levels are peak levels in dBFS.
 """
 
 import sys
@@ -23,13 +27,13 @@ from .files import store_raw_files, store_recording
 from .pipeline import Plan
 
 _CHECK_LEVEL_DB = -30.0  # the peak of the check's sweep: quiet enough for a chain whose gain is unknown
-_CHECK_BELOW_STIMULUS_DB = 10.0  # the least margin below the stimulus, which may be quiet to protect the device
+_CHECK_BELOW_STIMULUS_DB = 10.0  # the check is at least this far below a stimulus, which may be quiet for safety
 _LOWEST_LEVEL_DB = -200.0  # the lowest level that a method accepts
-_SWEEP: dict[str, Any] = {"duration_s": 0.6, "gap_s": 0.3, "orders": 1}  # of the check: under a second an output
-_TURNS = {"positions": 1, "pulse_output": None, "pause_s": 0.25}  # of the check: the turntable does not move
+_SWEEP: dict[str, Any] = {"duration_s": 0.6, "gap_s": 0.3, "orders": 1}  # the check's: short, and with no harmonics
+_CHECK_TURNS = {"positions": 1, "pulse_output": None, "pause_s": 0.25}  # each output once; the turntable stays still
 _NOISE_SIGMAS = 5.0  # Gaussian noise exceeds this in fewer than one sample per million
 _RESPONSE_MARGIN_S = 0.02  # kept on either side of the part of a response that exceeds the noise
-_TARGET_PEAK_DB = -12.0  # the customary headroom of a recording
+_TARGET_PEAK_DB = -12.0  # leaves the customary 12 dB of headroom
 _GOOD_PEAKS_DB = (-40.0, -2.0)  # lower wastes the converter's range, and higher leaves no room for the forecast's error
 _REFUSED_PEAK_DB = 1.0  # above full scale, since the forecast from so short a sweep can be 1 dB too high
 
@@ -101,10 +105,11 @@ def _has_dropout(capture: Capture) -> bool:
 
 
 class LevelCheck:
-    """A quiet trial measurement, from which the recorded peak of any stimulus is forecast.
+    """A quiet preliminary measurement, from which the recorded peak of any stimulus is forecast.
 
     Creating a LevelCheck plays a short sweep over the method's band on each output, and keeps the impulse response of
-    every path. `advice` convolves a stimulus with those responses, which assumes that the chain is linear.
+    every path from an output to an input. `advice` convolves a stimulus with those responses, which assumes that the
+    chain is linear.
 
     Parameters
     ----------
@@ -119,7 +124,7 @@ class LevelCheck:
     def __init__(self, device: Device, plan: Plan, method: Method) -> None:
         level_db = max(min(_CHECK_LEVEL_DB, method.level_db - _CHECK_BELOW_STIMULUS_DB), _LOWEST_LEVEL_DB)
         sweep = ExponentialSweep(rate=device.rate, f1_hz=method.f1_hz, f2_hz=method.f2_hz, level_db=level_db, **_SWEEP)
-        turns = plan.turns.model_copy(update=_TURNS)
+        turns = plan.turns.model_copy(update=_CHECK_TURNS)
         capture = device.play_record(turns.spread(sweep.stimulus()))
         inputs, reference = plan.inputs.input_numbers(capture)
         self._inputs = [*inputs, reference] if reference else list(inputs)
@@ -138,6 +143,11 @@ class LevelCheck:
         return list(map(self._advise_input, self._inputs, peaks, self._check_peaks))
 
     def _advise_input(self, number: int, forecast_peak: float, check_peak: float) -> str:
+        """Advise on one input, from the peak that is forecast for the stimulus and the one that the check recorded.
+
+        Both are amplitudes re full scale. The forecast is 0 if no response rose above the noise. The recorded peak
+        includes the noise, so the higher of the two counts.
+        """
         peak_db = power_db(max(forecast_peak, check_peak) ** 2)
         forecast = f"input {number} would peak near {peak_db:+.0f} dBFS"
         direction = "up" if peak_db < _TARGET_PEAK_DB else "down"
@@ -159,7 +169,10 @@ class LevelCheck:
 
 
 def _truncate_to_signal(estimate: Estimate) -> Real:
-    """Return the impulse responses, with zeros outside the part that exceeds the noise, which would add gain."""
+    """Return the impulse responses, with zeros before and after the part that exceeds the noise.
+
+    The noise of so quiet a measurement would otherwise be convolved with the stimulus too, and raise the forecast.
+    """
     response = estimate.response
     margin = int(_RESPONSE_MARGIN_S * response.rate)
     truncated = np.zeros(response.samples.shape)

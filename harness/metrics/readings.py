@@ -1,14 +1,16 @@
 """Readings: metrics that take one number from a measurement's curves, such as `harmonics.h2_db(at=1000)`.
 
 A `Reading` names a table, a column, and how the column is reduced to one number. A `Reader` takes readings from one
-analysis. There are four kinds of table:
+measurement. There are four kinds of table:
 
-- spectra, which are evaluated from an impulse response at the frequencies that a reading asks for;
-- waveforms, which are levels against time;
-- the tables of the analyses, whose names and columns follow from their entries in `measurement.exports`;
-- scalars, which have no axis.
+- `SPECTRA`, which are evaluated from an impulse response at the frequencies that a reading asks for;
+- `WAVEFORMS`, which are levels against time. The "residual" is the measured impulse response minus the true one;
+- `OUTPUTS`, the tables of further analyses such as the harmonics, as `measurement.exports` declares them;
+- `SCALARS`, which have no axis. A "finding" is 1 if that fault was diagnosed, a "repair" is 1 if it was repaired, and
+  otherwise each is 0. A "coverage" is the fraction of the 95 % confidence intervals that contain the truth.
 
-The *truth* is the exact response of a virtual rig. A reading that needs it has no value on a real device.
+The *truth* is the exact response of a virtual rig, which is a simulated device. A reading that needs it has no value on
+a real device.
 """
 
 import re
@@ -67,7 +69,7 @@ _REDUCTIONS: dict[str, Callable[[Real, Real], Any]] = {
     "last": lambda axis, _: axis.max(),
 }
 _UNITS = {"db": "dB", "deg": "°", "s": "s", "hz": "Hz", "ppm": "ppm"}  # by the suffix of a column's name
-_GRID_SLACK = 0.03  # 1/24 octave, by which a frequency axis may fall short of a span's ends
+_GRID_SLACK = 0.03  # relative: a frequency axis may fall short of a span's ends by about 1/24 octave
 _DENSE_AXIS_POINTS = 100  # a table with fewer rows holds separate bands or tones, which need not reach a span's ends
 _SAME_POINT = 1e-5  # the relative distance within which `at` means a row itself: six digits suffice to name one
 _EDGE_ROUNDING = 1e-9  # relative; a row on the edge of a span counts as inside it despite rounding errors
@@ -112,7 +114,7 @@ class Reading(Options):
     def _check_against_table(self) -> Self:
         if self.table not in COLUMNS:
             raise unknown_name("table", self.table, COLUMNS)
-        listed_name = re.sub(r"^h[1-9]\d*_(db|deg)$", r"hN_\1", self.column)
+        listed_name = re.sub(r"^h[1-9]\d*_(db|deg)$", r"hN_\1", self.column)  # h2_db is listed as hN_db
         if listed_name not in COLUMNS[self.table] or self.column.startswith("hN"):
             raise unknown_name(f"column of {self.table}", self.column, COLUMNS[self.table])
         if len(self.reductions) != (0 if self.table in SCALARS else 1):
@@ -175,7 +177,10 @@ class Reading(Options):
         return float(_REDUCTIONS[self.reductions[0]](axis[known], values[known]))
 
     def _interpolate(self, axis: Real, values: Real, at: float) -> float:
-        """Interpolate linearly, and a phase the shorter way round. Nominal bands have no values between them."""
+        """Return the column's value at one point of its axis, interpolated linearly between the rows on either side.
+
+        A phase is unwrapped first. A table by octave or third-octave band ("band_hz") is not interpolated.
+        """
         nearest = int(np.abs(axis - at).argmin())
         after = int(np.searchsorted(axis, at))
         value = np.nan
@@ -278,8 +283,9 @@ class Reader:
     def _spectrum(self, reading: Reading) -> tuple[Real, Real]:
         """Evaluate a level or a phase over the reading's span, with NaN outside the curve's valid band.
 
-        A curve has the measured delay removed, as in its FRD file. The table "error" compares the response H with the
-        truth H0 on the absolute time axis: `complex_db` is the level of (H - H0) / H0, and the others are of H / H0.
+        A curve's phase has the measured delay removed, as in the stored frequency response. The table "error" compares
+        the response H with the truth H0 with no delay removed: `complex_db` is the level of (H - H0) / H0, and the
+        other columns are the level and the phase of H / H0.
         """
         low, high = reading.span
         is_band = high > max(low, 0)
@@ -297,6 +303,7 @@ class Reader:
         return axis_hz, np.where((axis_hz >= curve.band_hz[0]) & (axis_hz <= curve.band_hz[1]), values, np.nan)
 
     def _curve(self, name: str) -> ResponseCurve:
+        """Return the impulse response behind a spectrum, with its valid band and any calibration factor."""
         if name == "truth":
             return ResponseCurve(self._analysis.true_estimate.response, (0, self._estimate.response.rate / 2), [])
         curves = self._analysis.processed.curves(self._analysis.drive_rms_db(self._stimulus))
@@ -305,7 +312,7 @@ class Reader:
         return curves[name]
 
     def _waveform(self, reading: Reading) -> tuple[Real, Real]:
-        """Return the times and the levels of a waveform.
+        """Return the times in seconds and the levels in dB of a waveform's samples.
 
         The recording is in dBFS, from the start of the stimulus. The impulse response and the residual are relative to
         the response's peak, in time and in level. The deconvolution is relative to its own peak, since no reference or

@@ -5,6 +5,8 @@ A scenario may name three kinds of metric:
 - a built-in score from `analysis.scoring.METRICS`, such as `complex_error_db`;
 - a plugin, which is a user's function that is declared with `analysis.custom_metric`;
 - a reading, which takes one number from a curve or a table, such as `harmonics.h2_db(at=1000)`.
+
+A trial is one measurement of a run, with one random seed.
 """
 
 import inspect

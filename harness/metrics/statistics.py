@@ -5,6 +5,8 @@ those samples, and `summarize` gives their mean with a confidence interval. `reg
 may move between two runs before chance no longer explains it. A metric in dB is averaged in dB.
 
 A metric's *floor* is the smallest change in it that is taken to matter. It has nothing to do with a noise floor.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
 
 import math
@@ -21,7 +23,7 @@ NEGLIGIBLE_DB = -120.0  # errors below one part in a million count as equal
 _CONFIDENCE_QUANTILE = 0.975  # the upper end of a two-sided 95 % interval
 _FALSE_ALARM_RATE = 1e-3  # noise alone may fail one regression check in a thousand, over all its metrics
 _LOOSE_FLOORS = 12  # for an error in dB, whose floor is 0.5 dB, this is 6 dB: twice the error
-_SCATTER_SIGMAS = 3  # a further seed rarely lies more than this many standard deviations above the highest so far
+_RISE_SIGMAS = 3  # a further seed rarely lies more than this many standard deviations above the highest so far
 _EXTRA_DECIMALS = 2  # a baseline's means are rounded to a hundredth of the floor, or finer
 _ROUNDING_FLOORS = 1e-6  # a standard deviation below this many floors is taken for rounding error
 
@@ -129,7 +131,7 @@ def regression_tolerance(
     facts : MetricFacts
         The metric, with its floor.
     deviation : float
-        s, in the metric's unit. With no scatter, or only one stored seed, the tolerance is the floor.
+        s, in the metric's unit. If it is 0, or there is only one stored seed, the tolerance is the floor.
     stored_seeds, new_seeds : int
         n and k.
     comparisons : int
@@ -182,13 +184,13 @@ def baseline_statistics(facts: MetricFacts, values: Real) -> tuple[float, float]
     """Return the mean and the standard deviation that a baseline stores for a metric's values over the seeds.
 
     Both are rounded, so that the file does not change with the last digits of the arithmetic. Levels that come near
-    `NEGLIGIBLE_DB` keep their full scatter: limiting them first would hide how far the next seed may rise.
+    `NEGLIGIBLE_DB` keep their full deviation: limiting them first would hide how far the next seed may rise.
     """
     comparable = comparable_values(facts, values, values[0])
     mean = float(comparable.mean())
     deviation = 0.0
     if len(values) > 1:
-        may_rise = facts.unit == "dB" and values.max() + _SCATTER_SIGMAS * values.std(ddof=1) > NEGLIGIBLE_DB
+        may_rise = facts.unit == "dB" and values.max() + _RISE_SIGMAS * values.std(ddof=1) > NEGLIGIBLE_DB
         deviation = float((values if may_rise else comparable).std(ddof=1))
     if facts.floor:
         mean = round(mean, _EXTRA_DECIMALS - math.floor(math.log10(facts.floor))) + 0.0  # the sum turns -0.0 into 0.0

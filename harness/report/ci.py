@@ -2,6 +2,11 @@
 
 The Markdown also serves as a page of a manual. The XML has a test suite for each scenario, and a test case for each
 check, claim, metric against the baseline and failed trial. Names come from the user's files, so both escape all text.
+
+A scenario lists cases. A case is one measurement method on one device at one level, and a trial measures it with one
+random seed. A check is a limit on a metric, a claim is a statement (often a paper's) that is tested against the
+results, and a figure is a table of measured values beside published ones. The baseline holds the accepted metrics of an
+earlier run.
 """
 
 import re
@@ -14,7 +19,7 @@ from . import method_summary, run_summary
 from .summary import TextTable
 
 _MAX_ROWS = 24  # of each list of failures: a summary should stay about a screen long
-_STATUS_TAGS = {"passed": "", "failed": "failure", "not applicable": "skipped"}
+_STATUS_TAGS = {"passed": "", "failed": "failure", "not applicable": "skipped"}  # JUnit's element for each status
 _COUNTED_TAGS = {"tests": "testcase", "failures": "failure", "errors": "error", "skipped": "skipped"}  # by attribute
 
 
@@ -96,6 +101,8 @@ def _escape(text: str) -> str:
 
 
 class _TestCase(NamedTuple):
+    """One <testcase> of the XML, in the test suite of its scenario."""
+
     scenario: str
     name: str
     tag: str  # of the XML element that reports its outcome, or empty if it passed
@@ -127,8 +134,9 @@ def junit_xml(run: Run) -> str:
 def _test_cases(run: Run) -> Iterator[_TestCase]:
     """Yield a test case for each thing that was judged.
 
-    One more stands for the whole run if it failed for a reason that no other shows, if nothing was judged, or if it
-    passed with notes.
+    One more stands for the whole run if it failed for a reason that no other shows: none of its checks applied, or the
+    baseline that was asked for could not be written. It is also added if nothing was judged, or if the run passed with
+    notes.
     """
     for check in run.checks:
         _, title, metric, _, limits = run_summary.check_cells(run, check)
@@ -156,5 +164,5 @@ def _test_cases(run: Run) -> Iterator[_TestCase]:
 
 
 def _xml_text(text: str) -> str:
-    """Write the characters that XML cannot hold, even as references, as Python's escapes."""
+    """Replace control characters (except tab and newline) and any others that XML forbids with Python's escapes."""
     return re.sub("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", lambda found: ascii(found[0])[1:-1], text)

@@ -2,6 +2,8 @@
 
 Harmonics are drawn against the frequency of the excitation, and not against their own frequency. Where one is
 lost in the noise its table has NaN, so its curve has a gap.
+
+The truth is the exact response of a virtual rig, which is a simulated device.
 """
 
 import re

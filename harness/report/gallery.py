@@ -2,6 +2,8 @@
 
 This module decides which figures a measurement has, and loads their data. The drawing is in the other modules of the
 report. An analysis whose entry in `measurement.exports` names a plot needs no code here.
+
+The truth is the exact response of a virtual rig, which is a simulated device.
 """
 
 import pkgutil

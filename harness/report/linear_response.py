@@ -1,8 +1,11 @@
 """Plots of linear responses: one channel in time and frequency, several magnitudes together, and a difference.
 
-On a virtual rig the measured response is drawn over the truth, with the error between them. The 95 % confidence
-interval of a complex response is a circle round the measured value at each frequency. Its radius is stored with the
-result, and is drawn here as an interval of magnitude, as one of phase, and by itself.
+The truth is the exact response of a virtual rig, which is a simulated device. Where there is one, it is drawn with the
+measured response, and so is the error between them.
+
+The 95 % confidence region of a complex response is a circle in the complex plane, centred on the measured value at each
+frequency. Its radius is stored with the result, and is drawn here as an interval of magnitude, as one of phase, and by
+itself. Figure heights are in inches.
 """
 
 import math
@@ -25,7 +28,7 @@ from ..results.tables import TEXT_COLUMN, Table
 from . import canvas
 from .canvas import COLOURS, TRUTH_COLOUR
 
-_ENVELOPE_POINTS = 900  # more than the panel is wide in pixels
+_ENVELOPE_POINTS = 900  # the most blocks of an envelope, which keeps a long response quick to draw
 _AXIS_MARGIN = 1.2  # the ratio by which a frequency axis passes the valid band, to show its edges
 _MAX_LEGEND_CURVES = 12  # more are told apart by their shade alone
 
@@ -111,7 +114,11 @@ def response_figure(plotted: PlottedResponse, channel: int, intervals: Table, co
 
 
 def _plot_envelope(axes: Axes, plotted: PlottedResponse, channel: int) -> None:
-    """Plot the impulse response in dB as the peak of each block of samples, down to 25 dB below its quietest tenth."""
+    """Plot the impulse response in dB, as the peak of each block of samples.
+
+    The axis reaches 25 dB below the blocks' 10th percentile, to show the noise floor, but at most 140 dB below the
+    peak.
+    """
     response = plotted.estimate.response
     block = math.ceil(response.length / _ENVELOPE_POINTS)
     blocks = response.length // block
@@ -160,9 +167,10 @@ def _plot_phase(axes: Axes, plotted: PlottedResponse, channel: int, hz: Real, ra
 
 
 def _plot_confidence_radius(axes: Axes, plotted: PlottedResponse, channel: int, hz: Real, intervals: Table) -> None:
-    """Plot the confidence radius in dB re the smoothed response. On the magnitude it is often thinner than a line.
+    """Plot the confidence radius in dB re the smoothed response.
 
-    The unsmoothed errors against the truth are drawn too. Where noise is the only error, 95 % of them lie below it.
+    It gets a panel of its own, since the interval in the magnitude's panel is often too narrow to see. The unsmoothed
+    errors |H - H0| against the truth are drawn too. Where noise is the only error, 95 % of them lie below the radius.
     """
     table_hz = intervals["frequency_hz"]
     gains_db = plotted.gain_db(channel, hz, 6)
@@ -206,6 +214,7 @@ def _plot_waveform(axes: Axes, plotted: PlottedResponse, channel: int, top_hz: f
 
 
 def _channel_spectrum(response: Signal, channel: int, hz: Real, delay_s: float = 0) -> Complex:
+    """Return the unsmoothed frequency response of one channel, counted from 0, with `delay_s` removed."""
     single = Signal(response.samples[channel], response.rate, response.start_s)
     return frequency_response(single, hz, delay_s=delay_s).ravel()
 
@@ -239,7 +248,8 @@ def levels_figure(title: str, y_label: str, curves: Mapping[str, Curve], max_ran
 def difference_figure(first: Curve, second: Curve, difference: Curve) -> Figure:
     """Plot two curves, and the second minus the first in level and, if both have one, in phase.
 
-    The axis of the difference covers its 99th percentile, so that one deep notch does not flatten the rest.
+    The axis of the difference is scaled to the 99th percentile of its absolute value, so that one deep notch does not
+    flatten the rest.
     """
     hz = difference.frequencies_hz
     rows = 2 if difference.phases_deg is None else 3

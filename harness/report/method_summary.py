@@ -2,6 +2,9 @@
 
 Methods are compared on one rig at one level, and ranked by the scenario's first metric. A scenario with many such
 comparisons is a study, and is summed up in tables of the winners. The rule for a tie is in `checks.ranking`.
+
+A case is one measurement method on one device at one level. A rig is a simulated device, and a scenario is a file that
+lists cases.
 """
 
 import itertools

@@ -3,6 +3,8 @@
 Each kind of result has a Jinja template of its name in this folder, which extends page.html. The functions here draw
 the figures and choose the rows. A template takes its texts from the three summary modules, and Jinja escapes them. A
 large result is cut to what a person can read and a browser can load, and the page says where the rest is.
+
+A run's page has a part for each scenario. A case is one measurement method on one device at one level.
 """
 
 import json

@@ -1,4 +1,7 @@
-"""The plot of a room: the energy decay curve in each band, and the ISO 3382-1 parameters against frequency."""
+"""The plot of a room: the energy decay curve in each band, and the ISO 3382-1 parameters against frequency.
+
+The truth is the exact response of a virtual rig, which is a simulated device.
+"""
 
 import numpy as np
 from matplotlib import colormaps

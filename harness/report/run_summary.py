@@ -3,6 +3,8 @@
 A run is judged by its checks (limits on a metric), its claims (a paper's statements, each with evidence), and a
 regression check against a stored baseline. The terminal, the HTML report, the Markdown and JUnit files and the pytest
 plugin all take their sentences from here, so they agree.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
 
 import math

@@ -1,7 +1,11 @@
 """Plots that compare the methods of a run.
 
-For one rig at one level: each method's error against frequency, and its causes. For a study, which is a scenario that
-varies keys: the scenario's first metric against each key, and maps of which method wins over two keys.
+A scenario lists cases, each of which is one measurement method on one rig (a simulated device) at one level. The truth
+is the rig's exact response H0, and the complex error of a measured response H is the level of |H - H0| / |H0|.
+
+For one rig at one level, the plots show each method's error against frequency, and its causes. A study is a scenario
+that varies keys, which are parameters such as `noise.level_db`. Its plots show the scenario's first metric against each
+key, and maps of which method wins over two keys. Figure heights are in inches, and text lengths in characters.
 """
 
 import math
@@ -28,10 +32,10 @@ from .method_summary import MIN_INTERVAL_SEEDS, cause_name, confidence_margin
 
 T = TypeVar("T")
 
-_MAX_KEYS = 4  # each gets a figure, and more would swamp the page
-_MAX_PANELS = 3  # fit side by side
-_MAX_TICKS = 12  # fit along an axis
-_MAX_LABELLED = 8  # cells or ticks along an axis that have room for words
+_MAX_KEYS = 4  # each varied key gets a figure, and more would swamp the page
+_MAX_PANELS = 3  # as many as fit side by side
+_MAX_TICKS = 12  # as many as fit along an axis
+_MAX_LABELLED = 8  # with more cells or ticks along an axis, there is no room for a text on each
 _CAUSES = ("noise", "distortion", "clock", "variance", "clicks", "dropouts", "method")  # in the order of their bars
 _CAUSE_COLOURS = ("#7f7f7f", "#b2182b", "#2166ac", "#e69f00", "#009e73", "#6a3d9a", "#cfcfcf")  # of each of _CAUSES
 _OTHERS_COLOUR = "#bbbbbb"  # for the methods that are left when the colours run out
@@ -44,13 +48,14 @@ def errors_figure(
     """Plot the complex error of each response's first channel against frequency, and beside it the error's causes.
 
     `responses` are keyed by their cases' labels, and those with no truth are left out. `causes_db` gives, by label and
-    cause, the error with that kind of fault alone. It may be empty.
+    cause, the error with that kind of fault alone. The cause "variance" is time variance, and "method" is the error
+    that remains with no fault. `causes_db` may be empty.
     """
     responses = {label: each for label, each in responses.items() if each.truth}
     if not responses:
         return None
     labels = [_elide_middle(label) for label in responses]
-    legend_columns = min(len(labels), 140 // (max(map(len, labels)) + 10))
+    legend_columns = min(len(labels), 140 // (max(map(len, labels)) + 10))  # a row has room for 140 characters
     figure, panels = canvas.subplots(3.7 + 0.2 * math.ceil(len(labels) / legend_columns), 1, 2 if causes_db else 1)
     hz = log_frequencies(*band_hz, 24)
     for index, response in enumerate(responses.values()):
@@ -166,7 +171,11 @@ def _set_key_axis(axes: Axes, values: list[Any], positions: dict[str, float]) ->
 
 
 def winner_colours(cases: Sequence[CaseResult], maps: Sequence[WinnerMap]) -> dict[str, str]:
-    """Give each method the colour of its curves or, if that leaves a map's winner with none, colour only winners."""
+    """Return the methods' colours in the winner maps.
+
+    They are given out in the order of the cases, as for the curves. If that leaves a winner without one, as when there
+    are more methods than colours, only the winners get colours.
+    """
     winners = {name for each in maps for cell in each.cells for name in cell.winners}
     colours = _assign_colours([row.case.method for row in cases])
     if winners <= colours.keys():
@@ -205,9 +214,9 @@ def winner_map_figure(winner_map: WinnerMap, facts: MetricFacts, colours: dict[s
 def _map_image(winner_map: WinnerMap, colours: dict[str, str]) -> np.ndarray:
     """Paint a map as RGB pixels, with diagonal stripes through each cell's winners. A cell with none is white."""
     shape = np.array([len(winner_map.y_values), len(winner_map.x_values)])
-    cell_pixels = int(np.clip(720 // shape.max(), 4, 96))
+    cell_pixels = int(np.clip(720 // shape.max(), 4, 96))  # for an image of about 720 pixels
     image = np.full((*(shape * cell_pixels), 3), 255, np.uint8)
-    stripes = np.add(*np.indices(image.shape[:2], np.int32)) // 12
+    stripes = np.add(*np.indices(image.shape[:2], np.int32)) // 12  # numbers the diagonal stripes, 12 pixels each
     for cell in winner_map.cells:
         rgb = np.array([to_rgb(colours.get(name, _OTHERS_COLOUR)) for name in cell.winners] or [(1, 1, 1)])
         block = tuple(slice(index * cell_pixels, (index + 1) * cell_pixels) for index in (cell.y, cell.x))
@@ -216,6 +225,7 @@ def _map_image(winner_map: WinnerMap, colours: dict[str, str]) -> np.ndarray:
 
 
 def _cell_text(cell: MapCell, unit: str, max_length: int) -> str:
+    """Name a cell's winner, its margin over the next method, and how many methods have no value there."""
     lines = ["tie" if len(cell.winners) > 1 else _truncate("".join(cell.winners), max_length) or "absent"]
     if cell.lead is not None:
         lines.append(f"{value_text(unit, cell.lead)} ahead")

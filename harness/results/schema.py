@@ -3,6 +3,9 @@
 There are four kinds of result: a `Measurement`, a `Room`, a `Comparison` of two responses, and a `Run` of scenarios.
 The other models are their parts. The fields are the file's keys, and what one release has stored must open in every
 later one. So a field is never renamed or removed, and a new field needs a default.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed. The truth is
+the exact response of a virtual rig, which is a simulated device.
 """
 
 import mmap

@@ -2,6 +2,8 @@
 
 With the parameters, a recording can be analysed by the method's own estimator. They are used only if
 they still make the very signal in the WAV file. Otherwise the stimulus is analysed as an arbitrary signal.
+
+The JSON file also holds the turns. A turn is one output playing the stimulus at one turntable position.
 """
 
 from pathlib import Path

@@ -3,6 +3,8 @@
 Each case's trials are read once from the checkpoint. From them follow the case's statistics over the seeds, the ranking
 of the methods, the checks against limits, the figures and claims, and the regression check. The run's status combines
 all those verdicts.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
 
 import itertools

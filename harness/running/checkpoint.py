@@ -2,6 +2,8 @@
 
 Each trial is stored whole or not at all as soon as it ends, so a run that is interrupted or killed can resume. The
 result is then read back from the file case by case, so that memory does not grow with the number of trials.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
 
 import json
@@ -16,7 +18,7 @@ from ...core.errors import WriteError
 from ..results.schema import TrialMetrics
 from .trial import Outcome
 
-CHECKPOINT_FILE = "journal.sqlite"  # the same in every release, so that none overwrites another's unfinished run
+CHECKPOINT_FILE = "journal.sqlite"  # never renamed: by this name any release recognises an unfinished run
 
 _CREATE = """
     pragma locking_mode = exclusive;  -- a second run in the same folder is refused
@@ -40,7 +42,7 @@ class Checkpoint:
     folder : Path
         The folder of the unfinished result.
     fingerprint : str
-        Tells this run from any other. A new file stores it.
+        A text that identifies the run, and differs for any other. A new file stores it.
 
     Attributes
     ----------

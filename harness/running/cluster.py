@@ -3,6 +3,8 @@
 Each trial travels as a *job bundle*: the pickled trial, and a list of the files that it names, such as impulse
 responses and a user's programs. The files' contents are sent once for all trials. A worker writes them into a local
 folder, and redirects the trial's paths there. Workers may come and go, but each must have this version of sweeprig.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
 
 import hashlib
@@ -40,7 +42,7 @@ _NO_WORKER_TIMEOUT_S = 600.0  # a batch system may take minutes to start a worke
 _POLL_INTERVAL_S = 2.0  # between questions to the scheduler about its workers
 _CHUNK_BYTES = 2**22  # of a file in one task, which stays below the size at which Dask warns of a large graph
 
-_trial_lock = threading.Lock()  # a worker's threads would share the room simulator's settings and seed
+_trial_lock = threading.Lock()  # one trial at a time in a process: the room simulator's settings and seed are global
 
 
 def run_on_cluster(trials: Iterable[Trial], address: str, notify: Callable[[str], None]) -> Outcomes:
@@ -145,7 +147,8 @@ class _Cluster:
     def _submit(self, trial: Trial) -> Any:
         """Submit a trial, after any of its files that have not been sent yet, and return its future.
 
-        A file's chunks are submitted as tasks, which the scheduler keeps. Scattered data would be lost with its worker.
+        Each chunk of a file is submitted as a task that returns it, which the scheduler can run again if a worker dies.
+        Data sent with `Client.scatter` would be lost with the worker that holds it.
         """
         paths = _files_by_path(trial.case)
         files = [file for members in paths.values() for file in members]
@@ -270,8 +273,10 @@ class _PathUnpickler(pickle.Unpickler):
 def _files_by_path(case: RunnableCase) -> dict[Path, list[Path]]:
     """Return each path that a trial of the case opens, with the files to send for it.
 
-    A folder stands for all its files, but an external program's folder only for those that its command names. The
-    files of the analysis, such as a microphone's calibration, were read when the scenario was loaded.
+    These are the files that the device and the method name, those that a seed may draw at random, and those of the case
+    that this one is compared with. A folder stands for all its files, but an external program's folder only for those
+    that its command names or imports. The files of the analysis, such as a microphone's calibration, are not sent: they
+    were read when the scenario was loaded.
     """
     paths = [*_paths_within([case.device, case.method]), *case.drawable_files.values()]
     files = {path: [path] if path.is_file() else sorted(filter(Path.is_file, path.rglob("*"))) for path in paths}
@@ -300,7 +305,10 @@ def _read_chunks(file: Path) -> list[bytes]:
 
 
 def _relative_path(path: Path) -> str:
-    """Return where a file goes within a worker's folder: at its whole absolute path, so that neighbours stay so."""
+    """Return where a file goes within a worker's folder: under its whole absolute path.
+
+    Files thus keep their places relative to each other, which a script needs to find the modules that it imports.
+    """
     drive, *steps = Path(os.path.abspath(path)).parts  # noqa: PTH100 (it takes ".." out, and follows no link)
     return "/".join(filter(None, ["".join(filter(str.isalnum, drive)), *steps]))
 

@@ -2,6 +2,8 @@
 
 The trials are streamed from the checkpoint, so that memory does not grow with their number. The tables are tidy: they
 have one row for each value, and a column for each key that the run varies.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
 
 import json

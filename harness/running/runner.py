@@ -3,6 +3,8 @@
 The runner first opens each device, and checks a soundcard's levels. It then runs the trials that the folder's
 checkpoint does not hold yet: in this process, in several, or on a cluster. At the end it derives the result from the
 checkpoint and writes the files. So a run that is cut short resumes where it stopped, with the same result.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
 
 import hashlib

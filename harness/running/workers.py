@@ -2,6 +2,8 @@
 
 Every process limits linear algebra to one thread, since the order of a sum, and so its last digits, would otherwise
 depend on the number of threads. A trial that kills its process, by a crash or for lack of memory, fails alone.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
 
 import multiprocessing
@@ -26,7 +28,7 @@ from .trial import Outcome, Recorder, Trial, failed_outcome, play_and_record, ru
 TRIALS_PER_WORKER = 4  # submitted at a time: enough that no worker idles, and few enough that memory does not grow
 _MAX_WINDOWS_WORKERS = 61  # ProcessPoolExecutor refuses more there
 
-Outcomes = Generator[tuple[Trial, Outcome], None, None]
+Outcomes = Generator[tuple[Trial, Outcome], None, None]  # each trial with its metrics and files, or with its error
 Attempt = Generator[tuple[Trial, Outcome], None, list[Trial]]  # also returns the trials that may have killed a worker
 
 
@@ -61,7 +63,7 @@ def isolate_crashes(trials: Iterable[Trial], run_until_crash: Callable[[Iterator
 
 
 def trial_plugins(trial: Trial) -> list[Plugin]:
-    """Return the plugins that a worker must load before it can unpickle a trial."""
+    """Return the plugins (a user's own classes and functions) that a worker must load to unpickle a trial."""
     return [code for code in trial.case.user_code if isinstance(code, Plugin)]
 
 
@@ -97,6 +99,7 @@ def _run_until_crash(jobs: int, trials: Iterator[Trial], one_at_a_time: bool) ->
 
 
 def _run_pickled_trial(plugins: list[Plugin], trial: bytes) -> Outcome:
+    """Run a trial on a worker. It arrives as bytes, since it can be unpickled only once its plugins are loaded."""
     load_plugins(plugins)
     return run_trial(pickle.loads(trial))
 

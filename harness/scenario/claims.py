@@ -6,6 +6,8 @@ A claim holds if each expression of its evidence lies within its limits.
 
 The expressions are evaluated twice. A dry run before the first trial, on dummy values, finds any mistake in the file
 and notes which metrics each case must measure. The second pass uses the measured values.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
 
 import math

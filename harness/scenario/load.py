@@ -5,6 +5,8 @@ measuring is checked here, so that a mistake in a file is reported before the fi
 
 With --without-causes, a file gives *ablated* scenarios instead: one for each cause that its claims name, with that
 cause removed from the rigs and methods. The claims must then not hold, which shows that they are able to fail.
+
+A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
 
 import itertools

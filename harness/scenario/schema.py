@@ -2,6 +2,9 @@
 
 The fields are the file's keys, which docs/scenarios.md describes for users. The tables of rigs and methods stay plain
 dictionaries here, because their keys depend on the kind of stage or method. `rigs` and `methods` check them.
+
+A scenario says which measurement methods measure which devices, and what the results must satisfy. A case is one
+measurement method on one device at one level.
 """
 
 import itertools
