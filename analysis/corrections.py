@@ -1,8 +1,11 @@
 """Take the known response of the soundcard and the microphone out of an estimate.
 
-Each correction divides by a filter that came after the device. So it applies to the impulse response, to harmonic n at
-n times the excitation frequency, and to those curves that are gains or levels. `band_limit` marks as invalid what lies
-above the bandwidth of a recording.
+An `Estimate` is the result of a measurement: an impulse response, harmonics, and `curves`, which are tables against
+frequency such as noise and coherence. A single `Curve` is another thing: a microphone's calibration.
+
+Each correction divides by a filter that came after the device under test. So it applies to the impulse response, to
+harmonic n at n times the excitation frequency, and to those tables that are gains or levels. `band_limit` marks as
+invalid what lies above the bandwidth of a recording.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +27,7 @@ TransferFunction = Callable[[Real], Complex]  # from frequencies in Hz to gains 
 
 _GAIN_COLUMNS = ("h1_gain_db", "h2_gain_db")  # the curves that are ratios of output to input
 _LEVEL_COLUMNS = ("signal_db", "noise_db", "distortion_db", "distortion_noise_db")  # those that are recorded levels
-_FLAT_MICROPHONE_DB = 1.0  # a curve that varies by less changes THD+N too little to deserve a note
+_FLAT_MICROPHONE_DB = 1.0  # a microphone flatter than this changes THD+N too little to deserve a note
 _COVERAGE_RATIO = 1.01  # a band may exceed a microphone's curve by 1 % without a note, since files round frequencies
 
 
@@ -54,7 +57,7 @@ def correct(
     Returns
     -------
     Estimate
-        With its response, times, harmonics and curves corrected. Its notes say what could not be.
+        With its response, delay, onset, harmonics and curves corrected. Its notes say what was left uncorrected.
 
     Raises
     ------
@@ -78,7 +81,7 @@ def correct(
 
 
 def band_limit(estimate: Estimate, top_hz: float) -> Estimate:
-    """Return the estimate of a recording that holds nothing true above `top_hz`, such as one that was resampled.
+    """Return the estimate of a recording that holds no valid signal above `top_hz`, such as one that was resampled.
 
     The valid band ends there. Harmonics above it are masked, and so is each point of the curves whose third octave
     reaches above it.
@@ -142,6 +145,7 @@ def _divide_response(response: Signal, transfer: TransferFunction) -> Signal:
 
 
 def _divide_curves(curves: Curves | None, transfer: TransferFunction, columns: Sequence[str]) -> Curves | None:
+    """Return the curves with the filter's gain in dB subtracted from the named `columns`."""
     if curves is None:
         return None
     gains_db = magnitude_db(transfer(curves.frequencies_hz))

@@ -54,7 +54,7 @@ _GATE_THRESHOLD = 2.0  # times the noise power: what is louder holds more of the
 _GATE_MIN_EXCESS = 12.0  # independent noise values' worth of energy above that; noise alone gets there once in 1e4
 
 _NOISE_PER_OCTAVE = 6  # points of the noise spectrum
-_DENSITY_BIAS = 1.09  # by which `noise_density` reads high, since it takes the larger of two estimates
+_DENSITY_BIAS = 1.09  # the factor by which `noise_density` reads high, as it takes the larger of two estimates
 _DC_HZ = 3.0  # all below this is taken for an offset, not for noise
 _MIN_SILENCE_S = 0.3  # a shorter end of the recording says too little about the noise
 _MODEL_ERROR_RATIO = 5.0  # a residual 7 dB above that of the silent end is the model's error, not noise
@@ -269,7 +269,7 @@ def _passes_dc(recording: SweepRecording, sweep: SweepModel, spectra: dict[int, 
 def _denoise(samples: Real, density: Callable[[Real], Any], lowest: float) -> Real:
     """Keep of an impulse response only the times and frequencies at which it is more than noise.
 
-    The response is split into half octaves, and each is gated round its peak. The band filters sum to 1, so whatever
+    The response is split into half octaves, and each is gated around its peak. The band filters sum to 1, so whatever
     stands above the noise is unchanged.
 
     Parameters
@@ -299,7 +299,7 @@ def _denoise(samples: Real, density: Callable[[Real], Any], lowest: float) -> Re
 
 
 def _noise_gate(power: Real, noise_power: float, correlation_samples: float) -> Real:
-    """Return a window over the stretch round the peak of a squared envelope that is worth keeping, or all zeros.
+    """Return a window over the stretch around the peak of a squared envelope that is worth keeping, or all zeros.
 
     The stretch is the one with the greatest sum of the power less the threshold. `correlation_samples` is the time that
     holds one independent value of the noise. Each fade lasts twice that, plus a quarter of its distance from the peak.

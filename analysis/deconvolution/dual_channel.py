@@ -31,8 +31,8 @@ _MIN_SAMPLES_PER_TAP = 1.5  # with fewer, the fit would absorb over two thirds o
 _MAX_ITERATIONS = 80  # bounds the time spent on a stimulus, such as music, for which the fit converges slowly
 _RESIDUAL_TOLERANCE = 1e-8  # of the normal equations' right-hand side, which is as small as the regularisation's bias
 _MIN_DRIFT_SAMPLES = 256  # in each half of the stimulus, for its correlation to show a peak
-_BANDS_PER_OCTAVE = 6
-_MIN_PERIODS = 8  # of a band's lowest frequency in the taps, so that they resolve a sixth of an octave there
+_BANDS_PER_OCTAVE = 6  # of the coherence and gain curves; a coherence needs many bins in each band
+_MIN_PERIODS = 8  # the taps must span so many periods of a band's lowest frequency to resolve a sixth of an octave
 _COHERENCE_SIGMAS = 4.0  # standard errors by which the coherence must exceed zero for a gain to be stated
 
 

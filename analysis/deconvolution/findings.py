@@ -13,7 +13,7 @@ from ...core.arrays import NEAR_FULL_SCALE, Real, excerpt, power_db
 from ..dsp.bands import bandpass_each
 from ..dsp.peaks import Arrival, robust_rms
 
-DECAY_BLOCK_S = 0.02  # over which the level of a decay is read: one period of mains hum
+DECAY_BLOCK_S = 0.02  # the blocks in which a decay's level is read: one period of 50 Hz hum
 DECAY_OVER_NOISE = 10.0  # a block that has 10 dB more power than the noise holds the decay
 _HARMFUL_SHARE = 1e-4  # a decay that is cut off less than 40 dB down gives an error of 1 % or more
 _LOW_SNR_DB = 35.0  # peak over noise RMS; below this, noise peaks come near the onset's threshold of -20 dB

@@ -4,7 +4,8 @@ After one lead-in period the device is in its steady state, and each recorded pe
 stimulus with the impulse response. The periods are averaged, and divided by the stimulus on the bins that it excites.
 The response is one period long, so a longer decay wraps round, which is time aliasing.
 
-Lengths and positions are in samples.
+Lengths and positions are in samples. A lag is a position in the recording less the position in the stimulus, so a
+response peaks at the lag that equals its delay.
 """
 
 from dataclasses import dataclass
@@ -22,8 +23,8 @@ from .findings import extra_responses, time_aliasing
 from .inverse import apply_inverse, tilted_matched_filter
 from .windowing import RawResponse, make_estimate, valid_band
 
-_EXCITED_RATIO = 1e-7  # a bin within 70 dB of the strongest is excited, as an MLS's DC is up to order 22
-_MAX_DELAY_ERROR = 0.03  # samples; on simulated rigs, hum in a few short frames passed for drift at larger errors
+_EXCITED_RATIO = 1e-7  # power re the strongest bin, -70 dB; even the DC bin of an MLS of order 22 exceeds it
+_MAX_DELAY_ERROR = 0.03  # samples; with a larger standard error, hum was mistaken for clock drift in simulations
 _RADIX_BITS = 6  # a product with a Hadamard matrix of 64 rows is faster than six stages of butterflies
 
 
@@ -44,9 +45,10 @@ class PeriodicStimulus:
     unfinished : bool
         Whether a part of one more period follows.
     alternating : bool
-        Whether it is an inverse repeated sequence: an MLS with every other sample, and so every other period, inverted.
+        Whether it is an inverse repeated sequence: an MLS with every other sample inverted. Its period is odd, so every
+        other period is inverted too.
     hadamard : bool
-        Whether it is an MLS that is to be undone by the fast Hadamard transform, and not by FFT.
+        Whether it is an MLS that is to be deconvolved by the fast Hadamard transform, and not by FFT.
     """
 
     realisations: Real
@@ -105,7 +107,7 @@ def estimate_periodic(capture: Capture, stimulus: PeriodicStimulus) -> Estimate:
     inverse = _CircularInverse(stimulus)
     strongest, delay, others = _find_delays(recording, stimulus)
     raw, averaged = _periodic_response(recording, rate, stimulus, inverse, delay)
-    if inverse.excited.all():  # nothing rings, so nothing is faded
+    if inverse.excited.all():  # there are no band edges to ring, so the window needs no fades
         window = raw.whole_window()._replace(fade_in=0, fade_out=0)
         band_hz: Band | None = stimulus.band_hz
     else:
@@ -152,7 +154,7 @@ class _HadamardCorrelator:
 
     Every bit of an MLS is a sum, modulo 2, of bits of the shift register's state at any other time. So with the samples
     permuted by that state, and the lags by the bits in that sum, the matrix of the correlation is a Hadamard matrix.
-    The result is scaled so that it undoes the MLS, apart from DC.
+    The result is scaled to be the impulse response, apart from DC.
     """
 
     def __init__(self, sequence: Real) -> None:
@@ -183,8 +185,9 @@ def _find_delays(recording: Real, stimulus: PeriodicStimulus) -> tuple[int, int,
     """Return the strongest channel, its delay, which may be many periods, and the delays of other responses in it.
 
     The recording is correlated linearly with one period, which gives a peak for every period that was played, or with
-    the whole stimulus if it has several realisations. A peak belongs to another response if it lies over one and a half
-    periods before the first of these, or in the last half period of the stimulus or later.
+    the whole stimulus if it has several realisations. A peak belongs to another response, such as that of a
+    second source, if it lies over one and a half periods before the first of these, or in the last half period of the
+    stimulus or later.
     """
     period = stimulus.period
     is_single = len(stimulus.realisations) == 1
@@ -207,7 +210,7 @@ def _find_delays(recording: Real, stimulus: PeriodicStimulus) -> tuple[int, int,
 def _periodic_response(
     recording: Real, rate: int, stimulus: PeriodicStimulus, inverse: _CircularInverse, delay: int
 ) -> tuple[RawResponse, int]:
-    """Return one period of the response round a peak at the lag `delay`, and how many periods were averaged.
+    """Return one period of the response around a peak at the lag `delay`, and how many periods were averaged.
 
     The period must begin before the first arrival in any channel, which a first pass finds.
 
@@ -231,7 +234,11 @@ def _periodic_response(
 def _average_periods(
     recording: Real, stimulus: PeriodicStimulus, inverse: _CircularInverse, start: int
 ) -> tuple[Real, int]:
-    """Return one period of the response from the lag `start`, and the number of recorded periods in that average."""
+    """Return one period of the response from the lag `start`, and the number of recorded periods in that average.
+
+    If no period is whole, the nearest stretch of the recording is deconvolved instead. An arrival there shows that the
+    recording was cut short, which raises InputError. With none, the recording is noise, and the count is 0.
+    """
     period = stimulus.period
     last_start = recording.shape[-1] - period
     total = np.zeros((len(recording), period))
@@ -248,7 +255,6 @@ def _average_periods(
             count += len(whole)
     if count:
         return total / count, count
-    # Noise alone puts the supposed response anywhere, and gets a finding. A real response that is cut off is an error.
     nearest = int(np.clip(stimulus.start + start + period, 0, max(last_start, 0)))
     response = np.roll(inverse(excerpt(recording, nearest, nearest + period), 0), nearest - stimulus.start - start, -1)
     if last_start < 0 or any(find_arrival(row, 0, period, period // 8, 2).present for row in response):
@@ -260,7 +266,11 @@ def _average_periods(
 
 
 def _drift(samples: Real, stimulus: PeriodicStimulus, start: int) -> DriftReport:
-    """Measure the clock drift between the last quarter of the lead-in, steady by then, and its last recorded repeat."""
+    """Measure the clock drift in one channel, whose response begins at the lag `start`.
+
+    The last quarter of the lead-in, by when the device is steady, is compared with the same quarter of the last period
+    that was recorded of the first realisation.
+    """
     period = stimulus.period
     begin = stimulus.start + start + period * 3 // 4
     window = np.hanning(period // 4)

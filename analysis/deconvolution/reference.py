@@ -18,7 +18,7 @@ from ..estimate import Curves, Estimate, Harmonics, masked
 from .inverse import InverseFilter
 from .windowing import Window, peak_and_onset_s, valid_band
 
-_MIN_DIVISOR_POWER = 1e-3  # of its highest; dividing by less would lift the noise by over 30 dB
+_MIN_DIVISOR_POWER = 1e-3  # re the divisor's highest power; dividing by less would lift the noise by over 30 dB
 _MIN_HARMONIC_GAIN = 0.9  # re the gain that is divided out; less means the soundcard's filter took 1 dB off a harmonic
 
 

@@ -1,7 +1,7 @@
 """The layout of a stimulus in time: where it is active, and whether it repeats.
 
-A method knows the repeats of its own stimulus. In a stimulus from another program they are found here, by
-autocorrelation, so that they can be averaged and compared like any others.
+The repeats of a stimulus that sweeprig made are known. In a stimulus from another program they are found here, by
+autocorrelation, so that they can be averaged and compared like any others. Lengths and positions are in samples.
 """
 
 from dataclasses import dataclass
@@ -13,10 +13,10 @@ from ...core.four_step_fft import FourStepFft
 from ...core.fourier import matrix_length
 
 _MAX_MISMATCH = 1e-4  # of the energy; two repeats may differ by -40 dB, which allows for dither
-_MIN_PERIOD = 255  # samples, as in the shortest MLS
-_PAUSE_ENERGY = 1e-3  # of a repeat's energy may lie in what counts as its pause, which allows for dither and fades
+_MIN_PERIOD = 255  # samples, as in the shortest maximum-length sequence (MLS) that sweeprig plays
+_PAUSE_ENERGY = 1e-3  # the share of a repeat's energy that may lie in its pause, which allows for dither and fades
 _MIN_PAUSE_DIVISOR = 30  # a stimulus that pauses for under 1/30 of each period counts as periodic
-FADED_SHARE = 0.05  # of the last period may be missing, as after a fade-out, and it still counts as whole
+FADED_SHARE = 0.05  # a last period that lacks this share of its length, as after a fade-out, still counts as whole
 
 
 @dataclass(frozen=True)

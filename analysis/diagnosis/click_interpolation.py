@@ -4,6 +4,7 @@ A linear predictor is fitted to the sound on both sides of the click. Its error 
 the click, so the forward error first rises at the click's start, and the backward error at its end. Between the two,
 the click is estimated from the prediction error and subtracted.
 
+Lengths are in samples. A hop is the step between the short-time spectra in which the click was detected, about 2.5 ms.
 "Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
@@ -15,10 +16,10 @@ from .model import NOISE_PEAK_SIGMAS, TINY
 
 _MAX_CLICK_S = 0.002  # the sound on both sides says too little about a longer stretch (empirical)
 _MAX_ORDER = 64  # of the predictor that locates the click; the one that removes it has twice the order
-_TRAINING_HOPS = 3  # the sound on each side to which a predictor is fitted: about 8 ms
-_PEAK_SIGMAS = 7.5  # the click's peak must lie well above the noise, which sets its edges (empirical)
+_TRAINING_HOPS = 3  # hops of sound on each side of the click, to which a predictor is fitted: about 8 ms
+_PEAK_SIGMAS = 7.5  # least peak over the RMS prediction error, or noise would set the click's edges (empirical)
 _BODY_RATIO = 0.03  # a click's length is judged 30 dB below its peak error
-_JUMP_RATIO = 0.005  # a jump of the waveform has no length even 46 dB below its peak error
+_JUMP_RATIO = 0.005  # a step in the waveform, unlike a click, has no length even 46 dB below its peak error
 _TAIL_RATIO = 0.001  # a click is removed down to 60 dB below its peak error
 _LOCATING_FLOOR = 1e-3  # the predictor that locates a click assumes noise 60 dB below it (empirical)
 _REMOVING_FLOOR = 1e-4  # the one that removes it assumes noise 80 dB below it (empirical)
@@ -33,7 +34,7 @@ def interpolate_click(samples: Real, near: int, rate: int, hop: int, amplitude: 
     Parameters
     ----------
     samples : ndarray
-        One channel, or its residual.
+        One channel of a recording, or what is left of it once the predicted response to the stimulus is subtracted.
     near, hop : int
         The click starts within `hop` samples of the sample `near`.
     rate : int
@@ -61,6 +62,7 @@ def interpolate_click(samples: Real, near: int, rate: int, hop: int, amplitude: 
     peak = min(forward.max(), backward.max())
 
     def extent(ratio: float) -> range:
+        """Return the samples from the first forward to the last backward error that exceeds `ratio` of the peak."""
         threshold = max(NOISE_PEAK_SIGMAS * error_rms, ratio * peak)
         return range(start + int(np.argmax(forward > threshold)), stop - int(np.argmax(backward[::-1] > threshold)))
 
@@ -99,6 +101,7 @@ def _estimate_click(errors: Real, taps: Real, error_rms: float, length: int) -> 
 
     The errors are e = A c + noise of RMS s, where A convolves the click c with the error filter. With the click's
     variances v, the estimate is c = (A'A + diag(s^2 / v))^-1 A'e, and v is renewed from the smoothed square of c.
+    That square is doubled, since a Wiener estimate is too small, and s^2 / 10 is added so that no variance is zero.
     Unlike plain least-squares interpolation, this leaves alone whatever cannot be told from the signal.
     """
 

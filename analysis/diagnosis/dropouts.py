@@ -37,11 +37,7 @@ _RINGING_END_RATIO = 3  # the ringing has ended within 5 dB of the usual differe
 def find_silences(model: CaptureModel, samples: Real, onset: int) -> list[Span]:
     """Return the spans in which one channel drops to silence, in order. The first repeat arrives at `onset`."""
     context = max(round(_CONTEXT_S * model.rate), _MIN_QUIET_RUN)
-    blocks = in_blocks(samples, 4 * context)
-    block_rms = blocks.std(axis=-1)
-    dc_offset = float(blocks[block_rms.argmin()].mean())
-    noise_rms = float(np.quantile(block_rms, _NOISE_QUANTILE))
-    threshold = min(NOISE_PEAK_SIGMAS * noise_rms, _SILENCE_MAX_RATIO * float(block_rms.max()))
+    dc_offset, threshold = _silence_level(samples, 4 * context)
     magnitudes = np.abs(samples - dc_offset)
     found = [run for run in _inner_runs(samples == 0, 2, context) if _is_muted(samples, *run, context, threshold)]
     for start, stop in _drops_to_noise(samples, magnitudes, context, threshold):
@@ -67,6 +63,15 @@ def find_silences(model: CaptureModel, samples: Real, onset: int) -> list[Span]:
         return any(0 < abs(other - start) < _MAX_CYCLES_APART * cycle for other, _ in found)
 
     return sorted(span for span in found if not is_expected(*span))
+
+
+def _silence_level(samples: Real, block: int) -> tuple[float, float]:
+    """Return the DC offset, and how far silence may depart from it, from the quietest blocks of `block` samples."""
+    blocks = in_blocks(samples, block)
+    block_rms = blocks.std(axis=-1)
+    dc_offset = float(blocks[block_rms.argmin()].mean())
+    noise_rms = float(np.quantile(block_rms, _NOISE_QUANTILE))
+    return dc_offset, min(NOISE_PEAK_SIGMAS * noise_rms, _SILENCE_MAX_RATIO * float(block_rms.max()))
 
 
 def _inner_runs(mask: Mask, min_length: int, margin: int) -> list[Span]:
@@ -147,15 +152,21 @@ def fill_from_repeats(model: CaptureModel, samples: Real, damaged: list[Span], o
             continue
         ringing_stop = min(stop + round(_MAX_RINGING_S * model.rate), len(samples))
         correction, supplied = _repeat_correction(model, samples, intact, start, ringing_stop)
-        ringing = correction[stop - start :]
-        power = np.mean(in_blocks(ringing, 2 * fade) ** 2, axis=-1) if len(ringing) else np.zeros(1)
-        ringing_length = 2 * fade * int(np.argmax(power <= _RINGING_END_RATIO * np.quantile(power, 0.25)))
-        length = min(stop - start + ringing_length, len(correction))
+        length = min(stop - start + _ringing_samples(correction[stop - start :], 2 * fade), len(correction))
         window = fades(length, min(fade, length // 2), min(fade, length // 2))
         repaired[start : start + length] = samples[start : start + length] + correction[:length] * window
         missing = [(start + first, start + last) for first, last in true_runs(~supplied[: stop - start])]
         unfilled += [(first, last) for first, last in missing if last > used_from and first < end - layout.period // 8]
     return repaired, unfilled
+
+
+def _ringing_samples(difference: Real, block: int) -> int:
+    """Return for how many samples a dropout rings on, given the `difference` from the other repeats after it.
+
+    The usual difference between repeats is taken to be the lower quartile of the blocks' powers.
+    """
+    power = np.mean(in_blocks(difference, block) ** 2, axis=-1) if len(difference) else np.zeros(1)
+    return block * int(np.argmax(power <= _RINGING_END_RATIO * np.quantile(power, 0.25)))
 
 
 def _repeat_correction(model: CaptureModel, samples: Real, intact: Real, start: int, stop: int) -> tuple[Real, Mask]:

@@ -15,7 +15,7 @@ from .model import CaptureModel
 from .time_variance import TimeVariance
 from .timebase import Dropout
 
-_MAX_LISTED = 6  # times or bands in one message; any more are only counted
+_MAX_LISTED = 6  # the most instants or bands that one message lists; any more are only counted
 _AIR_PPM = 10.0  # air that changes by 0.1 K a second along 20 m imitates this much drift
 _SAME_TIME_S = 0.03  # sound travels 10 m in this time, so faults this close in several channels are one
 _MIN_STATED_LOSS_DB = 0.01  # a smaller loss by averaging is not worth a sentence

@@ -107,12 +107,23 @@ def variance_between_repeats(
     # Each path through a room changes in its own way. Beside a sine the noise is known, so all other scatter counts.
     if model.is_sine and energy(scatter - noise) > energy(noise):
         relative = max(relative, energy(scatter - noise) / energy(signal))
-    top_octave = used * (frames.edges_hz[1:] > model.band_hz[1] / 2) * (frames.edges_hz[:-1] < model.band_hz[1])
-    lost = float(np.sum(top_octave * (scatter - noise if model.is_sine else delay_variance * frames.power(slope))))
-    loss = max(lost, 0) * (count - 1) / count / (float(np.sum(top_octave * signal)) + TINY)
+    varying = scatter - noise if model.is_sine else delay_variance * frames.power(slope)
+    loss = _averaging_loss(model, varying, signal, used, count)
     is_harmful = relative > max(NEGLIGIBLE_CHANGE, _overlap_energy(model))
     is_harmful &= chi_square > _HARMFUL_NOISE_FRACTION * len(signal) * frames.top
     return _in_units(relative, loss, gain_variance, delay_variance, model.rate, is_harmful)
+
+
+def _averaging_loss(model: CaptureModel, varying: Real, signal: Real, used: Mask, count: int) -> float:
+    """Return the energy that averaging `count` repeats cancels in the highest octave, over that of their mean.
+
+    `varying` is the variance over the repeats that is due to time variance, and `signal` the power of their mean, in
+    each cell. Only the `used` cells count.
+    """
+    edges_hz = model.frames.edges_hz
+    top_octave = used * (edges_hz[1:] > model.band_hz[1] / 2) * (edges_hz[:-1] < model.band_hz[1])
+    lost = float(np.sum(top_octave * varying))
+    return max(lost, 0) * (count - 1) / count / (float(np.sum(top_octave * signal)) + TINY)
 
 
 def _in_units(relative: float, loss: float, gain: float, delay: float, rate: int, is_harmful: bool) -> TimeVariance:
@@ -195,15 +206,10 @@ def alignment_correction(repeats: AlignedRepeats) -> Real:
     """
     frames = repeats.frames
     times = np.arange(repeats.length)
-    first = repeats.starts[0]
     signs = repeats.polarities
-    delays = np.zeros(repeats.rows.shape)
-    for row in range(1, len(delays)):
-        span = range(first, first + repeats.length)
-        shifts = repeat_delays(frames, repeats.samples, span, repeats.starts[row] - first, signs[row] * signs[0])
-        delays[row] = shifts.mean if shifts and abs(shifts.mean) < frames.hop else 0
+    delays = _overall_delays(repeats)
     padded = np.pad(repeats.samples, 2 * SINC_HALF_LENGTH, "edge")[None]
-    dc_offset = repeats.samples[first] - signs[0] * repeats.rows[0, 0]
+    dc_offset = repeats.samples[repeats.starts[0]] - signs[0] * repeats.rows[0, 0]
     window = np.hanning(_SMOOTHING_FRAMES + 2)
 
     def resampled() -> Real:
@@ -218,6 +224,22 @@ def alignment_correction(repeats: AlignedRepeats) -> Real:
             steps = (weighted / (information + _PRIOR_DELAY_SAMPLES**-2)).clip(-0.5, 0.5)
             delay += np.interp(times, (1 + np.arange(len(steps))) * frames.hop, steps)
     return repeats.from_rows(resampled() - repeats.rows)
+
+
+def _overall_delays(repeats: AlignedRepeats) -> Real:
+    """Return each repeat's mean delay against the first, in samples, with the shape (repeats, samples).
+
+    It is 0 where it cannot be measured, or reaches the step between two frames.
+    """
+    frames = repeats.frames
+    first = repeats.starts[0]
+    signs = repeats.polarities
+    delays = np.zeros(repeats.rows.shape)
+    for row in range(1, len(delays)):
+        span = range(first, first + repeats.length)
+        shifts = repeat_delays(frames, repeats.samples, span, repeats.starts[row] - first, signs[row] * signs[0])
+        delays[row] = shifts.mean if shifts and abs(shifts.mean) < frames.hop else 0
+    return delays
 
 
 def variance_against_prediction(

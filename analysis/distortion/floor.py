@@ -3,6 +3,10 @@
 `DeconvolvedNoise` is the background noise. `LinearDecay` tells how much of an order's reverberation outlasts its
 window and spills into the next. `EdgeFades` deals with the transients at the sweep's two ends, which are broadband and
 so land in every order's window. `swept.py` adds these up to the floor of each order.
+
+An order is a harmonic number, and order n of the excitation frequency f has the output frequency n f. The sweep starts
+at f1, and its frequency rises by a factor of e in each time constant L. The windows that part the orders blur any edge
+in the spectrum over a smear width, `SMEAR_WIDTH` / L Hz of excitation frequency.
 """
 
 import math
@@ -18,14 +22,14 @@ from ..dsp.noise import noise_density, windowed_noise_power
 from .separation import SMEAR_WIDTH, HarmonicResponses, HarmonicSeparator, SweepRecording, harmonic_window, kaiser_ramp
 from .sweep_model import SweepModel
 
-_NOISE_FRAME_OCTAVES = 4  # of the sweep, in the longest frame, so that most frames at a frequency hold only noise
-_NOISE_MARGIN = 3  # times the expected noise is taken off a late decay, so that its scatter does not pass for decay
+_NOISE_FRAME_OCTAVES = 4  # the sweep crosses at most so many in a frame, so most frames at a frequency are noise
+_NOISE_MARGIN = 3  # multiple of the expected noise taken off a late decay, so that its scatter is not read as decay
 _BAND_EDGE_RATIO = 1.15  # a fifth of an octave: nearer to the band's edges, their ringing would pass for decay
 _FADE_IN_TIME_CONSTANTS = 0.4  # the slow fade-in ends 0.6 octave above the sweep's own (set by experiment)
-_FADE_IN_CYCLES = 8  # of f1 after the sweep's own fade-in, by which the slow one ends at the latest (set by experiment)
-_QUICK_FADE = 0.7  # of the slow fade-in: the one that is applied, short enough to differ measurably from it
+_FADE_IN_CYCLES = 8  # the slow fade-in outlasts the sweep's own by at most so many cycles of f1 (set by experiment)
+_QUICK_FADE = 0.7  # the quick fade-in's length re the slow one's, short enough for the two to differ measurably
 _START_SMEARS = 8  # smear widths above the slow fade-in, beyond which its effect is negligible (set by experiment)
-_MAX_LATE_ENERGY = 0.01  # of the response may outlast a fade-out, which then costs the top frequencies 0.04 dB
+_MAX_LATE_ENERGY = 0.01  # the share of the response's energy that a fade-out may cut off: 0.04 dB at the top
 _DECAY_PROBE_RATIO = 1.5  # that energy is read this far below the top frequency, away from the ringing of the edge
 
 
@@ -144,6 +148,7 @@ class EdgeFades:
         return leakage
 
     def _faded(self, samples: Real, fade_out: bool) -> HarmonicResponses:
+        """Fade and deconvolve `samples`, which begin `octave_samples` before the sweep."""
         sweep = self._sweep
         steady_end = sweep.octave_samples + round(sweep.time_s(sweep.steady_band_hz[1]) * sweep.rate)
         length = max(steady_end if fade_out else len(samples), len(self._fade_in), len(self._fade_out))

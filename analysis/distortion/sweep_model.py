@@ -1,7 +1,7 @@
 """The parameters of an exponential sine sweep, from which harmonics are located and the sweep is inverted.
 
-A sweep method builds the model from its own settings. For a stimulus that another program made, `fit_sweep_model`
-recovers it from the samples. Equation numbers are those of Novak, Lotton and Simon, "Synchronized swept-sine: theory,
+For a sweep that sweeprig made, the parameters are known. For a stimulus that another program made, `fit_sweep_model`
+recovers them from the samples. Equation numbers are those of Novak, Lotton and Simon, "Synchronized swept-sine: theory,
 application, and implementation", JAES 63(10), 2015.
 """
 
@@ -15,14 +15,14 @@ from ...core.fourier import fast_length
 from ..deconvolution.repetition import active_interval
 from ..dsp.analytic import analytic_signal
 
-_FADE_CYCLES = 20  # of the top frequency, in a fade-out: its splatter then stays within about 5 % of that frequency
-_FADE_FRESNEL_ZONES = 1.5  # in a fade-out; a shorter fade ripples the spectrum at the frequencies before it
+_FADE_CYCLES = 20  # least cycles of the top frequency in a fade-out, whose splatter then stays within about 5 % of it
+_FADE_FRESNEL_ZONES = 1.5  # least length of a fade-out (see `smooth_fade_s`); a shorter one ripples the spectrum
 _FADE_CLEARANCE = 1.5  # fade lengths before the end, from where that ripple is negligible (set by experiment)
 _MIN_FIT_SAMPLES = 256  # enough for the phase readings below to fall on separate samples
 _PHASE_READINGS = 200  # far more than the three parameters that are fitted to them
 _MIN_FREQUENCY_RATIO = 1.1  # a signal whose frequency rises by less over the fitted part is taken for a steady tone
 _FIT_ITERATIONS = 5  # Gauss-Newton converges quadratically from the straight-line fit
-_MAX_LOG_SPAN = 30  # of ln(f2 / f1): 43 octaves, which only a diverging fit reaches
+_MAX_LOG_SPAN = 30  # the largest ln(f2 / f1): 43 octaves, which only a diverging fit reaches
 _MAX_MISFIT = 1e-5  # of the energy: -50 dB admits quantisation and dither, but no other sweep law
 _FADE_DEVIATION = 0.01  # of the amplitude: a sample that is further from the model lies in a fade
 
@@ -136,7 +136,8 @@ def fit_sweep_model(samples: Real, rate: int) -> SweepModel | None:
     """Recognise a rising exponential sweep of constant amplitude, and return its parameters.
 
     The phase of the analytic signal is fitted from 40 % to 80 % of the sweep, well away from its fades. The model is
-    accepted if it reproduces the samples there. The fades are where the samples then depart from it.
+    accepted if it reproduces the samples there. The fades are where the samples then depart from it. The analytic
+    signal is multiplied by j, so that its angle is the phase of a sine and not of a cosine.
 
     Parameters
     ----------

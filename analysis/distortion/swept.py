@@ -3,6 +3,10 @@
 `add_harmonics` runs after the linear response has been estimated. In each channel it separates the orders
 (`separation.py`), and adds up what else lies in their windows (`floor.py`). A value is reported only where it stands
 above that floor, and where neither the sweep's start nor a decay that outlasts the window has corrupted it.
+
+The table has a complex gain for each order, or harmonic number, at each excitation frequency f. Order n comes out at
+n f, its output frequency. L is the time in which the sweep's frequency rises by a factor of e. The windows that part
+the orders blur any edge in the spectrum over a smear width, `SMEAR_WIDTH` / L Hz of excitation frequency.
 """
 
 from collections.abc import Iterable
@@ -23,16 +27,16 @@ from .separation import SMEAR_WIDTH, HarmonicSeparator, SweepRecording, harmonic
 from .sweep_model import SweepModel, SweepTrain
 
 _PER_OCTAVE = 24  # frequencies in the table
-_MIN_DETECTIONS = 6  # frequencies at which an order must exceed its floor to enter a model: a quarter of an octave
+_MIN_DETECTIONS = 6  # frequencies above the floor, a quarter octave, that an order needs to enter a nonlinear model
 _RIPPLE_MARGIN = 1.2  # times the lowest valid frequency, from where the fundamental is as exact as the harmonics
 _CUT_MARGIN = 1.25  # the table begins a third of an octave above the frequency at which a late recording begins
-_CUT_SMEARS = 4  # smear widths are added to that margin, so that the cut's transient is negligible (set by experiment)
+_CUT_SMEARS = 4  # smear widths added to that margin, so that the cut's transient is negligible (set by experiment)
 _MAX_START_LEAKAGE = 0.001  # of an order's amplitude, which is an error of 0.01 dB or 0.06 degrees
 _HARMLESS_LEAKAGE = 0.001  # of the noise's power: leakage 30 dB under the noise changes nothing
-_MIN_WARNING_GAIN = 1e-4  # of the largest linear gain: even a linear device leaves traces far below -80 dB
-_LATE_WARNING = 0.1  # of an order's energy may lie beyond its window without a finding, which costs 0.5 dB
-_LATE_LIMIT = 0.3  # of an order's energy: with this much beyond its window it reads 1.5 dB low, and is left out
-_MAX_CORRUPTED_SHARE = 0.1  # of the harmonics' power may be left out of a THD, which costs 0.5 dB
+_MIN_WARNING_GAIN = 1e-4  # re the largest linear gain; orders under -80 dB, which may be artefacts, give no warning
+_LATE_WARNING = 0.1  # a warning is given if more of an order's energy lies beyond its window: it reads 0.5 dB low
+_LATE_LIMIT = 0.3  # an order with this share of its energy beyond its window reads 1.5 dB low, and is left out
+_MAX_CORRUPTED_SHARE = 0.1  # the share of the harmonics' power that a THD may leave out, which costs 0.5 dB
 
 
 def add_harmonics(
@@ -88,8 +92,8 @@ def detected_orders(harmonics: Harmonics) -> list[list[int]]:
 def _excitation_frequencies(sweep: SweepModel, band_hz: Band, recordings: Iterable[SweepRecording]) -> Real:
     """Return the table's frequencies, which keep away from the sweep's ends and from any cut in its recording.
 
-    The windows spread each such edge over a smear width, `SMEAR_WIDTH` / L Hz. If the recording ends early, the table
-    stops an octave below the frequency that was then playing.
+    Each such edge is blurred over a smear width. If the recording ends early, the table stops an octave below the
+    frequency that was then playing.
     """
     smear_hz = SMEAR_WIDTH / sweep.time_constant_s
     low_hz = max(sweep.steady_band_hz[0] + smear_hz / 3, smear_hz, _RIPPLE_MARGIN * band_hz[0])

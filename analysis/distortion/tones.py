@@ -2,7 +2,8 @@
 
 A `ToneStep` is one step of the stepped-sine method: it makes its own waveform, and analyses its own part of the
 recording by a windowed Fourier transform. No deconvolution is involved, so the results are an independent check on a
-sweep's harmonics. Frequencies without `_hz` in their names are in cycles per sample.
+sweep's harmonics. Frequencies without `_hz` in their names are in cycles per sample. A line is a sine's peak in the
+spectrum, and its floor is the noise at that frequency. THD+N is total harmonic distortion plus noise.
 """
 
 from dataclasses import dataclass
@@ -15,14 +16,14 @@ from ..dsp.noise import NUMERICAL_FLOOR, windowed_noise_power
 from ..estimate import DETECTION_RATIO
 from .separation import MAX_HARMONIC_FREQUENCY
 
-_FLOOR_BINS = 32  # around each order, whose mean power is then known to about 1 dB
-_TRACKING_STEPS = 5  # of up to 100 ppm each, so that the sine fit follows a tone through 500 ppm of clock drift
+_FLOOR_BINS = 32  # bins around each harmonic from which its floor is read, to about 1 dB
+_TRACKING_STEPS = 5  # iterations of the sine fit, of up to 100 ppm each, which follow 500 ppm of clock drift
 _MAX_TRACKING_STEP = 1e-4  # of the frequency, so that noise cannot pull the fit away from the tone
-_TRACKED_RADIANS = 1e-4  # of phase drift, at which the fit stops: it then errs by the square of this, or -160 dB
+_TRACKED_RADIANS = 1e-4  # the fit stops at this phase drift over the tone; it then errs by the square, or -160 dB
 _CLICK_BLOCK_S = 0.005  # about the length of a click
 _CLICK_RATIO = 30.0  # 15 dB over the usual power of a block, which steady noise does not reach
 _MIN_CLICK_THD_N = 1e-6  # a residual under -120 dB is rounding, whose level comes and goes
-_KAISER_BETA = 18.0  # for two tones: sidelobes at -138 dB
+_KAISER_BETA = 18.0  # of the window for intermodulation, whose sidelobes then lie at -138 dB
 _MAIN_LOBE_BINS = 6.0  # of that window, on each side; lines that are closer cannot be told apart
 _PRODUCTS = {2: ((1, 1), (1, -1)), 3: ((2, 1), (2, -1), (1, 2), (1, -2))}  # by order, the (m, n) of |m fa + n fb|
 
@@ -31,7 +32,20 @@ _PRODUCTS = {2: ((1, 1), (1, -1)), 3: ((2, 1), (2, -1), (1, 2), (1, -2))}  # by 
 class ToneStep:
     """One or two sines from phase 0, which fade in, settle, are analysed, and fade out.
 
-    The analysis of a single tone spans a whole number of its cycles, so `analysis_samples` is not a whole number.
+    The analysis of a single tone spans a whole number of its cycles, so `analysis_samples` need not be an integer.
+
+    Attributes
+    ----------
+    rate : int
+        The sample rate in Hz.
+    frequencies_hz, amplitudes : tuple of float
+        Each sine's frequency, and its peak amplitude re full scale. With two, the frequencies are called fa and fb.
+    settle_samples : int
+        The time after the fade-in in which the device reaches its steady state.
+    analysis_samples : float
+        The time after that which is analysed.
+    fade_samples : int
+        The length of each fade.
     """
 
     rate: int
@@ -66,12 +80,12 @@ class ToneStep:
         orders : int
             The highest harmonic.
         density : ndarray
-            The background noise, as the expected |FFT|^2 / length on even bins from 0 to the Nyquist frequency.
+            The background noise, as the expected |FFT|^2 / length on equally spaced bins from 0 to half the rate.
 
         Returns
         -------
         phasors : ndarray
-            The amplitude re full scale, and the phase, of orders 1, 2, ..., re sines that begin with the step.
+            The complex amplitudes of orders 1, 2, ..., re full scale. Phase 0 is a sine that begins with the step.
         floor : ndarray
             The RMS of the noise in each phasor. It is infinite for an order too near the Nyquist frequency.
         thd_n : float or None
@@ -110,7 +124,7 @@ class ToneStep:
         tones = np.array(self.frequencies_hz) / self.rate
         products = {order: np.abs(np.array(pairs) @ tones) for order, pairs in _PRODUCTS.items()}
         all_lines = np.concatenate([[0], *products.values(), np.outer(tones, [1, 2, 3]).ravel()])
-        carrier = max(float(abs(spectrum(tones[:1])[0])) ** 2, 1e-300)
+        first_tone_power = max(float(abs(spectrum(tones[:1])[0])) ** 2, 1e-300)
         ratios = {}
         for order, frequencies in products.items():
             lines = frequencies[frequencies < MAX_HARMONIC_FREQUENCY]
@@ -119,8 +133,8 @@ class ToneStep:
                 power = float(np.sum(np.abs(spectrum(lines)) ** 2))
                 background = windowed_noise_power(density, window, lines)
                 floor = np.maximum(background, np.mean(np.abs(transients(lines)) ** 2, axis=0)).sum()
-                if power > DETECTION_RATIO * max(floor, NUMERICAL_FLOOR**2 * carrier):
-                    ratios[order] = power / carrier
+                if power > DETECTION_RATIO * max(floor, NUMERICAL_FLOOR**2 * first_tone_power):
+                    ratios[order] = power / first_tone_power
         return ratios
 
     def _steady_part(self, recording: Real, start: int) -> Real:
@@ -178,7 +192,7 @@ def _has_click(residual: Real, window: Real, block: int) -> bool:
 
 
 def _line_rejecting_windows(window: Real) -> Real:
-    """Return three windows that pass noise and transients as `window` does, but nothing of a steady spectral line.
+    """Return three windows that pass noise and transients as `window` does, but null a steady sine at its frequency.
 
     Each is `window` times a polynomial in time, made to sum to zero and scaled to the same energy.
     """

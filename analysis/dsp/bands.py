@@ -15,7 +15,7 @@ from ...core import Signal
 from ...core.arrays import Band, Real
 from ...core.fourier import fast_length
 
-_MIN_BAND_RATIO = 1.05  # of the edges; a band under a fourteenth of an octave is too narrow to analyse
+_MIN_BAND_RATIO = 1.05  # upper over lower edge; a band under a fourteenth of an octave is too narrow to analyse
 
 
 def octave_grid(low_hz: float, high_hz: float, per_octave: int) -> Real:
@@ -77,7 +77,7 @@ def smoothed_power(bins_hz: Real, power: Real, centres_hz: Real, per_octave: flo
 
 
 def smoothed_spectrum(samples: Real, rate: int, centres_hz: Real, per_octave: float) -> Real:
-    """Return the mean |FFT|^2 of each channel in a band of 1/`per_octave` octave round each of `centres_hz`."""
+    """Return the mean |FFT|^2 of each channel in a band of 1/`per_octave` octave around each of `centres_hz`."""
     size = fast_length(samples.shape[-1])
     return smoothed_power(fft.rfftfreq(size, 1 / rate), np.abs(fft.rfft(samples, size)) ** 2, centres_hz, per_octave)
 

@@ -29,7 +29,7 @@ _USEFUL_PPM = 1.0  # a larger standard error says nothing about a real clock
 _MIN_NOISE_RATIO = 1e-10  # of the signal's power: repeats that agree within -100 dB count as equal
 _CORRELATION_SIGMAS = 7.0  # a correlation's peak over its RMS; the largest of a million Gaussian values reaches 5
 _WHOLE_SAMPLE_TOLERANCE = 0.02  # a rough delay this near a whole sample is rounded, which spares an interpolation
-_PARTS = 8  # in which the delay is estimated separately, to show whether it changes along the repeat
+_PARTS = 8  # pieces of a repeat whose delays are estimated separately, to show whether the delay changes
 _EDGE_SAMPLES = 256  # by which a signal is extended and faded, so that its ends do not ring in an FFT
 
 
@@ -96,7 +96,7 @@ def measure_drift(first: Real, later: Real, distance: int, duration: int, max_er
     frames = Frames(int(np.clip(len(first), 8000, 48000)))  # as if an excerpt lasted 1 s: frames of 64 to 256 samples
     margin = 2 * frames.hop
     span = range(len(first) + 2 * margin)
-    # The two are laid end to end, with silence round each, as one recording in which the first repeats.
+    # The two are laid end to end, with silence around each, as one recording in which the first repeats.
     joined = np.pad([first, later], ((0, 0), (margin, margin + len(span) // 2))).ravel()
     delays = repeat_delays(frames, joined, span, len(joined) // 2, limit=False)
     if delays is None or delays.information.sum() < max_error**-2:

@@ -2,7 +2,7 @@
 
 Deconvolution spreads steady noise evenly over the impulse response. So its tail shows the noise under all of it, after
 every average, division and correction, whatever the method was. At one frequency that noise is a circular complex
-Gaussian. The interval is therefore a circle round the complex value, and is given by its radius.
+Gaussian. The interval is therefore a circle around the complex value, and is given by its radius.
 
 Frequencies whose names do not end in `_hz` are in cycles per sample.
 """
@@ -23,7 +23,7 @@ from .tail_noise import DecayFit, WindowShape
 
 STILL_DECAYING = "the response still decays at its end, which hides the noise"
 _MISS_PROBABILITY = 0.05  # that a 95 % interval does not contain the truth
-_MIN_TAIL_SAMPLES = 256  # which gives `DecayFit` frames of 16 samples
+_MIN_TAIL_SAMPLES = 256  # the shortest tail that is used, which gives `DecayFit` frames of 16 samples
 _TAIL_SHARES = (0.85, 0.5, 0.25, 0.125)  # of what follows the peak: the last stretches in which the noise may be read
 _MAX_DECAY_CORRECTION = 0.2  # in ln(power), over the share; a stretch that needs more gives way to a shorter one
 _RINGING_RADII = 3.0  # noise exceeds three times its 95 % radius in one case in 20^9
@@ -33,7 +33,7 @@ _NOISY_RADIUS = 0.5  # of the gain; with a radius this large, a level may be 6 d
 
 
 def response_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> Masked:
-    """Return the radius round the complex frequency response that contains the noiseless one in 95 % of cases.
+    """Return the radius around the complex frequency response that contains the noiseless one in 95 % of cases.
 
     The true gain lies between |H| - r and |H| + r, and the true phase within arcsin(r / |H|). Only steady noise is
     counted, and no fault such as drift, clicks or clipping.
@@ -153,7 +153,7 @@ def _reference_error(shape: WindowShape, low: float, frequencies: Real) -> Real:
 
 
 def harmonics_interval(estimate: Estimate) -> Masked:
-    """Return the radius round each complex harmonic that contains the noiseless value in 95 % of cases.
+    """Return the radius around each complex harmonic that contains the noiseless value in 95 % of cases.
 
     The radii follow from each order's noise floor. A sweep's fundamental is the linear response, and has its interval.
     Stepped sines against a reference are divided by that reference's sweep, so their fundamental adds both.

@@ -27,7 +27,7 @@ _HOPS = 32  # of half a frame each, from the peak to the end of the tail
 _MAX_INDEPENDENT = 100  # in a band of one frame; no decay is so exactly exponential that more would help
 _MAX_INDEPENDENT_EARLY = 300  # in a band of the pre-onset margin, which then weighs as three frames at most
 _FIT_RANGE = 10**2.5  # what is over 25 dB above the end of the tail need not decay at the late rate
-_FALLS_DB = np.geomspace(12, 800, 20)  # by which the decays that are tried fall from the peak to the end of the tail
+_FALLS_DB = np.geomspace(12, 800, 20)  # the decays that are tried, as falls from the peak to the end of the tail
 _ENDS_DB = np.r_[-700:-100:12.0, -100:-20:4.0, -20:31:2.0]  # the levels at which they end, re the noise
 _MIN_START_DB = -6.0  # re the noise; a decay that starts lower could not be seen
 _FINISHED_DB = -8.0  # a decay that ends below this, re the noise, adds under 0.7 dB to it
@@ -201,7 +201,7 @@ def _pre_onset_powers(samples: Real, shape: WindowShape, edges: Real) -> tuple[R
 def _likelihoods(ratios: Real, logarithms: Real, count: Real) -> Real:
     """Return the likelihood of each model, with the shape (bands, models), scaled so that each row sums to 1.
 
-    Powers p with k independent values each are gamma distributed round N m, for a model m. The arguments are the sums
+    Powers p with k independent values each are gamma distributed around N m, for a model m. The arguments are the sums
     of k p / m, of k ln(m), and of k. The most likely noise is N = ratios / count, which leaves the log-likelihood
     -count ln(N) - logarithms.
     """

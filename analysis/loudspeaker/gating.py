@@ -22,7 +22,7 @@ from .time_frequency import FADE_OUT, energy_time_curve
 MIN_GATE_SAMPLES = 4  # a shorter gate has no room for its fade
 SEARCH_S = 0.2  # how long after the direct sound a reflection is sought: 69 m of extra path
 TREBLE_HZ = 1000.0  # above it the direct sound is short, and a reflection stands apart
-RISE_RATIO = 2.0  # a reflection lifts the envelope 6 dB above the lowest that it has fallen to
+RISE_RATIO = 2.0  # a reflection must lift the envelope 6 dB above its lowest level since the direct sound
 WEAKEST_REFLECTION = 10 ** (-30 / 20)  # re the direct sound. A weaker one ripples the response by under 0.3 dB.
 NOISE_RATIO = 3.0  # times the envelope's `robust_rms` before the onset, which noise passes once in a million
 ONSET_RATIO = 0.1  # a reflection begins 20 dB below its peak, as the direct sound does
@@ -84,7 +84,7 @@ def reflection_free_s(height_m: float, distance_m: float, *, speed_m_per_s: floa
 def gate(
     response: Signal, gate_s: float | None = None, *, before_s: float | None = None, band_hz: Band | None = None
 ) -> Gated:
-    """Window an impulse response round each channel's first arrival, to remove the room's reflections.
+    """Window an impulse response around each channel's first arrival, to remove the room's reflections.
 
     The window is 1 between two raised cosines, which take the first half of `before_s` and the last fifth of `gate_s`.
 
@@ -143,9 +143,11 @@ def _automatic_gate_s(response: Signal, onsets: Mapping[int, int], band_hz: Band
 def _first_reflection(samples: Real, onset: int, rate: int, band_hz: Band) -> int | None:
     """Return how many samples after the onset the first reflection begins, or None if there is none.
 
-    A reflection is a distinct rise in the envelope of the treble, which spans at least three octaves if the valid band
-    does. A driver's resonances beat, so the envelope counts as low only where it stays low for a quarter of the
-    treble's longest period. The reflection's start is found by going back down the rise.
+    A reflection is a distinct rise in the envelope of the treble. That begins at `TREBLE_HZ`, or lower where that is
+    needed to span three octaves of the valid band.
+
+    A driver's resonances beat, so the envelope counts as low only where it stays low for a quarter of the treble's
+    longest period. The reflection's start is found by going back down the rise.
     """
     low_hz = max(min(TREBLE_HZ, band_hz[1] / 8), band_hz[0])
     quarter_period = math.ceil(rate / 4 / low_hz)
@@ -173,7 +175,7 @@ def _first_reflection(samples: Real, onset: int, rate: int, band_hz: Band) -> in
 def splice(gated: Gated, near: Signal, *, at_hz: float | None = None) -> Signal:
     """Join a near-field response to the low end of a gated far-field one.
 
-    The near-field response is given the level and the delay that match the gated one in the octave round `at_hz`, and
+    The near-field response is given the level and the delay that match the gated one in the octave around `at_hz`, and
     the two spectra are crossfaded over that octave. The octave is cut short at the gate's lowest valid frequency.
 
     Parameters

@@ -23,7 +23,7 @@ def smoothed_response(
 ) -> Complex:
     """Return the frequency response, smoothed over a fraction of an octave.
 
-    The magnitude is the RMS over the band round each frequency, so reflections add by their power. The phase is that of
+    The magnitude is the RMS over the band around each frequency, so reflections add in power. The phase is that of
     the complex mean over the band.
 
     Parameters

@@ -1,8 +1,8 @@
 """The estimator for a stimulus that comes without its parameters, such as one that another program made.
 
-What a method would know is read from the samples: the excited band, whether and how the stimulus repeats, and whether
-it is an exponential sweep. A stimulus that repeats with no pause is deconvolved circularly, as an MLS is. Any other is
-deconvolved linearly, as a sweep is.
+The parameters are read from the samples: the excited band, whether and how the stimulus repeats, and whether it is an
+exponential sweep. A stimulus that repeats with no pause is deconvolved circularly, as a maximum-length sequence is. Any
+other is deconvolved linearly, as a sweep is.
 """
 
 from dataclasses import replace
@@ -23,7 +23,7 @@ from ..distortion.sweep_model import SweepTrain, fit_sweep_model
 from ..distortion.swept import add_harmonics
 from ..estimate import Estimate
 
-_RESPONSE_S = 1.0  # is kept after the peak, as with a sweep's default gap, unless the decay lasts longer
+_RESPONSE_S = 1.0  # the response kept after its peak, unless the decay lasts longer; a sweep's default gap
 _MIN_OCTAVES = 0.01  # keeps the time per octave finite for a steady tone
 
 
@@ -55,12 +55,12 @@ def estimate_response(capture: Capture, *, orders: int = 9) -> Estimate:
         return divide_by_last_channel(estimate_response(append_reference_channel(capture), orders=orders))
     played = mono_stimulus(capture.played)
     rate = capture.played.rate
-    first, last = active_interval(played)
-    period = find_period(played[first:last])
+    first, stop = active_interval(played)
+    period = find_period(played[first:stop])
     if period and not has_pause(played[first : first + period]):
-        return estimate_periodic(capture, _periodic_layout(played, first, last, period, rate))
+        return estimate_periodic(capture, _periodic_layout(played, first, stop, period, rate))
     played, repeats = first_repeat(played, period)
-    band = excited_band(played[max(first - rate, 0) : last + rate])
+    band = excited_band(played[max(first - rate, 0) : stop + rate])  # in cycles per sample
     inverse = partial(regularised_inverse, played, band=band)
     band_hz = (band[0] * rate, band[1] * rate)
     response_samples = round(_RESPONSE_S * rate)
@@ -79,16 +79,19 @@ def first_repeat(played: Real, period: int) -> tuple[Real, int]:
     """
     if not period:
         return played, 1
-    first, last = active_interval(played)
+    first, stop = active_interval(played)
     active = repeat_length(played[first : first + period])
-    return excerpt(played, 0, first + (active + period) // 2), round((last - first - active) / period) + 1
+    return excerpt(played, 0, first + (active + period) // 2), round((stop - first - active) / period) + 1
 
 
-def _periodic_layout(played: Real, first: int, last: int, period: int, rate: int) -> PeriodicStimulus:
-    """Describe a stimulus that is periodic from the sample `first` to `last`. Its first period is the lead-in."""
+def _periodic_layout(played: Real, first: int, stop: int, period: int, rate: int) -> PeriodicStimulus:
+    """Describe a stimulus that is periodic from the sample `first` up to `stop`.
+
+    Its first period is the lead-in, in which the device settles, and is not averaged.
+    """
     one_period = played[first : first + period]
     low, high = excited_band(one_period)
-    periods = (last - first) / period
+    periods = (stop - first) / period
     whole = max(int(periods + FADED_SHARE), 2)
     unfinished = periods > whole + FADED_SHARE
     return PeriodicStimulus(one_period[None], whole - 1, (low * rate, high * rate), first, unfinished=unfinished)
@@ -98,6 +101,7 @@ def _octave_samples(played: Real) -> float:
     """Return the samples that a stimulus would take for one octave if it were an exponential sweep.
 
     That is the time between the quartiles of its energy, over the octaves between the quartiles of its power spectrum.
+    A sweep's second harmonic precedes the linear response by this time, so it limits how early the window may open.
     """
     start, stop = active_interval(played, 0.25)
     low_bin, stop_bin = active_interval(np.abs(rfft(played, fast_length(len(played)))), 0.25)

@@ -30,7 +30,7 @@ from .base import Method, Seconds
 
 F = TypeVar("F", bound=Callable[..., float | None])
 
-_TIMING_TOLERANCE = 1e-6  # of a sample, by which rounding may part the sampling times of two channels
+_TIMING_TOLERANCE = 1e-6  # samples; rounding may shift one channel's sampling times this far from another's
 
 
 class CustomMethod(Method):
@@ -287,17 +287,9 @@ def _join_channels(channels: Sequence[Estimate]) -> Estimate:
 
     Harmonics and curves are kept only if every channel has them.
     """
-    responses = [channel.response for channel in channels]
-    rate = responses[0].rate
-    start_s = min(response.start_s for response in responses)
-    offsets = [(response.start_s - start_s) * rate for response in responses]
-    if any(abs(math.remainder(offset, 1)) > _TIMING_TOLERANCE for offset in offsets):
-        raise InputError("its channels start a fraction of a sample apart, and must share their sampling times")
-    rows = [np.pad(response.samples[0], (round(at), 0)) for at, response in zip(offsets, responses, strict=True)]
-    length = max(map(len, rows))
     joined = replace(
         channels[0],
-        response=Signal([excerpt(row, 0, length) for row in rows], rate, start_s),
+        response=_join_responses([channel.response for channel in channels]),
         harmonics=None,
         curves=None,
         mls_response=None,
@@ -316,6 +308,18 @@ def _join_channels(channels: Sequence[Estimate]) -> Estimate:
         columns = {name: _concatenate([table.columns[name] for table in curves]) for name in curves[0].columns}
         joined = replace(joined, curves=Curves(curves[0].frequencies_hz, columns))
     return joined
+
+
+def _join_responses(responses: Sequence[Signal]) -> Signal:
+    """Join one-channel responses, padded with zeros to the earliest start and the latest end."""
+    rate = responses[0].rate
+    start_s = min(response.start_s for response in responses)
+    offsets = [(response.start_s - start_s) * rate for response in responses]
+    if any(abs(math.remainder(offset, 1)) > _TIMING_TOLERANCE for offset in offsets):
+        raise InputError("its channels start a fraction of a sample apart, and must share their sampling times")
+    rows = [np.pad(response.samples[0], (round(at), 0)) for at, response in zip(offsets, responses, strict=True)]
+    length = max(map(len, rows))
+    return Signal([excerpt(row, 0, length) for row in rows], rate, start_s)
 
 
 def _concatenate(parts: Sequence[Masked]) -> Masked:

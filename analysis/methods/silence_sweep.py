@@ -28,11 +28,11 @@ from .sweeps import ExponentialBase
 _SILENT_PERIODS = 4  # between the carrier and the sweep, in which the background noise is read
 _MIN_BINS = 4  # in a third octave at the resolution of one period; narrower bands are not read
 _SKIPS = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of the notch that may be skipped for reverberation to decay
-_CLEAN_SHARE = 0.1  # of the notch's power may be reverberation without skipping more, which is an error of 0.5 dB
+_CLEAN_SHARE = 0.1  # reverberation up to this share of the notch's power, an error of 0.5 dB, need not be skipped
 _FILLED_SHARE = 0.25  # of the notch's power: with more reverberation it would read over 1.2 dB high, and is masked
 _LEAKAGE = 1e-7  # of the carrier: the analysis itself leaks -70 dB in the lowest bands, so less masks no band
 _NEGLIGIBLE = 1e-11  # of the carrier: reverberation under -110 dB is never worth skipping
-_MAX_FILLED_BANDS = 0.25  # of all bands may be masked without a finding, since a few low ones may ring for long
+_MAX_FILLED_BANDS = 0.25  # the share of bands that may be masked without a finding, since low ones may ring for long
 
 
 class SilenceSweep(ExponentialBase):

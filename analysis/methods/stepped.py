@@ -23,9 +23,9 @@ from ..estimate import Curves, Estimate, Harmonics, active_channels, level_db
 from .base import FADE_S, MAX_DEFAULT_FREQUENCY, MIN_PAUSE_S, Seconds
 from .sweeps import ExponentialBase
 
-_MIN_CYCLES = 8  # of a tone are analysed, which leaves five bins between two harmonics for reading the noise
+_MIN_CYCLES = 8  # the fewest cycles analysed, which leaves five bins between two harmonics for reading the noise
 _MIN_SPACING_HZ = 10.0  # two tones that are closer would take over 1.6 s to tell apart
-_MAX_UNSETTLED = 1e-3  # of the response's energy may come after the settling time, which is an error of 3 %
+_MAX_UNSETTLED = 1e-3  # the share of the response's energy that may follow the settling time: an error of 3 %
 
 
 class SteppedSine(ExponentialBase):

@@ -20,7 +20,7 @@ from ..deconvolution.inverse import apply_inverse, mono_stimulus, tilted_matched
 from ..dsp.delay import measure_drift
 from .base import Method
 
-_EARLY_S = 0.1  # by which another output's sound may arrive before the first's, which is 34 m of path
+_EARLY_S = 0.1  # another output's sound may arrive this much before the first's, which is 34 m of path
 _PULSE_S = 0.05  # the length of the tone burst that advances a turntable
 _PULSE_HZ = 1000  # its frequency, or a quarter of the rate if that is lower
 _NEAR_BEST = 0.99  # of the best score: the earliest delay that reaches this is taken, so that rounding breaks no tie

@@ -1,7 +1,13 @@
-"""The loopback test's two loud checks: THD against level, and the highest level at which an MLS comes through intact.
+"""Overload checks of a soundcard whose outputs are wired to its inputs.
+
+One reads the total harmonic distortion (THD) against level. The other finds the highest level at which a maximum-length
+sequence (MLS) comes through intact. Both add their readings and faults to `card.result`. Levels are peaks in dBFS, and
+the ceiling is the highest true peak that the user allows. The first `card.loops` inputs are the wired ones.
 
 An MLS needs a check of its own, because its true peak lies about 8 dB above its samples. It can overload a converter's
 filter at a level at which a sine is clean, while the recording stays below full scale.
+
+"Empirical" marks a threshold that was set by experiment.
 """
 
 import math
@@ -17,10 +23,10 @@ from ..methods.mls import maximum_length_sequence
 from .loopback import KAISER_BETA, Loopback, Reading
 
 MAX_DISTORTION_DB = -60.0  # 0.1 %
-THD_ORDERS = 9  # all of them lie in the band at 22.05 kHz and above
+THD_ORDERS = 9  # the highest harmonic, which lies in the band at sample rates of 22.05 kHz and above
 THD_STEPS_DB = (40, 30, 24, 18, 15, 12, 10, 8, 6, 5, 4, 3, 2, 1, 0)  # below the top level, and finest near it
 MLS_ORDER = 12  # 4095 samples, so that each level takes little time
-MLS_FINE_RANGE_DB = 14  # below the top level, in which the steps are 1 dB and not 2
+MLS_FINE_RANGE_DB = 14  # within this of the top level the steps are 1 dB, and below it 2 dB
 MAX_MLS_NOISE_DB = -36  # re the quiet MLS. More noise would hide an overload (empirical).
 LEVEL_TOLERANCE_DB = 0.05  # for the error in a measured gain or true peak
 
@@ -48,6 +54,11 @@ def check_thd(card: Loopback) -> None:
         reading = _thd_reading(level_db, np.abs(amplitudes[: card.loops]) ** 2, noise[: card.loops])
         card.result.thd_db[level_db] = reading
         worst_thd_db[level_db] = max(-math.inf if thd is None else thd for thd in reading.values)
+    _judge_thd(card, worst_thd_db)
+
+
+def _judge_thd(card: Loopback, worst_thd_db: dict[int, float]) -> None:
+    """Add a fault if the THD is too high at any level. `worst_thd_db` holds that of the worst input, by level."""
     if (thd_db := max(worst_thd_db.values(), default=-math.inf)) > MAX_DISTORTION_DB:
         at_db = max(worst_thd_db, key=lambda level_db: worst_thd_db[level_db])
         clean = [level for level, thd in worst_thd_db.items() if level < at_db and thd <= MAX_DISTORTION_DB]

@@ -86,7 +86,7 @@ class Pulse:
         return complex(self._windowed @ np.exp(2j * np.pi * self._frequencies * time))
 
     def is_inverted(self, frequency: float) -> bool:
-        """Return whether the gain, without the latency, is negative round a frequency in cycles per sample."""
+        """Return whether the gain, without the latency, is negative around a frequency in cycles per sample."""
         octave = np.abs(self._frequencies / frequency - 1) < 1 / 3
         return bool((self._response[octave] @ np.exp(2j * np.pi * self._frequencies[octave] * self.latency)).real < 0)
 

@@ -22,7 +22,7 @@ from .measures import LATE_SOUND_TOO_WEAK, MIN_RANGE_DB, NOISE_MARGIN_DB, BandRe
 from .onset import PRE_ONSET_S
 from .uncertainty import Z_95, Interval, independent_steps
 
-MAX_LAG_S = 0.001  # of the standard: a little more than sound takes round the head
+MAX_LAG_S = 0.001  # the largest interaural lag in the standard: a little more than sound takes around the head
 BIN_GROUP_HZ = 10.0  # bins this close are summed, since no lag turns one over 0.03 radians from their centre
 LAGS_PER_CYCLE = 48  # at the band's top. The nearest lag is then within 0.2 % of a peak's height.
 LATE_END_RATIO = 1e-3  # the late sound is followed for 30 dB, which leaves out 0.1 % of its energy

@@ -17,11 +17,13 @@ from ...core.fourier import fast_length
 from ..dsp.bands import butterworth_gain
 from .onset import PRE_ONSET_S, end_fade_samples
 
+_ByLimit = dict[float, float]  # an energy for each early time limit in seconds
+
 SPEECH_LIMIT_S = 0.05  # between early and late sound, for C50 and D50
 MUSIC_LIMIT_S = 0.08  # between early and late sound, for C80 and IACC
 NOMINAL_CENTRES = (10, 12.5, 16, 20, 25, 31.5, 40, 50, 63, 80)  # of the third octaves in one decade
 STOPBAND_GAIN = 1e-4  # a filter ends at -80 dB, so that it covers few bins
-HZ_PER_ORDER = 18  # of bandwidth for each order, which keeps a filter's reverberation time near 0.08 s
+HZ_PER_ORDER = 18  # bandwidth per unit of filter order, which keeps a filter's reverberation time near 0.08 s
 MIN_ORDER = 4  # a gentler filter lets in too much of its neighbours
 MAX_ORDER = 14  # already 80 dB down within an octave of the band
 
@@ -40,7 +42,10 @@ class BandFilter:
 
     @property
     def order(self) -> int:
-        """The order n. A steep filter keeps out a neighbour's longer decay but rings longer, so n grows with width."""
+        """The order n of the low-pass prototype.
+
+        A steep filter keeps out a neighbour's longer decay but rings longer, so n grows with the bandwidth.
+        """
         return min(max(round(self.width_hz / HZ_PER_ORDER), MIN_ORDER), MAX_ORDER)
 
     @property
@@ -97,7 +102,8 @@ class BandEnergy:
         For each early time limit in seconds, the energy before it. The response is cut before it is filtered
         (ISO 3382-1, A.3.4), so that the filter's ringing moves no energy across the limit.
     removed
-        For each limit, by how much the total energy falls when the early part is cut away.
+        For each limit, by how much the total energy falls when the early part is cut away. The late energy is the
+        total less this. It differs from `early`, since the two parts overlap once they are filtered.
     in_band_share
         The share of the energy that comes from between the band's edges, and not through its skirts.
     """
@@ -107,8 +113,8 @@ class BandEnergy:
     step_s: float
     onset: int
     centroid: float
-    early: dict[float, float]
-    removed: dict[float, float]
+    early: _ByLimit
+    removed: _ByLimit
     in_band_share: float
 
     @property
@@ -120,8 +126,9 @@ class BandEnergy:
 class Filterbank:
     """The spectra of one response and of its early parts, from which any band can be taken.
 
-    `samples` are as `trim_to_onset` gives them. They are padded on both sides by `ringing_s`, the longest ringing of
-    any filter. A time step is the largest power of two of samples that lasts at most a millisecond.
+    `samples` are one channel from `PRE_ONSET_S` before its onset, with faded ends. They are padded on both sides by
+    `ringing_s`, the longest ringing of any filter. A time step is the largest power of two of samples that lasts at
+    most a millisecond.
     """
 
     def __init__(self, samples: Real, rate: int, ringing_s: float) -> None:
@@ -154,7 +161,11 @@ class Filterbank:
         steps = np.einsum("ij,ij->i", components, components)
         centroid = (1 - 1 / per_step) / 2
         in_band_share = _energy(passed[low:high]) / max(_energy(passed), 1e-300)
+        early, removed = self._early_energies(band, whole, per_step)
+        return BandEnergy(band, steps, self.step_s, self._onset, centroid, early, removed, in_band_share)
 
+    def _early_energies(self, band: BandFilter, whole: Complex, per_step: int) -> tuple[_ByLimit, _ByLimit]:
+        """Return `early` and `removed` of `BandEnergy`, given the band's analytic signal for the `whole` response."""
         early_size = 2 * len(self._early_spectra[MUSIC_LIMIT_S]) - 2
         early_bins, early_gains = band.gains(early_size, self.rate)
         early = {}
@@ -163,7 +174,7 @@ class Filterbank:
             part = self._decimated_analytic(spectrum[early_bins] * early_gains, early_bins, early_size, per_step)
             early[limit_s] = _energy(part)
             removed[limit_s] = _energy(whole[: len(part)]) - _energy(whole[: len(part)] - part)
-        return BandEnergy(band, steps, self.step_s, self._onset, centroid, early, removed, in_band_share)
+        return early, removed
 
     def decay_power(self, low_hz: float, high_hz: float) -> Real:
         """Return the energy between two frequencies in each step, from the onset to the fade that ends the response."""

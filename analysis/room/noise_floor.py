@@ -22,7 +22,7 @@ STEP_DOWN_SHARE = 0.2  # of all blocks, which a plateau ahead of a lower one mus
 MIN_SHARE = 1 / 8  # of all blocks, which any plateau must hold (empirical)
 MIN_CONTRAST = 2.0  # a plateau's blocks over those in the fuller neighbouring window. A straight decay gives 1.
 MAX_LOWER_SHARE = 0.25  # with more blocks below a plateau, re those in it, the decay goes on after it (empirical)
-LONG_SHARE = 0.25  # of all blocks, which such a plateau must hold to be no chance pause (empirical)
+LONG_SHARE = 0.25  # such a plateau must hold this share of all blocks, or it may be a chance pause (empirical)
 LONG_CONTRAST = 3.0  # and the contrast that it must have (empirical)
 TRENDLESS_BLOCKS = 20  # in so many blocks a trend would show through their scatter
 TRENDLESS_CONTRAST = 1.5  # over the window above, which suffices for a plateau with no trend (empirical)
@@ -75,7 +75,7 @@ def find_noise_floor(power: Real, correlation_steps: float, faded: bool) -> tupl
 def _plateau_db(levels_db: Real, window_db: float) -> float | None:
     """Return the highest plateau of an envelope, or None if it has none.
 
-    Each block's level is a candidate. The blocks within a window round it are counted, and so are those in the windows
+    Each block's level is a candidate. The blocks within a window around it are counted, and so are those in the windows
     just below and just above. The highest candidate that passes these tests is moved to the median of its window:
 
     1. Its window holds a good share of all blocks, and many more than either neighbour.

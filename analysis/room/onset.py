@@ -72,7 +72,7 @@ def find_onset(samples: Real, rate: int) -> int | None:
 def trim_to_onset(samples: Real, onset: int, rate: int) -> Real:
     """Return the response from `PRE_ONSET_S` before its onset to its last sample that is not zero, with faded ends.
 
-    It is scaled to a peak of 1. So neither the gain nor the silence round a response can change a parameter.
+    It is scaled to a peak of 1. So neither the gain nor the silence around a response can change a parameter.
     """
     margin = round(PRE_ONSET_S * rate)
     stop = len(samples) - int(np.argmax(samples[::-1] != 0))

@@ -87,7 +87,7 @@ def room_parameters(
 ) -> RoomParameters:
     """Compute the room-acoustic parameters of ISO 3382-1 from an impulse response.
 
-    Noise is handled by Lundeby's method. The gain, the polarity and any silence round the response change nothing.
+    Noise is handled by Lundeby's method. The gain, the polarity and any silence around the response change nothing.
     A value that the response cannot support is masked, with a reason. So is every value of a channel that is plainly
     the recording of a stimulus, and not an impulse response.
 
