@@ -96,15 +96,16 @@ def _first_error_message(error: ValidationError) -> str:
 
 
 def describe_field(field: FieldInfo) -> str:
-    """Return a key's description, followed by its choices and its default. Of a tuple, only the first is shown."""
+    """Return a key's description, followed by its choices and its default."""
     parts = [field.description or ""]
     if choices := _choices(field.annotation):
         parts.append(f"One of {', '.join(choices)}.")
     if field.is_required():
         parts.append("Required.")
     elif field.default_factory is None and field.default not in (None, ()):
-        value = field.default[0] if isinstance(field.default, tuple) else field.default
-        parts.append(f"Default: {f'{value:g}' if isinstance(value, float) else str(value).lower()}.")
+        values = field.default if isinstance(field.default, tuple) else [field.default]
+        words = (f"{value:g}" if isinstance(value, float) else str(value).lower() for value in values)
+        parts.append(f"Default: {', '.join(words)}.")
     return " ".join(parts).strip()
 
 

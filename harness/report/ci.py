@@ -10,7 +10,7 @@ earlier run.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -44,11 +44,11 @@ def _failure_blocks(run: Run) -> Iterator[str]:
     """Yield Markdown on the failed checks and trials, and on the baseline. A block may be empty."""
     if failed := [run_summary.check_cells(run, check)[1:] for check in run.checks if check.status == "failed"]:
         yield _table(TextTable(["Case", "Metric", "Worst value", "Must be"], failed[:_MAX_ROWS]))
+        yield from _rest_note(failed)
     yield _bullets([f"{run_summary.trial_title(each)}: {run_summary.error_line(each)}" for each in run.failures])
     if moved := run_summary.regressions_and_improvements(run):
         yield _table(run_summary.baseline_table(run, moved[:_MAX_ROWS]))
-    if len(moved) > _MAX_ROWS:
-        yield f"{len(moved) - _MAX_ROWS} more are in result.json."
+        yield from _rest_note(moved)
     if commands := "\n".join(dict.fromkeys(each.rerun for each in moved[:_MAX_ROWS] if each.rerun)):
         yield "To rerun the worst trials:"
         yield "\n".join(f"    {line}" for line in commands.splitlines())
@@ -85,9 +85,12 @@ def _claim_item(claim: ClaimResult) -> str:
 
 
 def _bullets(items: list[str]) -> str:
-    if len(items) > _MAX_ROWS:
-        items = [*items[:_MAX_ROWS], f"{len(items) - _MAX_ROWS} more are in result.json."]
-    return "\n".join(f"- {_escape(item)}" for item in items)
+    return "\n".join(f"- {_escape(item)}" for item in [*items[:_MAX_ROWS], *_rest_note(items)])
+
+
+def _rest_note(rows: Sized) -> list[str]:
+    """Return a line that counts the rows beyond `_MAX_ROWS`, which are left out, if there are any."""
+    return [f"{len(rows) - _MAX_ROWS} more are in result.json."] if len(rows) > _MAX_ROWS else []
 
 
 def _table(table: TextTable) -> str:

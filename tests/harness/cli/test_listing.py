@@ -20,3 +20,7 @@ def test_the_list_is_cached_and_a_damaged_cache_is_rebuilt(sweeprig, monkeypatch
         assert sweeprig("list --json").json == first
     stored.write_text("[")
     assert sweeprig("list --json").json == first
+
+
+def test_a_default_that_is_a_list_is_shown_whole(sweeprig):
+    assert "Default: -12, -6, -24, -14, -30, -20." in sweeprig("list hum --json").out
