@@ -4,6 +4,10 @@
 estimator sees the truth; it is given here as plain data. `score` judges the linear response, `score_harmonics`
 the distortion, and `score_room` the room parameters. With several channels, the worst one counts. A metric that cannot
 be computed is absent, with the reason.
+
+The truth is the exact result, which a simulation knows. H and H0 are the measured and the true frequency response. The
+tail is a late stretch of the impulse response that holds only noise. An order is a harmonic number, and its floor is
+the RMS of the noise in it.
 """
 
 import math
@@ -29,8 +33,8 @@ Group = Literal["response", "harmonics", "room", "gated", "drift", "repeatabilit
 NO_TRUTH = "there is no truth"
 _ORDERS = range(2, 10)
 _OCTAVES_HZ = [1000 * 2.0**k for k in range(-4, 5)]  # each is named by its centre, rounded up: 63 Hz to 16 kHz
-_NEGLIGIBLE_RATIO_DB = 0.5  # a change of 6 % in the size of an error
-_NEGLIGIBLE = {"dB": 0.02, "°": 0.2, "s": 2e-7, "%": 0.5, "ppm": 0.01}  # by judgement, for each unit
+_NEGLIGIBLE_RATIO_DB = 0.5  # the least change of an error's level that matters: 6 % of its size
+_NEGLIGIBLE = {"dB": 0.02, "°": 0.2, "s": 2e-7, "%": 0.5, "ppm": 0.01}  # the same for each other unit, by judgement
 _SILENT_TRUTH_RATIO = 1e-24  # a true channel 240 dB below the strongest holds only rounding errors
 _EDGE_TOLERANCE = 0.02  # the share by which an octave may exceed the scored band, since nominal centres are rounded
 

@@ -43,17 +43,17 @@ from .methods.arbitrary import first_repeat
 from .methods.base import Method
 from .methods.sweeps import ExponentialBase
 
-HIGHEST_ORDER = 20  # its Chebyshev weights reach 6e6, and it lies only a fourteenth of an octave from the next
-_START_WIDTH = 4.0  # up to this / L Hz above the fade-in, the harmonics' windows still hold the sweep's start
+HIGHEST_ORDER = 20  # its polynomial has coefficients above 6e6, and it lies only 1/14 octave of sweep from the next
+_START_WIDTH = 4.0  # for 4 / L Hz above the fade-in, the harmonics' windows still hold the sweep's start
 _NEGLIGIBLE_ENERGY = 1e-12  # the ends of a kernel are cut off where they hold less than -120 dB of the whole
 _TOP_TAPER_RATIO = 1.05  # an order fades out over 5 % above its highest frequency, so that its kernel does not ring
 
 _DENOISE_PER_OCTAVE = 2  # bands to the octave, in each of which a response is gated
 _MIN_BAND_GAIN = 0.01  # a band that only grazes the Nyquist frequency holds nothing
 _GATE_THRESHOLD = 2.0  # times the noise power: what is louder holds more of the response than of noise
-_GATE_MIN_EXCESS = 12.0  # independent noise values' worth of energy above that; noise alone gets there once in 1e4
+_GATE_MIN_EXCESS = 12.0  # the least energy above that, in independent noise values; noise gets there once in 1e4
 
-_NOISE_PER_OCTAVE = 6  # points of the noise spectrum
+_NOISE_PER_OCTAVE = 6  # points of the noise spectrum in each octave
 _DENSITY_BIAS = 1.09  # the factor by which `noise_density` reads high, as it takes the larger of two estimates
 _DC_HZ = 3.0  # all below this is taken for an offset, not for noise
 _MIN_SILENCE_S = 0.3  # a shorter end of the recording says too little about the noise
@@ -63,7 +63,7 @@ _MAX_TONES = 16  # keeps the rig file readable
 _MAX_PEAKS = 3 * _MAX_TONES  # spectral peaks that are tried, since some will not be steady
 _MEDIAN_BINS = 32  # on each side of a bin, whose median is the noise around it
 _TONE_PROMINENCE = 40.0  # times that median, which a bin of noise exceeds with a probability of 2^-40
-_TONE_SEGMENTS = 6  # in all but two a tone must be steady; the kernels absorb it where the sweep passes it
+_TONE_SEGMENTS = 6  # a tone must be steady in all but two, since the kernels absorb it where the sweep passes it
 _MAX_TONE_CHANGE = 0.5  # of a tone's phasor, by which it may differ in a segment and still be steady
 
 
@@ -293,6 +293,7 @@ def _denoise(samples: Real, density: Callable[[Real], Any], lowest: float) -> Re
         if gains.max() >= _MIN_BAND_GAIN:
             analytic = analytic_signal(padded, size, gains)
             correlation_samples = float(size * np.sum(gains**4) / np.sum(gains**2) ** 2)
+            # The noise's mean squared envelope: twice its power, which is twice the sum over positive frequencies.
             noise_power = 4 * float(gains**2 @ noise) / size
             denoised += analytic.real * _noise_gate(np.abs(analytic) ** 2, noise_power, correlation_samples)
     return denoised[margin : margin + len(samples)]

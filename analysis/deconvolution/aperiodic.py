@@ -4,7 +4,8 @@ The recording is deconvolved linearly, so the harmonics of a rising sweep land b
 window can leave them out (Farina, 2000). The latency is unknown, so the response is found by its peak. Repeats are
 averaged after deconvolution. The window then keeps as much of the decay as was recorded, and findings say what was not.
 
-Lengths and positions are in samples.
+A channel's arrival is its peak, its onset (the first peak within 20 dB of that) and the noise before them. The tail is
+a late stretch of the response in which the noise can be read. Lengths and positions are in samples.
 """
 
 from collections.abc import Callable, Iterable
@@ -26,13 +27,13 @@ from .inverse import InverseFilter, peak_magnitude
 from .repetition import active_interval
 from .windowing import FADE_IN_SHARE, RawResponse, Window, make_estimate, valid_band
 
-_PRE_ONSET_SHARE = 0.7  # of the way back to the second harmonic's response, which leaves the rest for its decay
-MAX_PRE_ONSET_S = 0.4  # eight periods of 20 Hz; more would add only noise
+_PRE_ONSET_SHARE = 0.7  # of the second harmonic's advance: kept before the onset. Its decay fills the rest.
+MAX_PRE_ONSET_S = 0.4  # the most that is kept before the onset: eight periods of 20 Hz. More adds only noise.
 _MAX_STORED_SAMPLES = 2**24  # in all channels; a larger recording is deconvolved twice, to save memory
 ONSET_TOLERANCE = 4  # samples by which an arrival may be misjudged, so that a whole repeat would seem cut off
-_SILENT_RATIO = 0.05  # a repeat that is recorded 13 dB weaker than the one before is not there
+_SILENT_RATIO = 0.05  # of the power of the repeat before: one that is 13 dB weaker counts as missing
 _DECAY_RANGE = 1e-11  # a decay is followed to 110 dB below the peak at most
-_TRUNCATED_TOLERANCE = 0.05  # a stimulus that is cut off ripples the whole band, so 0.4 dB must do there
+_TRUNCATED_TOLERANCE = 0.05  # the largest valid |H - 1|, 0.4 dB, if the stimulus is cut off, which ripples the band
 
 
 @dataclass(frozen=True)

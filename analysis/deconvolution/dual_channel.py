@@ -5,7 +5,8 @@ windowed segments, which biases it wherever the response is not far shorter than
 problem is solved for an FIR filter on the whole signal at once. The coherence is the share of the output's power that
 this filter predicts, and H2 = H1 / coherence.
 
-Lengths and positions are in samples.
+Sxy is the cross-spectrum of x and y, and Sxx the power spectrum of x. Lengths and positions are in samples. A lag is a
+position in the recording less the position in the stimulus, and the onset is the response's first arrival.
 """
 
 from dataclasses import replace
@@ -281,6 +282,8 @@ def _coherence_curves(fit: LeastSquaresFilter, taps: Real, recorded: Real, estim
     input_power = band_power(np.array([fit.delayed_stimulus(peak) for peak in np.abs(taps).argmax(axis=-1)]))
     absorbed = float(np.average(fit.leverage()[first:stop], weights=window**2))
     coherence = (1 - residual_power / (1 - absorbed) / output_power).clip(0)
+    # With no response, the coherence in a band of so many bins scatters by about sqrt(absorbed / (1 - absorbed) /
+    # bins).
     bins = centres_hz * (edge_ratio - 1 / edge_ratio) * (stop - first) / rate
     silent = np.isin(np.arange(len(taps)) + 1, estimate.silent_channels)[:, None]
     unknown = silent | (coherence < _COHERENCE_SIGMAS * np.sqrt(absorbed / (1 - absorbed) / bins))

@@ -2,6 +2,9 @@
 
 They warn of a missing or weak signal, clipping at full scale, further responses in the recording, and a decay that
 outlasts the response. They repair nothing. The search for subtler faults, and their repair, is in `diagnosis`.
+
+A finding is a warning with a code, such as `truncated`, and a message. A channel's arrival is its peak, its onset (the
+first peak within 20 dB of that) and the noise before them.
 """
 
 import numpy as np
@@ -15,11 +18,11 @@ from ..dsp.peaks import Arrival, robust_rms
 
 DECAY_BLOCK_S = 0.02  # the blocks in which a decay's level is read: one period of 50 Hz hum
 DECAY_OVER_NOISE = 10.0  # a block that has 10 dB more power than the noise holds the decay
-_HARMFUL_SHARE = 1e-4  # a decay that is cut off less than 40 dB down gives an error of 1 % or more
+_HARMFUL_SHARE = 1e-4  # of the response's power: a decay that is cut off above -40 dB gives an error of 1 % or more
 _LOW_SNR_DB = 35.0  # peak over noise RMS; below this, noise peaks come near the onset's threshold of -20 dB
-_MIN_CLIPPED_SAMPLES = 3  # fewer may be equal by chance at the crest of a quantised bass tone
+_MIN_CLIPPED_SAMPLES = 3  # in flat runs at full scale; the crest of a quantised bass tone may give fewer
 _RINGING_PERIODS = 30  # of the highest frequency, after which the band filter and the pulse itself are quiet
-_MID_BAND_HZ = 250.0  # the mid band, whose decay outlasts the treble's, is read from here up
+_MID_BAND_HZ = 250.0  # between repeated sweeps the decay is read from here up, since it outlasts the treble's
 
 
 def weak_channels(arrivals: list[Arrival]) -> list[Finding]:

@@ -29,10 +29,10 @@ from ..dsp.bands import band_means, log_band_edges
 _IN_BAND_REGULARISATION = 1e-8  # of the stimulus's power there, which biases the response by -160 dB
 _SMOOTHING_PER_OCTAVE = 24  # averages out the ripple of a stimulus's spectrum, and still follows its edges
 _LOW_EDGE_RATIO = 1e-2  # the excited band begins where the power density is within 20 dB of its highest
-_SKIRT_RATIO = 10**-1.5  # the band ends before the power falls 15 dB below a slope of -9 dB an octave
+_SKIRT_RATIO = 10**-1.5  # the band ends where the power lies 15 dB below an envelope that falls 9 dB an octave
 _HIGH_EDGE_RATIO = 1e-4  # the band also ends before the power per octave falls 40 dB below its highest
 _SILENT_CHANNEL_RATIO = 1e-2  # a channel of a stimulus that peaks 40 dB below the loudest holds only dither or leakage
-_COPY_CORRELATION = 0.999  # squared; channels that differ by under -30 dB, apart from gain, are copies
+_COPY_CORRELATION = 0.999  # the squared correlation from which two channels are copies: they differ by -30 dB
 
 
 def deconvolve(recording: Signal, stimulus: Signal) -> Signal:
@@ -70,6 +70,7 @@ def deconvolve(recording: Signal, stimulus: Signal) -> Signal:
         size = matrix_length(min_size)
         check_size("the deconvolution", size, recording.channels)
         response = known.inverse(size).circular(recording.samples)
+        # The peak counts as too early if it precedes time zero by over a sixteenth of the stimulus.
         split = origin * 15 // 16
         if peak_magnitude(response[:, : split + 1]) <= peak_magnitude(response[:, split:]):
             break

@@ -4,8 +4,9 @@ After one lead-in period the device is in its steady state, and each recorded pe
 stimulus with the impulse response. The periods are averaged, and divided by the stimulus on the bins that it excites.
 The response is one period long, so a longer decay wraps round, which is time aliasing.
 
-Lengths and positions are in samples. A lag is a position in the recording less the position in the stimulus, so a
-response peaks at the lag that equals its delay.
+A realisation is one signal that is repeated, such as a multisine with one set of random phases. The pre-onset margin is
+the part of the response that is kept before the first arrival. Lengths and positions are in samples. A lag is a
+position in the recording less the position in the stimulus, so a response peaks at the lag that equals its delay.
 """
 
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ from .windowing import RawResponse, make_estimate, valid_band
 
 _EXCITED_RATIO = 1e-7  # power re the strongest bin, -70 dB; even the DC bin of an MLS of order 22 exceeds it
 _MAX_DELAY_ERROR = 0.03  # samples; with a larger standard error, hum was mistaken for clock drift in simulations
-_RADIX_BITS = 6  # a product with a Hadamard matrix of 64 rows is faster than six stages of butterflies
+_RADIX_BITS = 6  # stages of the Hadamard transform done as one matrix product, which is faster than butterflies
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,9 @@
 The loopback is either a reference channel, recorded beside the device, or a measurement that was stored earlier. A
 reference is estimated like any other channel, and the windowed responses are divided afterwards. The loopback's arrival
 then becomes time zero.
+
+An estimate is a measured impulse response with its valid band, its times and its harmonics. Order n is the n-th
+harmonic of the excitation frequency f.
 """
 
 from dataclasses import replace
@@ -19,7 +22,7 @@ from .inverse import InverseFilter
 from .windowing import Window, peak_and_onset_s, valid_band
 
 _MIN_DIVISOR_POWER = 1e-3  # re the divisor's highest power; dividing by less would lift the noise by over 30 dB
-_MIN_HARMONIC_GAIN = 0.9  # re the gain that is divided out; less means the soundcard's filter took 1 dB off a harmonic
+_MIN_HARMONIC_GAIN = 0.9  # a harmonic is masked if the loopback's gain at n f is 1 dB below what is divided out
 
 
 def append_reference_channel(capture: Capture) -> Capture:

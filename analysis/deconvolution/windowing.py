@@ -4,6 +4,9 @@ The window begins a margin before the onset, since a band-limited response rings
 most of that pre-onset margin. Regularisation and windowing both bend the frequency response at the band's edges. So an
 estimator also passes an ideal loopback, the stimulus itself, through the same steps, and calls the response valid
 where that reads 1.
+
+H is the frequency response. A channel's arrival is its peak, its onset (the first peak within 20 dB of that) and the
+noise before them.
 """
 
 from dataclasses import replace
@@ -23,7 +26,7 @@ from .findings import full_scale_clipping, weak_channels
 GAIN_TOLERANCE = 0.005  # the largest |H - 1| of an ideal loopback in the valid band: 0.04 dB, or 0.3 degrees
 FADE_IN_SHARE = 7 / 8  # of the pre-onset margin; the last eighth holds the onset's own rise
 _POINTS_PER_OCTAVE = 96  # at which the loopback is read, which places the edges of the valid band within 1 %
-_HARMLESS_LATENESS = 1 / 16  # of the pre-onset margin, which is too little to let a harmonic in
+_HARMLESS_LATENESS = 1 / 16  # of the pre-onset margin: a channel that is no later than this lets no harmonic in
 
 
 class Window(NamedTuple):

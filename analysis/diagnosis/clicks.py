@@ -5,8 +5,10 @@ band, one repeat deviates from their mean by far more than is usual there. The r
 weighted mean of the repeats, in which the noisy ones count for almost nothing. That also serves for sounds that ring
 in a room. The parts of a recording that have no repeat to compare with go to `single_shot_clicks`.
 
-A frame is a short-time spectrum of about 5 ms, a cell is one band of one frame, and a block is up to ten frames. Levels
-are powers. "Empirical" marks a threshold that was set by experiment on simulated rigs.
+A `CaptureModel` holds the recording, the layout of its stimulus and a first estimate of the response. The prediction is
+the stimulus convolved with that response, and the residual is the recording less the prediction. A frame is a
+short-time spectrum of about 5 ms, a cell is one band of one frame, and a block is up to ten frames. Levels are powers.
+"Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
 from dataclasses import replace
@@ -29,19 +31,19 @@ _CLIPPING_FLOOR = 1e-3  # 30 dB below a clipped block's strongest band, they may
 _CLICK_MARGIN = (36, 8, 3)  # a click is 36 / B^2 + 8 / B + 3 times the background in a band of B bins (empirical)
 _RINGING_MARGIN = (4, 1.5)  # its ringing is 4 / B + 1.5 times the noise, which varies more in few bins (empirical)
 _QUIET_QUANTILE = 0.12  # of the blocks; so many are taken to be free of any ringing (empirical)
-_TONE_ABOVE_NOISE = 30  # a sine is in a cell that lies 15 dB above the noise
+_TONE_ABOVE_NOISE = 30  # a cell holds the stimulus's sine if it lies 15 dB above the noise
 _TONE_RATIO = 1e-3  # and within 30 dB of the loudest cell of its band
-_VARIANCE_QUANTILE = 0.7  # of the sine's cells; clicks are taken to hit fewer than the other 30 %
+_VARIANCE_QUANTILE = 0.7  # time variance is read at this quantile of the sine's cells; clicks hit only those above
 _CLICK_OVER_VARIANCE = 100  # a click must exceed the device's time variance by 20 dB (empirical)
 _RINGING_OVER_VARIANCE = 10  # and its ringing by 10 dB (empirical)
-_MAX_VARIANCE = 0.5  # of a sine's power: time variance never excuses more
-_FAN_MARGIN = 2  # a fan makes the difference of two broadband repeats swell and fade by 3 dB (empirical)
+_MAX_VARIANCE = 0.5  # of a sine's power: the largest deviation that may be put down to time variance
+_FAN_MARGIN = 2  # raises the background by 3 dB under a broadband stimulus, which a fan may modulate (empirical)
 
-_WEIGHT_EXPONENT = 3  # steeper than inverse variance, since the true variances differ more than these (empirical)
+_WEIGHT_EXPONENT = 3  # a repeat weighs 1 / variance^3, since true variances differ more than estimated (empirical)
 _TIED_LOG_RATIO = 2  # repeats whose variances lie within e^2, about 9 dB, are not told apart by that cell alone
-_WHOLE_CLICK_WEIGHT = 0.3  # of the whole click against one frame, in breaking such a tie (empirical)
+_WHOLE_CLICK_WEIGHT = 0.3  # in breaking such a tie, the whole click counts this much, and the frame 1 (empirical)
 _MIN_BLAME = 0.02  # repeats whose mean log variances differ by much less stay tied (empirical)
-_BLAME_LOG_FACTOR = 7  # the repeat that is blamed in a tie has its variance raised by e^7, about 30 dB
+_BLAME_LOG_FACTOR = 7  # the tied repeat that is judged the noisiest has its variance raised by up to e^7, 30 dB
 _EXTENT_LEVEL = 4  # a click extends over the frames where 6 dB more than the noise was removed (empirical)
 _PEAK_LEVEL = 10  # its peak must lie 10 dB above the noise (empirical)
 _PEAK_RATIO = 1e-3  # and within 30 dB of the strongest in any repeat, or it is only leakage from that one

@@ -9,7 +9,9 @@ Smooth distortion is no fault, so the question is whether the device has a hard 
    the envelope as a hard limit's would.
 4. A knee after the filters: the residual is a hard-clipping function of the predicted output.
 
-"Empirical" marks a threshold that was set by experiment on simulated rigs.
+A `CaptureModel` holds the recording, the layout of its stimulus and a first estimate of the response. The prediction is
+the stimulus convolved with that response, and the residual is the recording less the prediction. A frame is a
+short-time spectrum of about 5 ms. "Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
 from typing import NamedTuple
@@ -25,28 +27,28 @@ from ..dsp.stft import in_blocks
 from .clipping_knee import knee_level
 from .model import TINY, CaptureModel
 
-_TOP_WIDTHS = (0.002, 0.006, 0.02)  # of the peak: how flat a top must be, tried in turn to allow for noise
+_TOP_WIDTHS = (0.002, 0.006, 0.02)  # of the peak: the depth that still counts as the top, tried in turn for noise
 _PILE_RATIO = 4.0  # samples within one width of the peak, over those within the next three; a sine gives 1
 _PILE_MARGIN = 8  # samples beyond that ratio, so that a few cannot pile up by chance
 _MIN_SWING = 0.2  # of the peak; a block that moves less is a slow wave near its crest
 _LOUD_RATIO = 0.5  # only blocks within 6 dB of the loud ones can have clipped
-_LOUD_RANK = 6  # the sixth-highest block stands for the loud ones, since clicks may exceed them
+_LOUD_RANK = 6  # the sixth-highest block peak stands for the loud ones, since clicks may make the highest
 _MIN_FLAT_BLOCKS = 3  # fewer may be a click or a dropout
 
 _EXCERPT_FRAMES = 32  # frame lengths in which a knee is sought: about 0.17 s
 _MIN_EXCERPT_SAMPLES = 256  # fewer give too few bins for the fit
 _INVERSE_FLOOR = 0.03  # the response is undone only down to 15 dB below its mean power (empirical)
-_TEST_TONE_DIVISORS = (200, 50, 14)  # a sweep is tested this far below its top, so that many harmonics are in band
+_TEST_TONE_DIVISORS = (200, 50, 14)  # a sweep is tested at its top frequency over these, for many harmonics in band
 
 _ENVELOPE_STEPS = 96  # into which the envelope is sorted, so that each is about 1 % of its peak
 _MIN_ENVELOPE = 0.3  # of the peak; weaker parts are left out
 _MIN_USED_STEPS = 12  # fewer do not show the shape of a curve
-_LIMIT_CHI_SQUARE = 40.0  # the evidence that a limit needs: over six sigma
+_LIMIT_CHI_SQUARE = 40.0  # the least energy that a limit must explain, over the noise variance: above six sigma
 _FLAT_THIRD_HARMONIC = 0.13  # of the fundamental; a ninth makes the peak flat, and more makes it dip
 _MIN_FLAT_FRACTION = 0.05  # of the samples, for the tops to count as plainly flat (empirical)
 _LIMIT_LEVELS = np.arange(0.4, 0.975, 0.01)  # of the envelope's peak: the clipping levels that are tried
 _MAX_GAIN_ERROR = 0.4  # the third harmonic must match that of a hard limit within 40 % (empirical)
-_CONSTANT_ENVELOPE = 0.98  # of the peak; if most clipped samples lie above, any distortion would fit
+_CONSTANT_ENVELOPE = 0.98  # of its peak: where the envelope stays above this, any distortion would fit a limit
 _MIN_CLIPPED_CYCLES = 3  # a slow residual can pass for the harmonic of a cycle or two
 
 

@@ -6,7 +6,9 @@ L is x less that hinge. Whatever the orders up to the third or a short linear fi
 it may have any other cause. A knee is found if the hinges explain more than the polynomial, and take away about all of
 the gain beyond L.
 
-"Empirical" marks a threshold that was set by experiment on simulated rigs.
+The drive is the signal that may have been clipped, and the distortion is the residual: the recording less its linear
+prediction. A knee's lead is how much more of that the hinges explain than the polynomial. "Empirical" marks a threshold
+that was set by experiment on simulated rigs.
 """
 
 from typing import NamedTuple
@@ -22,14 +24,14 @@ _MIN_BINS = 64  # fewer leave too few degrees of freedom after some twenty fitte
 _SINE_DEGREE = 9  # of the smooth curve under a sine (empirical)
 _NOISE_DEGREE = 7  # noise seldom reaches its peak, so there degree 9 would fit a knee as well
 _KNEE_LEVELS = np.cos(np.arange(1, 16) / 10)  # of the peak: the hinges, in even steps of a sine's phase
-_MIN_CHI_SQUARE = 30.0  # the evidence that distortion, or a knee's lead over the curve, needs: over five sigma
+_MIN_CHI_SQUARE = 30.0  # the least energy of the distortion, or of a lead, over the noise variance: above five sigma
 _MIN_DISTORTION = 1e-9  # of the drive's energy; distortion that lies 90 dB down is not examined
 _MAX_HINGE_GAIN = 0.5  # a limit adds no gain, so a hinge that adds more than this fits only noise
 _SHARP_GAIN_LOSS = (0.5, 1.6)  # the fraction of the gain that is lost beyond a clear knee; ideally 1 (empirical)
 _SHARP_LEAD = 1.005  # a clear knee explains at least this much more energy than the curve (empirical)
 _BLURRED_GAIN_LOSS = (0.75, 1.35)  # the narrower range for a knee that fits only as well as the curve (empirical)
 _BLURRED_LEAD = 0.97  # under a broadband stimulus such a knee may even explain a little less (empirical)
-_MIN_CLIPPED_SPAN = 1 / 16  # of the excerpt; a click makes a single peak, and explains it too
+_MIN_CLIPPED_SPAN = 1 / 16  # of the excerpt, from the first clipped sample to the last; a click can mimic one peak
 _RIDGE = 1e-9  # keeps the fit solvable when neighbouring hinges are nearly the same
 _RANK_TOLERANCE = 1e-13  # of the largest eigenvalue; smaller ones are rounding error
 

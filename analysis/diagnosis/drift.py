@@ -5,7 +5,10 @@ from an all-pass filter. Without repeats (see `repeat_timing`) the drift can sti
 markers at both ends of the stimulus, the phase of a sweep through a loopback, or a broadband stimulus itself, every
 segment of which shows the whole response. A slip is a place where samples were lost or inserted.
 
-"Empirical" marks a threshold that was set by experiment on simulated rigs.
+A `CaptureModel` holds the recording, the layout of its stimulus and a first estimate of the response. Its prediction is
+the stimulus convolved with that response. A frame is a short-time spectrum of about 5 ms, and markers are timing
+chirps. Lengths are in samples, and frequencies in cycles per sample. "Empirical" marks a threshold that was set by
+experiment on simulated rigs.
 """
 
 import math
@@ -23,15 +26,15 @@ from ..dsp.delay import Drift, FrameComparison, correlation_lag, repeat_delays
 from ..methods.base import Markers
 from .model import TINY, CaptureModel
 
-MIN_SEGMENT_FRAMES = 4  # a shorter part of the recording gives no usable delay
+MIN_SEGMENT_FRAMES = 4  # a part of the recording with fewer frames gives no usable delay
 
 _LOOPBACK_POINTS = 6000  # log-spaced frequencies at which the loopback's phase is fitted
 _TRIMMED_POINTS = 800  # left out at either end in turn, to see how much the fit depends on its band
 _MIN_LOOPBACK_CYCLES = 30  # of the lowest fitted frequency, in half of the response's window
 _MAX_LOOPBACK_FREQUENCY = 0.3  # of the sample rate; above it the converters' filters bend the phase too much
-_MIN_LOOPBACK_SPAN = 4  # the fit needs two octaves
+_MIN_LOOPBACK_SPAN = 4  # the highest fitted frequency over the lowest: the fit needs two octaves
 _MAX_LOOPBACK_RIPPLE = 0.05  # a reference whose gain varies by more, about 0.5 dB either way, is no plain loopback
-_MIN_LOOPBACK_ERROR_PPM = 0.01  # the converters' own phase can imitate this much drift
+_MIN_LOOPBACK_ERROR_PPM = 0.01  # the least error that is stated, since the converters' phase can imitate this drift
 
 _SEGMENTS = 16  # into which a broadband stimulus is cut
 _MIN_SLIP_SAMPLES = 0.7  # a slip is at least one sample, less the error of reading it
@@ -100,11 +103,13 @@ def drift_from_loopback(model: CaptureModel) -> Drift | None:
 def _fit_loopback_phase(sweep: Real, f: Real, phase: Real) -> Drift:
     """Fit the drift to a loopback's unwrapped phase at the frequencies `f`, in cycles per sample.
 
-    The sweep's time t(f) is its own group delay, Re(FT{n x[n]} / FT{x[n]}), smoothed by a polynomial in ln f. A phase
-    that the fitted terms cannot describe gives another drift in a narrower band, so that difference counts as error.
+    The sweep's time t(f) is its own group delay, Re(FT{n x[n]} / FT{x[n]}), smoothed by a polynomial in ln f. The error
+    of a fit is taken as twice its standard error. A phase that the fitted terms cannot describe gives another drift in
+    a narrower band, so that difference counts as error.
     """
     group_delay = (Spectrum(sweep * np.arange(len(sweep)), 0)(f) / Spectrum(sweep, 0)(f)).real
     played_at = np.polynomial.Chebyshev.fit(np.log(f), group_delay, 10)(np.log(f))
+    # A constant phase, the high-pass filters (negative powers), and the delay and the low-pass filters (positive).
     filter_terms = [(f / (f[0] if power < 0 else f[-1])) ** power for power in (0, -3, -1, 1, 3, 5, 7)]
     basis = np.stack([-2e-6 * np.pi * f * played_at, *filter_terms], -1)
 

@@ -4,6 +4,8 @@ The evidence is sound that stops at once and comes back at once, where the stimu
 either exact zeros, from a buffer that was not filled, or the noise floor, if playback stopped while recording went on.
 The repair replaces a damaged span by the mean of the same samples in the other repeats.
 
+A `CaptureModel` holds the recording, the layout of its stimulus and a first estimate of the response. The first period
+of a periodic stimulus is a lead-in, in which the device settles. A frame is a short-time spectrum of about 5 ms.
 "Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
@@ -24,9 +26,9 @@ _NOISE_QUANTILE = 0.05  # the quietest 5 % of the blocks are taken to hold only 
 _SILENCE_MAX_RATIO = 0.01  # even with no pause to measure, silence lies 40 dB below the loudest block
 _EDGE_RATIO = 4  # an edge is abrupt if it is 12 dB above what a gradual fade would give (empirical)
 _CONTEXT_RATIO = 3  # the sound around a silence must lie 10 dB above it (empirical)
-_MAX_NEARBY_ZEROS = 1 / 32  # zeros around a run, for each zero in it; more show rounding (empirical)
-_MAX_CHANCE_RUNS = 0.005  # the expected number of such runs of zeros in a clean recording
-_MAX_DROPOUTS_PER_S = 20  # more silences than this are the dead zone of an amplifier
+_MAX_NEARBY_ZEROS = 1 / 32  # zeros beside a run, per zero in it; more mean a faint sound was rounded (empirical)
+_MAX_CHANCE_RUNS = 0.005  # a short run of zeros is a dropout if chance would give fewer than this in the recording
+_MAX_DROPOUTS_PER_S = 20  # more silences than this are put down to an amplifier's crossover distortion
 _MIN_PAUSE_S = 0.05  # a shorter silence is not excused by a pause in the stimulus
 _SAME_ZEROS = 0.9  # the fraction of zeros from which another repeat counts as silent too
 _MAX_CYCLES_APART = 1.2  # silences that come again within a cycle of a sine are its distortion

@@ -5,7 +5,9 @@ is enabled, and the corrected copy is estimated again. Clipping, clicks and time
 enabled repairs are then made to a copy of the recording, which goes through the plain estimator like any other.
 
 The plain estimator is the method's own, with no diagnosis. A dropout is either a stretch that went silent or a slip,
-where samples were lost or inserted. The prediction is the stimulus convolved with the estimated response.
+where samples were lost or inserted. A `CaptureModel` holds the recording, the layout of its stimulus and a first
+estimate of the response. The prediction is the stimulus convolved with that response. A disturbance is a click or
+another short fault, and markers are timing chirps at both ends of the stimulus.
 """
 
 from collections.abc import Callable, Collection
@@ -35,7 +37,7 @@ from .timebase import Dropout, Timebase, find_timebase
 REPAIRS = ("drift", "clicks", "dropouts", "variance")
 
 _REFINEMENTS = 3  # rounds of repairing and estimating again, where a fault also disturbs the prediction
-_SETTLED_DRIFT_SAMPLES = 1e-4  # over the stimulus: a third of the least drift that harms
+_SETTLED_DRIFT_SAMPLES = 1e-4  # refining stops at this drift over the whole stimulus, a third of what harms
 _MIN_ALIGNMENT_GAIN_DB = 0.5  # aligning the repeats is kept only if it lowers their variance by this much
 
 _Refit = Callable[[Real], CaptureModel]  # makes the model anew for other samples of the recording

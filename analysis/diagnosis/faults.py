@@ -4,6 +4,10 @@ Deconvolving a sweep maps time to frequency, so a disturbance harms only the fre
 Under a broadband stimulus it harms them all. The corrupted bands become the estimate's `spoiled_hz`. A click only adds
 to the noise there, and may be faint. After a dropout the response has another delay and is simply wrong, so curves
 and harmonics leave those bands out.
+
+A `CaptureModel` holds the recording, the layout of its stimulus and a first estimate of the response. A disturbance's
+energy is given in the bands of a short-time spectrum of about 5 ms. An order is a harmonic number. "Empirical" marks a
+threshold that was set by experiment on simulated rigs.
 """
 
 from dataclasses import replace
@@ -23,7 +27,7 @@ CLICK_END_RATIO = 1e-4  # a click has ended once it lies 40 dB below the peak
 
 _HARMFUL_EXCESS_S = 0.1  # a disturbance counts once it has the energy of this much steady noise (empirical)
 _HARMFUL_RESPONSE_FRACTION = 0.25  # or a quarter of the noise in the response's window, which it raises by 1 dB
-_LAST_BASS_BAND = 3  # a disturbance that extends down to this band, at 1.5 kHz, is taken to cover the bass too
+_LAST_BASS_BAND = 3  # a disturbance that reaches down to this band, from about 1.5 kHz, covers the bass too
 _WINDOW_MARGIN = 0.05  # of the time between two orders, by which a harmonic's window is widened at each end
 
 ClickRepair = Literal["combined", "interpolated", "attenuated", "predicted"]
@@ -147,8 +151,9 @@ def mask_false_harmonics(estimate: Estimate, model: CaptureModel, unrepaired: li
 
     An exponential sweep plays the frequency f at t(f) = t0 + L ln(f / f0), and deconvolution puts order n at L ln(n)
     before the linear response (Farina, 2000). A disturbance lands in that order's window, at the fundamental f, if it
-    comes between t(f) - a L ln((n + 1) / n) and t(f) + b L ln(n / (n - 1)), where a and b give the
-    window's extent. The sweep's time constant L is read at 30 % and 70 % of its length, clear of its fades.
+    comes between t(f) - a L ln((n + 1) / n) and t(f) + b L ln(n / (n - 1)), where a and b are `WINDOW_BEFORE` and
+    `WINDOW_AFTER`, each widened by a margin. The sweep's time constant L is read at 30 % and 70 % of its length, clear
+    of its fades.
     """
     harmonics = estimate.harmonics
     layout = model.layout

@@ -1,6 +1,9 @@
 """The sentences of the diagnosis: for each fault a finding, and for each repair a note of what was done.
 
 A finding gives the evidence, the harm, and what to do about it. A note has the code of the finding that it answers.
+
+`model` holds the recording and the layout of its stimulus. The reference is a loopback channel, recorded beside the
+others. A slip is a place where samples were lost or inserted.
 """
 
 from collections.abc import Iterable, Sequence
@@ -16,7 +19,7 @@ from .time_variance import TimeVariance
 from .timebase import Dropout
 
 _MAX_LISTED = 6  # the most instants or bands that one message lists; any more are only counted
-_AIR_PPM = 10.0  # air that changes by 0.1 K a second along 20 m imitates this much drift
+_AIR_PPM = 10.0  # a smaller drift may be air that warms: 0.1 K a second along a path of 20 m imitates 10 ppm
 _SAME_TIME_S = 0.03  # sound travels 10 m in this time, so faults this close in several channels are one
 _MIN_STATED_LOSS_DB = 0.01  # a smaller loss by averaging is not worth a sentence
 _CLICK_REPAIRS: dict[ClickRepair, str] = {

@@ -39,7 +39,7 @@ _MAX_DECAY_RANGE = 1e-14  # a response with no noise is taken to end 140 dB belo
 _DECAY_EXTENSION = 1.3  # the decay goes on under the noise, so 30 % more of it is kept (empirical)
 _CACHED_PREDICTIONS = 4  # caching those of all channels would double the memory
 _PRE_ONSET_S = 0.05  # kept ahead of each repeat, for the ringing of linear-phase filters
-_PRE_RINGING_S = 0.15  # how long a sweep's bass may ring ahead of its start (empirical)
+_PRE_RINGING_S = 0.15  # how long a linear-phase filter may ring in the bass before a sweep starts (empirical)
 _MIN_ALIGNED_FRAMES = 8  # repeats that share fewer frames are not compared
 
 

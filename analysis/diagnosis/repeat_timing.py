@@ -5,7 +5,10 @@ gives every pair the same shift, all along it, and the drift is that shift over 
 lost or inserted, changes the shift by whole samples from there on; `slips` finds such changes within a pair. Moving
 air gives a small shift that wanders, and is not taken for drift.
 
-"Empirical" marks a threshold that was set by experiment on simulated rigs.
+A `CaptureModel` holds the recording, the layout of its stimulus and a first estimate of the response. The shift is read
+in several parts of a repeat. The information of a reading is one over its variance, and the wander is the RMS by which
+the parts differ beyond noise. A segment is a stretch between two slips, and its offset is its whole samples of shift
+beyond the pair's most precise reading. "Empirical" marks a threshold that was set by experiment on simulated rigs.
 """
 
 from itertools import pairwise
@@ -25,13 +28,13 @@ from .slips import AGREEMENT_SIGMAS, AIR_SHIFT_SAMPLES, SHIFT_TOLERANCE, OffsetS
 
 _STEP_TOLERANCE = 0.03  # samples; a difference of shifts this near a whole number is a slip (empirical)
 _ROUNDING_SAMPLES = 1e-3  # how far even a noiseless shift may lie from its true value (empirical)
-_LIKELY_DRIFT = 300e-6  # few clocks differ by more
-_MAX_SPEED_ERROR = 6000e-6  # a shift that would need more than this is a slip
+_LIKELY_DRIFT = 300e-6  # 300 ppm: few clocks differ by more
+_MAX_SPEED_ERROR = 6000e-6  # of the period: a larger shift is a slip, since no clock errs by 0.6 %
 _AIR_SIGMAS = 3  # a shift within three standard errors of zero needs no explanation
-_MAX_AIR_DELAY_S = 20e-6  # what a change of 1 K does to a path of 4 m
-_MIN_STEADINESS = 200  # a clock's shift over its wander; a sweep shows only a little of a slow change (empirical)
+_MAX_AIR_DELAY_S = 20e-6  # the largest shift that is put down to air: what 1 K does to a path of 4 m
+_MIN_STEADINESS = 200  # a small shift under this many times its wander is put down to moving air (empirical)
 _MIN_REPEAT_INFORMATION = 0.1  # a last pair with under a tenth of an earlier pair's information is only noise
-_MIN_BUFFER_SAMPLES = 16  # a power of two from this size on may be a soundcard's buffer
+_MIN_BUFFER_SAMPLES = 16  # a shift of a power of two, from this size up, may be one buffer of the soundcard
 _SHARPNESS_RATIO = 1.25  # resampling must lower the peak by 2 dB to show that there was no drift (empirical)
 
 

@@ -8,9 +8,10 @@ every cycle, lies only on the tone's harmonics, or falls on an edge of the stimu
 A short click is repaired by `click_interpolation`. A longer one can be attenuated to the noise wherever the residual
 should hold nothing else.
 
-The residual is the recording less what the estimated response predicts. A frame is a short-time spectrum of about 5 ms,
-one follows every hop of half that, and a cell is one band of one frame. "Empirical" marks a threshold that was set by
-experiment on simulated rigs.
+A `CaptureModel` holds the recording, the layout of its stimulus and a first estimate of the response. The prediction is
+the stimulus convolved with that response, and the residual is the recording less the prediction. A frame is a
+short-time spectrum of about 5 ms, one follows every hop of half that, and a cell is one band of one frame. "Empirical"
+marks a threshold that was set by experiment on simulated rigs.
 """
 
 from collections.abc import Iterator
@@ -25,7 +26,7 @@ from .faults import CLICK_END_RATIO, CLICK_OVER_NOISE, Disturbance, FoundClicks,
 from .model import TINY, CaptureModel
 
 _KAISER_BETA = 14.0  # sidelobes at -105 dB, so that a sweep hides only its own neighbourhood
-_MAIN_LOBE_BINS = 8  # roughly, for that window; noise can lift a rise no wider than this by chance
+_MAIN_LOBE_BINS = 8  # about the width of that window's main lobe; noise alone can make a rise no wider
 _HISTORY_FRAMES = 12  # a click stands above all of these frames before it: about 30 ms
 _CLICK_FRAMES = 5  # the frames that a short click can touch
 _RISE = 4.0  # the power ratio that counts as a rise or a fall: 6 dB (empirical)
@@ -33,7 +34,7 @@ _MIN_BANDS = 2  # a click is broadband, and a tone enters one band at a time
 _POWER_FLOOR = 1e-8  # 80 dB below the strongest cell, any distortion may come and go
 _MODEL_ERROR_MARGIN = 3  # times the median ratio of residual to prediction in a band (empirical)
 _USUAL_DISTORTION = 3e-4  # of a broadband prediction's power, -35 dB, allowed in any frame (empirical)
-_PEAK_DISTORTION = 0.03  # and -15 dB in the frames with the highest 1 % of the peaks (empirical)
+_PEAK_DISTORTION = 0.03  # the same, -15 dB, in the frames with the highest 1 % of the signal's peaks (empirical)
 _EDGE_S = 0.02  # a stimulus may start and end with a click of its own
 _ECHO_S = 0.3  # for how long a room returns echoes of such an edge (empirical)
 _CYCLE_MARGIN = 1.3  # cycles of a sine that are searched for the same rise, so that one whole cycle is covered

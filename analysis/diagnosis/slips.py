@@ -5,8 +5,10 @@ offset. `OffsetSearch` finds them in the waveforms: it collects candidate offset
 disagree, gives each block the offset that fits it best by Viterbi's algorithm, and keeps the result only if every
 segment is convincing. `segment_by_shift` finds a slip too small for that. `repeat_timing` turns segments into slips.
 
-The misfit of an offset is the power of the difference between the repeats, block by block. "Empirical" marks a
-threshold that was set by experiment on simulated rigs.
+A pair's main shift is by how many samples its repeats lie more than a period apart, where that is read most precisely.
+Offsets count from it. The misfit of an offset is the power of the difference between the repeats, block by block, and
+the misfit floor is as much of that as noise explains. "Empirical" marks a threshold that was set by experiment on
+simulated rigs.
 """
 
 from itertools import pairwise
@@ -25,7 +27,7 @@ SHIFT_TOLERANCE = 0.02  # samples; shifts that are closer count as equal (empiri
 AGREEMENT_SIGMAS = 5  # two readings agree within this many standard errors
 
 _NOISE_MARGIN = 3  # the misfit floor is this many times the lower quartile of the misfit (empirical)
-_HUM_MARGIN = 6  # times the power in the gaps, where hum would fit an offset of its own (empirical)
+_HUM_MARGIN = 6  # times the power in the gaps: added to the floor, or hum would fit an offset of its own (empirical)
 _MAX_ZERO_FRACTION = 0.25  # a block with more zeros than this was muted
 _ABOVE_FLOOR = 8  # a power counts when it lies 9 dB above the misfit floor (empirical)
 _MIN_SLIP_MISFIT = 1e-3  # of a block's power; a misfit below -30 dB is not searched for a slip
@@ -33,13 +35,13 @@ _GOOD_FIT = 0.1  # an offset fits a block if it lowers the power, or the misfit,
 _MAX_SEARCHES = 12  # bounds the time that is spent on repeats that never agree
 _MIN_SEARCH_BLOCKS = 3  # a shorter disagreement is left to the click detector
 _SWITCH_COST = 8.0  # the cost of changing the offset, in ln(misfit) summed over blocks (empirical)
-_MIN_EXCURSION_BLOCKS = 8  # a briefer visit to another offset is bass that fits a cycle away, to evade a clap
+_MIN_EXCURSION_BLOCKS = 8  # a briefer change of offset and back is ignored: a clap can make bass fit a cycle away
 _SMALL_STEP_GAIN = 0.02  # a step that moving air could make must lower the misfit by 17 dB (empirical)
 _LARGE_STEP_GAIN = 0.2  # a larger step must lower it by 7 dB (empirical)
 _MAX_UNEXPLAINED = 0.3  # of a block's power, for the block to support its offset (empirical)
 _MIN_SUPPORT = 0.6  # the fraction of a segment's decisive blocks that must support it (empirical)
-_MIN_EVIDENCE = 50  # the misfit that a segment's offset must remove, in blocks of noise (empirical)
-_OFFSET_TOLERANCE = 0.35  # samples; noise makes the shift of the bass read low (empirical)
+_MIN_EVIDENCE = 50  # the misfit that a segment's offset must remove, over the noise in one block (empirical)
+_OFFSET_TOLERANCE = 0.35  # samples from a whole offset; wide, since noise makes the bass's shift read low (empirical)
 
 
 class Segment(NamedTuple):

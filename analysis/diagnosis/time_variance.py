@@ -5,8 +5,10 @@ like the signal or like its time derivative, which noise does not. With repeats,
 a chi-square test decides. The repair then resamples each repeat to their mean delay. Under a broadband stimulus that
 does not repeat, the deviation is from the prediction, and a change shows as lines in the spectrum of g or d over time.
 
-A frame is a short-time spectrum of about 5 ms, and a cell is one band of one frame. The information of an estimate is
-one over its variance. "Empirical" marks a threshold that was set by experiment on simulated rigs.
+A `CaptureModel` holds the recording, the layout of its stimulus and a first estimate of the response. The prediction is
+the stimulus convolved with that response. A frame is a short-time spectrum of about 5 ms, and a cell is one band of one
+frame. The information of an estimate is one over its variance. "Empirical" marks a threshold that was set by experiment
+on simulated rigs.
 """
 
 import math
@@ -23,7 +25,8 @@ from ..dsp.stft import Mask, in_blocks
 from .faults import Disturbance
 from .model import BLOCK_FRAMES, NEGLIGIBLE_CHANGE, TINY, AlignedRepeats, CaptureModel
 
-_HARMFUL_NOISE_FRACTION = 0.004  # of the noise's energy; the error is many times the visible difference (empirical)
+# The share is small because the error in the response is many times the difference that shows between the repeats.
+_HARMFUL_NOISE_FRACTION = 0.004  # a change harms once it has this share of the noise's energy (empirical)
 _MIN_NOISE = 1e-12  # of the strongest cell, so that a noiseless rig does not get infinite weights
 _ABOVE_NOISE = 4  # a cell is used if it lies 6 dB above the noise
 _TONE_RATIO = 10  # and, under a sine, 10 dB above its band's quiet frames, which hold only hum
@@ -32,18 +35,18 @@ _HUM_WEIGHT = 1 / 8  # the weight that those bands keep (empirical)
 _TIME_SCALES = (1, 8, 64)  # frames that are pooled in turn, about 2.5 ms to 0.16 s; a whole repeat is tried too
 _CHANCE_BIAS = 1.1  # noise alone gives about this chi-square per degree of freedom (empirical)
 _NOISE_MARGIN = 1.6  # a chi-square must exceed chance even if the noise was underestimated by 2 dB (empirical)
-_CHANCE_SPREAD = 10  # times the root of the degrees of freedom, which is 7 sigma of a chi-square
+_CHANCE_SPREAD = 10  # and exceed that by this times the root of its degrees of freedom, which is 7 sigma
 _MIN_CHI_SQUARE = 50  # and by this much more, for the long tail of few degrees of freedom (empirical)
 _DECAY_RATIO = 1.5  # a tail still decays if its first half has 1.8 dB more energy than its second (empirical)
 
 _ALIGNMENT_PASSES = 3  # each corrects the delay by at most half a sample
 _SMOOTHING_FRAMES = 9  # over which the delay is averaged: about 25 ms
-_PRIOR_DELAY_SAMPLES = 0.3  # the expected size of a correction, which holds the delay still where no sound shows it
+_PRIOR_DELAY_SAMPLES = 0.3  # the prior RMS of a correction, which draws it to 0 where no sound shows the delay
 
 _MAX_MODULATION_HZ = 40.0  # the fastest change that is sought, such as the beat of a fan's blades
 _MIN_MODULATION_BINS = 32  # fewer give no reliable median
 _LINE_RATIO = 30.0  # times a periodogram's median, which chance exceeds in one of 2^30 bins
-_HARMFUL_RESIDUAL_FRACTION = 0.03  # of what the prediction misses in a usual band (empirical)
+_HARMFUL_RESIDUAL_FRACTION = 0.03  # a change harms from this share of the prediction's median error (empirical)
 
 
 class TimeVariance(NamedTuple):
@@ -248,8 +251,8 @@ def variance_against_prediction(
     """Measure how the gain and the delay change along a broadband stimulus that does not repeat.
 
     Each frame of the channel, with its `correction` added and away from `clicks`, is compared with the prediction.
-    The loss is that of a delay of variance v at three quarters of the top frequency f: 1 + v (1.5 pi f)^2. The result
-    is None if no change shows.
+    The loss is that of a delay of variance v at three quarters of the top frequency f: 1 + v (1.5 pi f)^2, with v in
+    squared samples and f in cycles per sample. The result is None if no change shows.
     """
     hop = model.frames.hop
     span = slice(max(model.onset, 0), model.onset + model.layout.length)

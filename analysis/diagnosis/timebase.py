@@ -4,6 +4,10 @@ These faults come first in the diagnosis, since every later detector assumes tha
 reads the drift from the best source that the capture offers, and gathers the two kinds of dropout: slips, where
 samples were lost or inserted, and stretches that went silent. `Timebase.correct` undoes the slips, resamples, and
 fills what was damaged from the other repeats.
+
+A `CaptureModel` holds the recording, the layout of its stimulus and a first estimate of the response. Markers are
+timing chirps at both ends of the stimulus. Times are samples of the recording, and the drift is in parts per million,
+positive if the recorder's clock is fast.
 """
 
 from typing import NamedTuple

@@ -22,13 +22,13 @@ from ..dsp.noise import noise_density, windowed_noise_power
 from .separation import SMEAR_WIDTH, HarmonicResponses, HarmonicSeparator, SweepRecording, harmonic_window, kaiser_ramp
 from .sweep_model import SweepModel
 
-_NOISE_FRAME_OCTAVES = 4  # the sweep crosses at most so many in a frame, so most frames at a frequency are noise
+_NOISE_FRAME_OCTAVES = 4  # of the sweep in one frame of the noise estimate, so most frames miss any one frequency
 _NOISE_MARGIN = 3  # multiple of the expected noise taken off a late decay, so that its scatter is not read as decay
 _BAND_EDGE_RATIO = 1.15  # a fifth of an octave: nearer to the band's edges, their ringing would pass for decay
 _FADE_IN_TIME_CONSTANTS = 0.4  # the slow fade-in ends 0.6 octave above the sweep's own (set by experiment)
 _FADE_IN_CYCLES = 8  # the slow fade-in outlasts the sweep's own by at most so many cycles of f1 (set by experiment)
 _QUICK_FADE = 0.7  # the quick fade-in's length re the slow one's, short enough for the two to differ measurably
-_START_SMEARS = 8  # smear widths above the slow fade-in, beyond which its effect is negligible (set by experiment)
+_START_SMEARS = 8  # the start's leakage ends so many smear widths above the slow fade-in (set by experiment)
 _MAX_LATE_ENERGY = 0.01  # the share of the response's energy that a fade-out may cut off: 0.04 dB at the top
 _DECAY_PROBE_RATIO = 1.5  # that energy is read this far below the top frequency, away from the ringing of the edge
 

@@ -3,6 +3,8 @@
 The model passes each power of the input through a filter of its own, the kernel, and sums the results. The kernels are
 not the harmonic responses: x^3, for one, feeds both the third harmonic and the fundamental. Since Tn(cos wt) = cos nwt,
 the coefficients of the Chebyshev polynomials Tn convert the one into the other.
+
+An order is a harmonic number, and a model's degree is its highest power. A `SweepTrain` is the sweep with its repeats.
 """
 
 import math
@@ -27,7 +29,7 @@ _LEVEL_TOLERANCE_DB = 0.01  # an input at the sweep's own level is not refused f
 _PADDING_SAMPLES = 4096  # after an input, so that the ringing of its interpolation hardly wraps round
 _MAX_BAND_FREQUENCY = 0.48  # of the rate, which leaves room to fade the kernels out below the Nyquist frequency
 _MAX_KERNEL_FREQUENCY = 0.49  # of the rate: up to here the separator's inverse filter is flat
-_TOP_TAPER = 0.05  # of an order's highest frequency: it fades out over this, so that its kernel does not ring
+_TOP_TAPER = 0.05  # an order fades out over 5 % above its highest frequency, so that its kernel does not ring
 _MIN_SINE = 0.3  # the envelope is read where the sine exceeds this, since dividing near its zeros would amplify errors
 
 
@@ -81,6 +83,7 @@ class HammersteinModel:
                 "Lower the input, or measure at a higher level"
             )
         size = fast_length(signal.length + _PADDING_SAMPLES)
+        # Power n reaches n times the Nyquist frequency. At (n + 1) / 2 times the rate, no alias falls in the band.
         oversampling = len(self.kernels) // 2 + 1
         oversampled = fft.irfft(fft.rfft(signal.samples[0], size), size * oversampling) * oversampling
         output = convolve(signal.samples[0], linear.samples)

@@ -2,8 +2,11 @@
 
 Deconvolving the recording turns harmonic n into an impulse response of its own, L ln(n) ahead of the linear one
 (Farina, 2000), where L is the sweep's time constant. `SweepRecording` aligns and averages one channel's repeats,
-`HarmonicSeparator` deconvolves them, and `HarmonicResponses` windows out one order and gives its spectrum. The table
-of harmonics, the Hammerstein model and the twin are all read in this way.
+`HarmonicSeparator` deconvolves them, and `HarmonicResponses` windows out one order and gives its spectrum. The table of
+harmonics and the nonlinear models of a device are all read in this way.
+
+An order is a harmonic number n. The sweep's frequency is f1 exp(t / L) and its amplitude A. It takes `octave_samples`
+for an octave, and its steady band lies between its fades.
 """
 
 import math
@@ -22,14 +25,14 @@ from .sweep_model import SweepModel, SweepTrain
 
 MAX_HARMONIC_FREQUENCY = 0.485  # of the rate: harmonics are read up to 3 % below the Nyquist frequency
 SMEAR_WIDTH = 12.0  # the windows spread a spectral edge over 12 / L Hz of the input frequency (set by experiment)
-WINDOW_BEFORE = 0.35  # of the time back to the next higher order, whose decay fills the start of that time
-WINDOW_AFTER = 0.8  # of the time to the next lower order, which rings a little ahead of its arrival
+WINDOW_BEFORE = 0.35  # an order's window opens this share of the way back to the next higher order, which decays
+WINDOW_AFTER = 0.8  # and closes this share of the way to the next lower order, which rings a little before it arrives
 _FADE_IN = 0.9  # of the window before the arrival: it holds only pre-ringing, so nearly all may be faded
 _FADE_OUT = 0.45  # of the window after the arrival: trades leakage against the decay kept (set by experiment)
-_KAISER_BETA = 7.0  # of the fades' slope, whose sidelobes then lie 50 dB down
-_KAISER_SUMS = np.cumsum(np.kaiser(8193, _KAISER_BETA) - 1 / np.i0(_KAISER_BETA))  # of that window, less its end value
+_KAISER_BETA = 7.0  # of the Kaiser window that is the fades' slope; its sidelobes lie 50 dB down
+_KAISER_SUMS = np.cumsum(np.kaiser(8193, _KAISER_BETA) - 1 / np.i0(_KAISER_BETA))  # the fade: that window's running sum
 _TOP_TAPER = 0.02  # of the highest frequency: the inverse filter fades out over this, so that it does not ring
-_START_WIDTH = 40.0  # the sweep's start affects its first 40 / L Hz, which is about three times that spread
+_START_WIDTH = 40.0  # the sweep's start affects its first 40 / L Hz, about three times `SMEAR_WIDTH` / L
 
 
 def low_cut(frequencies_hz: Real, f1_hz: float) -> Real:

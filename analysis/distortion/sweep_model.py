@@ -23,7 +23,7 @@ _PHASE_READINGS = 200  # far more than the three parameters that are fitted to t
 _MIN_FREQUENCY_RATIO = 1.1  # a signal whose frequency rises by less over the fitted part is taken for a steady tone
 _FIT_ITERATIONS = 5  # Gauss-Newton converges quadratically from the straight-line fit
 _MAX_LOG_SPAN = 30  # the largest ln(f2 / f1): 43 octaves, which only a diverging fit reaches
-_MAX_MISFIT = 1e-5  # of the energy: -50 dB admits quantisation and dither, but no other sweep law
+_MAX_MISFIT = 1e-5  # the fit's error over the sweep's energy: -50 dB admits dither, but no other sweep law
 _FADE_DEVIATION = 0.01  # of the amplitude: a sample that is further from the model lies in a fade
 
 
@@ -184,6 +184,7 @@ def _fit_phase(times_s: Real, phase: Real, duration_s: float) -> tuple[float, fl
     growth = np.polyfit(times_s[1:], np.log(angular_frequency), 1)[0]
     for _ in range(_FIT_ITERATIONS):
         exponential = np.exp(growth * times_s)
+        # The second column is the derivative by growth, so its coefficient is scale times the change of growth.
         basis = np.stack([exponential, exponential * times_s, np.ones(len(times_s))], axis=-1)
         scale, correction, offset = np.linalg.lstsq(basis, phase)[0]
         growth += correction / scale

@@ -26,9 +26,9 @@ from .floor import DeconvolvedNoise, EdgeFades, LinearDecay
 from .separation import SMEAR_WIDTH, HarmonicSeparator, SweepRecording, harmonic_window
 from .sweep_model import SweepModel, SweepTrain
 
-_PER_OCTAVE = 24  # frequencies in the table
+_PER_OCTAVE = 24  # frequencies of the table in each octave
 _MIN_DETECTIONS = 6  # frequencies above the floor, a quarter octave, that an order needs to enter a nonlinear model
-_RIPPLE_MARGIN = 1.2  # times the lowest valid frequency, from where the fundamental is as exact as the harmonics
+_RIPPLE_MARGIN = 1.2  # the table starts this factor above the valid band's edge, where the fundamental ripples
 _CUT_MARGIN = 1.25  # the table begins a third of an octave above the frequency at which a late recording begins
 _CUT_SMEARS = 4  # smear widths added to that margin, so that the cut's transient is negligible (set by experiment)
 _MAX_START_LEAKAGE = 0.001  # of an order's amplitude, which is an error of 0.01 dB or 0.06 degrees

@@ -3,7 +3,8 @@
 If the recorder's clock runs fast by e, sounds that were played D samples apart are recorded D (1 + e) samples apart.
 The extra delay is found in two steps. A cross-correlation gives it roughly. Weighted least squares then refines it: for
 a small delay d, the difference of the two repeats is -d times their time derivative, in every frame and band of a
-short-time spectrum. Each cell is weighted by the reciprocal of its noise, so a click counts for little.
+short-time spectrum. Each cell, one band of one frame, is weighted by the reciprocal of its noise, so a click counts for
+little.
 
 The information of an estimate is the reciprocal of its variance. Delays are in samples throughout.
 """
@@ -22,9 +23,9 @@ from ...core.fourier import fast_length
 from .peaks import peak_near
 from .stft import Frames, in_blocks
 
-USEFUL_INFORMATION = 100.0  # gives a delay to a tenth of a sample
-_SIGNIFICANT_SIGMAS = 6.0  # standard errors; the margin allows for noise that is neither Gaussian nor steady
-_HARMFUL_DRIFT_SAMPLES = 3e-4  # over the whole stimulus, which is an error in the response of about -70 dB
+USEFUL_INFORMATION = 100.0  # per squared sample: a standard error of a tenth of a sample
+_SIGNIFICANT_SIGMAS = 6.0  # standard errors that a drift must exceed; noise may be neither Gaussian nor steady
+_HARMFUL_DRIFT_SAMPLES = 3e-4  # the least drift over a whole stimulus that harms: the response errs by about -70 dB
 _USEFUL_PPM = 1.0  # a larger standard error says nothing about a real clock
 _MIN_NOISE_RATIO = 1e-10  # of the signal's power: repeats that agree within -100 dB count as equal
 _CORRELATION_SIGMAS = 7.0  # a correlation's peak over its RMS; the largest of a million Gaussian values reaches 5

@@ -18,12 +18,12 @@ from ...core.fourier import Spectrum, fast_length
 from .stft import Mask, running_maximum
 
 NUMERICAL_FLOOR = 10 ** (-130 / 20)  # of the largest gain; no noise floor or interval is stated below this
-_MIN_FRAMES = 10  # fit into the recording without overlap, so that a passing tone fills only a few of them
+_MIN_FRAMES = 10  # about so many frames must fit end to end, so that a passing tone fills only a few of them
 _KAISER_BETA = 16.0  # sidelobes at -122 dB, so that a loud tone does not leak into the noise
-_SMOOTHING_BINS = 17  # neighbours, below whose mean no bin of the density may lie
+_SMOOTHING_BINS = 17  # each bin of the density is raised to at least the mean of so many around it
 _RELATIVE_HALF_WIDTH = 0.06  # of the frequency, to each side: the tail is smoothed over a sixth of an octave
 _HALF_WIDTH_LIMITS = (2.5, 100.0)  # of that smoothing, in multiples of the frequency resolution, 1 / length
-_TONE_RATIO = 16.0  # over the median power nearby, which noise exceeds in one bin of 2^16
+_TONE_RATIO = 16.0  # a tone exceeds the median power nearby by this factor, as noise does in one bin of 2^16
 
 
 class TailDensity(NamedTuple):

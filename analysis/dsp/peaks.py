@@ -18,11 +18,11 @@ from ...core.interpolation import parabolic_peak
 _MIN_PROMINENCE = 10.0  # peak over noise RMS; the largest of a million Gaussian values reaches 5
 _ONSET_RATIO = 0.1  # of the peak: -20 dB, as in ISO 3382-1
 _ONSET_SIGMAS = 6.0  # Gaussian noise exceeds this in 2 samples per billion
-_CANDIDATE_RATIO = 0.6  # a peak that falls between two samples can stand 4 dB above both
+_CANDIDATE_RATIO = 0.6  # of the largest sample: a peak between two such samples can stand 4 dB above both
 _SINC_HALF_WIDTH = 256  # samples on each side from which a peak is interpolated
 _OVERSAMPLING = 32  # fine enough for the top of a peak to be a parabola
 MAX_DRIFT = 500e-6  # 500 ppm, several times what two crystal clocks differ by
-_SEPARATE_RESPONSE_RATIO = 10**-1.5  # of the largest peak: -30 dB
+_SEPARATE_RESPONSE_RATIO = 10**-1.5  # a further response counts from 30 dB below the largest peak
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from .bands import band_means
 
 Mask = NDArray[np.bool_]
 
-_FRAME_S = 0.005  # short enough to isolate a click, and resolves 200 Hz
+_FRAME_S = 0.005  # short enough to isolate a click, and long enough for bins about 200 Hz apart
 _TOP_FREQUENCY = 0.46  # of the rate; above it lie the converters' and resamplers' transition bands
 
 

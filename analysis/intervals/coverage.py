@@ -1,7 +1,8 @@
 """The coverage of the confidence intervals: how often they contain a known truth.
 
-On a virtual rig the noiseless result is known. Over many frequencies and seeds, honest 95 % intervals contain it in
-about 95 % of cases. Each function raises an InputError if the result and the truth differ in shape.
+In a simulated measurement the noiseless result, the truth, is known. Over many frequencies and seeds, honest 95 %
+intervals contain it in about 95 % of cases. Each function raises an InputError if the result and the truth differ in
+shape.
 """
 
 from typing import NamedTuple

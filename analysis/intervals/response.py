@@ -4,7 +4,9 @@ Deconvolution spreads steady noise evenly over the impulse response. So its tail
 every average, division and correction, whatever the method was. At one frequency that noise is a circular complex
 Gaussian. The interval is therefore a circle around the complex value, and is given by its radius.
 
-Frequencies whose names do not end in `_hz` are in cycles per sample.
+The tail is a late stretch of the response that no fade touches. The pre-onset margin is the part before the first
+arrival, over most of which the window fades in. A harmonic's floor is the RMS of the noise in it. Frequencies whose
+names do not end in `_hz` are in cycles per sample.
 """
 
 import numpy as np
@@ -25,8 +27,9 @@ STILL_DECAYING = "the response still decays at its end, which hides the noise"
 _MISS_PROBABILITY = 0.05  # that a 95 % interval does not contain the truth
 _MIN_TAIL_SAMPLES = 256  # the shortest tail that is used, which gives `DecayFit` frames of 16 samples
 _TAIL_SHARES = (0.85, 0.5, 0.25, 0.125)  # of what follows the peak: the last stretches in which the noise may be read
-_MAX_DECAY_CORRECTION = 0.2  # in ln(power), over the share; a stretch that needs more gives way to a shorter one
-_RINGING_RADII = 3.0  # noise exceeds three times its 95 % radius in one case in 20^9
+# A stretch whose noise needs a larger correction for the decay in it gives way to a shorter one.
+_MAX_DECAY_CORRECTION = 0.2  # in ln(power), divided by the stretch's share
+_RINGING_RADII = 3.0  # ringing counts from so many 95 % radii, which noise exceeds in one case of 20^9
 _FLOOR_BIAS = 1.1  # a harmonic's floor is the larger of two estimates, so its power reads this much high
 _FLOOR_INDEPENDENT = 100.0  # a harmonic's floor scatters as little as a mean of about this many independent values
 _NOISY_RADIUS = 0.5  # of the gain; with a radius this large, a level may be 6 dB too high
@@ -98,8 +101,9 @@ def _channel_radii(samples: Real, peak: int, shape: WindowShape, band: Band, fre
     At each frequency the noise density is read in the longest final stretch that the decay hardly reaches, and is
     corrected for what decay is left. Times the window's energy, that is the variance of the frequency response. The
     overhang, between the tail and the fade-out, adds only as much as it holds: the frequencies that were no longer
-    recorded have no noise there. A steady tone reads 0.8 of its squared amplitude times the stretch's length in the
-    periodogram, which is the coherent gain of `tail_window`, and is scaled from there to the whole window.
+    recorded have no noise there. A steady tone of the complex amplitude a reads 0.8 |a|^2 times the stretch's length in
+    the periodogram, where 0.8 is the reciprocal of the noise bandwidth of `tail_window` in bins. It is scaled from
+    there to the whole window.
     """
     decay = DecayFit(samples, peak, shape, band)
     overhang_energy: Real = np.zeros(len(frequencies))

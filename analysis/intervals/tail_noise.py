@@ -4,7 +4,9 @@ A confidence interval needs the noise density, and the energy of the window thro
 `WindowShape` infers the window from a finished estimate. `DecayFit` models the tail as noise plus an exponential decay,
 so that a reading of the noise can be corrected for the reverberation in it.
 
-Lengths are in samples, and frequencies in cycles per sample.
+The tail is a late stretch of the response that no fade touches, and the pre-onset margin is the part before the first
+arrival. A mean power of K independent values has the relative variance 1 / K. Lengths are in samples, and frequencies
+in cycles per sample.
 """
 
 from dataclasses import dataclass
@@ -23,10 +25,10 @@ from ..estimate import Estimate
 
 _FADED_RATIO = 0.05  # an end that is 13 dB quieter than the tail has been faded
 _QUIET_SHARE = 0.85  # of the pre-onset margin, which the onset's own rise does not reach
-_HOPS = 32  # of half a frame each, from the peak to the end of the tail
-_MAX_INDEPENDENT = 100  # in a band of one frame; no decay is so exactly exponential that more would help
-_MAX_INDEPENDENT_EARLY = 300  # in a band of the pre-onset margin, which then weighs as three frames at most
-_FIT_RANGE = 10**2.5  # what is over 25 dB above the end of the tail need not decay at the late rate
+_HOPS = 32  # the time from the peak to the end of the tail is cut into so many steps, each half a frame
+_MAX_INDEPENDENT = 100  # values counted in a band of one frame; no decay is so exactly exponential that more help
+_MAX_INDEPENDENT_EARLY = 300  # values counted in a band of the pre-onset margin: as many as in three frames
+_FIT_RANGE = 10**2.5  # frames over 25 dB above the end of the tail are not fitted: they may decay at another rate
 _FALLS_DB = np.geomspace(12, 800, 20)  # the decays that are tried, as falls from the peak to the end of the tail
 _ENDS_DB = np.r_[-700:-100:12.0, -100:-20:4.0, -20:31:2.0]  # the levels at which they end, re the noise
 _MIN_START_DB = -6.0  # re the noise; a decay that starts lower could not be seen

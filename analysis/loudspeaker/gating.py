@@ -24,7 +24,7 @@ SEARCH_S = 0.2  # how long after the direct sound a reflection is sought: 69 m o
 TREBLE_HZ = 1000.0  # above it the direct sound is short, and a reflection stands apart
 RISE_RATIO = 2.0  # a reflection must lift the envelope 6 dB above its lowest level since the direct sound
 WEAKEST_REFLECTION = 10 ** (-30 / 20)  # re the direct sound. A weaker one ripples the response by under 0.3 dB.
-NOISE_RATIO = 3.0  # times the envelope's `robust_rms` before the onset, which noise passes once in a million
+NOISE_RATIO = 3.0  # a reflection must exceed so many times the envelope's `robust_rms`, as noise does once in 1e6
 ONSET_RATIO = 0.1  # a reflection begins 20 dB below its peak, as the direct sound does
 
 

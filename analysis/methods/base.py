@@ -2,7 +2,8 @@
 
 A method is an immutable set of parameters. `stimulus()` gives the signal to play, and `estimate(capture)` the response
 that its recording shows. This class sets the level, adds and removes the markers, and divides by a reference channel.
-A subclass supplies `_length`, `_waveform` and `_estimate`.
+Markers are timing chirps at both ends of the stimulus. A reference channel is a loopback, recorded beside the device.
+f1 and f2 are the lowest and the highest frequency. A subclass supplies `_length`, `_waveform` and `_estimate`.
 """
 
 import math
@@ -36,7 +37,7 @@ MAX_DEFAULT_FREQUENCY = 0.48  # of the rate, which leaves 4 % below the Nyquist 
 _DEFAULT_F2_HZ = 22000.0  # above the audio band, so that the fade-out spares 20 kHz
 _CHIRP_S = 0.25  # the length of a marker
 MIN_PAUSE_S = 0.5  # between unlike parts of a stimulus, such as a marker and a sweep, for reverberation to decay
-_CHIRP_BLOCKS = 32  # in the length of a marker, which sets the resolution of the search to 8 ms
+_CHIRP_BLOCKS = 32  # a marker is sought in blocks of 1/32 of its length, 8 ms, or longer to allow for drift
 _MIN_LOCAL_POWER = 1e-3  # of the highest: a peak in near silence is not taken for a marker
 
 

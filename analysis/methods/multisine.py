@@ -25,12 +25,12 @@ from .base import MIN_SAMPLES, THIRD_OCTAVE_WIDTH, Colour, Method
 
 _MIN_TONES = 16  # in the band; fewer do not make a noise-like signal
 _DEFAULT_ROLLOFF_HZ = 20.0  # the lower end of the audio band
-_TARGET_CREST_DB = 8.0  # the crest factor, oversampled twice, which leaves that of the continuous signal under 10 dB
+_TARGET_CREST_DB = 8.0  # read at twice the rate; the crest factor of the continuous signal is then under 10 dB
 _CLIP_DB = 7.0  # the clipping level re the RMS. Near the target, it gives all realisations much the same peak.
 _CLIP_OVERSHOOT = 3  # multiple of a peak's excess that is taken off, since restoring the magnitudes puts most back
 _MAX_CLIP_ITERATIONS = 100  # ends the search if the target cannot be met
 _LOWEST_BIN = 8  # noise and distortion are read from this bin up, where a third octave holds about two tones
-_DISTORTION_SIGMAS = 4.0  # standard errors by which distortion must exceed noise; chance: 3 bands in 100,000
+_DISTORTION_SIGMAS = 4.0  # standard errors by which distortion must exceed noise, as 3 bands in 1e5 do by chance
 _ROUNDING_POWER = 1e-13  # of the strongest band: distortion under -130 dB is not reported
 
 

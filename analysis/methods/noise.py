@@ -23,7 +23,7 @@ from ..deconvolution.repetition import Repetition
 from ..estimate import Estimate
 from .base import FADE_S, MIN_SAMPLES, Colour, Method, Seconds, band_taper
 
-_CREST_FACTOR = 3.5  # clips 1 sample in 2,000; left alone, the peak would grow with the length and lower the RMS
+_CREST_FACTOR = 3.5  # noise is clipped at this times its RMS, 1 sample in 2,000, or its peak would grow with length
 
 
 class NoiseAnalyser(Method):

@@ -1,10 +1,10 @@
 """The method `silence-sweep`: distortion and noise under a broadband signal, read in a swept notch.
 
-An MLS with one silent period is convolved with an exponential sweep, which delays each frequency by its own time. That
-gives pink noise, the carrier, with a notch that rises as the sweep does. The sweep's inverse filter turns the notch
-back into one silent period, and whatever the recording then holds there is distortion and noise. The source is Farina,
-"Silence Sweep: a novel method for measuring electro-acoustical devices", AES 126th Convention, 2009, which calls the
-notch a groove.
+A maximum-length sequence (MLS) with one silent period is convolved with an exponential sweep, which delays each
+frequency by its own time. That gives pink noise, the carrier, with a notch that rises as the sweep does. The sweep's
+inverse filter turns the notch back into one silent period, and whatever the recording then holds there is distortion
+and noise. The source is Farina, "Silence Sweep: a novel method for measuring electro-acoustical devices", AES 126th
+Convention, 2009, which calls the notch a groove.
 """
 
 import math
@@ -25,12 +25,12 @@ from .base import FADE_S, THIRD_OCTAVE_WIDTH, Seconds
 from .mls import HIGHEST_ORDER, LOWEST_ORDER, MlsOrder, maximum_length_sequence
 from .sweeps import ExponentialBase
 
-_SILENT_PERIODS = 4  # between the carrier and the sweep, in which the background noise is read
+_SILENT_PERIODS = 4  # MLS periods of silence before the sweep, in which the background noise is read
 _MIN_BINS = 4  # in a third octave at the resolution of one period; narrower bands are not read
 _SKIPS = (0, 1 / 8, 1 / 4, 1 / 2, 3 / 4)  # the shares of the notch that may be skipped for reverberation to decay
 _CLEAN_SHARE = 0.1  # reverberation up to this share of the notch's power, an error of 0.5 dB, need not be skipped
 _FILLED_SHARE = 0.25  # of the notch's power: with more reverberation it would read over 1.2 dB high, and is masked
-_LEAKAGE = 1e-7  # of the carrier: the analysis itself leaks -70 dB in the lowest bands, so less masks no band
+_LEAKAGE = 1e-7  # of the carrier's power: weaker reverberation masks no band, as the analysis itself leaks -70 dB
 _NEGLIGIBLE = 1e-11  # of the carrier: reverberation under -110 dB is never worth skipping
 _MAX_FILLED_BANDS = 0.25  # the share of bands that may be masked without a finding, since low ones may ring for long
 
@@ -156,6 +156,7 @@ class _CarrierReader:
             deconvolved = self._deconvolve(samples, origin + onset)
             signal[n] = self._band_power(deconvolved[layout.period : layout.notch_start], deconvolved=True)
             quiet = origin + onset + layout.carrier + layout.silence // 4  # once the carrier has decayed
+            # The silence is read from a quarter of its length up to its last 1/32.
             noise[n] = self._band_power(excerpt(samples, quiet, quiet + layout.silence * 23 // 32))
             notch[n], reverberation[n] = self._notch_power(deconvolved, response.samples[n], onset, signal[n], noise[n])
             mls_response[n] = self._mls_response(np.roll(deconvolved, onset - mls_start))

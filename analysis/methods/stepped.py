@@ -2,6 +2,8 @@
 
 The tones give harmonics, THD+N and, in pairs, intermodulation; `distortion.tones` analyses each. They give neither a
 delay nor an impulse response, so the sweep provides those, and tells where each tone lies in the recording.
+
+THD+N is total harmonic distortion plus noise. The tones and the pause after them are the prelude to the sweep.
 """
 
 import math

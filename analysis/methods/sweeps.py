@@ -11,6 +11,9 @@ exponential sweep also sorts that distortion into harmonics. The classes build o
 The sources are Farina, "Simultaneous measurement of impulse response and distortion with a swept-sine technique", AES
 108th Convention, 2000, and Novak, Lotton and Simon, "Synchronized swept-sine: theory, application, and implementation",
 JAES 63(10), 2015.
+
+A sweep runs from the frequency f1 to f2 in the time T. An exponential one has the time constant L = T / ln(f2 / f1),
+and order n is its n-th harmonic.
 """
 
 import math

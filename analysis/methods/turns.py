@@ -23,7 +23,7 @@ from .base import Method
 _EARLY_S = 0.1  # another output's sound may arrive this much before the first's, which is 34 m of path
 _PULSE_S = 0.05  # the length of the tone burst that advances a turntable
 _PULSE_HZ = 1000  # its frequency, or a quarter of the rate if that is lower
-_NEAR_BEST = 0.99  # of the best score: the earliest delay that reaches this is taken, so that rounding breaks no tie
+_NEAR_BEST = 0.99  # of the best score: the earliest delay that reaches this wins, so rounding cannot decide a tie
 _LOOPED_POWER = 0.25  # of the reference's strongest turn: a turn more than 6 dB weaker is taken for crosstalk
 
 

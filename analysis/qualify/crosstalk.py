@@ -5,7 +5,9 @@ power supply, which leaks their sum into the inputs, so that driving them in ant
 nothing plugged in, the two can be read directly. On a looped input the supply's leak hides under the signal, and is
 told from the other kind by its first-order rise towards the bass.
 
-A `leak` is a complex amplitude re the signal in a looped input, and its `noise` is an RMS on the same scale.
+`card` is the soundcard under test, with what earlier checks have learnt of it. A loop is a path from one of its outputs
+through a cable to an input. A `leak` is a complex amplitude re the signal in a looped input, and its `noise` is an RMS
+on the same scale.
 """
 
 import numpy as np
@@ -17,10 +19,10 @@ from .loopback import Loopback
 MAX_LEAK = db_to_amplitude(-70)  # 0.03 %, which is still an error of 3 % in a signal 40 dB below the other channel
 TONES_HZ = (30, 80, 215, 995)  # away from hum and from each other's harmonics. A fifth tone lies in the treble.
 FEEDS = np.array([[1.0, 0], [0, 1], [1, 1], [1, -1]])  # the outputs' gains: each alone, in phase, and in antiphase
-MIN_TONE_SNR = 100  # 20 dB, below which a tone cannot serve as the reference for its leak
+MIN_TONE_SNR = 100  # as a power ratio, 20 dB: a noisier tone cannot serve as the reference for its leak
 MIN_CANCELLATION = 2  # antiphase must lower a leak by 6 dB for the supply to be its cause
 MODEL_ERROR = 1e-3  # the least error that is assumed: of a leak's amplitude, and of the power that is fitted
-SUPPLY_CORNERS_HZ = np.geomspace(3, 500, 1500)  # the corner frequencies that are tried
+SUPPLY_CORNERS_HZ = np.geomspace(3, 500, 1500)  # the corner frequencies that are tried for the supply's leak
 
 
 def check_crosstalk(card: Loopback) -> None:

@@ -2,6 +2,9 @@
 
 The quiet checks come first, and each uses what the earlier ones found. The test stops before anything loud if a cable
 is missing, or if the path may hold a loudspeaker.
+
+`card` is the soundcard under test, with what earlier checks have learnt of it. A loop is a path from one of its outputs
+through a cable to an input. Skew is the delay between two inputs.
 """
 
 from collections.abc import Callable, Sequence

@@ -4,6 +4,9 @@ Direct monitoring sends the input back to the output, so a looped card echoes. T
 a band-limited impulse response, and its comb filter is divided out of the magnitude response. That response then gives
 the gain and the band's edges. A resampler in the operating system shows by its low-pass filter, whose skirt is wider
 than a converter's.
+
+`card` is the soundcard under test, with what earlier checks have learnt of it. A loop is a path from one of its outputs
+through a cable to an input. A filter's skirt is its transition band, and its cutoff is where that lies.
 """
 
 import math
@@ -24,17 +27,18 @@ PER_OCTAVE = 192  # steps of 0.36 %, several of which fall on the skirt of a dig
 FAINTEST_ECHO_DB = -70.0  # 20 dB above the pulse's side lobes
 MIN_ECHO_ASYMMETRY = 3.0  # an echo over its mirror image before the peak. A filter's ripple makes the two equal.
 ECHO_MATCH_SAMPLES = 2  # within which a second sweep must find the same delay
-CUTOFF_DEPTH_DB = 20  # a digital filter falls by this much within a fifth of its frequency, and no analogue slope does
-SHOULDER_DB = 6  # a response that is already further down where that fifth begins is a gentle slope
+CUTOFF_DEPTH_DB = 20  # a digital filter falls by this much from 0.8 f to f, and no analogue slope does
+SHOULDER_DB = 6  # a response that is already further down at 0.8 f is a gentle slope, and has no cutoff
 FLAT_SHARE = 0.85  # of a cutoff's -6 dB frequency, below which its filter is flat
 MAX_CABLE_RANGE_DB = 6.0  # a response that varies more may be that of a loudspeaker in a room
-MAX_GAIN_DB = 1.0  # from unity: a plainly audible step
+MAX_GAIN_DB = 1.0  # the most by which a loop's gain may differ from 0 dB
 MAX_IMBALANCE_DB = 0.2  # an error of 2 % in a response that is divided by a reference channel
 FLATNESS_DB = 1.0  # the usual tolerance of a specified audio band
 AUDIO_BAND_HZ = (20, 20000)  # the band in which that flatness is required
 MAX_RELATIVE_NOISE_DB = -12  # re the signal. More would pass for an uneven response.
 MIN_CUTOFF = 0.455  # of the rate. A converter's own filter is 20 dB down only above this.
-MAX_SKIRT = 0.032  # of the frequency, from -6 to -20 dB. A converter's skirt of 100 dB from 0.45 to 0.5 takes 0.02.
+# A converter's filter that falls 100 dB from 0.45 to 0.5 of the rate has a skirt of 0.02.
+MAX_SKIRT = 0.032  # the widest skirt that is a converter's: from -6 to -20 dB, as a share of its frequency
 STANDARD_RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 176400, 192000)
 
 

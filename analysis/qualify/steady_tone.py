@@ -2,6 +2,9 @@
 
 A noise gate or undithered rounding hides the noise in silence, so the noise is read under the sine as well. The
 sine's phase against time tests the clocks: it is constant with one clock, has a slope with two, and jumps at a dropout.
+
+`card` is the soundcard under test, with what earlier checks have learnt of it. A loop is a path from one of its outputs
+through a cable to an input. The sine is analysed in blocks, and a phasor is its complex amplitude in one.
 """
 
 import numpy as np
@@ -18,10 +21,10 @@ DIGITAL_SILENCE = 1e-20  # -200 dB, which no analogue path reaches
 MAX_NOISE_DB = -80.0  # RMS, 16 dB worse than dithered 16 bits
 MAX_DC_OFFSET = 1e-3  # of full scale: -60 dB
 MIN_DC_OVER_NOISE = 0.1  # re the noise's RMS. A smaller mean may be the noise's own.
-JUMP_RATIO = 10  # a jump of the phasor over its median change from hop to hop, which noise never reaches
+JUMP_RATIO = 10  # a change of the phasor by so many times its median change is a dropout; noise makes none
 MIN_JUMP = 0.01  # radians or nepers. One lost sample shifts the tone's phase by more, at rates up to 384 kHz.
 DRIFT_SIGMAS = 5  # standard errors, which chance passes in fewer than one test per million
-MAX_DRIFT_PPM = 0.5  # 3.6 degrees at 20 kHz in each second
+MAX_DRIFT_PPM = 0.5  # a larger drift is a fault: this one turns 20 kHz by 3.6 degrees in each second
 
 
 def record_silence(card: Loopback) -> None:

@@ -2,6 +2,9 @@
 
 Each plays a short sweep, and compresses its recording into a `Pulse`: the loop's impulse response under a smooth
 spectral window. The pulse's height is the gain, and its peak gives the delay to a small fraction of a sample.
+
+`card` is the soundcard under test, with what earlier checks have learnt of it. A loop is a path from one of its outputs
+through a cable to an input. Skew is the delay between two inputs.
 """
 
 import math
@@ -23,8 +26,8 @@ MIN_LOOP_GAIN = db_to_amplitude(-60)  # a lower gain is crosstalk, not a cable
 MIN_RELATIVE_GAIN = db_to_amplitude(-40)  # and so is one this far below the strongest path
 SWAP_RATIO = 2.0  # the wrong input must be 6 dB stronger, which a mono mix of both is not
 INPUT_LEVEL_DB = -14  # dBFS, the most that the quiet checks put into an input
-LATENCY_CAPTURES = 8  # their range is on average 7/9 of that of a uniformly random latency
-MAX_SPREAD_SAMPLES = 0.1  # 18 degrees at the Nyquist frequency
+LATENCY_CAPTURES = 8  # so many captures show, on average, 7/9 of the range of a uniformly random latency
+MAX_SPREAD_SAMPLES = 0.1  # the latency may vary by this between captures: 18 degrees at the Nyquist frequency
 MAX_SKEW_SAMPLES = 0.02  # 3.6 degrees at the Nyquist frequency
 
 

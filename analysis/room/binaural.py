@@ -4,6 +4,10 @@
 
 for the left and right responses l and r in one band. The sums run over the early sound, up to 80 ms after the onset,
 over the late sound, or over both. Noise would lower the correlation, so the late sound ends before the noise begins.
+
+The decay curve is Schroeder's backward integral. Its range is how far it falls before it meets the noise, and its
+`tail` is the energy that is extrapolated beyond. `Unsupported` is raised, with the reason, where the response cannot
+support a value.
 """
 
 import math
@@ -68,6 +72,8 @@ def iacc_interval(parts: Parts, value: float, ears: Sequence[BandResponse]) -> I
     incoherent = max(1 - value**2, 0)
     left_noise, right_noise = (ear.decay.noise_per_s / _energy(parts, ear) for ear in ears)
     noise = left_noise + right_noise
+    # The two terms are the noise against the part of the sound that the ears do not share, and one ear's noise against
+    # the other's.
     variance = (incoherent * noise + left_noise * right_noise * (stop_s - start_s)) * independent_s / 2
     centre = value * (1 + noise * (stop_s - start_s) / 2)
     if parts.late:

@@ -9,8 +9,10 @@ subtracted, and the energy that the decay would have had beyond the crosspoint i
 where the late decay is the exponential with the power P_c at the crosspoint t_c and the time constant tau. See Lundeby,
 Vigran, Bietz and Vorländer, Acustica 81 (1995).
 
-Times are in the filterbank's steps unless a name says otherwise, and a power is the energy in one step.
-`correlation_steps` is the inverse of the bandwidth: the steps that hold one independent value.
+Times are in the filterbank's steps, of a millisecond or less, unless a name says otherwise, and a power is the energy
+in one step. `correlation_steps` is the inverse of the bandwidth: the steps that hold one independent value. h is the
+band's impulse response. A plateau is a level at which its envelope stays, and so a first estimate of the noise.
+"Empirical" marks a threshold that was set by experiment on simulated responses.
 """
 
 import math
@@ -29,14 +31,14 @@ NO_DECAY = "no decay rises above the noise"
 FILTER_RINGING = "the band filter rings about as long as the decay"
 
 MIN_LENGTH_S = 0.03  # a shorter response cannot hold any room's decay
-MIN_STEPS = 10  # Lundeby's method needs a last tenth
-MIN_IN_BAND_SHARE = 0.2  # with less, the decay would be that of a neighbouring band (empirical)
+MIN_STEPS = 10  # Lundeby's method reads the noise in the last tenth, which must hold a step
+MIN_IN_BAND_SHARE = 0.2  # of the energy must come from within the band, or the decay is a neighbour's (empirical)
 LEVEL_BLOCK_BT = 4  # bandwidth times duration of a block that is judged by itself: it scatters by about 2 dB
 CUT_OFF_DEPTH_DB = 60.0  # a plateau so far below the maximum may follow a decay that was cut off (empirical)
 MIN_ENERGY_OVER_TAIL = 4.0  # 6 dB of decay curve must outlast the filter's ringing (empirical)
 MIN_ENERGY_OVER_NOISE = 20.0  # re one independent value of the noise, which no chance peak of the noise reaches
 
-BLOCK_FALL_DB = 2.0  # the decay in one block: five intervals to 10 dB
+BLOCK_FALL_DB = 2.0  # the decay in one block of the envelope: five blocks for each 10 dB
 NOISE_SPAN_DB = (10, 40)  # the noise is averaged from 10 dB of decay after the crosspoint, for 40 dB more
 END_EXCESS_DB = 4.0  # an end that lies so far above the decay's line is noise (empirical)
 HEADROOM_DB = 5.0  # between the noise and the stretch of the late decay that is fitted

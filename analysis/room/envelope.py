@@ -2,6 +2,8 @@
 
 An envelope here is the squared impulse response, averaged over consecutive blocks of equal length as in Lundeby's
 method. A step that cannot give a value raises `Unsupported`, and `value_or_reason` turns that into a reason.
+
+"Empirical" marks a threshold that was set by experiment on simulated responses.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,11 @@
 
 They are the reverberation times EDT, T20 and T30, the clarities C50 and C80, the definition D50 and the centre time Ts.
 Each raises `Unsupported`, with the reason, where the response cannot support it.
+
+h is the band's impulse response, and the decay curve is Schroeder's backward integral of h^2. The decay range is how
+far that curve falls before it meets the noise, and its `tail` is the energy that is extrapolated beyond. The evaluation
+range is the part of the curve to which a reverberation time is fitted. A step is the filterbank's unit of time, a
+millisecond or less. "Empirical" marks a threshold that was set by experiment on simulated responses.
 """
 
 import math
@@ -20,11 +25,11 @@ ABRUPT_FALL = "the direct sound or one echo makes most of the fall"
 
 EVALUATION_RANGES_DB = {"edt_s": (0, -10), "t20_s": (-5, -25), "t30_s": (-5, -35)}
 NOISE_MARGIN_DB = 10.0  # between the noise and the lowest level that a parameter uses, so T30 needs 45 dB
-MIN_RANGE_DB = 20.0  # for any parameter: what EDT needs, and only 1 % of the energy is then extrapolated
+MIN_RANGE_DB = 20.0  # the decay range that any parameter needs: only 1 % of the energy is then extrapolated
 MIN_FIT_STEPS = 4  # a curve that crosses the evaluation range in fewer steps jumps through it
-MIN_UPPER_SHARE = 0.1  # of the steps, in the upper half of the range. A straight decay has 0.5.
+MIN_UPPER_SHARE = 0.1  # of the fitted steps, which must lie in the upper half of the range. A straight decay has 0.5.
 MIN_FITTED_FALL = 0.25  # of the range, by which the line must fall. Otherwise the curve is flat between two jumps.
-MIN_RINGING_RATIO = 1.5  # a reverberation time over the filter's, below which the filter lengthens it (empirical)
+MIN_RINGING_RATIO = 1.5  # a reverberation time under this multiple of the filter's is lengthened by it (empirical)
 MIN_R_SQUARED = 0.7  # of the line fit, below which no single reverberation time describes the curve (empirical)
 MAX_TAIL_MOMENT = 0.1  # the share of the centre time that may be extrapolated
 
@@ -69,6 +74,7 @@ class BandResponse:
             raise Unsupported(ABRUPT_FALL)
         if -60 / slope < MIN_RINGING_RATIO * self.energy.filter.ringing_s:
             raise Unsupported(FILTER_RINGING)
+        # R^2 is the variance of the fitted line over that of the levels.
         if slope**2 * times_s.var() < MIN_R_SQUARED * levels_db.var():
             raise Unsupported("the decay is far from a straight line")
         return -60 / self._interpolated_slope(span, top_db, bottom_db)
@@ -90,7 +96,11 @@ class BandResponse:
         return float(weights * times_s @ np.concatenate([[top_db], levels_db, [bottom_db]]) / (weights @ times_s**2))
 
     def early_and_late(self, limit_s: float) -> tuple[float, float]:
-        """Return the energies before and after an early time limit, each without the noise."""
+        """Return the energies before and after an early time limit, each without the noise.
+
+        The late energy is the total less what cutting away the early part removes. That removes the early noise too,
+        which the total already lacks, so it is added back.
+        """
         self.require_range(MIN_RANGE_DB)
         early_noise = self.decay.noise_per_s * limit_s
         early = self.energy.early[limit_s] - early_noise

@@ -4,6 +4,10 @@ Lundeby takes the first estimate of the noise from the last tenth of the respons
 fade leaves the end far below the noise, and where the response ends before there is any. Here the noise is a plateau
 instead: a level at which the envelope stays much longer than just above and just below. A decay spends equal times at
 all levels, and so has none.
+
+A step is the filterbank's unit of time, a millisecond or less. The envelope is the mean power in blocks of steps. A
+window is a range of levels, not of times. "Empirical" marks a threshold that was set by experiment on simulated
+responses.
 """
 
 import numpy as np
@@ -16,12 +20,12 @@ MIN_BLOCKS = 24  # a short response gets shorter blocks, so that a plateau can s
 MAX_BLOCKS = 200  # a long response gets longer blocks, which scatter less
 MAX_DEPTH_DB = 100.0  # below the maximum. A noiseless decay is followed no further.
 WINDOW_DB = 6.0  # levels within this range count as one: two standard deviations of a block on each side
-WRAP_RISE_DB = 12.0  # a rise at the end by two windows is not scatter
+WRAP_RISE_DB = 12.0  # a rise at the end by this much, two windows, is wrap-around and not scatter
 STEP_DOWN_SHARE = 0.2  # of all blocks, which a plateau ahead of a lower one must hold (empirical)
 
 MIN_SHARE = 1 / 8  # of all blocks, which any plateau must hold (empirical)
-MIN_CONTRAST = 2.0  # a plateau's blocks over those in the fuller neighbouring window. A straight decay gives 1.
-MAX_LOWER_SHARE = 0.25  # with more blocks below a plateau, re those in it, the decay goes on after it (empirical)
+MIN_CONTRAST = 2.0  # the contrast: blocks in a window over those in its fuller neighbour. A straight decay has 1.
+MAX_LOWER_SHARE = 0.25  # if the blocks below a plateau exceed this share of its own, the decay goes on (empirical)
 LONG_SHARE = 0.25  # such a plateau must hold this share of all blocks, or it may be a chance pause (empirical)
 LONG_CONTRAST = 3.0  # and the contrast that it must have (empirical)
 TRENDLESS_BLOCKS = 20  # in so many blocks a trend would show through their scatter

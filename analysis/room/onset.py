@@ -5,6 +5,8 @@ Every room parameter counts time from the onset, so `find_onset` and `trim_to_on
 In an impulse response all bands start together, and then fall. In the recording of a sweep they start one after
 another, and in that of noise or an MLS they keep their level before they fall. Such a recording would give plausible
 but wrong parameters, so `detect_raw_recording` looks for both patterns in a half-octave spectrogram.
+
+"Empirical" marks a threshold that was set by experiment on simulated responses.
 """
 
 from enum import StrEnum
@@ -24,14 +26,14 @@ MIN_NOISE_BLOCKS = 10  # a response of no more blocks than this may have none of
 NOISE_SIGMAS = 5.0  # Gaussian noise exceeds this in fewer than one sample per million
 ONSET_SEARCHES = ((10**-0.5, 0.3), (0.1, 0.05))  # amplitude re the peak, and seconds back: -10 dB, and then -20 dB
 
-HOP_S = 0.04  # frames of twice this resolve the lowest half octave
-LOWEST_HZ = 31.0  # the octave below the lowest that is analysed
+HOP_S = 0.04  # between the spectrogram's frames, which last twice this and so resolve the lowest half octave
+LOWEST_HZ = 31.0  # where the spectrogram starts, an octave below the lowest octave band of the room parameters
 ACTIVE_DB = 10.0  # a band is active within this of its maximum
 MIN_BAND_RANGE_DB = 20.0  # a band whose maximum is no further above its quietest tenth holds only noise
 SWEEP_DEPTHS_DB = (10.0, 20.0, 30.0)  # re the strongest band, tried in turn: bands beyond a sweep's ends hold clicks
 MAX_SWEEP_DUTY = 0.5  # a band that is active for more of the frames holds noise, not a passing sweep
 MIN_SWEEP_S = 0.2  # a room's bands all build up within this time
-MIN_KENDALL_TAU = 0.6  # four in five pairs of bands start in the same order
+MIN_KENDALL_TAU = 0.6  # the rank correlation of a sweep's start times and bands: four pairs in five are in order
 MIN_RISING_STARTS = 5  # distinct start times, since fewer are often in order by chance
 MIN_FALLING_STARTS = 8  # more, since the harmonics ahead of a response start in falling order
 FINAL_SPAN = 0.12  # the last part of the range of start times, in which starts count as simultaneous (empirical)

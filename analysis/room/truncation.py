@@ -7,6 +7,9 @@ Three things that are not the room can end a decay, and each would give a wrong 
 - A second response, as from a repeated stimulus, makes the level rise again. It too is sought in the wide band.
 - The recording of a rising sweep may have ended too soon. Each band then empties from its top down, which looks like
   a faster decay. In a narrow slice at the band's top it is a sudden drop, and is sought there.
+
+A step is the filterbank's unit of time, a millisecond or less, and an envelope is the mean power in blocks of steps.
+"Empirical" marks a threshold that was set by experiment on simulated responses.
 """
 
 import math
@@ -20,14 +23,14 @@ from .envelope import block_levels_db, crossing_index, fit_line
 from .filterbank import BandFilter, Filterbank
 
 WIDE_BAND_TOP_HZ = 5600.0  # three octaves up to here hold the middle of any loudspeaker's range
-FADE_BLOCKS = 100  # into which the response is divided. With under half as many steps it is too short to test.
+FADE_BLOCKS = 100  # the response is cut into so many to seek a fade. With under 50 it is too short to test.
 FADE_END_DB = 6.0  # an end this far below the line of the decay was faded (empirical)
 FADE_START_DB = 1.5  # the fade starts where the level leaves that line by this much (empirical)
 
 RISE_BLOCK_S = 0.03  # long enough to smooth single reflections
-ECHOES_S = 0.2  # an earlier rise is an echo, and belongs to the room
-RISE_DB = 15.0  # far more than the wide band's envelope scatters
-HARMLESS_RISE_DB = 50.0  # below the maximum, and so beyond the 45 dB that T30 needs
+ECHOES_S = 0.2  # a rise within this time of the onset is an echo, and belongs to the room
+RISE_DB = 15.0  # the least rise of a second response: far more than the wide band's envelope scatters
+HARMLESS_RISE_DB = 50.0  # a rise that stays so far below the maximum lies beyond the 45 dB that T30 needs
 
 SEMITONE = 2 ** (1 / 12)  # the width of a slice: the narrow band at the top of an analysed band
 LOWEST_SLICE_HZ = 700.0  # a lower slice is too narrow to show a sudden drop
@@ -36,7 +39,7 @@ SLICE_BLOCK_BT = 12.0  # the least product of bandwidth and time in a block, whi
 TREND_BLOCKS = 5  # a line is fitted to so many blocks, and predicts the level after a drop
 DROP_BLOCKS = 2  # the drop itself may take so many blocks
 DROP_DB = 12.0  # below that prediction: several times its scatter
-HARMLESS_DROP_DB = 40.0  # into the decay, and so beyond the range that T30 fits
+HARMLESS_DROP_DB = 40.0  # a drop that begins so far below the maximum lies beyond the range that T30 fits
 INTACT_BANDS = 2  # once so many show no drop, the lower ones, which were recorded for longer still, are not tested
 
 

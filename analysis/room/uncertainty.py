@@ -6,6 +6,10 @@ has a function here that works out those weights, and `_half_width` carries the 
 Sound outside the valid band. A measured response lacks it. But cutting a response at its onset and at 50 or 80 ms
 spreads that sound into every band, so its absence moves them all. `out_of_band_surrogates` makes signals that resemble
 it, the parameters are read again with each added, and `widen_intervals` joins their change with the noise.
+
+A step is the filterbank's unit of time, a millisecond or less. E is the energy decay curve. It meets the noise at the
+crosspoint, and its tail is the energy that is extrapolated beyond. "Empirical" marks a threshold that was set by
+experiment on simulated responses.
 """
 
 import math
@@ -22,7 +26,7 @@ from .measures import EVALUATION_RANGES_DB, BandResponse
 
 Z_95 = 1.96  # standard deviations on each side, which hold 95 % of a normal distribution
 DB_PER_E = 10 / math.log(10)  # the decibels in a power ratio of e
-TAIL_LOG_VARIANCE = 5.0  # of the extrapolated tail, times the independent values in one time constant (empirical)
+TAIL_LOG_VARIANCE = 5.0  # the variance of ln(tail), times the independent values in one time constant (empirical)
 TAIL_MODEL_ERROR = 0.1  # the share by which a tail errs however wide the band is, since no decay is quite straight
 TAIL_ERROR_DELAY = 1.3  # time constants beyond the crosspoint at which an error in the tail acts on Ts (empirical)
 MIN_END_SLOPE = 0.3  # of the mean slope: keeps a flat stretch at an end of the range from getting a boundless weight

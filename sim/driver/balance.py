@@ -4,6 +4,8 @@ The unknown is d, what the nonlinearity adds to the linear excursion, at equal s
 nonlinear sources of `model` are evaluated in time, and the linear equations are solved for them harmonic by harmonic.
 That gives a new distortion G(d), and the steady state is where the residual d - G(d) vanishes. There is no transient
 and no stepping in time, so this gives the true harmonics independently of the simulation in `motion`.
+
+The excursion x is the cone's displacement in metres. An order is a harmonic number.
 """
 
 import numpy as np
@@ -18,9 +20,9 @@ from .model import Driver, SmallSignalModel
 MIN_POINTS = 96  # in a cycle, so that only orders from 48 up alias
 TOLERANCE = 1e-12  # the residual over the peak excursion at convergence, a little above rounding
 DIFFERENCE_STEP = 1e-7  # for the Jacobian, re the peak excursion: near the square root of the rounding error
-MIN_DRIVE_STEP = 1e-3  # of the voltage. Where so small a rise loses the solution, the cone jumps to another.
+MIN_DRIVE_STEP = 1e-3  # of the full voltage. If even so small a rise loses the solution, the cone jumps to another.
 DIVERGING_RATIO = 2.0  # a Newton step that multiplies the residual by this has left the solution
-SLOW_RATIO = 1 / 8  # a step that shrinks the residual less than this calls for a new Jacobian
+SLOW_RATIO = 1 / 8  # a step that leaves more than this share of the residual calls for a new Jacobian
 FIXED_POINT_STEPS = 12  # enough to reach TOLERANCE wherever each step shrinks the residual tenfold
 NEWTON_STEPS = 40  # enough to reach TOLERANCE even if each step only halves the residual
 

@@ -13,7 +13,7 @@ from scipy import fft
 from ...core.arrays import Complex, Real
 from ...core.fourier import fast_length
 
-BIN_GROUPS = 4096  # at most, evenly spaced in log frequency, and each far narrower than a resonator
+BIN_GROUPS = 4096  # the most groups of FFT bins, even in log frequency, and each far narrower than a resonator
 RANK_TOLERANCE = 1e-6  # combinations of resonators that the stimulus excites 120 dB less than others are dropped
 
 

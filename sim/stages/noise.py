@@ -26,7 +26,7 @@ from ...core.fourier import convolve, fast_length
 from ...core.model import AnyCase, Decibels, Positive, require_below_nyquist
 from ..stage import Context, NoiseComponent, Stage
 
-_BIN_WIDTH_HZ = 0.25  # of a continuous spectrum in the truth: fine beside the 10 Hz cutoff below
+_BIN_WIDTH_HZ = 0.25  # the resolution of a continuous spectrum in the truth: far finer than the 10 Hz cutoff below
 _LOW_CUTOFF_HZ = 10.0  # pink and brown noise have no finite power without such a limit
 _SPEECH_CUBIC = (16.7124, -157.745, 465.439, -376.44)  # dB against log10(f / Hz), highest power first (ITU-T P.50)
 _SPEECH_TOP_HZ = 8000  # where that formula's range ends
