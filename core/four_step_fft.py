@@ -30,14 +30,18 @@ Bins = TypeVar("Bins", Real, Complex)
 
 
 class FourStepFft:
-    """A real FFT of `size` points, whose spectra are matrices of `shape`. `fourier.matrix_length` gives good sizes."""
+    """A real FFT of `size` points, whose spectra are matrices of `shape`. `fourier.matrix_length` gives good sizes.
+
+    The rows are worked on in blocks that fit the cache. A block has an even number of rows where the matrix allows, so
+    that a vectorised FFT can take them two at a time.
+    """
 
     def __init__(self, size: int) -> None:
         self.size = size
         self._rows = _largest_divisor(size, min(MAX_ROWS, math.isqrt(size)))
         self._columns = size // self._rows
         self.shape = self._rows // 2 + 1, self._columns  # the input is real, so the other rows are conjugates
-        self._block_rows = min(max(_BLOCK_VALUES // self._columns // 2, 1) * 2, self.shape[0])  # even, for paired FFTs
+        self._block_rows = min(max(_BLOCK_VALUES // self._columns // 2, 1) * 2, self.shape[0])
         coarse, fine = self._twiddle_factors(np.arange(self._block_rows))
         self._block_twiddles = (coarse * fine).reshape(self._block_rows, -1)
         self._block_offsets = self._twiddle_factors(np.arange(0, self.shape[0], self._block_rows))

@@ -23,7 +23,11 @@ _FOUR_STEP_FROM = 2**18  # samples, from which the four-step FFT is faster than 
 
 
 def fast_length(minimum: int) -> int:
-    """Return an even FFT length of `minimum` or a little more, rich in factors of 2."""
+    """Return an even FFT length of `minimum` or a little more, rich in factors of 2.
+
+    It is the smallest that is a power of 2 times one of a few odd numbers. Those have only the factors 3 and 5, which
+    an FFT handles quickly too.
+    """
     return min(odd << max(1, (math.ceil(minimum / odd) - 1).bit_length()) for odd in (1, 3, 5, 9, 15, 25, 27, 45))
 
 

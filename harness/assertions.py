@@ -17,7 +17,7 @@ from .results.formatting import band_text, hz_text
 
 __all__ = ["assert_no_findings", "assert_response_close", "assert_scores_below"]
 
-_EXPLAINED_POWER_RATIO = 4  # a gain and a delay explain an error if fitting them lowers it by 6 dB
+_EXPLAINED_POWER_RATIO = 4  # a gain and a delay explain an error if fitting them lowers it by over 6 dB
 
 
 def assert_response_close(actual: Estimate | Signal, expected: Signal, *, band_hz: Band, max_error_db: float) -> None:
@@ -78,7 +78,7 @@ def assert_no_findings(result: Estimate | Capture, *, allow: Collection[str] = (
     Parameters
     ----------
     result : Estimate or Capture
-        The measurement. A capture has only the findings that its device reported.
+        The measurement. A finding is a warning about a fault. A capture has only those that its device reported.
     allow : collection of str
         Finding codes that do not fail, such as "low_snr".
     """

@@ -29,7 +29,7 @@ def judge_check(check: Check, series: SeedSeries) -> CheckResult:
 
 
 def overall_status(statuses: Iterable[Status], *, has_checks: bool) -> Status:
-    """Combine verdicts. One failure fails the run. If it has checks and none of them applied, it has shown nothing."""
+    """Combine verdicts. One failure fails the run. A run with checks, none of which applied, is "not applicable"."""
     found = set(statuses)
     if "failed" in found:
         return "failed"

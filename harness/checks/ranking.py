@@ -5,6 +5,9 @@ out the random variation that they share. Methods that are too close to tell apa
 or more, such as the noise level and the distortion, a winner map shows the best methods over a grid of two of them.
 
 A case is one measurement method on one device at one level. It is measured once with each of several random seeds.
+
+A rig is a simulated device. A key is a parameter that a scenario can vary: a case's `conditions` hold the values of its
+rig's varied keys, and its `varied` those of its method's.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -35,8 +38,9 @@ def paired_differences(group: Iterable[SeedSeries], metric: str | None) -> dict[
 def is_tie(facts: MetricFacts, best: float, difference: Statistic) -> bool:
     """Tell whether a method is too close to the best one to count as worse.
 
-    That is so if it is within 1 dB of the best (12 % for a metric that is not a level), if both errors are negligible,
-    or if the confidence interval of the difference includes zero.
+    That is so if it is within 1 dB of the best, if both errors are negligible, or if the confidence interval of the
+    difference includes zero. The 1 dB applies to an error's level re the signal (`facts.ratio`). For any other metric,
+    a magnitude error in dB included, the margin is 12 % of the best value.
 
     Parameters
     ----------

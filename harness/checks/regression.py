@@ -206,7 +206,7 @@ class RegressionCheck:
 
 
 def _tolerance(measured: MeasuredCase, stored: StoredCase, name: str, comparisons: int) -> float:
-    """Return how far a mean may move, in its unit. More `comparisons` widen it, to keep false alarms as rare."""
+    """Return how far a mean may move, in its unit. It grows with `comparisons`, so false alarms stay as rare."""
     facts = measured.scenario.metrics[name]
     seeds = {"stored_seeds": stored.seeds, "new_seeds": measured.scenario.seeds}
     return regression_tolerance(facts, stored.metrics[name].deviation, comparisons=comparisons, **seeds)
@@ -219,7 +219,7 @@ def _tolerance_warnings(pairs: Sequence[tuple[MeasuredCase, StoredCase]], compar
             "A baseline of one seed knows no scatter, so its tolerances are the floors, and other noise may fail it. "
             "Write it with --seeds 10 or more."
         )
-    loose = []  # each tolerance's width in floors, with its description
+    loose = []  # each tolerance as a multiple of its metric's floor, with its description
     for measured, stored in pairs:
         for name, facts in measured.scenario.metrics.items():
             if name in stored.metrics and (mean := stored.metrics[name].mean) is not None:

@@ -1,6 +1,9 @@
 """The texts that `sweeprig list` prints: a line on each scenario, rig, method, stage, metric and plugin, or key.
 
 They are the docstrings and descriptions of the things themselves, so a new one is listed with no further code.
+
+A rig is a simulated device, made of stages such as a filter or noise. A scenario is a file that says which methods
+measure which rigs. A key is a parameter of a method or a stage.
 """
 
 import inspect
@@ -23,7 +26,10 @@ _REGISTRIES: dict[Role, tuple[dict[str, Any], type[Model]]] = {"method": (METHOD
 
 
 def build_catalogue() -> dict[str, dict[str, str]]:
-    """Return a line on each name, under the title of its kind. Metrics of one family share a line, as hN_error_db."""
+    """Return a line on each name, under the title of its kind. Metrics of one family share a line, as hN_error_db.
+
+    A family is the same metric for each harmonic order N, or for each octave band.
+    """
     sections = {
         "scenarios": _describe_files("scenario", "title"),
         "rigs": _describe_files("rig", "description"),
@@ -46,7 +52,10 @@ def build_catalogue() -> dict[str, dict[str, str]]:
 
 
 def built_in_file(name: str) -> Path | None:
-    """Return the file of a built-in rig or scenario. For a method's name, such as silence-sweep, it takes .toml."""
+    """Return the file of a built-in rig or scenario, or None if there is none of this name.
+
+    A name that is also a method's, such as silence-sweep, means the method. Its file is then named silence-sweep.toml.
+    """
     files = built_in("rig") | built_in("scenario")
     return None if name.lower() in METHODS else files.get(name.lower().removesuffix(".toml"))
 

@@ -58,7 +58,11 @@ def print_sections(sections: Sections, *, as_json: bool) -> None:
 
 
 def _cached_catalogue() -> Sections:
-    """Read the catalogue from the cache, or build it if a file of sweeprig changed or a package was installed."""
+    """Read the catalogue from the cache, or build it anew if the cache is out of date.
+
+    It is out of date once a file has changed in the folders that define what is listed, or a folder on `sys.path` has
+    been modified, as by installing a package.
+    """
     root = Path(__file__).parents[2]
     stamp = [_change_stamp(os.fspath(root / name)) for name in ("analysis", "harness", "scenarios", "sim")]
     stamp += [os.stat(entry).st_mtime_ns for entry in sys.path if os.path.isdir(entry)]  # noqa: PTH112, PTH116

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound="Model")
 
 _METAVARS = {"hz": "HZ", "s": "SECONDS", "db": "DB"}  # by the unit at the end of a key
-_SWITCHES = ("--json", "--overwrite", "--no-", "--help", "-h")  # they take no value, so a method's name may follow
+_SWITCHES = ("--json", "--overwrite", "--no-", "--help", "-h")  # prefixes of options that take no value
 
 
 @dataclass(frozen=True)
@@ -133,6 +133,8 @@ def _find_method_name(words: Sequence[str], built_in: Mapping[str, Any]) -> str 
 
     The name follows `--method`, or is the argument of `measure` or `generate`. No plugin is imported to find it, so a
     plugin that is not used can neither slow a command nor break it.
+
+    A word counts as an argument if the one before it is no option, or is one of `_SWITCHES`.
     """
     from ...core.plugins import installed_plugins, is_import_path
 

@@ -2,6 +2,9 @@
 
 A virtual rig may have a fault that no capture can reveal, such as skew between its inputs. The diagnosis then rightly
 finds nothing, yet the scores are poor. These notes name the cause, and the option that removes it.
+
+A virtual rig is a simulated device. Skew is a delay between a soundcard's inputs. Markers are chirps at both ends of a
+stimulus, whose recorded distance gives the clock drift.
 """
 
 from typing import TYPE_CHECKING, TypeVar

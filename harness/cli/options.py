@@ -1,7 +1,9 @@
 """The arguments and options that several commands share, as annotations for their parameters.
 
-A name that ends in `Keys` stands for a whole group of options, one for each key of a model. The command gets those
-that the user gave as a dict: see `model_options`.
+A name that ends in `Keys` stands for a whole group of options, one for each key (field) of a pydantic model. The
+command gets those that the user gave as a dict: see `model_options`. An `OptionGroup` takes the group's heading in the
+help, and the model as the text MODULE:NAME, with the dots of a relative import. That text keeps numpy from being
+imported until a command needs the model.
 """
 
 from pathlib import Path

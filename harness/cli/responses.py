@@ -2,6 +2,10 @@
 
 None of them plays anything. The response is a result folder, or an impulse response or frequency curve from any
 program. Each command's help says which of these it takes.
+
+A rig is a simulated device, and its truth is its exact response. A twin is a rig that imitates a measured device. Its
+kernels are the impulse responses of a Hammerstein model, one for each power of the input. An FRD file is a frequency
+response as text, in rows of Hz, dB and degrees.
 """
 
 from pathlib import Path

@@ -5,6 +5,10 @@ trial is one such measurement with one seed.
 
 A run may take hours, so every option and output path is checked before its first trial. Both commands can also write
 a run's summary as Markdown or JUnit XML, for a CI system.
+
+A case is one measurement method on one rig at one level. A claim is a statement about the results, such as a paper's,
+and its cause is the part of the rig or the method that makes it true. A baseline is a file of accepted results, with
+which later runs are compared.
 """
 
 import os

@@ -3,6 +3,9 @@
 The sentences and the tables' cells come from `report`, so the terminal, the HTML report and the Markdown summary
 agree. Results go to standard output. Progress and advice go to standard error, where they stay out of a script's JSON.
 Names may come from a user's file, so no text is ever read as rich's markup.
+
+A finding is a warning about a fault in a measurement. A scenario's figures are tables of values, and its claims are
+statements about those values.
 """
 
 import json
@@ -121,7 +124,7 @@ def _print_run(run: Run) -> None:
         _print_figures_and_claims(run, scenario)
         print_line()
     _print_lines(f"Note: {note}" for note in run.notes)
-    if not run.claims:  # a claim may need a fault, so its findings are left to the report
+    if not run.claims:  # a scenario with claims may provoke faults on purpose, so only the report lists them
         _print_findings(run)
     for detail in run_summary.verdict_details(run):
         print_line(detail.text, _DETAIL_STYLES[detail.kind])
@@ -182,7 +185,7 @@ def _print_table(table: summary.TextTable) -> None:
         max(1, *map(len, title.split()), *(len(row[column]) for row in table.rows))  # a title may wrap between words
         for column, title in enumerate(table.header)
     ]
-    parts = [[0]]  # the columns of each
+    parts = [[0]]  # the columns of each table that is printed; below, 2 characters separate one column from the next
     for column in range(1, len(widths)):
         if len(parts[-1]) > 1 and sum(widths[each] + 2 for each in (*parts[-1], column)) > console().width:
             parts.append([0])

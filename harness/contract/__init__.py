@@ -3,6 +3,9 @@
 Each function returns a test class. Assign it to a name that starts with Test, and pytest collects it:
 
     TestMine = method_contract(MyMethod)
+
+A method generates a stimulus and estimates the impulse response from its recording. An estimator does only the second.
+A method's keys are its parameters, and a rig is a simulated device.
 """
 
 from collections.abc import Callable, Sequence

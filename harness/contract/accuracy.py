@@ -1,6 +1,9 @@
 """The contract tests of accuracy, which every method and every estimator must pass.
 
 Each plays through a system whose response is known in closed form: a delay, a filter, or an ideal loopback (a wire).
+
+`self.make` creates the method under test, and `play` records its stimulus through the given stages of a simulated
+device. `error_db` is the complex error against the exact response, and `codes` lists the faults that were reported.
 """
 
 import numpy as np
@@ -64,7 +67,7 @@ class Accuracy(ContractBase):
         method = self.make(duration_s=1.4)
         taps = bench.reverberation(0.4)
         stimulus = method.stimulus()
-        noise = 1e-6 * min(float(np.linalg.norm(stimulus.samples)), 1)  # a click has little energy
+        noise = 1e-6 * min(float(np.linalg.norm(stimulus.samples)), 1)  # less for a stimulus with little energy
         estimate = self.estimate(method, bench.through_fir(stimulus, taps, noise))
         assert error_db(estimate.response, bench.filter_response(taps, np.ones(1)), (1000, 1500)) < MAX_ERROR_DB
         assert codes(estimate) == []
@@ -81,6 +84,7 @@ class Accuracy(ContractBase):
         assert (estimate.silent_channels, codes(estimate)) == ((2,), ["no_signal"])
 
     def test_time_runs_from_the_start_of_the_stimulus(self) -> None:
+        """Start the recording 2 s after the stimulus, with 480 samples (0.01 s) of silence before the response."""
         method = self.make()
         samples = method.stimulus().samples
         capture = Capture(Signal(np.pad(samples[0], 480), RATE, start_s=3.0), Signal(samples, RATE, start_s=1.0))

@@ -113,7 +113,10 @@ def capture_of(stimulus: Signal, samples: ArrayLike) -> Capture:
 
 
 def reverberation(rt60_s: float) -> Real:
-    """Return a room's impulse response: a direct sound at sample 500, then noise that falls by 60 dB in `rt60_s`."""
+    """Return a room's impulse response: a direct sound at sample 500, then noise that falls by 60 dB in `rt60_s`.
+
+    The direct sound has a height of 0.3, and the noise starts at an RMS of 0.01. It ends when it has fallen by 90 dB.
+    """
     times = np.arange(round(1.5 * rt60_s * RATE)) / RATE
     taps = 0.01 * np.random.default_rng(2).standard_normal(len(times)) * 10 ** (-3 * times / rt60_s)
     taps[0] = 0.3

@@ -1,4 +1,9 @@
-"""The contract tests of averaging and of fault reporting, which the built-in methods must also pass."""
+"""The contract tests of averaging and of fault reporting, which the built-in methods must also pass.
+
+The contract is what sweeprig relies on in any measurement method. `self.make` creates the method under test, and `play`
+records its stimulus through the given stages of a simulated device. A finding is a warning about a fault, and `codes`
+lists the kinds of those in an estimate.
+"""
 
 from typing import Any
 
@@ -66,7 +71,7 @@ class Diagnosis(ContractBase):
         method = self.make(repeats=2)
         capture = play(method, Delay(delay_samples=200), ClockDrift(ppm=ppm), Noise(level_db=-90))
         estimate = self.estimate(method, capture)
-        assert estimate.drift_ppm == pytest.approx(ppm, abs=0.3)  # a hundredth of a sample over one period
+        assert estimate.drift_ppm == pytest.approx(ppm, abs=0.3)  # 0.014 samples in each second
         assert ("clock_drift" in codes(estimate)) == bool(ppm)
 
     @pytest.mark.parametrize(

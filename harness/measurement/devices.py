@@ -2,6 +2,9 @@
 
 A device is named `sim:RIG` for a virtual rig, or `hw:NAME` for a soundcard. The simulator and the soundcard driver are
 imported only when a device is opened, since analysing a recording needs neither.
+
+A virtual rig is a simulated device. The reference is an input that records a loopback of the stimulus. A capture is a
+recording together with the signal that was played.
 """
 
 from collections.abc import Collection

@@ -123,7 +123,7 @@ class Estimator:
     def _call_function(self, recording: Real, stimulus: Real, method: Method) -> Any:
         """Call the function on copies, and copy what it returns.
 
-        A function may change its arguments, and may fill the same output array in every call, as a planned FFT does.
+        A function may change its arguments, and may fill the same output array in every call, to save time.
         """
         function: Any = self.code.load() if isinstance(self.code, Plugin) else self.code
         positional, keywords = _extra_arguments(function, copy.deepcopy(self.keys.arguments), method)

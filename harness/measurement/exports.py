@@ -44,8 +44,14 @@ A new analysis touches three files. As an example, take a clarity with an adjust
            plot=Plot("Clarity by band", "clarity:clarity_figure"),
        )
 
-Then `sweeprig measure ess --device sim:living-room --export clarity --early 0.08 --out DIR` writes clarity.csv and
-plots it, and a scenario can read `clarity.clarity_db(at=1000)`. All options share one namespace, so a key must be new.
+Then `sweeprig measure ess --rate 48000 --device sim:living-room --export clarity --early 0.08 --out DIR` writes
+clarity.csv and plots it, and a scenario can read `clarity.clarity_db(at=1000)`. All options share one namespace, so a
+key must be new.
+
+A reading is one number that a scenario takes from a table. A virtual rig is a simulated device, and its truth is its
+exact response.
+
+In the table of curves, h1_gain_db and h2_gain_db are the H1 and H2 estimators, and not harmonics.
 """
 
 from collections.abc import Callable, Sequence

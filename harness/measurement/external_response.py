@@ -1,8 +1,8 @@
 """The work of `sweeprig score`: another program's impulse response, scored against a virtual rig's truth.
 
 The user plays that program's stimulus through `sweeprig simulate`, and lets the program analyse the recording. The
-response comes back as a bare file. So its start time is given or fitted, and the kind of drive, on which a nonlinear
-rig's linear response depends, is recognised from the stimulus.
+response comes back as a bare file, so its start time is given or fitted. A nonlinear rig's linear response depends on
+whether one sine at a time or a broadband signal drives it, and that is recognised from the stimulus.
 
 The truth is the exact response of a virtual rig, which is a simulated device.
 """

@@ -78,7 +78,8 @@ class Plan:
     def estimate(self, capture: Capture) -> tuple[Estimate, Capture | None]:
         """Return the uncorrected estimate and, if faults were diagnosed, the repaired capture without its markers.
 
-        A user's estimator or method is to be scored as it is, so nothing is diagnosed or repaired for it.
+        Markers are the chirps that a stimulus may have at both ends, to measure clock drift. A user's estimator or
+        method is to be scored as it is, so nothing is diagnosed or repaired for it.
         """
         options = self.processor.options
         if self.estimator and self.method:
@@ -143,7 +144,7 @@ class Analysis:
         return self.processed.gated.gate_s if self.processed.gated else None
 
     def drive_rms_db(self, stimulus: StimulusFacts) -> float:
-        """Return the drive in dBFS RMS: that of a swept or stepped sine between its fades, or else the stimulus's."""
+        """Return the played RMS level in dBFS: that of a swept or stepped sine between its fades, or the stimulus's."""
         if (tone_db := tone_level_db(self.plan.method, self.capture.played)) is not None:
             return tone_db - _SINE_CREST_DB
         harmonics = self._uncorrected.harmonics
@@ -207,7 +208,10 @@ class Analysis:
         return describe_truth(self._truths[0], is_tone=is_tone, referenced=self._uncorrected.referenced)
 
     def _correct_truth(self, truth: Estimate) -> Estimate:
-        """Apply the measurement's corrections. A truth against a reference is free of the soundcard's faults."""
+        """Apply the measurement's corrections. A truth relative to a reference channel leaves the soundcard out.
+
+        So it is not corrected for the card's inter-channel skew and loopback response.
+        """
         truth = replace(truth, band_hz=self._uncorrected.band_hz, referenced=self._uncorrected.referenced)
         return self.plan.processor.correct(truth, self.inputs, self.reference, card=not truth.referenced)
 

@@ -3,6 +3,10 @@
 `Processing` holds the options, which serve the command line and a scenario's [analysis] alike. `Processor` reads the
 files that they name, and corrects an estimate. `Processed` derives the gated, spliced and calibrated responses from the
 corrected estimate.
+
+An estimate is a measured impulse response with what is known about it. Skew is a delay of a soundcard's even inputs
+against its odd ones. A gate is a time window that cuts off reflections, and splicing replaces the low frequencies that
+it cannot resolve with a near-field measurement. An FRD file is a frequency response as text.
 """
 
 import copy

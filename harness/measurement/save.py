@@ -3,6 +3,11 @@
 The folder gets the impulse responses as WAV files, the frequency responses as FRD files (rows of Hz, dB and degrees),
 and the tables of the entries in `exports` as CSV files. The rest, with the scores and the notes on what limits the
 result, goes into a `Measurement`, which the caller writes as result.json.
+
+A virtual rig is a simulated device, and its truth is its exact response. Kernels are the impulse responses of a
+Hammerstein model, one for each power of the input. A finding is a warning about a fault.
+
+`_ESTIMATE_KEYS` and `_DIAGNOSIS_KEYS` are attributes of an `Estimate` that result.json stores under the same names.
 """
 
 import math
@@ -32,7 +37,7 @@ from .processing import ResponseCurve
 
 _ESTIMATE_KEYS = ("delay_s", "onset_s", "drift_ppm", "band_hz", "silent_channels", "referenced")
 _DIAGNOSIS_KEYS = ("findings", "repairs", "spoiled_hz", "variance_db")
-_POINTS_PER_SMOOTHING_BAND = 4  # at least, so that straight lines between the rows follow a smoothed curve
+_POINTS_PER_SMOOTHING_BAND = 4  # or more, so that straight lines between the rows follow a smoothed curve
 _MAX_NOISY_CHANNELS_LISTED = 4  # keeps the notes of a large array readable
 _NEGLIGIBLE_SHIFT_SAMPLES = 0.01  # turns the phase by under 2 degrees at the Nyquist frequency
 
@@ -201,7 +206,10 @@ def _band_notes(estimate: Estimate, scores: ScoredAgainst | None) -> list[str]:
 
 
 def _drift_notes(estimate: Estimate) -> list[str]:
-    """Say how uncertain the delay is after clock drift was repaired: by the drift times the delay."""
+    """Say how uncertain the delay is after clock drift was repaired: by the drift times the delay.
+
+    The latency may have passed on the player's clock or on the recorder's, and the recording cannot tell which.
+    """
     shift_s = abs((estimate.drift_ppm or 0) * 1e-6 * (estimate.delay_s or 0))
     repaired = any(repair.code == "clock_drift" for repair in estimate.repairs)
     if not repaired or shift_s * estimate.response.rate < _NEGLIGIBLE_SHIFT_SAMPLES:

@@ -4,6 +4,10 @@ The stored capture is analysed again, with all repairs. Each path from an output
 Hammerstein model, or a plain impulse response if it shows no distortion, followed by its latency. The models are then
 driven with the stimulus, and the residual (the recording minus their prediction) gives the noise and the hum. The
 system identification is in `analysis.twin`. This module turns its results into the stages of a rig file.
+
+A virtual rig is a simulated device: a chain of stages, such as a delay or noise. A kernel is the impulse response
+through which one power of the input passes. A turn is one output playing the stimulus at one turntable position. A
+rig's `Holds` are the band and the peak level within which it is valid.
 """
 
 import math
@@ -123,7 +127,7 @@ def write_twin(path: Path, twin: Twin) -> None:
 
 
 def write_kernels(folder: Path, files: dict[str, Signal]) -> None:
-    """Write kernels as WAV files. Several are stored as 64-bit float, since the powers cancel to many digits."""
+    """Write kernels as WAV files. Several are stored as 64-bit float, since their outputs largely cancel."""
     for name, kernel in files.items():
         write_audio(folder / name, kernel, encoding="float64" if len(files) > 1 else "float32")
 
@@ -131,9 +135,10 @@ def write_kernels(folder: Path, files: dict[str, Signal]) -> None:
 def _load_capture(folder: Path, result: Measurement) -> tuple[Capture, Method | None, float]:
     """Load a stored capture without its reference, and return it with its method and the drift removed, in ppm.
 
-    The measurement's clock drift is resampled away here if the diagnosis could not do that later: the reference that
-    showed it is dropped, and turns lose their times once they are separated. The method's `_ESTIMATOR_KEYS` return to
-    their defaults, so that the twin does not depend on how the measurement was analysed.
+    Clock drift is normally left to the diagnosis that follows. It is resampled away here in two cases in which that
+    would fail: the reference channel that showed the drift is dropped, or the turns are separated, which loses their
+    common time axis. The method's `_ESTIMATOR_KEYS` return to their defaults, so that the twin does not depend on how
+    the measurement was analysed.
     """
     if missing := [name for name in (RAW_STIMULUS, RAW_CAPTURE) if not (folder / name).is_file()]:
         raise InputError(f"{folder} has no {missing[0]}, and a twin is made from the raw recording. Measure again")

@@ -24,7 +24,7 @@ _PRE_RINGING_CYCLES = 8  # of the highest frequency: the CSD starts this early, 
 _TAIL_SPANS = 5  # the length of the ETC, and the least length of the spectrogram, in spans of the CSD
 _GROUP_DELAY_BANDS_PER_OCTAVE = 12  # the group delay is smoothed over 1/12 octave, and tabulated every 1/24
 _ARRIVED_ENERGY = 0.9999  # the spectrogram ends where the Schroeder integral has fallen by 40 dB
-_RESPONSE_WINDOWS = 8  # a response's spectrogram is this many windows long, and starts one window early
+_RESPONSE_WINDOWS = 8  # a response's spectrogram spans this many windows after the first arrival, and one before
 _RECORDING_WINDOWS = 40  # a recording is at least this many windows long: enough to follow a sweep
 _MAX_RECORDING_WINDOW_S = 0.2  # resolves about 5 Hz
 

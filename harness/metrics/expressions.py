@@ -3,6 +3,12 @@
 An expression has Python's syntax, but it is never run as code. Its syntax tree is walked here, and only numbers,
 strings, lists, variables, arithmetic, comparisons and calls are accepted. Arithmetic is NumPy's, element by element in
 float64, and a comparison gives 1 or 0. The caller resolves any call that is not in `FUNCTIONS`, such as a metric.
+
+A scenario is a file that describes an experiment. Its figures are tables of values, and its claims are statements that
+must hold of its results. A metric is a named number from each measurement.
+
+Among those functions, `db` and `ratio` convert between an amplitude ratio and its level, and `wrap` brings a phase
+within ±180 degrees.
 """
 
 import ast

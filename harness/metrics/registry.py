@@ -7,6 +7,9 @@ A scenario may name three kinds of metric:
 - a reading, which takes one number from a curve or a table, such as `harmonics.h2_db(at=1000)`.
 
 A trial is one measurement of a run, with one random seed.
+
+A virtual rig is a simulated device, and its truth is its exact response. A metric's floor is the smallest change in it
+that is taken to matter, and not a noise floor.
 """
 
 import inspect

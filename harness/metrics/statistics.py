@@ -22,7 +22,7 @@ from ..results.schema import Case, MetricFacts, MissingReason, Statistic, Stimul
 NEGLIGIBLE_DB = -120.0  # errors below one part in a million count as equal
 _CONFIDENCE_QUANTILE = 0.975  # the upper end of a two-sided 95 % interval
 _FALSE_ALARM_RATE = 1e-3  # noise alone may fail one regression check in a thousand, over all its metrics
-_LOOSE_FLOORS = 12  # for an error in dB, whose floor is 0.5 dB, this is 6 dB: twice the error
+_LOOSE_FLOORS = 12  # a tolerance of more floors is loose. With a floor of 0.5 dB, it lets an error double
 _RISE_SIGMAS = 3  # a further seed rarely lies more than this many standard deviations above the highest so far
 _EXTRA_DECIMALS = 2  # a baseline's means are rounded to a hundredth of the floor, or finer
 _ROUNDING_FLOORS = 1e-6  # a standard deviation below this many floors is taken for rounding error
@@ -183,8 +183,9 @@ def comparable_values(facts: MetricFacts, values: Real, reference: float) -> Rea
 def baseline_statistics(facts: MetricFacts, values: Real) -> tuple[float, float]:
     """Return the mean and the standard deviation that a baseline stores for a metric's values over the seeds.
 
-    Both are rounded, so that the file does not change with the last digits of the arithmetic. Levels that come near
-    `NEGLIGIBLE_DB` keep their full deviation: limiting them first would hide how far the next seed may rise.
+    Both are rounded, so that the file does not change with the last digits of the arithmetic. A level below
+    `NEGLIGIBLE_DB` counts as that limit. If a further seed might rise above the limit, though, the deviation is that of
+    the unlimited values, since the limited ones would hide their scatter.
     """
     comparable = comparable_values(facts, values, values[0])
     mean = float(comparable.mean())

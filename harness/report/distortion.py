@@ -4,6 +4,9 @@ Harmonics are drawn against the frequency of the excitation, and not against the
 lost in the noise its table has NaN, so its curve has a gap.
 
 The truth is the exact response of a virtual rig, which is a simulated device.
+
+H2 has two meanings here, both customary: the second harmonic and, beside H1 in `_CURVE_PANELS`, an estimator of the
+frequency response. Figure heights are in inches.
 """
 
 import re
@@ -46,6 +49,9 @@ def harmonics_figure(
 
     The tables are one channel's rows of harmonics.csv and of the three files beside it. `truth` and `intervals` may be
     empty. `corrupted_hz` are the bands that a fault corrupted, which are greyed out.
+
+    The level axis spans 40 to 110 dB: from a little above the highest curve to, if that fits, just below the noise
+    floor.
     """
     hz = harmonics["frequency_hz"]
     orders = [int(match[1]) for name in harmonics if (match := re.fullmatch(r"h(\d+)_db", name))][1:_MAX_ORDER]
@@ -128,4 +134,5 @@ def _plot_curve(axes: Axes, hz: Real, values: Real, colour: str, label: str, wid
 
 
 def _padded_band(hz: Real) -> Band:
+    """Return a band a little wider than the frequencies, so that the dots at its ends show whole."""
     return float(hz[0] / 1.1), float(hz[-1] * 1.1)

@@ -66,7 +66,7 @@ class Gallery(Tables):
 
     @cached_property
     def channels(self) -> dict[int, str]:
-        """The active channels, or else the first, each labelled with the position, output and input that differ."""
+        """The channels that are not silent, or else the first, labelled by position, output and input if those vary."""
         origins = self.result.origins
         varied = [key for key in ("position", "output", "input") if len({getattr(each, key) for each in origins}) > 1]
         labels = (", ".join(f"{key} {getattr(origin, key)}" for key in varied) for origin in origins)

@@ -1,4 +1,7 @@
-"""Plots of a loudspeaker: its gated (quasi-anechoic) response, and its time-frequency views."""
+"""Plots of a loudspeaker: its gated (quasi-anechoic) response, and its time-frequency views.
+
+The gate is a time window on the impulse response that cuts off the room's reflections. Figure heights are in inches.
+"""
 
 import math
 
@@ -59,7 +62,7 @@ def _plot_gated_waveform(axes: Axes, ungated: Signal, gated: Signal, channel: in
     axes.plot(times_s[visible] * 1e3, ungated.samples[channel, visible], color="#aaaaaa", lw=0.8, label="ungated")
     axes.plot((gated.times_s - peak_s) * 1e3, gated.samples[channel], color=COLOURS[0], lw=0.9, label="gated")
     axes.set(title="Time window", xlabel="Time after the peak (ms)", ylabel="Amplitude")
-    axes.set_xlim(-400 * gate_s, 2000 * gate_s)
+    axes.set_xlim(-400 * gate_s, 2000 * gate_s)  # in ms
     canvas.legend_above(axes)
 
 

@@ -4,7 +4,8 @@ Methods are compared on one rig at one level, and ranked by the scenario's first
 comparisons is a study, and is summed up in tables of the winners. The rule for a tie is in `checks.ranking`.
 
 A case is one measurement method on one device at one level. A rig is a simulated device, and a scenario is a file that
-lists cases.
+lists cases. A key is a parameter that a scenario varies, and a winner map shows the best methods over a grid of two
+keys. A case's `paired` is its metric minus the best case's, seed by seed, and is None for the best case itself.
 """
 
 import itertools
@@ -151,12 +152,12 @@ def study_tables(run: Run, comparisons: list[MethodComparison]) -> list[tuple[st
     longest_axis = max((len(values) for each in maps for values in (each.x_values, each.y_values)), default=0)
     if 0 < len(maps) <= _MAX_TABLES and longest_axis <= _MAX_STUDY_ROWS:
         return [(f"{map_title(each, first.facts)}. A tie is written with =.", _map_table(each)) for each in maps]
-    places = [each.rows[0].case.model_copy(update={"varied": {}}) for each in comparisons]  # without the method's keys
-    keys = list(varied_values(places))
+    settings = [each.rows[0].case.model_copy(update={"varied": {}}) for each in comparisons]  # rig and level alone
+    keys = list(varied_values(settings))
     rows = []
-    for comparison, place in zip(comparisons[:_MAX_STUDY_ROWS], map(coordinates, places), strict=False):
+    for comparison, point in zip(comparisons[:_MAX_STUDY_ROWS], map(coordinates, settings), strict=False):
         best = comparison.rows[0]
-        where = ", ".join(str(place.get(key, "-")) for key in keys)
+        where = ", ".join(str(point.get(key, "-")) for key in keys)
         names = _join_names([row.case.label for row in comparison.winners or [best]], " = ")
         rows.append([where, names if first.metric in best.statistics else "", comparison.mean_text(best, first.metric)])
     table = _shortened_table([", ".join(keys), "Method", first.facts.label], rows, len(comparisons))

@@ -27,8 +27,8 @@ from .method_summary import MethodComparison
 
 _MAX_CHANNELS = 8  # only the first channels get figures
 _MAX_VIEW_CHANNELS = 2  # only the first, as many as a stereo pair, get every time-frequency view
-_MAX_COMPARISONS = 24  # of methods in one scenario
-_MAX_MAPS = 6  # of winners in one scenario
+_MAX_COMPARISONS = 24  # for each scenario; one compares the methods on one rig at one level
+_MAX_MAPS = 6  # for each scenario; one shows which method wins over a grid of two parameters
 _MAX_ROWS = 200  # of checks, of findings, and of metrics against the baseline
 
 

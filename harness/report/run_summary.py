@@ -4,7 +4,9 @@ A run is judged by its checks (limits on a metric), its claims (a paper's statem
 regression check against a stored baseline. The terminal, the HTML report, the Markdown and JUnit files and the pytest
 plugin all take their sentences from here, so they agree.
 
-A case is one measurement method on one device at one level, and a trial measures it with one random seed.
+A case is one measurement method on one device at one level, and a trial measures it with one random seed. A baseline is
+a file of accepted results. A metric has "held" if it is within its tolerance of the baseline, and a claim's evidence
+has if it is within its limits.
 """
 
 import math

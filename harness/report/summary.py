@@ -1,6 +1,8 @@
 """A single result in words and tables: a measurement, its scores, a room, or a comparison of two curves.
 
 The terminal and the HTML report both show these texts, and only lay them out.
+
+The scores are a measurement's errors against the exact response of a virtual rig, which is a simulated device.
 """
 
 import re
@@ -83,7 +85,7 @@ def score_facts(values: dict[str, float], absent: dict[str, str]) -> list[tuple[
     a single harmonic are left to result.json.
     """
     linear = metric_names("response")
-    names = [name for name in linear if "hz_" not in name]
+    names = [name for name in linear if "hz_" not in name]  # an octave's score has its centre frequency in its name
     names += [name for name in values if name not in linear and not re.match(r"h\d", name)]
     texts = absent | {name: value_text(METRICS[name].unit, values[name]) for name in names if name in values}
     return [(METRICS[name].label, texts.get(name, "absent")) for name in names]

@@ -31,6 +31,8 @@ def replace_files(staged: Path, new: Sequence[str], old: Sequence[str] = ()) -> 
 
     Files of the same names are replaced. The last of `new` arrives last, and its earlier version leaves first. So
     wherever that file is found, all that belong with it are there too.
+
+    Renaming the staging folder commits the replacement, since a roll-back looks only in folders named unfinished-*.
     """
     folder = staged.parent
     name = ""
@@ -41,7 +43,7 @@ def replace_files(staged: Path, new: Sequence[str], old: Sequence[str] = ()) -> 
         for name, source, target in _steps(staged, **moves):  # noqa: B007 (the error names it)
             target.parent.mkdir(parents=True, exist_ok=True)
             source.replace(target)
-            (staged / _MOVES).touch()
+            (staged / _MOVES).touch()  # shows `roll_back_interrupted` that this process is alive
         done = staged.replace(folder / f".{uuid.uuid4().hex[:12]}.replaced")
     except BaseException as error:
         _undo(staged)
@@ -54,11 +56,15 @@ def replace_files(staged: Path, new: Sequence[str], old: Sequence[str] = ()) -> 
 
 @contextmanager
 def writing_together(path: Path) -> Iterator[Path]:
-    """Yield a staged name for `path`. If the block succeeds, that file and all written beside it move into place."""
+    """Yield a staged name for `path`. If the block succeeds, that file and all written beside it move into place.
+
+    An error names the final folder in place of the staging one. Adding and cutting "x" turns each folder into the text
+    with which its files' paths begin.
+    """
     staged = staging_folder(path.parent)
     try:
         yield staged / path.name
-        replace_files(staged, sorted((each.name for each in staged.iterdir()), key=path.name.__eq__))
+        replace_files(staged, sorted((each.name for each in staged.iterdir()), key=path.name.__eq__))  # `path` last
     except InputError as error:
         raise InputError(str(error).replace(str(staged / "x")[:-1], str(path.parent / "x")[:-1])) from error
     finally:

@@ -1,8 +1,8 @@
 """The result folder: writing one without losing an earlier result, and reading a measurement back from one.
 
 A result is result.json and the files that it lists. A folder that already holds a result is refused unless overwriting
-is asked for. The new files then wait in a subfolder until they are complete, and replace the earlier ones in one atomic
-step. A user's other files in the folder are never touched.
+is asked for. The new files then wait in a subfolder until they are complete, and replace the earlier ones all together
+or not at all. A user's other files in the folder are never touched.
 """
 
 import copy
@@ -25,7 +25,7 @@ from .schema import RESULT, AnyResult, Measurement, StoredResponse, read_result
 R = TypeVar("R", bound=AnyResult)
 ReportWriter = Callable[[Path, AnyResult], object]  # writes report.html into the folder of a result
 
-UNFINISHED = "unfinished-run"  # the subfolder in which a resumable result grows
+UNFINISHED = "unfinished-run"  # the subfolder that holds a resumable result until it is complete
 REPORT = "report.html"
 RAW_STIMULUS = "stimulus.wav"
 RAW_CAPTURE = "capture.wav"
@@ -161,7 +161,7 @@ class ResultFolder:
             raise
 
     def _earlier_files(self) -> list[str]:
-        """Return the files that the earlier result.json lists, as far as a result can have written them."""
+        """Return the report and the files that the earlier result.json lists, if they match the file patterns."""
         names = [REPORT]
         with suppress(OSError, ValueError, KeyError, TypeError):
             names += [str(name) for name in json.loads((self.path / RESULT).read_bytes())["files"]]

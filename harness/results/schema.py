@@ -6,6 +6,9 @@ later one. So a field is never renamed or removed, and a new field needs a defau
 
 A case is one measurement method on one device at one level, and a trial measures it with one random seed. The truth is
 the exact response of a virtual rig, which is a simulated device.
+
+A rig's or a method's keys are its parameters. A finding is a warning about a fault. A scenario's figure is a table of
+values, and its claim is a statement about the results. A baseline is a file of accepted results.
 """
 
 import mmap
@@ -134,7 +137,7 @@ class Measurement(Result):
     repairs: tuple[Finding, ...] = ()
     silent_channels: tuple[int, ...]  # in which no response was found, from 1
     origins: tuple[Origin, ...]
-    referenced: bool  # whether the response is relative to a reference channel
+    referenced: bool  # whether the response is relative to a reference channel or to a stored loopback
     stimulus: StimulusFacts
     retakes: int = 0
     analysis: dict[str, Any]  # the corrections and analyses that were asked for
@@ -146,7 +149,10 @@ class Measurement(Result):
 
 
 class Room(Result):
-    """The result of `room`: the room-acoustic parameters of an impulse response, in bands."""
+    """The result of `room`: the room-acoustic parameters of an impulse response, in bands.
+
+    `intervals` holds the 95 % confidence intervals by parameter, end (lower, upper), channel and band.
+    """
 
     kind: Literal["room"] = "room"
     source: str
@@ -155,7 +161,7 @@ class Room(Result):
     onsets_s: tuple[float | None, ...]  # for each channel
     bands_hz: tuple[float, ...]  # the centre frequencies
     values: dict[str, list[list[float | None]]]  # by parameter, channel and band
-    intervals: dict[str, list[list[list[float | None]]]] = Field(default_factory=dict)  # lower ends, then upper ends
+    intervals: dict[str, list[list[list[float | None]]]] = Field(default_factory=dict)
     reasons: list[list[str]]  # why values are absent, by channel and band
 
 
@@ -416,7 +422,7 @@ class MetricFacts(Model):
     meaning: str
     floor: float  # the smallest change that matters, in the metric's unit
     lower_is_better: bool = True
-    ratio: bool = False  # an error as a level in dB, so that 20 dB less is a tenth; not the error of a level
+    ratio: bool = False  # an error's level in dB re the signal, like the complex error and unlike the magnitude error
     extreme: bool = False  # the largest or smallest of many values
 
 

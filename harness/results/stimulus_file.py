@@ -84,7 +84,10 @@ def read_stimulus(wav: Path, channel: int | None = None) -> StimulusFile:
 
 
 def _read_parameters(path: Path, notes: list[str]) -> tuple[Method | None, Turns]:
-    """Read the stored method and turns. If the method cannot be used, return None and add the reason to `notes`."""
+    """Read the stored method and turns. If the method cannot be used, return None and add the reason to `notes`.
+
+    A kind such as module:Class is never imported, since that runs code and the file may come from anyone.
+    """
     if not path.exists():
         return None, Turns()
     stored = read_table(path, syntax="JSON")
@@ -96,7 +99,7 @@ def _read_parameters(path: Path, notes: list[str]) -> tuple[Method | None, Turns
         if isinstance(source := method.get("file"), str) and not Path(source).is_file():
             notes.append(f"{path.name} names {source}, which is gone, so the stimulus was analysed without its method.")
             return None, Turns()
-        if is_import_path(kind := str(method.pop("kind", ""))):  # the file may come from anyone
+        if is_import_path(kind := str(method.pop("kind", ""))):
             notes.append(
                 f"{path.name} names the code {kind}, which is never run from such a file, so the stimulus was "
                 "analysed without its method. To use it, give it as --method with the stimulus options."

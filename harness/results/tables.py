@@ -122,6 +122,8 @@ def response_frequencies(band_hz: Band) -> Real:
 
     A logarithmic step at the frequency f is f ln(2) / 96, which passes 1 Hz at 139 Hz. Wider steps than that would
     miss the peaks and dips of a room's response.
+
+    The logarithmic part is left out if it would span under 0.1 %.
     """
     low_hz, high_hz = band_hz
     knee_hz = min(math.ceil(max(POINTS_PER_OCTAVE / math.log(2), low_hz)), high_hz)
@@ -139,7 +141,7 @@ def response_interval_table(estimate: Estimate) -> Table:
     if estimate.band_hz is None:
         return {}
     all_hz = response_frequencies(estimate.band_hz)
-    steps = np.floor(_INTERVAL_POINTS_PER_OCTAVE * np.log2(all_hz / all_hz[0]) + 1e-6)
+    steps = np.floor(_INTERVAL_POINTS_PER_OCTAVE * np.log2(all_hz / all_hz[0]) + 1e-6)  # 1e-6 offsets rounding errors
     steps[-1] = np.inf
     frequencies_hz = all_hz[np.diff(steps, prepend=-1) > 0]
     radii, reasons = explained_interval(estimate, frequencies_hz)

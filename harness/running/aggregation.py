@@ -4,7 +4,9 @@ Each case's trials are read once from the checkpoint. From them follow the case'
 of the methods, the checks against limits, the figures and claims, and the regression check. The run's status combines
 all those verdicts.
 
-A case is one measurement method on one device at one level, and a trial measures it with one random seed.
+A case is one measurement method on one device at one level, and a trial measures it with one random seed. The
+checkpoint is the database of finished trials. A figure is a table of values, a claim is a statement about the results,
+and the regression check compares them with a baseline of accepted ones.
 """
 
 import itertools

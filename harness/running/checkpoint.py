@@ -18,7 +18,7 @@ from ...core.errors import WriteError
 from ..results.schema import TrialMetrics
 from .trial import Outcome
 
-CHECKPOINT_FILE = "journal.sqlite"  # never renamed: by this name any release recognises an unfinished run
+CHECKPOINT_FILE = "journal.sqlite"  # must not change: every release finds an unfinished run by this name
 
 _CREATE = """
     pragma locking_mode = exclusive;  -- a second run in the same folder is refused

@@ -135,7 +135,7 @@ class _Cluster:
                 future.add_done_callback(done.put)
             except KilledWorker:
                 suspects.append(running.pop(future.key)[1])
-                self._chunks.clear()  # the scheduler may have given a chunk up together with the trial
+                self._chunks.clear()  # so they are sent again: the scheduler may have given up on a chunk's task too
             except SweeprigError:
                 raise
             except Exception as error:

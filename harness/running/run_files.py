@@ -1,7 +1,8 @@
 """Write the files of a run: result.json, the tables trials.csv and cases.csv, and errors.txt.
 
-The trials are streamed from the checkpoint, so that memory does not grow with their number. The tables are tidy: they
-have one row for each value, and a column for each key that the run varies.
+The trials are streamed from the checkpoint, the database of finished trials, so that memory does not grow with their
+number. The tables have one row for each value, and a column for each parameter (key) that the run varies or draws at
+random.
 
 A case is one measurement method on one device at one level, and a trial measures it with one random seed.
 """
@@ -23,6 +24,9 @@ def write_run(folder: ResultFolder, run: Run, cases: Sequence[RunnableCase], che
     """Write a run's files, and return the run with the list of all the files in its folder.
 
     `cases` are those of all the run's scenarios, in the order in which the checkpoint numbers them.
+
+    The list leaves out the checkpoint with SQLite's side files, the run's own result.json, reports, and half-written
+    files.
     """
     varied = list(dict.fromkeys(key for case in cases for key in (*case.identity.conditions, *case.identity.varied)))
     drawn = list(dict.fromkeys(key for case in cases for key in case.draw if key not in varied))

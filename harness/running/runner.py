@@ -44,7 +44,7 @@ class Runner:
     folder : ResultFolder
         Where the result goes. It must be resumable.
     takes : Takes
-        For a soundcard, whether the level is checked first, and how often a faulty capture is taken again.
+        For a soundcard, whether the level is checked first, and how often a capture with a dropout is retaken.
     jobs : int
         How many processes run the trials. On a soundcard they always run one at a time.
     on_trial : callable

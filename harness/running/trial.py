@@ -6,6 +6,9 @@ that is random.
 A trial sets the stimulus to the case's level, opens the device, plays and records, analyses the capture and scores it.
 It depends on no other trial, and returns all that it produces, files included. So trials can run in any order, in any
 process and on any machine, with the same result.
+
+A virtual rig is a simulated device, and its faults are its imperfections, such as noise or distortion. A plan says how
+a measurement is played and analysed. A plugin is a user's code.
 """
 
 import tempfile

@@ -2,6 +2,9 @@
 
 A case is one method with one set of parameters, on one rig at one level. A trial measures it with one seed. A scenario
 file selects cases by their keys in a method's `only`, in `plots`, and in the expressions of figures and claims.
+
+A rig is a simulated device, made of stages. A key is a parameter of a stage or of a method. A claim is a statement
+about the results, and its cause is the part of the rig or the method that makes it true.
 """
 
 import hashlib
@@ -31,7 +34,10 @@ from .schema import Keys, ScenarioFile
 
 @dataclass(frozen=True)
 class RunnableCase:
-    """A case with all that a trial needs but its seed. It can be pickled and sent to another process."""
+    """A case with all that a trial needs but its seed. It can be pickled and sent to another process.
+
+    Its `tail_s` is a span of the impulse response, whereas `device_options.tail_s` is how long the recording goes on.
+    """
 
     identity: Case  # the names and varied keys by which results know the case
     device: Rig | str  # a soundcard is named as on the command line
@@ -105,7 +111,7 @@ class Scenario:
     facts: ScenarioFacts  # what the result stores about the scenario
     cases: list[RunnableCase]
     device_replaced: bool  # whether one device has taken the place of the file's rigs
-    ablated: bool  # whether the claims' cause has been removed, so that none of them may hold
+    ablated: bool  # whether the claims' cause has been removed, after which a claim that holds is a failure
 
     @property
     def seeds(self) -> range:

@@ -1,8 +1,9 @@
 """Evaluate a scenario's figures and claims on the results of its trials.
 
 A check looks at one case, but figures and claims compare cases. Both consist of expressions, in which a call such as
-`tail_rms_db(method='mls')` stands for a metric in the selected cases. A figure sets the values beside published ones.
-A claim holds if each expression of its evidence lies within its limits.
+`tail_rms_db(method='mls')` stands for a metric in the selected cases. A figure is a table that sets the values beside
+published ones, and the call `miss('NAME')` gives the differences in the figure of that name. A claim holds if each
+expression of its evidence lies within its limits.
 
 The expressions are evaluated twice. A dry run before the first trial, on dummy values, finds any mistake in the file
 and notes which metrics each case must measure. The second pass uses the measured values.

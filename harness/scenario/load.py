@@ -6,7 +6,8 @@ measuring is checked here, so that a mistake in a file is reported before the fi
 With --without-causes, a file gives *ablated* scenarios instead: one for each cause that its claims name, with that
 cause removed from the rigs and methods. The claims must then not hold, which shows that they are able to fail.
 
-A case is one measurement method on one device at one level, and a trial measures it with one random seed.
+A case is one measurement method on one device at one level, and a trial measures it with one random seed. A rig is a
+simulated device. A variant of a rig or a method has one value for each of its varied keys (parameters).
 """
 
 import itertools
@@ -213,7 +214,7 @@ def _combine(
 
 
 def _apply_only(cases: list[RunnableCase], methods: list[MethodEntry], *, device_replaced: bool) -> list[RunnableCase]:
-    """Keep the cases that each method's `only` selects. On another device, only its `level_db` still applies."""
+    """Keep the cases that each method's `only` selects. With --device, its `level_db` alone still applies."""
     kept = set[int]()
     for entry in methods:
         indices = [index for index, case in enumerate(cases) if case.identity.method == entry.name]
@@ -254,7 +255,11 @@ def _complete_cases(scenario: Scenario, folder: Path) -> Iterator[RunnableCase]:
 
 
 def _plotted_indices(scenario: Scenario) -> Container[int]:
-    """Find the cases that `plots` selects. On another device a list may select none, so only its length counts."""
+    """Find the cases to plot: the first few if the key `plots` is a number, or those that its list selects.
+
+    If --device has replaced the rigs, the list might match no case. It then stands for as many of the first cases as it
+    has entries.
+    """
     plots = scenario.file.plots
     if isinstance(plots, int):
         return range(plots)

@@ -3,6 +3,9 @@
 A [[method]] table mixes the method's parameters with three sections: `channels` (outputs and inputs), `analysis`
 (corrections, gating and exports) and `arguments` (for a user's estimator). Here they all become one flat table with
 dotted keys, such as `analysis.gate_s`, so that any of them can be shared between methods, varied or overridden alike.
+
+A variant has one value for each varied key. A plan says how it is played and analysed. A claim's cause is what makes a
+statement about the results true, and ablation removes it, to show that the claim can fail.
 """
 
 from collections.abc import Iterator, Mapping
@@ -50,6 +53,8 @@ class MethodEntry:
         """Yield a variant for each combination of the varied keys.
 
         File names are relative to `folder`. `overrides` are the command line's keys for `channels` and `analysis`.
+
+        The key `repair` is short for `analysis.repair`.
         """
         for varied in combinations(self.vary):
             keys = self.fixed | varied | self.forced

@@ -1,8 +1,9 @@
 """Expand the rigs of a scenario into their variants.
 
-A scenario names a rig, writes it out, or derives it from another. The keys of its stages are written STAGE.KEY, such
-as `noise.level_db`. A key may be *varied*, which gives a variant of the rig for each of its values. It may also be
-*drawn*, which gives it a new random value for each seed.
+A rig is a simulated device: a chain of stages, such as a filter or noise. A scenario names a rig, writes it out, or
+derives it from another. The keys (parameters) of its stages are written STAGE.KEY, such as `noise.level_db`. A key may
+be *varied*, which gives a variant of the rig for each of its values. It may also be *drawn*, which gives it a new
+random value for each seed.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -188,5 +189,5 @@ def _parse_draws(table: Keys) -> dict[str, Draw]:
     draws = {}
     for key, value in flatten_keys(table, leaves=tuple(Draw.model_fields)).items():
         with errors_in(f"draw: {key}"):
-            draws[key] = Draw(**value) if isinstance(value, dict) else Draw()  # an empty Draw says what is allowed
+            draws[key] = Draw(**value) if isinstance(value, dict) else Draw()  # Draw() raises, listing the forms
     return draws

@@ -4,7 +4,7 @@ The fields are the file's keys, which docs/scenarios.md describes for users. The
 dictionaries here, because their keys depend on the kind of stage or method. `rigs` and `methods` check them.
 
 A scenario says which measurement methods measure which devices, and what the results must satisfy. A case is one
-measurement method on one device at one level.
+measurement method on one device at one level. A rig is a simulated device, made of stages such as a filter or noise.
 """
 
 import itertools
@@ -133,7 +133,7 @@ class ScenarioFile(Model):
     seed: Seed = 0  # the first of `seeds` consecutive seeds
     seeds: int = Field(default=1, ge=1)
     metrics: Names = ("complex_error_db", "tail_rms_db", "tail_peak_db")  # the first one ranks the methods
-    explain: bool = False  # whether each case is also scored with one kind of fault at a time
+    explain: bool = False  # whether each case's first seed is also scored with one kind of fault at a time
     repair: bool = False  # whether diagnosed faults are repaired
     channels: Keys = Field(default_factory=dict)
     analysis: Keys = Field(default_factory=dict)
