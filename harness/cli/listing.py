@@ -64,7 +64,7 @@ def _cached_catalogue() -> Sections:
     been modified, as by installing a package.
     """
     root = Path(__file__).parents[2]
-    stamp = [_change_stamp(os.fspath(root / name)) for name in ("analysis", "harness", "scenarios", "sim")]
+    stamp = [_change_stamp(os.fspath(root / name)) for name in ("analysis", "core", "harness", "scenarios", "sim")]
     stamp += [os.stat(entry).st_mtime_ns for entry in sys.path if os.path.isdir(entry)]  # noqa: PTH112, PTH116
     if not (cache_folder := os.environ.get("SWEEPRIG_CACHE")):
         from platformdirs import user_cache_dir
