@@ -94,18 +94,18 @@ def divide_estimate(estimate: Estimate, divisor: Signal, within_hz: Band | None,
     divisor_delay_s = divisor.start_s + divisor_peak / rate
     response_peak = int(np.abs(response.samples).max(axis=0).argmax())
 
-    def quotient(signal: Signal, start: int) -> Signal:
-        """Divide a signal, and return as many samples as the response has, from its own index `start`, with fades."""
+    def quotient(signal: Signal, start: int, length: int) -> Signal:
+        """Divide a signal, and return `length` samples from its own index `start`, with short fades."""
         size = fast_length(2 * (signal.length + divisor.length))
         band = (band_hz[0] / rate, band_hz[1] / rate)
         inverses = [InverseFilter.regularised(row, size, band) for row in divisor.samples]
         rows = [inverses[n % len(inverses)].circular(row) for n, row in enumerate(signal.samples)]
-        fade = min(response_peak // 2, (response.length - response_peak) // 2, response.length // 16)
-        samples = Window(0, response.length, fade, fade).cut(np.roll(rows, divisor_peak - start, axis=-1))
+        fade = min(response_peak // 2, (response.length - response_peak) // 2, length // 16)
+        samples = Window(0, length, fade, fade).cut(np.roll(rows, divisor_peak - start, axis=-1))
         return Signal(samples, rate, signal.start_s - divisor_delay_s + start / rate)
 
-    relative = quotient(response, 0)
-    ideal = quotient(divisor, divisor_peak - response_peak)  # a loopback, windowed alike
+    relative = quotient(response, 0, response.length)
+    ideal = quotient(divisor, divisor_peak - response_peak, response.length)  # a loopback, windowed alike
     delay_s, onset_s = peak_and_onset_s(relative, band_hz) if estimate.delay_s is not None else (None, None)
     return replace(
         estimate,
