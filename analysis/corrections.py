@@ -162,7 +162,8 @@ def _microphone_notes(estimate: Estimate, curves: Sequence[Curve]) -> list[str]:
     low = max(curve.frequencies_hz[0] for curve in curves)
     high = min(curve.frequencies_hz[-1] for curve in curves)
     notes = []
-    if estimate.band_hz and max(low / estimate.band_hz[0], estimate.band_hz[1] / high) > _COVERAGE_RATIO:
+    band_hz = estimate.band_hz
+    if band_hz and (band_hz[0] < low / _COVERAGE_RATIO or band_hz[1] > high * _COVERAGE_RATIO):
         notes.append(f"The microphone's curve covers {low:g} to {high:g} Hz. Beyond that its last value is used.")
     has_thd_n = estimate.curves and "thd_n_db" in estimate.curves.columns
     if has_thd_n and any(np.ptp(curve.levels_db) > _FLAT_MICROPHONE_DB for curve in curves):

@@ -218,7 +218,8 @@ class _Diagnosis:
             kept = tuple(each for each in estimate.findings if each.code != "clock_drift" or each in device_findings)
             estimate = replace(estimate, findings=kept, drift_ppm=drift.ppm if drift and drift.is_informative else None)
         band_hz = estimate.band_hz
-        if band_hz and (self.has_repaired("clock_drift") or self.has_repaired("time_variance")):
+        repairs = (*estimate.repairs, *self.repairs)
+        if band_hz and any(repair.code in ("clock_drift", "time_variance") for repair in repairs):
             band_hz = (band_hz[0], min(band_hz[1], PASSBAND * self._model.rate))
         return replace(
             mask_false_harmonics(estimate, self._model, self._unrepaired),
@@ -226,7 +227,7 @@ class _Diagnosis:
             variance_db=self._variance_db,
             spoiled_hz=merge_bands([*estimate.spoiled_hz, *self._corrupted_hz]),
             findings=(*estimate.findings, *self.findings),
-            repairs=(*estimate.repairs, *self.repairs),
+            repairs=repairs,
         )
 
     def _check_clipping(self) -> Collection[int]:

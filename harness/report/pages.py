@@ -108,6 +108,7 @@ def _scenario_section(folder: Path, run: Run, scenario: ScenarioFacts) -> dict[s
     comparisons = method_summary.compare_methods(run, scenario)
     maps = [each for each in run.maps if each.scenario == scenario.name]
     colours = study.winner_colours(cases, maps)
+    stored = [(row, galleries[row.folder]) for row in cases if row.folder]
     drawn = [each for each in maps[:_MAX_MAPS] if each.metric in scenario.metrics]
     return {
         "scenario": scenario,
@@ -119,7 +120,7 @@ def _scenario_section(folder: Path, run: Run, scenario: ScenarioFacts) -> dict[s
         "is_study": method_summary.is_study(comparisons),
         "comparisons": [(each, _errors_figure(each, galleries)) for each in comparisons[:_MAX_COMPARISONS]],
         "unlisted_comparisons": max(len(comparisons) - _MAX_COMPARISONS, 0),
-        "cases": [(row, galleries[row.folder]) for row in cases if row.folder],
+        "cases": [(row, gallery.result, gallery.figures(1, all_views=False)) for row, gallery in stored],
     }
 
 

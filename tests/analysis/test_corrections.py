@@ -5,8 +5,8 @@ import pytest
 
 from helpers import RATE, delayed, error_db, play, spectrum_at
 from sweeprig import sim
-from sweeprig.analysis import Mls, Multisine, SynchronizedSweep, correct
-from sweeprig.core import Curve, InputError
+from sweeprig.analysis import Estimate, Mls, Multisine, SynchronizedSweep, correct
+from sweeprig.core import Curve, InputError, Signal
 
 SWEEP = SynchronizedSweep(rate=RATE, level_db=-6, duration_s=3)
 CUBIC = sim.Polynomial(coefficients=[1, 0.1, 0.1])
@@ -45,3 +45,8 @@ def test_skew_and_polarity_are_undone_in_each_channel():
 def test_a_list_of_the_wrong_length_is_refused():
     with pytest.raises(InputError, match="microphone has 2 entries"):
         correct(SWEEP.estimate(play(SWEEP)), microphone=[TILT, TILT])
+
+
+def test_a_band_from_0_hz_gets_the_note_on_what_the_curve_covers():
+    estimate = Estimate(Signal(np.eye(1, 4096, 2048), RATE), band_hz=(0.0, 20000.0))
+    assert any("covers 1 to 100000 Hz" in note for note in correct(estimate, microphone=TILT).notes)

@@ -153,7 +153,7 @@ rig = [
     with Path("o/trials.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))
     values = [trial["values"][rows[0]["metric"]] for trial in trials]
-    assert [float(row["value"]) for row in rows] == pytest.approx(values, rel=1e-7)  # 8 digits
+    assert [float(row["value"]) for row in rows] == [float(f"{value:.8g}") for value in values]
     assert (rows[-1]["method"], rows[-1]["up.gain_db"], rows[-1]["level_db"]) == ("'=1+1", "2", "-6")
     assert run(sweeprig, text, "--case 3 --seed 2 --seeds 1").json["metrics"] == [trials[10]]
 
