@@ -20,7 +20,7 @@ from ..core.arrays import Complex, Real, magnitude_db
 from ..core.fourier import fast_length, frequency_response
 from .deconvolution.reference import divide_estimate
 from .deconvolution.windowing import peak_and_onset_s
-from .estimate import Curves, Estimate, Harmonics, Masked, masked
+from .estimate import Curves, Estimate, Harmonics, mask_also, mask_harmonics
 
 T = TypeVar("T")
 TransferFunction = Callable[[Real], Complex]  # from frequencies in Hz to gains of the shape (channels, frequencies)
@@ -87,11 +87,10 @@ def band_limit(estimate: Estimate, top_hz: float) -> Estimate:
     reaches above it.
     """
     if harmonics := estimate.harmonics:
-        above = _output_frequencies_hz(harmonics) > top_hz
-        harmonics = replace(harmonics, values=_mask(harmonics.values, above), floor=_mask(harmonics.floor, above))
+        harmonics = mask_harmonics(harmonics, _output_frequencies_hz(harmonics) > top_hz)
     if curves := estimate.curves:
         above = curves.frequencies_hz > top_hz / 2 ** (1 / 6)
-        curves = replace(curves, columns={name: _mask(column, above) for name, column in curves.columns.items()})
+        curves = replace(curves, columns={name: mask_also(column, above) for name, column in curves.columns.items()})
     band_hz = estimate.band_hz
     band_hz = (band_hz[0], min(band_hz[1], top_hz)) if band_hz and band_hz[0] < top_hz else None
     return replace(estimate, band_hz=band_hz, harmonics=harmonics, curves=curves)
@@ -151,10 +150,6 @@ def _divide_curves(curves: Curves | None, transfer: TransferFunction, columns: S
     gains_db = magnitude_db(transfer(curves.frequencies_hz))
     corrected = {name: column - gains_db if name in columns else column for name, column in curves.columns.items()}
     return Curves(curves.frequencies_hz, corrected)
-
-
-def _mask(values: Masked, where: np.ndarray) -> Masked:
-    return masked(values.filled(0), np.ma.getmaskarray(values) | where)
 
 
 def _microphone_notes(estimate: Estimate, curves: Sequence[Curve]) -> list[str]:

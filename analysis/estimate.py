@@ -5,7 +5,7 @@ support is never guessed. It is None, or masked in a table against frequency.
 """
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -176,6 +176,16 @@ def masked(values: Real | Complex, absent: Any = False) -> Masked:
     """Mask `values` wherever `absent`, which broadcasts, is true. The data there is set to 0, so none can leak out."""
     absent = np.broadcast_to(absent, values.shape)
     return np.ma.MaskedArray(np.where(absent, 0, values), absent.copy())
+
+
+def mask_also(values: Masked, absent: Any) -> Masked:
+    """Mask `values` wherever `absent` is true, as well as where they are masked already."""
+    return masked(values.filled(0), np.ma.getmaskarray(values) | absent)
+
+
+def mask_harmonics(harmonics: Harmonics, absent: Any) -> Harmonics:
+    """Mask the harmonics and their floor wherever `absent`, which broadcasts to their shape, is true."""
+    return replace(harmonics, values=mask_also(harmonics.values, absent), floor=mask_also(harmonics.floor, absent))
 
 
 def level_db(power: Real, absent: Any = False) -> Masked:

@@ -26,6 +26,7 @@ from ..core import Capture, Signal
 from ..core.arrays import Band, Complex, Real, excerpt, power_db, ramp
 from ..core.chebyshev import harmonics_to_powers
 from ..core.fourier import fast_length
+from ..core.interpolation import parabolic_peak
 from .deconvolution.inverse import mono_stimulus
 from .deconvolution.repetition import active_interval, find_period
 from .distortion.floor import DeconvolvedNoise
@@ -387,5 +388,4 @@ def _spectral_peaks(samples: Real) -> Real:
     maxima = sliding_window_view(np.pad(power, 4 * step, constant_values=np.inf), 8 * step + 1).max(axis=-1)
     peaks = np.flatnonzero((power == maxima) & (power > _TONE_PROMINENCE * noise))
     peaks = peaks[np.argsort(-power[peaks])][:_MAX_PEAKS]
-    below, top, above = np.log([power[peaks - 1], power[peaks], power[peaks + 1]])
-    return np.asarray((peaks + (below - above) / (2 * (below - 2 * top + above) - 1e-300)) / size)
+    return np.array([peak + parabolic_peak(*np.log(power[peak - 1 : peak + 2]))[0] for peak in peaks]) / size

@@ -140,9 +140,9 @@ def _parse_cells(cells: Cells, mark: str, columns: list[int]) -> Real | _Failure
     width = len(next(iter(cells.values())))
     values = []
     for number, row in cells.items():
-        if len(row) < 2 or not all(any(form.fullmatch(cell) for form in _NUMBER_FORMATS.values()) for cell in row):
-            return _Failure(number, 0, "is not spelt like the rows of a curve, or like those before it")
-        if not all(map(_NUMBER_FORMATS[mark].fullmatch, row)):
+        if len(row) < 2 or not all(map(_NUMBER_FORMATS[mark].fullmatch, row)):
+            if len(row) < 2 or not all(any(form.fullmatch(cell) for form in _NUMBER_FORMATS.values()) for cell in row):
+                return _Failure(number, 0, "is not spelt like the rows of a curve, or like those before it")
             cause = "has another decimal mark than the values before. Use points or commas throughout"
             return _Failure(number, 1, cause)
         if len(row) != width:

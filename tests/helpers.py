@@ -13,6 +13,8 @@ from sweeprig.harness import main
 from sweeprig.sim import Rig, VirtualDevice
 
 RATE = 48000
+TIMES = np.arange(RATE // 2) / RATE
+ECHO = 'kind = "filter", b = [0.5' + ", 0" * 239 + ", 0.25], a = [1]"  # after 5 ms
 
 
 def db(ratio):
@@ -108,3 +110,13 @@ def read_columns(path):
         header, *rows = csv.reader(file)
     columns = dict(zip(header, zip(*rows, strict=True), strict=True))
     return {n: c if n == "reasons" else np.array([float(v or "nan") for v in c]) for n, c in columns.items()}
+
+
+def pulses(arrivals, sos=None, start_s=0.0):
+    samples = np.zeros(len(TIMES))
+    samples[list(arrivals)] = list(arrivals.values())
+    return Signal(samples if sos is None else scipy_signal.sosfilt(sos, samples), RATE, start_s)
+
+
+def within(hz, low=40, high=16000):
+    return (hz >= low) & (hz <= high)

@@ -1,12 +1,14 @@
 """Closed-form signals, and plain ways to read what a rig made of them."""
 
 import numpy as np
+from scipy import signal as scipy_signal
 from scipy import special
 
 from sweeprig import sim
 from sweeprig.core import Signal
 
 RATE = 48000
+EDGES = 1000 * 2.0 ** np.arange(-4.5, 5)
 
 
 def device(*stages, rate=RATE, spl=None, **options):
@@ -52,3 +54,8 @@ def db(ratio):
 
 def error_db(got, expected):
     return db(np.linalg.norm(np.subtract(got, expected)) / np.linalg.norm(expected))
+
+
+def band_power(samples, edges=EDGES):
+    hz, power = scipy_signal.periodogram(samples, RATE, "boxcar", detrend=False, scaling="spectrum")
+    return np.histogram(hz, edges, weights=power)[0]

@@ -239,7 +239,7 @@ def _active_part(fit: LeastSquaresFilter, share: float) -> tuple[int, int]:
 
     The stimulus arrives at the onset's tap, which is a fifth of the way along the filter.
     """
-    return active_interval(fit.delayed_stimulus(fit.length - 1 - fit.length * 4 // 5), share)
+    return active_interval(fit.delayed_stimulus((fit.length - 1) // _PRE_ONSET_DIVISOR), share)
 
 
 def _drift(fit: LeastSquaresFilter, recorded: Real) -> DriftReport:

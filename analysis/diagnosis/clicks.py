@@ -228,7 +228,7 @@ def _cell_variances(frames: Frames, spectra: Complex, residual: Complex, floor: 
     """
     distances = [frames.power(spectra - np.roll(spectra, n, axis=0)) for n in (-2, -1, 1, 2) if n % len(spectra)]
     bound = np.minimum(frames.power(residual), np.min(distances, axis=0))
-    bound = running_maximum(bound.swapaxes(0, 1), 1, 1).swapaxes(0, 1)
+    bound = running_maximum(bound, 1, 1, axis=1)
     variances: Real = (bound - CLICK_OVER_NOISE * floor).clip(0) + noise
     log_ratios = np.log(variances / variances.min(axis=0))
     tied = log_ratios < _TIED_LOG_RATIO

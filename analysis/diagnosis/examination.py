@@ -131,7 +131,7 @@ def examine_and_repair(
     diagnosis = _Diagnosis(model, timebase, unfilled, enabled)
     # Under a broadband stimulus a click is told from the prediction, which holds less of it after each round.
     for _ in range(_REFINEMENTS if diagnosis.has_repaired("impulsive_noise") and not model.is_sine else 0):
-        cleaner = refit(model.samples + diagnosis.corrections).estimate
+        cleaner = estimator(raw.capture_from(model.samples + diagnosis.corrections))
         diagnosis = _Diagnosis(CaptureModel(model.capture, cleaner, model.repetition), timebase, unfilled, enabled)
     if refusal and not diagnosis.repairs:
         raise refusal

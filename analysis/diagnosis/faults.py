@@ -18,8 +18,7 @@ import numpy as np
 from ...core.arrays import Band, Real
 from ..distortion.separation import WINDOW_AFTER, WINDOW_BEFORE
 from ..dsp.bands import uncorrupted_bands, widest_band
-from ..dsp.stft import Mask
-from ..estimate import Estimate, Harmonics, masked
+from ..estimate import Estimate, mask_harmonics
 from .model import CaptureModel
 
 CLICK_OVER_NOISE = 3  # power counts as a click's from 5 dB above the steady noise (empirical)
@@ -143,7 +142,7 @@ def mask_harmonics_after_dropout(estimate: Estimate) -> Estimate:
     if harmonics is None or harmonics.from_tones or not corrupted_hz:
         return estimate
     inside = [(harmonics.frequencies_hz >= low) & (harmonics.frequencies_hz <= high) for low, high in corrupted_hz]
-    return replace(estimate, harmonics=_masked_harmonics(harmonics, np.any(inside, axis=0)))
+    return replace(estimate, harmonics=mask_harmonics(harmonics, np.any(inside, axis=0)))
 
 
 def mask_false_harmonics(estimate: Estimate, model: CaptureModel, unrepaired: list[Disturbance]) -> Estimate:
@@ -171,14 +170,9 @@ def mask_false_harmonics(estimate: Estimate, model: CaptureModel, unrepaired: li
         for onset in model.channel_onset(click.channel) + layout.period * np.arange(layout.count):
             corrupted[click.channel, 1:] |= (click.stop > onset + earliest) & (click.start < onset + latest)
     corrupted[:, 1:] |= corrupted[:, 1:2]  # a THD without the second order would mislead
-    return replace(estimate, harmonics=_masked_harmonics(harmonics, corrupted))
+    return replace(estimate, harmonics=mask_harmonics(harmonics, corrupted))
 
 
 def _dropout_bands(estimate: Estimate) -> tuple[Band, ...]:
     """Return the estimate's corrupted bands if it has a dropout among its findings, and otherwise none."""
     return estimate.spoiled_hz if any(finding.code == "dropout" for finding in estimate.findings) else ()
-
-
-def _masked_harmonics(table: Harmonics, mask: Mask) -> Harmonics:
-    values, floor = (masked(part.filled(0), np.ma.getmaskarray(part) | mask) for part in (table.values, table.floor))
-    return replace(table, values=values, floor=floor)

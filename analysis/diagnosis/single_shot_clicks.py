@@ -136,7 +136,8 @@ class _ClickSearch:
         self.power = self.frames.banded(self.bin_power)
         self.power[[0, -2, -1]] = self.power[[1, -3, -3]]  # the outer frames see the cut
         self.power += _POWER_FLOOR * self.power.max() + TINY
-        self.background = np.roll(running_maximum(running_maximum(self.power, _HISTORY_FRAMES, 0).T, 1, 1).T, 2, axis=0)
+        recent = running_maximum(self.power, _HISTORY_FRAMES, 0)
+        self.background = np.roll(running_maximum(recent, 1, 1, axis=-1), 2, axis=0)
         if prediction is not None:
             self.background += self._model_error(prediction)
 

@@ -33,7 +33,7 @@ def undetected_fault_notes(rig: "Rig", analysis: "Analysis") -> list[str]:
     Skew delays the even inputs. It matters only for a response relative to a reference on an input of the other
     parity, and only if neither a stored loopback nor --skew-samples has removed it.
     """
-    estimate = analysis.processed.estimate
+    estimate = analysis.estimate
     if estimate.band_hz is None:
         return []
     notes = []

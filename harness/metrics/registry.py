@@ -162,7 +162,7 @@ def _call_plugin(name: str, plugin: Plugin, analysis: Analysis, band_hz: Band) -
             raise Absent(NO_TRUTH)
         keywords["truth"] = replace(analysis.truth.estimate, harmonics=analysis.true_harmonics)
     with user_code(name):
-        value = function(analysis.processed.estimate, **keywords)
+        value = function(analysis.estimate, **keywords)
         if value is not None and not (isinstance(value, numbers.Real) and math.isfinite(value)):
             raise InputError(f"it returned {value!r:.60}, and must return a finite number or None")
     if value is None:

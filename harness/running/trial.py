@@ -160,15 +160,15 @@ def _measure(trial: Trial, record: Recorder) -> Outcome:
             return Analysis(plan, record(device, plan, played.stimulus), device)
 
         analysis = capture(case.plan, excitation)
-        estimate = analysis.processed.estimate
+        estimate = analysis.estimate
         scores = compute_metrics(analysis, case.metrics, facts, case.band_hz, case.tail_s, case.metric_plugins)
         if "repeatability_db" in case.metrics:
-            repeated = capture(case.plan, excitation).processed.estimate
+            repeated = capture(case.plan, excitation).estimate
             scores |= score_difference("repeatability", repeated, estimate, case.band_hz)
         if case.other_method:
             try:
                 other = capture(case.other_method.plan, make_excitation(case.other_method, trial.seed))
-                scores |= score_difference("agreement", estimate, other.processed.estimate, case.band_hz)
+                scores |= score_difference("agreement", estimate, other.estimate, case.band_hz)
             except PluginError:  # the other method's trial reports the error
                 scores |= group_scores("agreement", "the other method failed", has_truth=True)
         elif "agreement_db" in case.metrics:

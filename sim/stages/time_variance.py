@@ -13,7 +13,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, InstanceOf
 
 from ...core import InputError
 from ...core.arrays import Real
@@ -147,7 +147,7 @@ class _MovingAir(Stage):
     kind = "air"
     fault = "variance"
 
-    path: Stage
+    path: InstanceOf[Stage]
     air: Air
 
     def kernel(self, context: Context) -> Kernel:

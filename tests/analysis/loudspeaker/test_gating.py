@@ -2,19 +2,12 @@ import numpy as np
 import pytest
 from scipy import signal as scipy_signal
 
-from helpers import RATE, db, play, spectrum_at
+from helpers import RATE, TIMES, db, play, pulses, spectrum_at
 from sweeprig import analysis, sim
 from sweeprig.core import InputError, Signal
 
-TIMES = np.arange(RATE // 2) / RATE
 WOOFER = scipy_signal.butter(2, 60, "highpass", fs=RATE, output="sos")
 SPEAKER = np.vstack([WOOFER, scipy_signal.butter(2, 15000, fs=RATE, output="sos")])
-
-
-def pulses(arrivals, sos=None, start_s=0.0):
-    samples = np.zeros(len(TIMES))
-    samples[list(arrivals)] = list(arrivals.values())
-    return Signal(samples if sos is None else scipy_signal.sosfilt(sos, samples), RATE, start_s)
 
 
 def test_the_papers_reflection_free_time_and_its_lowest_frequency():

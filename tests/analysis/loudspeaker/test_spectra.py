@@ -2,17 +2,9 @@ import numpy as np
 import pytest
 from scipy import signal as scipy_signal
 
-from helpers import RATE
+from helpers import RATE, TIMES, pulses
 from sweeprig import analysis
 from sweeprig.core import Signal
-
-TIMES = np.arange(RATE // 2) / RATE
-
-
-def pulses(arrivals):
-    samples = np.zeros(len(TIMES))
-    samples[list(arrivals)] = list(arrivals.values())
-    return Signal(samples, RATE)
 
 
 def test_smoothing_averages_a_comb_by_power_and_leaves_a_slope():

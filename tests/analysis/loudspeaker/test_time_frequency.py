@@ -1,17 +1,9 @@
 import numpy as np
 import pytest
 
-from helpers import RATE, db
+from helpers import RATE, TIMES, db, pulses
 from sweeprig import analysis
 from sweeprig.core import Signal
-
-TIMES = np.arange(RATE // 2) / RATE
-
-
-def pulses(arrivals):
-    samples = np.zeros(len(TIMES))
-    samples[list(arrivals)] = list(arrivals.values())
-    return Signal(samples, RATE)
 
 
 def test_the_energy_time_curve_is_the_envelope():

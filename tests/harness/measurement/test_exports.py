@@ -12,17 +12,12 @@ import numpy as np
 import pytest
 import soundfile
 
-from helpers import RATE, db, read_columns, read_frd, write_rig
+from helpers import ECHO, RATE, db, read_columns, read_frd, within, write_rig
 from sweeprig.harness.measurement.exports import EXPORTS
 from sweeprig.harness.measurement.processing import Corrections
 
 QUIET = "--rate 48000 --no-report --json"
 CUBIC = 'kind = "polynomial", coefficients = [1, 0.1, 0.2]'
-ECHO = 'kind = "filter", b = [0.5' + ", 0" * 239 + ", 0.25], a = [1]"  # after 5 ms
-
-
-def within(hz, low=40, high=16000):
-    return (hz >= low) & (hz <= high)
 
 
 @pytest.mark.parametrize("method", ["ess", "sss", "stepped --steps-per-octave 1"])

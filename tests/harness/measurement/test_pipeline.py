@@ -5,11 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from helpers import db, read_frd, write_rig
+from helpers import ECHO, db, read_frd, write_rig
 from sweeprig.analysis.methods import METHODS
 
 CUBIC = 'kind = "polynomial", coefficients = [1, 0.1, 0.2]'
-ECHO = 'kind = "filter", b = [0.5' + ", 0" * 239 + ", 0.25], a = [1]"  # after 5 ms
 
 
 def test_a_matrix_goes_through_generate_simulate_and_analyze_as_through_measure(sweeprig):

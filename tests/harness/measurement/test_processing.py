@@ -6,16 +6,11 @@ import numpy as np
 import pytest
 import soundfile
 
-from helpers import RATE, db, read_frd, write_rig
+from helpers import ECHO, RATE, db, read_frd, within, write_rig
 
 QUIET = "--rate 48000 --no-report --json"
 DAC = 'kind = "dac", passband = 0.45, highpass_hz = 5, latency_s = 0.03, latency_spread_s = 0.02'
 ADC = 'kind = "adc", loopback = true, passband = 0.45, gain_db = -3, skew_samples = 0.5'
-ECHO = 'kind = "filter", b = [0.5' + ", 0" * 239 + ", 0.25], a = [1]"  # after 5 ms
-
-
-def within(hz, low=40, high=16000):
-    return (hz >= low) & (hz <= high)
 
 
 def test_a_stored_loopback_or_the_skew_cancels_the_card(sweeprig):

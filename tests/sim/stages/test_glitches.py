@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy import signal
 
-from signals import RATE, db, device, play
+from signals import RATE, band_power, db, device, play
 from sweeprig import sim
 from sweeprig.core import InputError, Signal
 
@@ -24,8 +23,7 @@ def test_clicks_come_at_their_times_on_the_rigs_clock():
 def test_random_claps_have_their_rate_and_band():
     opened = device(sim.Clicks(sound="clap", per_second=20, peak_spl_db=90), spl=100)
     claps = opened.play_record(Signal(SILENCE, RATE)).recording.samples[0]
-    hz, power = signal.periodogram(claps, RATE, detrend=False)
-    octaves = np.histogram(hz, 1000 * 2.0 ** np.arange(-4.5, 5), weights=power)[0]
+    octaves = band_power(claps)
     assert len(opened.truth().events) == pytest.approx(400, abs=80)  # four standard deviations
     assert octaves[4:7].sum() > 0.85 * octaves.sum()  # the octaves from 1 to 4 kHz
 

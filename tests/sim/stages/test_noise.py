@@ -5,19 +5,13 @@ import pytest
 import soundfile
 from scipy import signal
 
-from signals import RATE, db, device, lines, play
+from signals import EDGES, RATE, band_power, db, device, lines, play
 from sweeprig import sim
 from sweeprig.core import InputError, Signal
 
 SILENCE = np.zeros(20 * RATE)
 CENTRES = 1000 * 2.0 ** np.arange(-4, 5)
-EDGES = 1000 * 2.0 ** np.arange(-4.5, 5)
 A_WEIGHTS_DB = {63: -26.2, 125: -16.1, 1000: 0, 4000: 1.0, 8000: -1.1}  # at the exact base-10 centres
-
-
-def band_power(samples, edges=EDGES):
-    hz, power = signal.periodogram(samples, RATE, "boxcar", detrend=False, scaling="spectrum")
-    return np.histogram(hz, edges, weights=power)[0]
 
 
 def rms_db(samples):
