@@ -1,7 +1,8 @@
-"""Reading and writing audio files, and reading impulse responses that Room EQ Wizard (REW) exported as text.
+"""Reading and writing audio files, and reading an impulse response from any kind of file.
 
 Nothing here changes a level: full scale is 1.0 in every encoding, and a signal that would clip is refused. A file
-changes its sample rate only through `convert_rate` or `read_at_rate`.
+changes its sample rate only through `convert_rate` or `read_at_rate`. `audio_source`, `sofa` and `rew` know the
+formats.
 """
 
 import math
@@ -9,33 +10,34 @@ import os
 import re
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from .audio_source import BLOCK_FRAMES, first_bytes, is_media, open_audio
 from .errors import InputError, errors_in
 from .files import read_text, reading, writing
-from .limits import MAX_CHANNELS, check_size
-from .numeric_text import numeric_part
+from .limits import check_size
+from .notes import add_note, collecting_notes, take_notes
+from .rew import parse_rew_export
 from .signal import Signal, Uncopied
+from .sofa import SOFA_SIGNATURE, read_sofa
 
 Encoding = Literal["float32", "float64", "pcm16", "pcm24"]
 _SUBTYPES = {"float32": "FLOAT", "float64": "DOUBLE", "pcm16": "PCM_16", "pcm24": "PCM_24"}
 RESAMPLER_PASSBAND = 0.45  # of the lower sample rate: up to here soxr keeps the level within 0.01 dB
 _RESAMPLER_RINGING = 512  # samples at the lower rate, which hold the ringing of soxr's filter
-_BLOCK_FRAMES = 2**15  # read or written at a time, so that the whole file is never held twice
-_AUDIO_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"fLaC", b"FORM")  # the first bytes of WAV, FLAC and AIFF
-_REW_HEADER_LINE = re.compile(r"""\s*"?(\S+?)[\s;"]*//\s*([A-Za-z ]*[A-Za-z])""")  # as in "131072 // Response length"
-_STREAMED_SIZE = 0x7F00_0000  # a program that streams a WAV cannot know its size, and claims about 2 or 4 GiB
+_AUDIO_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"riff", b"fLaC", b"FORM", b"OggS", b"caff", b"ID3")
+_RESPONSE_SUFFIXES = (".wav", ".mp3", ".sofa")
 
 
 def read_audio(path: str | os.PathLike[str]) -> Signal:
-    """Read a WAV, FLAC or AIFF file, with no change of level or sample rate.
+    """Read an audio file, with no change of level or sample rate.
 
     Parameters
     ----------
     path : str or path
-        The file.
+        A WAV, FLAC, AIFF, MP3 or Ogg file or, with the extra `media`, an m4a, mp4 or webm file.
 
     Returns
     -------
@@ -46,36 +48,37 @@ def read_audio(path: str | os.PathLike[str]) -> Signal:
     ------
     InputError
         If the file is missing, empty, corrupt or too large.
-    """
-    import soundfile
 
-    with reading(Path(path)), Path(path).open("rb") as stream:
-        try:
-            with soundfile.SoundFile(stream.fileno(), closefd=False) as file:
-                _refuse_truncated(file.extra_info)
-                if file.channels > MAX_CHANNELS:
-                    raise InputError(f"it has {file.channels} channels, and the limit is {MAX_CHANNELS}")
-                check_size("the file", file.frames, file.channels)
-                samples = np.empty((file.channels, file.frames))
-                length = 0
-                while len(block := file.read(_BLOCK_FRAMES, dtype="float64", always_2d=True)):
-                    samples[:, length : length + len(block)] = block.T
-                    length += len(block)
-        except soundfile.LibsndfileError as error:
-            raise InputError(f"not an audio file, or a corrupt one ({error.error_string.rstrip('.')})") from error
+    Warns
+    -----
+    UserWarning
+        If the file is lossy, or the sizes in its header are wrong.
+    """
+    with open_audio(Path(path)) as file:
+        check_size("the file", file.frames, file.channels)
+        samples = np.empty((file.channels, file.frames))
+        beyond = []  # what a compressed file holds past its stated length
+        length = 0
+        for block in file.blocks():
+            fitting = samples[:, length : length + block.shape[1]]
+            fitting[:] = block[:, : fitting.shape[1]]
+            length += block.shape[1]
+            if length > file.frames:
+                check_size("the file", length, file.channels)
+                beyond.append(block[:, fitting.shape[1] :])
         if not length:
             raise InputError("the file holds no samples")
-        return Signal(Uncopied(np.ascontiguousarray(samples[:, :length])), file.samplerate)
+        whole = np.hstack([samples, *beyond]) if beyond else samples[:, :length]
+        return Signal(Uncopied(np.ascontiguousarray(whole)), file.rate)
 
 
-def _refuse_truncated(log: str) -> None:
-    """Raise InputError if libsndfile's log shows a file shorter than its header says. It would read one silently."""
-    sizes = re.search(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", log, re.MULTILINE)
-    if sizes and int(sizes[2]) < int(sizes[1]) < _STREAMED_SIZE:
-        raise InputError(
-            f"corrupt: its header promises {sizes[1]} bytes of audio and it holds {sizes[2]}. "
-            "Copy it again, or save it anew from an audio editor"
-        )
+def read_stored_audio(path: Path) -> Signal:
+    """Read a WAV file that sweeprig wrote. Anything that would earn another file a note is damage, and is refused."""
+    with collecting_notes():
+        signal = read_audio(path)
+        if notes := take_notes():
+            raise InputError(f"a stored file is corrupt. {notes[0]}")
+    return signal
 
 
 def write_audio(path: str | os.PathLike[str], signal: Signal, *, encoding: Encoding = "float32") -> None:
@@ -107,8 +110,8 @@ def write_audio(path: str | os.PathLike[str], signal: Signal, *, encoding: Encod
         try:
             subtype = _SUBTYPES[encoding]
             with soundfile.SoundFile(partial, "w", signal.rate, signal.channels, subtype, format="WAV") as file:
-                for start in range(0, signal.length, _BLOCK_FRAMES):
-                    file.write(_encoded(signal.samples[:, start : start + _BLOCK_FRAMES].T, encoding))
+                for start in range(0, signal.length, BLOCK_FRAMES):
+                    file.write(_encoded(signal.samples[:, start : start + BLOCK_FRAMES].T, encoding))
         except (soundfile.LibsndfileError, AssertionError) as error:  # a full disk shows as a short write
             raise OSError(getattr(error, "error_string", "the disk is full")) from error
 
@@ -128,19 +131,30 @@ def file_version(path: Path) -> tuple[int, int]:
     return status.st_mtime_ns, status.st_size
 
 
-def read_at_rate(path: Path, rate: int, *, keep_ringing: bool) -> tuple[Signal, int]:
-    """Read an audio file that a setting names, and return it at `rate`, with the file's original rate.
+class FileAtRate(NamedTuple):
+    """A file's signal at the rate that was asked for, with the rate and the start time in the file, and its notes."""
 
-    The result is cached until the file changes. `keep_ringing` is as for `convert_rate`.
-    """
-    return _read_at_rate(path, file_version(path), rate, keep_ringing)
+    signal: Signal
+    rate: int
+    start_s: float
+    notes: tuple[str, ...]
+
+
+def read_at_rate(path: Path, rate: int, *, is_response: bool) -> FileAtRate:
+    """Read a sound or an impulse response that a setting names, at `rate`. It is cached until the file changes."""
+    read = _read_at_rate(path, file_version(path), rate, is_response)
+    for note in read.notes:
+        add_note(note)
+    return read
 
 
 @lru_cache(maxsize=4)
-def _read_at_rate(path: Path, _: tuple[int, int], rate: int, keep_ringing: bool) -> tuple[Signal, int]:
-    with errors_in("file"):
-        signal = read_audio(path)
-        return convert_rate(signal, rate, keep_ringing=keep_ringing), signal.rate
+def _read_at_rate(path: Path, _: tuple[int, int], rate: int, is_response: bool) -> FileAtRate:
+    with errors_in("file"), collecting_notes():
+        signal = read_response(path) if is_response else read_audio(path)
+        return FileAtRate(
+            convert_rate(signal, rate, keep_ringing=is_response), signal.rate, signal.start_s, take_notes()
+        )
 
 
 def convert_rate(signal: Signal, rate: int, *, keep_ringing: bool) -> Signal:
@@ -162,59 +176,38 @@ def convert_rate(signal: Signal, rate: int, *, keep_ringing: bool) -> Signal:
 
 
 def read_response(path: str | os.PathLike[str]) -> Signal:
-    """Read an impulse response from an audio file, or from the text that Room EQ Wizard (REW) exports.
+    """Read an impulse response from an audio file, a SOFA file, or the text that Room EQ Wizard (REW) exports.
 
     Parameters
     ----------
     path : str or path
-        A name that ends in .txt is read as REW's export, and any other as by `read_audio`.
+        A name that ends in .txt is read as REW's export. SOFA needs the extra `sofa`. Any other file is read as by
+        `read_audio`.
 
     Returns
     -------
     Signal
-        The response. REW's keeps its start time, and gets back its true level if it was normalised.
+        The response. REW's keeps its start time, and gets back its true level if it was normalised. A SOFA file gives a
+        channel for each receiver of each measurement, delayed by its `Data.Delay`, of which the least is `start_s`.
 
     Raises
     ------
     InputError
         If the file is missing or damaged.
     """
-    if Path(path).suffix.lower() != ".txt":
-        return read_audio(path)
-    with reading(Path(path)):
-        return _parse_rew_export(read_text(Path(path), fallback="cp1252").split("\n"))
-
-
-def _parse_rew_export(lines: list[str]) -> Signal:
-    """Parse REW's export: header lines of `value // name`, then "* Data start", then a sample on each line."""
-    start = next((index for index, line in enumerate(lines) if "data start" in line.lower()), 0)
-    matches = enumerate(map(_REW_HEADER_LINE.match, lines[:start]), 1)
-    header = {match[2].lower(): _parse_number(match[1], number) for number, match in matches if match}
-    if not header.get("sample interval", 0) > 0:
-        raise InputError("not an impulse response as REW exports it, with a sample interval and '* Data start'")
-    rows = (line.rstrip(' \t;,"').lstrip(' \t;"') for line in lines[start + 1 :])
-    samples = np.array([_parse_number(text, number) for number, text in enumerate(rows, start + 2) if text])
-    if len(samples) != header.get("response length", len(samples)):
-        raise InputError(f"its header promises {header['response length']:.0f} samples, and it holds {len(samples)}")
-    if samples.any() and re.search(r"IR is normali[sz]ed", " ".join(lines[:start])):
-        samples *= abs(header.get("peak value before normalisation", 1)) / np.abs(samples).max()
-    rate = round(min(1 / header["sample interval"], 1e12))  # a tiny interval must not overflow
-    return Signal(samples, rate, header.get("start time", 0.0))
+    path = Path(path)
+    with reading(path):
+        if path.suffix.lower() == ".txt":
+            return parse_rew_export(read_text(path, fallback="cp1252").split("\n"))
+        if first_bytes(path).startswith(SOFA_SIGNATURE):
+            return read_sofa(path)
+    return read_audio(path)
 
 
 def is_response_file(path: Path) -> bool:
-    """Tell from its first bytes whether a file holds an impulse response, and not a frequency-response curve."""
-    with reading(path), path.open("rb") as file:
-        head = file.read(4096)
-    text = head.replace(b"\0", b"").lower()
-    return head[:4] in _AUDIO_SIGNATURES or path.suffix.lower() == ".wav" or b"sample interval" in text
-
-
-def _parse_number(text: str, line: int) -> float:
-    try:
-        value = float((text if text.isascii() else numeric_part(text)).replace(",", "."))
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise InputError(f"line {line} ({text[:60]!r}) is no number")
-    return value
+    """Tell from its name and first bytes whether a file holds an impulse response, and not a frequency response."""
+    with reading(path):
+        head = first_bytes(path)
+        is_audio = head.startswith((*_AUDIO_SIGNATURES, SOFA_SIGNATURE)) or is_media(path)
+    is_rew_export = re.search(rb"//\s*sample interval", head.replace(b"\0", b"").lower())
+    return bool(is_audio or is_rew_export or path.suffix.lower() in _RESPONSE_SUFFIXES)

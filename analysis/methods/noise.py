@@ -63,7 +63,7 @@ class NoiseAnalyser(Method):
     def _repeat_samples(self) -> int:
         """The length of one repeat: that of the file, or else `duration_s`."""
         if self.file:
-            return read_at_rate(self.file, self.rate, keep_ringing=False)[0].length
+            return read_at_rate(self.file, self.rate, is_response=False).signal.length
         return round(self.duration_s * self.rate)
 
     @property
@@ -78,7 +78,7 @@ class NoiseAnalyser(Method):
     def _waveform(self) -> Real:
         """Return the file, once for each repeat, or else one stretch of band-limited noise as long as all repeats."""
         if self.file:
-            sound = read_at_rate(self.file, self.rate, keep_ringing=False)[0].samples.mean(axis=0)
+            sound = read_at_rate(self.file, self.rate, is_response=False).signal.samples.mean(axis=0)
             if not sound.any():
                 raise InputError(f"file: {self.file} is silent, or its channels cancel")
             return np.pad(np.tile(sound, self.repeats), (0, self._gap))

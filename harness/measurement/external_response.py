@@ -22,12 +22,14 @@ from ...core import InputError, Signal
 from ...core.arrays import Band, power_db
 from ...core.fourier import fast_length
 from ...core.model import Model
+from ...core.notes import add_note, take_notes
 from ...core.signal import require_same_rate
 from ...sim import Rig, Truth, VirtualDevice
 from ..results.stimulus_file import StimulusFile, read_stimulus
 from .pipeline import describe_truth, scoring_band, tone_level_db, true_linear_response
 
 _ABSOLUTE_TIME_METRICS = ("complex_error_db", "delay_error_s")  # they mean nothing once the delay is fitted
+_SAME_SAMPLE = 0.01  # start times that differ by less than this share of a sample differ by rounding
 _ENVELOPE_LAG_S = 0.005  # the envelope of broadband noise changes within this time, and that of a sweep does not
 _MIN_ENVELOPE_LAGS = 100  # a stimulus is at least this many lags long: a very short one gets a shorter lag
 _LOUD_ENVELOPE = 0.3  # of the envelope's peak (-10 dB), which leaves out gaps and the ends of fades
@@ -50,6 +52,21 @@ class Scored(Model):
     values: dict[str, float]
     absent: dict[str, str]
     notes: tuple[str, ...]
+
+
+def given_start_s(path: Path, response: Signal, start_s: float | None, *, align: bool) -> float | None:
+    """Return the time of a response's first sample, or None if it is to be fitted.
+
+    A SOFA file states that time in its `Data.Delay`, and REW's export in its header. `start_s` overrides both.
+    """
+    states_start = bool(response.start_s) or path.suffix.lower() == ".sofa"
+    if start_s is None and not align and states_start:
+        return response.start_s
+    if align == (start_s is not None):
+        raise InputError("give either --ir-start with the time of the response's first sample, or --align to fit it")
+    if start_s is not None and response.start_s and abs(start_s - response.start_s) * response.rate > _SAME_SAMPLE:
+        add_note(f"{path} puts its first sample at {response.start_s:.9f} s, and --ir-start was used in place of that.")
+    return start_s
 
 
 def score_response(
@@ -116,7 +133,7 @@ def score_response(
         ir_start_s=ir_start_s,
         values={name: value for name, value in scores.values.items() if name not in void},
         absent=scores.absent | void,
-        notes=tuple(notes),
+        notes=(*take_notes(), *notes),
     )
 
 

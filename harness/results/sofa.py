@@ -12,6 +12,7 @@ import numpy as np
 
 from ...core import InputError, Signal
 from ...core.files import writing
+from ...core.sofa import MISSING_PACKAGE
 
 
 def write_sofa(path: Path, response: Signal, receivers: int, title: str) -> None:
@@ -23,12 +24,12 @@ def write_sofa(path: Path, response: Signal, receivers: int, title: str) -> None
     try:
         import sofar
     except ImportError as error:
-        raise InputError("SOFA files need the package sofar. Install sweeprig with the extra [sofa]") from error
+        raise InputError(MISSING_PACKAGE) from error
     sofa = sofar.Sofa("GeneralFIR")
     sofa.Data_IR = response.samples.reshape(-1, receivers, response.length)
     sofa.Data_SamplingRate = response.rate
     sofa.Data_Delay = np.full((1, receivers), response.start_s * response.rate)
-    sofa.ReceiverPosition = np.zeros((receivers, 3, 1))
+    sofa.ReceiverPosition = np.zeros((receivers, 3))
     sofa.GLOBAL_Title = title
     sofa.GLOBAL_Comment = "The positions are not known, and hold placeholders."
     sofa.GLOBAL_ApplicationName = "sweeprig"
@@ -36,7 +37,8 @@ def write_sofa(path: Path, response: Signal, receivers: int, title: str) -> None
     with writing(path) as partial, contextlib.redirect_stdout(io.StringIO()):  # sofar prints its progress
         suffixed = partial.with_suffix(".sofa")  # sofar insists on this suffix
         try:
-            sofar.write_sofa(str(suffixed), sofa)
+            with contextlib.chdir(partial.parent):  # on Windows, netCDF opens only a path of ASCII letters
+                sofar.write_sofa(suffixed.name, sofa)
             suffixed.replace(partial)
         except RuntimeError as error:  # how netCDF reports a full disk
             raise OSError(str(error)) from error

@@ -210,7 +210,7 @@ class Route(Stage):
 
 
 class ImpulseResponse(SoundPath):
-    """A measured impulse response from an audio file, such as a room's.
+    """A measured impulse response from an audio file, a SOFA file or REW's text export, such as a room's.
 
     The signal is convolved with the file. A file of one channel filters every channel alike. A file of several takes
     one input, and gives an output for each of its microphones. A file at another rate is resampled and scaled by the
@@ -219,11 +219,15 @@ class ImpulseResponse(SoundPath):
 
     kind = "impulse_response"
 
-    file: Path = Field(description="The audio file, with a channel for each microphone. It is resampled if need be.")
-    start_s: float = Field(default=0.0, ge=-60, le=600, description="The time of its first sample, such as ir_start_s.")
+    file: Path = Field(description="The file, with a channel for each microphone. It is resampled if need be.")
+    start_s: float = Field(
+        default=0.0, ge=-60, le=600, description="The time of its first sample, such as ir_start_s. 0 keeps the file's."
+    )
 
     def kernel(self, context: Context) -> Kernel:
-        response, file_rate = read_at_rate(self.file, context.rate, keep_ringing=True)
-        taps = response.samples * (file_rate / context.rate)
+        file = read_at_rate(self.file, context.rate, is_response=True)
+        response = file.signal
+        taps = response.samples * (file.rate / context.rate)
         kernel = Kernel(taps[0] if response.channels == 1 else taps[:, None])
-        return kernel.then(delay((self.start_s + response.start_s) * context.rate))
+        shift_s = self.start_s - file.start_s if self.start_s else 0.0
+        return kernel.then(delay((shift_s + response.start_s) * context.rate))

@@ -195,7 +195,7 @@ class NoiseFile(StationaryNoise):
 
     def _loop(self, context: Context) -> Real:
         """Return one period of the crossfaded file at an RMS of 1: (channels, length)."""
-        samples = read_at_rate(self.file, context.rate, keep_ringing=False)[0].samples
+        samples = read_at_rate(self.file, context.rate, is_response=False).signal.samples
         overlap = min(round(_CROSSFADE_S * context.rate), samples.shape[-1] // 4)
         loop = samples[:, : samples.shape[-1] - overlap].copy()
         angle = np.linspace(0, np.pi / 2, overlap)

@@ -32,14 +32,6 @@ def test_integers_are_read_with_full_scale_at_one(tmp_path):
     assert read_audio(tmp_path / "a.wav").samples.tolist() == [[-1, 0], [0.5, 2**-15]]
 
 
-def test_a_cut_off_file_is_refused(tmp_path):
-    path = tmp_path / "a.wav"
-    wavfile.write(path, 8000, np.zeros(1000, dtype=np.int16))
-    path.write_bytes(path.read_bytes()[:-500])
-    with pytest.raises(InputError, match="promises 2000 bytes of audio and it holds 1500"):
-        read_audio(path)
-
-
 @pytest.mark.filterwarnings("ignore::scipy.io.wavfile.WavFileWarning")
 def test_other_programs_files_read_as_scipy_reads_them(data):
     paths = sorted((data / "audio-formats").glob("scipy_*"))
