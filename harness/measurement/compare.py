@@ -12,7 +12,7 @@ import numpy as np
 
 from ...analysis import Estimate
 from ...analysis.deconvolution.windowing import peak_and_onset_s
-from ...core import Curve, Finding, InputError, read_curve, read_response
+from ...core import Curve, Finding, InputError, Signal, read_curve, read_response
 from ...core.arrays import Band, Real, magnitude_db
 from ...core.audio import is_response_file
 from ...core.curves import write_curve
@@ -57,7 +57,7 @@ def store_comparison(
     """
     curves = [read_source_curve(path, channel) for path in paths]
     frequencies_hz = _common_frequencies(curves, band_hz)
-    first, second = (_resample(curve, frequencies_hz, smoothing) for curve in curves)
+    first, second = (resample_curve(curve, frequencies_hz, smoothing) for curve in curves)
     difference_db = second.levels_db - first.levels_db
     difference_deg = None
     if first.phases_deg is not None and second.phases_deg is not None:
@@ -93,7 +93,7 @@ def _common_frequencies(curves: list[Curve], band_hz: Band | None) -> Real:
     return common_hz
 
 
-def _resample(curve: Curve, frequencies_hz: Real, smoothing: float | None) -> Curve:
+def resample_curve(curve: Curve, frequencies_hz: Real, smoothing: float | None) -> Curve:
     """Interpolate a curve at other frequencies or, with `smoothing`, average it over 1/`smoothing` octave around each.
 
     The average is that of the power over log frequency, by the trapezoidal rule, so the curve's own points may be
@@ -113,17 +113,18 @@ def _resample(curve: Curve, frequencies_hz: Real, smoothing: float | None) -> Cu
     return Curve(frequencies_hz, np.array(levels_db), header=(*curve.header, f"Smoothed over 1/{smoothing:g} octave"))
 
 
-def read_source_estimate(path: Path) -> Estimate:
-    """Read an impulse response from a result folder or from a file.
+def assumed_band(response: Signal) -> Band:
+    """Return where a bare response is taken as valid: from 1 / duration, but at least 10 Hz, to just below Nyquist."""
+    low_hz = min(max(1 / response.duration_s, _LOWEST_HZ), _MAX_LOWEST_PER_RATE * response.rate)
+    return low_hz, _HIGHEST_PER_RATE * response.rate
 
-    A file does not state its valid band. It is taken as valid from 1 / duration, but at least 10 Hz, to just below the
-    Nyquist frequency.
-    """
+
+def read_source_estimate(path: Path) -> Estimate:
+    """Read an impulse response from a result folder, or from a file with its `assumed_band`."""
     if path.is_dir():
         return load_estimate(path, read_measurement(path))
     response = read_response(path)
-    low_hz = min(max(1 / response.duration_s, _LOWEST_HZ), _MAX_LOWEST_PER_RATE * response.rate)
-    band_hz = (low_hz, _HIGHEST_PER_RATE * response.rate)
+    band_hz = assumed_band(response)
     silent = tuple(channel for channel, samples in enumerate(response.samples, 1) if not samples.any())
     delay_s = None if len(silent) == response.channels else peak_and_onset_s(response, band_hz, silent)[0]
     return Estimate(response, band_hz=band_hz, delay_s=delay_s, silent_channels=silent)

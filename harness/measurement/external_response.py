@@ -122,7 +122,7 @@ def score_response(
             f"the response has {response.channels} channels, and the rig {rig.name!r} gives {truth.channels}"
         )
     ir_start_s = -best_delay_s(response, truth, band_hz) if start_s is None else start_s
-    scores = score(_as_estimate(Signal(response.samples, response.rate, ir_start_s), band_hz), truth, band_hz=band_hz)
+    scores = score(bare_estimate(Signal(response.samples, response.rate, ir_start_s), band_hz), truth, band_hz=band_hz)
     void = dict.fromkeys(_ABSOLUTE_TIME_METRICS, "the delay was fitted") if start_s is None else {}
     return Scored(
         rig=rig.name,
@@ -163,7 +163,7 @@ def _detect_tone_level_db(stimulus: Signal) -> float | None:
     return power_db(float(np.max(samples**2))) if is_tone else None
 
 
-def _as_estimate(response: Signal, band_hz: Band) -> Estimate:
+def bare_estimate(response: Signal, band_hz: Band) -> Estimate:
     """Give a bare response the delay, the onset and the noise tail that its scores need.
 
     The tail is the third quarter of the time after the peak. That keeps it away from the end, where a program may have
