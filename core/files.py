@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .errors import InputError, WriteError, errors_in
+from .guard import before_replacing, note_input
 from .limits import MAX_NESTING, MAX_TEXT_BYTES
 
 FORMAT = 1  # of rigs, scenarios, results, calibrations and stimulus parameters
@@ -32,6 +33,7 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark begins with that o
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Name `path` in every error of the block, and turn the operating system's errors into InputError."""
+    note_input(path)
     with errors_in(path):
         try:
             if path.is_dir():
@@ -47,8 +49,10 @@ def reading(path: Path) -> Iterator[None]:
 def writing(path: Path) -> Iterator[Path]:
     """Yield a temporary path beside `path`, which replaces `path` only if the block succeeds.
 
-    Missing folders are made. Any error of the operating system becomes a WriteError.
+    Missing folders are made. Any error of the operating system becomes a WriteError. An input of the running command is
+    refused: see `guard`.
     """
+    before_replacing(path)
     partial = path.parent / f".{uuid.uuid4().hex[:12]}.partial"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

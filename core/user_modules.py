@@ -21,6 +21,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from .guard import note_input
+
 _SUFFIXES = (".py", *EXTENSION_SUFFIXES)
 
 
@@ -35,6 +37,7 @@ def module_files(folder: Path, module: str, *, follow: bool = True) -> dict[str,
     while waiting:
         for path in _module_paths(folder, waiting.pop().split(".")):
             if (name := path.relative_to(folder).as_posix()) not in files:
+                note_input(path)
                 files[name] = path.read_bytes()
                 waiting += _imported_names(name, files[name]) if follow and path.suffix == ".py" else ()
     return dict(sorted(files.items()))

@@ -5,9 +5,11 @@ Each command is a function whose parameters typer turns into options, and whose 
 - The commands: `scenarios` (run, report), `listing` (list), `measuring` (measure, analyze), `audio_files` (generate,
   simulate), `responses` (room, score, compare, convert, twin) and `soundcards` (devices, qualify, calibrate).
 - Input: `options` declares the options that commands share, and `model_options` makes an option of each key of a
-  method or another model.
-- Output: `terminal` prints results, and `output` prints lines and checks the files that are about to be written.
+  method or another model. `values` reads units, decimal commas and ~.
+- Output: `terminal` prints results and `output` prints lines, on the streams that `streams` makes safe.
 - Parts of single commands: `catalogue`, `notes` and `calibration_steps`.
+
+Every command runs within `core.guard`, so none can replace a file that it has read.
 
 Importing numpy takes longer than all of `sweeprig --help`. The modules that hold commands therefore import only typer
 at the top, and each command imports the rest when it runs.
@@ -17,12 +19,16 @@ import atexit
 import gc
 import sys
 from collections.abc import Callable, Sequence
-from typing import Annotated
+from contextlib import suppress
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from . import audio_files, listing, measuring, responses, scenarios, soundcards
 from .model_options import expand_option_groups
+from .streams import safe_streams
+from .values import plain_words
 
 _EXIT_BAD_INPUT = 2
 _EXIT_DEVICE_FAULT = 3
@@ -64,10 +70,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         _tune_memory_handling()
     try:
-        if words == ["list"]:  # typer takes longer to parse a command than this one takes to run
-            listing.list_catalogue()
-            return 0
-        return _application(words)(words, prog_name="sweeprig", standalone_mode=False) or 0
+        with safe_streams(escape=True):  # a plugin may print when it is imported
+            if words == ["list"]:  # typer takes longer to parse a command than this one takes to run
+                listing.list_catalogue()
+                return 0
+            application = _application(words)
+        with safe_streams(escape=False):
+            return application(words, prog_name="sweeprig", standalone_mode=False) or 0
     except typer.TyperException as error:
         return _print_error(f"{error.format_message()} See --help.", _EXIT_BAD_INPUT)
     except (typer.Abort, KeyboardInterrupt):
@@ -103,9 +112,25 @@ def _application(words: Sequence[str]) -> typer.Typer:
     )
     for name, command in _COMMANDS.items():
         first_sentence = (command.__doc__ or "").partition("\n")[0].partition(". ")[0].removesuffix(".")
-        function = expand_option_groups(command, words) if name == words[0] else lambda: None
-        application.command(name, short_help=f"{first_sentence}.")(function)
+        function, types = expand_option_groups(command, words) if name == words[0] else (lambda: None, {})
+        application.command(name, short_help=f"{first_sentence}.", cls=_command_class(types))(function)
     return application
+
+
+def _command_class(types: dict[str, Any]) -> type[TyperCommand]:
+    """Return typer's class for a command, with what all commands share. `types` are those of its options' values."""
+
+    class Command(TyperCommand):
+        def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+            return super().parse_args(ctx, plain_words(args, self.params, types))
+
+        def invoke(self, ctx: Any) -> Any:
+            from ...core.guard import guarded
+
+            with guarded(), safe_streams(escape=True):
+                return super().invoke(ctx)
+
+    return Command
 
 
 def _print_version(requested: bool) -> None:
@@ -125,5 +150,6 @@ def _global_options(version: Annotated[bool, _VERSION_OPTION] = False) -> None:
 
 def _print_error(message: str, status: int) -> int:
     """Print a message as one line on standard error, and return `status`."""
-    print(f"sweeprig: error: {' '.join(message.split())}", file=sys.stderr)
+    with suppress(OSError), safe_streams(escape=True):
+        print(f"sweeprig: error: {' '.join(message.split())}", file=sys.stderr)
     return status

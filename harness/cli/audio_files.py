@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 from .model_options import build_method, build_model
 from .options import MethodName, OutputKeys, Overwrite, Seed, StimulusKeys
-from .output import check_output, print_line
+from .output import print_line
 
 OutWav = Annotated[Path, Option("--output", "-o", metavar="FILE.wav", help="The file to write.")]
 
@@ -32,6 +32,7 @@ def generate(
     from ...core import write_audio
     from ..report.summary import stimulus_text
     from ..results.atomic import writing_together
+    from ..results.destinations import check_output
     from ..results.schema import StimulusFacts
     from ..results.stimulus_file import parameters_path, write_parameters
 
@@ -62,6 +63,7 @@ def simulate(
     from ...analysis.deconvolution.reference import append_reference_channel
     from ...core import read_audio, write_audio
     from ...sim import VirtualDevice
+    from ..results.destinations import check_output
 
     check_output(output, overwrite)
     stimulus = read_audio(source)

@@ -17,6 +17,7 @@ from typing import Annotated, Any, get_args
 from typer import Argument
 
 from .options import AsJson
+from .streams import print_utf8
 
 Sections = dict[str, dict[str, Any]]  # under each title, a text for each name
 
@@ -29,21 +30,20 @@ def list_catalogue(
 ) -> None:
     """List the scenarios, rigs, methods, stages and metrics."""
     if not name:
-        print_sections(_cached_catalogue(), as_json=as_json)
+        print(sections_text(_cached_catalogue(), as_json=as_json))
         return
     from .catalogue import built_in_file, describe_keys
 
     if path := built_in_file(name):
-        sys.stdout.write(path.read_text(encoding="utf-8"))
+        print_utf8(path.read_text(encoding="utf-8"))
     else:
-        print_sections(describe_keys(name), as_json=as_json)
+        print_utf8(sections_text(describe_keys(name), as_json=as_json) + "\n")
 
 
-def print_sections(sections: Sections, *, as_json: bool) -> None:
-    """Print each section as a title, and under it the names with their texts wrapped to the terminal's width."""
+def sections_text(sections: Sections, *, as_json: bool) -> str:
+    """Lay out each section as a title, and under it the names with their texts wrapped to the terminal's width."""
     if as_json:
-        print(json.dumps(sections, indent=2))
-        return
+        return json.dumps(sections, indent=2)
     width = max(shutil.get_terminal_size().columns, 60)
     lines = []
     for title, entries in sections.items():
@@ -53,8 +53,7 @@ def print_sections(sections: Sections, *, as_json: bool) -> None:
             label = f"  {name}  ".ljust(indent)
             lines += textwrap.wrap(text, width, initial_indent=label, subsequent_indent=" " * indent) or [label]
         lines.append("")
-    encoding = sys.stdout.encoding or "utf-8"
-    print("\n".join(lines).encode(encoding, "replace").decode(encoding))
+    return "\n".join(lines)
 
 
 def _cached_catalogue() -> Sections:

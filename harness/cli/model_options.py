@@ -18,6 +18,8 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 from typer import Option
 from typer.models import OptionInfo
 
+from .streams import escape_controls
+
 if TYPE_CHECKING:
     from ...analysis import Method
     from ...core.model import Model
@@ -65,22 +67,27 @@ def option_name(key: str) -> str:
     return "--" + re.sub(r"_(hz|s|db)$", "", key).replace("_", "-")
 
 
-def expand_option_groups(command: Callable[..., Any], words: Sequence[str]) -> Callable[..., Any]:
+def expand_option_groups(
+    command: Callable[..., Any], words: Sequence[str]
+) -> tuple[Callable[..., Any], dict[str, Any]]:
     """Wrap a command in a function whose signature has, in place of each `OptionGroup`, the options of its keys.
 
     `words` is the command line, which decides whose options the group of methods has. A model's key `seed` gets no
-    option if the command has `--seed` itself.
+    option if the command has `--seed` itself. The function is returned with the type of each of its parameters' values,
+    which for a key is that in its model.
     """
     declared = signature(command).parameters
     markers = {name: parameter.annotation.__metadata__[0] for name, parameter in declared.items()}
     groups = {name: marker for name, marker in markers.items() if isinstance(marker, OptionGroup)}
     plain_names = [name for name in declared if name not in groups]
     parameters = [declared[name] for name in plain_names]
+    types = {name: declared[name].annotation for name in plain_names}
     keys = {}
     for name, group in groups.items():
-        added = [each for each in _group_parameters(group, words) if each.name != "seed" or "seed" not in declared]
-        keys[name] = [parameter.name for parameter in added]
-        parameters += added
+        added = [pair for pair in _group_parameters(group, words) if pair[0].name != "seed" or "seed" not in declared]
+        keys[name] = [parameter.name for parameter, _ in added]
+        parameters += [parameter for parameter, _ in added]
+        types |= {parameter.name: key_type for parameter, key_type in added}
         _refuse_name_clashes(parameters)
 
     @functools.wraps(command)
@@ -90,7 +97,7 @@ def expand_option_groups(command: Callable[..., Any], words: Sequence[str]) -> C
 
     wrapper.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return wrapper
+    return wrapper, types
 
 
 def build_model(model: type[M], options: Mapping[str, Any]) -> M:
@@ -149,8 +156,8 @@ def _find_method_name(words: Sequence[str], built_in: Mapping[str, Any]) -> str 
     return None
 
 
-def _group_parameters(group: OptionGroup, words: Sequence[str]) -> Iterator[Parameter]:
-    """Yield a parameter for each key of a group's models. Where the models differ, its help says which has what."""
+def _group_parameters(group: OptionGroup, words: Sequence[str]) -> Iterator[tuple[Parameter, Any]]:
+    """Yield a parameter for each key of a group's models, and its type. Its help says which model has what."""
     from ...core.model import describe_field
 
     models = group.load_models(words)
@@ -165,8 +172,9 @@ def _group_parameters(group: OptionGroup, words: Sequence[str]) -> Iterator[Para
         else:
             help_text = " ".join(f"{', '.join(names)}: {text}" for text, names in models_by_text.items())
         panel = group.panel if in_all_models else "Options of some methods"
-        annotation = _option_annotation(key, next(iter(fields.values())).annotation, help_text, panel)
-        yield Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        key_type = next(iter(fields.values())).annotation
+        annotation = _option_annotation(key, key_type, escape_controls(help_text), panel)
+        yield Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=annotation), key_type
 
 
 def _option_annotation(key: str, key_type: Any, help_text: str, panel: str) -> Any:

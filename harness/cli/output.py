@@ -1,46 +1,46 @@
-"""What every command needs for its output: printing a line, checking a file before the work, and the HTML report.
+"""What every command needs for its output: printing a line, and writing the HTML report.
 
 The modules of the commands import this one at the top, so it imports rich and the rest only when they are used.
 """
 
 import sys
+from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from .streams import escape_controls, with_colours
 
 if TYPE_CHECKING:
     from rich.console import Console
+    from rich.segment import Segment
 
     from ..results.schema import AnyResult
 
 
-def console() -> "Console":
-    """Return a rich console on standard output. It takes no text for markup, since names may come from a file."""
+def console(*, stderr: bool = False) -> "Console":
+    """Return a rich console on standard output or error. Text may come from a file, so none is taken for markup."""
+    stream = with_colours(sys.stderr if stderr else sys.stdout)
+    return _console_class()(file=stream, highlight=False, markup=False, emoji=False)
+
+
+@cache
+def _console_class() -> "type[Console]":
     from rich.console import Console
 
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")  # a legacy code page must not turn a result into a crash
-    return Console(highlight=False, markup=False, emoji=False)
+    class EscapingConsole(Console):
+        """A console that escapes the control characters in all text, and still sends its own colours."""
+
+        def render(self, *arguments: Any, **options: Any) -> Iterator["Segment"]:
+            for segment in super().render(*arguments, **options):
+                yield segment if segment.control else segment._replace(text=escape_controls(segment.text))
+
+    return EscapingConsole
 
 
 def print_line(text: str = "", style: str = "") -> None:
     """Print text on standard output, unwrapped, in one of rich's styles."""
     console().print(text, style=style or None, soft_wrap=True)
-
-
-def check_output(path: Path, overwrite: bool, suffix: str = ".wav", remedy: str = "--overwrite") -> None:
-    """Refuse an output file whose name lacks `suffix`, or that exists and may not be overwritten.
-
-    `remedy` is the option that the error advises. A replacement that was cut short in the same folder is put right
-    first, so that the check sees the files as they should be.
-    """
-    from ...core import InputError
-    from ..results.atomic import roll_back_interrupted
-
-    roll_back_interrupted(path.parent)
-    if path.is_dir() or path.suffix.lower() != suffix:
-        raise InputError(f"{path}: the output must be a file whose name ends in {suffix}")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or add {remedy}")
 
 
 def write_report(folder: Path, result: "AnyResult") -> Path:

@@ -14,7 +14,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from .options import AsJson, BandEdges, NoReport, OutFolder, Overwrite, ScoringBand, Seed
-from .output import check_output, print_line, write_report
+from .output import print_line, write_report
 
 _ANY_SOURCE = "A result folder, an impulse response or a curve."
 
@@ -113,6 +113,7 @@ def convert(
     from ...core import InputError, write_audio
     from ...core.curves import write_curve
     from ..measurement.compare import read_source_curve, read_source_estimate
+    from ..results.destinations import check_output
     from ..results.folder import read_measurement
     from ..results.sofa import write_sofa
 
@@ -143,6 +144,7 @@ def twin(
     """Turn a measurement into a rig file, with its kernels in WAV files beside it."""
     from ..measurement.twin import build_twin, write_twin
     from ..results.atomic import writing_together
+    from ..results.destinations import check_output
 
     check_output(output, overwrite, suffix=".toml")
     model = build_twin(folder, output.stem)

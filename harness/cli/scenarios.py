@@ -11,7 +11,6 @@ and its cause is the part of the rig or the method that makes it true. A baselin
 which later runs are compared.
 """
 
-import os
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -71,9 +70,10 @@ def run(
 ) -> int:
     """Compare methods on rigs, and check the results against their limits. Options replace the scenario's keys."""
     from ...core import InputError
+    from ...core.guard import allow_update
     from ..checks.regression import RegressionCheck
     from ..measurement.devices import load_named_rig
-    from ..measurement.files import open_result_folder
+    from ..measurement.files import check_reports, open_result_folder
     from ..measurement.recording import Takes
     from ..running.runner import Runner
     from ..scenario.load import Overrides, load_scenarios
@@ -84,7 +84,9 @@ def run(
     keys |= {f"analysis.{key}": value for key, value in analysis_keys.items()}
     rig_or_card = None if device is None else load_named_rig(device) or device
     loaded = load_scenarios(names, Overrides(rig_or_card, seed, seeds, tuple(case or ()), keys, without_causes))
-    _check_paths({"--baseline": baseline, "--write-baseline": write_baseline, "--junit": junit, "--markdown": markdown})
+    check_reports({"--junit": junit, "--markdown": markdown}, out, baseline=write_baseline)
+    if write_baseline:
+        allow_update(write_baseline)  # it is no input so far, and only a baseline will be accepted there
 
     if without_causes and (baseline or write_baseline):
         raise InputError("--without-causes judges claims alone, and has no baseline. Leave one of them out")
@@ -111,32 +113,19 @@ def report(
 ) -> None:
     """Write the HTML report of a stored result."""
     from ...core import InputError
+    from ...core.guard import reserve
+    from ..measurement.files import check_reports
     from ..results.schema import Run, read_result
 
+    reserve(folder, is_folder=True)
     result = read_result(folder)
+    check_reports({"--junit": junit, "--markdown": markdown}, folder)
     if isinstance(result, Run):
         _write_ci_files(result, markdown, junit)
     elif markdown or junit:
         option = "--markdown" if markdown else "--junit"
         raise InputError(f"{option} goes with the result of `run`, and {folder} holds a {result.kind}")
     print_line(f"Report: {write_report(folder, result)}")
-
-
-def _check_paths(paths_by_option: dict[str, Path | None]) -> None:
-    """Refuse a file that could not be written after the last trial, or that two options name.
-
-    --baseline is only read, and may be the file that --write-baseline then replaces.
-    """
-    from ...core import InputError
-
-    given = {option: path for option, path in paths_by_option.items() if path}
-    for option, path in given.items():
-        ancestor = next(parent for parent in path.absolute().parents if parent.exists()) if path.name else path
-        if option != "--baseline" and (path.is_dir() or not ancestor.is_dir() or not os.access(ancestor, os.W_OK)):
-            raise InputError(f"{option} is {path}, which cannot be written. Name a file in a folder that can")
-        sharing = [other for other, other_path in given.items() if other_path.resolve() == path.resolve()]
-        if len(sharing) > 1 and sharing != ["--baseline", "--write-baseline"]:
-            raise InputError(f"{' and '.join(sharing)} name the same file, {path}. Give each its own")
 
 
 def _option_words(values_by_key: dict[str, Any]) -> list[str]:

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from .listing import print_sections
+from .listing import sections_text
 from .model_options import OptionGroup, build_model
 from .options import AsJson, DeviceKeys, DeviceSpec, Overwrite, Seed
-from .output import check_output, print_line
+from .output import print_line
 
 if TYPE_CHECKING:
     from ...core import Device
@@ -126,11 +126,15 @@ def calibrate(
     """Find a chain's sensitivities with a voltmeter, a loopback and a calibrator. It asks, unless steps are named."""
     from ...analysis import Calibration
     from ...core import InputError
+    from ...core.guard import allow_update
     from ..measurement.devices import DeviceOptions, open_device
+    from ..results.destinations import check_output
     from .calibration_steps import CalibrationSteps
 
     check_output(path, overwrite or update, suffix=".toml", remedy="--update or --overwrite")
-    stored_values = Calibration.load(path).model_dump(exclude_defaults=True) if update else {}
+    if update:
+        allow_update(path)
+    stored_values = Calibration.load(path).model_dump(exclude_defaults=True) if update and path.exists() else {}
     options = build_model(DeviceOptions, device_keys)
 
     def open_card() -> "Device":
@@ -144,10 +148,13 @@ def calibrate(
     else:
         open_card().close()  # a wrong device is refused before the first prompt
         steps.run_with_prompts()
-    steps.calibration.save(path)  # for the values that were given as options, even if no step has added one
+    if written := bool(known_values) or steps.calibration != Calibration():  # an empty one would only wipe the file
+        steps.calibration.save(path)  # for the values that were given as options, even if no step has added one
     values = steps.calibration.model_dump(exclude_none=True)
     if as_json:
-        print_sections({"calibration": values}, as_json=True)
+        print(sections_text({"calibration": values}, as_json=True))
+    elif not written:
+        print_line(f"No step gave a value, so {path} was not written. Give the tone's reading as --voltmeter.")
     else:
-        print_sections({"calibration": {key: f"{value:.6g}" for key, value in values.items()}}, as_json=False)
+        print(sections_text({"calibration": {key: f"{value:.6g}" for key, value in values.items()}}, as_json=False))
         print_line(f"Wrote {path}. Pass it as --calibration, and leave the gain controls where they are.")

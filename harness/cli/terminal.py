@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich import box
-from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
@@ -27,6 +26,7 @@ from ..results.folder import REPORT
 from ..results.formatting import band_text
 from ..results.schema import RESULT, AnyResult, Measurement, Room, Run, ScenarioFacts
 from .output import console, print_line
+from .streams import escape_controls
 
 if TYPE_CHECKING:
     from ...analysis.qualify import Qualification, Reading
@@ -39,7 +39,7 @@ _UNIT_FORMATS = {"dB": ".2f", "dB RMS": ".1f", "dBFS": ".0f", "Hz": ".1f", "samp
 
 def print_status(text: str) -> None:
     """Print a line on standard error at once."""
-    print(text, file=sys.stderr, flush=True)
+    print(escape_controls(text), file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -48,7 +48,7 @@ def progress_bar(total: int) -> Iterator[Callable[[str], None]]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
-    stderr = Console(stderr=True)
+    stderr = console(stderr=True)
     with Progress(*columns, console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
         task = bar.add_task("building the rigs", total=total)
         yield lambda description: bar.update(task, advance=1, description=description)
@@ -174,16 +174,17 @@ def _print_facts(facts: Iterable[tuple[str, str]], notes: Iterable[str] = ()) ->
     grid.add_column(style="bold", no_wrap=True)
     grid.add_column(overflow="fold")
     for name, value in facts:
-        grid.add_row(Text(name), Text(value))
+        grid.add_row(Text(escape_controls(name)), Text(escape_controls(value)))
     console().print(grid)
     _print_lines(f"Note: {note}" for note in notes)
 
 
 def _print_table(table: summary.TextTable) -> None:
     """Print a table with no number cut short. If it is too wide it continues below, with its first column repeated."""
+    header, *rows = ([*map(escape_controls, cells)] for cells in (table.header, *table.rows))  # for their widths
     widths = [
-        max(1, *map(len, title.split()), *(len(row[column]) for row in table.rows))  # a title may wrap between words
-        for column, title in enumerate(table.header)
+        max(1, *map(len, title.split()), *(len(row[column]) for row in rows))  # a title may wrap between words
+        for column, title in enumerate(header)
     ]
     parts = [[0]]  # the columns of each table that is printed; below, 2 characters separate one column from the next
     for column in range(1, len(widths)):
@@ -193,8 +194,8 @@ def _print_table(table: summary.TextTable) -> None:
     for columns in parts:
         part = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
         for column in columns:
-            part.add_column(Text(table.header[column]), justify="right" if column else "left", width=widths[column])
-        for row in table.rows:
+            part.add_column(Text(header[column]), justify="right" if column else "left", width=widths[column])
+        for row in rows:
             part.add_row(*(Text(row[column], overflow="fold") for column in columns))
         console().print("", part)
     print_line()

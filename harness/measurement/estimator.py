@@ -26,6 +26,7 @@ from ...analysis.methods.custom import as_estimate, from_time_zero
 from ...core import Capture, InputError, Signal, read_audio, write_audio
 from ...core.arrays import Real
 from ...core.errors import errors_in, unknown_name
+from ...core.guard import note_input
 from ...core.model import Model
 from ...core.plugins import Plugin, PluginError, find_plugin, installed_plugins, user_code
 from ...core.process import find_program, run_program
@@ -195,6 +196,7 @@ class Program:
         contents = {}
         for name in (name for word in command for name in (word, word.partition("=")[2])):  # as in --config=FILE
             path = self.folder / name
+            note_input(path)
             if not Path(name).is_absolute() and os.path.isfile(path):  # noqa: PTH113 (never raises)
                 contents[name] = path.read_bytes()
                 imported = module_files(path.parent, path.stem) if path.suffix == ".py" else {}

@@ -8,13 +8,26 @@ An FRD file is a frequency response as text, in rows of Hz, dB and degrees. A ca
 signal that was played. spoiled-N.wav is a recording that was corrupted by a dropout, and was taken again.
 """
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from ...analysis.deconvolution.reference import append_reference_channel
-from ...core import Capture
-from ..results.folder import IR, RAW_CAPTURE, RAW_STIMULUS, REPEAT, REPORT, ResultFolder
+from ...core import Capture, InputError
+from ...core.guard import reserve
+from ..results.destinations import check_report, check_writable
+from ..results.folder import (
+    ANALYSED,
+    IR,
+    RAW_CAPTURE,
+    RAW_PARAMETERS,
+    RAW_STIMULUS,
+    REPEAT,
+    REPORT,
+    UNFINISHED,
+    ResultFolder,
+)
 from ..results.schema import RESULT
-from ..results.stimulus_file import parameters_path, write_parameters
+from ..results.stimulus_file import write_parameters
 from .exports import EXPORTS
 from .pipeline import Plan
 from .processing import CURVE_NAMES
@@ -22,6 +35,7 @@ from .processing import CURVE_NAMES
 COMPARISON_CURVES = ("first", "second", "difference")  # the stems of the FRD files of `compare`
 RESULT_FILES = (
     *(RESULT, REPORT, f"{RAW_STIMULUS}*", RAW_CAPTURE, IR),
+    *(ANALYSED + name for name in (RAW_CAPTURE, RAW_STIMULUS, RAW_PARAMETERS)),
     *("cases", "captures", "cases.csv", "trials.csv", "errors.txt"),  # of a run
     *(f"{stem}.wav" for stem in ("truth", "gated", "spliced", "mls", "spoiled-[0-9]*", f"{REPEAT}[0-9]")),
     *(f"{stem}{channel}.frd" for stem in (*CURVE_NAMES, *COMPARISON_CURVES) for channel in ("", "-[0-9]*")),
@@ -31,7 +45,7 @@ RESULT_FILES = (
 
 
 def open_result_folder(path: Path, *, overwrite: bool, resumable: bool = False) -> ResultFolder:
-    """Prepare a folder for the result of any command.
+    """Prepare a folder for the result of any command, and keep other commands out of it until this one ends.
 
     Parameters
     ----------
@@ -50,9 +64,33 @@ def open_result_folder(path: Path, *, overwrite: bool, resumable: bool = False) 
     Raises
     ------
     InputError
-        If `path` is a file, or holds an earlier result and `overwrite` is false.
+        If `path` is a file, is in use, or holds an earlier result that may not be replaced.
     """
+    reserve(path, is_folder=True)
     return ResultFolder(path, RESULT_FILES, overwrite=overwrite, resumable=resumable)
+
+
+def check_reports(reports: Mapping[str, Path | None], out: Path | None, *, baseline: Path | None = None) -> None:
+    """Refuse, before the work, a report that would replace data, another report or a file of the result in `out`.
+
+    `reports` holds the file that each option names, if any. `baseline` is the file of --write-baseline, which may
+    replace an earlier baseline.
+    """
+    given = {option: path for option, path in {"--write-baseline": baseline, **reports}.items() if path}
+    for option, path in given.items():
+        (check_report if option in reports else check_writable)(option, path)
+        place = path.resolve()
+        if len(sharing := [other for other in given if given[other].resolve() == place]) > 1:
+            raise InputError(f"{' and '.join(sharing)} name the same file, {path}. Give each its own")
+        if out and _belongs_to_result(place, out.resolve()):
+            raise InputError(f"{option} is {path}, a name that the result in {out} needs. Choose another")
+
+
+def _belongs_to_result(path: Path, folder: Path) -> bool:
+    """Tell whether a path is a result folder, a folder above it, or one of the result's files. Both are resolved."""
+    if folder.is_relative_to(path) or not path.is_relative_to(folder):
+        return folder.is_relative_to(path)
+    return any(map(Path(path.relative_to(folder).parts[0]).match, (*RESULT_FILES, UNFINISHED)))
 
 
 def frd_name(stem: str, channel: int) -> str:
@@ -70,4 +108,4 @@ def store_raw_files(folder: ResultFolder, capture: Capture, plan: Plan) -> None:
     store_recording(folder, capture, RAW_CAPTURE)
     folder.store_raw(RAW_STIMULUS, capture.played)
     if plan.method:
-        write_parameters(folder.file(parameters_path(Path(RAW_STIMULUS)).name), plan.method, plan.turns)
+        write_parameters(folder.file(RAW_PARAMETERS), plan.method, plan.turns)

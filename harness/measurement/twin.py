@@ -29,7 +29,7 @@ from ...core.files import Commented, printable, write_toml
 from ...core.interpolation import sample_at
 from ...sim import VirtualDevice
 from ...sim.rig import Holds, rig_from_table
-from ..results.folder import RAW_CAPTURE, RAW_STIMULUS, read_measurement
+from ..results.folder import RAW_CAPTURE, RAW_STIMULUS, raw_path, read_measurement
 from ..results.formatting import band_text
 from ..results.schema import Measurement
 from ..results.stimulus_file import read_stimulus
@@ -142,10 +142,10 @@ def _load_capture(folder: Path, result: Measurement) -> tuple[Capture, Method | 
     common time axis. The method's `_ESTIMATOR_KEYS` return to their defaults, so that the twin does not depend on how
     the measurement was analysed.
     """
-    if missing := [name for name in (RAW_STIMULUS, RAW_CAPTURE) if not (folder / name).is_file()]:
+    if missing := [name for name in (RAW_STIMULUS, RAW_CAPTURE) if not raw_path(folder, result, name).is_file()]:
         raise InputError(f"{folder} has no {missing[0]}, and a twin is made from the raw recording. Measure again")
-    played = read_stimulus(folder / RAW_STIMULUS)
-    recording = read_audio(folder / RAW_CAPTURE)
+    played = read_stimulus(raw_path(folder, result, RAW_STIMULUS))
+    recording = read_audio(raw_path(folder, result, RAW_CAPTURE))
     input_count = len({origin.input for origin in result.origins})
     if min(recording.channels, input_count) * played.turns.count != result.channels:
         raise InputError(f"the recording and stimulus in {folder} are not those of its result. Analyse them again")

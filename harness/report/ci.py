@@ -100,7 +100,7 @@ def _table(table: TextTable) -> str:
 
 def _escape(text: str) -> str:
     """Put text on one line, and escape all that Markdown takes as markup. An underscore within a word never is."""
-    return re.sub(r"([\\`*\[\]<>|&#~$]|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(text.split()))
+    return re.sub(r"([\\`*\[\]<>|&#~$]|(?<!\w)_|_(?!\w))", r"\\\1", _xml_text(" ".join(text.split())))
 
 
 class _TestCase(NamedTuple):
@@ -130,6 +130,7 @@ def junit_xml(run: Run) -> str:
     for element in (root, *suites.values()):
         for attribute, tag in _COUNTED_TAGS.items():
             element.set(attribute, str(len(list(element.iter(tag)))))
+    del root.attrib["skipped"]  # Jenkins' schema allows it on a suite alone
     indent(root)
     return f'<?xml version="1.0" encoding="utf-8"?>\n{tostring(root, encoding="unicode")}\n'
 

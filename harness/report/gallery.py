@@ -15,7 +15,7 @@ from ...core import Curve, InputError, Signal, read_audio, read_curve
 from ..measurement.exports import EXPORTS, Export
 from ..measurement.files import frd_name
 from ..measurement.views import VIEWS, recording_spectrogram_table, view_table
-from ..results.folder import RAW_CAPTURE, load_estimate, load_response
+from ..results.folder import RAW_CAPTURE, load_estimate, load_response, raw_path
 from ..results.schema import Measurement, Result
 from ..results.tables import Table, channel_rows, read_csv
 from . import canvas, distortion, linear_response, loudspeaker
@@ -121,7 +121,7 @@ class Gallery(Tables):
         decay_s = result.analysis.get("decay_s")
         tables = {name: view_table(name, self.plotted.estimate, decay_s, gate_s, [channel]) for name in VIEWS}
         with suppress(InputError):  # the capture is large, and may have been deleted
-            recording = read_audio(self._folder / RAW_CAPTURE)
+            recording = read_audio(raw_path(self._folder, result, RAW_CAPTURE))
             input_count = len({origin.input for origin in result.origins})
             mono = Signal(recording.samples[(channel - 1) % input_count], recording.rate)
             tables["recording"] = recording_spectrogram_table(mono, result.band_hz)

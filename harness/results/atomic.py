@@ -15,6 +15,7 @@ from pathlib import Path
 
 from ...core import InputError
 from ...core.files import write_json
+from ...core.guard import before_replacing
 
 _MOVES = "moves.json"  # in the staging folder: the list of moves
 _ASIDE = "earlier"  # in the staging folder: where the earlier files wait
@@ -38,6 +39,8 @@ def replace_files(staged: Path, new: Sequence[str], old: Sequence[str] = ()) -> 
     name = ""
     old = [each for each in dict.fromkeys([*reversed(new), *old]) if (folder / each).is_file()]
     moves = {"old": [each for each in old if is_inside(folder, each)], "new": list(dict.fromkeys(new))}
+    for each in moves["old"]:
+        before_replacing(folder / each)
     write_json(staged / _MOVES, moves)
     try:
         for name, source, target in _steps(staged, **moves):  # noqa: B007 (the error names it)
@@ -68,8 +71,13 @@ def writing_together(path: Path) -> Iterator[Path]:
     except InputError as error:
         raise InputError(str(error).replace(str(staged / "x")[:-1], str(path.parent / "x")[:-1])) from error
     finally:
-        if not (staged / _MOVES).exists():
-            shutil.rmtree(staged, ignore_errors=True)
+        discard_staged(staged)
+
+
+def discard_staged(staged: Path) -> None:
+    """Remove a staging folder, unless earlier files wait in it to be put back."""
+    if not (staged / _MOVES).exists():
+        shutil.rmtree(staged, ignore_errors=True)
 
 
 def roll_back_interrupted(folder: Path) -> None:

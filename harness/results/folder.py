@@ -3,6 +3,9 @@
 A result is result.json and the files that it lists. A folder that already holds a result is refused unless overwriting
 is asked for. The new files then wait in a subfolder until they are complete, and replace the earlier ones all together
 or not at all. A user's other files in the folder are never touched.
+
+No input of the command is replaced or deleted. A recording or a stimulus that lies where the result keeps its own stays
+as it is, so a capture can be analysed again into its folder.
 """
 
 import copy
@@ -19,7 +22,8 @@ import numpy as np
 from ...analysis import Estimate
 from ...core import InputError, Signal, read_audio, write_audio
 from ...core.files import write_json
-from .atomic import is_inside, replace_files, roll_back_interrupted, staging_folder
+from ...core.guard import input_at, note_output, refuse_input
+from .atomic import discard_staged, is_inside, replace_files, roll_back_interrupted, staging_folder
 from .schema import RESULT, AnyResult, Measurement, StoredResponse, read_result
 
 R = TypeVar("R", bound=AnyResult)
@@ -29,8 +33,12 @@ UNFINISHED = "unfinished-run"  # the subfolder that holds a resumable result unt
 REPORT = "report.html"
 RAW_STIMULUS = "stimulus.wav"
 RAW_CAPTURE = "capture.wav"
+RAW_PARAMETERS = f"{RAW_STIMULUS}.json"
+ANALYSED = "analysed-"  # before a raw file's name, if that name is taken by an input that holds something else
 IR = "ir.wav"
 REPEAT = "ir-repeat-"  # with a number from 1, the name of the response to one repeat
+_RAW_FILES = (RAW_CAPTURE, RAW_STIMULUS, RAW_PARAMETERS)
+_BLOCK_FRAMES = 2**15  # compared at a time, so that a long recording is never held in memory
 
 
 class ResultFolder:
@@ -54,7 +62,7 @@ class ResultFolder:
     Raises
     ------
     InputError
-        If `path` is a file, or holds an earlier result and `overwrite` is false.
+        If `path` is a file, or holds an earlier result and `overwrite` is false, or that result holds an input.
     """
 
     def __init__(self, path: Path, file_patterns: Collection[str], *, overwrite: bool, resumable: bool = False) -> None:
@@ -67,13 +75,16 @@ class ResultFolder:
         self.path = path
         self.overwrite = overwrite
         self._file_patterns = file_patterns
-        self._existed = path.exists()
         self._replaces = bool(earlier)
         self._work_path = staging_folder(path) if earlier else path
         if resumable:
             self._work_path = path / UNFINISHED
+            self._refuse_unfinished_inputs()
         self._files: list[str] = []
+        self._kept: list[str] = []  # the raw files that are inputs, and stay as they are
         self._prefix = ""
+        for name in {RESULT, *self._earlier_files()} - set(_RAW_FILES):
+            note_output(path / name)
 
     def subfolder(self, name: str) -> Self:
         """Return a view of a subfolder. The files written through the view belong to this result too."""
@@ -94,7 +105,10 @@ class ResultFolder:
 
     def file(self, name: str) -> Path:
         """Add a name to the result's list of files, and return the path at which to write that file."""
-        self._files.append(self._prefix + name)
+        if self._prefix or name not in _RAW_FILES:
+            refuse_input(self.path / self._prefix / name)
+        if self._prefix + name not in self._files:  # a retake writes its files again
+            self._files.append(self._prefix + name)
         return self.location / name
 
     def store_raw(self, name: str, signal: Signal) -> None:
@@ -116,9 +130,33 @@ class ResultFolder:
 
     def write(self, result: R) -> R:
         """Write result.json, and return the result with its list of `files` filled in."""
-        result = cast(R, result.model_copy(update={"files": tuple(self._files)}))
+        notes = self._keep_raw_inputs()
+        listed = [name for name in self._kept if name in self._earlier_files()]  # a user's own file stays the user's
+        update: dict[str, object] = {"files": (*listed, *self._files)}
+        if notes and isinstance(result, Measurement):
+            update["notes"] = (*result.notes, *notes)
+        result = cast(R, result.model_copy(update=update))
         write_json(self.file(RESULT), result.to_json())
         return result
+
+    def _keep_raw_inputs(self) -> list[str]:
+        """Withdraw each new raw file whose place an input has, and return a note on any that differs from that input.
+
+        Such a file, as after --inputs or --resample, is stored under a name that begins with `ANALYSED`.
+        """
+        notes = []
+        for names in ((RAW_CAPTURE,), (RAW_STIMULUS, RAW_PARAMETERS)):
+            audio = names[0]
+            if audio not in self._files or not (kept := [name for name in names if input_at(self.path / name)]):
+                continue
+            same = audio in kept and _same_audio(self.path / audio, self._work_path / audio)
+            for name in (name for name in names if name in self._files and (name in kept or not same)):
+                self._files.remove(name)
+                if not same:  # or else it serves the report, and goes with the staging folder
+                    (self._work_path / name).replace(self.file(ANALYSED + name))
+            self._kept += kept
+            notes += [] if same else [f"{kept[0]} is an input, and was kept. What was analysed is {ANALYSED}{audio}."]
+        return notes
 
     def put_in_place(self, result: R, *, write_report: ReportWriter | None) -> R:
         """Move a completely written result to `path`, in place of any earlier one, and add its report.
@@ -130,7 +168,9 @@ class ResultFolder:
             write_report(self._work_path, result)
             self._files.insert(0, REPORT)
         if self._work_path != self.path:
-            replace_files(self._work_path, self._files, self._earlier_files())
+            replace_files(
+                self._work_path, self._files, [name for name in self._earlier_files() if name not in self._kept]
+            )
         self._files.clear()
         if write_report and not self._replaces:
             write_report(self.path, result)
@@ -141,11 +181,14 @@ class ResultFolder:
         return self.put_in_place(self.write(result), write_report=write_report)
 
     def discard_unfinished(self) -> None:
-        """Remove the subfolder of a resumable result, and the folder too if it was made for that alone."""
+        """Remove the subfolder of a resumable result."""
+        self._refuse_unfinished_inputs()
         shutil.rmtree(self.path / UNFINISHED, ignore_errors=True)
-        if not self._existed:
-            with suppress(OSError):
-                self.path.rmdir()
+
+    def _refuse_unfinished_inputs(self) -> None:
+        """Refuse an input within the subfolder of a resumable result, all of whose files are moved or deleted."""
+        for path in (self.path / UNFINISHED).rglob("*"):
+            refuse_input(path)
 
     @contextmanager
     def discarded_on_error(self) -> Iterator[None]:
@@ -156,9 +199,8 @@ class ResultFolder:
             for name in self._files:
                 with suppress(OSError):
                     (self._work_path / name).unlink()
-            if self._work_path != self.path or not self._existed:
-                with suppress(OSError):
-                    self._work_path.rmdir()
+            if self._work_path != self.path:
+                discard_staged(self._work_path)
             raise
 
     def _earlier_files(self) -> list[str]:
@@ -167,6 +209,21 @@ class ResultFolder:
         with suppress(OSError, ValueError, KeyError, TypeError):
             names += [str(name) for name in json.loads((self.path / RESULT).read_bytes())["files"]]
         return [name for name in names if any(map(Path(name.partition("/")[0]).match, self._file_patterns))]
+
+
+def _same_audio(first: Path, second: Path) -> bool:
+    """Tell whether two audio files have the same rate and samples, however those are encoded."""
+    import soundfile
+
+    with suppress(soundfile.LibsndfileError), soundfile.SoundFile(first) as one, soundfile.SoundFile(second) as other:
+        if (one.samplerate, one.channels, one.frames) == (other.samplerate, other.channels, other.frames):
+            return all(map(np.array_equal, one.blocks(_BLOCK_FRAMES), other.blocks(_BLOCK_FRAMES)))
+    return False
+
+
+def raw_path(folder: Path, result: Measurement, name: str) -> Path:
+    """Return the path of the recording or the stimulus, as it was analysed. `name` is the file's usual name."""
+    return folder / (ANALYSED + name if ANALYSED + name in result.files else name)
 
 
 def member_path(folder: Path, name: str) -> Path:

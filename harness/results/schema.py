@@ -25,6 +25,7 @@ from ...analysis.estimate import IntervalsCover
 from ...core import Finding, InputError, Signal
 from ...core.errors import errors_in
 from ...core.files import FORMAT, parse_table, read_table, reading
+from ...core.guard import note_input
 from ...core.levels import levels
 from ...core.model import Model, choose
 from .atomic import roll_back_interrupted
@@ -496,7 +497,10 @@ def read_result(folder: Path) -> AnyResult:
     kinds: dict[str, type[AnyResult]] = {kind.model_fields["kind"].default: kind for kind in get_args(AnyResult)}
     table.pop("metrics", None)
     with errors_in(folder / RESULT):
-        return choose("kind of result", table.get("kind"), kinds)(**table)
+        result = choose("kind of result", table.get("kind"), kinds)(**table)
+    for name in result.files:  # the whole result is the input, whichever of its files are read
+        note_input(folder / name)
+    return result
 
 
 def _read_run_without_trials(path: Path) -> dict[str, Any] | None:

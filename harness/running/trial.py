@@ -28,10 +28,10 @@ from ...core.plugins import PluginError
 from ...sim import VirtualDevice
 from ...sim.stage import Fault
 from ..measurement.devices import open_device
-from ..measurement.files import open_result_folder
 from ..measurement.pipeline import Analysis, Plan, score_analysis, score_difference
 from ..measurement.save import store_measurement
 from ..metrics.registry import compute_metrics
+from ..results.folder import ResultFolder
 from ..results.schema import StimulusFacts, TrialMetrics
 from ..results.stimulus_file import make_stimulus
 from ..scenario.case import RunnableCase
@@ -218,7 +218,7 @@ def _measurement_files(trial: Trial, analysis: Analysis, stimulus: StimulusFacts
     """Store the trial as a measurement in a temporary folder, and return the files' contents by name."""
     case = trial.case
     with tempfile.TemporaryDirectory() as temporary:
-        folder = open_result_folder(Path(temporary), overwrite=False)
+        folder = ResultFolder(Path(temporary), (), overwrite=False)
         scoring: dict[str, Any] = {"band_hz": case.band_hz, "tail_s": case.tail_s, "stimulus": stimulus}
         result = store_measurement(folder, analysis, source=case.identity.title, seed=trial.seed, **scoring)
         if estimator := case.plan.estimator:

@@ -223,7 +223,12 @@ def test_a_users_text_stays_text(sweeprig, gain_error):
     gain_error(2)
     assert sweeprig("run s.toml --baseline b.toml --out o --junit j.xml").status == 1
     root = ElementTree.parse("j.xml").getroot()
-    assert [root.get(key) for key in ("tests", "failures", "errors", "skipped")] == ["4", "2", "0", "0"]
+    assert [root.get(key) for key in ("tests", "failures", "errors", "skipped")] == [
+        "4",
+        "2",
+        "0",
+        None,
+    ]  # as Jenkins asks
     for case in root.iter("testcase"):
         assert "<b>&\"' ]]> \\x01\\x1b\\x7f\\ufffe é 😀 | \\" in case.get("name")
     assert "<b>" not in Path("o/report.html").read_text("utf-8")

@@ -171,7 +171,7 @@ def test_a_killed_run_leaves_no_process_and_resumes_to_the_same_metrics(sweeprig
     with study.paused("--jobs", "2") as process:
         for words in (again, f"{again} --overwrite"):
             answer = sweeprig(words)
-            assert (answer.status, "another run is writing there" in answer.err) == (2, True)
+            assert (answer.status, "another command is writing there" in answer.err) == (2, True)
         pids = process_tree(process)
         process.kill()
         assert len(pids) > 2
