@@ -81,8 +81,9 @@ def input_at(path: Path) -> Path | None:
 def refuse_input(path: Path) -> None:
     """Raise InputError if the file is one of the command's inputs."""
     if source := input_at(path):
-        same = "an input of this command" if source == path else f"the same file as the input {source}"
-        raise InputError(f"{path} is {same}, and would be lost. Write to another place: no option replaces an input")
+        names = f"{path}" if source == path else f"{source} and {path}"
+        problem = "an input and an output are the same file, and it would be lost"
+        raise InputError(f"{names}: {problem}. Write to another place, since even --overwrite replaces no input")
 
 
 def before_replacing(path: Path) -> None:

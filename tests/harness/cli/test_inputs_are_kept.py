@@ -122,7 +122,7 @@ def test_a_twin_never_replaces_what_it_is_made_from(sweeprig):
     kernel = next(Path().glob("t*.wav"))
     kernel.unlink()
     os.link("m/capture.wav", kernel)
-    assert "same file as the input" in sweeprig("twin m -o t.toml --overwrite").err
+    assert "are the same file" in sweeprig("twin m -o t.toml --overwrite").err
 
 
 @pytest.mark.parametrize("option", ["--junit", "--markdown"])
