@@ -147,7 +147,8 @@ def report_drift(model: FittedModel, timebase: Timebase, enabled: Collection[str
     if not (timebase.drift.is_informative if timebase.drift else model.estimate.drift_ppm is not None):
         diagnosis.not_testable.append(messages.drift_not_testable(model))
     if timebase.drift and timebase.has_drift:
-        diagnosis.findings.append(messages.drift_finding(model, timebase.drift, repaired="drift" in enabled))
+        if not diagnosis.has_refitted_repeats(model):
+            diagnosis.findings.append(messages.drift_finding(model, timebase.drift, repaired="drift" in enabled))
         if "drift" in enabled:
             diagnosis.repairs.append(messages.drift_repair(timebase.drift))
 

@@ -201,7 +201,8 @@ def _annotate(
     drift = timebase.drift
     if drift or timebase.dropouts:
         kept = tuple(each for each in estimate.findings if each.code != "clock_drift" or each in device_findings)
-        estimate = replace(estimate, findings=kept, drift_ppm=drift.ppm if drift and drift.is_informative else None)
+        is_known = drift and drift.is_informative and not diagnosis.has_refitted_repeats(model)
+        estimate = replace(estimate, findings=kept, drift_ppm=drift.ppm if drift and is_known else None)
     if model.estimate and diagnosis.has_repaired("time_variance"):
         estimate = with_scatter_of(estimate, model.estimate)
     band_hz = estimate.band_hz

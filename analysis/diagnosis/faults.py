@@ -130,6 +130,10 @@ class Diagnosis:
     def has_repaired(self, *codes: str) -> bool:
         return any(repair.code in codes for repair in self.repairs)
 
+    def has_refitted_repeats(self, model: FittedModel) -> bool:
+        """Return whether repeats were fitted to the recording. Their drift is then the fit's, and not a clock's."""
+        return model.layout.count > 1 and self.has_repaired("stimulus_mismatch")
+
 
 def is_impulsive(model: FittedModel, level: Real) -> bool:
     """Return whether a sound with this power in each frame is made of clicks or knocks, and does not last.

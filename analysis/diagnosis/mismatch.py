@@ -1,9 +1,11 @@
 """What was played, if it was not the stated stimulus: the likely cause, and a stimulus that fits the recording.
 
-A recorded sweep shows only its rate. A wrong speed, duration or range all change that alike, and differ only at the
+One recorded sweep shows only its rate. A wrong speed, duration or range all change that alike, and differ only at the
 sweep's ends, which the device often hides. So a cause is named only if the ratio is a known one: that of two common
 sample rates or, for a sweep that was given by its parameters, that of one common value in place of the stated one.
-Noise and maximum-length sequences are tried at the common sample rates alone.
+
+Repeats show more, by their spacing: the distance at which they were recorded. A wrong speed scales all of it, a wrong
+duration only the sweep's part, and a wrong range leaves it. Noise with no repeat is tried at the common sample rates.
 
 A `SweepRate` says how much longer a sweep took than stated. Its stretch is the factor by which the whole stimulus
 lasted longer, if a wrong speed is the cause. Lengths are in samples.
@@ -18,9 +20,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ...core import Capture, InputError, Signal
-from ...core.arrays import Real
+from ...core.arrays import Real, excerpt
 from ...core.fourier import fast_length, rfft
 from ..deconvolution.inverse import apply_inverse, excited_band
+from ..dsp.delay import correlation_lag
 from ..methods.base import Method
 from ..methods.stimulus_parts import single_channel
 from ..methods.sweeps import ExponentialSweep, StandaloneExponential, StandaloneSweep, SynchronizedSweep
@@ -35,6 +38,7 @@ _START_FREQUENCIES_HZ = (1, 5, 10, 15, 20, 25, 30, 40, 50, 80, 100, 200)
 _END_FREQUENCIES_HZ = (5000, 8000, 10000, 12000, 15000, 16000, 18000, 20000, 21000, 22000, 22050, 24000)
 _MAX_NAMING_TOLERANCE = 0.03  # of the ratio; a rougher one lies near some known ratio by chance
 _MAX_SPEED_ERROR = 0.01  # an unexplained error up to this is the player's speed, and a larger one a wrong parameter
+_SPACING_SEARCH = 0.12  # of the expected spacing, on either side: enough for 44.1 against 48 kHz
 _PROBE_S = 0.25  # of a broadband stimulus; clocks that differ by 50 ppm stay within a sample of each other so long
 _MIN_PROMINENCE = 10.0  # a correlation's peak over the RMS around it; a million Gaussian values reach 5
 
@@ -63,7 +67,7 @@ class Mismatch(NamedTuple):
     cause: Cause | None = None
     values: tuple[float, ...] = ()
     stretch: float = 1.0
-    method: Method | None = None
+    method: StandaloneSweep | None = None
 
     def refit(self, capture: Capture) -> Capture:
         """Return a capture with the stimulus that fits its recording, at the level of the stated one."""
@@ -76,36 +80,96 @@ class Mismatch(NamedTuple):
             fitted = _stretched(samples, self.stretch)
         return replace(capture, played=Signal(fitted, played.rate, played.start_s))
 
+    def ending_at(self, frequency_hz: float) -> "Mismatch":
+        """Return the mismatch with its sweep cut short at a frequency. The rate and the repeats' spacing stay."""
+        assert self.method
+        sweep = self.method
+        duration_s = sweep._time_s(frequency_hz)
+        gap_s = sweep.gap_s + (sweep._sweep_samples - round(duration_s * sweep.rate)) / sweep.rate
+        shorter = _variant(sweep, type(sweep), f2_hz=frequency_hz, duration_s=duration_s, gap_s=gap_s)
+        return self._replace(method=shorter or sweep)
 
-def explain_sweep_rate(found: SweepRate, rate: int, method: Method | None) -> list[Mismatch]:
-    """Return the mismatch that gives a sweep, at this sample `rate` and perhaps made by a `method`, the rate found.
 
-    There are several, the likelier first, if only the distance between the repeats can tell a duration from a speed.
-    """
-    candidates = list(_parameter_mistakes(method, found.ratio)) if isinstance(method, StandaloneSweep) else []
+def explain_sweep_rate(found: SweepRate, recorded: Real, layout: StimulusLayout, method: Method | None) -> Mismatch:
+    """Return the mismatch that gives a stimulus, perhaps made by a `method`, the rate found in one channel."""
+    sweep = method if isinstance(method, StandaloneSweep) else None
+    spacing = _recorded_spacing(recorded, layout, found.stretch) or _recorded_spacing(recorded, layout, 1)
+    if spacing:
+        with_stated_gap = (layout.period, layout.period + (found.ratio - 1) * layout.length)
+        if abs(spacing - found.stretch * layout.period) < np.abs(spacing - np.array(with_stated_gap)).min():
+            return _speed_of_repeats(spacing, layout)
+
+    def misplaces_repeats(mismatch: Mismatch) -> bool:
+        fitted = mismatch.method
+        period = fitted._sweep_samples + fitted._gap if fitted else mismatch.stretch * layout.period
+        return bool(spacing and abs(period - spacing) > CLOCK_ERROR * spacing)
+
+    candidates = list(_parameter_mistakes(sweep, found.ratio)) if sweep else []
     candidates += [
         (stretch**found.speed_exponent, Mismatch(found.stretch, "sample_rate", rates, stretch))
-        for rates, stretch in _sample_rate_mistakes(rate, _RATES)
+        for rates, stretch in _sample_rate_mistakes(layout.rate, _RATES)
     ]
+    if named := _known_mistake(found, [each for each in candidates if not misplaces_repeats(each[1])]):
+        return named
+    if sweep and (spacing or abs(found.stretch - 1) > _MAX_SPEED_ERROR):
+        kind = ExponentialSweep if isinstance(sweep, SynchronizedSweep) else type(sweep)
+        duration_s = found.ratio * sweep._time_s(sweep._band_hz[1])
+        gap_s = max(spacing / layout.rate - duration_s, 0) if spacing else sweep.gap_s
+        if fitted := _variant(sweep, kind, duration_s=duration_s, gap_s=gap_s):
+            return Mismatch(found.ratio, method=fitted)
+    return Mismatch(found.stretch, stretch=found.stretch)
+
+
+def _known_mistake(found: SweepRate, candidates: list[tuple[float, Mismatch]]) -> Mismatch | None:
+    """Return the first of some mistakes, each with the ratio that it gives, that alone explains the rate found."""
     tolerance = found.tolerance + CLOCK_ERROR * found.speed_exponent * found.ratio
     near = [(ratio, mismatch) for ratio, mismatch in candidates if abs(ratio - found.ratio) < tolerance]
-    is_certain = tolerance < min(_MAX_NAMING_TOLERANCE * found.ratio, abs(found.ratio - 1) / 2)
-    if near and is_certain:
-        errors = np.array([abs(ratio - found.ratio) for ratio, _ in near])
-        if np.ptp(errors) < CLOCK_ERROR or np.sort(errors)[1] > 3 * errors.min():
-            best = [mismatch for (_, mismatch), error in zip(near, errors, strict=True) if error < errors.min() + 1e-6]
-            return best[:1] if method is None or method.repeats == 1 else best
-    speed = Mismatch(found.stretch, stretch=found.stretch)
-    if isinstance(method, StandaloneSweep) and abs(found.stretch - 1) > _MAX_SPEED_ERROR:
-        kind = ExponentialSweep if isinstance(method, SynchronizedSweep) else type(method)
-        if fitted := _variant(method, kind, duration_s=found.ratio * method._time_s(method._band_hz[1])):
-            duration = Mismatch(found.ratio, method=fitted)
-            return [duration] if method.repeats == 1 else [duration, speed]
-    return [speed]
+    if not near or tolerance > min(_MAX_NAMING_TOLERANCE * found.ratio, abs(found.ratio - 1) / 2):
+        return None
+    errors = np.array([abs(ratio - found.ratio) for ratio, _ in near])
+    is_unique = np.ptp(errors) < CLOCK_ERROR or np.sort(errors)[1] > 3 * errors.min()
+    return near[int(np.argmax(errors < errors.min() + 1e-6))][1] if is_unique else None
 
 
-def find_wrong_sample_rate(recorded: Real, layout: StimulusLayout) -> list[Mismatch]:
-    """Return the mix-up of common sample rates under which a broadband stimulus was recorded, or an empty list.
+def _recorded_spacing(recorded: Real, layout: StimulusLayout, stretch: float) -> float | None:
+    """Return the distance at which one channel repeats itself, near `stretch` times the period, or None."""
+    if layout.count < 2:
+        return None
+    expected = round(stretch * layout.period)
+    search = round(_SPACING_SEARCH * expected)
+    earlier = recorded[: len(recorded) - expected + search]
+    if len(earlier) < 2 * search:
+        return None
+    later = layout.polarity(1) * excerpt(recorded, expected - search, expected + search + len(earlier))
+    lag = correlation_lag(earlier, later)
+    return None if lag is None else expected + lag
+
+
+def _speed_of_repeats(spacing: float, layout: StimulusLayout) -> Mismatch:
+    """Return the wrong speed that gives this `spacing`.
+
+    The stimulus is stretched to a period of whole samples, so that it still repeats. The fraction of a sample that is
+    left over is later undone like a clock drift.
+    """
+    ratio = spacing / layout.period
+    stretch = round(spacing) / layout.period
+    for rates, known in _sample_rate_mistakes(layout.rate, _RATES):
+        if abs(ratio / known - 1) < CLOCK_ERROR:
+            return Mismatch(ratio, "sample_rate", rates, stretch)
+    return Mismatch(ratio, stretch=stretch)
+
+
+def find_wrong_speed(recorded: Real, layout: StimulusLayout) -> Mismatch | None:
+    """Return the wrong speed at which one channel holds a broadband stimulus, or None if it shows none."""
+    mismatch = _wrong_sample_rate(recorded, layout)
+    spacing = _recorded_spacing(recorded, layout, mismatch.stretch if mismatch else 1)
+    if spacing and abs(spacing - layout.period) > max(CLOCK_ERROR * layout.period, 1):
+        return _speed_of_repeats(spacing, layout)
+    return mismatch
+
+
+def _wrong_sample_rate(recorded: Real, layout: StimulusLayout) -> Mismatch | None:
+    """Return the mix-up of common sample rates under which a broadband stimulus was recorded, or None.
 
     A short piece of the stimulus is stretched by each ratio, and sought in one channel by a whitened correlation.
     """
@@ -113,7 +177,7 @@ def find_wrong_sample_rate(recorded: Real, layout: StimulusLayout) -> list[Misma
     start = layout.start + (layout.length - length) // 4
     recorded = recorded - np.median(recorded)  # an offset would step at both ends
     best_prominence = _MIN_PROMINENCE
-    best = []
+    best = None
     for rates, stretch in _sample_rate_mistakes(layout.rate, _PLAYBACK_RATES):
         probe = _stretched(layout.samples[start : start + length], stretch)
         spectrum = rfft(probe, fast_length(len(recorded) + len(probe)))
@@ -126,7 +190,7 @@ def find_wrong_sample_rate(recorded: Real, layout: StimulusLayout) -> list[Misma
         prominence = abs(correlation[peak]) / (around.std() + 1e-300)
         if prominence > best_prominence:
             best_prominence = prominence
-            best = [Mismatch(stretch, "sample_rate", rates, stretch)]
+            best = Mismatch(stretch, "sample_rate", rates, stretch)
     return best
 
 

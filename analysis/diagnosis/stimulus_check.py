@@ -17,7 +17,7 @@ import numpy as np
 
 from ...core import Capture, InputError
 from ...core.fourier import fast_length, rfft
-from ..deconvolution.inverse import mono_stimulus, peak_magnitude
+from ..deconvolution.inverse import mono_stimulus
 from ..deconvolution.loops import unroll_loop
 from ..deconvolution.repetition import describe_repetition
 from ..estimate import Estimate, active_channels
@@ -29,14 +29,14 @@ from ..methods.sweeps import ExponentialBase, StandaloneSweep
 from .faults import Diagnosis
 from .layout import StimulusLayout
 from .messages import stimulus as messages
-from .mismatch import CLOCK_ERROR, Mismatch, explain_sweep_rate, find_wrong_sample_rate
+from .mismatch import CLOCK_ERROR, Mismatch, explain_sweep_rate, find_wrong_speed
 from .model import FittedModel
+from .mutes import find_mutes
 from .sweep_rate import SweepRate, check_sweep_rate, rules_out_wrong_rate, swept_band
 from .timebase import find_timebase
 
 _MAX_DRIFT = 0.005  # a larger error of the speed is no clock's, even if repeats or markers show it
 _DRIFT_AGREEMENT = 0.3  # the share of a sweep's error that a drift may leave unexplained, as the device's group delay
-_HIGHER_PEAK = 1.4  # two repeats that miss each other halve the peak, and another band changes it by less than this
 _FADE_PEAK_RATIO = 4.0  # of the power in a fade-in over that just above it; a fade that was not played gives 6 to 30
 _HARMFUL_FADE_SHARE = 0.01  # of the response's energy: ringing at -20 dB shows in its decay
 
@@ -75,16 +75,17 @@ def check_stimulus(capture: Capture, method: Method | None, diagnosis: Diagnosis
     InputError is raised if it is not replaced and the estimator refuses the capture.
     """
     checked = _prepare(capture, method)
-    if not (mismatches := _find_mismatch(capture, method, checked, diagnosis)):
+    if not (mismatch := _find_mismatch(capture, method, checked, diagnosis)):
         return _without_assumed_fade(capture, method, checked) if repair else checked
-    # A stretched period is no whole number of samples, and a method's tones would be lost without the method.
-    is_one_signal = isinstance(method, StandaloneSweep | None) or not checked.layout.is_sine
-    if repair and is_one_signal and not checked.layout.is_periodic and (best := _best_fit(capture, method, mismatches)):
-        mismatch, refitted = best
+    is_one_signal = isinstance(method, StandaloneSweep | None) or not checked.layout.is_sine  # tones need their method
+    if repair and is_one_signal and (refitted := _refit(capture, method, mismatch)):
+        if mismatch.method and not mismatch.cause and (end_hz := _early_end_hz(refitted)):
+            mismatch = mismatch.ending_at(end_hz)
+            refitted = _refit(capture, method, mismatch) or refitted
         diagnosis.findings.append(messages.mismatch_finding(mismatch, method, repaired=True))
         diagnosis.repairs.append(messages.mismatch_repair(mismatch))
         return refitted if mismatch.cause else refitted._replace(markers=None)  # they would show the fit's own error
-    finding = messages.mismatch_finding(mismatches[0], method, repaired=False)
+    finding = messages.mismatch_finding(mismatch, method, repaired=False)
     if checked.estimate is None:
         raise InputError(finding.message)
     diagnosis.findings.append(finding)
@@ -113,26 +114,23 @@ def _prepare(capture: Capture, method: Method | None, orders: int = ORDERS) -> C
     return CheckedStimulus(bare, estimator, StimulusLayout.from_signal(bare.played, repetition), markers, estimate)
 
 
-def _best_fit(
-    capture: Capture, method: Method | None, mismatches: list[Mismatch]
-) -> tuple[Mismatch, CheckedStimulus] | None:
-    """Return the first mismatch whose stimulus gives about the highest peak, with the capture prepared for that.
-
-    Repeats that are averaged at the wrong distance lower the peak. None is returned if none gives a valid response.
-    """
+def _refit(capture: Capture, method: Method | None, mismatch: Mismatch) -> CheckedStimulus | None:
+    """Return the capture prepared for the stimulus that fits, or None if that gives no valid response."""
     orders = method.orders if isinstance(method, ExponentialBase) else ORDERS
     ignores_reference = method is not None and method.against == "stimulus"
-    best = None
-    best_peak = 0.0
-    for mismatch in mismatches:
-        fitted = mismatch.refit(replace(capture, reference=None) if ignores_reference else capture)
-        refitted = _prepare(fitted, mismatch.method, orders)
-        estimate = refitted.estimate
-        peak = peak_magnitude(estimate.response.samples) if estimate and estimate.band_hz else 0.0
-        if peak > _HIGHER_PEAK * best_peak:
-            best = (mismatch, refitted)
-            best_peak = peak
-    return best
+    fitted = mismatch.refit(replace(capture, reference=None) if ignores_reference else capture)
+    refitted = _prepare(fitted, mismatch.method, orders)
+    return refitted if refitted.estimate and refitted.estimate.band_hz else None
+
+
+def _early_end_hz(checked: CheckedStimulus) -> float | None:
+    """Return the frequency at which the recorded sweep ends, if the fitted one, whose end is a guess, goes on."""
+    model = FittedModel(checked.capture, checked.estimate, checked.layout)
+    channel = model.response_channels[0]
+    onset = model.channel_onset(channel)
+    end = onset + checked.layout.length - model.frames.size
+    starts = [start for start, stop in find_mutes(model, [channel]).get(channel, []) if onset < start < end < stop]
+    return float(checked.layout.frequency_hz(starts[0] - onset)) if starts else None
 
 
 def _without_assumed_fade(capture: Capture, method: Method | None, checked: CheckedStimulus) -> CheckedStimulus:
@@ -156,33 +154,33 @@ def _without_assumed_fade(capture: Capture, method: Method | None, checked: Chec
 
 def _find_mismatch(
     capture: Capture, method: Method | None, checked: CheckedStimulus, diagnosis: Diagnosis
-) -> list[Mismatch]:
-    """Return how the recording may differ from the stated stimulus. What is no mismatch goes to the `diagnosis`."""
+) -> Mismatch | None:
+    """Return how the recording differs from the stated stimulus. What is no mismatch goes to the `diagnosis`."""
     layout = checked.layout
     estimate = checked.estimate
     channels = active_channels(estimate) if estimate else []
     band = swept_band(layout)
     if band is None and layout.is_sine:
         diagnosis.not_testable.append(messages.NOT_A_SWEEP)
-        return []
+        return None
     if estimate and channels:  # a reference channel shares the smear, so the response relative to it shows none
         if band is None:
-            return []
+            return None
         if not estimate.referenced and rules_out_wrong_rate(estimate.response.samples[channels[0]], layout, band):
-            return []
+            return None
     whole = FittedModel(capture, estimate, layout)  # a stimulus of another length was cut at the wrong places
     recorded = whole.samples[whole.active_channels[0]]
     if band is None:
-        return find_wrong_sample_rate(recorded, layout)
+        return find_wrong_speed(recorded, layout)
     is_testable, found = check_sweep_rate(recorded, layout.one_repeat, band)
     if not is_testable:
         diagnosis.not_testable.append(messages.TOO_FEW_BANDS)
     if found is None or _is_measured_drift(found, capture, checked):
-        return []
+        return None
     if abs(found.stretch - 1) < CLOCK_ERROR:
         diagnosis.findings.append(messages.two_clocks_finding(found, layout.rate))
-        return []
-    return explain_sweep_rate(found, layout.rate, method)
+        return None
+    return explain_sweep_rate(found, recorded, layout, method)
 
 
 def _is_measured_drift(found: SweepRate, capture: Capture, checked: CheckedStimulus) -> bool:

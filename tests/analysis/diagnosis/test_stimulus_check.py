@@ -75,7 +75,15 @@ def test_an_unknown_speed_is_measured_in_a_room_and_no_cause_is_named(direct):
 
 
 @pytest.mark.parametrize(
-    "change", [{"stretch": 1.3}, {"played": stated(repeats=3, duration_s=1.3)}], ids=["speed", "duration"]
+    "change",
+    [
+        {"stretch": 1.3},
+        {"played": stated(repeats=3, duration_s=1.3)},
+        {"stretch": 1.0234},
+        {"played": stated(repeats=3, duration_s=1.0234)},
+        {"played": stated(repeats=3, f2_hz=6400)},
+    ],
+    ids=["speed", "duration", "small speed", "small duration", "range"],
 )
 def test_the_distance_between_repeats_tells_a_speed_from_a_duration(change):
     estimate = examine(capture(stated(repeats=3), **change), stated(repeats=3))
@@ -95,6 +103,15 @@ def test_an_mls_at_the_wrong_sample_rate_is_reported():
     estimate = examine(capture(method, stretch=16000 / 44100), method)
     assert codes(estimate) == ["stimulus_mismatch"]
     assert ratio_in(estimate) == pytest.approx(16000 / 44100, abs=1e-5)  # the digits that are printed
+
+
+@pytest.mark.parametrize("method", [METHODS["mls"](rate=RATE, order=12, repeats=3), stated(repeats=2)], ids=["mls", "ess"])
+def test_repeats_at_any_speed_give_the_response_and_no_figure_for_the_clock(method):
+    estimate = examine(capture(method, stretch=1.0317), method)
+    assert (codes(estimate), estimate.drift_ppm) == (["stimulus_mismatch"], None)
+    assert ratio_in(estimate) == pytest.approx(1.0317, abs=2e-5)  # a tenth of a sample in the shorter period
+    gains = np.abs(np.fft.rfft(estimate.response.samples[0], RATE * 4))[4 * BAND_HZ[0] : 4 * BAND_HZ[1]]
+    assert gains == pytest.approx(1, abs=0.01)  # twice what the valid band promises
 
 
 @pytest.mark.parametrize(("offset", "click"), [(0.02, 0), (0, 0.3)])
