@@ -48,7 +48,7 @@ def find_clicks(
     detector is used. That one is left out if the channel is `clipped`, which it would take for clicks, and for the
     reference channel under a broadband stimulus, which has no prediction.
     """
-    samples = model.samples[channel]
+    samples = repeats.samples if repeats else model.samples[channel]
     if repeats and not residual and not clipped:  # one repeat of each sign: distortion could pass for a click
         compared = range(repeats.starts[0], repeats.starts[-1] + repeats.length)
         if find_single_shot_clicks(model, channel, samples, compared)[0]:
@@ -137,7 +137,7 @@ def _combine_repeats(
     spectra = repeats.spectra
     block = min(BLOCK_FRAMES, max(spectra.shape[1] // 12, 1))  # a short repeat still gets 12 blocks, for a median
     disturbed, noise = _disturbed_frames(model, channel, repeats, residual, block, clipped)
-    for span in [] if clipped else lasting_spans(model, residual):
+    for span in [] if clipped or model.layout.is_sine else lasting_spans(model, residual):
         disturbed[span] = True
     if not disturbed.any():
         return [], np.zeros(len(repeats.samples))

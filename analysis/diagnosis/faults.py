@@ -22,6 +22,7 @@ CLICKS = DetectorSettings(least_harm_db=-70)  # a good electrical measurement is
 INTERFERENCE = DetectorSettings(least_harm_db=-40)  # it then mimics a THD of 1 %, or changes a level by 0.1 dB
 KNOCK_S = 0.15  # half of a knock's energy comes within this time, even where the reverberation time is 3 s
 MIN_RISE = 10.0  # real background noise is not steady, and wanders by up to 10 dB
+PROMINENT_RISE = 100.0  # a lasting sound that never rises 20 dB may be the room's own noise (empirical)
 PAUSE_S = 0.4  # a sound goes on through a shorter pause, as speech does between words
 NEAR_PEAK = 0.2  # a sound has begun where it comes within 7 dB of its peak
 CLICK_OVER_NOISE = 3  # power counts as a click's from 5 dB above the steady noise (empirical)

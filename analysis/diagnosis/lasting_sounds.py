@@ -1,4 +1,4 @@
-"""Sounds that last longer than a click, such as voices, in the residual of repeats or of a broadband stimulus.
+"""Sounds that last longer than a click, such as voices, in the residual of a broadband stimulus.
 
 The evidence is a stretch in which the `Residual` lies far above its own floor, and does not resemble the signal.
 
@@ -19,7 +19,6 @@ _QUIET_QUANTILE = 0.1  # of the blocks; a sound that fills more than the rest co
 _MAX_REVERBERATION_S = 4.0  # a decay from the sound before falls at least as fast as in a large hall
 _DISTORTION = 0.003  # of a broadband signal's power, -25 dB, may come and go with its peaks (empirical)
 _REPAIRABLE = 10  # a sound that repeats can remove is worth it at a tenth of the least harm
-_TONE_SHARE = 0.5  # of a sine's own power, by which moving air may make its repeats differ
 
 
 def lasting_spans(model: FittedModel, residual: Residual) -> list[slice]:
@@ -34,7 +33,7 @@ def lasting_spans(model: FittedModel, residual: Residual) -> list[slice]:
     block_s = _LASTING_FRAMES * residual.frames.hop / model.rate
     slowest_decay = 10 ** (-6 * block_s / _MAX_REVERBERATION_S * np.arange(len(level)))[:, None]
     decay = np.minimum(np.minimum.accumulate(running_maximum(level, 0, 2)), level[:3].max(axis=0) * slowest_decay)
-    expected = _expected_level(model, residual, level, signal)
+    expected = _expected_level(residual, level, signal)
     chance = INTERFERENCE.power_ratio(level.size * len(residual.starts), residual.frames.widths * _LASTING_FRAMES / 4)
     threshold = np.maximum(chance, MIN_RISE)
     threshold[0] = np.inf  # the lowest band holds infrasound, which wanders by more than any other noise
@@ -47,11 +46,9 @@ def lasting_spans(model: FittedModel, residual: Residual) -> list[slice]:
     return [slice(max(first - 1, 0) * _LASTING_FRAMES, (stop + 1) * _LASTING_FRAMES) for first, stop in harmful]
 
 
-def _expected_level(model: FittedModel, residual: Residual, level: Real, signal: Real) -> Real:
+def _expected_level(residual: Residual, level: Real, signal: Real) -> Real:
     """Return the noise and the model's error in each block and band, given the residual's `level` and the `signal`."""
     noise: Real = np.quantile(level, _QUIET_QUANTILE, axis=0) + TINY
-    if model.layout.is_sine:
-        return noise + _TONE_SHARE * running_maximum(running_maximum(signal, 1, 1), 1, 1, axis=-1)
     if len(residual.starts) > 1:
         return noise
     # A prediction errs in proportion to the signal, and leaves the distortion.

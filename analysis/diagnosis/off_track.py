@@ -12,14 +12,13 @@ import numpy as np
 
 from ...core.arrays import Real
 from ..dsp.stft import Mask, running_maximum
-from .faults import INTERFERENCE, KNOCK_S, MIN_RISE, PAUSE_S, Interference
+from .faults import INTERFERENCE, KNOCK_S, MIN_RISE, PAUSE_S, PROMINENT_RISE, Interference
 from .harm import CORRUPTING_ERROR
 from .model import FittedModel
 from .single_shot_clicks import sudden_onsets
 from .sweep_residual import SweepResidual
 
 _MIN_CELLS = 4  # half-overlapping frames show any sound in two cells of each band
-_PROMINENT_RISE = 100.0  # a lasting sound that never rises 20 dB may be the room's own noise (empirical)
 _OCTAVE_BANDS = 3  # third octaves; a whistle fills fewer
 _PASS_BAND_RATIO = 1e-3  # a sound does no harm where the device passes 30 dB less, or only noise
 _KNOCK_SHARE = 0.7  # of a sound's energy; speech has sudden onsets too, but most of it comes later (empirical)
@@ -70,7 +69,7 @@ def _measure(model: FittedModel, channel: int, residual: SweepResidual, cells: M
     error = in_pass_band * _error_in_response(model, residual, cells, energy)
     corrupted = np.flatnonzero(error > np.maximum(CORRUPTING_ERROR * residual.response, noise))
     edges_hz = residual.frames.edges_hz
-    is_prominent = knock is not None or np.max(residual.power / residual.expected * cells) > _PROMINENT_RISE
+    is_prominent = knock is not None or np.max(residual.power / residual.expected * cells) > PROMINENT_RISE
     return Interference(
         channel,
         int(times.min()) if knock is None else knock,

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Real
 from .clicks import find_clicks
-from .faults import CLICKS, PAUSE_S, Diagnosis, Disturbance, Interference, merge_bands
+from .faults import CLICKS, PAUSE_S, Diagnosis, Disturbance, FoundClicks, Interference, merge_bands
 from .harm import are_harmful, corrupted_bands
 from .lasting_sounds import lasting_disturbances
 from .messages import noise as messages
@@ -25,6 +25,7 @@ from .processing import (
     modulation_between_repeats,
     recorded_silence,
 )
+from .repeated_sweeps import remove_lasting_sounds
 from .residual import Residual
 from .sweep_residual import ORDERS, SweepResidual, sweep_residual
 
@@ -73,7 +74,7 @@ def find_other_sounds(model: FittedModel, clipped: Collection[int], *, repair: b
     for channel in model.active_channels:
         repeats = align_repeats(model, channel)
         between = Residual.between(repeats) if repeats else None
-        clicks, correction = find_clicks(model, channel, repeats, between, clipped=channel in clipped)
+        clicks, correction = _find_removable(model, channel, repeats, between, clipped=channel in clipped)
         if not any(click.is_jump for click in clicks) and not are_harmful(model, clicks):
             clicks = []
         cleaned = model.samples[channel] + correction if clicks else model.samples[channel]
@@ -92,6 +93,26 @@ def find_other_sounds(model: FittedModel, clipped: Collection[int], *, repair: b
         if repeats:
             found.repeats[channel] = replace(repeats, samples=cleaned) if clicks else repeats
     return found
+
+
+def _find_removable(
+    model: FittedModel, channel: int, repeats: AlignedRepeats | None, between: Residual | None, *, clipped: bool
+) -> FoundClicks:
+    """Find the clicks, after removing any lasting sound from repeated sweeps, whose syllables would pass for some."""
+    if repeats and between and model.layout.is_sine and not clipped:
+        lasting, removal = remove_lasting_sounds(model, channel, repeats, between)
+        if lasting:
+            repeats = replace(repeats, samples=repeats.samples + removal)
+            clicks, correction = find_clicks(model, channel, repeats, Residual.between(repeats), clipped=False)
+            apart = [click for click in clicks if not any(_is_remnant(model, click, sound) for sound in lasting)]
+            return lasting + apart, removal + correction
+    return find_clicks(model, channel, repeats, between, clipped=clipped)
+
+
+def _is_remnant(model: FittedModel, click: Disturbance, sound: Disturbance) -> bool:
+    """Return whether a click lies where a sound was removed, in any repeat. A faint rest may seem to be another's."""
+    pause = PAUSE_S * model.rate
+    return (click.start - sound.start + pause) % model.layout.period < sound.stop - sound.start + 2 * pause
 
 
 def _may_be_alias(model: FittedModel, sweep: SweepResidual, click: Disturbance) -> bool:

@@ -13,12 +13,14 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from ...core.arrays import Complex, Real
-from ..dsp.stft import Frames, in_blocks
+from ..dsp.stft import Frames, Mask, in_blocks
 from .model import TINY, AlignedRepeats, FittedModel
 
 _NOISE_QUANTILE = 0.25  # of the blocks; so many are taken to be free of other sounds
+_MIN_NOISE_CELLS = 5  # a band with no more cells than this has no lower quartile to speak of
 _MAX_GAIN_CHANGE = 0.3  # a sound in one repeat is in their mean too, and would be fitted by a gain of 1.2 or more
 _COHERENT_FRAMES = 4  # about 10 ms, over which moving air or a fan changes a band's gain and phase but little
 
@@ -110,3 +112,13 @@ def block_means(power: Real, frames_per_block: int) -> Real:
 def noise_floor(blocks: Real) -> Real:
     """Return the steady noise in each band of (blocks, bands), as their lower quartile."""
     return np.asarray(np.quantile(blocks, _NOISE_QUANTILE, axis=0) + TINY)
+
+
+def steady_noise(power: Real, covered: Mask, averages: Real) -> Real:
+    """Return each band's mean noise power, from a low quantile of its `covered` cells and their gamma distribution.
+
+    It is 0 in a band with too few of them.
+    """
+    rows = zip(power.T, covered.T, strict=True)
+    quantiles = [np.quantile(row[known], _NOISE_QUANTILE) if known.sum() > _MIN_NOISE_CELLS else 0 for row, known in rows]
+    return np.asarray(quantiles * averages / special.gammaincinv(averages, _NOISE_QUANTILE))

@@ -18,7 +18,6 @@ threshold that was set by experiment on simulated and real measurements.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from ...core.arrays import Real, excerpt, fades
 from ...core.fourier import matrix_length
@@ -26,6 +25,7 @@ from ..deconvolution.aperiodic import dc_offset
 from ..deconvolution.inverse import InverseFilter
 from ..dsp.stft import Frames, Mask, running_maximum
 from .model import TINY, FittedModel
+from .residual import steady_noise
 
 ORDERS = 10  # one more than are measured by default; higher ones lie too close together to test between them
 _FRAMES_PER_OCTAVE = 10  # a frame lasts this share of the sweep's time for an octave, to part the first six orders
@@ -33,7 +33,6 @@ _FRAME_LIMITS_S = (0.01, 0.08)  # shorter frames resolve no bass, and longer one
 _MIN_BANDS = 4  # fewer cannot show what most bands have in common
 _LEAD_S = 1.0  # of the recording before the sweep, which helps to read the noise
 _EDGE_FRAMES = 3  # the frames that see a cut in the recording, or the sweep's own start or end
-_NOISE_QUANTILE = 0.25  # of a band's cells; so many are taken to hold only noise
 _NOISE_PEAKS = 3  # an envelope of noise alone lies up to 5 dB above its mean
 _CLEAR_OF_NOISE = 100  # a band can show a copy of the response if the response lies 20 dB above a cell's noise
 _BUILD_UP_S = 0.15  # with reflections, a late subwoofer or dispersion, a band may peak this far from the onset
@@ -117,7 +116,7 @@ def sweep_residual(model: FittedModel, channel: int, samples: Real) -> SweepResi
         return lags[:, None] + edges[1:] + margin < sample, lags[:, None] + edges[:-1] - margin > sample
 
     covered = clear_of(recorded.start - onset)[1] & clear_of(recorded.stop - onset)[0]
-    noises = [_steady_noise(power, known, frames.widths / 2) for known in (covered, covered & clear_of(0)[0])]
+    noises = [steady_noise(power, known, frames.widths / 2) for known in (covered, covered & clear_of(0)[0])]
     noise = np.max(
         [*noises, model.rounding_power(channel) * frames.widths + TINY], axis=0
     )  # also that before the sweep
@@ -166,16 +165,6 @@ def _deconvolved_spectrogram(model: FittedModel, frames: Frames, recorded: Real,
     before = (zero // hop + 1) * hop
     power = frames.power(frames.spectra(excerpt(deconvolved, zero - before, len(deconvolved)))) * 4 / 3
     return np.arange(len(power)) * float(hop) - before, power
-
-
-def _steady_noise(power: Real, covered: Mask, averages: Real) -> Real:
-    """Return each band's mean noise power, from a low quantile of its `covered` cells and their gamma distribution.
-
-    It is 0 in a band with too few of them.
-    """
-    rows = zip(power.T, covered.T, strict=True)
-    quantiles = [np.quantile(row[known], _NOISE_QUANTILE) if known.sum() > _BEAT_FRAMES else 0 for row, known in rows]
-    return np.asarray(quantiles * averages / special.gammaincinv(averages, _NOISE_QUANTILE))
 
 
 def _linear_response(

@@ -23,7 +23,7 @@ from ...core.interpolation import SINC_HALF_LENGTH, sample_at
 from ..dsp.delay import HUM_BANDS, FrameComparison, derivative, repeat_delays
 from ..dsp.stft import Mask, in_blocks
 from .dropouts import decay_samples
-from .faults import Disturbance
+from .faults import PAUSE_S, Disturbance
 from .model import BLOCK_FRAMES, NEGLIGIBLE_CHANGE, TINY, AlignedRepeats, FittedModel
 from .settings import DetectorSettings
 
@@ -97,7 +97,7 @@ def variance_between_repeats(
     scatter = frames.power(deviations).sum(axis=0) / degrees
     noise = _noise_power(scatter, signal)
     hum = _TONE_RATIO * np.quantile(signal, 0.1, axis=0) if model.layout.is_sine else 0
-    used = (signal + scatter > _ABOVE_NOISE * noise) & (signal > hum) & _click_free_frames(repeats, clicks)[:, None]
+    used = (signal + scatter > _ABOVE_NOISE * noise) & (signal > hum) & _click_free_frames(model, repeats, clicks)[:, None]
     weights = used * frames.widths / noise
     weights[:, :HUM_BANDS] *= _HUM_WEIGHT
 
@@ -165,13 +165,17 @@ def _noise_power(scatter: Real, signal: Real) -> Real:
     return np.asarray(noise * np.median(scatter / noise, axis=-1, keepdims=True).clip(1))
 
 
-def _click_free_frames(repeats: AlignedRepeats, clicks: list[Disturbance]) -> Mask:
-    """Return the frames that no click touches in any repeat: what a repair leaves of one is no time variance."""
+def _click_free_frames(model: FittedModel, repeats: AlignedRepeats, clicks: list[Disturbance]) -> Mask:
+    """Return the frames that no click touches in any repeat: what a repair leaves of one is no time variance.
+
+    A sound that lasts may go on unseen beneath the stimulus, and so gets a wider margin.
+    """
     frames = repeats.frames
     free = np.ones(repeats.spectra.shape[1], dtype=bool)
     for click, start in product(clicks, repeats.starts):
-        first = max((click.start - frames.size - start) // frames.hop, 0)
-        free[first : max((click.stop + frames.size - start) // frames.hop, 0)] = False
+        margin = frames.size if click.is_impulsive else round(PAUSE_S * model.rate)
+        first = max((click.start - margin - start) // frames.hop, 0)
+        free[first : max((click.stop + margin - start) // frames.hop, 0)] = False
     return free
 
 

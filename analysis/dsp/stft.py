@@ -86,8 +86,8 @@ class Frames:
         return band_means(values, self.edges)
 
     def spread(self, values: Real) -> Real:
-        """Repeat each band's value for all of its bins. The highest band's value also fills the bins above it."""
-        return np.repeat(values, [*self.widths[:-1], self.hop + 1 - self.edges[-2]], axis=-1)
+        """Repeat each band's value for all of its bins. The outermost bands also fill the bins beyond them."""
+        return np.repeat(values, np.diff([0, *self.edges[1:-1], self.hop + 1]), axis=-1)
 
 
 def true_runs(mask: Mask, max_gap: int = 0) -> list[tuple[int, int]]:

@@ -60,6 +60,17 @@ def test_repeats_replace_a_voice(kind, values):
     assert error_db(estimate, truth) < limit < error_db(method.estimate(capture), truth) - 10
 
 
+@pytest.mark.parametrize("sound", ["speech", "whistle"])
+def test_a_sound_that_crosses_one_of_two_sweeps_is_taken_from_the_other(room, sound):
+    method = short_method(repeats=2, duration_s=1.5)
+    voice = sim.Voice(sound=sound, times_s=[0.5], duration_s=1, level_db=-35)
+    capture, truth = capture_and_truth(method, *SPEAKER, room, voice, HISS)
+    estimate = examine(capture, method)
+    assert codes(estimate) == repair_codes(estimate) == ["interference"]
+    limit = faultless_error_db(method, *SPEAKER, room, HISS) + 6  # one repeat for two costs 3 dB, and its faint ends more
+    assert error_db(estimate, truth) < limit < error_db(method.estimate(capture), truth) - 10
+
+
 def test_a_voice_under_noise():
     method = short_method("noise", duration_s=4)
     voice = sim.Voice(times_s=[1.5], duration_s=0.8, level_db=-30)
