@@ -175,6 +175,13 @@ def test_a_subwoofer_is_judged_in_its_own_band(noise, expected):
     assert miss_db(estimate, taps, RATE, (40, 60)) < db(4 * noise)  # the sweep's 20 Hz wide band gives about 2 * noise
 
 
+def test_the_ringing_of_a_subwoofer_behind_a_short_sweep_is_no_noise():
+    sweep = SWEEP.model_copy(update={"f1_hz": 20, "duration_s": 0.8, "gap_s": 0.6})
+    taps = 0.2 * scipy_signal.sosfilt(scipy_signal.butter(4, 110, fs=RATE, output="sos"), np.eye(1, RATE // 2)[0])
+    estimate = sweep.estimate(recorded(sweep.stimulus(), through(sweep.stimulus().samples[0], taps, RATE, 1e-5)))
+    assert codes(estimate) == []
+
+
 @pytest.mark.parametrize(("centre_hz", "square"), [(80, 0), (80, 0.02), (700, 0)])
 def test_what_a_linear_phase_filter_rings_before_its_peak_is_kept_and_is_no_harmonic(centre_hz, square):
     f = np.fft.rfftfreq(RATE, 1 / RATE)
