@@ -122,7 +122,9 @@ def _in_samples(span: slice, frames: Frames) -> slice:
     return slice(span.start * frames.hop, span.stop * frames.hop)
 
 
-def _describe(model: FittedModel, channel: int, start: int, change: Real, span: slice, residual: Residual) -> Disturbance:
+def _describe(
+    model: FittedModel, channel: int, start: int, change: Real, span: slice, residual: Residual
+) -> Disturbance:
     """Describe the sound that a `change` removes from a `span` of the row that begins at the sample `start`."""
     frames = model.frames
     energy = frames.power(frames.spectra(change[span])).sum(axis=0)

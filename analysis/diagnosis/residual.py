@@ -120,5 +120,7 @@ def steady_noise(power: Real, covered: Mask, averages: Real) -> Real:
     It is 0 in a band with too few of them.
     """
     rows = zip(power.T, covered.T, strict=True)
-    quantiles = [np.quantile(row[known], _NOISE_QUANTILE) if known.sum() > _MIN_NOISE_CELLS else 0 for row, known in rows]
+    quantiles = [
+        np.quantile(row[known], _NOISE_QUANTILE) if known.sum() > _MIN_NOISE_CELLS else 0 for row, known in rows
+    ]
     return np.asarray(quantiles * averages / special.gammaincinv(averages, _NOISE_QUANTILE))

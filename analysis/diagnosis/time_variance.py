@@ -97,7 +97,9 @@ def variance_between_repeats(
     scatter = frames.power(deviations).sum(axis=0) / degrees
     noise = _noise_power(scatter, signal)
     hum = _TONE_RATIO * np.quantile(signal, 0.1, axis=0) if model.layout.is_sine else 0
-    used = (signal + scatter > _ABOVE_NOISE * noise) & (signal > hum) & _click_free_frames(model, repeats, clicks)[:, None]
+    used = (
+        (signal + scatter > _ABOVE_NOISE * noise) & (signal > hum) & _click_free_frames(model, repeats, clicks)[:, None]
+    )
     weights = used * frames.widths / noise
     weights[:, :HUM_BANDS] *= _HUM_WEIGHT
 

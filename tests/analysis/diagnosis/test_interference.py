@@ -67,7 +67,9 @@ def test_a_sound_that_crosses_one_of_two_sweeps_is_taken_from_the_other(room, so
     capture, truth = capture_and_truth(method, *SPEAKER, room, voice, HISS)
     estimate = examine(capture, method)
     assert codes(estimate) == repair_codes(estimate) == ["interference"]
-    limit = faultless_error_db(method, *SPEAKER, room, HISS) + 6  # one repeat for two costs 3 dB, and its faint ends more
+    limit = (
+        faultless_error_db(method, *SPEAKER, room, HISS) + 6
+    )  # one repeat for two costs 3 dB, and its faint ends more
     assert error_db(estimate, truth) < limit < error_db(method.estimate(capture), truth) - 10
 
 

@@ -105,7 +105,9 @@ def test_an_mls_at_the_wrong_sample_rate_is_reported():
     assert ratio_in(estimate) == pytest.approx(16000 / 44100, abs=1e-5)  # the digits that are printed
 
 
-@pytest.mark.parametrize("method", [METHODS["mls"](rate=RATE, order=12, repeats=3), stated(repeats=2)], ids=["mls", "ess"])
+@pytest.mark.parametrize(
+    "method", [METHODS["mls"](rate=RATE, order=12, repeats=3), stated(repeats=2)], ids=["mls", "ess"]
+)
 def test_repeats_at_any_speed_give_the_response_and_no_figure_for_the_clock(method):
     estimate = examine(capture(method, stretch=1.0317), method)
     assert (codes(estimate), estimate.drift_ppm) == (["stimulus_mismatch"], None)
