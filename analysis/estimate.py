@@ -204,6 +204,8 @@ class Estimate:
     _band_errors: tuple[Callable[[], BandErrors], ...] = field(default=(), repr=False)
     # How long a periodic stimulus plays before the repeats that are averaged, as a share of their time.
     _lead_in: float = field(default=0.0, repr=False)
+    # After an exponential sweep, what works out the aliasing of each channel, and last of any reference channel.
+    _aliasing: Callable[[], Curves] | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if any(each.samples.shape != self.response.samples.shape for each in self.repeat_responses):

@@ -23,12 +23,13 @@ from ..core.arrays import Band, Complex, Real, excerpt, magnitude_db, power_db, 
 from ..core.fourier import fast_length
 from ..core.model import require_below_nyquist
 from ..core.signal import require_same_rate
+from .distortion.aliasing import aliasing_curves
 from .dsp.bands import bandpass_each
 from .dsp.peaks import interpolated_peak
 from .estimate import Estimate, Harmonics, active_channels
 from .room import RoomParameters
 
-Group = Literal["response", "harmonics", "room", "gated", "drift", "repeatability", "agreement"]
+Group = Literal["response", "harmonics", "aliasing", "room", "gated", "drift", "repeatability", "agreement"]
 
 NO_TRUTH = "there is no truth"
 _ORDERS = range(2, 10)
@@ -102,11 +103,13 @@ def _declare_metrics() -> dict[str, Metric]:
             meaning = f"The tail's {kind} in the {hz} Hz octave, re its own peak."
             metrics[f"tail_{kind.lower()}_{hz}hz_db"] = _noise(f"Tail {kind} {hz} Hz", meaning, extreme=extreme)
     thd = "In the band. An order that is lost in noise counts at its floor."
+    aliasing = "The harmonics that fold back, re the fundamental. Where none shows, the floor counts."
     metrics.update(
         drift_error_ppm=Metric("Drift error", "ppm", "How far the estimated drift lies from the truth.", group="drift"),
         repeatability_db=_noise("Repeatability", "The aligned error between two captures in a row.", "repeatability"),
         agreement_db=_noise("Agreement", "The aligned error against the scenario's first other method.", "agreement"),
         thd_db=_noise("Highest THD or its floor", thd, "harmonics", extreme=True),
+        aliasing_db=_noise("Highest aliasing or its floor", aliasing, "aliasing", extreme=True),
         thd_error_db=largest_harmonic("Worst THD error", "dB", "The largest error of the THD that is reported."),
     )
     for n in _ORDERS:
@@ -368,6 +371,20 @@ def score_harmonics(measured: Harmonics, exact: Complex | None, band_hz: Band) -
             scores.values["thd_error_db"] = _largest_level_error_db(thd.data[where], exact_thd[where])
     reason = "it is above the noise at no frequency"
     return group_scores("harmonics", reason, has_truth=exact is not None, values=scores.values) | scores
+
+
+def score_aliasing(estimate: Estimate, band_hz: Band) -> Scores:
+    """Score the highest aliasing at the excitation frequencies in a band. Where none shows, its floor counts.
+
+    So a limit is passed only by a measurement that could have shown aliasing at that level.
+    """
+    values = {}
+    if curves := aliasing_curves(estimate):
+        inside = (curves.frequencies_hz >= band_hz[0]) & (curves.frequencies_hz <= band_hz[1])
+        levels_db = np.ma.stack(list(curves.columns.values()))[..., inside]
+        values = {"aliasing_db": float(levels_db.max())} if levels_db.count() else {}
+    reason = "it needs a rising exponential sweep that is not too short, in a band that reaches above 1/50 of the rate"
+    return group_scores("aliasing", reason, has_truth=True, values=values)
 
 
 def score_room(measured: RoomParameters, exact: RoomParameters, band_hz: Band) -> Scores:

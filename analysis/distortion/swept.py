@@ -22,6 +22,7 @@ from ..deconvolution.aperiodic import ONSET_TOLERANCE
 from ..dsp.bands import octave_grid
 from ..dsp.noise import NUMERICAL_FLOOR, fill_notches
 from ..estimate import DETECTION_RATIO, Estimate, Harmonics, active_channels
+from .aliasing import AliasFrames
 from .early_arrivals import EarlyArrival, early_arrival_findings, find_early_arrivals
 from .floor import DeconvolvedNoise, EdgeFades, LinearDecay
 from .separation import SMEAR_WIDTH, HarmonicSeparator, SweepRecording, harmonic_window
@@ -80,11 +81,13 @@ def add_harmonics(
     reader = _HarmonicReader(sweep, played, orders, frequencies_hz, divide)
     values = np.zeros((estimate.response.channels, orders, len(frequencies_hz)), dtype=np.complex128)
     floor = np.full(values.shape, np.inf)
+    alias_frames = AliasFrames(sweep, frequencies_hz, estimate.response.channels)
     findings = []
     arrivals = []
     is_slightly_late = False
     for channel in channels:
         recording = recording_of_channel(channel)
+        alias_frames.add(channel, recording)
         values[channel], floor[channel], late_shares, early = reader.read(recording, estimate.band_hz)
         arrivals += early_arrival_findings(early, channel)
         findings += [_overlap(sweep, channel, n, share) for n, share in late_shares.items() if share > _LATE_WARNING]
@@ -93,7 +96,8 @@ def add_harmonics(
     if is_slightly_late and not findings:
         note = "The decay outlasts the time between two harmonics, which read up to 1 dB low. A longer sweep avoids it."
         estimate = replace(estimate, notes=(*estimate.notes, note))
-    return replace(estimate, harmonics=harmonics, findings=(*estimate.findings, *arrivals[:1], *findings[:1]))
+    findings = [*estimate.findings, *arrivals[:1], *findings[:1]]
+    return replace(estimate, harmonics=harmonics, findings=tuple(findings), _aliasing=alias_frames.curves)
 
 
 def detected_orders(harmonics: Harmonics) -> list[list[int]]:

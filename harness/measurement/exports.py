@@ -62,6 +62,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Protocol
 from pydantic import Field
 
 from ...analysis import Estimate, Harmonics, RoomParameters, room_parameters
+from ...analysis.distortion.aliasing import aliasing_curves
 from ...analysis.room.binaural import IACC_PARTS
 from ...core.model import AnyCase, Model
 from ..results import tables
@@ -217,6 +218,11 @@ def _method_curves(measured: Measured) -> Table:
     return tables.tabulate({"frequency_hz": curves.frequencies_hz}, curves.columns) if curves else {}
 
 
+def _aliasing(measured: Measured) -> Table:
+    curves = aliasing_curves(measured.estimate)
+    return tables.tabulate({"frequency_hz": curves.frequencies_hz}, curves.columns) if curves else {}
+
+
 class RoomOptions(Model):
     """The options of the room parameters."""
 
@@ -274,6 +280,7 @@ _ROOM_OUTPUTS = [
     Output("room-truth", _true_room, tables.room_table, _ROOM_COLUMNS, axis="band_hz"),
     Output("room-intervals", _room, tables.room_interval_table),
 ]
+_ALIASING_OUTPUT = Output("aliasing", _aliasing, columns=("aliasing_db", "floor_db"))
 _CURVES_PLOT = Plot("Method-specific curves", "distortion:curves_figure")
 
 ROOM = Export("room", _ROOM_OUTPUTS, options=RoomOptions, plot=Plot("Room-acoustic parameters", "room:room_figure"))
@@ -281,6 +288,7 @@ KERNELS = Export("kernels", [], other_files=("kernel-[0-9]*.wav",))  # `save` wr
 EXPORTS = [
     Export("intervals", [Output("response-intervals", _estimate, tables.response_interval_table)], on_request=False),
     Export("harmonics", _HARMONIC_OUTPUTS, on_request=False),
+    Export("aliasing", [_ALIASING_OUTPUT], plot=Plot("Aliasing", "distortion:aliasing_figure"), on_request=False),
     Export("curves", [Output("curves", _method_curves, columns=_CURVE_COLUMNS)], plot=_CURVES_PLOT, on_request=False),
     ROOM,
     KERNELS,

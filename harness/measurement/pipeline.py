@@ -25,7 +25,7 @@ from ...analysis.estimate import masked
 from ...analysis.methods.custom import validate_estimate
 from ...analysis.methods.sweeps import ExponentialBase
 from ...analysis.methods.turns import check_turns
-from ...analysis.scoring import Group, active_response, group_scores, score_harmonics, score_room
+from ...analysis.scoring import Group, active_response, group_scores, score_aliasing, score_harmonics, score_room
 from ...core import Capture, Device, InputError, Signal
 from ...core.arrays import Band, excerpt, power_db
 from ...core.plugins import plugin_of, user_code
@@ -279,7 +279,7 @@ def score_analysis(analysis: Analysis, groups: Collection[Group], band_hz: Band,
     analysis : Analysis
         The measurement. Without a truth, only the metrics that need none have values.
     groups : collection of str
-        Which of "harmonics", "room", "drift" and "gated" to score. The group "response" is always scored.
+        Which of "harmonics", "aliasing", "room", "drift" and "gated" to score. The group "response" is always scored.
     band_hz : (float, float)
         The band to score.
     tail_s : (float, float), optional
@@ -299,6 +299,8 @@ def score_analysis(analysis: Analysis, groups: Collection[Group], band_hz: Band,
         scores |= score_harmonics(estimate.harmonics, true_values, band_hz)
     elif "harmonics" in groups:
         scores |= group_scores("harmonics", "no harmonics were measured", has_truth=has_truth)
+    if "aliasing" in groups:
+        scores |= score_aliasing(estimate, band_hz)
     if "room" in groups and truth:
         scores |= score_room(valid_room_parameters(estimate), valid_room_parameters(truth), band_hz)
     elif "room" in groups:

@@ -20,13 +20,14 @@ from typing import Any
 
 from ...analysis import Estimate, HammersteinModel, smoothed_response
 from ...analysis.diagnosis.harm import dropout_free_band
+from ...analysis.distortion.aliasing import aliasing_curves
 from ...analysis.scoring import Group
 from ...core import Capture, InputError
 from ...core.arrays import Band
 from ...core.curves import write_frd
 from ...core.fourier import frequency_response, log_frequencies
 from ..results.folder import IR, REPEAT, ResultFolder
-from ..results.formatting import band_text
+from ..results.formatting import band_text, hz_text
 from ..results.schema import Gate, KernelLimits, Measurement, Origin, ScoredAgainst, StimulusFacts
 from ..results.stimulus_file import method_table
 from ..results.tables import POINTS_PER_OCTAVE, response_frequencies, write_csv
@@ -39,6 +40,7 @@ _ESTIMATE_KEYS = ("delay_s", "onset_s", "drift_ppm", "band_hz", "silent_channels
 _DIAGNOSIS_KEYS = ("findings", "repairs", "not_testable", "spoiled_hz", "variance_db")
 _POINTS_PER_SMOOTHING_BAND = 4  # or more, so that straight lines between the rows follow a smoothed curve
 _MAX_NOISY_CHANNELS_LISTED = 4  # keeps the notes of a large array readable
+_DIGITAL_FLOOR_DB = -110  # of aliasing. Neither a microphone nor 16 bits reach it.
 _NEGLIGIBLE_SHIFT_SAMPLES = 0.01  # turns the phase by under 2 degrees at the Nyquist frequency
 
 
@@ -96,6 +98,7 @@ def store_measurement(
     scores = _store_scores(folder, analysis, band_hz, tail_s) if analysis.truth else None
     paths = product(range(1, analysis.plan.turns.positions + 1), analysis.plan.turns.outputs, analysis.inputs)
     limits = [*_curve_notes(analysis), *_band_notes(estimate, scores), *_drift_notes(estimate)]
+    limits += _aliasing_notes(estimate)
     result = Measurement(
         method=method_table(analysis.plan.method) if analysis.plan.method else None,
         rate=analysis.capture.played.rate,
@@ -190,6 +193,22 @@ def _curve_notes(analysis: Analysis) -> list[str]:
     if analysis.plan.method is None and estimate.band_hz and not estimate.harmonics and not estimate.notes:
         notes.append("There are no harmonics: they need a rising exponential sweep, with a gap between any repeats.")
     return notes
+
+
+def _aliasing_notes(estimate: Estimate) -> list[str]:
+    """State the highest aliasing. Say that there is none only of a device that distorts, and is as quiet as software."""
+    if (curves := aliasing_curves(estimate)) is None or estimate.harmonics is None:
+        return []
+    if not (levels_db := curves.columns["aliasing_db"]).count():
+        floor_db = curves.columns["floor_db"]
+        is_news = estimate.harmonics.thd.count() and floor_db.count() and floor_db.min() < _DIGITAL_FLOOR_DB
+        return [f"Aliasing is below the floor, which is {floor_db.max():.0f} dB at its highest."] if is_news else []
+    channel, index = divmod(int(levels_db.argmax()), levels_db.shape[1])
+    place = f" in channel {channel + 1}" if len(levels_db) > 1 else ""
+    return [
+        f"Aliasing reaches {levels_db.max():.1f} dB re the fundamental{place}, for a sine of "
+        f"{hz_text(curves.frequencies_hz[index])}: harmonics above the Nyquist frequency fold back. See aliasing.csv."
+    ]
 
 
 def _band_notes(estimate: Estimate, scores: ScoredAgainst | None) -> list[str]:

@@ -97,6 +97,22 @@ def _plot_harmonic_phases(axes: Axes, orders: list[int], harmonics: Table, inter
     canvas.set_phase_axis(axes, "Harmonic phase, with the delay removed")
 
 
+def aliasing_figure(table: Table) -> Figure | None:
+    """Plot one channel's rows of aliasing.csv over their floor, if any aliasing shows."""
+    hz = table["frequency_hz"]
+    if not np.isfinite(table["aliasing_db"]).any():
+        return None
+    figure, (axes,) = canvas.subplots(3.3)
+    axes.fill_between(hz, canvas.BELOW_AXIS_DB, table["floor_db"], color="0.85", lw=0, label="floor")
+    _plot_curve(axes, hz, table["aliasing_db"], COLOURS[1], "aliases", 1.5)
+    limits_db = (np.nanmin(table["floor_db"]) - 5, np.nanmax(table["aliasing_db"]) + 8)
+    axes.set(title="Aliasing", ylabel="dB re the fundamental", ylim=limits_db)
+    canvas.set_frequency_axis(axes, _padded_band(hz))
+    axes.set_xlabel("Excitation frequency (Hz)")
+    canvas.legend_beside(axes)
+    return figure
+
+
 def curves_figure(curves: Table) -> Figure | None:
     """Plot one channel's rows of curves.csv: what its method measured beside the response and the harmonics."""
     present = {name for name, values in curves.items() if np.isfinite(values).any()}
