@@ -80,7 +80,7 @@ class Capture:
 
 
 class Device(ABC):
-    """Something that plays a signal and records the response: a virtual rig, or a soundcard.
+    """Something that plays a signal and records the response: a virtual rig, a soundcard, or software.
 
     A device is opened with its sample rate, its channel maps and its tail, which is how long it goes on recording
     after the stimulus. Use it in a `with` block, which closes it. A subclass sets `rate` and defines `play_record`.
@@ -89,9 +89,13 @@ class Device(ABC):
     ----------
     rate : int
         The sample rate in Hz.
+    hardware : bool
+        Whether it makes real sound. The harness then checks the levels with a quiet sweep first, takes a capture again
+        after a dropout, keeps every capture of a run, and runs one trial at a time. By default it is False.
     """
 
     rate: int
+    hardware: bool = False
 
     @abstractmethod
     def play_record(self, signal: Signal) -> Capture:

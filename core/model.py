@@ -27,6 +27,8 @@ Channels = Annotated[tuple[Channel, ...], Field(min_length=1)]
 Seed = Annotated[int, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
 Decibels = Annotated[float, Field(ge=-300, le=300)]  # float64 resolves about 320 dB
+Latency = Annotated[float, Field(gt=0, le=2)]  # of a soundcard, in seconds; more was meant as milliseconds
+Timeout = Annotated[float, Field(gt=0, le=1e6)]  # in seconds
 Listed = Annotated[tuple[T, ...], BeforeValidator(lambda value: _as_list(value)), Field(min_length=1)]
 AnyCase = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 

@@ -23,7 +23,7 @@ from .model import Model
 from .user_modules import UserModules, files_digest, module_files
 
 M = TypeVar("M", bound=Model)
-Role = Literal["method", "estimator", "stage", "metric"]
+Role = Literal["method", "estimator", "stage", "metric", "device"]
 
 
 class PluginError(SweeprigError):
@@ -76,6 +76,32 @@ class Plugin:
 def is_import_path(name: str) -> bool:
     """Tell whether a plugin's name has the form module:name."""
     return bool(re.fullmatch(r"\w+(\.\w+)*:\w+(\.\w+)*", name))
+
+
+def announce_code(path: Path, table: Mapping[str, Any]) -> None:
+    """Say in one line on standard error which code and programs a rig or scenario file names, before any is imported.
+
+    Such a file looks like plain data, and may have come from anyone.
+    """
+    if names := dict.fromkeys(_named_code(table, "")):
+        listed = "; ".join(name if name.isprintable() else ascii(name) for name in names)
+        print(f"sweeprig: {path} runs code: {listed}", file=sys.stderr)
+
+
+def _named_code(value: Any, key: str) -> Iterator[str]:
+    """Yield the functions, classes and commands within the value of a TOML key."""
+    if isinstance(value, Mapping):
+        for inner, each in value.items():
+            yield from _named_code(each, inner.rpartition(".")[2])
+    elif isinstance(value, list) and key == "command" and all(isinstance(word, str) for word in value):
+        yield " ".join(value)
+    elif isinstance(value, list):
+        for each in value:
+            yield from _named_code(each, key)
+    elif isinstance(value, str) and key in ("device", "rigs"):
+        yield from [value] if value.lower().startswith(("py:", "cmd:")) else []
+    elif isinstance(value, str) and key in ("kind", "estimator", "metric", "metrics") and is_import_path(value):
+        yield value
 
 
 def installed_plugins(role: Role) -> Mapping[str, list[str]]:

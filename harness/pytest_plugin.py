@@ -4,7 +4,7 @@ A scenario says which methods measure which devices, and what the results must s
 collected as a test. Its results are compared with the accepted ones in NAME.baseline.toml, if that exists.
 
 The fixture `sweeprig_device` gives a test a virtual rig, which is a simulated device. The default, "wire", is an ideal
-loopback. --sweeprig-device replaces it with a soundcard or another rig.
+loopback. A test's marker may name software in its place, and --sweeprig-device replaces either with any device.
 
 Every project that has sweeprig installed loads this module, so it imports the rest only when it is used.
 """
@@ -20,21 +20,24 @@ import pytest
 
 if TYPE_CHECKING:
     from ..core import Device
+    from ..sim import Rig
+    from .measurement.devices import RealDevice
 
 _SCENARIO_SUFFIX = ".sweeprig.toml"
 _BASELINE_SUFFIX = ".baseline.toml"
-_MARKER = "sweeprig(rate, rig='wire', seed=0, outputs, inputs, reference, tail_s)"
+_MARKER = "sweeprig(rate, rig='wire', device, truth, seed=0, outputs, inputs, reference, tail_s, timeout_s)"
 _CARD_OPTIONS = {
     "input_device": ("--sweeprig-input-device", "NAME", "another soundcard to record from."),
     "host_api": ("--sweeprig-host-api", "NAME", "such as ASIO or WASAPI, where a card has several."),
     "ceiling_db": ("--sweeprig-ceiling", "DB", "the highest true peak that a soundcard may play; by default -6."),
+    "latency_s": ("--sweeprig-latency", "S", "a soundcard's latency each way."),
 }
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     """Add the options. Only the command line, never a test, says which soundcard plays and how loud it may be."""
     group = parser.getgroup("sweeprig")
-    group.addoption("--sweeprig-device", metavar="SPEC", help="hw:NAME or sim:RIG, for the fixture sweeprig_device.")
+    group.addoption("--sweeprig-device", metavar="SPEC", help="as --device, for the fixture sweeprig_device.")
     for option, metavar, text in _CARD_OPTIONS.values():
         group.addoption(option, metavar=metavar, help=text)
     group.addoption("--sweeprig-write-baselines", action="store_true", help="write each scenario's baseline anew.")
@@ -59,7 +62,7 @@ def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Col
 
 @pytest.fixture
 def sweeprig_device(request: pytest.FixtureRequest) -> Iterator["Device"]:
-    """Yield an open Device: that of --sweeprig-device, or else the virtual rig that the marker `sweeprig` names."""
+    """Yield an open Device: that of --sweeprig-device, or else the rig or the software that the marker names."""
     from ..core import SweeprigError
 
     try:
@@ -72,24 +75,45 @@ def sweeprig_device(request: pytest.FixtureRequest) -> Iterator["Device"]:
 
 def _open_marked_device(request: pytest.FixtureRequest) -> "Device":
     """Open a test's device. The keys of its own marker override those of its class and its module."""
-    from ..core.builtin import locate
     from ..core.errors import InputError, unknown_name
-    from ..sim import Rig, load_rig
     from .measurement.devices import DeviceOptions, open_device
 
     markers = list(request.node.iter_markers("sweeprig"))
     keys: dict[str, Any] = {key: value for marker in reversed(markers) for key, value in marker.kwargs.items()}
-    allowed = ("rate", "rig", "seed", "outputs", "inputs", "reference", "tail_s")
+    allowed = ("rate", "rig", "device", "truth", "seed", "outputs", "inputs", "reference", "tail_s", "timeout_s")
     if unknown_keys := [key for key in keys if key not in allowed]:
         raise unknown_name("key of the marker", unknown_keys[0], allowed)
     if "rate" not in keys or any(marker.args for marker in markers):
         raise InputError('mark the test with its sample rate, by name: @pytest.mark.sweeprig(rate=48000, rig="wire")')
-    rig = keys.pop("rig", "wire")
+    truth = keys.pop("truth", None)
+    keys = {key: value for key, value in keys.items() if key not in ("rig", "device")}
     opening = {key: keys.pop(key) for key in ("rate", "seed", "outputs") if key in keys}
     keys |= {key: request.config.getoption(option) for key, (option, *_) in _CARD_OPTIONS.items()}
-    if not (spec := request.config.getoption("--sweeprig-device")):
-        spec = rig if isinstance(rig, Rig) else load_rig(locate("rig", rig, folder=request.path.parent))
-    return open_device(spec, options=DeviceOptions(**keys), **opening)
+    return open_device(_chosen_device(request, truth), options=DeviceOptions(**keys), **opening)
+
+
+def _chosen_device(request: pytest.FixtureRequest, truth: Any) -> "Rig | RealDevice":
+    """Load the device of --sweeprig-device, or else of the nearest marker that has `rig` or `device`.
+
+    The marker's files and modules are relative to the test's folder. A virtual rig keeps its own truth.
+    """
+    from dataclasses import replace
+
+    from ..core import InputError
+    from .measurement.devices import RealDevice, load_device, load_named_device, load_truth
+
+    folder = request.path.parent
+    markers = (marker.kwargs for marker in request.node.iter_markers("sweeprig"))
+    keys = next((keys for keys in markers if keys.keys() & {"rig", "device"}), {"rig": "wire"})
+    if keys.keys() >= {"rig", "device"}:
+        raise InputError("the marker has both rig and device. Give one, and name an ideal rig as truth")
+    if spec := request.config.getoption("--sweeprig-device"):
+        device = load_device(spec)
+    else:
+        device = load_named_device(keys.get("device", keys.get("rig")), folder)
+    if truth is None or not isinstance(device, RealDevice):
+        return device
+    return replace(device, truth=load_truth(truth, folder))
 
 
 class _ScenarioFile(pytest.File):

@@ -1,11 +1,16 @@
-"""Real soundcards, through PortAudio, which is loaded only when a card is first listed or opened.
+"""Real devices, whose true response is not known: soundcards, Python functions and external programs.
 
-`Soundcard` is the device. It finds its card with `cards`, plays and records through `stream`, and makes every call
-into the library through `portaudio`, so that a dead sound server cannot hang the program.
+`Soundcard` finds its card with `cards`, plays and records through `stream`, and makes every call into PortAudio through
+`portaudio`, so that a dead sound server cannot hang the program. `hosts`, `alsa` and `refusals` hold what differs
+between sound systems. PortAudio is loaded only when a card is first listed or opened.
+
+`Function` and `Command` share what is in `software`.
 """
 
 from .cards import Card, soundcards
+from .command import Command
 from .errors import Interrupted, StreamError
+from .function import Function
 from .soundcard import Soundcard
 
-__all__ = ["Card", "Interrupted", "Soundcard", "StreamError", "soundcards"]
+__all__ = ["Card", "Command", "Function", "Interrupted", "Soundcard", "StreamError", "soundcards"]

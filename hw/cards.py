@@ -1,18 +1,21 @@
-"""Listing the soundcards, finding one by name, and the settings under which each host API leaves the samples alone.
+"""Listing the soundcards, and finding one by name.
 
 PortAudio shows one physical card once for each host API (ALSA, JACK, Core Audio, WASAPI, ASIO and so on) that can
 reach it. Throughout, `sd` is the module sounddevice, as `portaudio.load` returns it.
 """
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from ..core import InputError
-from . import portaudio
+from . import alsa, portaudio
+from .errors import StreamError
+from .hosts import ALSA, EXCLUSIVE_MODE_REFUSED, WASAPI, can_try_rates, channels_to_open, no_resampling_settings
 
-_COMMON_RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 176400, 192000, 384000)
+COMMON_RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 176400, 192000, 384000)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +33,8 @@ class Card:
     default_rate : int
         Its default sample rate in Hz.
     rates : tuple of int
-        The common sample rates that it accepts, in Hz. A card that another program is using may accept none.
+        The common sample rates that it accepts, in Hz. A card that another program is using may accept none. On Core
+        Audio it is only the rate at which the card runs, since trying another would switch the card to it.
     """
 
     index: int
@@ -46,7 +50,7 @@ class Card:
 
 
 def soundcards(*, host_api: str | None = None) -> list[Card]:
-    """List the soundcards that were connected when this process first used PortAudio.
+    """List the soundcards that were connected when this process first used PortAudio. No card is changed.
 
     Parameters
     ----------
@@ -67,6 +71,21 @@ def soundcards(*, host_api: str | None = None) -> list[Card]:
     """
     sd = portaudio.load(host_api)
     return [replace(card, rates=accepted_rates(sd, card)) for card in list_cards(sd, host_api)]
+
+
+def listing_notes(cards: Sequence[Card]) -> list[str]:
+    """Return the sentences that explain what a list from `soundcards` lacks: busy cards, and sample rates."""
+    notes = [f"Not listed in full: {card}." for card in alsa.busy_cards()]
+    if notes:
+        notes.append(f"{alsa.BUSY_ADVICE}. The indices then change, so prefer names.")
+    if not all(can_try_rates(card.host_api) for card in cards):
+        notes.append("Core Audio shows the rate at which a card runs. A measurement switches the card to its own rate.")
+    refusing_hosts = {card.host_api for card in cards if not card.rates}
+    if refusing_hosts:
+        notes.append("A card that accepts no rate may be in use by another program.")
+    if WASAPI in refusing_hosts:
+        notes.append(f"Or else {EXCLUSIVE_MODE_REFUSED}.")
+    return notes
 
 
 def list_cards(sd: Any, host_api: str | None) -> list[Card]:
@@ -95,6 +114,8 @@ def list_cards(sd: Any, host_api: str | None) -> list[Card]:
 
 def accepted_rates(sd: Any, card: Card) -> tuple[int, ...]:
     """Return the common sample rates that a card accepts in each direction. Only opening it tries both at once."""
+    if not can_try_rates(card.host_api):
+        return (card.default_rate,)
 
     def accepts(rate: int) -> bool:
         settings = no_resampling_settings(sd, card.host_api)
@@ -107,25 +128,8 @@ def accepted_rates(sd: Any, card: Card) -> tuple[int, ...]:
             return False
         return True
 
-    rates = sorted({*_COMMON_RATES, card.default_rate})
+    rates = sorted({*COMMON_RATES, card.default_rate})
     return tuple(rate for rate in rates if portaudio.call(partial(accepts, rate), f"try {card.name!r}"))
-
-
-def no_resampling_settings(sd: Any, host_api: str) -> Any:
-    """Return the settings that make a host API refuse a rate instead of resampling. ASIO and JACK never resample."""
-    if "WASAPI" in host_api:
-        return sd.WasapiSettings(exclusive=True, auto_convert=False)
-    if host_api == "Core Audio":
-        return sd.CoreAudioSettings(change_device_parameters=True, fail_if_conversion_required=True)
-    return None
-
-
-def channels_to_open(host_api: str, needed: int, available: int) -> int:
-    """Return how many channels to open: never one where there are two, since some hosts copy or mix a mono stream.
-
-    In exclusive mode WASAPI has no mixer, and a driver may accept only its full number of channels.
-    """
-    return available if "WASAPI" in host_api else max(needed, min(2, available))
 
 
 def choose_cards(cards: Sequence[Card], name: str | int, input_name: str | int | None) -> tuple[Card, Card]:
@@ -142,6 +146,7 @@ def choose_cards(cards: Sequence[Card], name: str | int, input_name: str | int |
         return output_card, _find_one(input_name, f"{output_card.host_api} input", input_cards)
     matches = _matching(name, input_cards)
     if len(matches) != 1:
+        _refuse_busy(output_card.name)
         raise InputError(
             f"the card {output_card} has no inputs. Name the one that records (input_name, or --input-device): "
             f"{_describe(input_cards)}"
@@ -155,18 +160,35 @@ def _find_one(name: str | int, role: str, cards: Sequence[Card]) -> Card:
     if len(matches) > 1:
         advice = "Give the index, more of the name, or the host API"
         raise InputError(f"the name {name!r} is ambiguous: it fits {_describe(matches)}. {advice}")
+    if matches:
+        return matches[0]
+    _refuse_busy(name)
     if not cards:
         advice = "Connect the card or start its sound server, and look for it with 'sweeprig devices'"
-        raise InputError(f"unknown soundcard {name!r}: PortAudio finds no {role} at all. {advice}")
-    if not matches:
-        raise InputError(f"unknown soundcard {name!r}. Give the index or name of one {role}: {_describe(cards)}")
-    return matches[0]
+        message = f"unknown soundcard {name!r}: PortAudio finds no {role} at all. {advice}"
+    else:
+        message = f"unknown soundcard {name!r}. Give the index or name of one {role}: {_describe(cards)}"
+    may_be_busy = any(card.host_api == ALSA for card in cards) if cards else sys.platform == "linux"
+    busy = "".join(f"; {card}" for card in alsa.busy_cards())
+    raise InputError(f"{message}{busy}. {alsa.BUSY_ADVICE}" if may_be_busy else message)
+
+
+def _refuse_busy(name: str | int) -> None:
+    """Raise StreamError if a name that PortAudio does not list is that of an ALSA card which another program holds."""
+    text = str(name).strip()
+    for card in alsa.busy_cards() if text and not _is_index(text) else ():
+        if card.fits(text):
+            raise StreamError(f"{card}. {alsa.BUSY_ADVICE}")
+
+
+def _is_index(text: str) -> bool:
+    return text.removeprefix("-").isdecimal()
 
 
 def _matching(name: str | int, cards: Sequence[Card]) -> list[Card]:
     """Return the cards with this index or exact name, or else this name in any case, or else with it in their name."""
     text = str(name).strip()
-    if text.removeprefix("-").isdecimal():  # never part of a name: a wrong index must not play on another card
+    if _is_index(text):  # never part of a name: a wrong index must not play on another card
         return [card for card in cards if card.index == int(text)]
     exact = [card for card in cards if card.name.strip() == text]
     caseless = [card for card in cards if card.name.strip().lower() == text.lower()]

@@ -13,10 +13,11 @@ from pydantic import Field
 from ..core import Capture, Device, Finding, InputError, Signal
 from ..core.levels import levels
 from ..core.limits import check_size
-from ..core.model import DeviceSettings
+from ..core.model import DeviceSettings, Latency
 from . import portaudio
 from .cards import Card, choose_cards, list_cards
 from .errors import Interrupted, StreamError
+from .hosts import zeros_advice
 from .stream import Buffers, DuplexStream
 
 _CEILING_TOLERANCE_DB = 0.01  # the error of the true peak, so that a sine exactly at the ceiling passes
@@ -27,6 +28,7 @@ class _Settings(DeviceSettings):
 
     tail_s: Annotated[float, Field(ge=0, le=3600)]
     lead_in_s: Annotated[float, Field(ge=0, le=60)]
+    latency_s: Latency | None
     host_api: str | None
     ceiling_db: Annotated[float, Field(ge=-200, le=20)]
 
@@ -60,6 +62,9 @@ class Soundcard(Device):
         Look only among the cards of this host API, such as "ALSA", "WASAPI" or "ASIO".
     ceiling_db : float, optional
         The safety limit in dBFS. A signal is refused if its true peak, between the samples too, lies above it.
+    latency_s : float, optional
+        The latency to ask for in each direction, which sets the size of the card's buffers. By default it is the one
+        that the host API calls high. JACK ignores it.
 
     Attributes
     ----------
@@ -78,6 +83,8 @@ class Soundcard(Device):
         If PortAudio cannot be loaded, or cannot open the card.
     """
 
+    hardware = True
+
     def __init__(
         self,
         name: str | int,
@@ -91,9 +98,11 @@ class Soundcard(Device):
         input_name: str | int | None = None,
         host_api: str | None = None,
         ceiling_db: float = -6.0,
+        latency_s: float | None = None,
     ) -> None:
         routing: dict[str, Any] = {"outputs": outputs, "inputs": inputs, "reference": reference, "host_api": host_api}
-        settings = _Settings(rate=rate, tail_s=tail_s, lead_in_s=lead_in_s, ceiling_db=ceiling_db, **routing)
+        timing: dict[str, Any] = {"tail_s": tail_s, "lead_in_s": lead_in_s, "latency_s": latency_s}
+        settings = _Settings(rate=rate, ceiling_db=ceiling_db, **routing, **timing)
         if settings.outputs and len(set(settings.outputs)) < len(settings.outputs):
             raise InputError(f"outputs is {list(settings.outputs)}, which names a channel twice")
         self._settings = settings
@@ -120,7 +129,8 @@ class Soundcard(Device):
         Returns
         -------
         Capture
-            The recording, with a `dropout` finding for each underflow or overflow that the card reported.
+            The recording, with a `dropout` finding for each underflow or overflow that the card reported, and a
+            `no_signal` finding if it holds nothing but zeros.
 
         Raises
         ------
@@ -181,7 +191,7 @@ class Soundcard(Device):
             )
 
     def _new_stream(self) -> closing[DuplexStream]:
-        return closing(DuplexStream(self._sd, self.output_card, self.input_card, self.rate))
+        return closing(DuplexStream(self._sd, self.output_card, self.input_card, self.rate, self._settings.latency_s))
 
     def _capture(self, signal: Signal, buffers: Buffers | None, cause: str) -> Capture | None:
         """Return what has been recorded, or None if nothing has. `cause` says why, if the recording ended early."""
@@ -191,6 +201,10 @@ class Soundcard(Device):
         if samples.shape[-1] < buffers.length:
             duration = f"{samples.shape[-1] / self.rate:.2f} of {buffers.length / self.rate:.2f} s"
             findings.append(Finding("truncated", f"the recording holds {duration}, because {cause}. Measure again"))
+        elif not samples.any():
+            channels = "channel 1 holds" if len(samples) == 1 else "every channel holds"
+            advice = zeros_advice(self.input_card.host_api)
+            findings.append(Finding("no_signal", f"{channels} only exact zeros, without even noise. {advice}"))
         reference = Signal(samples[-1], self.rate, signal.start_s) if self._settings.reference else None
         recording = Signal(samples if reference is None else samples[:-1], self.rate, signal.start_s)
         return Capture(recording, signal, reference=reference, findings=tuple(findings))

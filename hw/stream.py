@@ -17,8 +17,10 @@ import numpy as np
 from ..core import Finding, InputError, Signal
 from ..core.arrays import Real, fades
 from . import portaudio
-from .cards import Card, accepted_rates, channels_to_open, no_resampling_settings
+from .cards import Card
 from .errors import StreamError
+from .hosts import channels_to_open, no_resampling_settings
+from .refusals import describe_cards, explain_refusal
 
 _FADE_OUT_S = 0.05  # after Ctrl-C: quick, but slow enough not to click
 _MAX_SAMPLE = np.nextafter(np.float32(1), np.float32(0))  # with PortAudio's clipping off, +1.0 would wrap round
@@ -29,9 +31,6 @@ _POLL_S = 0.02  # between looks at the stream's position
 _RATE_TOLERANCE = 2e-4  # some hosts report their crystal's true rate
 _MIN_LATENCY_S = 0.15  # hosts leave the converters and the bus out of the latency that they report
 _MAX_LATENCY_S = 5.0  # a longer report is false: on JACK, PortAudio 19.6 gives 2^32 samples
-_INVALID_CHANNEL_COUNT = -9998  # paInvalidChannelCount
-_INVALID_SAMPLE_RATE = -9997  # paInvalidSampleRate
-_BAD_DEVICE_COMBINATION = -9993  # paBadIODeviceCombination
 
 
 class Buffers:
@@ -121,7 +120,7 @@ class Buffers:
         reports = [f"{what} at {moment}: samples may be lost or inserted" for moment, what in xruns[:_MAX_LISTED_XRUNS]]
         if others := xruns[_MAX_LISTED_XRUNS:]:
             reports.append(f"{len(others)} more from {others[0][0]} to {others[-1][0]}")
-        advice = "Close other programs or enlarge the card's buffer, and measure again"
+        advice = "Close other programs or raise --latency, and measure again"
         return [f"the card reported {report}. {advice}" for report in reports]
 
     def _time_text(self, sample: int) -> str:
@@ -132,15 +131,17 @@ class Buffers:
 class DuplexStream:
     """A stream that plays on one card and records on the same or another. Call `close` whatever `open` or `run` raise.
 
-    `sd` is the module sounddevice. Once the stream is open, `latency_s` is the round trip to allow for.
+    `sd` is the module sounddevice. `buffer_s` is the latency to ask for in each direction, or None for the host's
+    "high" one. Once the stream is open, `latency_s` is the round trip to allow for.
     """
 
-    def __init__(self, sd: Any, output_card: Card, input_card: Card, rate: int) -> None:
+    def __init__(self, sd: Any, output_card: Card, input_card: Card, rate: int, buffer_s: float | None) -> None:
         self._sd = sd
         self._output_card = output_card
         self._input_card = input_card
         self._rate = rate
-        self._name = " with ".join(repr(card.name) for card in dict.fromkeys((output_card, input_card)))
+        self._buffer_s = buffer_s
+        self._name = describe_cards(output_card, input_card)
         self._stream: Any = None
         self._buffers: Buffers | None = None
         self.latency_s = 0.0
@@ -157,7 +158,7 @@ class DuplexStream:
                 device=(self._input_card.index, self._output_card.index),
                 channels=(input_count, output_count),
                 dtype="float32",
-                latency="high",
+                latency=self._buffer_s or "high",
                 extra_settings=(no_resampling_settings(self._sd, host), no_resampling_settings(self._sd, host)),
                 callback=self._callback,
                 clip_off=True,
@@ -189,11 +190,13 @@ class DuplexStream:
             raise
         if not finished:
             portaudio.abandon(self)
-            raise StreamError(
+            error = StreamError(
                 f"the soundcard {self._name} stopped after {max(buffers.position, 0) / self._rate:.2f} of "
                 f"{buffers.length / self._rate:.2f} s. Check that it is connected and that its sound server runs, then "
                 "start this program again"
             )
+            error.stalled = True
+            raise error
 
     def close(self) -> None:
         """Release the card, or give up on it if it does not respond."""
@@ -226,23 +229,7 @@ class DuplexStream:
         try:
             portaudio.call(work, f"{verb} the soundcard {self._name}")
         except self._sd.PortAudioError as error:
-            raise self._translate_error(error, verb) from error
-
-    def _translate_error(self, error: Exception, verb: str) -> Exception:
-        """Turn PortAudio's error into an InputError if other settings would help, and otherwise a StreamError."""
-        code = error.args[1] if len(error.args) > 1 else None
-        if code == _INVALID_SAMPLE_RATE:
-            cards = {self._output_card, self._input_card}
-            rates = set.intersection(*(set(accepted_rates(self._sd, card)) for card in cards))
-            others = ", ".join(map(str, sorted(rates - {self._rate})))
-            remedy = f"Use {others} Hz (--rate), or change" if others else "Change"
-            return InputError(f"the soundcard {self._name} does not run at {self._rate} Hz. {remedy} the card's rate")
-        if code == _INVALID_CHANNEL_COUNT:
-            return InputError(f"the soundcard {self._name} refuses these channels at {self._rate} Hz. Use lower ones")
-        if code == _BAD_DEVICE_COMBINATION:
-            return InputError(f"{self._input_card.host_api} cannot run {self._name}. Use one card, or another host API")
-        portaudio.abandon(self)
-        return StreamError(
-            f"cannot {verb} the soundcard {self._name} ({error}). Close other programs that use it, and check that it "
-            "is connected and that its sound server runs"
-        )
+            refusal = explain_refusal(self._sd, error, verb, self._output_card, self._input_card, self._rate)
+            if isinstance(refusal, StreamError):
+                portaudio.abandon(self)
+            raise refusal from error

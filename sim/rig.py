@@ -26,7 +26,7 @@ from ..core.errors import errors_in, unknown_name
 from ..core.files import FORMAT, read_table
 from ..core.limits import check_size
 from ..core.model import Decibels, Model
-from ..core.plugins import choose_model
+from ..core.plugins import announce_code, choose_model
 from .dsp.kernel import Kernel
 from .stage import Context, Fault, FrequencyBand, Stage, Support
 from .stages import KINDS
@@ -101,6 +101,7 @@ def load_rig(name: str | os.PathLike[str]) -> Rig:
     """
     path = locate("rig", name)
     table = read_table(path, syntax="TOML")
+    announce_code(path, table)
     with errors_in(path):
         return rig_from_table({"name": path.stem, **table}, path.parent)
 

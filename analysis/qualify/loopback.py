@@ -109,6 +109,8 @@ class Loopback:
     dc_offset, silence, noise_power
         For each input: its DC offset, a recording of silence without that, and the power of white noise of the density
         that it has under a tone.
+    silence_cause
+        What the device said of its latest capture, if that held nothing but zeros.
     """
 
     def __init__(self, device: Device, inputs: Sequence[int], ceiling_db: float | None) -> None:
@@ -127,6 +129,7 @@ class Loopback:
         self.dc_offset: Real = np.zeros((len(inputs), 1))
         self.silence: Real = np.zeros((len(inputs), 1))
         self.noise_power: Real = np.zeros(len(inputs))
+        self.silence_cause = ""
 
     def play(self, samples: Real, output: int | None = None) -> Real:
         """Play a signal, and return every input from `pad` samples before it, without the DC offset.
@@ -142,6 +145,7 @@ class Loopback:
         else:
             message = f"the card reported dropouts in {ATTEMPTS} takes running, so other readings may be wrong"
             self.result.add_fault("dropout", dropouts, "in one take", message, DROPOUT_ADVICE)
+        self.silence_cause = next((each.message for each in capture.findings if each.code == "no_signal"), "")
         if capture.recording.channels != len(self.inputs):
             mismatch = f"the device records {capture.recording.channels} channel(s) for {len(self.inputs)} played"
             raise InputError(f"{mismatch}. Open it with one input for each output")

@@ -109,6 +109,7 @@ def check_wiring(card: Loopback) -> bool:
         message = f"input {card.inputs[int(wired.argmin())]} gets no signal from its output"
         advice = "Wire each output to its input and turn both up or, if the card is very slow, record a longer tail"
         unplugged = ". If you unplugged it to read the crosstalk, ignore this" if wired[0] else ""
+        message += f": {card.silence_cause}" if card.silence_cause else ""
         card.result.add_fault("no_signal", None, "", message, f"{advice} (--tail){unplugged}")
     card.loops = int(wired.cumprod().sum())
     card.result.inputs = card.inputs[: card.loops]

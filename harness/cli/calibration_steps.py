@@ -66,7 +66,10 @@ class CalibrationSteps:
         if spl_db:
             with self.open_card() as device:
                 silence = Signal(np.zeros(_CALIBRATOR_S * device.rate), device.rate)
-                recording = device.play_record(silence).recording
+                capture = device.play_record(silence)
+            if zeros := [finding.message for finding in capture.findings if finding.code == "no_signal"]:
+                raise InputError(zeros[0])
+            recording = capture.recording
             settled = Signal(recording.samples[:, _SETTLING_S * recording.rate : silence.length], recording.rate)
             self._save(self.calibration.with_calibrator(calibrator_rms(settled), spl_db))
 

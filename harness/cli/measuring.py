@@ -26,6 +26,7 @@ def measure(
     method: options.MethodName,
     spec: options.DeviceSpec,
     out: options.OutFolder,
+    truth: options.Truth = None,
     seed: options.Seed = 0,
     band: options.ScoringBand = None,
     overwrite: options.Overwrite = False,
@@ -38,22 +39,23 @@ def measure(
     take_keys: options.TakeKeys,
     analysis_keys: options.AnalysisKeys,
 ) -> None:
-    """Measure a device with one method. On a virtual rig the result is scored against the truth."""
+    """Measure a device with one method. On a virtual rig, or with --truth, the result is scored against the truth."""
     from ...analysis import Turns
     from ...analysis.scoring import check_band
     from ...core.errors import errors_in
     from ...sim.rig import rig_to_table
-    from ..measurement.devices import DeviceOptions, load_named_rig, open_device
+    from ..measurement.devices import DeviceOptions, known_rig, load_device, open_device
     from ..measurement.files import open_result_folder
     from ..measurement.pipeline import Analysis, Plan
     from ..measurement.processing import Processing, Processor
-    from ..measurement.recording import LevelCheck, Takes, record_with_retakes, retake_note
+    from ..measurement.recording import Takes, record
     from ..measurement.save import store_measurement
     from .notes import append_notes, undetected_fault_notes
     from .terminal import print_result, print_status
 
     chosen_method = build_method(method, stimulus_keys, seed)
-    rig = load_named_rig(spec)
+    target = load_device(spec, truth=truth)
+    rig = known_rig(target)
     device_options = build_model(DeviceOptions, device_keys)
     takes = build_model(Takes, take_keys)
     if band:
@@ -62,21 +64,13 @@ def measure(
     plan = Plan(chosen_method, build_model(Turns, output_keys), device_options, processor)
     folder = open_result_folder(out, overwrite=overwrite)
     stimulus = chosen_method.stimulus()
-    played = plan.turns.spread(stimulus)
-    notes = []
-    with open_device(rig or spec, rate=chosen_method.rate, seed=seed, options=device_options) as device:
-        if not rig:  # refuse all that can be refused before a loudspeaker plays
-            device.check(played)
-            folder.check_writable()
-            notes = LevelCheck(device, plan, chosen_method).advice(stimulus) if takes.level_check else []
-            for line in notes:
-                print_status(line)
-        capture, retakes = record_with_retakes(device, played, plan, folder, takes.retakes)
+    with open_device(target, rate=chosen_method.rate, seed=seed, options=device_options) as device:
+        capture, retakes, notes = record(device, plan, stimulus, folder, takes, print_status)
     with errors_in(f"the capture is kept in {folder.location}, but its analysis failed"):
         facts: dict[str, Any] = {"source": spec, "rig": rig and rig_to_table(rig), "seed": seed, "retakes": retakes}
         analysis = Analysis(plan, capture, device)
-        result = store_measurement(folder, analysis, band_hz=band, notes=notes + retake_note(capture, retakes), **facts)
-        result = append_notes(result, undetected_fault_notes(rig, analysis) if rig else [])
+        result = store_measurement(folder, analysis, band_hz=band, notes=notes, **facts)
+        result = append_notes(result, undetected_fault_notes(rig, analysis) if rig and rig is target else [])
     print_result(folder.finish(result, write_report=None if no_report else write_report), out, as_json=as_json)
 
 

@@ -19,9 +19,12 @@ Seed = Annotated[int, Option(min=0, metavar="N", help="The seed of all that is r
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is already there.")]
 NoReport = Annotated[bool, Option("--no-report", help="Skip the HTML report.")]
 AsJson = Annotated[bool, Option("--json", help="Print the result as JSON, for scripts.")]
-DeviceSpec = Annotated[
-    str, Option("--device", metavar="SPEC", help="sim:RIG for a virtual rig, or hw:NAME for a soundcard.")
-]
+DEVICE_HELP = (
+    "sim:RIG for a virtual rig, hw:NAME for a soundcard, py:MODULE:NAME for a function f(samples, rate), or "
+    "'cmd:PROGRAM {stimulus} {recording}' for a program."
+)
+DeviceSpec = Annotated[str, Option("--device", metavar="SPEC", help=DEVICE_HELP)]
+Truth = Annotated[str | None, Option(metavar="RIG", help="The rig that software should equal, to score it against.")]
 BandEdges = tuple[float, float] | None
 ScoringBand = Annotated[BandEdges, Option(metavar="F1 F2", help="The band to score, in Hz.")]
 

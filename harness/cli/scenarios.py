@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from .model_options import build_model, option_name
-from .options import AnalysisKeys, AsJson, DeviceKeys, NoReport, OutputKeys, Overwrite, TakeKeys
+from .options import DEVICE_HELP, AnalysisKeys, AsJson, DeviceKeys, NoReport, OutputKeys, Overwrite, TakeKeys, Truth
 from .output import print_line, write_report
 
 if TYPE_CHECKING:
@@ -36,8 +36,9 @@ def run(
         list[str] | None, Argument(metavar="[SCENARIO]...", help="Built-in names or TOML files; by default quickstart.")
     ] = None,
     device: Annotated[
-        str | None, Option(metavar="SPEC", help="sim:RIG or hw:NAME, in place of the scenario's rigs.")
+        str | None, Option(metavar="SPEC", help=f"In place of the scenario's rigs: {DEVICE_HELP}")
     ] = None,
+    truth: Truth = None,
     seed: Annotated[int | None, Option(min=0, metavar="N", help="The first seed, in place of the scenario's.")] = None,
     seeds: Annotated[int | None, Option(min=1, metavar="N", help="How many seeds, in place of the scenario's.")] = None,
     case: Annotated[list[int] | None, Option(min=1, metavar="N", help="Run only this case. May be repeated.")] = None,
@@ -72,7 +73,7 @@ def run(
     from ...core import InputError
     from ...core.guard import allow_update
     from ..checks.regression import RegressionCheck
-    from ..measurement.devices import load_named_rig
+    from ..measurement.devices import load_device, load_truth
     from ..measurement.files import check_reports, open_result_folder
     from ..measurement.recording import Takes
     from ..running.runner import Runner
@@ -82,8 +83,9 @@ def run(
     names = scenarios or ["quickstart"]
     keys = {f"channels.{key}": value for key, value in (output_keys | device_keys).items()}
     keys |= {f"analysis.{key}": value for key, value in analysis_keys.items()}
-    rig_or_card = None if device is None else load_named_rig(device) or device
-    loaded = load_scenarios(names, Overrides(rig_or_card, seed, seeds, tuple(case or ()), keys, without_causes))
+    target = None if device is None else load_device(device)
+    ideal = None if truth is None else load_truth(truth)
+    loaded = load_scenarios(names, Overrides(target, seed, seeds, tuple(case or ()), keys, without_causes, ideal))
     check_reports({"--junit": junit, "--markdown": markdown}, out, baseline=write_baseline)
     if write_baseline:
         allow_update(write_baseline)  # it is no input so far, and only a baseline will be accepted there
@@ -92,7 +94,9 @@ def run(
         raise InputError("--without-causes judges claims alone, and has no baseline. Leave one of them out")
     if write_baseline and case:
         raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
-    rerun_words = _option_words({"device": device, **output_keys, **device_keys, **take_keys, **analysis_keys})
+    rerun_words = _option_words(
+        {"device": device, "truth": truth, **output_keys, **device_keys, **take_keys, **analysis_keys}
+    )
     regression_check = RegressionCheck(baseline, write_baseline, rerun_words, partial=bool(case))
 
     folder = open_result_folder(out or _new_folder(Path(names[0]).stem), overwrite=overwrite, resumable=True)

@@ -30,8 +30,9 @@ def list_devices(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """List the soundcards, with their channels and rates. Nothing is played."""
+    """List the soundcards, with their channels and rates. Nothing is played or changed."""
     from ...hw import soundcards
+    from ...hw.cards import listing_notes
 
     cards = soundcards(host_api=host_api)
     if as_json:
@@ -39,8 +40,10 @@ def list_devices(
         return
     for card in cards:
         print_line(f"{card.index:>3}  {card.name}", "bold")
-        rates = f"{', '.join(map(str, card.rates))} Hz" if card.rates else "no rate accepted: is it in use?"
+        rates = f"{', '.join(map(str, card.rates))} Hz" if card.rates else "no rate accepted"
         print_line(f"     {card.host_api}; {card.inputs} in, {card.outputs} out; {rates} (default {card.default_rate})")
+    for note in listing_notes(cards):
+        print_line(note)
     if cards:
         print_line("Choose one with --device hw:NAME, where NAME is its index or a unique part of its name.")
     else:

@@ -1,19 +1,30 @@
 """Opening the device that a user names, and choosing its input channels.
 
-A device is named `sim:RIG` for a virtual rig, or `hw:NAME` for a soundcard. The simulator and the soundcard driver are
-imported only when a device is opened, since analysing a recording needs neither.
+A device is named `sim:RIG` for a virtual rig, `hw:NAME` for a soundcard, `py:MODULE:NAME` for a Python function or
+`cmd:PROGRAM ARGS` for a program. `load_device` checks the name, and `open_device` opens what it returns, as often as
+need be. The simulator and the real devices are imported only then, since analysing a recording needs neither.
 
-A virtual rig is a simulated device. The reference is an input that records a loopback of the stimulus. A capture is a
-recording together with the signal that was played.
+A virtual rig is a simulated device, and its truth is its exact response. The reference is an input that records a
+loopback of the stimulus. A capture is a recording together with the signal that was played.
 """
 
-from collections.abc import Collection
-from typing import TYPE_CHECKING
+import os
+import pickle
+import sys
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
 
 from ...core import Capture, Device, InputError, Signal
-from ...core.model import Channel, Listed, Model
+from ...core.builtin import locate
+from ...core.errors import errors_in
+from ...core.model import Channel, Latency, Listed, Model, Timeout
+from ...core.plugins import Plugin
+from ...core.process import Program
+from .device_wrappers import Borrowed, WithTruth
 
 if TYPE_CHECKING:
     from ...sim import Rig
@@ -53,7 +64,7 @@ class Inputs(Model):
 
 
 class DeviceOptions(Inputs):
-    """How a device is opened. `input_device`, `host_api` and `ceiling_db` apply only to a soundcard."""
+    """How a device is opened. The last key applies only to software, and the four before it only to a soundcard."""
 
     tail_s: float | None = Field(
         default=None, ge=0, le=3600, description="How long to record on; by default 1 s, or until a rig is quiet."
@@ -63,23 +74,171 @@ class DeviceOptions(Inputs):
     ceiling_db: float | None = Field(
         default=None, ge=-200, le=12, description="The highest true peak that a soundcard may play; by default -6."
     )
+    latency_s: Latency | None = Field(
+        default=None, description="A soundcard's latency each way; by default what its host API calls high."
+    )
+    timeout_s: Timeout | None = Field(
+        default=None, description="How long a function or a program may take; by default 60 s."
+    )
 
 
-def load_named_rig(spec: str) -> "Rig | None":
-    """Load the rig that `sim:RIG` names, or return None for `hw:NAME`. Any other name raises InputError."""
-    from ...sim import load_rig
+@dataclass(frozen=True)
+class RealDevice:
+    """A device that is no virtual rig, in a form that can be opened many times.
 
+    Attributes
+    ----------
+    name : str
+        What results call it: the text by which it was named, or else the name of the function or the class.
+    source : str, Plugin, Program, callable or Device
+        A soundcard's name, a function that was named, a program, a function, or a device that is open already.
+    truth : Rig, optional
+        The rig that it should equal.
+    """
+
+    name: str
+    source: str | Plugin | Program | Callable[..., Any] | Device
+    truth: "Rig | None" = None
+
+    @property
+    def hardware(self) -> bool:
+        """Whether it makes real sound, as `Device.hardware` says once it is open."""
+        return self.source.hardware if isinstance(self.source, Device) else isinstance(self.source, str)
+
+    @property
+    def signature(self) -> object:
+        """What tells it from another device of the same name, so that a run resumes only on the same one."""
+        if isinstance(self.source, Program):
+            return self.source.words
+        return self.source if isinstance(self.source, str) else getattr(self.source, "target", id(self.source))
+
+    @property
+    def portable(self) -> bool:
+        """Whether other processes can open it too, so that its trials may run in parallel.
+
+        A lambda cannot be sent there, nor a function from a notebook. An open device may have a state, unless it is one
+        of ours for software.
+        """
+        from ...hw.software import Software
+
+        if self.hardware or (isinstance(self.source, Device) and not isinstance(self.source, Software)):
+            return False
+        try:
+            pickled = pickle.dumps(self.source)
+        except Exception:
+            return False
+        return isinstance(self.source, Plugin | Program) or b"__main__" not in pickled or _main_is_a_file()
+
+
+def _main_is_a_file() -> bool:
+    return Path(getattr(sys.modules["__main__"], "__file__", "")).is_file()
+
+
+def load_device(
+    device: "str | os.PathLike[str] | Rig | RealDevice | Device | Callable[..., Any]",
+    *,
+    truth: "str | os.PathLike[str] | Rig | None" = None,
+    folder: Path = Path(),
+) -> "Rig | RealDevice":
+    """Find the device that a user has given, and refuse what is wrong with it before anything plays.
+
+    Parameters
+    ----------
+    device : str, path, Rig, Device or callable
+        `sim:RIG`, `hw:NAME`, `py:MODULE:NAME` or `cmd:PROGRAM ARGS`; a rig or the path of its file; an open device; or
+        a function ``f(samples, rate)``.
+    truth : str, path or Rig, optional
+        The rig that a real device should equal, by which it is scored.
+    folder : Path
+        Where rig files, modules and programs are looked for, and where a program runs.
+
+    Returns
+    -------
+    Rig or RealDevice
+        What `open_device` takes.
+
+    Raises
+    ------
+    InputError
+        If the name is wrong, what it names cannot be loaded, or a virtual rig is given a truth.
+    """
+    from ...sim import Rig
+
+    if isinstance(device, os.PathLike):
+        device = f"sim:{os.fspath(device)}"
+    found = _load_spec(device, folder) if isinstance(device, str) else device
+    if not isinstance(found, Rig | RealDevice):
+        found = _describe_object(found)
+    if truth is None:
+        return found
+    if isinstance(found, Rig):
+        raise InputError("a virtual rig is its own truth. A truth (--truth) goes with py:, cmd: or hw:")
+    return RealDevice(found.name, found.source, load_truth(truth, folder))
+
+
+def load_named_device(device: Any, folder: Path) -> "Rig | RealDevice":
+    """Load a device that a scenario or a test names, where a bare name is a rig's, relative to `folder`.
+
+    A soundcard is refused: a file that may have come from anyone must not make a loudspeaker play.
+    """
+    if isinstance(device, str) and not device.lower().startswith(("sim:", "hw:", "py:", "cmd:")):
+        device = f"sim:{device}"
+    if isinstance(device, str) and device.lower().startswith("hw:"):
+        raise InputError(f"{device!r} is a soundcard, which only the command line may choose")
+    return load_device(device, folder=folder)
+
+
+def load_truth(truth: "str | os.PathLike[str] | Rig", folder: Path = Path()) -> "Rig":
+    """Load the rig that a device should equal: a built-in one, or a file relative to `folder`."""
+    from ...sim import Rig, load_rig
+
+    if isinstance(truth, Rig):
+        return truth
+    if not isinstance(truth, str | os.PathLike):
+        raise InputError(f"the truth is a {type(truth).__name__}. Give a Rig, a built-in rig's name, or a rig file")
+    with errors_in("the truth"):
+        return load_rig(locate("rig", os.fspath(truth).removeprefix("sim:"), folder=folder))
+
+
+def _load_spec(spec: str, folder: Path) -> "Rig | RealDevice":
     scheme, _, name = spec.partition(":")
-    if scheme.lower() not in ("sim", "hw") or not name:
-        raise InputError(
-            f"the device is {spec!r}. Give sim:RIG, where RIG is a TOML file or a name from `sweeprig list`, "
-            "or hw:NAME with a name from `sweeprig devices`"
-        )
-    return load_rig(name) if scheme.lower() == "sim" else None
+    match scheme.lower() if name.strip() else "":
+        case "sim":
+            from ...sim import load_rig
+
+            return load_rig(locate("rig", name, folder=folder))
+        case "hw":
+            return RealDevice(spec, name)
+        case "py":
+            from ...hw.function import find_function
+
+            return RealDevice(spec, find_function(name.strip(), folder))
+        case "cmd":
+            from ...hw.command import find_command
+
+            return RealDevice(spec, find_command(name, folder))
+    raise InputError(
+        f"the device is {spec!r}. Give sim:RIG, where RIG is a TOML file or a name from `sweeprig list`; hw:NAME with "
+        'a name from `sweeprig devices`; py:MODULE:NAME for a function; or "cmd:PROGRAM {stimulus} {recording}"'
+    )
+
+
+def _describe_object(device: object) -> RealDevice:
+    from ...hw.function import function_name
+
+    if not (isinstance(device, Device) or callable(device)):
+        allowed = 'a name such as "sim:wire", a Rig, a Device or a function f(samples, rate)'
+        raise InputError(f"the device is a {type(device).__name__}. Give {allowed}")
+    return RealDevice(function_name(device), device)
+
+
+def known_rig(device: "Rig | RealDevice") -> "Rig | None":
+    """Return the rig that gives a device's truth: the device itself, or the one that it should equal, if any."""
+    return device.truth if isinstance(device, RealDevice) else device
 
 
 def open_device(
-    spec: "str | Rig",
+    device: "str | Rig | RealDevice",
     *,
     rate: int,
     seed: int = 0,
@@ -87,18 +246,18 @@ def open_device(
     outputs: tuple[int, ...] | None = None,
     without: Collection["Fault"] = (),
 ) -> Device:
-    """Open a virtual rig or a soundcard.
+    """Open a virtual rig, a soundcard or software.
 
     Parameters
     ----------
-    spec : str or Rig
-        `sim:RIG`, `hw:NAME`, or a rig that is loaded already.
+    device : str, Rig or RealDevice
+        What `load_device` has returned, or a name for it to load.
     rate : int
         The sample rate in Hz.
     seed : int
         The seed of a virtual rig's random streams.
     options : DeviceOptions
-        The inputs, the recording's tail, and a soundcard's settings.
+        The inputs, the recording's tail, and the settings of a soundcard or of software.
     outputs : tuple of int, optional
         The output that each channel of a signal feeds. The default is 1, 2 and so on.
     without : collection of str
@@ -107,7 +266,8 @@ def open_device(
     Returns
     -------
     Device
-        The device, to be used as a context manager.
+        The device, to be used as a context manager. It has the method `truth` if its truth is known. A device that was
+        open already keeps its own settings, and stays open.
 
     Raises
     ------
@@ -116,12 +276,27 @@ def open_device(
     """
     from ...sim import VirtualDevice
 
-    rig = load_named_rig(spec) if isinstance(spec, str) else spec
-    given = options.model_dump(exclude_none=True)
-    if rig:
-        for_rig = {key: given[key] for key in ("inputs", "reference", "tail_s") if key in given}
-        return VirtualDevice(rig, rate=rate, seed=seed, outputs=outputs, without=without, **for_rig)
-    from ...hw import Soundcard
+    device = load_device(device)
+    routing: dict[str, Any] = {
+        "rate": rate,
+        "outputs": outputs,
+        "inputs": options.inputs,
+        "reference": options.reference,
+    }
+    if not isinstance(device, RealDevice):
+        return VirtualDevice(device, seed=seed, tail_s=options.tail_s, without=without, **routing)
+    opened = _open_real_device(device.source, routing, options)
+    return opened if device.truth is None else WithTruth(opened, device.truth, routing | {"seed": seed})
 
-    input_name = given.pop("input_device", None)
-    return Soundcard(str(spec).partition(":")[2], rate=rate, outputs=outputs, input_name=input_name, **given)
+
+def _open_real_device(source: Any, routing: dict[str, Any], options: DeviceOptions) -> Device:
+    from ... import hw
+
+    def given(*keys: str) -> dict[str, Any]:
+        return routing | options.model_dump(include={"tail_s", *keys}, exclude_none=True)
+
+    if isinstance(source, Device):
+        return Borrowed(source)
+    if isinstance(source, str):
+        return hw.Soundcard(source, input_name=options.input_device, **given("host_api", "ceiling_db", "latency_s"))
+    return (hw.Command if isinstance(source, Program) else hw.Function)(source, **given("timeout_s"))

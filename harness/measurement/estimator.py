@@ -8,12 +8,8 @@ program exchanges WAV files, and is run without a shell.
 
 import copy
 import inspect
-import os
-import re
-import sys
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -26,16 +22,13 @@ from ...analysis.methods.custom import as_estimate, from_time_zero
 from ...core import Capture, InputError, Signal, read_audio, write_audio
 from ...core.arrays import Real
 from ...core.errors import errors_in, unknown_name
-from ...core.guard import note_input
-from ...core.model import Model
+from ...core.model import Model, Timeout
 from ...core.plugins import Plugin, PluginError, find_plugin, installed_plugins, user_code
-from ...core.process import find_program, run_program
-from ...core.user_modules import files_digest, module_files
+from ...core.process import PLACEHOLDER, Program
 
 _Keywords = dict[str, Any]
 
 _RATE_PARAMETERS = ("rate", "fs", "sr", "sample_rate", "samplerate", "sampling_rate")  # each gets the sample rate
-_PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _WAV_PLACEHOLDERS = ("recording", "stimulus", "response")
 _BUILT_IN_PLACEHOLDERS = (*_WAV_PLACEHOLDERS, "rate", "python")
 
@@ -59,7 +52,7 @@ class EstimatorKeys(Model):
 
     estimator: str | None = None
     command: tuple[str, ...] | None = Field(default=None, min_length=1)
-    timeout_s: float = Field(default=60.0, gt=0, le=1e6)
+    timeout_s: Timeout = 60.0
     ir_start_s: float = Field(default=0.0, ge=-1e4, le=1e4)
     arguments: dict[str, Any] = Field(default_factory=dict)
 
@@ -79,14 +72,14 @@ class Estimator:
     """A user's estimator: the keys that describe it, and the plugin, program or function that they stand for."""
 
     keys: EstimatorKeys
-    code: "Plugin | Program | Callable[..., Any]"
+    code: "Plugin | EstimatorProgram | Callable[..., Any]"
 
     @classmethod
     def from_keys(cls, keys: EstimatorKeys, folder: Path) -> "Estimator":
         """Find the code that the keys name, relative to `folder`, and refuse what is wrong before it is ever run."""
         if keys.command:
             with errors_in("command"):
-                return cls(keys, Program(keys, folder))
+                return cls(keys, EstimatorProgram(keys, folder))
         name = keys.estimator or ""
         if (plugin := find_plugin("estimator", name, folder)) is None:
             raise unknown_name("estimator", name, [*installed_plugins("estimator"), "or module:function"])
@@ -114,7 +107,7 @@ class Estimator:
         channels = from_time_zero(capture.recording, capture.played)
         notes = [f"The estimator is {self.name}."]
         with user_code(self.name):
-            if isinstance(self.code, Program):
+            if isinstance(self.code, EstimatorProgram):
                 responses = [self.code.run(samples, stimulus, method.rate, notes) for samples in channels]
             else:
                 responses = [self._call_function(samples, stimulus, method) for samples in channels]
@@ -162,50 +155,17 @@ def _extra_arguments(function: Any, arguments: _Keywords, method: Method | None)
     return positional, keywords
 
 
-class Program:
+class EstimatorProgram(Program):
     """An external program that reads {recording}, and perhaps {stimulus}, and writes {response}.
 
-    Parameters
-    ----------
-    keys : EstimatorKeys
-        The command, the values of the user's placeholders, and the timeout.
-    folder : Path
-        The working directory.
-
-    Attributes
-    ----------
-    files : tuple of str
-        The files, relative to `folder`, that the command names or that a Python script among them imports. A worker on
-        another machine needs them.
-    digest : str
-        A hash of those files and of the program, by which a resumed run notices a change.
-
-    Raises
-    ------
-    InputError
-        If the program is missing or a placeholder is wrong.
+    `keys` has the command, the values of the user's placeholders and the timeout. `folder` is the working directory.
+    A missing program or a wrong placeholder raises InputError.
     """
 
     def __init__(self, keys: EstimatorKeys, folder: Path) -> None:
-        self._keys = keys
-        self._words = keys.command or ()
-        self.folder = folder.absolute()
-        _check_placeholders(self._words, keys.arguments)
-        command = _fill_placeholders(self._words, keys.arguments)
-        program = find_program(command[0], self.folder)
-        contents = {}
-        for name in (name for word in command for name in (word, word.partition("=")[2])):  # as in --config=FILE
-            path = self.folder / name
-            note_input(path)
-            if not Path(name).is_absolute() and os.path.isfile(path):  # noqa: PTH113 (never raises)
-                contents[name] = path.read_bytes()
-                imported = module_files(path.parent, path.stem) if path.suffix == ".py" else {}
-                contents |= {str(Path(name).parent / module): content for module, content in imported.items()}
-        self.files = tuple(contents)
-        for path in filter(Path.is_absolute, map(Path, (program, *command[1:]))):
-            with suppress(OSError):
-                contents[str(path)] = path.read_bytes() if path.is_file() else b""
-        self.digest = files_digest(contents)
+        _check_placeholders(keys.command or (), keys.arguments)
+        super().__init__(keys.command or (), folder, keys.arguments)
+        self._timeout_s = keys.timeout_s
 
     def run(self, recording: Real, stimulus: Real, rate: int, notes: list[str]) -> Real:
         """Return the program's response for one channel. What it printed is added to `notes`, or to the PluginError."""
@@ -213,8 +173,7 @@ class Program:
             paths = {name: Path(scratch, f"{name}.wav") for name in _WAV_PLACEHOLDERS}
             write_audio(paths["recording"], Signal(recording, rate))
             write_audio(paths["stimulus"], Signal(stimulus, rate))
-            command = _fill_placeholders(self._words, {**self._keys.arguments, **paths, "rate": rate})
-            problem, printed = run_program(command, self.folder, self._keys.timeout_s)
+            problem, printed = self.execute({**paths, "rate": rate}, self._timeout_s)
             try:
                 if problem:
                     raise InputError(problem)
@@ -222,7 +181,7 @@ class Program:
                 if (response.channels, response.rate) != (1, rate):
                     raise InputError(f"it wrote {response}, and must write one channel at {rate} Hz")
             except InputError as error:
-                raise PluginError(f"{' '.join(self._words)}: {error}. It printed:\n{printed or 'nothing'}") from None
+                raise PluginError(f"{' '.join(self.words)}: {error}. It printed:\n{printed or 'nothing'}") from None
         if printed:
             notes.append(f"The program printed: {printed}")
         return response.samples.ravel()
@@ -231,15 +190,9 @@ class Program:
 def _check_placeholders(words: Sequence[str], arguments: Mapping[str, Any]) -> None:
     if reserved := [name for name in arguments if name in _BUILT_IN_PLACEHOLDERS]:
         raise InputError(f"{{{reserved[0]}}} is filled by sweeprig. Give that key of arguments another name")
-    used = _PLACEHOLDER.findall(" ".join(words))
+    used = PLACEHOLDER.findall(" ".join(words))
     allowed = [*_BUILT_IN_PLACEHOLDERS, *arguments]
     if undefined := [name for name in used if name not in allowed]:
         raise unknown_name("placeholder", undefined[0], allowed)
     if missing := [name for name in ("recording", "response", *arguments) if name not in used]:
         raise InputError(f"no word holds {{{missing[0]}}}. Give a list, with each of the program's words apart")
-
-
-def _fill_placeholders(words: Sequence[str], values: Mapping[str, Any]) -> list[str]:
-    """Replace {python} with this interpreter, and each placeholder that `values` has. Any other stays as it is."""
-    known = {**values, "python": sys.executable}
-    return [_PLACEHOLDER.sub(lambda match: str(known.get(match[1], match[0])), word) for word in words]

@@ -1,4 +1,4 @@
-"""Recording on a soundcard: a level check first, retakes after dropouts, and every take kept.
+"""Taking a capture: on hardware with a level check first, retakes after dropouts, and every take kept.
 
 A capture of a real device may be impossible to repeat, so it is written to the result folder before it is analysed,
 even if it ends early.
@@ -9,19 +9,21 @@ Levels are peak levels in dBFS.
 """
 
 import sys
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from pydantic import Field
 
-from ...analysis import Estimate, ExponentialSweep, Method
+from ...analysis import Estimate, ExponentialSweep, Method, examine
 from ...analysis.deconvolution.reference import append_reference_channel
 from ...analysis.dsp.peaks import channel_arrival
 from ...core import Capture, Device, DeviceError, InputError, Signal
 from ...core.arrays import NEAR_FULL_SCALE, Real, power_db
 from ...core.fourier import convolve
 from ...core.model import Model
+from ...core.plugins import plugin_of
 from ..results.folder import ResultFolder
 from .files import store_raw_files, store_recording
 from .pipeline import Plan
@@ -42,66 +44,123 @@ class Takes(Model):
     """How a capture is taken on a soundcard."""
 
     level_check: bool = Field(default=True, description="Whether a short, quiet sweep checks the levels first.")
-    retakes: int = Field(default=2, ge=0, le=20, description="How often a capture with a dropout is taken again.")
+    retakes: int = Field(
+        default=2, ge=0, le=20, description="How often a capture is taken again after a dropout or a stall."
+    )
+
+
+class Recorded(NamedTuple):
+    """The last take of a capture, with the number of takes before it, and the result's notes on how it was taken."""
+
+    capture: Capture
+    retakes: int
+    notes: list[str]
+
+
+def record(
+    device: Device, plan: Plan, stimulus: Signal, folder: ResultFolder, takes: Takes, notify: Callable[[str], None]
+) -> Recorded:
+    """Take the capture of one measurement, and store it. On hardware, first refuse all that can be refused.
+
+    The parameters are those of `record_with_retakes`. `notify` also gets the lines of the level check.
+    """
+    played = plan.turns.spread(stimulus)
+    device.check(played)
+    folder.check_writable()
+    notes = []
+    if device.hardware and takes.level_check and plan.method:
+        notes = LevelCheck(device, plan, plan.method, takes.retakes).advice(stimulus)
+    for line in notes:
+        notify(line)
+    recorded = record_with_retakes(device, plan, played, folder, takes.retakes, notify)
+    return recorded._replace(notes=notes + recorded.notes)
 
 
 def record_with_retakes(
-    device: Device, played: Signal, plan: Plan, folder: ResultFolder, retakes: int
-) -> tuple[Capture, int]:
-    """Play and record until the device reports no dropout or the retakes are used up, and store every take.
+    device: Device, plan: Plan, played: Signal, folder: ResultFolder, retakes: int, notify: Callable[[str], None]
+) -> Recorded:
+    """Play and record until a take is whole and has no dropout, or the retakes are used up, and store every take.
 
     Parameters
     ----------
     device : Device
         The open device.
+    plan : Plan
+        Supplies the stimulus parameters that are stored with the capture, and the search for dropouts.
     played : Signal
         The signal for all outputs.
-    plan : Plan
-        Supplies the stimulus parameters that are stored with the capture.
     folder : ResultFolder
         Gets the raw files of the last take, and each earlier take as spoiled-N.wav.
     retakes : int
         The most retakes that are allowed.
+    notify : callable
+        Gets a line before each retake.
 
     Returns
     -------
-    capture : Capture
+    Recorded
         The last take.
-    retaken : int
-        The number of takes before it.
 
     Raises
     ------
     DeviceError, KeyboardInterrupt
-        If a take ends early. What it had recorded is stored first.
+        If the last take ends early. What it had recorded is stored first.
     """
-    for retaken in range(retakes + 1):
+    causes: list[str] = []
+    stored: Capture | None = None
+    while True:
+        failure = None
+        capture: Capture | None
         try:
             capture = device.play_record(played)
         except (DeviceError, KeyboardInterrupt) as error:
-            if (partial := getattr(error, "capture", None)) is None:
-                raise
-            store_raw_files(folder, partial, plan)
-            kept = f"The {partial.recording.duration_s:.2f} s that were recorded are kept in {folder.location}"
-            if isinstance(error, DeviceError):
-                raise DeviceError(f"{error}. {kept}") from error
-            print(f"sweeprig: interrupted. {kept}", file=sys.stderr)
-            raise
-        if retaken == retakes or not _has_dropout(capture):
-            break
-        store_recording(folder, capture, f"spoiled-{retaken + 1}.wav")
-    store_raw_files(folder, capture, plan)
-    return capture, retaken
+            failure = error
+            capture = getattr(error, "capture", None)
+        if capture:
+            store_raw_files(folder, capture, plan)
+            stored = capture
+        may_retake = len(causes) < retakes
+        if failure and not (may_retake and _stalled(failure)):
+            _raise_with_kept(failure, stored, folder)
+        if capture and not failure and not (may_retake and _has_dropout(device, plan, capture)):
+            note = f"The capture was retaken {len(causes)} time(s) after {' and '.join(dict.fromkeys(causes))}."
+            return Recorded(capture, len(causes), [note] if causes else [])
+        causes.append("a stream that died" if failure else "a dropout")
+        if capture:
+            store_recording(folder, capture, f"spoiled-{len(causes)}.wav")
+        notify(f"Taking the capture again after {causes[-1]}.")
 
 
-def retake_note(capture: Capture, retakes: int) -> list[str]:
-    """Return the result's note on its retakes, or no note if there were none."""
-    last = "has one too" if _has_dropout(capture) else "is clean"
-    return [f"The capture was retaken {retakes} time(s) after dropouts, and the last take {last}."] if retakes else []
+def _stalled(error: BaseException) -> bool:
+    """Tell whether an error is that of a stream which had started and then died."""
+    return bool(getattr(error, "stalled", False))
 
 
-def _has_dropout(capture: Capture) -> bool:
-    return any(finding.code == "dropout" for finding in capture.findings)
+def _raise_with_kept(error: BaseException, stored: Capture | None, folder: ResultFolder) -> NoReturn:
+    """Raise the error that has ended a capture, and say where the latest recording is kept, if there is one."""
+    if stored is None:
+        raise error
+    kept = f"The {stored.recording.duration_s:.2f} s that were recorded are kept in {folder.location}"
+    if isinstance(error, DeviceError):
+        raise DeviceError(f"{error}. {kept}") from error
+    print(f"sweeprig: interrupted. {kept}", file=sys.stderr)
+    raise error
+
+
+def _has_dropout(device: Device, plan: Plan, capture: Capture) -> bool:
+    """Tell whether the device has reported a dropout or, on hardware, the diagnosis finds one in the recording.
+
+    Some sound systems, such as WASAPI, never report one.
+    """
+    if any(finding.code == "dropout" for finding in capture.findings):
+        return True
+    if not device.hardware or not plan.processor.options.diagnose or plugin_of(plan.method):
+        return False
+    try:
+        estimate = examine(plan.turns.fold(capture), plan.method, repair=())
+    except InputError:  # the analysis will say what is wrong
+        return False
+    return any(finding.code == "dropout" for finding in estimate.findings)
 
 
 class LevelCheck:
@@ -119,13 +178,16 @@ class LevelCheck:
         Supplies the outputs and the inputs.
     method : Method
         Supplies the band and the level of the measurement that is to follow.
+    retakes : int
+        How often the sweep is played again if the stream dies.
     """
 
-    def __init__(self, device: Device, plan: Plan, method: Method) -> None:
+    def __init__(self, device: Device, plan: Plan, method: Method, retakes: int) -> None:
         level_db = max(min(_CHECK_LEVEL_DB, method.level_db - _CHECK_BELOW_STIMULUS_DB), _LOWEST_LEVEL_DB)
         sweep = ExponentialSweep(rate=device.rate, f1_hz=method.f1_hz, f2_hz=method.f2_hz, level_db=level_db, **_SWEEP)
         turns = plan.turns.model_copy(update=_CHECK_TURNS)
-        capture = device.play_record(turns.spread(sweep.stimulus()))
+        capture = _play_until_whole(device, turns.spread(sweep.stimulus()), retakes)
+        self._zeros = next((finding.message for finding in capture.findings if finding.code == "no_signal"), "")
         inputs, reference = plan.inputs.input_numbers(capture)
         self._inputs = [*inputs, reference] if reference else list(inputs)
         self._needed_reference = reference if method.against == "reference" else None
@@ -157,15 +219,31 @@ class LevelCheck:
         if peak_db > _REFUSED_PEAK_DB:
             raise InputError(f"{forecast}, and clip. Turn {change}, or add --no-level-check")
         if not forecast_peak and number == self._needed_reference:
+            cause = f": {self._zeros}" if self._zeros else ""
             raise InputError(
-                f"input {number}, the reference, got no signal in the level check. Wire it to an output that plays "
-                "(--copy-outputs adds one) and turn its gain up, or leave --reference out, or add --no-level-check"
+                f"input {number}, the reference, got no signal in the level check{cause}. Wire it to an output that "
+                "plays (--copy-outputs adds one) and turn its gain up, or leave --reference out, or add "
+                "--no-level-check"
             )
+        if not check_peak:
+            cause = self._zeros or "it gave only exact zeros, so it is muted, or is digital and not fed"
+            return f"Level check: input {number} got no signal: {cause}."
         if not forecast_peak:
             return f"Level check: input {number} got no signal. Check the wiring, and turn its gain up."
         if _GOOD_PEAKS_DB[0] <= peak_db <= _GOOD_PEAKS_DB[1]:
             return f"Level check: {forecast}, which is good."
         return f"Level check: {forecast}. Turn {change}."
+
+
+def _play_until_whole(device: Device, played: Signal, retakes: int) -> Capture:
+    """Play and record, and do so again up to `retakes` times if the stream dies."""
+    for _ in range(retakes):
+        try:
+            return device.play_record(played)
+        except DeviceError as error:
+            if not _stalled(error):
+                raise
+    return device.play_record(played)
 
 
 def _truncate_to_signal(estimate: Estimate) -> Real:

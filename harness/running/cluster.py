@@ -31,7 +31,8 @@ from threadpoolctl import threadpool_limits
 from ...core.errors import InputError, SweeprigError, WriteError
 from ...core.files import reading, writing
 from ...core.model import Model
-from ..measurement.estimator import Program
+from ...core.process import Program
+from ..measurement.devices import known_rig
 from ..scenario.case import RunnableCase
 from .trial import Outcome, Trial, run_trial
 from .workers import TRIALS_PER_WORKER, Attempt, Outcomes, WorkerError, isolate_crashes, load_plugins, trial_plugins
@@ -278,7 +279,7 @@ def _files_by_path(case: RunnableCase) -> dict[Path, list[Path]]:
     that its command names or imports. The files of the analysis, such as a microphone's calibration, are not sent: they
     were read when the scenario was loaded.
     """
-    paths = [*_paths_within([case.device, case.method]), *case.drawable_files.values()]
+    paths = [*_paths_within([known_rig(case.device), case.method]), *case.drawable_files.values()]
     files = {path: [path] if path.is_file() else sorted(filter(Path.is_file, path.rglob("*"))) for path in paths}
     if case.other_method:
         for path, members in _files_by_path(case.other_method).items():

@@ -17,11 +17,10 @@ from ...core import Capture, Device, InputError, Signal
 from ...core.errors import WriteError, errors_in
 from ...core.files import writing
 from ...core.plugins import PluginError
-from ...sim import Rig
 from ..checks.regression import RegressionCheck
-from ..measurement.devices import open_device
+from ..measurement.devices import RealDevice, open_device
 from ..measurement.pipeline import Plan
-from ..measurement.recording import LevelCheck, Takes, record_with_retakes, retake_note
+from ..measurement.recording import LevelCheck, Takes, record_with_retakes
 from ..results.folder import ResultFolder
 from ..results.schema import Run
 from ..scenario.case import RunnableCase, Scenario
@@ -102,12 +101,12 @@ class Runner:
     def _check_devices(self, scenario: Scenario) -> None:
         """Open each device once, so that a bad one is refused before the first trial and not after an hour."""
         for name, case in {case.identity.rig: case for case in scenario.cases}.items():
-            if isinstance(case.device, Rig):
-                with errors_in(f"rig {name!r}"), suppress(PluginError):  # a faulty plugin only fails its trials
-                    open_device(case.device, rate=scenario.facts.rate, options=case.device_options)
-            else:
+            if isinstance(case.device, RealDevice) and case.device.hardware:
                 with open_device(case.device, rate=scenario.facts.rate, options=case.device_options) as device:
                     self._check_levels(scenario, device)
+            else:
+                with errors_in(f"rig {name!r}"), suppress(PluginError):  # a faulty plugin only fails its trials
+                    open_device(case.device, rate=scenario.facts.rate, options=case.device_options)
 
     def _check_levels(self, scenario: Scenario, device: Device) -> None:
         """Refuse a case that is too loud for a soundcard to play, and check the recording level of the loudest."""
@@ -120,7 +119,8 @@ class Runner:
         if self.takes.level_check:
             loudest = scenario.cases[peaks_db.index(max(peaks_db))]
             excitation = make_excitation(loudest, scenario.facts.seed)
-            for line in LevelCheck(device, loudest.plan, excitation.method).advice(excitation.stimulus):
+            check = LevelCheck(device, loudest.plan, excitation.method, self.takes.retakes)
+            for line in check.advice(excitation.stimulus):
                 self._notes.append(line)
                 self.notify(line)
 
@@ -131,6 +131,7 @@ class Runner:
             parts += [case.identity, case.definition, seeds, case.metrics, case.plotted, case.explain]
             parts += [case.device_options, case.other_method and case.other_method.definition]
             parts += [code.digest for code in case.user_code]
+            parts += [case.device.signature] if isinstance(case.device, RealDevice) else []
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def _open_checkpoint(self) -> Checkpoint:
@@ -171,10 +172,15 @@ class Runner:
 
     def _dispatch(self, trials: Iterator[Trial]) -> Outcomes:
         """Choose where the trials run, and yield each with its outcome as it ends."""
-        if any(isinstance(case.device, str) for case, _ in self._cases):
-            if self.scheduler or self.jobs > 1:
+        real = [case.device for case, _ in self._cases if isinstance(case.device, RealDevice)]
+        is_parallel = bool(self.scheduler) or self.jobs > 1
+        if any(device.hardware for device in real):
+            if is_parallel:
                 self.notify("Trials on a soundcard run here, one at a time.")
             return run_serially(trials, self._record_on_soundcard)
+        if is_parallel and (local := [device.name for device in real if not device.portable]):
+            self.notify(f"Trials run here, one at a time, since {local[0]} cannot be sent to another process.")
+            return run_serially(trials)
         if self.scheduler:
             return run_on_cluster(trials, self.scheduler, self.notify)
         return run_in_processes(trials, self.jobs) if self.jobs > 1 else run_serially(trials)
@@ -183,9 +189,10 @@ class Runner:
         """Take a capture, with retakes if need be, and keep it in captures/N, since a seed cannot reproduce it."""
         earlier = len(list(self.folder.location.glob("captures/*")))
         subfolder = self.folder.subfolder(f"captures/{earlier + 1}")
-        capture, retakes = record_with_retakes(device, plan.turns.spread(stimulus), plan, subfolder, self.takes.retakes)
-        self._notes += [f"Capture {subfolder.location.name}: {note}" for note in retake_note(capture, retakes)]
-        return capture
+        played = plan.turns.spread(stimulus)
+        recorded = record_with_retakes(device, plan, played, subfolder, self.takes.retakes, self.notify)
+        self._notes += [f"Capture {subfolder.location.name}: {note}" for note in recorded.notes]
+        return recorded.capture
 
     def _keep_or_discard(self, checkpoint: Checkpoint, error: BaseException) -> None:
         """Keep the work of a run that `error` has cut short, if it can be of use.

@@ -21,9 +21,9 @@ from ...core.audio import file_version
 from ...core.errors import InputError, unknown_name
 from ...core.model import Model
 from ...core.plugins import Plugin, plugin_of
+from ...core.process import Program
 from ...sim import Rig
-from ..measurement.devices import DeviceOptions
-from ..measurement.estimator import Program
+from ..measurement.devices import DeviceOptions, RealDevice, known_rig
 from ..measurement.pipeline import Plan
 from ..results.folder import IR
 from ..results.schema import Case, Equal, ScenarioFacts
@@ -40,7 +40,7 @@ class RunnableCase:
     """
 
     identity: Case  # the names and varied keys by which results know the case
-    device: Rig | str  # a soundcard is named as on the command line
+    device: Rig | RealDevice
     draw: dict[str, Draw]  # the rig's keys that each seed draws at random
     drawable_files: dict[str, Path]  # the files that `draw` may choose, by their names in the scenario
     device_options: DeviceOptions
@@ -69,15 +69,17 @@ class RunnableCase:
 
     @property
     def user_code(self) -> list[Plugin | Program]:
-        """All the plugins and external programs that a trial runs: method, stages, estimator and metrics."""
-        models = [self.method, *(self.device.stages if isinstance(self.device, Rig) else ())]
+        """All the plugins and external programs that a trial runs: device, method, stages, estimator and metrics."""
+        rig = known_rig(self.device)
+        models = [self.method, *(rig.stages if rig else ())]
+        device_code = self.device.source if isinstance(self.device, RealDevice) else None
         estimator_code = self.plan.estimator and self.plan.estimator.code
-        candidates = [*map(plugin_of, models), estimator_code, *self.metric_plugins.values()]
+        candidates = [device_code, *map(plugin_of, models), estimator_code, *self.metric_plugins.values()]
         code = [each for each in candidates if isinstance(each, Plugin | Program)]
         return code + self.other_method.user_code if self.other_method else code
 
-    def device_for(self, seed: int) -> Rig | str:
-        """Return the rig with the values that a seed draws for it, or the soundcard's name."""
+    def device_for(self, seed: int) -> Rig | RealDevice:
+        """Return the rig with the values that a seed draws for it, or the real device."""
         if not isinstance(self.device, Rig):
             return self.device
         values = draw_values(self.draw, seed)
@@ -89,12 +91,14 @@ class RunnableCase:
         """A digest of all that the scenario says about the case, apart from its seeds and metrics.
 
         A baseline stores it to tell whether a case is still the same, so what goes into it must not change. Defaults
-        are left out, so that a later release's new keys do not alter it. A file counts by its contents. A plugin counts
-        by its name alone, since the effect of a change in its code is what the regression check is to find.
+        are left out, so that a later release's new keys do not alter it. A file counts by its contents. A plugin or
+        software counts by its name alone, since the effect of a change in its code is what the regression check is to
+        find.
         """
-        rig: Any = self.device
-        if isinstance(rig, Rig):
-            rig = [rig.full_scale_spl_db, [[stage.kind, stage] for stage in rig.stages]]
+        known = known_rig(self.device)
+        rig: Any = known and [known.full_scale_spl_db, [[stage.kind, stage] for stage in known.stages]]
+        if isinstance(self.device, RealDevice):
+            rig = [self.device.name, rig] if rig else self.device.name
         plan = self.plan
         method = [self.method.kind, self.method, self.identity.level_db, self.equal]
         inputs = [self.device_options.inputs, self.device_options.reference, self.device_options.tail_s]

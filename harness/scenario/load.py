@@ -21,14 +21,16 @@ from ...core.builtin import locate
 from ...core.errors import InputError, errors_in, unknown_name
 from ...core.files import read_table
 from ...core.limits import MAX_TRIALS
+from ...core.plugins import announce_code
 from ...sim.rig import Rig, rig_to_table
+from ..measurement.devices import RealDevice, known_rig
 from ..measurement.pipeline import scoring_band
 from ..metrics.registry import find_metric_plugin, metric_facts
 from ..results.schema import Case, ScenarioFacts
 from .case import RunnableCase, Scenario, select_cases
 from .claims import ClaimEvaluator
 from .methods import MethodEntry, MethodVariant, ablate_methods, method_entries
-from .rigs import RigEntry, RigVariant, add_shared_keys, keys_for_rig, modify_rig, rig_entries, stage_names
+from .rigs import RigEntry, RigVariant, add_shared_keys, keys_for_rig, modify_rig, rig_entries, stage_names, with_truth
 from .schema import Cause, Group, Keys, ScenarioFile, count_combinations, flatten_keys
 
 _MAX_GROUP_DEPTH = 8  # groups nested more deeply are taken to include themselves
@@ -38,12 +40,13 @@ _MAX_GROUP_DEPTH = 8  # groups nested more deeply are taken to include themselve
 class Overrides:
     """What the command line replaces in every scenario of a run."""
 
-    device: Rig | str | None = None  # a rig or a soundcard, in place of the file's rigs
+    device: Rig | RealDevice | None = None  # in place of the file's rigs
     seed: int | None = None  # the first seed
     seeds: int | None = None  # how many seeds
     cases: tuple[int, ...] = ()  # the numbers of the only cases to run, from 1
     keys: Keys = field(default_factory=dict)  # of the sections `channels` and `analysis`, such as analysis.gate_s
     without_causes: bool = False  # whether to run the ablated scenarios
+    truth: Rig | None = None  # the rig that every real device should equal
 
 
 def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides | None = None) -> list[Scenario]:
@@ -96,6 +99,7 @@ def _read_files(
         return
     visited.add(visit)
     table = read_table(path, syntax="TOML")
+    announce_code(path, table)
     with errors_in(path):
         if "include" not in table:
             yield path, ScenarioFile(**table)
@@ -112,10 +116,11 @@ def _build_scenario(name: str, path: Path, file: ScenarioFile, overrides: Overri
     rigs = rig_entries(file, path.parent)
     methods = method_entries(file, path.parent)
     _check_names(file, rigs, methods)
-    if isinstance(overrides.device, Rig):
+    if overrides.device:
         rigs = [add_shared_keys(RigEntry(overrides.device, {}, {}), file)]
-    if not rigs and not overrides.device:
-        raise InputError('it names no rig. Add rigs = ["NAME"] or a [[rig]] table, or run it with --device')
+    if not rigs:
+        raise InputError('it names no rig. Add rigs = ["NAME"], a [[rig]] table or a device, or run it with --device')
+    rigs = with_truth(rigs, file, path.parent, overrides.truth)
     if cause:
         methods = ablate_methods(methods, cause)
     _limit_trials(file, rigs, methods, overrides)
@@ -123,8 +128,6 @@ def _build_scenario(name: str, path: Path, file: ScenarioFile, overrides: Overri
 
     method_variants = [each for entry in methods for each in entry.variants(file.rate, path.parent, overrides.keys)]
     rig_variants = [each for entry in rigs for each in entry.variants(path.parent)]
-    if isinstance(overrides.device, str):
-        rig_variants = [RigVariant(overrides.device, overrides.device, conditions={}, draw={}, drawable_files={})]
     cases = list(_combine(file, facts, rig_variants, method_variants))
     cases = _apply_only(cases, methods, device_replaced=bool(overrides.device))
     for number, check in enumerate(file.check, 1):
@@ -159,7 +162,7 @@ def _check_names(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodE
 
 def _limit_trials(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodEntry], overrides: Overrides) -> None:
     """Refuse a scenario with too many trials, before any of its cases is built."""
-    devices = 1 if isinstance(overrides.device, str) else sum(count_combinations(entry.vary) for entry in rigs)
+    devices = sum(count_combinations(entry.vary) for entry in rigs)
     variants = sum(count_combinations(entry.vary) for entry in methods)
     trials = devices * len(set(file.level_db)) * variants * (overrides.seeds or file.seeds)
     if trials > MAX_TRIALS:
@@ -188,7 +191,7 @@ def _build_facts(
         seeds=overrides.seeds or file.seeds,
         metrics={metric: metric_facts(metric, path.parent) for metric in metrics},
         constants=file.constants,
-        rigs={} if isinstance(overrides.device, str) else {entry.rig.name: rig_to_table(entry.rig) for entry in rigs},
+        rigs={entry.rig.name: rig_to_table(rig) for entry in rigs if (rig := known_rig(entry.rig))},
     )
 
 

@@ -154,7 +154,7 @@ def _section(keys: Mapping[str, Any], name: str) -> Keys:
 
 def _parse_channels(keys: Keys, overrides: Keys) -> tuple[Turns, DeviceOptions]:
     """Parse the section `channels`. Only the command line's `overrides` may choose a soundcard or its level limit."""
-    allowed = [*Turns.model_fields, *Inputs.model_fields]
+    allowed = [*Turns.model_fields, *Inputs.model_fields, "tail_s", "timeout_s"]
     if unknown_keys := [key for key in keys if key not in allowed]:
         raise unknown_name("key", unknown_keys[0], allowed)
     values = keys | overrides

@@ -4,9 +4,12 @@ A rig is a simulated device: a chain of stages, such as a filter or noise. A sce
 derives it from another. The keys (parameters) of its stages are written STAGE.KEY, such as `noise.level_db`. A key may
 be *varied*, which gives a variant of the rig for each of its values. It may also be *drawn*, which gives it a new
 random value for each seed.
+
+Software, which is a Python function or a program, may stand where a rig does. It has no stages, and so one variant.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -17,6 +20,7 @@ from ...core.errors import InputError, errors_in, unknown_name
 from ...core.model import Model
 from ...core.seeds import generator
 from ...sim.rig import Rig, load_rig, rig_from_table
+from ..measurement.devices import RealDevice, load_named_device, load_truth
 from .schema import Keys, Names, ScenarioFile, Variations, combinations, flatten_keys, parse_variations
 
 
@@ -51,25 +55,36 @@ class _Derivation(Model):
     draw: Keys = Field(default_factory=dict)
 
 
+class _Software(Model):
+    """The keys of a scenario's [[rig]] table that names software."""
+
+    name: str | None = None
+    device: str
+    truth: str | Keys | None = None
+
+
 class RigVariant(NamedTuple):
-    """A rig with one value for each varied key, or the soundcard that takes its place."""
+    """A rig with one value for each varied key, or the real device that takes its place."""
 
     name: str
-    device: Rig | str  # a soundcard is named as on the command line
+    device: Rig | RealDevice
     conditions: Keys  # the values of the varied keys
     draw: dict[str, Draw]
     drawable_files: dict[str, Path]  # the files that `draw` may choose, by their names in the scenario
 
 
 class RigEntry(NamedTuple):
-    """One of a scenario's rigs, with its varied keys and its drawn keys."""
+    """One of a scenario's rigs, with its varied keys and its drawn keys, or a real device, which has none."""
 
-    rig: Rig
+    rig: Rig | RealDevice
     vary: Variations
     draw: dict[str, Draw]
 
     def variants(self, folder: Path) -> Iterator[RigVariant]:
         """Yield the rig for each combination of its varied keys. File names are relative to `folder`."""
+        if isinstance(self.rig, RealDevice):
+            yield RigVariant(self.rig.name, self.rig, conditions={}, draw={}, drawable_files={})
+            return
         choices = (name for key, draw in self.draw.items() if is_file_key(key) for name in draw.choice or ())
         files = {name: (folder / name).absolute() for name in choices if isinstance(name, str)}
         for conditions in combinations(self.vary):
@@ -80,15 +95,31 @@ class RigEntry(NamedTuple):
 
 def rig_entries(file: ScenarioFile, folder: Path) -> list[RigEntry]:
     """Load the rigs that a scenario names, and then those that it writes out. File names are relative to `folder`."""
-    entries = [RigEntry(load_rig(locate("rig", name, folder=folder)), {}, {}) for name in file.rigs]
+    entries = [RigEntry(load_named_device(spec, folder), {}, {}) for spec in (*file.rigs, *file.device)]
     for number, table in enumerate(file.rig, 1):
         with errors_in(f"rig {number}"):
-            entries.append(_parse_rig({"name": f"rig-{number}", **table}, entries, folder))
-    stages = {name for entry in entries for name in stage_names(entry.rig)}
+            if "device" in table:
+                entries.append(RigEntry(_parse_software(_Software(**table), folder), {}, {}))
+            else:
+                entries.append(_parse_rig({"name": f"rig-{number}", **table}, entries, folder))
+    stages = {name for entry in entries if isinstance(entry.rig, Rig) for name in stage_names(entry.rig)}
     for key in (*parse_variations(file.vary), *_parse_draws(file.draw)):
         if entries and key.partition(".")[0] not in stages:
             raise InputError(f"no rig has the stage of {key}. A rig's key is written STAGE.KEY")
     return [add_shared_keys(entry, file) for entry in entries]
+
+
+def with_truth(entries: list[RigEntry], file: ScenarioFile, folder: Path, override: Rig | None) -> list[RigEntry]:
+    """Give each real device its truth: the `override` from the command line, or else its own, or else the file's."""
+    if override and not any(isinstance(entry.rig, RealDevice) for entry in entries):
+        raise InputError("its virtual rigs are their own truth. A truth (--truth) goes with py:, cmd: or hw:")
+    shared = _parse_truth(file.truth, folder)
+    return [
+        entry._replace(rig=replace(entry.rig, truth=override or entry.rig.truth or shared))
+        if isinstance(entry.rig, RealDevice)
+        else entry
+        for entry in entries
+    ]
 
 
 def add_shared_keys(entry: RigEntry, file: ScenarioFile) -> RigEntry:
@@ -97,6 +128,8 @@ def add_shared_keys(entry: RigEntry, file: ScenarioFile) -> RigEntry:
     The rig's own keys take precedence, and a key that is varied is not drawn. Both ends of each distribution are tried
     here, so that a bad key or range is refused before the run and not in some trial.
     """
+    if isinstance(entry.rig, RealDevice):
+        return entry
     vary = keys_for_rig(entry.rig, parse_variations(file.vary)) | entry.vary
     draws = keys_for_rig(entry.rig, _parse_draws(file.draw)) | entry.draw
     with errors_in(f"rig {entry.rig.name!r}: draw"):
@@ -172,12 +205,27 @@ def _resolve_files(keys: Keys, folder: Path) -> Keys:
     return keys | {key: (folder / name).absolute() for key, name in files.items()}
 
 
+def _parse_software(keys: _Software, folder: Path) -> RealDevice:
+    device = load_named_device(keys.device, folder)
+    if not isinstance(device, RealDevice):
+        raise InputError(f"device is {keys.device!r}, and must begin with py: or cmd:. For a virtual rig, use `like`")
+    return RealDevice(keys.name or device.name, device.source, _parse_truth(keys.truth, folder))
+
+
+def _parse_truth(truth: str | Keys | None, folder: Path) -> Rig | None:
+    """Build the rig of the key `truth`, from its name or from a table with the keys of a rig file."""
+    if isinstance(truth, dict):
+        with errors_in("truth"):
+            return rig_from_table({"name": "truth", **truth}, folder)
+    return None if truth is None else load_truth(truth, folder)
+
+
 def _parse_rig(table: Keys, earlier: Sequence[RigEntry], folder: Path) -> RigEntry:
     """Build the rig of a [[rig]] table. Its `like` may name one of the `earlier` rigs, a built-in one, or a file."""
     derivation = _Derivation(**{key: table.pop(key) for key in _Derivation.model_fields if key in table})
     rig = rig_from_table(table, folder)
     if derivation.like:
-        known = {entry.rig.name.lower(): entry.rig for entry in earlier}
+        known = {entry.rig.name.lower(): entry.rig for entry in earlier if isinstance(entry.rig, Rig)}
         base = known.get(derivation.like.lower()) or load_rig(locate("rig", derivation.like, folder=folder))
         given = {key: getattr(rig, key) for key in rig.model_fields_set - {"stages"}}
         rig = Rig([*base.stages, *rig.stages], **{"full_scale_spl_db": base.full_scale_spl_db} | given)

@@ -122,6 +122,8 @@ class ScenarioFile(Model):
     rate: Rate
     rigs: Names = ()  # built-in names or files
     rig: tuple[Keys, ...] = ()  # rigs that are written out in the file
+    device: Names = ()  # software, as py:MODULE:NAME or cmd:PROGRAM ARGS
+    truth: str | Keys | None = None  # the rig that software should equal: its name or file, or a table of its keys
     vary: Keys = Field(default_factory=dict)  # for every rig that has the key's stage
     draw: Keys = Field(default_factory=dict)  # for every rig that has the key's stage
     stimulus: Keys = Field(default_factory=dict)  # keys for all methods

@@ -98,7 +98,7 @@ def test_the_device_is_the_markers_rig_unless_the_command_line_names_another(pro
     opened, original = [], devices.open_device
 
     def stand_in(spec, *, options, **keys):
-        opened.append((spec, options.ceiling_db, keys))
+        opened.append((spec.name, options.ceiling_db, keys))
         return original("sim:half.toml", options=options, **keys)
 
     monkeypatch.setattr(devices, "open_device", stand_in)
@@ -112,7 +112,8 @@ def test_the_device_is_the_markers_rig_unless_the_command_line_names_another(pro
     ("keys", "message"),
     [
         ("", "mark the test with its sample rate"),
-        ("rate=8000, rig='hw:Card'", "unknown rig"),
+        ("rate=8000, rig='hw:Card'", "only the command line"),
+        ("rate=8000, device='HW:Card'", "only the command line"),
         ("rate=8000, ceiling_db=0", "unknown key of the marker"),
     ],
 )

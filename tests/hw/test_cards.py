@@ -99,7 +99,7 @@ def test_portaudios_errors_become_advice(fake_sd, code, kind, message):
 
 
 def test_the_cards_of_one_host_api_are_listed(fake_sd):
-    same = {"host_api": "Core Audio", "default_rate": 44100, "rates": (44100, 48000)}
+    same = {"host_api": "Core Audio", "default_rate": 44100, "rates": (44100,)}
     assert hw.soundcards(host_api="core") == [
         hw.Card(index=5, name="UMIK-1", inputs=1, outputs=0, **same),
         hw.Card(index=6, name="MacBook Speakers", inputs=0, outputs=2, **same),
