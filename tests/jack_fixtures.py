@@ -5,11 +5,11 @@ import sys
 
 import pytest
 
-from jack_rig import JackRig, connected, skip_reason
+from jack_rig import JackRig, connected, has_alsa_plugin, skip_reason
 
 
-def _require_jack():
-    if reason := skip_reason():
+def _require_jack(other_reason=None):
+    if reason := skip_reason() or other_reason:
         (pytest.fail if os.environ.get("SWEEPRIG_REQUIRE_JACK") else pytest.skip)(reason)
 
 
@@ -22,6 +22,13 @@ def jack():
 
 
 @pytest.fixture
+def alsa_on_jack(jack):
+    """The same server, where ALSA can reach it."""
+    _require_jack(None if has_alsa_plugin() else "this test needs ALSA's JACK plugin (Debian: libasound2-plugins)")
+    return jack
+
+
+@pytest.fixture
 def own_jack():
     """A server that the test may kill."""
     _require_jack()
@@ -30,13 +37,14 @@ def own_jack():
 
 
 @pytest.fixture
-def fake_sd(monkeypatch):
+def fake_sd(monkeypatch, tmp_path):
     """The cards of fake_portaudio in place of PortAudio's."""
     from fake_portaudio import FakeSounddevice
 
     sd = FakeSounddevice()
     monkeypatch.setitem(sys.modules, "sounddevice", sd)
     monkeypatch.setattr("sweeprig.hw.portaudio._abandoned", [])
+    monkeypatch.setattr("sweeprig.hw.alsa._PROC", tmp_path / "proc")
     monkeypatch.setenv("SD_ENABLE_ASIO", "")  # so that it is restored
     monkeypatch.delenv("SD_ENABLE_ASIO")
     return sd

@@ -40,6 +40,11 @@ def loop_response(frequencies_hz):
     return np.polyval(TAPS[::-1], unit_delay) * unit_delay**PERIOD
 
 
+def has_alsa_plugin():
+    """Tell whether ALSA can play into JACK, by the plugin in Debian's libasound2-plugins."""
+    return any(any(Path("/usr").glob(f"{lib}/alsa-lib/libasound_module_pcm_jack.so")) for lib in ("lib*", "lib/*"))
+
+
 def skip_reason():
     """Return why no server can be used here, or None."""
     from ctypes.util import find_library

@@ -65,3 +65,15 @@ def test_bad_channels(sweeprig, words, message):
     answer = sweeprig(f"qualify --device sim:wire --rate 48000 {words}")
     assert answer.status == 2
     assert message in answer.err
+
+
+def test_devices_says_why_a_card_accepts_no_rate(sweeprig, fake_sd):
+    assert "exclusive" not in sweeprig("devices").out
+    fake_sd.exclusive_allowed = False
+    assert "refuses exclusive mode" in " ".join(sweeprig("devices").out.split())
+
+
+def test_qualify_names_a_missing_permission(sweeprig, fake_sd):
+    fake_sd.microphone_allowed = False
+    result = sweeprig("qualify --device hw:macbook --input-device umik --rate 44100 --tail 0 --json").json
+    assert "permission to use the microphone" in result["faults"][0]["message"]

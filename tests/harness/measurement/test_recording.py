@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from fake_portaudio import BLOCK, END
 from helpers import db, read_frd, write_rig
 from jack_rig import PERIOD, RATE, TAPS, loop_response, one_at_a_time
 
@@ -124,3 +125,44 @@ def test_an_unwired_reference_stops_at_the_level_check(sweeprig, fake_sd):
 
 def test_a_silent_input_is_named(sweeprig, fake_sd):
     assert "channel 1 (input 2)" in sweeprig(FAKE, "--inputs", 2).json["findings"][0]["message"]
+
+
+def takes_begun(sd):
+    return sum(stream._thread.ident is not None for stream in sd.streams)
+
+
+@pytest.mark.parametrize(("corrupted", "retakes"), [(0, 0), (1, 1)])
+def test_a_dropout_that_wasapi_does_not_flag_is_retaken(sweeprig, fake_sd, corrupted, retakes):
+    def lose_a_block(number, recorded):
+        if takes_begun(fake_sd) <= corrupted and number == 55:
+            recorded.fill(0)
+
+    fake_sd.before_block = lose_a_block
+    fake_sd.flags = {55: ["input_overflow"]}
+    result = sweeprig(FAKE.replace("hw:7", "hw:3"), "--input-device", 2, "--no-level-check", "--latency", 0.03).json
+    assert (result["retakes"], result["findings"]) == (retakes, [])
+    assert sorted(name for name in result["files"] if name.startswith(("cap", "spoil"))) == [
+        "capture.wav",
+        *["spoiled-1.wav"] * retakes,
+    ]
+    assert fake_sd.streams[-1].options["latency"] == 0.03
+
+
+@pytest.mark.parametrize(("dying", "status"), [({1: 2, 3: 2, 4: 40}, 0), ({2: 40, 3: 2, 4: 2}, 3)])
+def test_a_stream_that_dies_is_retaken_a_bounded_number_of_times(sweeprig, fake_sd, monkeypatch, dying, status):
+    """`dying` has the block at which each stream ends, the level check's included. The lead-in has 24 blocks."""
+    monkeypatch.setattr("sweeprig.hw.stream._STALL_TIMEOUT_S", 0.3)
+    fake_sd.before_block = lambda number, _: END if dying.get(takes_begun(fake_sd)) == number else None
+    answer = sweeprig(FAKE, "--no-diagnose")
+    assert (answer.status, answer.err.count("again after a stream that died")) == (status, 2)
+    if status:
+        assert soundfile.info("m/capture.wav").frames == 16 * BLOCK
+    else:
+        assert (answer.json["retakes"], answer.json["findings"]) == (2, [])
+
+
+def test_the_level_check_and_the_result_name_a_missing_permission(sweeprig, fake_sd):
+    fake_sd.microphone_allowed = False
+    answer = sweeprig(FAKE.replace("hw:7", "hw:macbook"), "--input-device", "umik")
+    assert "permission to use the microphone" in answer.err
+    assert "permission to use the microphone" in answer.json["findings"][0]["message"]
