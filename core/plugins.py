@@ -134,7 +134,8 @@ def find_plugin(role: Role, name: str, folder: Path | None) -> Plugin | None:
     except PluginError as error:
         absent = isinstance(error.__cause__, ModuleNotFoundError) and error.__cause__.name == module.partition(".")[0]
         remedy = f". Install it, or put it in {folder.absolute()}" if absent and folder and name == target else ""
-        raise InputError(f"the {role} {name!r} cannot be loaded: {error}{remedy}") from error
+        cause = re.sub(r"_sweeprig_[0-9a-f]+\.", "", str(error))  # the private package of a folder's modules
+        raise InputError(f"the {role} {name!r} cannot be loaded: {cause}{remedy}") from error
     digest = files_digest(sources.files) if sources else _installed_digest(module, tuple(sys.path))
     return Plugin(name, target, digest, sources)
 

@@ -24,6 +24,7 @@ from .function_process import call_in_process
 from .software import DEFAULT_TIMEOUT_S, Software, SoftwareError
 
 _MAX_MESSAGE_LENGTH = 500  # of an exception, which may quote a whole array
+_SHAPE_EXCEPTIONS = (ValueError, TypeError, IndexError, MemoryError)  # what NumPy raises for an axis too many
 
 
 class Function(Software):
@@ -113,9 +114,7 @@ def apply(function: Callable[..., Any], signal: Signal) -> Signal:
     """
     try:
         return _call(function, signal.samples, signal.rate)
-    except _BadOutput:
-        raise
-    except SoftwareError as error:
+    except _ShapeError as error:
         try:
             outputs = [_call(function, row, signal.rate) for row in signal.samples]
         except SoftwareError as second:
@@ -126,8 +125,8 @@ def apply(function: Callable[..., Any], signal: Signal) -> Signal:
     return Signal(np.vstack([output.samples for output in outputs]), outputs[0].rate)
 
 
-class _BadOutput(SoftwareError):
-    """A function took the array, and returned something that no other shape of input would put right."""
+class _ShapeError(SoftwareError):
+    """A function failed in a way that another shape of its input may put right."""
 
 
 def _call(function: Callable[..., Any], samples: Real, rate: int) -> Signal:
@@ -137,7 +136,8 @@ def _call(function: Callable[..., Any], samples: Real, rate: int) -> Signal:
     except (Exception, SystemExit) as error:
         frame = traceback.extract_tb(error.__traceback__)[1:2]  # the function's own line, unless it is compiled
         place = "".join(f" ({Path(each.filename).name}, line {each.lineno})" for each in frame)
-        raise SoftwareError(f"it raised {type(error).__name__}: {str(error)[:_MAX_MESSAGE_LENGTH]}{place}") from error
+        kind = _ShapeError if isinstance(error, _SHAPE_EXCEPTIONS) else SoftwareError
+        raise kind(f"it raised {type(error).__name__}: {str(error)[:_MAX_MESSAGE_LENGTH]}{place}") from error
     return _as_signal(returned, rate)
 
 
@@ -152,15 +152,15 @@ def _as_signal(returned: Any, rate: int) -> Signal:
         samples = np.asarray(returned)
     if samples.dtype.kind != "f":
         what = f"{samples.dtype} samples" if samples.dtype.kind in "biuc" else f"a {type(returned).__name__}"
-        raise _BadOutput(f"it returned {'None' if returned is None else what}, and must return an array of floats")
+        raise SoftwareError(f"it returned {'None' if returned is None else what}, and must return an array of floats")
     if samples.ndim == 2 and len(samples) > MAX_CHANNELS >= samples.shape[1]:  # time is on its first axis
         samples = samples.T
     if samples.ndim not in (1, 2) or len(np.atleast_2d(samples)) > MAX_CHANNELS or samples.shape[-1] < 2:
-        raise SoftwareError(f"it returned an array of shape {samples.shape}, and must return (channels, length)")
+        raise _ShapeError(f"it returned an array of shape {samples.shape}, and must return (channels, length)")
     try:
         return Signal(samples, rate)
     except InputError as error:
-        raise _BadOutput(f"in its output, {error}") from None
+        raise SoftwareError(f"in its output, {error}") from None
 
 
 def _takes_rate(function: Any, name: str = "") -> bool:
@@ -172,7 +172,7 @@ def _takes_rate(function: Any, name: str = "") -> bool:
     if isinstance(function, type):
         raise InputError(f"{name} is a class. Make an instance of it, and give that")
     if not callable(function):
-        raise InputError(f"{name} is a {type(function).__name__}, and must be a function f(samples, rate)")
+        raise InputError(f"{name} is of the type {type(function).__name__}, and must be a function f(samples, rate)")
     if isinstance(function, np.ufunc):
         return False
     try:

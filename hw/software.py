@@ -20,6 +20,7 @@ from ..core.model import DeviceSettings, Timeout
 from .cards import COMMON_RATES
 
 DEFAULT_TIMEOUT_S = 60.0  # ample for seconds of audio, even through a loop in pure Python
+_MAX_PEAK = 1e12  # 240 dB above full scale: no gain, but an unstable filter, and soon an overflow in the analysis
 _QUOTED_LINES = 12  # of what the software printed; more is mostly a banner
 _LENGTH_SLACK = 4  # samples by which a resampler's output may miss the exact ratio
 _RESAMPLED_MATCH = 3.0  # how much better a resampled stimulus must match than the stimulus itself (empirical)
@@ -84,6 +85,8 @@ class Software(Device):
         fed = self._feed(signal)
         try:
             output = self._process(fed)
+            if (peak := np.abs(output.samples).max()) > _MAX_PEAK:
+                raise SoftwareError(f"its output reaches {peak:.3g}, where full scale is 1. Is a filter unstable?")
             if (rate := output.rate if output.rate != self.rate else _hidden_rate(fed, output)) != self.rate:
                 remedy = "Have it keep the rate, or convert back at its end"
                 raise SoftwareError(f"it changed the sample rate from {self.rate} to {rate} Hz. {remedy}")

@@ -56,7 +56,9 @@ def hold_card(proc, owners):
         "812/comm": "pipewire\n",
     }
     for number, owner in enumerate(owners):
-        files[f"asound/card1/pcm0p/sub{number}/status"] = f"state: RUNNING\nowner_pid   : {owner}\n" if owner else "closed"
+        files[f"asound/card1/pcm0p/sub{number}/status"] = (
+            f"state: RUNNING\nowner_pid   : {owner}\n" if owner else "closed"
+        )
     for name, text in files.items():
         (proc / name).parent.mkdir(parents=True, exist_ok=True)
         (proc / name).write_text(text)
@@ -66,7 +68,9 @@ def test_a_busy_alsa_card_is_not_called_unknown(fake_sd, tmp_path):
     fake_sd.unlisted = {"USB Audio #2"}
     hold_card(tmp_path / "proc", [815])
     for name in ("audio #2", "hw:1,0"):
-        with pytest.raises(hw.StreamError, match=r"'USB Audio #2: Main \(hw:1,0\)' is in use by pipewire \(process 812"):
+        with pytest.raises(
+            hw.StreamError, match=r"'USB Audio #2: Main \(hw:1,0\)' is in use by pipewire \(process 812"
+        ):
             hw.Soundcard(name, rate=48000)
     with pytest.raises(InputError, match=r"unknown soundcard 8.*in use by pipewire"):
         hw.Soundcard(8, rate=48000)
@@ -76,7 +80,8 @@ def test_a_busy_alsa_card_is_not_called_unknown(fake_sd, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("options", "cause"), [(MAC, "no permission to use the microphone"), (WINDOWS, "desktop apps"), ({"name": 7}, "muted")]
+    ("options", "cause"),
+    [(MAC, "no permission to use the microphone"), (WINDOWS, "desktop apps"), ({"name": 7}, "muted")],
 )
 def test_input_that_is_all_zeros_gets_its_hosts_cause(fake_sd, options, cause):
     card = hw.Soundcard(rate=48000, **{"tail_s": 0, "lead_in_s": 0} | options)
