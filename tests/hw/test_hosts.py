@@ -19,7 +19,7 @@ def test_alsa_gets_an_even_number_of_outputs(fake_sd, outputs, opened):
 def test_on_macos_only_opening_a_card_changes_its_rate(fake_sd):
     before = dict(fake_sd.card_rates)
     hw.soundcards()
-    with pytest.raises(InputError, match="does not run at 96000 Hz.*Audio MIDI Setup"):
+    with pytest.raises(InputError, match=r"does not run at 96000 Hz.*Audio MIDI Setup"):
         hw.Soundcard(rate=96000, **MAC)
     assert fake_sd.card_rates == before
     hw.Soundcard(rate=48000, **MAC)
@@ -33,7 +33,7 @@ def test_a_refused_exclusive_mode_is_not_blamed_on_the_rate(fake_sd, has_host_er
     with pytest.raises(InputError, match="Use 44100, 48000 Hz"):
         hw.Soundcard(rate=96000, **WINDOWS)
     fake_sd.exclusive_allowed = False
-    with pytest.raises(hw.StreamError, match="refuses exclusive mode.*take exclusive control") as caught:
+    with pytest.raises(hw.StreamError, match=r"refuses exclusive mode.*take exclusive control") as caught:
         hw.Soundcard(rate=48000, **WINDOWS)
     assert "48000" not in str(caught.value)
 
