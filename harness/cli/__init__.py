@@ -126,8 +126,9 @@ def _command_class(types: dict[str, Any]) -> type[TyperCommand]:
 
         def invoke(self, ctx: Any) -> Any:
             from ...core.guard import guarded
+            from ...core.notes import collecting_notes
 
-            with guarded(), safe_streams(escape=True):
+            with guarded(), safe_streams(escape=True), collecting_notes(_print_note):
                 return super().invoke(ctx)
 
     return Command
@@ -146,6 +147,11 @@ _VERSION_OPTION = typer.Option("--version", callback=_print_version, is_eager=Tr
 
 def _global_options(version: Annotated[bool, _VERSION_OPTION] = False) -> None:
     """Declare the options that come before a command."""
+
+
+def _print_note(note: str) -> None:
+    """Print a reader's note that the command has stored in no result."""
+    print(f"Note: {note}", file=sys.stderr)
 
 
 def _print_error(message: str, status: int) -> int:

@@ -57,15 +57,14 @@ def score(
     as_json: AsJson = False,
 ) -> None:
     """Score any program's impulse response against a rig's truth."""
-    from ...core import InputError, read_response
+    from ...core import read_response
     from ...sim import load_rig
-    from ..measurement.external_response import score_response
+    from ..measurement.external_response import given_start_s, score_response
     from .notes import append_notes, input_skew_samples, skew_note
     from .terminal import print_scores
 
-    if align == (ir_start is not None):
-        raise InputError("give either --ir-start with the time of the response's first sample, or --align to fit it")
     ir = read_response(response)
+    ir_start = given_start_s(response, ir, ir_start, align=align)
     rig = load_rig(rig_name)
     scores = score_response(
         ir, rig, stimulus=stimulus, seed=seed, start_s=ir_start, band_hz=band, referenced=referenced

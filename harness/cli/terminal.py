@@ -67,10 +67,11 @@ def print_result(result: AnyResult, folder: Path, *, as_json: bool) -> None:
             print_line(f"Channel {channel + 1}", "bold")
             _print_table(summary.room_parameter_table(result, channel))
             _print_lines(summary.room_absence_reasons(result, channel))
+        _print_lines(f"Note: {note}" for note in result.notes)
     elif isinstance(result, Measurement):
         _print_facts(summary.measurement_facts(result), result.notes)
     else:
-        _print_facts(summary.comparison_facts(result))
+        _print_facts(summary.comparison_facts(result), result.notes)
     if not isinstance(result, Run):
         _print_findings(result)
     print_line(f"Report: {folder / REPORT}" if (folder / REPORT).exists() else f"Result: {folder}")

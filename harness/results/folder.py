@@ -20,9 +20,11 @@ from typing import Self, TypeVar, cast
 import numpy as np
 
 from ...analysis import Estimate
-from ...core import InputError, Signal, read_audio, write_audio
+from ...core import InputError, Signal, write_audio
+from ...core.audio import read_stored_audio
 from ...core.files import write_json
 from ...core.guard import input_at, note_output, refuse_input
+from ...core.notes import take_notes
 from .atomic import discard_staged, is_inside, replace_files, roll_back_interrupted, staging_folder
 from .schema import RESULT, AnyResult, Measurement, StoredResponse, read_result
 
@@ -129,13 +131,10 @@ class ResultFolder:
         return tuple(self._files)
 
     def write(self, result: R) -> R:
-        """Write result.json, and return the result with its list of `files` filled in."""
-        notes = self._keep_raw_inputs()
+        """Write result.json, and return the result with its `files`, and the notes on the files that were read."""
+        notes = tuple(dict.fromkeys((*take_notes(), *result.notes, *self._keep_raw_inputs())))
         listed = [name for name in self._kept if name in self._earlier_files()]  # a user's own file stays the user's
-        update: dict[str, object] = {"files": (*listed, *self._files)}
-        if notes and isinstance(result, Measurement):
-            update["notes"] = (*result.notes, *notes)
-        result = cast(R, result.model_copy(update=update))
+        result = cast(R, result.model_copy(update={"files": (*listed, *self._files), "notes": notes}))
         write_json(self.file(RESULT), result.to_json())
         return result
 
@@ -242,7 +241,7 @@ def read_measurement(folder: Path) -> Measurement:
 
 def load_response(folder: Path, stored: StoredResponse) -> Signal:
     """Read a stored impulse response, and restore its start time, which a WAV file cannot hold."""
-    signal = read_audio(member_path(folder, stored.file))
+    signal = read_stored_audio(member_path(folder, stored.file))
     return Signal(signal.samples, signal.rate, stored.start_s)
 
 

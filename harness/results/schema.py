@@ -168,6 +168,7 @@ class Room(Result):
     intervals: dict[str, list[list[list[float | None]]]] = Field(default_factory=dict)
     intervals_cover: IntervalsCover = "noise alone"
     reasons: list[list[str]]  # why values are absent, by channel and band
+    notes: tuple[str, ...] = ()
 
 
 class Comparison(Result):
@@ -182,6 +183,7 @@ class Comparison(Result):
     largest_at_hz: float
     mean_db: float
     rms_db: float
+    notes: tuple[str, ...] = ()
 
 
 class MissingReason(StrEnum):

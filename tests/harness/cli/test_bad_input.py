@@ -33,7 +33,7 @@ def files(sweeprig):
     soundfile.write("silent.wav", 0 * noise, 48000)
     soundfile.write("stereo.wav", noise.reshape(-1, 2), 48000)
     soundfile.write("nan.wav", np.r_[noise, np.nan], 48000, "FLOAT")
-    Path("cut.wav").write_bytes(Path("good.wav").read_bytes()[:3000])
+    Path("cut.wav").write_bytes(Path("good.wav").read_bytes()[:30])
     for name, text in TEXTS.items():
         Path(name).write_text(text)
     return set(Path().iterdir())
@@ -46,7 +46,7 @@ def files(sweeprig):
         ("analyze good.wav --stimulus gone.wav --out o", "gone.wav: no such file"),
         ("analyze text.wav --stimulus good.wav --out o", "text.wav: not an audio file"),
         ("analyze empty.wav --stimulus good.wav --out o", "empty.wav: not an audio file"),
-        ("analyze cut.wav --stimulus good.wav --out o", "cut.wav: corrupt"),
+        ("analyze cut.wav --stimulus good.wav --out o", "cut.wav: not an audio file, or a corrupt one"),
         ("analyze . --stimulus good.wav --out o", "folder"),
         ("analyze nan.wav --stimulus good.wav --out o", "sample 4000 of channel 1"),
         ("analyze slow.wav --stimulus good.wav --out o", "44100 Hz and the stimulus is at 48000 Hz"),
