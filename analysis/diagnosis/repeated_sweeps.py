@@ -13,7 +13,7 @@ frames are shorter. "Empirical" marks a threshold that was set by experiment on 
 import numpy as np
 
 from ...core.arrays import Complex, Real
-from ..dsp.stft import Frames, Mask, running_maximum, true_runs
+from ..dsp.stft import Frames, running_maximum, true_runs
 from .faults import (
     CLICK_OVER_NOISE,
     INTERFERENCE,
@@ -58,8 +58,9 @@ def remove_lasting_sounds(model: FittedModel, channel: int, repeats: AlignedRepe
     for row, span in spans:
         visible[row, span] = (power * rising)[row, span]
     weights = 1 / (noise + _with_hidden_parts(visible, frames.hop / model.rate))
-    differs = frames.power(spectra - spectra.mean(axis=0)).sum(axis=0) > CLICK_OVER_NOISE * noise
-    change = _towards_weighted_mean(frames, spectra, weights, running_maximum(differs, 1, 1))
+    scatter = running_maximum(frames.power(spectra - spectra.mean(axis=0)).sum(axis=0), 1, 1)
+    change = _towards_weighted_mean(frames, spectra, weights)
+    change *= frames.spread(np.where(scatter > CLICK_OVER_NOISE * noise, 1.0, 0.0))  # elsewhere the mean is the best
     signal = power.min(axis=0).sum(axis=0)
     least_energy = _LEAST_HARM * np.maximum(signal, np.median(signal)) * len(power)
     rows = frames.samples(change, repeats.length)
@@ -111,11 +112,11 @@ def _with_hidden_parts(visible: Real, hop_s: float) -> Real:
     return np.asarray(10 ** (np.maximum(after, before) / 10))
 
 
-def _towards_weighted_mean(frames: Frames, spectra: Complex, weights: Real, cells: Mask) -> Complex:
-    """Return the change to these `cells` of each repeat after which their plain mean is the weighted one."""
+def _towards_weighted_mean(frames: Frames, spectra: Complex, weights: Real) -> Complex:
+    """Return the change to each repeat after which their plain mean is the weighted one."""
     share = frames.spread(weights / weights.max(axis=0))
     mean = np.sum(share * spectra, axis=0) / share.sum(axis=0)
-    return np.asarray((1 - share) * (mean - spectra) * frames.spread(cells))
+    return np.asarray((1 - share) * (mean - spectra))
 
 
 def _in_samples(span: slice, frames: Frames) -> slice:
