@@ -1,6 +1,7 @@
-"""The fixtures for soundcards. pyproject.toml loads them as a plugin, so every test can take them."""
+"""The fixtures for soundcards and audio programs. pyproject.toml loads them as a plugin, for every test."""
 
 import os
+import shutil
 import sys
 
 import pytest
@@ -8,9 +9,19 @@ import pytest
 from jack_rig import JackRig, connected, has_alsa_plugin, skip_reason
 
 
-def _require_jack(other_reason=None):
-    if reason := skip_reason() or other_reason:
-        (pytest.fail if os.environ.get("SWEEPRIG_REQUIRE_JACK") else pytest.skip)(reason)
+def _do_without(reason):
+    (pytest.fail if os.environ.get("SWEEPRIG_REQUIRE_JACK") else pytest.skip)(reason)
+
+
+def _require_jack():
+    if reason := skip_reason():
+        _do_without(reason)
+
+
+@pytest.fixture
+def require_program():
+    """A function that skips the test unless a program, such as sox, is installed."""
+    return lambda name: shutil.which(name) or _do_without(f"this test needs {name}")
 
 
 @pytest.fixture(scope="session")
@@ -24,7 +35,8 @@ def jack():
 @pytest.fixture
 def alsa_on_jack(jack):
     """The same server, where ALSA can reach it."""
-    _require_jack(None if has_alsa_plugin() else "this test needs ALSA's JACK plugin (Debian: libasound2-plugins)")
+    if not has_alsa_plugin():
+        _do_without("this test needs ALSA's JACK plugin (Debian: libasound2-plugins)")
     return jack
 
 

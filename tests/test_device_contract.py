@@ -1,19 +1,25 @@
-"""What every Device promises, on a virtual rig and on real PortAudio. Both are four delayed loopbacks."""
+"""What every Device promises, on a virtual rig, on real PortAudio and on a function. All are four delayed loopbacks."""
 
 import numpy as np
 import pytest
 
 from jack_rig import PERIOD, RATE, WIRE_GAINS
 from sweeprig.core import Device, InputError, Signal
-from sweeprig.hw import Soundcard
+from sweeprig.hw import Function, Soundcard
 from sweeprig.sim import Delay, Gain, Rig, VirtualDevice
 
 FLOAT32 = 1e-8  # half a step of a float32 below 0.125 is 3.7e-9
 LENGTH = 3000
 
 
-@pytest.fixture(params=["sim", "hw"])
+@pytest.fixture(params=["sim", "hw", "py"])
 def opened(request):
+    if request.param == "py":
+
+        def wires(samples):
+            return np.pad(samples, ((0, 0), (PERIOD, 0))) * np.c_[list(WIRE_GAINS[: len(samples)])]
+
+        return lambda **options: Function(wires, **{"rate": RATE, "tail_s": 0.1, **options})
     if request.param == "hw":
         request.getfixturevalue("jack")
         return lambda **options: Soundcard("loop-wire", **{"rate": RATE, "tail_s": 0.1, **options})

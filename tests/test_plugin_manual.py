@@ -80,6 +80,7 @@ def test_the_example_installs_passes_its_gate_and_fails_it_with_a_fault(tmp_path
     done = call(python, "-m", "pytest", "-v", "-p", "no:hypothesispytest", "-k", "not 44100 and not 96000", cwd=project)
     assert done.returncode == 0, done.stdout + done.stderr
     assert re.search(r"accuracy\.sweeprig\.toml.*PASSED", done.stdout)
+    assert re.search(r"effect\.sweeprig\.toml.*PASSED", done.stdout)
     assert re.search(r"TestDeconvolve.*PASSED", done.stdout)
 
     # 0.009 dB of gain keeps the scenario's own check, so that only the baseline can tell. It is an error of -60 dB.

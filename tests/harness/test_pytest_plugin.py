@@ -147,3 +147,22 @@ def test_scores_and_findings_are_asserted_by_name():
     assert_no_findings(estimate, allow=["clipping"])
     with pytest.raises(AssertionError, match="clipping: it clips"):
         assert_no_findings(estimate)
+
+
+def test_a_marker_names_software_and_what_it_should_be(project):
+    Path("test_device.py").write_text("""
+import pytest
+from sweeprig.core import Signal
+
+pytestmark = pytest.mark.sweeprig(rate=8000, rig="usb-card", tail_s=0)
+COPY = "cmd:{python} -ISc 'import shutil, sys; shutil.copy(*sys.argv[1:])' {stimulus} {recording}"
+
+@pytest.mark.parametrize("gain", [
+    pytest.param(1, marks=pytest.mark.sweeprig(device=COPY, truth="wire")),
+    pytest.param(-1, marks=pytest.mark.sweeprig(device=lambda samples, rate: -samples, truth="wire")),
+])
+def test(sweeprig_device, gain):
+    assert sweeprig_device.play_record(Signal([0.5, 0], 8000)).recording.samples.tolist() == [[gain / 2, 0]]
+    assert sweeprig_device.truth().small_signal_response().samples.max() == 1
+""")
+    assert project()[0] == 0
