@@ -52,7 +52,10 @@ def excerpt(samples: Real, start: int, stop: int) -> Real:
 
 def ramp(position: Real) -> Real:
     """Return a raised-cosine step: 0 up to position 0, sin^2(pi position / 2) between, and 1 from position 1."""
-    return np.asarray(np.sin(np.pi / 2 * np.clip(position, 0, 1)) ** 2)
+    values = np.array(np.clip(position, 0, 1), dtype=np.float64)
+    rising = (values > 0) & (values < 1)  # often a small part, and a sine is slow
+    values[rising] = np.sin(np.pi / 2 * values[rising]) ** 2
+    return values
 
 
 def fades(length: int, fade_in: int, fade_out: int) -> Real:

@@ -20,6 +20,10 @@ from .signal import Signal
 _GRID_POINTS = 12  # FFT bins that `Spectrum` sums on each side of a frequency, for about 11 correct digits
 _BLOCK_FREQUENCIES = 512  # evaluated at a time, so that their weights stay in the cache
 _FOUR_STEP_FROM = 2**18  # samples, from which the four-step FFT is faster than a plain one
+_BLOCKS_FROM = 2**16  # samples, from which a convolution with a short filter is faster in blocks
+_BLOCK_RATIO = 4  # a block is so many times as long as the filter, of which it repeats one length
+_MIN_BLOCK = 2**12  # samples; shorter blocks save nothing more
+_MIN_BLOCKS = 4  # with fewer, one long transform is as fast
 
 
 def fast_length(minimum: int) -> int:
@@ -54,11 +58,30 @@ def convolve(first: Real, second: Real) -> Real:
     if 1 in (first.shape[-1], second.shape[-1]):
         return first * second
     length = first.shape[-1] + second.shape[-1] - 1
+    if first.shape[-1] >= max(_BLOCKS_FROM, _MIN_BLOCKS * _BLOCK_RATIO * second.shape[-1]):
+        return _convolve_in_blocks(first, second)
     if length >= _FOUR_STEP_FROM and second.ndim == 1:
         transform = FourStepFft(matrix_length(length))
         return transform.filtered(first, transform.forward(second))[..., :length]
     size = fast_length(length)
     return fft.irfft(fft.rfft(first, size) * fft.rfft(second, size), size)[..., :length]
+
+
+def _convolve_in_blocks(samples: Real, taps: Real) -> Real:
+    """Convolve with a short filter by overlap-save. Short transforms fit the cache, and run several at once."""
+    history = taps.shape[-1] - 1
+    length = samples.shape[-1] + history
+    size = fast_length(max(_BLOCK_RATIO * taps.shape[-1], _MIN_BLOCK))
+    hop = size - history
+    count = math.ceil(length / hop)
+    blocks = sliding_window_view(excerpt(samples, -history, count * hop), size, axis=-1)[..., ::hop, :]
+    gains = fft.rfft(taps, size)[..., None, :]
+    out = np.empty((*np.broadcast_shapes(samples.shape[:-1], taps.shape[:-1]), count, hop))
+    step = max(_BLOCKS_FROM // size, _MIN_BLOCKS)
+    for first in range(0, count, step):
+        spectra = fft.rfft(blocks[..., first : first + step, :]) * gains
+        out[..., first : first + step, :] = fft.irfft(spectra, size, overwrite_x=True)[..., history:]
+    return out.reshape(*out.shape[:-2], -1)[..., :length]
 
 
 class Spectrum:

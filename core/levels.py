@@ -10,6 +10,7 @@ import numpy as np
 
 from .arrays import power_db
 from .interpolation import SINC_HALF_LENGTH, overlapping_blocks, parabolic_peak, upsample
+from .memo import remembered
 from .signal import Signal
 
 _OVERSAMPLING = 8  # with a parabola through the top three values, this reads a peak within 0.01 dB
@@ -24,6 +25,7 @@ class Levels:
     rms_db: float
 
 
+@remembered
 def levels(signal: Signal) -> Levels:
     """Measure the sample peak, the true peak and the RMS of a signal, over all its channels.
 

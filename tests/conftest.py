@@ -10,9 +10,12 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache(tmp_path_factory):
-    """No test reads or fills the user's cache of rooms."""
+    """No test reads or fills the user's cache of rooms. The workers of one run share theirs."""
+    folder = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SWEEPRIG_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv(
+            "SWEEPRIG_CACHE", str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache")
+        )
         yield
 
 

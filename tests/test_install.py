@@ -15,7 +15,7 @@ import pytest
 pytestmark = pytest.mark.install
 
 CHECKOUT = Path(__file__).parent.parent
-PIP = ("-m", "pip", "--disable-pip-version-check", "--quiet")
+PIP = (sys.executable, "-m", "pip", "--disable-pip-version-check", "--quiet")
 LEFT_OUT = shutil.ignore_patterns(".*", "build", "dist", "*.egg-info", "__pycache__", "venv", "sweeprig-results")
 
 
@@ -26,12 +26,12 @@ def call(*words, cwd):
     return done.stdout
 
 
-def wheel(source, python):
-    call(python, *PIP, "wheel", "--no-deps", "--wheel-dir", "dist", ".", cwd=source)
+def wheel(source):
+    call(*PIP, "wheel", "--no-deps", "--wheel-dir", "dist", ".", cwd=source)
     return next((source / "dist").glob("*.whl"))
 
 
-def git_url(source, python):
+def git_url(source):
     if not shutil.which("git"):
         pytest.skip("git is not installed")
     author = ("-c", "user.name=Test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false")
@@ -44,10 +44,10 @@ def git_url(source, python):
 def test_it_installs_and_runs_outside_the_checkout(tmp_path, package, options):
     source, home, work = tmp_path / "source", tmp_path / "environment", tmp_path / "work"
     shutil.copytree(CHECKOUT, source, ignore=LEFT_OUT)
-    venv.create(home, with_pip=True, symlinks=sys.platform != "win32")
+    venv.create(home, symlinks=sys.platform != "win32")
     paths = sysconfig.get_paths("venv", vars={"base": home, "platbase": home})
     python = shutil.which("python", path=paths["scripts"])
-    call(python, *PIP, "install", "--no-deps", package(source, python), cwd=tmp_path)
+    call(*PIP, "--python", python, "install", "--no-deps", package(source), cwd=tmp_path)
     # These folders come after the new environment's own, and their .pth files, an editable install's too, are not run.
     Path(paths["purelib"], "dependencies.pth").write_text("\n".join(site.getsitepackages()))
     work.mkdir()

@@ -23,6 +23,7 @@ from ...core.arrays import Band, Complex, Real, excerpt, ramp
 from ...core.four_step_fft import FourStepFft
 from ...core.fourier import fast_length, matrix_length, rfft
 from ...core.limits import check_size
+from ...core.memo import remembered
 from ...core.signal import Uncopied, require_same_rate
 from ..dsp.bands import band_means, log_band_edges
 
@@ -126,6 +127,7 @@ class InverseFilter(NamedTuple):
         return np.concatenate([circular[..., -origin:], circular[..., : samples.shape[-1]]], axis=-1)
 
 
+@remembered
 def regularised_inverse(stimulus: Real, size: int, band: Band) -> Complex:
     """Return X* / (|X|^2 + e) from 0 to Nyquist, on the bins of a transform of an even `size`."""
     transform, gains = InverseFilter.regularised(stimulus, size, band)

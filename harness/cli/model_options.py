@@ -89,15 +89,37 @@ def expand_option_groups(
         parameters += [parameter for parameter, _ in added]
         types |= {parameter.name: key_type for parameter, key_type in added}
         _refuse_name_clashes(parameters)
+    parameters = _needed(parameters, plain_names, words)
 
     @functools.wraps(command)
     def wrapper(**values: Any) -> Any:
-        given = {name: {key: values[key] for key in keys[name] if values[key] is not None} for name in groups}
+        given = {name: {key: values[key] for key in keys[name] if values.get(key) is not None} for name in groups}
         return command(**{name: values[name] for name in plain_names}, **given)
 
     wrapper.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper, types
+
+
+def _needed(parameters: list[Parameter], plain_names: list[str], words: Sequence[str]) -> list[Parameter]:
+    """Leave out the keys' options that a command line does not name, since typer takes a millisecond for each.
+
+    The help needs them all, and so does the advice on a misspelt option.
+    """
+    named = {word.partition("=")[0].replace("--no-", "--") for word in words if word.startswith("--") or word == "-h"}
+    options = {parameter.name: _option_of(parameter).replace("--no-", "--") for parameter in parameters}
+    if not named or named - set(options.values()):
+        return parameters
+    return [parameter for parameter in parameters if parameter.name in plain_names or options[parameter.name] in named]
+
+
+def _option_of(parameter: Parameter) -> str:
+    """Return the first name of a parameter's option, or the parameter's own name if it is an argument."""
+    declaration = parameter.annotation.__metadata__[0]
+    if not isinstance(declaration, OptionInfo):
+        return parameter.name
+    explicit = declaration.default  # within `Annotated`, typer keeps an option's first name there
+    return explicit.partition("/")[0] if isinstance(explicit, str) else option_name(parameter.name)
 
 
 def build_model(model: type[M], options: Mapping[str, Any]) -> M:
@@ -196,11 +218,7 @@ def _refuse_name_clashes(parameters: Sequence[Parameter]) -> None:
 
     owners: dict[str, str] = {}  # of each parameter's name, and of each option
     for parameter in parameters:
-        names = [parameter.name]
-        declaration = parameter.annotation.__metadata__[0]
-        if isinstance(declaration, OptionInfo):
-            explicit = declaration.default  # within `Annotated`, typer keeps an option's first name there
-            names.append(explicit.partition("/")[0] if isinstance(explicit, str) else option_name(parameter.name))
+        names = [parameter.name, _option_of(parameter)]
         if earlier := next((owners[name] for name in names if name in owners), None):
             key = earlier if earlier == parameter.name else f"{earlier} or {parameter.name}"
             raise InputError(f"the method's key {key} is also an option of this command. Rename it in the plugin")

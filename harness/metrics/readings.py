@@ -15,7 +15,7 @@ a real device.
 
 import re
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self, get_args
 
 import numpy as np
@@ -29,7 +29,7 @@ from ...core import InputError, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, magnitude_db
 from ...core.device import Code
 from ...core.errors import unknown_name
-from ...core.fourier import frequency_response, log_frequencies
+from ...core.fourier import Spectrum, log_frequencies
 from ...core.model import Channel, Model
 from ..measurement.exports import EXPORTS, NoTruth, table_maker, valid_room_parameters
 from ..measurement.pipeline import Analysis
@@ -73,6 +73,7 @@ _GRID_SLACK = 0.03  # relative: a frequency axis may fall short of a span's ends
 _DENSE_AXIS_POINTS = 100  # a table with fewer rows holds separate bands or tones, which need not reach a span's ends
 _SAME_POINT = 1e-5  # the relative distance within which `at` means a row itself: six digits suffice to name one
 _EDGE_ROUNDING = 1e-9  # relative; a row on the edge of a span counts as inside it despite rounding errors
+_KEPT_CURVES = 4  # spectra and filtered responses, since several readings often share one
 _LOWEST_HZ = 1e-3  # stands in for 0 Hz on a logarithmic axis
 
 
@@ -224,6 +225,8 @@ class Reader:
         self._stimulus = stimulus
         self._band_hz = band_hz
         self._make_table = table_maker(analysis)
+        self._channel_spectrum = lru_cache(_KEPT_CURVES)(_channel_spectrum)
+        self._filtered_channel = lru_cache(_KEPT_CURVES)(_filtered_channel)
 
     def read(self, reading: Reading) -> float:
         """Return a reading's value.
@@ -294,13 +297,23 @@ class Reader:
         if reading.table == "error":
             curve = self._curve("truth")
             signal = self._residual if reading.column == "complex_db" else self._estimate.response
-            gains = _gains(signal, reading, axis_hz) / _gains(curve.response, reading, axis_hz)
+            gains = self._gains(signal, reading, axis_hz) / self._gains(curve.response, reading, axis_hz)
         else:
             curve = self._curve(reading.table)
             delay_s = self._estimate.delay_s or 0
-            gains = _gains(curve.response, reading, axis_hz, delay_s, curve.band_hz) * (curve.factor or 1)
+            gains = self._gains(curve.response, reading, axis_hz, delay_s, curve.band_hz) * (curve.factor or 1)
         values = np.angle(gains, deg=True) if reading.column == "phase_deg" else magnitude_db(gains)
         return axis_hz, np.where((axis_hz >= curve.band_hz[0]) & (axis_hz <= curve.band_hz[1]), values, np.nan)
+
+    def _gains(
+        self, signal: Signal, reading: Reading, axis_hz: Real, delay_s: float = 0, band_hz: Band | None = None
+    ) -> Complex:
+        """Return the frequency response of the reading's channel, with its smoothing and with `delay_s` removed."""
+        axis_hz = axis_hz.clip(_LOWEST_HZ, signal.rate / 2)
+        if not reading.smoothing:
+            return self._channel_spectrum(signal, reading.channel, delay_s)(axis_hz / signal.rate)
+        channel = Signal(signal.samples[reading.channel - 1], signal.rate, signal.start_s)
+        return np.asarray(smoothed_response(channel, axis_hz, reading.smoothing, delay_s=delay_s, band_hz=band_hz)[0])
 
     def _curve(self, name: str) -> ResponseCurve:
         """Return the impulse response behind a spectrum, with its valid band and any calibration factor."""
@@ -326,12 +339,12 @@ class Reader:
         if self._estimate.delay_s is None:
             raise Absent("no response was found")
         if reading.table == "deconvolution":
-            magnitudes = np.abs(_filtered_channel(self._deconvolution, reading.channel, reading.band))
+            magnitudes = np.abs(self._filtered_channel(self._deconvolution, reading.channel, reading.band))
             times_s = self._deconvolution.times_s
             return times_s - times_s[magnitudes.argmax()], magnitude_db(magnitudes / magnitudes.max())
         band_hz = reading.band or (self._band_hz if reading.table == "residual" else None)
-        peak = np.abs(_filtered_channel(self._estimate.response, reading.channel, band_hz)).max()
-        samples = _filtered_channel(signal, reading.channel, band_hz)
+        peak = np.abs(self._filtered_channel(self._estimate.response, reading.channel, band_hz)).max()
+        samples = self._filtered_channel(signal, reading.channel, band_hz)
         return signal.times_s - self._estimate.delay_s, magnitude_db(samples / peak)
 
     @cached_property
@@ -350,13 +363,9 @@ class Reader:
         return deconvolve(Signal(padded, capture.recording.rate, capture.recording.start_s), capture.played)
 
 
-def _gains(signal: Signal, reading: Reading, axis_hz: Real, delay_s: float = 0, band_hz: Band | None = None) -> Complex:
-    """Return the frequency response of the reading's channel, with the reading's smoothing and `delay_s` removed."""
-    channel = Signal(signal.samples[reading.channel - 1], signal.rate, signal.start_s)
-    axis_hz = axis_hz.clip(_LOWEST_HZ, signal.rate / 2)
-    if reading.smoothing:
-        return np.asarray(smoothed_response(channel, axis_hz, reading.smoothing, delay_s=delay_s, band_hz=band_hz)[0])
-    return np.asarray(frequency_response(channel, axis_hz, delay_s=delay_s)[0])
+def _channel_spectrum(signal: Signal, channel: int, delay_s: float) -> Spectrum:
+    """Return the spectrum of one channel, counted from 1, with `delay_s` removed."""
+    return Spectrum(signal.samples[channel - 1], (signal.start_s - delay_s) * signal.rate)
 
 
 def _filtered_channel(signal: Signal, channel: int, band_hz: Band | None) -> Real:

@@ -18,6 +18,7 @@ from typing import Any, ParamSpec
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -29,6 +30,7 @@ P = ParamSpec("P")
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#666666", "#8c510a")
 TRUTH_COLOUR = "#222222"
 _INTERVAL_ALPHA = 0.28
+_DPI = 130
 BELOW_AXIS_DB = -400  # stands for minus infinity, which matplotlib would not draw
 
 _STYLE: dict[Any, Any] = {
@@ -39,6 +41,7 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # nothing stands above the axes, and looking for that takes a tenth of the time
     "axes.titleweight": "bold",
     "axes.titlesize": 10,
     "grid.color": "#e4e4e4",
@@ -65,11 +68,18 @@ def embedded(plot: Callable[P, Figure | str | None]) -> Callable[P, str | None]:
             if (figures := _collected_figures.get()) is not None:
                 figures.append(figure)
                 return "data:,"
-            image = io.BytesIO()
-            figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-        return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+            return "data:image/png;base64," + base64.b64encode(_png(figure)).decode()
 
     return draw_and_encode
+
+
+def _png(figure: Figure) -> bytes:
+    """Return a figure as a PNG image. `savefig` would draw it twice, the first time only to lay it out."""
+    canvas = FigureCanvasAgg(figure)
+    figure.set_dpi(_DPI)
+    image = io.BytesIO()
+    canvas.print_png(image, metadata={"Software": None})  # type: ignore[no-untyped-call]
+    return image.getvalue()
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from scipy import linalg
 from ...core import InputError
 from ...core.arrays import Complex, Real
 from ...core.fourier import fast_length
+from ...core.memo import remembered
 from ..dsp.tones import MAX_CYCLE_VALUES, from_cycle, to_cycle
 from .model import Driver, SmallSignalModel
 
@@ -27,6 +28,7 @@ FIXED_POINT_STEPS = 12  # enough to reach TOLERANCE wherever each step shrinks t
 NEWTON_STEPS = 40  # enough to reach TOLERANCE even if each step only halves the residual
 
 
+@remembered
 def steady_state_distortion(driver: Driver, voltages: Complex, fundamentals_hz: Real) -> tuple[Complex, Complex]:
     """Return what a driver's nonlinearity adds to its steady excursion and current.
 

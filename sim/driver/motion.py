@@ -23,6 +23,7 @@ from ...core.arrays import Complex, Real, ramp
 from ...core.fourier import fast_length
 from ...core.interpolation import SINC_HALF_LENGTH, passband_gains
 from ...core.limits import check_size
+from ...core.memo import remembered
 from .model import Driver, SmallSignalModel
 
 STEPS_PER_CYCLE = 128  # of the driver's mass_controlled_hz, so that the integration is valid for four octaves above it
@@ -30,6 +31,7 @@ OVERSAMPLING = 1.5  # enough for products of two signals. Near Nyquist the cone 
 MIN_COIL_TIME_CONSTANT = 1e-4  # Le / Re in steps: negligible, but it keeps the current a state where Le is 0
 
 
+@remembered
 def simulate_motion(driver: Driver, voltage: Real, rate: int) -> tuple[Real, Complex, Complex]:
     """Return the spectra of a driver's excursion and current.
 

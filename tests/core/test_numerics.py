@@ -65,3 +65,10 @@ def test_a_generator_depends_on_its_seed_and_names_alone():
     draws = [generator(*key).random() for key in keys]
     assert len(set(draws)) == len(keys)
     assert [generator(*key).random() for key in reversed(keys)] == draws[::-1]
+
+
+@pytest.mark.parametrize(("samples", "taps"), [((70_001,), (2,)), ((2, 2**16), (301,)), ((1, 66_000), (3, 1025))])
+def test_a_long_signal_through_a_short_filter_is_the_plain_sum(samples, taps):
+    x, h = (np.random.default_rng(0).standard_normal(shape) for shape in (samples, taps))
+    expected = np.vectorize(np.convolve, signature="(n),(m)->(k)")(x, h)
+    np.testing.assert_allclose(convolve(x, h), expected, atol=1e-11)  # the rounding of sums of a thousand values

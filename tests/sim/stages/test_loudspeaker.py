@@ -38,7 +38,8 @@ def reference_solution(p, voltage, t):
         force = force_factor * i - r * v - k * relative(p["stiffness"], x) * x
         return v, force / m, (p["volts"] * voltage(t) - p["re_ohm"] * i - force_factor * v) / p["le_h"]
 
-    state = integrate.solve_ivp(slopes, (0, t[-1]), [0, 0, 0], "DOP853", t, rtol=1e-10, atol=1e-14, max_step=1e-3).y
+    # The fifth harmonic of the current lies 185 dB down, and is compared too.
+    state = integrate.odeint(slopes, [0, 0, 0], t, rtol=1e-13, atol=1e-16, hmax=1e-3, tfirst=True).T
     return RHO * p["sd_m2"] / (2 * np.pi) * slopes(t, state)[1], state[2], state[0]
 
 
@@ -64,7 +65,7 @@ def test_the_small_signal_current_is_the_voltage_over_the_impedance():
 
 
 @pytest.mark.parametrize(("p", "hz"), [(WOOFER, 20), (WOOFER, 40), (WOOFER, 100), (WOOFER, 400), (TWEETER, 1200)])
-def test_orders_one_to_five_match_solve_ivp(p, hz):
+def test_orders_one_to_five_match_odeint(p, hz):
     fade, start, seconds = (0.1, 0.4, 0.05) if p is WOOFER else (0.02, 0.03, 0.005)
 
     def voltage(t):
@@ -78,7 +79,7 @@ def test_orders_one_to_five_match_solve_ivp(p, hz):
         assert abs(device(stage).truth().harmonics(hz, 0, orders=5).ravel() / expected - 1).max() < 0.0057
 
 
-def test_a_bass_note_modulates_a_high_one_as_in_solve_ivp():
+def test_a_bass_note_modulates_a_high_one_as_in_odeint():
     def voltage(t):
         return tone(t, 30, 0.7, 0.3) + tone(t, 5000, 0.3, 0.3)
 

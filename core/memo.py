@@ -1,0 +1,58 @@
+"""Remembering the latest results of slow, pure functions of arrays.
+
+The seeds of a case, and the cases of a scenario, often play one stimulus through the same stages. A result is found by
+a hash of the arguments' contents, so it is the one that the function would return, whatever ran before.
+"""
+
+import functools
+import hashlib
+import pickle
+import threading
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar, cast
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_MAX_BYTES = 2**25  # of all results together: 32 MiB, which is small beside the work that makes them
+_MAX_RESULT_BYTES = _MAX_BYTES * 3 // 4  # a larger one would push out all the others
+_MAX_RESULTS = 256  # however small
+
+_results: dict[bytes, bytes] = {}  # pickled, so that each caller gets a copy; the latest to be used comes last
+_lock = threading.Lock()
+
+
+def remembered(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a function reuse its result for equal arguments. It must depend on nothing else, and change none of them."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        arrays: list[pickle.PickleBuffer] = []
+        call = pickle.dumps((function.__module__, function.__name__, args, kwargs), 5, buffer_callback=arrays.append)
+        if sum(array.raw().nbytes for array in arrays) > _MAX_RESULT_BYTES:
+            return function(*args, **kwargs)
+        digest = hashlib.sha256(call)
+        for array in arrays:
+            digest.update(array.raw())
+        key = digest.digest()
+        if (stored := _results.get(key)) is None:
+            result = function(*args, **kwargs)
+            stored = pickle.dumps(result, 4)  # protocol 5 would keep an array read-only
+        else:
+            result = cast(T, pickle.loads(stored))
+        _keep(key, stored)
+        return result
+
+    return wrapper
+
+
+def _keep(key: bytes, stored: bytes) -> None:
+    """Store a result as the latest, and forget the oldest that no longer fit."""
+    if len(stored) > _MAX_RESULT_BYTES:
+        return
+    with _lock:
+        _results.pop(key, None)
+        _results[key] = stored
+        excess = sum(map(len, _results.values())) - _MAX_BYTES
+        while excess > 0 or len(_results) > _MAX_RESULTS:
+            excess -= len(_results.pop(next(iter(_results))))
