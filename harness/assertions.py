@@ -4,20 +4,30 @@ They work with any test runner. When one fails, its message says what is wrong a
 number cannot.
 """
 
+import os
 from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from ..analysis import Estimate, Scores, score
 from ..analysis.scoring import best_delay_s, common_spectra
-from ..core import Capture, InputError, Signal
+from ..core import Capture, Curve, InputError, Signal
 from ..core.arrays import Band, power_db
 from ..core.errors import unknown_name
 from .results.formatting import band_text, hz_text
 
-__all__ = ["assert_no_findings", "assert_response_close", "assert_scores_below"]
+__all__ = ["assert_no_findings", "assert_response_close", "assert_scores_below", "assert_within_limits"]
 
 _EXPLAINED_POWER_RATIO = 4  # a gain and a delay explain an error if fitting them lowers it by over 6 dB
+
+
+class _Result(Protocol):
+    """A `harness.Result`."""
+
+    @property
+    def folder(self) -> Path: ...
 
 
 def assert_response_close(actual: Estimate | Signal, expected: Signal, *, band_hz: Band, max_error_db: float) -> None:
@@ -85,6 +95,33 @@ def assert_no_findings(result: Estimate | Capture, *, allow: Collection[str] = (
     __tracebackhide__ = True
     if lines := [f"{each.code}: {each.message}." for each in result.findings if each.code not in allow]:
         raise AssertionError("\n".join([f"The measurement has {len(lines)} finding(s).", *lines]))
+
+
+def assert_within_limits(
+    unit: _Result | Capture | Estimate | Signal | Curve | str | os.PathLike[str], limits: str | os.PathLike[str]
+) -> None:
+    """Assert that a unit passes a limits file, as `sweeprig check` judges it. An undecided unit does not pass.
+
+    Parameters
+    ----------
+    unit : Result, Capture, Estimate, Signal, Curve, str or path
+        A measurement's result, or a capture, which is analysed first. Those two have every quantity. An estimate lacks
+        rub and buzz, an impulse response lacks all distortion, and a curve has only its level and phase. A path is a
+        result folder, an impulse response or a curve.
+    limits : str or path
+        The limits file.
+    """
+    __tracebackhide__ = True
+    from .limits.judging import judge
+    from .limits.schema import read_limits
+    from .limits.units import as_unit
+    from .report.unit_summary import details, verdict_text
+
+    loaded = read_limits(limits)
+    source = getattr(unit, "folder", unit)  # that of a Result
+    verdict = judge(as_unit(Path(source) if isinstance(source, str | os.PathLike) else source), loaded).result
+    if verdict.status != "passed":
+        raise AssertionError("\n".join([verdict_text(verdict), *details(verdict)]))
 
 
 def _explain_error(response: Signal, expected: Signal, band_hz: Band) -> Iterator[str]:

@@ -5,10 +5,14 @@ A case is one measurement method on one device at one level. It is measured once
 
 from collections.abc import Iterable
 from functools import partial
+from typing import Any
 
 from ..metrics.statistics import SeedSeries
-from ..results.schema import CheckResult, MissingReason, Status
-from ..scenario.schema import Check
+from ..results.schema import Case, CheckResult, MissingReason, Status
+from ..results.verdicts import LimitResult
+from ..scenario.schema import Check, UnitCheck
+
+UNMEASURED = LimitResult(quantity="measurement", channel=1, status="undecided", reason="the trial failed")
 
 
 def judge_check(check: Check, series: SeedSeries) -> CheckResult:
@@ -26,6 +30,13 @@ def judge_check(check: Check, series: SeedSeries) -> CheckResult:
     worst = int(excess.argmax())
     status = "failed" if excess[worst] > 0 else "passed"
     return result(status=status, value=float(values[worst]), seed=series.seeds[worst], reason=None)
+
+
+def judge_unit_check(check: UnitCheck, case: Case, worst: LimitResult, seed: int) -> CheckResult:
+    """Judge one case by the `worst` of its trials' verdicts against a limits file. An undecided trial fails it."""
+    status: Status = "passed" if worst.status == "passed" else "failed"
+    facts: dict[str, Any] = {"value": worst.margin, "seed": seed, "reason": worst.reason, "verdict": worst}
+    return CheckResult(case=case, metric=check.limits, min=0, max=None, status=status, **facts)
 
 
 def overall_status(statuses: Iterable[Status], *, has_checks: bool) -> Status:

@@ -3,7 +3,8 @@
 Each command is a function whose parameters typer turns into options, and whose docstring is its help.
 
 - The commands: `scenarios` (run, report), `listing` (list), `measuring` (measure, analyze), `audio_files` (generate,
-  simulate), `responses` (room, score, compare, convert, twin) and `soundcards` (devices, qualify, calibrate).
+  simulate), `responses` (room, score, compare, convert, twin), `units` (limits, check) and `soundcards` (devices,
+  qualify, calibrate).
 - Input: `options` declares the options that commands share, and `model_options` makes an option of each key of a
   method or another model. `values` reads units, decimal commas and ~.
 - Output: `terminal` prints results and `output` prints lines, on the streams that `streams` makes safe.
@@ -25,7 +26,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from . import audio_files, listing, measuring, responses, scenarios, soundcards
+from . import audio_files, listing, measuring, responses, scenarios, soundcards, units
 from .model_options import expand_option_groups
 from .streams import safe_streams
 from .values import plain_words
@@ -42,6 +43,8 @@ _COMMANDS: dict[str, Callable[..., int | None]] = {
     "simulate": audio_files.simulate,
     "analyze": measuring.analyze,
     "room": responses.room,
+    "limits": units.limits,
+    "check": units.check,
     "score": responses.score,
     "compare": responses.compare,
     "convert": responses.convert,

@@ -21,10 +21,11 @@ from rich.table import Table
 from rich.text import Text
 
 from ...core.files import FORMAT
-from ..report import method_summary, run_summary, summary
+from ..report import method_summary, run_summary, summary, unit_summary
 from ..results.folder import REPORT
 from ..results.formatting import band_text
-from ..results.schema import RESULT, AnyResult, Measurement, Room, Run, ScenarioFacts
+from ..results.schema import RESULT, AnyResult, Inspection, Measurement, Room, Run, ScenarioFacts
+from ..results.verdicts import UnitResult
 from .output import console, print_line
 from .streams import escape_controls
 
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 
 _MAX_FINDINGS = 12  # more would push the result off the screen
 _DETAIL_STYLES = {"note": "yellow", "better": "green", "changed": "yellow", "failed": "red", "rerun": "red"}
+_VERDICT_STYLES = {"passed": "bold green", "failed": "bold red", "undecided": "bold yellow"}
 _UNIT_FORMATS = {"dB": ".2f", "dB RMS": ".1f", "dBFS": ".0f", "Hz": ".1f", "samples": ".3f", "ppm": ".2f"}
 
 
@@ -43,14 +45,14 @@ def print_status(text: str) -> None:
 
 
 @contextmanager
-def progress_bar(total: int) -> Iterator[Callable[[str], None]]:
+def progress_bar(total: int, first_step: str = "building the rigs") -> Iterator[Callable[[str], None]]:
     """Show a bar of `total` steps if standard error is a terminal. Yield a function that counts and names one step."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
     stderr = console(stderr=True)
     with Progress(*columns, console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
-        task = bar.add_task("building the rigs", total=total)
+        task = bar.add_task(first_step, total=total)
         yield lambda description: bar.update(task, advance=1, description=description)
 
 
@@ -70,11 +72,41 @@ def print_result(result: AnyResult, folder: Path, *, as_json: bool) -> None:
         _print_lines(f"Note: {note}" for note in result.notes)
     elif isinstance(result, Measurement):
         _print_facts(summary.measurement_facts(result), result.notes)
+    elif isinstance(result, Inspection):
+        _print_inspection(result)
     else:
         _print_facts(summary.comparison_facts(result), result.notes)
-    if not isinstance(result, Run):
+    if not isinstance(result, Run | Inspection):
         _print_findings(result)
+    if isinstance(result, Measurement) and result.verdict:
+        _print_unit(result.verdict)
+        print_line(unit_summary.verdict_text(result.verdict), _VERDICT_STYLES[result.verdict.status])
     print_line(f"Report: {folder / REPORT}" if (folder / REPORT).exists() else f"Result: {folder}")
+
+
+def print_inspection(result: Inspection, folder: Path | None, *, as_json: bool) -> None:
+    """Print the outcome of the command `check`, which need not have been stored."""
+    if folder:
+        print_result(result, folder, as_json=as_json)
+    elif as_json:
+        print(json.dumps(result.to_json(), indent=2))
+    else:
+        _print_inspection(result)
+
+
+def _print_inspection(result: Inspection) -> None:
+    _print_table(unit_summary.units_table(result))
+    if len(result.units) == 1:
+        _print_unit(result.units[0])
+    else:
+        _print_lines(f"{unit.name}: {remark}." for unit in result.units for remark in unit_summary.remarks(unit))
+    _print_findings(result)
+    print_line(unit_summary.yield_text(result), _VERDICT_STYLES[result.status])
+
+
+def _print_unit(unit: UnitResult) -> None:
+    _print_table(unit_summary.limits_table(unit))
+    _print_lines(f"{reason}." for reason in unit_summary.reasons(unit))
 
 
 def print_scores(scores: "Scored", *, as_json: bool) -> None:

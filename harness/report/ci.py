@@ -2,6 +2,7 @@
 
 The Markdown also serves as a page of a manual. The XML has a test suite for each scenario, and a test case for each
 check, claim, metric against the baseline and failed trial. Names come from the user's files, so both escape all text.
+The verdicts of `check` make XML too, with a test case for each unit.
 
 A scenario lists cases. A case is one measurement method on one device at one level, and a trial measures it with one
 random seed. A check is a limit on a metric, a claim is a statement (often a paper's) that is tested against the
@@ -11,15 +12,16 @@ earlier run.
 
 import re
 from collections.abc import Iterator, Sized
+from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from ..results.schema import ClaimResult, Run, ScenarioFacts
-from . import method_summary, run_summary
+from ..results.schema import ClaimResult, Inspection, Run, ScenarioFacts
+from . import method_summary, run_summary, unit_summary
 from .summary import TextTable
 
 _MAX_ROWS = 24  # of each list of failures: a summary should stay about a screen long
-_STATUS_TAGS = {"passed": "", "failed": "failure", "not applicable": "skipped"}  # JUnit's element for each status
+_STATUS_TAGS = {"passed": "", "failed": "failure", "undecided": "error", "not applicable": "skipped"}  # in JUnit
 _COUNTED_TAGS = {"tests": "testcase", "failures": "failure", "errors": "error", "skipped": "skipped"}  # by attribute
 
 
@@ -113,11 +115,11 @@ class _TestCase(NamedTuple):
     detail: str = ""
 
 
-def junit_xml(run: Run) -> str:
-    """Return a run as JUnit XML, which has a failure or an error exactly if the run did not pass."""
+def junit_xml(result: Run | Inspection) -> str:
+    """Return a run or the verdicts on units as JUnit XML, which has a failure or an error unless all has passed."""
     root = Element("testsuites", name="sweeprig")
     suites: dict[str, Element] = {}
-    for test in _test_cases(run):
+    for test in _test_cases(result) if isinstance(result, Run) else _unit_test_cases(result):
         suite_name = _xml_text(test.scenario)
         if test.scenario not in suites:
             suites[test.scenario] = SubElement(root, "testsuite", name=suite_name)
@@ -135,6 +137,13 @@ def junit_xml(run: Run) -> str:
     return f'<?xml version="1.0" encoding="utf-8"?>\n{tostring(root, encoding="unicode")}\n'
 
 
+def _unit_test_cases(result: Inspection) -> Iterator[_TestCase]:
+    """Yield a test case for each unit, in a suite that is named after the limits file."""
+    for unit in result.units:
+        texts = (unit_summary.verdict_text(unit), "\n".join(unit_summary.details(unit)))
+        yield _TestCase(Path(result.limits_file).stem, unit.name, _STATUS_TAGS[unit.status], *texts)
+
+
 def _test_cases(run: Run) -> Iterator[_TestCase]:
     """Yield a test case for each thing that was judged.
 
@@ -145,7 +154,8 @@ def _test_cases(run: Run) -> Iterator[_TestCase]:
     for check in run.checks:
         _, title, metric, _, limits = run_summary.check_cells(run, check)
         name = f"{title}: {metric} is {limits}"
-        yield _TestCase(check.case.scenario, name, _STATUS_TAGS[check.status], run_summary.check_text(run, check))
+        tag = _STATUS_TAGS[check.verdict.status if check.verdict else check.status]
+        yield _TestCase(check.case.scenario, name, tag, run_summary.check_text(run, check))
     for claim in run.claims:
         evidence = "\n".join(map(run_summary.evidence_text, claim.evidence))
         yield _TestCase(claim.scenario, claim.text, _STATUS_TAGS[claim.status], claim.verdict, evidence)

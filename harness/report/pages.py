@@ -20,9 +20,10 @@ from ...core.model import summary_line
 from ..measurement.exports import ROOM
 from ..measurement.files import COMPARISON_CURVES
 from ..results.folder import REPORT, member_path, read_measurement
-from ..results.schema import AnyResult, Comparison, Measurement, Room, Run, ScenarioFacts
-from . import linear_response, method_summary, run_summary, study, summary
+from ..results.schema import AnyResult, Comparison, Inspection, Measurement, Room, Run, ScenarioFacts
+from . import linear_response, method_summary, run_summary, study, summary, unit_summary
 from .gallery import Gallery, Tables
+from .limit_plots import limit_figures
 from .method_summary import MethodComparison
 
 _MAX_CHANNELS = 8  # only the first channels get figures
@@ -45,7 +46,7 @@ def render_report(folder: Path, result: AnyResult) -> str:
     ----------
     folder : Path
         The folder that holds the result's responses, curves and tables.
-    result : Measurement, Room, Comparison or Run
+    result : Measurement, Room, Comparison, Inspection or Run
         The contents of its result.json.
 
     Returns
@@ -63,15 +64,21 @@ def render_report(folder: Path, result: AnyResult) -> str:
     elif isinstance(result, Comparison):
         curves = [read_curve(member_path(folder, f"{name}.frd")) for name in COMPARISON_CURVES]
         content = {"figure": linear_response.difference_figure(*curves)}
+    elif isinstance(result, Inspection):
+        content = {"limit_figures": limit_figures(folder, result.files, result.limits, result.units)}
     elif isinstance(result, Room):
         tables = Tables(folder, result)
         content = {"figures": [tables.export_figure(ROOM, n + 1) for n in range(min(result.channels, _MAX_CHANNELS))]}
     else:
         content = _measurement_content(folder, result)
+        if result.verdict and result.limits:
+            content["limit_figures"] = limit_figures(folder, result.files, result.limits, [result.verdict])
     loader = FileSystemLoader(Path(__file__).parent)
     jinja = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     jinja.filters["indented_json"] = lambda value: json.dumps(value, indent=1, ensure_ascii=False)
-    jinja.globals.update(summary=summary, run_summary=run_summary, method_summary=method_summary)
+    jinja.globals.update(
+        summary=summary, run_summary=run_summary, method_summary=method_summary, unit_summary=unit_summary
+    )
     return jinja.get_template(f"{result.kind}.html").render(result=result, **content)
 
 

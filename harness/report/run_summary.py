@@ -16,6 +16,7 @@ from typing import Literal, NamedTuple
 
 from ..results.formatting import value_text
 from ..results.schema import BaselineResult, Change, CheckResult, Compared, EvidenceResult, Failure, FigureResult, Run
+from ..results.verdicts import margin_text, place_text
 from .summary import TextTable
 
 _MAX_DETAILS = 12  # of each group: more would push the verdict's other reasons off the screen
@@ -109,6 +110,11 @@ def error_line(failure: Failure) -> str:
 
 def check_cells(run: Run, check: CheckResult) -> list[str]:
     """Return a check as a table's row: the status, the case, the metric, the worst value and the limits."""
+    if verdict := check.verdict:
+        margin = "" if verdict.margin is None else f" by {margin_text(verdict)}"
+        reason = f": {verdict.reason}" if verdict.reason else ""
+        worst = f"{verdict.status}{margin} in the {place_text(verdict)} (seed {check.seed}{reason})"
+        return [check.status, check.case.title, f"the verdict by {check.metric}", worst, "passed"]
     unit = _metric_unit(run, check)
     value = f"{value_text(unit, check.value)} (seed {check.seed})"
     worst = value if check.reason is None else f"absent ({check.reason})"

@@ -1,8 +1,8 @@
 """The contents of result.json, as pydantic models, and the function that reads that file.
 
-There are four kinds of result: a `Measurement`, a `Room`, a `Comparison` of two responses, and a `Run` of scenarios.
-The other models are their parts. The fields are the file's keys, and what one release has stored must open in every
-later one. So a field is never renamed or removed, and a new field needs a default.
+There are five kinds of result: a `Measurement`, a `Room`, a `Comparison` of two responses, an `Inspection` of units,
+and a `Run` of scenarios. The other models are their parts. The fields are the file's keys, and what one release has
+stored must open in every later one. So a field is never renamed or removed, and a new field needs a default.
 
 A case is one measurement method on one device at one level, and a trial measures it with one random seed. The truth is
 the exact response of a virtual rig, which is a simulated device.
@@ -29,6 +29,7 @@ from ...core.guard import note_input
 from ...core.levels import levels
 from ...core.model import Model, choose
 from .atomic import roll_back_interrupted
+from .verdicts import LimitResult, UnitResult, Verdict
 
 RESULT = "result.json"
 _HEAD_BYTES = 64  # enough for a file's first two keys, `format` and `kind`
@@ -149,6 +150,8 @@ class Measurement(Result):
     kernels: KernelLimits | None
     responses: dict[str, StoredResponse]  # the impulse responses other than ir.wav
     scores: ScoredAgainst | None = None
+    verdict: UnitResult | None = None  # with --limits
+    limits: dict[str, Any] | None = None  # the keys of that limits file
     notes: tuple[str, ...] = ()
 
 
@@ -183,6 +186,21 @@ class Comparison(Result):
     largest_at_hz: float
     mean_db: float
     rms_db: float
+    notes: tuple[str, ...] = ()
+
+
+class Inspection(Result):
+    """The result of `check`: the verdicts on units that were tested against one limits file."""
+
+    kind: Literal["check"] = "check"
+    status: Verdict  # "failed" if any unit has, and "passed" only if all have
+    passed: int
+    failed: int
+    undecided: int
+    yield_percent: float  # of all units, those that passed
+    units: tuple[UnitResult, ...]
+    limits_file: str
+    limits: dict[str, Any]  # that file's keys
     notes: tuple[str, ...] = ()
 
 
@@ -237,6 +255,7 @@ class TrialMetrics(Model):
     values: dict[str, float]  # by the metric's name
     absent: dict[str, str]  # why each of the other metrics has no value
     failed: bool = False
+    verdicts: dict[str, LimitResult] = Field(default_factory=dict)  # by limits file, its limit that decides
 
 
 class Statistic(Model):
@@ -373,7 +392,10 @@ class ClaimResult(Model):
 
 
 class CheckResult(Model):
-    """One metric of one case against fixed limits. `value` and `seed` are those of the worst trial."""
+    """One metric of one case against fixed limits. `value` and `seed` are those of the worst trial.
+
+    For a check against a limits file, `metric` is that file and `value` the margin. An undecided one has failed.
+    """
 
     case: Case
     metric: str
@@ -383,6 +405,7 @@ class CheckResult(Model):
     value: float | None
     seed: int | None
     reason: str | None  # why there is no value
+    verdict: LimitResult | None = None  # of the worst trial against a limits file
 
 
 class Compared(Model):
@@ -469,7 +492,7 @@ class Run(Result):
     notes: tuple[str, ...] = ()
 
 
-AnyResult = Measurement | Room | Comparison | Run
+AnyResult = Measurement | Room | Comparison | Inspection | Run
 
 
 def read_result(folder: Path) -> AnyResult:
@@ -484,7 +507,7 @@ def read_result(folder: Path) -> AnyResult:
 
     Returns
     -------
-    Measurement, Room, Comparison or Run
+    Measurement, Room, Comparison, Inspection or Run
         The model that the file's `kind` names.
 
     Raises

@@ -15,13 +15,15 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ...core import Finding
-from ..checks.limits import judge_check, overall_status
+from ..checks.limits import UNMEASURED, judge_check, judge_unit_check, overall_status
 from ..checks.ranking import paired_differences, winner_maps
 from ..checks.regression import MeasuredCase, RegressionCheck
 from ..metrics.statistics import SeedSeries
-from ..results.schema import CaseResult, Failure, Paired, Run, TrialMetrics
+from ..results.schema import CaseResult, CheckResult, Failure, Paired, Run, TrialMetrics
+from ..results.verdicts import LimitResult, rank
 from ..scenario.case import RunnableCase, Scenario
 from ..scenario.claims import ClaimEvaluator
+from ..scenario.schema import Check, UnitCheck
 from .checkpoint import Checkpoint
 
 _MAX_TRACEBACKS = 20  # in result.json, which is meant to stay small; errors.txt has all
@@ -78,12 +80,13 @@ class _CaseSummary:
         self.case = case
         self.findings: dict[str, Finding] = {}  # the first of each code
         self.failures: list[Failure] = []
+        self.verdicts: dict[str, tuple[LimitResult, int]] = {}  # by limits file, the worst one with its seed
         self._first = next(checkpoint.outcomes(case_number))
         self._folder = case_folder(case_number) if case.plotted and not self._first.metrics.failed else None
         self.series = SeedSeries(case.identity, seeds, case.metrics, self._scan(checkpoint, case_number))
 
     def _scan(self, checkpoint: Checkpoint, case_number: int) -> Iterator[TrialMetrics]:
-        """Yield each trial's metrics, and collect the findings and the failures on the way."""
+        """Yield each trial's metrics, and collect the findings, the failures and the verdicts on the way."""
         for outcome in checkpoint.outcomes(case_number):
             trial = outcome.metrics
             for finding in outcome.findings:
@@ -91,7 +94,15 @@ class _CaseSummary:
                 self.findings.setdefault(finding.code, Finding(finding.code, message))
             if trial.failed and len(self.failures) < _MAX_TRACEBACKS:
                 self.failures.append(Failure(case=trial.case, seed=trial.seed, traceback=outcome.traceback))
+            for name in self.case.limits:
+                verdict = (trial.verdicts.get(name, UNMEASURED), trial.seed)
+                self.verdicts[name] = min(self.verdicts.get(name, verdict), verdict, key=lambda each: rank(each[0]))
             yield trial
+
+    def judge(self, check: Check | UnitCheck) -> CheckResult:
+        if isinstance(check, UnitCheck):
+            return judge_unit_check(check, self.case.identity, *self.verdicts[check.limits])
+        return judge_check(check, self.series)
 
     def result(self, paired: Paired | None) -> CaseResult:
         return CaseResult(
@@ -120,7 +131,7 @@ def _scenario_sections(scenario: Scenario, summaries: Sequence[_CaseSummary]) ->
     return {
         "cases": [summary.result(paired.get(summary.series)) for summary in summaries],
         "maps": winner_maps(scenario.facts, all_series),
-        "checks": [judge_check(check, each) for each in all_series for check in file.check if check.covers(each.case)],
+        "checks": [each.judge(check) for each in summaries for check in file.check if check.covers(each.case.identity)],
         "figures": figures,
         "claims": claims,
         "findings": [finding for summary in summaries for finding in summary.findings.values()],

@@ -130,6 +130,7 @@ class Runner:
         for case, seeds in self._cases:
             parts += [case.identity, case.definition, seeds, case.metrics, case.plotted, case.explain]
             parts += [case.device_options, case.other_method and case.other_method.definition]
+            parts += case.limits.values()
             parts += [code.digest for code in case.user_code]
             parts += [case.device.signature] if isinstance(case.device, RealDevice) else []
         return hashlib.sha256(repr(parts).encode()).hexdigest()

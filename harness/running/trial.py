@@ -27,6 +27,9 @@ from ...core.levels import levels
 from ...core.plugins import PluginError
 from ...sim import VirtualDevice
 from ...sim.stage import Fault
+from ..limits.judging import judge
+from ..limits.store import with_verdict
+from ..limits.units import analysed_unit
 from ..measurement.devices import open_device
 from ..measurement.pipeline import Analysis, Plan, score_analysis, score_difference
 from ..measurement.save import store_measurement
@@ -173,7 +176,12 @@ def _measure(trial: Trial, record: Recorder) -> Outcome:
                 scores |= group_scores("agreement", "the other method failed", has_truth=True)
         elif "agreement_db" in case.metrics:
             scores |= group_scores("agreement", "the scenario has no other method", has_truth=True)
-    outcome = Outcome(_trial_metrics(trial, scores, facts), estimate.findings)
+    metrics = _trial_metrics(trial, scores, facts)
+    if case.limits:
+        unit = analysed_unit(analysis, facts, case.identity.title)
+        verdicts = {name: judge(unit, limits).result.worst for name, limits in case.limits.items()}
+        metrics = metrics.model_copy(update={"verdicts": verdicts})
+    outcome = Outcome(metrics, estimate.findings)
     if trial.first and case.explain and isinstance(device, VirtualDevice):
         outcome.causes_db.update(_errors_by_fault_db(trial, excitation, device.faults))
     if trial.first and case.plotted:
@@ -223,7 +231,7 @@ def _measurement_files(trial: Trial, analysis: Analysis, stimulus: StimulusFacts
         result = store_measurement(folder, analysis, source=case.identity.title, seed=trial.seed, **scoring)
         if estimator := case.plan.estimator:
             result = result.model_copy(update={"method": (result.method or {}) | estimator.defining_keys})
-        folder.write(result)
+        folder.write(with_verdict(result, analysis, folder, next(iter(case.limits.values()), None)))
         return {path.name: path.read_bytes() for path in sorted(Path(temporary).iterdir())}
 
 

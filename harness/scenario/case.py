@@ -23,6 +23,7 @@ from ...core.model import Model
 from ...core.plugins import Plugin, plugin_of
 from ...core.process import Program
 from ...sim import Rig
+from ..limits.schema import LimitsFile
 from ..measurement.devices import DeviceOptions, RealDevice, known_rig
 from ..measurement.pipeline import Plan
 from ..results.folder import IR
@@ -53,6 +54,7 @@ class RunnableCase:
     number: int = 0  # among the scenario's cases, from 1
     metrics: tuple[str, ...] = ()
     metric_plugins: dict[str, Plugin] = field(default_factory=dict)  # the metrics that are a user's functions
+    limits: dict[str, LimitsFile] = field(default_factory=dict)  # that each trial is judged by, by the file's name
     plotted: bool = False  # whether the first trial is stored as a measurement, and plotted
     other_method: "RunnableCase | None" = None  # the case on the same rig and level that agreement_db compares with
 

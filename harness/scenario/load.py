@@ -23,6 +23,7 @@ from ...core.files import read_table
 from ...core.limits import MAX_TRIALS
 from ...core.plugins import announce_code
 from ...sim.rig import Rig, rig_to_table
+from ..limits.schema import read_limits
 from ..measurement.devices import RealDevice, known_rig
 from ..measurement.pipeline import scoring_band
 from ..metrics.registry import find_metric_plugin, metric_facts
@@ -31,7 +32,7 @@ from .case import RunnableCase, Scenario, select_cases
 from .claims import ClaimEvaluator
 from .methods import MethodEntry, MethodVariant, ablate_methods, method_entries
 from .rigs import RigEntry, RigVariant, add_shared_keys, keys_for_rig, modify_rig, rig_entries, stage_names, with_truth
-from .schema import Cause, Group, Keys, ScenarioFile, count_combinations, flatten_keys
+from .schema import Cause, Check, Group, Keys, ScenarioFile, UnitCheck, count_combinations, flatten_keys
 
 _MAX_GROUP_DEPTH = 8  # groups nested more deeply are taken to include themselves
 
@@ -176,7 +177,7 @@ def _build_facts(
     band_hz = file.band_hz or scoring_band(None, file.rate)
     with errors_in("band_hz"):
         check_band(band_hz, file.rate)
-    metrics = (*file.metrics, *(check.metric for check in file.check))
+    metrics = (*file.metrics, *(check.metric for check in file.check if isinstance(check, Check)))
     is_built_in = path.parent == locate("scenario", "quickstart").parent
     return ScenarioFacts(
         name=name,
@@ -235,6 +236,7 @@ def _complete_cases(scenario: Scenario, folder: Path) -> Iterator[RunnableCase]:
     dry_run = ClaimEvaluator(scenario)
     dry_run.evaluate()
     plotted = _plotted_indices(scenario)
+    limits = {each: read_limits(folder / each.limits) for each in scenario.file.check if isinstance(each, UnitCheck)}
     plugins = {}
     for name in dict.fromkeys(itertools.chain(scenario.facts.metrics, *dry_run.requested_metrics.values())):
         metric_facts(name, folder)  # refuses a metric that does not exist, which a claim may have named
@@ -252,6 +254,7 @@ def _complete_cases(scenario: Scenario, folder: Path) -> Iterator[RunnableCase]:
             number=index + 1,
             metrics=metrics,
             metric_plugins={name: plugins[name] for name in metrics if name in plugins},
+            limits={check.limits: loaded for check, loaded in limits.items() if check.covers(case.identity)},
             plotted=index in plotted,
             other_method=next(others, None) if "agreement_db" in metrics else None,
         )

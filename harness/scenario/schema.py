@@ -48,10 +48,9 @@ class Limits(Model):
         return np.asarray(np.maximum(values - high, low - values))
 
 
-class Check(Limits):
-    """A [[check]] table: limits for one metric, which apply to every seed of the cases that it covers."""
+class _CaseFilter(Model):
+    """The keys by which a [[check]] table chooses its cases. It applies to every seed of those."""
 
-    metric: str
     methods: Names | None = Field(default=None, min_length=1)  # None stands for all
     rigs: Names | None = Field(default=None, min_length=1)  # None stands for all
 
@@ -59,6 +58,27 @@ class Check(Limits):
         """Tell whether the check applies to a case. Names match in any letter case."""
         filters = ((self.methods, case.method), (self.rigs, case.rig))
         return all(names is None or name.lower() in map(str.lower, names) for names, name in filters)
+
+
+class Check(_CaseFilter, Limits):
+    """A [[check]] table with limits for one metric."""
+
+    metric: str
+
+
+class UnitCheck(_CaseFilter):
+    """A [[check]] table that names a limits file, which each trial must pass as a unit."""
+
+    limits: str  # relative to the scenario's folder
+
+
+def _either_check(table: Any) -> Any:
+    """Choose the kind of a [[check]] by its keys, so that an error speaks of that kind alone."""
+    if isinstance(table, dict):
+        return UnitCheck(**table) if "limits" in table else Check(**table)
+    if not isinstance(table, Check | UnitCheck):
+        raise InputError(f"it is {table!r:.60}. Give a [[check]] table")
+    return table
 
 
 class Figure(Model):
@@ -141,7 +161,7 @@ class ScenarioFile(Model):
     analysis: Keys = Field(default_factory=dict)
     plots: Annotated[int, Field(ge=0, le=1000)] | tuple[Keys, ...] = 12  # how many cases are plotted, or which
     constants: dict[str, float] = Field(default_factory=dict)  # variables for expressions
-    check: tuple[Check, ...] = ()
+    check: tuple[Annotated[Check | UnitCheck, BeforeValidator(_either_check)], ...] = ()
     figure: tuple[Figure, ...] = ()
     claim: tuple[Claim, ...] = ()
 
