@@ -155,7 +155,7 @@ def _as_signal(returned: Any, rate: int) -> Signal:
         raise SoftwareError(f"it returned {'None' if returned is None else what}, and must return an array of floats")
     if samples.ndim == 2 and len(samples) > MAX_CHANNELS >= samples.shape[1]:  # time is on its first axis
         samples = samples.T
-    if samples.ndim not in (1, 2) or len(np.atleast_2d(samples)) > MAX_CHANNELS or samples.shape[-1] < 2:
+    if samples.ndim not in (1, 2) or len(np.atleast_2d(samples)) > MAX_CHANNELS or samples.size < 2:
         raise _ShapeError(f"it returned an array of shape {samples.shape}, and must return (channels, length)")
     try:
         return Signal(samples, rate)

@@ -22,12 +22,12 @@ from typing import Any
 from ..core import Signal
 from ..core.plugins import Plugin, PluginError
 from ..core.process import exit_text, process_tree, read_end
-from .software import SoftwareError
+from .software import DEFAULT_TIMEOUT_S, SoftwareError
 
 _Apply = Callable[[Any, Signal], Signal]  # calls a function on a signal
 
 _SERVE = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
-_POLL_S = 0.05  # between looks at whether the process lives
+_POLL_S = 0.005  # between looks at whether the process has answered or died
 
 _lock = threading.Lock()
 _latest: dict[object, "_Process"] = {}  # at most one, by all that decides how its function behaves
@@ -78,12 +78,12 @@ class _Process:
         self._log.seek(0)
         self._log.truncate()
         answers: list[Signal | str] = []
-        exchange = threading.Thread(target=self._exchange, args=[(apply, plugin, signal, timeout_s), answers])
-        exchange.daemon = True
+        request = (apply, plugin, signal, timeout_s)
+        exchange = threading.Thread(target=self._exchange, args=[request, answers], daemon=True)
         start_s = time.monotonic()
         exchange.start()
         while not answers and self.is_alive():
-            exchange.join(_POLL_S) if exchange.is_alive() else time.sleep(_POLL_S)
+            time.sleep(_POLL_S)
         printed = _without_own_frames(read_end(self._log))
         if answers:
             return answers[0], printed
@@ -115,6 +115,7 @@ def serve() -> None:
     while requests.peek(1):
         apply, plugin, signal, timeout_s = pickle.load(requests)
         try:
+            faulthandler.dump_traceback_later(max(timeout_s, DEFAULT_TIMEOUT_S), exit=True)
             function = plugin.load()
             faulthandler.dump_traceback_later(timeout_s, exit=True)  # it fires even while compiled code runs
             answer = apply(function, signal)

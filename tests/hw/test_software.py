@@ -58,6 +58,7 @@ class Plugin:
         (Plugin(), FED / 2),
         (lambda x, rate: np.multiply(x, 3, out=x), 3 * FED),
         (lambda x, rate: x[0, :1700], FED[:, :1700]),
+        (lambda x, rate: x[:-300], FED[:, :1700]),  # meant for a 1-D array
         (lambda x, rate: np.hstack([x, 0 * x]), np.hstack([FED, 0 * FED])),  # as long as if its rate were doubled
         (lambda x, rate: np.vstack([x, -x]), np.vstack([FED, -FED])),
         (lambda x, rate: np.vstack([x, -x]).T, np.vstack([FED, -FED])),
