@@ -9,7 +9,8 @@ works out. A metric for which lower is not better, such as a gain, fails if it m
 is below its metric's *floor*, the smallest change that is taken to matter. A case whose definition has changed is
 reported as changed, and is not compared.
 
-The file is meant for version control. It has one line for each metric, and holds no date and no version number.
+The file is meant for version control. It has one line for each metric, and holds no date and no version number. It
+names the platform, because a ray-traced room may have another tail elsewhere.
 """
 
 import os
@@ -28,9 +29,10 @@ from pydantic import Field, model_validator
 from ...core.errors import InputError, errors_in
 from ...core.files import FORMAT, read_table, read_text, reading, write_json, write_toml
 from ...core.model import Model
+from ...sim import Rig, Room
 from ..metrics.statistics import SeedSeries, baseline_statistics, comparable_values, is_too_loose, regression_tolerance
 from ..results.formatting import value_text
-from ..results.schema import BaselineResult, Change, Compared, MissingReason, ScenarioFacts
+from ..results.schema import BaselineResult, Change, Compared, MissingReason, Provenance, ScenarioFacts
 from ..scenario.case import RunnableCase
 
 
@@ -62,6 +64,7 @@ class Baseline(Model):
     """The contents of a baseline file."""
 
     kind: Literal["baseline"]
+    platform: str | None = None  # the operating system and the processor, such as "Linux x86_64"
     case: tuple[StoredCase, ...] = Field(min_length=1)
 
     @model_validator(mode="after")
@@ -112,7 +115,9 @@ class RegressionCheck:
         self._write_path = write
         self._options = options
         self._partial = partial
-        self._stored = {(each.scenario, each.title): each for each in read_baseline(compare).case} if compare else {}
+        baseline = read_baseline(compare) if compare else None
+        self._platform = baseline.platform if baseline else None
+        self._stored = {(each.scenario, each.title): each for each in baseline.case} if baseline else {}
         if write:
             _require_replaceable(write)
 
@@ -124,11 +129,13 @@ class RegressionCheck:
         unchanged = [(measured, stored) for measured, stored in known if stored.definition == measured.case.definition]
         common = [(case, old, name) for case, old in unchanged for name in case.scenario.metrics if name in old.metrics]
         count = sum(stored.metrics[name].mean is not None for _, stored, name in common)
+        compared = tuple(self._compare_metric(measured, stored, name, count) for measured, stored, name in common)
+        failed = [measured.case for (measured, _, _), outcome in zip(common, compared, strict=True) if outcome.failed]
         return BaselineResult(
             file=str(self._compare_path),
-            compared=tuple(self._compare_metric(measured, stored, name, count) for measured, stored, name in common),
+            compared=compared,
             changes=tuple(self._changes(cases)),
-            notes=tuple(_tolerance_warnings(unchanged, count)),
+            notes=(*_platform_notes(self._platform, failed), *_tolerance_warnings(unchanged, count)),
         )
 
     def store(self, cases: Sequence[MeasuredCase]) -> tuple[str | None, list[str]]:
@@ -138,7 +145,7 @@ class RegressionCheck:
         if objection := next(_objections_to_storing(cases), None):
             return f"the baseline {self._write_path} was not written: {objection}.", []
         stored = tuple(map(_to_stored_case, cases))
-        write_baseline(self._write_path, Baseline(kind="baseline", case=stored))
+        write_baseline(self._write_path, Baseline(kind="baseline", platform=Provenance().platform, case=stored))
         means = [metric.mean for case in stored for metric in case.metrics.values()]
         count = len(means) - means.count(None)
         note = f"The baseline {self._write_path} now holds {count} value(s) of {len(stored)} case(s)."
@@ -233,6 +240,26 @@ def _tolerance_warnings(pairs: Sequence[tuple[MeasuredCase, StoredCase]], compar
             f"{len(loose)} of {comparisons} tolerances are too loose to catch much: {loosest}. "
             f"Write the baseline with more than {min(stored.seeds for _, stored in pairs)} seeds, and run as many."
         )
+
+
+def _platform_notes(written_on: str | None, failed: Sequence[RunnableCase]) -> Iterator[str]:
+    """Name the platform as the cause, if cases have failed whose room has another tail here than in the baseline."""
+    here = Provenance().platform
+    rigs = dict.fromkeys(repr(case.identity.rig) for case in failed if _depends_on_platform(case))
+    if rigs and written_on != here:
+        if written_on:
+            cause = f"The baseline was written on {written_on}, and this is {here}. That is the likely cause"
+        else:
+            cause = f"The baseline does not state its platform. If that was not {here}, it is the likely cause"
+        yield (
+            f"{cause} of the failures on the rig {' and '.join(rigs)}, whose ray-traced room has another tail on each "
+            "platform. Give the room portable_tail = true and write the baseline again, or keep one for each platform."
+        )
+
+
+def _depends_on_platform(case: RunnableCase) -> bool:
+    stages = case.device.stages if isinstance(case.device, Rig) else ()
+    return any(isinstance(stage, Room) and stage.ray_tracing and not stage.portable_tail for stage in stages)
 
 
 def _objections_to_storing(cases: Sequence[MeasuredCase]) -> Iterator[str]:

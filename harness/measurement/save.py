@@ -196,7 +196,7 @@ def _curve_notes(analysis: Analysis) -> list[str]:
 
 
 def _aliasing_notes(estimate: Estimate) -> list[str]:
-    """State the highest aliasing. Say that there is none only of a device that distorts, and is as quiet as software."""
+    """State the highest aliasing. Say that there is none only of a device that distorts, and is digitally quiet."""
     if (curves := aliasing_curves(estimate)) is None or estimate.harmonics is None:
         return []
     if not (levels_db := curves.columns["aliasing_db"]).count():

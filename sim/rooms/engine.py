@@ -2,13 +2,15 @@
 
 Image sources give the direct sound and the early reflections, and ray tracing gives the reverberant tail. The library
 keeps its settings and its random state in globals. They are set for each simulation, under a lock, so that a room
-always gives the same samples.
+always gives the same samples. Its rays differ between platforms, though, so a room may take its tail from
+`portable_tail` instead.
 """
 
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ import numpy as np
 from ...core.arrays import Real, excerpt
 from ...core.errors import unknown_name
 from .model import BANDS_HZ, SPEED_OF_SOUND, AbsorptionCoefficients, RoomModel
+from .portable_tail import portable_tails
 
 FILTER_DELAY_SAMPLES = 40  # every arrival is late by half of the library's fractional-delay filter
 LIBRARY_SETTINGS = {
@@ -35,6 +38,35 @@ def simulate(model: RoomModel) -> Real:
 
     The direct sound has a gain of 1 at 1 m. Time zero is at the index `FILTER_DELAY_SAMPLES`.
     """
+    if model.ray_tracing and model.portable_tail:
+        return _stacked(_with_portable_tails(model))
+    return _stacked(_simulated_room(model).rir)
+
+
+def _stacked(responses: list[list[Real]]) -> Real:
+    length = max(len(response) for row in responses for response in row)
+    return np.array([[excerpt(response, 0, length) for response in row] for row in responses])
+
+
+def _with_portable_tails(model: RoomModel) -> list[list[Real]]:
+    """Add our own tails to the library's image sources, for which the scattered share counts as absorbed."""
+    mirrored = tuple(tuple(1 - (1 - a) * (1 - model.scattering) for a in row) for row in model.absorption)
+    room = _simulated_room(replace(model, ray_tracing=False, absorption=mirrored))
+    by_band = model.air_absorption or any(len(row) > 1 for row in model.absorption)
+    centres_hz = np.array(room.octave_bands.centers if by_band else BANDS_HZ[:1], dtype=np.float64)
+    air_per_m = np.array(room.air_absorption) if model.air_absorption else np.zeros(len(centres_hz))
+    responses = portable_tails(model, centres_hz, air_per_m)
+    for row, images in zip(responses, room.rir, strict=True):
+        for source, (tail, early) in enumerate(zip(row, images, strict=True)):
+            length = max(len(early), FILTER_DELAY_SAMPLES + len(tail))
+            row[source] = excerpt(tail, -FILTER_DELAY_SAMPLES, length - FILTER_DELAY_SAMPLES) + excerpt(
+                early, 0, length
+            )
+    return responses
+
+
+def _simulated_room(model: RoomModel) -> Any:
+    """Return the library's room, with its responses computed."""
     pra = _import_pyroomacoustics()
     with _library_settings(pra, model.seed):
         room = _build_room(pra, model)
@@ -46,8 +78,7 @@ def simulate(model: RoomModel) -> Real:
         if model.ray_tracing:
             _trace_rays(room)
         room.compute_rir()
-    length = max(len(response) for row in room.rir for response in row)
-    return np.array([[excerpt(response, 0, length) for response in row] for row in room.rir])
+    return room
 
 
 def material_absorption(name: str) -> AbsorptionCoefficients:

@@ -45,6 +45,8 @@ class RoomModel:
         Whether the air absorbs high frequencies.
     ray_tracing, max_order
         Image sources give the reflections up to `max_order`. With `ray_tracing`, rays give the later ones.
+    portable_tail
+        Whether the rays are traced by `portable_tail`, and not by pyroomacoustics.
     seed
         The seed of the ray-traced tail.
     rate
@@ -63,6 +65,7 @@ class RoomModel:
     max_order: int
     seed: int
     rate: int
+    portable_tail: bool = False
 
     @property
     def floor_area_m2(self) -> float:

@@ -85,6 +85,9 @@ class Room(SoundPath):
     `rt60_s` is the T30, averaged over the 500 Hz and 1 kHz octaves and over all paths. With it, `absorption` sets only
     the proportions between surfaces and bands. The acoustics are geometrical, with no diffraction, and the ray-traced
     tail has no room modes. Sources and microphones are omnidirectional.
+
+    pyroomacoustics gives another tail on Linux, macOS and Windows. With `portable_tail`, sweeprig traces the rays
+    itself, and the tail is the same everywhere.
     """
 
     kind = "room"
@@ -105,6 +108,9 @@ class Room(SoundPath):
     ray_tracing: bool = Field(default=True, description="Whether rays supply what lies beyond max_order.")
     max_order: int = Field(default=3, ge=0, description="The highest order of image source.")
     seed: Seed = Field(default=0, description="The seed of the ray-traced tail. The run's seed does not change a room.")
+    portable_tail: bool = Field(
+        default=False, description="Whether the ray-traced tail is the same on every platform. Set it in a new rig."
+    )
 
     def check_key_combination(self) -> None:
         """Refuse an impossible geometry, and a room whose Eyring reverberation time is too long to simulate."""
@@ -138,6 +144,7 @@ class Room(SoundPath):
             air_absorption=self.air_absorption,
             ray_tracing=self.ray_tracing,
             max_order=self.max_order,
+            portable_tail=self.portable_tail,
             seed=self.seed,
             rate=rate,
         )

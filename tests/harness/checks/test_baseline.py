@@ -1,6 +1,7 @@
 """Writing a baseline, and the regression check against it."""
 
 import json
+import platform
 import shlex
 import tomllib
 from dataclasses import replace
@@ -252,3 +253,21 @@ def test_a_baseline_comes_back_whatever_its_names(tmp_path_factory, name, title,
     path = tmp_path_factory.getbasetemp() / name
     write_baseline(path, baseline)
     assert read_baseline(path) == baseline
+
+
+@pytest.mark.parametrize(("portable", "written_on"), [(False, "Plan9 mips"), (False, None), (True, "Plan9 mips")])
+def test_a_failure_names_the_platform_only_where_it_is_the_likely_cause(sweeprig, gain_error, portable, written_on):
+    room = "size_m = [3, 4, 2.5], sources_m = [1, 1, 1], microphones_m = [2, 3, 1], absorption = 0.9"
+    stage = f'{{ kind = "room", {room}, portable_tail = {str(portable).lower()} }}'
+    scenario(seeds="1", rig=f'[{{ name = "booth", stage = [{stage}] }}]', method='[{ kind = "mls", order = 11 }]')
+    assert sweeprig(WRITE).status == 0
+    baseline = read_baseline(Path("b.toml"))
+    assert baseline.platform == f"{platform.system()} {platform.machine()}"
+    write_baseline(Path("b.toml"), baseline.model_copy(update={"platform": written_on or baseline.platform}))
+    assert "likely cause" not in sweeprig(f"{COMPARE} --out held").out
+    gain_error(1.1)
+    answer = sweeprig(f"{COMPARE} --out failed")
+    assert answer.status == 1
+    assert (
+        ("written on Plan9 mips" in answer.out) == ("likely cause" in answer.out) == bool(written_on and not portable)
+    )
