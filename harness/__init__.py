@@ -7,13 +7,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .api import Result, analyze
+    from .api.measuring import analyze, measure
+    from .api.result import Result
+    from .api.soundcards import calibrate, qualify
+    from .api.studies import run
     from .cli import main
 
-__all__ = ["Result", "analyze", "main"]
+__all__ = ["Result", "analyze", "calibrate", "main", "measure", "qualify", "run"]
+
+_MODULES = {
+    "Result": ".api.result",
+    "analyze": ".api.measuring",
+    "calibrate": ".api.soundcards",
+    "main": ".cli",
+    "measure": ".api.measuring",
+    "qualify": ".api.soundcards",
+    "run": ".api.studies",
+}
 
 
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(".cli" if name == "main" else ".api", __name__), name)
+    return getattr(import_module(_MODULES[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__  # for completion in a notebook

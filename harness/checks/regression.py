@@ -99,8 +99,9 @@ class RegressionCheck:
         The baseline to compare the run with.
     write : Path or None
         Where to store the run as a baseline. Only an earlier baseline may be replaced.
-    options : sequence of str
-        The words of the command line that bear on a trial, for the command that reruns the worst one.
+    options : sequence of str or None
+        The words of the command line that bear on a trial, for the command that reruns the worst one. None stands for
+        a run that only Python can repeat.
     partial : bool
         Whether the run has only some of its scenarios' cases. The others then do not count as gone.
 
@@ -110,7 +111,9 @@ class RegressionCheck:
         If `compare` is not a valid baseline, or `write` names another kind of file.
     """
 
-    def __init__(self, compare: Path | None, write: Path | None, options: Sequence[str], *, partial: bool) -> None:
+    def __init__(
+        self, compare: Path | None, write: Path | None, options: Sequence[str] | None, *, partial: bool
+    ) -> None:
         self._compare_path = compare
         self._write_path = write
         self._options = options
@@ -204,6 +207,8 @@ class RegressionCheck:
 
     def _rerun_command(self, measured: MeasuredCase, seed: int) -> str:
         """Return the shell command that runs one trial alone."""
+        if self._options is None:
+            return f"harness.run(..., cases=[{measured.case.number}], seed={seed}, seeds=1)"
         file = measured.scenario.file
         if file.startswith("-"):  # it would be read as an option
             file = f".{os.sep}{file}"

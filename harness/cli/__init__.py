@@ -8,7 +8,7 @@ Each command is a function whose parameters typer turns into options, and whose 
 - Input: `options` declares the options that commands share, and `model_options` makes an option of each key of a
   method or another model. `values` reads units, decimal commas and ~.
 - Output: `terminal` prints results and `output` prints lines, on the streams that `streams` makes safe.
-- Parts of single commands: `catalogue`, `notes` and `calibration_steps`.
+- Parts of single commands: `catalogue` and `calibration_prompts`.
 
 Every command runs within `core.guard`, so none can replace a file that it has read.
 

@@ -1,8 +1,7 @@
 """The commands that give one measurement: `measure` plays and records, and `analyze` starts from a recording.
 
-Both turn their options into a plan, store the raw capture, analyse it into a result folder, and print the result. They
-differ in what a failed analysis leaves behind. `measure` keeps its capture, which may be hard to take again. `analyze`
-leaves nothing, since the user still has the recording.
+`measure` calls `harness.measure`. `analyze` reads its files, stores the raw capture, and analyses it into a result
+folder. If that fails it leaves nothing behind, since the user still has the recording.
 
 A plan holds the method, the channels and the options of the analysis. Its turns are the outputs and turntable positions
 that play one after another. A virtual rig is a simulated device, and its truth is its exact response.
@@ -13,9 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from ..api.options import option_name
 from . import options
-from .model_options import build_method, build_model, option_name
-from .output import write_report
+from .model_options import build_method, build_model, check_options
 
 if TYPE_CHECKING:
     from ...core import Signal
@@ -41,37 +40,20 @@ def measure(
 ) -> None:
     """Measure a device with one method. On a virtual rig, or with --truth, the result is scored against the truth."""
     from ...analysis import Turns
-    from ...analysis.scoring import check_band
-    from ...core.errors import errors_in
-    from ...sim.rig import rig_to_table
-    from ..measurement.devices import DeviceOptions, known_rig, load_device, open_device
-    from ..measurement.files import open_result_folder
-    from ..measurement.pipeline import Analysis, Plan
-    from ..measurement.processing import Processing, Processor
-    from ..measurement.recording import Takes, record
-    from ..measurement.save import store_measurement
-    from .notes import append_notes, undetected_fault_notes
-    from .terminal import print_result, print_status
+    from ..api import measuring
+    from ..api.result import contents
+    from ..measurement.devices import DeviceOptions
+    from ..measurement.processing import Processing
+    from ..measurement.recording import Takes
+    from .terminal import print_result
 
     chosen_method = build_method(method, stimulus_keys, seed)
-    target = load_device(spec, truth=truth)
-    rig = known_rig(target)
-    device_options = build_model(DeviceOptions, device_keys)
-    takes = build_model(Takes, take_keys)
-    if band:
-        check_band(band, chosen_method.rate)
-    processor = Processor(build_model(Processing, analysis_keys), chosen_method.rate)
-    plan = Plan(chosen_method, build_model(Turns, output_keys), device_options, processor)
-    folder = open_result_folder(out, overwrite=overwrite)
-    stimulus = chosen_method.stimulus()
-    with open_device(target, rate=chosen_method.rate, seed=seed, options=device_options) as device:
-        capture, retakes, notes = record(device, plan, stimulus, folder, takes, print_status)
-    with errors_in(f"the capture is kept in {folder.location}, but its analysis failed"):
-        facts: dict[str, Any] = {"source": spec, "rig": rig and rig_to_table(rig), "seed": seed, "retakes": retakes}
-        analysis = Analysis(plan, capture, device)
-        result = store_measurement(folder, analysis, band_hz=band, notes=notes, **facts)
-        result = append_notes(result, undetected_fault_notes(rig, analysis) if rig and rig is target else [])
-    print_result(folder.finish(result, write_report=None if no_report else write_report), out, as_json=as_json)
+    keys = check_options(
+        (Turns, output_keys), (DeviceOptions, device_keys), (Takes, take_keys), (Processing, analysis_keys)
+    )
+    keys |= {"out": out, "overwrite": overwrite, "report": not no_report}
+    result = measuring.measure(chosen_method, spec, truth=truth, seed=seed, band_hz=band, **keys)
+    print_result(contents(result), out, as_json=as_json)
 
 
 def analyze(
@@ -95,13 +77,14 @@ def analyze(
 ) -> None:
     """Find the response in a recording that was made elsewhere."""
     from ...core import InputError, read_audio
+    from ..api.result import write_report
     from ..measurement.devices import Inputs
     from ..measurement.files import open_result_folder, store_raw_files
+    from ..measurement.notes import acausal_notes, append_notes
     from ..measurement.pipeline import Analysis, Plan
     from ..measurement.processing import Processing, Processor
     from ..measurement.save import store_measurement
     from ..results.stimulus_file import read_stimulus
-    from .notes import acausal_notes, append_notes
     from .terminal import print_result
 
     if (stimulus is None) == (method is None):

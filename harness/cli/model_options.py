@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 from typer import Option
 from typer.models import OptionInfo
 
+from ..api.options import option_name
 from .streams import escape_controls
 
 if TYPE_CHECKING:
@@ -60,11 +61,6 @@ class OptionGroup:
         if method and (method.lower() not in source or "-h" in words or "--help" in words):
             return {method: _method_class(method)}
         return source
-
-
-def option_name(key: str) -> str:
-    """Return the option for a key, which drops the unit: `fade_in_s` is `--fade-in`."""
-    return "--" + re.sub(r"_(hz|s|db)$", "", key).replace("_", "-")
 
 
 def expand_option_groups(
@@ -132,6 +128,12 @@ def build_model(model: type[M], options: Mapping[str, Any]) -> M:
         possible_key = r"^\w+|(?<![\w/.'-])\w+_\w+(?![\w/'-])"  # the first word, or snake_case outside paths and quotes
         renamed = {key: option_name(key) for key in model.model_fields}
         raise InputError(re.sub(possible_key, lambda word: renamed.get(word[0], word[0]), str(error))) from error
+
+
+def check_options(*groups: tuple[type["Model"], Mapping[str, Any]]) -> dict[str, Any]:
+    """Check each model's options, so that an error names the option and not the key. Return them all, by key."""
+    models = [build_model(model, options) for model, options in groups]
+    return {key: getattr(model, key) for model in models for key in model.model_fields_set}
 
 
 def build_method(name: str, options: dict[str, Any], seed: int) -> "Method":

@@ -6,12 +6,26 @@ help, and the model as the text MODULE:NAME, with the dots of a relative import.
 imported until a command needs the model.
 """
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..api.options import has_scheme
 from .model_options import OptionGroup
+
+
+def _require_scheme(spec: str | None) -> str | None:
+    """Refuse a bare name as --device. Python takes it for a rig's, but here a soundcard is as likely to be meant."""
+    if spec is not None and not has_scheme(spec):
+        from ..measurement.devices import load_device
+
+        load_device(spec)  # raises the error that lists the schemes
+    return spec
+
+
+device_option = partial(Option, "--device", metavar="SPEC", callback=_require_scheme)
 
 MethodName = Annotated[str, Argument(metavar="METHOD", help="A method from `sweeprig list`.")]
 OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The result folder.")]
@@ -23,7 +37,7 @@ DEVICE_HELP = (
     "sim:RIG for a virtual rig, hw:NAME for a soundcard, py:MODULE:NAME for a function f(samples, rate), or "
     "'cmd:PROGRAM {stimulus} {recording}' for a program."
 )
-DeviceSpec = Annotated[str, Option("--device", metavar="SPEC", help=DEVICE_HELP)]
+DeviceSpec = Annotated[str, device_option(help=DEVICE_HELP)]
 Truth = Annotated[str | None, Option(metavar="RIG", help="The rig that software should equal, to score it against.")]
 BandEdges = tuple[float, float] | None
 ScoringBand = Annotated[BandEdges, Option(metavar="F1 F2", help="The band to score, in Hz.")]

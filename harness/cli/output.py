@@ -1,4 +1,4 @@
-"""What every command needs for its output: printing a line, and writing the HTML report.
+"""Printing a line, and the console on which tables are printed.
 
 The modules of the commands import this one at the top, so it imports rich and the rest only when they are used.
 """
@@ -6,7 +6,6 @@ The modules of the commands import this one at the top, so it imports rich and t
 import sys
 from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .streams import escape_controls, with_colours
@@ -14,8 +13,6 @@ from .streams import escape_controls, with_colours
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.segment import Segment
-
-    from ..results.schema import AnyResult
 
 
 def console(*, stderr: bool = False) -> "Console":
@@ -41,10 +38,3 @@ def _console_class() -> "type[Console]":
 def print_line(text: str = "", style: str = "") -> None:
     """Print text on standard output, unwrapped, in one of rich's styles."""
     console().print(text, style=style or None, soft_wrap=True)
-
-
-def write_report(folder: Path, result: "AnyResult") -> Path:
-    """Write a result's report.html, and return its path."""
-    from ..report import pages  # matplotlib is slow to import, so the result is stored first
-
-    return pages.write_report(folder, result)

@@ -14,7 +14,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from .options import AsJson, BandEdges, NoReport, OutFolder, Overwrite, ScoringBand, Seed
-from .output import print_line, write_report
+from .output import print_line
 
 _ANY_SOURCE = "A result folder, an impulse response or a curve."
 
@@ -31,6 +31,7 @@ def room(
     as_json: AsJson = False,
 ) -> None:
     """Find a room's reverberation times, clarity and IACC, after ISO 3382-1."""
+    from ..api.result import write_report
     from ..measurement.files import open_result_folder
     from ..measurement.room import store_room
     from ..results.folder import IR
@@ -60,7 +61,7 @@ def score(
     from ...core import read_response
     from ...sim import load_rig
     from ..measurement.external_response import given_start_s, score_response
-    from .notes import append_notes, input_skew_samples, skew_note
+    from ..measurement.notes import append_notes, input_skew_samples, skew_note
     from .terminal import print_scores
 
     ir = read_response(response)
@@ -86,6 +87,7 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Compare two results or curves in one report."""
+    from ..api.result import write_report
     from ..measurement.compare import store_comparison
     from ..measurement.files import open_result_folder
     from .terminal import print_result

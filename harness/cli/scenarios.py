@@ -3,27 +3,36 @@
 A scenario is a TOML file that says which methods measure which virtual rigs, and what the results must satisfy. A
 trial is one such measurement with one seed.
 
-A run may take hours, so every option and output path is checked before its first trial. Both commands can also write
-a run's summary as Markdown or JUnit XML, for a CI system.
+`run` calls `harness.run`. Both commands can also write a run's summary as Markdown or JUnit XML, for a CI system.
 
 A case is one measurement method on one rig at one level. A claim is a statement about the results, such as a paper's,
 and its cause is the part of the rig or the method that makes it true. A baseline is a file of accepted results, with
 which later runs are compared.
 """
 
+import os
+from contextlib import suppress
 from datetime import datetime
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-from .model_options import build_model, option_name
-from .options import DEVICE_HELP, AnalysisKeys, AsJson, DeviceKeys, NoReport, OutputKeys, Overwrite, TakeKeys, Truth
-from .output import print_line, write_report
-
-if TYPE_CHECKING:
-    from ..results.schema import Run
+from .model_options import build_model
+from .options import (
+    DEVICE_HELP,
+    AnalysisKeys,
+    AsJson,
+    DeviceKeys,
+    NoReport,
+    OutputKeys,
+    Overwrite,
+    TakeKeys,
+    Truth,
+    device_option,
+)
+from .output import print_line
 
 _RESULTS = Path("sweeprig-results")  # holds the result folder of each run that is given no --out
 
@@ -35,9 +44,7 @@ def run(
     scenarios: Annotated[
         list[str] | None, Argument(metavar="[SCENARIO]...", help="Built-in names or TOML files; by default quickstart.")
     ] = None,
-    device: Annotated[
-        str | None, Option(metavar="SPEC", help=f"In place of the scenario's rigs: {DEVICE_HELP}")
-    ] = None,
+    device: Annotated[str | None, device_option(help=f"In place of the scenario's rigs: {DEVICE_HELP}")] = None,
     truth: Truth = None,
     seed: Annotated[int | None, Option(min=0, metavar="N", help="The first seed, in place of the scenario's.")] = None,
     seeds: Annotated[int | None, Option(min=1, metavar="N", help="How many seeds, in place of the scenario's.")] = None,
@@ -70,43 +77,35 @@ def run(
     analysis_keys: AnalysisKeys,
 ) -> int:
     """Compare methods on rigs, and check the results against their limits. Options replace the scenario's keys."""
-    from ...core import InputError
-    from ...core.guard import allow_update
-    from ..checks.regression import RegressionCheck
-    from ..measurement.devices import load_device, load_truth
-    from ..measurement.files import check_reports, open_result_folder
+    from ..api import studies
+    from ..api.result import contents
     from ..measurement.recording import Takes
-    from ..running.runner import Runner
-    from ..scenario.load import Overrides, load_scenarios
-    from .terminal import print_result, print_status, progress_bar
+    from .terminal import print_result, progress_bar
 
     names = scenarios or ["quickstart"]
-    keys = {f"channels.{key}": value for key, value in (output_keys | device_keys).items()}
-    keys |= {f"analysis.{key}": value for key, value in analysis_keys.items()}
-    target = None if device is None else load_device(device)
-    ideal = None if truth is None else load_truth(truth)
-    loaded = load_scenarios(names, Overrides(target, seed, seeds, tuple(case or ()), keys, without_causes, ideal))
-    check_reports({"--junit": junit, "--markdown": markdown}, out, baseline=write_baseline)
-    if write_baseline:
-        allow_update(write_baseline)  # it is no input so far, and only a baseline will be accepted there
-
-    if without_causes and (baseline or write_baseline):
-        raise InputError("--without-causes judges claims alone, and has no baseline. Leave one of them out")
-    if write_baseline and case:
-        raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
-    rerun_words = _option_words(
-        {"device": device, "truth": truth, **output_keys, **device_keys, **take_keys, **analysis_keys}
-    )
-    regression_check = RegressionCheck(baseline, write_baseline, rerun_words, partial=bool(case))
-
-    folder = open_result_folder(out or _new_folder(Path(names[0]).stem), overwrite=overwrite, resumable=True)
-    folder.check_writable()
-    takes = build_model(Takes, take_keys)
-    with progress_bar(sum(len(scenario.cases) * scenario.facts.seeds for scenario in loaded)) as advance:
-        result = Runner(loaded, folder, takes, jobs, advance, print_status, regression_check, scheduler).run()
-    folder.put_in_place(result, write_report=None if no_report else write_report)
-    _write_ci_files(result, markdown, junit)
-    print_result(result, folder.path, as_json=as_json)
+    build_model(Takes, take_keys)  # the other keys can be checked only together with the scenario's
+    with progress_bar() as progress:
+        result = studies.run(
+            names,
+            device=device,
+            truth=truth,
+            seed=seed,
+            seeds=seeds,
+            cases=case or None,
+            jobs=jobs,
+            scheduler=scheduler,
+            without_causes=without_causes,
+            baseline=baseline,
+            write_baseline=write_baseline,
+            junit=junit,
+            markdown=markdown,
+            out=out or _new_folder(Path(names[0]).stem),
+            overwrite=overwrite,
+            report=not no_report,
+            progress=progress,
+            **output_keys | device_keys | take_keys | analysis_keys,
+        )
+    print_result(contents(result), result.folder, as_json=as_json)
     return 0 if result.status == "passed" else 1
 
 
@@ -118,6 +117,8 @@ def report(
     """Write the HTML report of a stored result."""
     from ...core import InputError
     from ...core.guard import reserve
+    from ..api.result import write_report
+    from ..api.studies import write_ci_files
     from ..measurement.files import check_reports
     from ..results.schema import Run, read_result
 
@@ -125,40 +126,24 @@ def report(
     result = read_result(folder)
     check_reports({"--junit": junit, "--markdown": markdown}, folder)
     if isinstance(result, Run):
-        _write_ci_files(result, markdown, junit)
+        write_ci_files(result, markdown, junit)
     elif markdown or junit:
         option = "--markdown" if markdown else "--junit"
         raise InputError(f"{option} goes with the result of `run`, and {folder} holds a {result.kind}")
     print_line(f"Report: {write_report(folder, result)}")
 
 
-def _option_words(values_by_key: dict[str, Any]) -> list[str]:
-    """Turn options back into the words of a command line, such as ["--gate", "0.005"] for gate_s.
-
-    A failed regression check prints them in the command that reruns the worst trial.
-    """
-    words = []
-    for key, value in values_by_key.items():
-        if isinstance(value, bool):
-            words.append(option_name(key if value else f"no_{key}"))
-        elif value is not None:
-            for item in value if isinstance(value, list) else [value]:
-                words += [option_name(key), item]
-    return words
-
-
-def _write_ci_files(result: "Run", markdown: Path | None, junit: Path | None) -> None:
-    from ...core.files import write_text
-    from ..report.ci import junit_xml, markdown_summary
-
-    if markdown:
-        write_text(markdown, markdown_summary(result))
-    if junit:
-        write_text(junit, junit_xml(result))
-
-
 def _new_folder(scenario_name: str) -> Path:
-    """Return an unused path for a run's result, named by its scenario and the time."""
+    """Reserve an unused path for a run's result, named by its scenario and the time."""
+    from ...core import InputError
+    from ...core.guard import reserve
+
     stem = f"{scenario_name}-{datetime.now():%Y%m%d-%H%M%S}"
-    paths = (_RESULTS / (stem if number == 1 else f"{stem}-{number}") for number in count(1))
-    return next(path for path in paths if not path.exists())
+    path = _RESULTS / stem
+    for number in count(2):
+        with suppress(InputError):  # another run has started in the same second
+            if not os.path.lexists(path):
+                reserve(path, is_folder=True)
+                break
+        path = _RESULTS / f"{stem}-{number}"
+    return path

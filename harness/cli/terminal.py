@@ -27,7 +27,7 @@ from ..results.formatting import band_text
 from ..results.schema import RESULT, AnyResult, Inspection, Measurement, Room, Run, ScenarioFacts
 from ..results.verdicts import UnitResult
 from .output import console, print_line
-from .streams import escape_controls
+from .streams import escape_controls, safe_streams
 
 if TYPE_CHECKING:
     from ...analysis.qualify import Qualification, Reading
@@ -39,21 +39,17 @@ _VERDICT_STYLES = {"passed": "bold green", "failed": "bold red", "undecided": "b
 _UNIT_FORMATS = {"dB": ".2f", "dB RMS": ".1f", "dBFS": ".0f", "Hz": ".1f", "samples": ".3f", "ppm": ".2f"}
 
 
-def print_status(text: str) -> None:
-    """Print a line on standard error at once."""
-    print(escape_controls(text), file=sys.stderr, flush=True)
-
-
 @contextmanager
-def progress_bar(total: int, first_step: str = "building the rigs") -> Iterator[Callable[[str], None]]:
-    """Show a bar of `total` steps if standard error is a terminal. Yield a function that counts and names one step."""
+def progress_bar() -> Iterator[Callable[[int, int, str], None]]:
+    """Show a bar if standard error is a terminal. Yield a function that takes a step's number, the total and a text."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
     columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
     stderr = console(stderr=True)
-    with Progress(*columns, console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
-        task = bar.add_task(first_step, total=total)
-        yield lambda description: bar.update(task, advance=1, description=description)
+    bar = Progress(*columns, console=stderr, transient=True, disable=not stderr.is_terminal)
+    with bar, safe_streams(escape=True):  # rich puts streams of its own in place, which would obey escapes
+        task = bar.add_task("preparing", total=None)
+        yield lambda done, total, text: bar.update(task, completed=done, total=total, description=text)
 
 
 def print_result(result: AnyResult, folder: Path, *, as_json: bool) -> None:

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple, get_args, get_origin
 
-from typer import BadParameter
+from typer import BadParameter, prompt
 from typer.core import TyperOption
 
 # The factor of each unit, by quantity. Letter case is ignored.
@@ -147,6 +147,18 @@ def _take_value(words: list[str], number: _NumberFormat | None) -> str:
     if words and words[0] in _SEPARATE_UNITS and not os.path.lexists(words[0]):
         value += f" {words.pop(0)}"
     return number.plain(value)
+
+
+def prompt_number(question: str, quantity: str, default: str | None = None) -> float:
+    """Ask on standard error until the answer is a number, which may have a unit of this quantity."""
+
+    def parse(answer: str) -> float:
+        try:
+            return float(_NumberFormat("", quantity).plain(answer))
+        except ValueError:
+            raise BadParameter(f"{answer!r} is no number.") from None
+
+    return float(prompt(question, default=default, value_proc=parse, err=True))
 
 
 def _expand_home(text: str) -> str:

@@ -32,7 +32,7 @@ CURVE_NAMES = ("response", "gated", "spliced", "mls", "sensitivity", "level")  #
 _SENSITIVITY_HZ = 1000.0  # the frequency at which a microphone's sensitivity is stated
 _EXPORT_CHOICES = tuple(export.name for export in EXPORTS if export.on_request)
 _EXPORT_OPTIONS = dict.fromkeys(export.options for export in EXPORTS if export.options)
-_Paths = Annotated[tuple[Path, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+_Paths = Annotated[tuple[Path, ...], BeforeValidator(lambda value: [value] if isinstance(value, str | Path) else value)]
 
 
 def _parse_gate(value: Any) -> Any:

@@ -22,7 +22,7 @@ from ...analysis import Estimate, HammersteinModel, smoothed_response
 from ...analysis.diagnosis.harm import dropout_free_band
 from ...analysis.distortion.aliasing import aliasing_curves
 from ...analysis.scoring import Group
-from ...core import Capture, InputError
+from ...core import InputError
 from ...core.arrays import Band
 from ...core.curves import write_frd
 from ...core.fourier import frequency_response, log_frequencies
@@ -32,8 +32,8 @@ from ..results.schema import Gate, KernelLimits, Measurement, Origin, ScoredAgai
 from ..results.stimulus_file import method_table
 from ..results.tables import POINTS_PER_OCTAVE, response_frequencies, write_csv
 from .exports import EXPORTS, KERNELS, ROOM, NoTruth, table_maker
-from .files import frd_name, store_raw_files
-from .pipeline import Analysis, Plan, score_analysis, scoring_band
+from .files import frd_name
+from .pipeline import Analysis, score_analysis, scoring_band
 from .processing import ResponseCurve
 
 _ESTIMATE_KEYS = ("delay_s", "onset_s", "drift_ppm", "band_hz", "silent_channels", "referenced", "intervals_cover")
@@ -42,13 +42,6 @@ _POINTS_PER_SMOOTHING_BAND = 4  # or more, so that straight lines between the ro
 _MAX_NOISY_CHANNELS_LISTED = 4  # keeps the notes of a large array readable
 _DIGITAL_FLOOR_DB = -110  # of aliasing. Neither a microphone nor 16 bits reach it.
 _NEGLIGIBLE_SHIFT_SAMPLES = 0.01  # turns the phase by under 2 degrees at the Nyquist frequency
-
-
-def store_capture(folder: ResultFolder, capture: Capture, plan: Plan, *, source: str) -> Measurement:
-    """Analyse a capture that the caller still has, and write the whole result. A failure leaves nothing behind."""
-    with folder.discarded_on_error():
-        store_raw_files(folder, capture, plan)
-        return folder.finish(store_measurement(folder, Analysis(plan, capture), source=source), write_report=None)
 
 
 def store_measurement(

@@ -34,6 +34,7 @@ from .methods import MethodEntry, MethodVariant, ablate_methods, method_entries
 from .rigs import RigEntry, RigVariant, add_shared_keys, keys_for_rig, modify_rig, rig_entries, stage_names, with_truth
 from .schema import Cause, Check, Group, Keys, ScenarioFile, UnitCheck, count_combinations, flatten_keys
 
+_NO_FILE = Path("study")  # stands for the file of a scenario that is given in Python
 _MAX_GROUP_DEPTH = 8  # groups nested more deeply are taken to include themselves
 
 
@@ -48,6 +49,9 @@ class Overrides:
     keys: Keys = field(default_factory=dict)  # of the sections `channels` and `analysis`, such as analysis.gate_s
     without_causes: bool = False  # whether to run the ablated scenarios
     truth: Rig | None = None  # the rig that every real device should equal
+    table: Keys = field(
+        default_factory=dict
+    )  # of a scenario's own keys, from Python. With no file they are the scenario
 
 
 def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides | None = None) -> list[Scenario]:
@@ -72,6 +76,9 @@ def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides
     """
     overrides = overrides or Overrides()
     files = dict(pair for name in names for pair in _read_files(name, Path(), _MAX_GROUP_DEPTH, set()))
+    if overrides.table:
+        tables = {path: {key: getattr(file, key) for key in file.model_fields_set} for path, file in files.items()}
+        files = {path: ScenarioFile(**table | overrides.table) for path, table in (tables or {_NO_FILE: {}}).items()}
     scenarios: list[Scenario] = []
     for path, file in files.items():
         with errors_in(path):

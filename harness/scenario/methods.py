@@ -98,7 +98,8 @@ def method_entries(file: ScenarioFile, folder: Path) -> list[MethodEntry]:
             fixed, vary = _fixed_and_varied(table)
             if "kind" not in fixed:
                 raise InputError(f"the key 'kind' is missing (it has {', '.join(table) or 'no key'})")
-            kind = choose_model("method", fixed.pop("kind"), METHODS, Method, folder)
+            if not isinstance(kind := fixed.pop("kind"), type):  # from Python it may be the class itself
+                kind = choose_model("method", kind, METHODS, Method, folder)
             repairs = any(fixed.get(key) or any(vary.get(key, ())) for key in ("repair", "analysis.repair"))
             if repairs and (plugin_of(kind) or {"estimator", "command"} & {*fixed, *vary}):
                 raise InputError("repair goes with our own estimators. A plugin's response is scored unchanged")

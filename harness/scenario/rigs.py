@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, InstanceOf, model_validator
 
 from ...core.builtin import locate
 from ...core.errors import InputError, errors_in, unknown_name
@@ -48,7 +48,7 @@ class Draw(Model):
 class _Derivation(Model):
     """The keys that a scenario's [[rig]] table may have beyond those of a rig file."""
 
-    like: str | None = None  # the rig whose stages come first
+    like: str | InstanceOf[Rig] | None = None  # the rig whose stages come first
     without: Names = ()  # the stages to leave out
     set: Keys = Field(default_factory=dict)  # new values, by STAGE.KEY
     vary: Keys = Field(default_factory=dict)
@@ -59,8 +59,8 @@ class _Software(Model):
     """The keys of a scenario's [[rig]] table that names software."""
 
     name: str | None = None
-    device: str
-    truth: str | Keys | None = None
+    device: Any  # from Python, also a function or a device
+    truth: str | Keys | InstanceOf[Rig] | None = None
 
 
 class RigVariant(NamedTuple):
@@ -212,7 +212,7 @@ def _parse_software(keys: _Software, folder: Path) -> RealDevice:
     return RealDevice(keys.name or device.name, device.source, _parse_truth(keys.truth, folder))
 
 
-def _parse_truth(truth: str | Keys | None, folder: Path) -> Rig | None:
+def _parse_truth(truth: str | Keys | Rig | None, folder: Path) -> Rig | None:
     """Build the rig of the key `truth`, from its name or from a table with the keys of a rig file."""
     if isinstance(truth, dict):
         with errors_in("truth"):
@@ -226,7 +226,8 @@ def _parse_rig(table: Keys, earlier: Sequence[RigEntry], folder: Path) -> RigEnt
     rig = rig_from_table(table, folder)
     if derivation.like:
         known = {entry.rig.name.lower(): entry.rig for entry in earlier if isinstance(entry.rig, Rig)}
-        base = known.get(derivation.like.lower()) or load_rig(locate("rig", derivation.like, folder=folder))
+        if isinstance(base := derivation.like, str):
+            base = known.get(base.lower()) or load_rig(locate("rig", base, folder=folder))
         given = {key: getattr(rig, key) for key in rig.model_fields_set - {"stages"}}
         rig = Rig([*base.stages, *rig.stages], **{"full_scale_spl_db": base.full_scale_spl_db} | given)
     rig = modify_rig(rig, _resolve_files(flatten_keys(derivation.set), folder), derivation.without)

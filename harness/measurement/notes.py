@@ -14,8 +14,8 @@ from ..results.schema import Measurement
 
 if TYPE_CHECKING:  # `analyze` needs no simulator
     from ...sim import Rig
-    from ..measurement.external_response import Scored
-    from ..measurement.pipeline import Analysis
+    from .external_response import Scored
+    from .pipeline import Analysis
 
 R = TypeVar("R", Measurement, "Scored")
 

@@ -1,0 +1,8 @@
+"""The harness from Python. The commands of the same names call these functions, so both give the same results.
+
+- `measuring` has `measure` and `analyze`, and `studies` has `run`. All three return the `Result` of `result`.
+- `soundcards` has `qualify` and `calibrate`.
+- `scenario_keys` turns Python objects into a scenario's keys, and `options` sorts keywords and spells them as options.
+
+Nothing is imported here, since `sweeprig --help` loads `options` and must not wait for numpy.
+"""

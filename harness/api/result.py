@@ -1,0 +1,171 @@
+"""`Result`, which opens any result folder, and the temporary folder of a result that is given no place of its own."""
+
+import html
+import json
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ...analysis import Scores
+from ...core import Finding, InputError, Signal
+from ...core.guard import guarded
+from ...core.notes import collecting_notes
+from ..results.folder import load_estimate, read_measurement
+from ..results.schema import RESULT, AnyResult, Measurement, Run, read_result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+
+AnyPath = str | os.PathLike[str]
+
+
+class Result:
+    """The stored result of any command. In a notebook it shows itself as its report.
+
+    Parameters
+    ----------
+    folder : str or path
+        A result folder, which holds result.json.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no result, or a damaged one.
+    """
+
+    def __init__(self, folder: AnyPath) -> None:
+        self.folder = Path(folder)
+        self._result = read_result(self.folder)
+
+    def __fspath__(self) -> str:
+        """Stand for the folder wherever a path is taken, as in ``loopback=result``."""
+        return str(self.folder)
+
+    @property
+    def data(self) -> dict[str, Any]:
+        """The contents of result.json, whose keys docs/files.md explains."""
+        return dict(json.loads((self.folder / RESULT).read_bytes()))
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The faults that were found in the measurement."""
+        return self._result.findings
+
+    @property
+    def response(self) -> Signal:
+        """The impulse response, timed from the stimulus's start. Only a result of `measure` or `analyze` has one."""
+        return load_estimate(self.folder, read_measurement(self.folder)).response
+
+    @property
+    def scores(self) -> Scores:
+        """The metrics of a measurement against the truth, which a virtual rig has, or a device that was given one."""
+        if not isinstance(self._result, Measurement):
+            raise InputError(f"a {self._result.kind} has no scores of its own. Those of a run are in to_dataframe()")
+        if self._result.scores is None:
+            raise InputError("there are no scores, as the device's true response is unknown. Give measure() a truth")
+        return Scores(dict(self._result.scores.values), dict(self._result.scores.absent))
+
+    @property
+    def status(self) -> str:
+        """A run's verdict: "passed", "failed", "changed" or "not applicable". The command exits 0 for the first."""
+        return self._run().status
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return a run's trials as a pandas table, with a row for each trial and a column for each metric.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its columns are `scenario`, `rig`, `method`, `level_db`, each varied or drawn key, `seed`, the metrics, and
+            `absent`. A metric with no value is NaN, and `absent` then gives the reason. A key's list becomes a tuple,
+            by which rows can be grouped.
+
+        Raises
+        ------
+        InputError
+            If this is not the result of `run`, or pandas is not installed.
+        """
+        self._run()
+        try:
+            import pandas
+        except ImportError as error:
+            raise InputError("to_dataframe needs pandas. Install it with: pip install pandas") from error
+        trials = self.data["metrics"]
+        cases = [trial["case"] for trial in trials]
+        keys = [trial["case"]["conditions"] | trial["case"]["varied"] | trial["drawn"] for trial in trials]
+        listed = [name for scenario in self._run().scenarios for name in scenario.metrics]
+        metrics = dict.fromkeys([*listed, *(name for trial in trials for name in trial["values"] | trial["absent"])])
+        columns = {name: [case[name] for case in cases] for name in ("scenario", "rig", "method", "level_db")}
+        for key in dict.fromkeys(key for row in keys for key in row):
+            columns[f"method.{key}" if key == "seed" else key] = [_hashable(row.get(key)) for row in keys]
+        columns["seed"] = [trial["seed"] for trial in trials]
+        columns |= {name: [trial["values"].get(name, float("nan")) for trial in trials] for name in metrics}
+        columns["absent"] = ["; ".join(map(": ".join, trial["absent"].items())) for trial in trials]
+        return pandas.DataFrame(columns)
+
+    def figures(self) -> list["Figure"]:
+        """Draw the report's plots anew, and return them as matplotlib figures."""
+        from ..report.canvas import collect_figures
+        from ..report.pages import render_report
+
+        with collect_figures() as figures:
+            render_report(self.folder, self._result)
+        return figures
+
+    def _run(self) -> Run:
+        if not isinstance(self._result, Run):
+            raise InputError(f"this is a {self._result.kind}, and only the result of `run` has trials and a status")
+        return self._result
+
+    def _repr_html_(self) -> str:
+        from ..report.pages import render_report
+
+        report = html.escape(render_report(self.folder, self._result))
+        return f'<iframe sandbox srcdoc="{report}" style="width: 100%; height: 48rem; border: 0"></iframe>'
+
+    def __repr__(self) -> str:
+        return f"Result({str(self.folder)!r})"
+
+
+def _hashable(value: Any) -> Any:
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value
+
+
+def contents(result: Result) -> AnyResult:
+    """Return the model of a result's result.json, for the command line to print."""
+    return result._result
+
+
+def store(out: AnyPath | None, write: Callable[[Path], AnyResult]) -> Result:
+    """Have `write` fill a result folder, and return its result. With no `out`, the folder is a temporary one.
+
+    A temporary folder lasts as long as the returned object. If `write` fails, the folder stays only if it holds
+    something that the error says was kept, such as a capture.
+    """
+    scratch = Path(tempfile.mkdtemp(prefix="sweeprig-")) if out is None else None
+    result = Result.__new__(Result)  # reading a large run back would take seconds
+    result.folder = scratch / "result" if scratch else Path(out or ".").expanduser()
+    try:
+        with guarded(), collecting_notes():
+            result._result = write(result.folder)
+    except BaseException:
+        if scratch:
+            with suppress(OSError):
+                scratch.rmdir()
+        raise
+    if scratch:
+        weakref.finalize(result, shutil.rmtree, scratch, ignore_errors=True)
+    return result
+
+
+def write_report(folder: Path, result: AnyResult) -> Path:
+    """Write a result's report.html, and return its path."""
+    from ..report import pages  # matplotlib is slow to import, so the result is stored first
+
+    return pages.write_report(folder, result)
