@@ -16,6 +16,7 @@ import numpy as np
 from scipy import fft
 
 from ..core import Curve, InputError, Signal
+from ..core.arguments import checks_signals
 from ..core.arrays import Complex, Real, magnitude_db
 from ..core.fourier import fast_length, frequency_response
 from .deconvolution.reference import divide_estimate
@@ -31,6 +32,7 @@ _FLAT_MICROPHONE_DB = 1.0  # a microphone flatter than this changes THD+N too li
 _COVERAGE_RATIO = 1.01  # a band may exceed a microphone's curve by 1 % without a note, since files round frequencies
 
 
+@checks_signals
 def correct(
     estimate: Estimate,
     *,

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core import Finding, Signal
+from ..core.arguments import checks_signals
 from ..core.arrays import Band, Complex, Real, excerpt
 
 Masked = np.ma.MaskedArray[Any, Any]
@@ -130,6 +131,7 @@ class BandErrors(NamedTuple):
     independent: Real
 
 
+@checks_signals
 @dataclass(frozen=True)
 class Estimate:
     """A linear impulse response at its true gain, with all else that was read from its capture.

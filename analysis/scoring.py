@@ -19,6 +19,7 @@ import numpy as np
 from scipy import fft
 
 from ..core import InputError, Signal
+from ..core.arguments import checks_signals
 from ..core.arrays import Band, Complex, Real, excerpt, magnitude_db, power_db, ramp
 from ..core.fourier import fast_length
 from ..core.model import require_below_nyquist
@@ -162,6 +163,7 @@ def group_scores(group: Group, reason: str, *, has_truth: bool, values: dict[str
     return Scores(values or {}, {n: reason if has_truth or not METRICS[n].needs_truth else NO_TRUTH for n in missing})
 
 
+@checks_signals
 def score(estimate: Estimate, truth: Signal | None, *, band_hz: Band, tail_s: Band | None = None) -> Scores:
     """Score the linear response of an estimate in a band, against a true impulse response if there is one.
 

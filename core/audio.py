@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from .arguments import checks_signals
 from .audio_source import BLOCK_FRAMES, first_bytes, is_media, open_audio
 from .errors import InputError, errors_in
 from .files import read_text, reading, writing
@@ -81,6 +82,7 @@ def read_stored_audio(path: Path) -> Signal:
     return signal
 
 
+@checks_signals
 def write_audio(path: str | os.PathLike[str], signal: Signal, *, encoding: Encoding = "float32") -> None:
     """Write a WAV file, whole or not at all.
 

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, Self, get_args
 
+from .arguments import checks_signals
 from .errors import InputError, unknown_name
 from .signal import Signal, require_same_rate
 
@@ -49,6 +50,7 @@ class Finding:
             raise unknown_name("finding code", self.code, get_args(Code))
 
 
+@checks_signals
 @dataclass(frozen=True)
 class Capture:
     """A recording, together with the signal that was played.
@@ -119,6 +121,7 @@ class Device(ABC):
             If the device fails.
         """
 
+    @checks_signals
     def check(self, signal: Signal) -> None:
         """Raise InputError, without playing anything, if `play_record` would refuse a signal as unfit or unsafe.
 

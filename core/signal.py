@@ -5,7 +5,6 @@ before time zero, and stay on the stimulus's time axis when it is cut.
 """
 
 import math
-import os
 from dataclasses import dataclass
 from numbers import Real as Number
 from typing import Any
@@ -131,23 +130,6 @@ def _as_channels(samples: ArrayLike) -> Real:
             "Channels come first and time last: transpose the array"
         )
     return array
-
-
-def not_a_signal(name: str, value: object) -> InputError:
-    """Return the error for something else where a Signal belongs, such as an array. It shows the fix."""
-    shape: tuple[int, ...] = getattr(value, "shape", ())
-    if isinstance(value, str | os.PathLike):
-        fix = f"Read the file first: core.read_audio({os.fspath(value)!r})"
-    elif hasattr(value, "sampling_rate"):
-        fix = "Convert pyfar's: core.Signal.from_pyfar(signal)"
-    elif hasattr(value, "recording") or hasattr(value, "response"):
-        fix = f"Give its .{'recording' if hasattr(value, 'recording') else 'response'}"
-    elif len(shape) == 2 and shape[0] > shape[1]:
-        fix = "Give it its sample rate, with the channels first: core.Signal(samples.T, rate)"
-    else:
-        fix = "Give the samples their sample rate: core.Signal(samples, rate)"
-    kind = f"an array of the shape {tuple(shape)}" if shape else f"of the type {type(value).__name__}"
-    return InputError(f"{name} is {kind}, and must be a sweeprig Signal. {fix}")
 
 
 def require_same_rate(**signals: Signal) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from ..analysis import Estimate, Scores, score
 from ..analysis.scoring import best_delay_s, common_spectra
 from ..core import Capture, Curve, InputError, Signal
+from ..core.arguments import checks_signals
 from ..core.arrays import Band, power_db
 from ..core.errors import unknown_name
 from .results.formatting import band_text, hz_text
@@ -30,6 +31,7 @@ class _Result(Protocol):
     def folder(self) -> Path: ...
 
 
+@checks_signals
 def assert_response_close(actual: Estimate | Signal, expected: Signal, *, band_hz: Band, max_error_db: float) -> None:
     """Assert that an impulse response matches the expected one, in magnitude and phase.
 
@@ -82,6 +84,7 @@ def assert_scores_below(scores: Scores, **limits: float) -> None:
         raise AssertionError("\n".join(lines))
 
 
+@checks_signals
 def assert_no_findings(result: Estimate | Capture, *, allow: Collection[str] = ()) -> None:
     """Assert that no fault was found in a measurement.
 

@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from ..core import Capture, Device, DeviceError, InputError, Signal
+from ..core.arguments import checks_signals
 from ..core.arrays import Real
 from ..core.audio import convert_rate
 from ..core.fourier import convolve
@@ -61,6 +62,7 @@ class Software(Device):
     def _process(self, signal: Signal) -> Signal:
         """Return the software's output for this input, or raise SoftwareError."""
 
+    @checks_signals
     def play_record(self, signal: Signal) -> Capture:
         """Pass a signal, with the tail's silence after it, through the software.
 

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from ..core import Capture, Device, Finding, InputError, Signal
+from ..core.arguments import checks_signals
 from ..core.levels import levels
 from ..core.limits import check_size
 from ..core.model import DeviceSettings, Latency
@@ -118,6 +119,7 @@ class Soundcard(Device):
         with self._new_stream() as stream:  # only opening shows whether both directions run together at this rate
             stream.open(max(settings.outputs or [1]), max(self._inputs))
 
+    @checks_signals
     def play_record(self, signal: Signal) -> Capture:
         """Play a signal, and record until the tail and the card's latency have passed.
 
@@ -160,6 +162,7 @@ class Soundcard(Device):
         assert capture
         return capture
 
+    @checks_signals
     def check(self, signal: Signal) -> None:
         """Check, without playing anything, that `play_record` would accept a signal.
 

@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from ..core import Capture, Device, InputError, Signal
+from ..core.arguments import checks_signals
 from ..core.arrays import Real
 from ..core.limits import MAX_CHANNELS, check_size
 from ..core.model import DeviceSettings, Seed
@@ -97,6 +98,7 @@ class VirtualDevice(Device):
         self._chain = Chain(self.rig.stages, self._next_context, self._settings.without)
         self._drive_gains = self._relative_gains(np.ones((1, 1)))
 
+    @checks_signals
     def play_record(self, signal: Signal) -> Capture:
         """Play a signal through the rig, and record its output.
 

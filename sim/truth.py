@@ -24,6 +24,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from ..core import InputError, Signal
+from ..core.arguments import checks_signals
 from ..core.arrays import Complex, Real, db_to_amplitude, excerpt
 from ..core.chebyshev import harmonics_to_powers
 from ..core.fourier import fast_length
@@ -110,6 +111,7 @@ class Truth:
         """
         return self._relative_to_reference(lambda truth: truth._tone_response(level_db))
 
+    @checks_signals
     def best_fit_response(self, stimulus: Signal) -> Signal:
         """Return the impulse response that best predicts the output for a stimulus, in least squares.
 

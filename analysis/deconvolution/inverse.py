@@ -19,6 +19,7 @@ import numpy as np
 from scipy import fft
 
 from ...core import InputError, Signal
+from ...core.arguments import checks_signals
 from ...core.arrays import Band, Complex, Real, excerpt, ramp
 from ...core.four_step_fft import FourStepFft
 from ...core.fourier import fast_length, matrix_length, rfft
@@ -36,6 +37,7 @@ _SILENT_CHANNEL_RATIO = 1e-2  # a channel of a stimulus that peaks 40 dB below t
 _COPY_CORRELATION = 0.999  # the squared correlation from which two channels are copies: they differ by -30 dB
 
 
+@checks_signals
 def deconvolve(recording: Signal, stimulus: Signal) -> Signal:
     """Deconvolve each channel of a recording by any stimulus, linearly and at its true gain.
 

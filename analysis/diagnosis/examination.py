@@ -16,6 +16,7 @@ from copy import deepcopy
 from dataclasses import replace
 
 from ...core import Capture, Finding, InputError
+from ...core.arguments import checks_signals
 from ...core.arrays import Real
 from ...core.device import Code
 from ...core.errors import unknown_name
@@ -44,6 +45,7 @@ REPAIRS = ("drift", "clicks", "dropouts", "variance")
 _REFINEMENTS = 3  # rounds of repairing and estimating again, where a fault also disturbs the prediction
 
 
+@checks_signals
 def examine(capture: Capture, method: Method | None = None, *, repair: Collection[str] = REPAIRS) -> Estimate:
     """Estimate a capture's response, diagnose its faults, and repair those that can be repaired.
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import fft
 
 from ...core import Capture, InputError, Signal
+from ...core.arguments import checks_signals
 from ...core.arrays import Band, Complex, Real, excerpt, power_db, ramp
 from ...core.chebyshev import harmonics_to_powers
 from ...core.fourier import convolve, fast_length
@@ -33,6 +34,7 @@ _TOP_TAPER = 0.05  # an order fades out over 5 % above its highest frequency, so
 _MIN_SINE = 0.3  # the envelope is read where the sine exceeds this, since dividing near its zeros would amplify errors
 
 
+@checks_signals
 @dataclass(frozen=True)
 class HammersteinModel:
     """A parallel Hammerstein model: y = g1 * x + g2 * x^2 + ..., where * is convolution.
@@ -55,6 +57,7 @@ class HammersteinModel:
     band_hz: Band
     level_db: float
 
+    @checks_signals
     def predict(self, signal: Signal) -> Signal:
         """Return the model's output for an input. The powers are formed oversampled, so that they do not alias.
 

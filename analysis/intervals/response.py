@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from ...core import InputError
+from ...core.arguments import checks_signals
 from ...core.arrays import Band, Real
 from ...core.fourier import Spectrum, fast_length
 from ..deconvolution.short_tail import SHORT_TAIL_S
@@ -37,6 +38,7 @@ _FLOOR_INDEPENDENT = 100.0  # a harmonic's floor scatters as little as a mean of
 _NOISY_RADIUS = 0.5  # of the gain; with a radius this large, a level may be 6 dB too high
 
 
+@checks_signals
 def response_interval(estimate: Estimate, frequencies_hz: ArrayLike) -> Masked:
     """Return the radius around the complex frequency response that contains the true one in 95 % of cases.
 
@@ -193,6 +195,7 @@ def _reference_error(shape: WindowShape, low: float, frequencies: Real) -> Real:
     return errors.clip(max=GAIN_TOLERANCE)
 
 
+@checks_signals
 def harmonics_interval(estimate: Estimate) -> Masked:
     """Return the radius around each complex harmonic that contains the noiseless value in 95 % of cases.
 

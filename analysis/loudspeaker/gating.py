@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft
 
 from ...core import InputError, Signal
+from ...core.arguments import checks_signals
 from ...core.arrays import Band, Complex, Real, excerpt, ramp
 from ...core.fourier import fast_length, frequency_response
 from ...core.signal import require_same_rate
@@ -81,6 +82,7 @@ def reflection_free_s(height_m: float, distance_m: float, *, speed_m_per_s: floa
     return (math.hypot(height_m, distance_m) - distance_m) / speed_m_per_s
 
 
+@checks_signals
 def gate(
     response: Signal, gate_s: float | None = None, *, before_s: float | None = None, band_hz: Band | None = None
 ) -> Gated:
@@ -172,6 +174,7 @@ def _first_reflection(samples: Real, onset: int, rate: int, band_hz: Band) -> in
     return start
 
 
+@checks_signals
 def splice(gated: Gated, near: Signal, *, at_hz: float | None = None) -> Signal:
     """Join a near-field response to the low end of a gated far-field one.
 

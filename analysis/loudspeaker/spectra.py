@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from ...core import InputError, Signal
+from ...core.arguments import checks_signals
 from ...core.arrays import Band, Complex, Real
 from ...core.fourier import fast_length, frequency_response
 from ..estimate import Masked, masked
@@ -18,6 +19,7 @@ PER_OCTAVE_LIMITS = (0.1, 1000)  # from the whole audio band in one mean, to no 
 SILENCE_RATIO = 1e-14  # re the response's mean power. At -140 dB the phase is that of rounding errors.
 
 
+@checks_signals
 def smoothed_response(
     response: Signal, frequencies_hz: ArrayLike, per_octave: float, *, delay_s: float = 0.0, band_hz: Band | None = None
 ) -> Complex:
@@ -55,6 +57,7 @@ def smoothed_response(
     return np.asarray(np.sqrt(smoother.mean(np.abs(spectrum) ** 2)) * np.exp(1j * np.angle(smoother.mean(spectrum))))
 
 
+@checks_signals
 def group_delay_s(response: Signal, frequencies_hz: ArrayLike, *, per_octave: float | None = None) -> Masked:
     """Return the group delay, -d(phase) / d(omega), on the response's time axis.
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft
 
 from ...core import InputError, Signal
+from ...core.arguments import checks_signals
 from ...core.arrays import Band, Real, excerpt, ramp
 from ...core.fourier import Spectrum, fast_length
 from ..dsp.analytic import analytic_signal
@@ -43,6 +44,7 @@ class TimeFrequency:
     levels_db: Masked
 
 
+@checks_signals
 def energy_time_curve(response: Signal, *, band_hz: Band | None = None) -> Signal:
     """Return the energy-time curve: the magnitude of an impulse response's analytic signal.
 
@@ -67,6 +69,7 @@ def energy_time_curve(response: Signal, *, band_hz: Band | None = None) -> Signa
     return Signal(np.abs(analytic[:, : response.length]), response.rate, response.start_s)
 
 
+@checks_signals
 def spectral_decay(response: Signal, start_s: float, stop_s: float, *, band_hz: Band | None = None) -> TimeFrequency:
     """Return the cumulative spectral decay: the spectrum of what is left of an impulse response, from each of 40 times.
 
@@ -108,6 +111,7 @@ def spectral_decay(response: Signal, start_s: float, stop_s: float, *, band_hz: 
     return TimeFrequency(times_s, frequencies_hz, level_db(np.abs(np.stack(slices, axis=1)) ** 2, unresolved))
 
 
+@checks_signals
 def spectrogram(signal: Signal, window_s: float, *, band_hz: Band | None = None) -> TimeFrequency:
     """Return the short-time spectrum of any signal under a Hann window, at up to 200 times.
 

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...core import Capture, Signal
+from ...core.arguments import checks_signals
 from ...core.arrays import Real, excerpt
 from ...core.fourier import fast_length, rfft
 from ..deconvolution.aperiodic import AperiodicStimulus, estimate_aperiodic
@@ -32,6 +33,7 @@ _NOTABLE_RANGE_DB = 1.0  # a smaller change of level changes a third harmonic by
 _MIN_OCTAVES = 0.01  # keeps the time per octave finite for a steady tone
 
 
+@checks_signals
 def estimate_response(capture: Capture, *, orders: int = ORDERS) -> Estimate:
     """Estimate the response to any stimulus, by regularised spectral division.
 

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...core import Capture, InputError, Signal
+from ...core.arguments import checks_signals
 from ...core.arrays import Band, Real, db_to_amplitude, power_db, ramp
 from ...core.limits import check_size
 from ...core.model import AnyCase, Model, Positive, Rate, require_below_nyquist
@@ -95,6 +96,7 @@ class Method(Model):
         samples = waveform * (peak / np.abs(waveform).max())
         return Signal(self._markers.add_to(samples, peak) if self.markers else samples, self.rate)
 
+    @checks_signals
     def estimate(self, capture: Capture) -> Estimate:
         """Estimate the response from a recording of this method's stimulus. Nothing is repaired; `examine` does that.
 
@@ -119,6 +121,7 @@ class Method(Model):
             return self._estimate(capture)
         return self._against_reference(capture)
 
+    @checks_signals
     def tone_level_db(self, stimulus: Signal) -> float:
         """Return the level at which a method whose `drive` is "tone" drives the device.
 

@@ -15,6 +15,7 @@ from pydantic import Field
 from scipy import fft
 
 from ...core import Capture, Finding, InputError, Signal
+from ...core.arguments import checks_signals
 from ...core.arrays import Band, Complex, Real, excerpt, fades, power_db
 from ...core.fourier import convolve, fast_length
 from ..deconvolution.inverse import InverseFilter
@@ -54,6 +55,7 @@ class SilenceSweep(ExponentialBase):
     order: MlsOrder = Field(default=None, description="The notch lasts 2^order - 1 samples; by default about 1 octave.")
     carrier_periods: int = Field(default=10, ge=3, le=1000, description="Whole MLS periods on each side of the notch.")
 
+    @checks_signals
     def tone_level_db(self, stimulus: Signal) -> float:
         """Return the level of the sweep, which peaks about 11 dB below the noise before it.
 

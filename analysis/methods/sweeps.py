@@ -27,6 +27,7 @@ from pydantic import Field
 from scipy import fft
 
 from ...core import Capture, InputError
+from ...core.arguments import checks_signals
 from ...core.arrays import Band, Complex, Real, fades
 from ...core.model import AnyCase
 from ..deconvolution.aperiodic import AperiodicStimulus, estimate_aperiodic
@@ -173,6 +174,7 @@ class ExponentialBase(Sweep):
 
     orders: int = Field(default=9, ge=1, le=40, description="The highest harmonic to measure.")
 
+    @checks_signals
     def hammerstein(self, capture: Capture) -> HammersteinModel:
         """Identify a parallel Hammerstein model of the whole path from the stimulus to the recording.
 

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...core import Capture, Finding, InputError, Signal
+from ...core.arguments import checks_signals
 from ...core.arrays import Real, db_to_amplitude, excerpt, fades
 from ...core.limits import MAX_CHANNELS, check_size
 from ...core.model import Channel, Listed, Model
@@ -60,6 +61,7 @@ class Turns(Model):
         """The number of turns: positions times outputs."""
         return self.positions * len(self.outputs)
 
+    @checks_signals
     def spread(self, stimulus: Signal) -> Signal:
         """Return the signal that plays a stimulus in every turn.
 
@@ -98,6 +100,7 @@ class Turns(Model):
                 samples[self.pulse_output - 1, start : start + size] = pulse
         return Signal(samples, rate, stimulus.start_s)
 
+    @checks_signals
     def stimulus_in(self, played: Signal) -> Signal:
         """Return the stimulus from which `spread` made a signal.
 
@@ -122,6 +125,7 @@ class Turns(Model):
             raise InputError(f"the capture played {played}, which these turns did not make")
         return Signal(played.samples[self.outputs[0] - 1, :length], played.rate, played.start_s)
 
+    @checks_signals
     def fold(self, capture: Capture) -> Capture:
         """Return a capture as if every turn had been recorded at once, on channels of its own.
 

@@ -12,6 +12,7 @@ from typing import Literal
 import numpy as np
 
 from ...core import InputError, Signal
+from ...core.arguments import checks_signals
 from ...core.arrays import Band, Real
 from ...core.errors import unknown_name
 from ...core.limits import MIN_RATE
@@ -83,6 +84,7 @@ class RoomParameters:
     intervals: Mapping[str, tuple[Masked, Masked]]
 
 
+@checks_signals
 def room_parameters(
     response: Signal,
     *,

@@ -17,10 +17,10 @@ from ...analysis import Method, Turns
 from ...analysis.methods import METHODS
 from ...analysis.scoring import check_band
 from ...core import Capture, Device, InputError, Signal
+from ...core.arguments import checks_signals, wrong_type
 from ...core.arrays import Band
 from ...core.errors import errors_in
 from ...core.plugins import choose_model
-from ...core.signal import not_a_signal
 from ..measurement.devices import DeviceOptions, Inputs, RealDevice, known_rig, open_device
 from ..measurement.files import open_result_folder, store_raw_files
 from ..measurement.notes import append_notes, undetected_fault_notes
@@ -128,7 +128,7 @@ def _choose_stimulus(
             )
         return None, method, dict(options)
     if hasattr(method, "shape"):
-        raise not_a_signal("the stimulus", method)
+        raise wrong_type("the stimulus", method)
     kind = choose_model("method", method, METHODS, Method, Path()) if isinstance(method, str) else method
     kind = type(kind) if isinstance(kind, Method) else kind
     if not (isinstance(kind, type) and issubclass(kind, Method)):
@@ -155,6 +155,7 @@ def _source_name(device: object, target: "Rig | RealDevice") -> str:
     return name if name.lower().startswith("sim:") else f"sim:{name}"
 
 
+@checks_signals
 def analyze(
     capture: Capture,
     method: Method | None = None,
@@ -188,7 +189,12 @@ def analyze(
     """
 
     def write(path: Path) -> Measurement:
-        plan = Plan(method, Turns(), Inputs(), Processor(Processing(**sort_keys(options, Processing)[0]), capture.recording.rate))
+        plan = Plan(
+            method,
+            Turns(),
+            Inputs(),
+            Processor(Processing(**sort_keys(options, Processing)[0]), capture.recording.rate),
+        )
         folder = open_result_folder(path, overwrite=overwrite)
         with folder.discarded_on_error():
             store_raw_files(folder, capture, plan)
