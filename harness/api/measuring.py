@@ -20,6 +20,7 @@ from ...core import Capture, Device, InputError, Signal
 from ...core.arguments import checks_signals, wrong_type
 from ...core.arrays import Band
 from ...core.errors import errors_in
+from ...core.model import Model, Seed
 from ...core.plugins import choose_model
 from ..measurement.devices import DeviceOptions, Inputs, RealDevice, known_rig, open_device
 from ..measurement.files import open_result_folder, store_raw_files
@@ -29,6 +30,7 @@ from ..measurement.processing import Processing, Processor
 from ..measurement.recording import Takes, record
 from ..measurement.save import store_measurement
 from ..results.schema import Measurement
+from .corrections import objects_as_files
 from .devices import AnyDevice, find_device
 from .options import print_status, sort_keys
 from .result import AnyPath, Result, store, write_report
@@ -37,6 +39,13 @@ if TYPE_CHECKING:
     from ...sim import Rig
 
 _OPTION_MODELS = (Turns, DeviceOptions, Takes, Processing)
+
+
+class _Arguments(Model):
+    """The numbers among the arguments of `measure`, for pydantic to check."""
+
+    seed: Seed
+    band_hz: tuple[float, float] | None
 
 
 def measure(
@@ -79,6 +88,7 @@ def measure(
     **options
         The command's other options, by their keys: the method's, such as ``rate=48000``; the channels' and the
         device's, such as ``inputs=[1, 2]`` or ``ceiling_db=-12``; and the analysis's, such as ``gate_s=0.005``.
+        `calibration` takes a `Calibration` too, `mic_cal` a `Curve`, and `loopback` or `near_field` a `Result`.
 
     Returns
     -------
@@ -90,6 +100,9 @@ def measure(
     InputError, DeviceError
         For bad input, and for a device that fails.
     """
+    given = _Arguments(seed=seed, band_hz=band_hz)
+    seed = given.seed
+    band_hz = given.band_hz
 
     def write(path: Path) -> Measurement:
         from ...sim.rig import rig_to_table
@@ -101,7 +114,7 @@ def measure(
         takes = Takes(**take_keys)
         if band_hz is not None:
             check_band(band_hz, stimulus.rate)
-        plan = Plan(chosen, Turns(**turn_keys), settings, Processor(Processing(**analysis_keys), stimulus.rate))
+        plan = Plan(chosen, Turns(**turn_keys), settings, _processor(analysis_keys, stimulus.rate))
         folder = open_result_folder(path, overwrite=overwrite)
         with open_device(target, rate=stimulus.rate, seed=seed, options=settings) as opened:
             capture, retakes, notes = record(opened, plan, stimulus, folder, takes, print_status)
@@ -145,6 +158,11 @@ def _choose_stimulus(
         raise InputError("rate is missing. Give the sample rate, such as rate=48000")
     chosen = kind(**keys)
     return chosen, chosen.stimulus(), rest
+
+
+def _processor(keys: Mapping[str, Any], rate: int) -> Processor:
+    with objects_as_files(keys) as with_files:
+        return Processor(Processing(**with_files), rate)  # which reads the files at once
 
 
 def _source_name(device: object, target: "Rig | RealDevice") -> str:
@@ -193,7 +211,7 @@ def analyze(
             method,
             Turns(),
             Inputs(),
-            Processor(Processing(**sort_keys(options, Processing)[0]), capture.recording.rate),
+            _processor(sort_keys(options, Processing)[0], capture.recording.rate),
         )
         folder = open_result_folder(path, overwrite=overwrite)
         with folder.discarded_on_error():

@@ -23,7 +23,7 @@ from ...core.guard import allow_update, note_input
 from ...core.model import Listed, Model, Seed
 from ...sim import Rig
 from ..checks.regression import RegressionCheck
-from ..measurement.devices import DeviceOptions, load_truth
+from ..measurement.devices import DeviceOptions, is_portable, load_truth
 from ..measurement.files import check_reports, open_result_folder
 from ..measurement.processing import Processing
 from ..measurement.recording import Takes
@@ -32,6 +32,7 @@ from ..results.schema import Run
 from ..running.runner import Runner
 from ..scenario.load import Overrides, load_scenarios
 from ..scenario.schema import ScenarioFile
+from .corrections import objects_as_files
 from .devices import AnyDevice, find_device
 from .options import option_words, print_status, sort_keys
 from .result import AnyPath, Result, store, write_report
@@ -59,7 +60,7 @@ def run(
     device: "AnyDevice | None" = None,
     truth: Rig | AnyPath | None = None,
     seed: int | None = None,
-    seeds: int | None = None,
+    seeds: int | range | None = None,
     cases: Sequence[int] | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -88,7 +89,7 @@ def run(
     truth : Rig, str or path, optional
         The rig that software or a soundcard should equal, against which it is scored.
     seed, seeds : int, optional
-        The first seed, and how many there are, in place of the scenario's.
+        The first seed, and how many there are, in place of the scenario's. A range as `seeds` gives both.
     cases : list of int, optional
         The only cases to run, counted from 1.
     jobs : int
@@ -130,6 +131,9 @@ def run(
     >>> result = run(rigs=["noisy-room"], methods=["ess", "mls"], rate=48000, level_db=[-30, -12], seeds=3)
     >>> result.to_dataframe().groupby(["method", "level_db"]).complex_error_db.mean()
     """
+    if isinstance(seeds, range) and seeds.step == 1 and seed is None:
+        seed = seeds.start
+        seeds = len(seeds)
     numbers: dict[str, Any] = {"seed": seed, "seeds": seeds, "cases": cases, "jobs": jobs}
     paths: dict[str, Any] = {
         "baseline": baseline,
@@ -144,7 +148,6 @@ def run(
         raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
     names, table, (turn_keys, device_keys, take_keys, analysis_keys) = _sort_arguments(scenario, keys)
     sections = {f"channels.{key}": value for key, value in (turn_keys | device_keys).items()}
-    sections |= {f"analysis.{key}": value for key, value in analysis_keys.items()}
     takes = Takes(**take_keys)
     rerun_words = None if table else option_words({"device": device, "truth": truth, **keys})
 
@@ -164,12 +167,16 @@ def run(
         folder = open_result_folder(path, overwrite=overwrite, resumable=True)
         folder.check_writable()
         on_trial = _counter(progress, sum(len(each.cases) * each.facts.seeds for each in loaded))
-        result = Runner(loaded, folder, takes, given.jobs, on_trial, print_status, check, scheduler).run()
+        result = Runner(
+            loaded, folder, takes, _usable_jobs(given.jobs, table), on_trial, print_status, check, scheduler
+        ).run()
         folder.put_in_place(result, write_report=write_report if report else None)
         write_ci_files(result, given.markdown, given.junit)
         return result
 
-    return store(out, write)
+    with objects_as_files(analysis_keys) as with_files:
+        sections |= {f"analysis.{key}": value for key, value in with_files.items()}
+        return store(out, write)
 
 
 def _sort_arguments(scenario: Any, keys: dict[str, Any]) -> tuple[list[AnyPath], dict[str, Any], list[dict[str, Any]]]:
@@ -203,6 +210,15 @@ def _regression_check(given: _Arguments, out: Path, rerun_words: list[str] | Non
     if given.baseline:
         note_input(given.baseline)
     return RegressionCheck(given.baseline, given.write_baseline, rerun_words, partial=bool(given.cases))
+
+
+def _usable_jobs(jobs: int, table: Mapping[str, Any]) -> int:
+    """Return 1, and say so, if a method or a stage is of a class that other processes cannot import."""
+    objects = [table.get("method"), [rig.get("like") for rig in table.get("rig", ())]]
+    if jobs > 1 and not is_portable(objects):
+        print_status("A method or a stage is defined in a notebook or a function, so trials run here, one at a time.")
+        return 1
+    return jobs
 
 
 def _counter(progress: Callable[[int, int, str], object] | None, total: int) -> Callable[[str], None]:

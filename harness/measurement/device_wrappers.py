@@ -7,6 +7,7 @@ can name the rig that it should equal, such as an ideal biquad. Every metric the
 from typing import TYPE_CHECKING, Any
 
 from ...core import Capture, Device, InputError, Signal
+from ...core.arguments import wrong_type
 from ...core.errors import errors_in
 
 if TYPE_CHECKING:
@@ -22,7 +23,9 @@ class Borrowed(Device):
         self.hardware = device.hardware
 
     def play_record(self, signal: Signal) -> Capture:
-        return self._device.play_record(signal)
+        if not isinstance(capture := self._device.play_record(signal), Capture):
+            raise wrong_type(f"what {type(self._device).__name__}.play_record returned", capture, "Capture")
+        return capture
 
     def check(self, signal: Signal) -> None:
         self._device.check(signal)

@@ -123,15 +123,16 @@ class RealDevice:
 
         if self.hardware or (isinstance(self.source, Device) and not isinstance(self.source, Software)):
             return False
-        try:
-            pickled = pickle.dumps(self.source)
-        except Exception:
-            return False
-        return isinstance(self.source, Plugin | Program) or b"__main__" not in pickled or _main_is_a_file()
+        return isinstance(self.source, Plugin | Program) or is_portable(self.source)
 
 
-def _main_is_a_file() -> bool:
-    return Path(getattr(sys.modules["__main__"], "__file__", "")).is_file()
+def is_portable(value: object) -> bool:
+    """Tell whether another process could unpickle a value. It cannot import what a notebook or a function defines."""
+    try:
+        pickled = pickle.dumps(value)
+    except Exception:
+        return False
+    return b"__main__" not in pickled or Path(getattr(sys.modules["__main__"], "__file__", "")).is_file()
 
 
 def load_device(

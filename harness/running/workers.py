@@ -84,6 +84,11 @@ def _run_until_crash(jobs: int, trials: Iterator[Trial], one_at_a_time: bool) ->
     running: dict[Future[Outcome], Trial] = {}
     capacity = 1 if one_at_a_time else TRIALS_PER_WORKER * jobs
     with _process_pool(1 if one_at_a_time else jobs) as pool:
+        if one_at_a_time and pool.submit(int).exception():  # a worker that dies with no trial: no trial is to blame
+            raise WorkerError(
+                "the worker processes cannot start. Each imports the calling script, so put the call under "
+                '`if __name__ == "__main__":`, or use one job'
+            )
         while True:
             for trial in islice(trials, capacity - len(running)):
                 try:

@@ -1,13 +1,15 @@
 """The commands as Python functions."""
 
 import gc
+import sys
 import tempfile
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pytest
 
-from helpers import db, write_rig
+from helpers import db, read_frd, write_rig
 from sweeprig import analysis, core, harness, sim
 
 SWEEP = analysis.ExponentialSweep(rate=8000, duration_s=0.2, gap_s=0.1)
@@ -89,6 +91,32 @@ def test_any_signal_can_be_played_and_a_result_serves_as_a_path():
     corrected = harness.measure(SWEEP, lambda samples, rate: samples / 4, loopback=card)
     gain = analysis.smoothed_response(corrected.response, np.array([1000.0]), 3)
     assert db(gain[0, 0]) == pytest.approx(db(0.5), abs=0.01)  # a flat response, but for the band's edges
+
+
+def test_corrections_may_be_objects():
+    microphone = core.Curve(np.array([10.0, 4000]), np.array([3.0, 3]), header=("*1000Hz\t-40",))
+    volts = analysis.Calibration(dac_volts=1, adc_volts=1)
+    result = harness.measure(MLS, "wire", mic_cal=microphone, calibration=volts)
+    assert read_frd(result.folder / "response.frd")[1] == pytest.approx(-3, abs=0.01)  # a flat curve is subtracted
+    assert "sensitivity.frd" in result.data["files"]
+    assert harness.run(rigs="wire", methods=MLS, mic_cal=[microphone], plots=0).status == "passed"
+
+
+def test_a_class_that_workers_cannot_import_runs_here(capsys):
+    class Local(analysis.Mls):
+        pass
+
+    result = harness.run(rigs=HISS, methods=Local(rate=8000, order=9), seeds=range(5, 7), jobs=2, plots=0)
+    assert (list(result.to_dataframe().seed), "one at a time" in capsys.readouterr().err) == ([5, 6], True)
+
+
+def test_workers_that_cannot_start_are_one_error_and_no_failed_trials(monkeypatch):
+    Path("script.py").write_text("import os; os._exit(1)")  # an unguarded script ends each worker that imports it
+    script = ModuleType("__main__")
+    script.__file__ = str(Path("script.py").absolute())
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    with pytest.raises(core.SweeprigError, match="__main__"):
+        harness.run(rigs=HISS, methods=MLS, jobs=2)
 
 
 def test_nothing_is_written_unless_asked(monkeypatch, tmp_path):
