@@ -50,7 +50,7 @@ def _signal_class(annotation: Any) -> str | None:
 def _check(name: str, value: object, annotation: Any) -> None:
     """Check a value against a class, a union of classes, or a sequence of one class."""
     if get_origin(annotation) in (None, Union, UnionType):
-        if not isinstance(value, annotation):
+        if not isinstance(value, tuple(get_origin(each) or each for each in get_args(annotation) or [annotation])):
             raise wrong_type(name, value, _signal_class(annotation) or "")
     elif isinstance(value, Iterable):
         for item in value:

@@ -7,7 +7,6 @@ number cannot.
 import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
@@ -22,13 +21,6 @@ from .results.formatting import band_text, hz_text
 __all__ = ["assert_no_findings", "assert_response_close", "assert_scores_below", "assert_within_limits"]
 
 _EXPLAINED_POWER_RATIO = 4  # a gain and a delay explain an error if fitting them lowers it by over 6 dB
-
-
-class _Result(Protocol):
-    """A `harness.Result`."""
-
-    @property
-    def folder(self) -> Path: ...
 
 
 @checks_signals
@@ -100,8 +92,9 @@ def assert_no_findings(result: Estimate | Capture, *, allow: Collection[str] = (
         raise AssertionError("\n".join([f"The measurement has {len(lines)} finding(s).", *lines]))
 
 
+@checks_signals
 def assert_within_limits(
-    unit: _Result | Capture | Estimate | Signal | Curve | str | os.PathLike[str], limits: str | os.PathLike[str]
+    unit: Capture | Estimate | Signal | Curve | str | os.PathLike[str], limits: str | os.PathLike[str]
 ) -> None:
     """Assert that a unit passes a limits file, as `sweeprig check` judges it. An undecided unit does not pass.
 
@@ -121,8 +114,7 @@ def assert_within_limits(
     from .report.unit_summary import details, verdict_text
 
     loaded = read_limits(limits)
-    source = getattr(unit, "folder", unit)  # that of a Result
-    verdict = judge(as_unit(Path(source) if isinstance(source, str | os.PathLike) else source), loaded).result
+    verdict = judge(as_unit(Path(unit) if isinstance(unit, str | os.PathLike) else unit), loaded).result
     if verdict.status != "passed":
         raise AssertionError("\n".join([verdict_text(verdict), *details(verdict)]))
 

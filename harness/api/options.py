@@ -1,9 +1,10 @@
-"""The keywords of the Python functions, which are the keys of pydantic models, and their command-line options."""
+"""What the Python functions and the commands share: keywords and their options, status lines and progress."""
 
+import itertools
 import os
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +52,17 @@ def sort_keys(keys: Mapping[str, Any], *models: type["Model"], others: Iterable[
 def print_status(text: str) -> None:
     """Print a line on standard error at once, such as the outcome of a soundcard's level check."""
     print(text, file=sys.stderr, flush=True)
+
+
+def step_counter(progress: Callable[[int, int, str], object] | None, total: int) -> Callable[[str], None]:
+    """Return a function that takes a step's name, and calls `progress` with the step's number and the total too."""
+    numbers = itertools.count(1)
+
+    def on_step(name: str) -> None:
+        if progress:
+            progress(next(numbers), total, name)
+
+    return on_step
 
 
 def has_scheme(device: str) -> bool:

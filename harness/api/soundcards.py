@@ -8,7 +8,6 @@ A calibration has three steps, whose equations are in `analysis.calibration`.
    scale.
 """
 
-import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,7 @@ from ...core.model import Channel, Listed, Model
 from ..measurement.devices import DeviceOptions, open_device
 from ..results.destinations import check_output
 from .devices import AnyDevice, device_rate, find_device
-from .options import sort_keys
+from .options import sort_keys, step_counter
 from .result import AnyPath
 
 _CALIBRATOR_S = 3  # the length of the calibrator's recording
@@ -100,16 +99,12 @@ def qualify(
 
     given: dict[str, Any] = {"outputs": outputs}
     outputs, inputs = _looped_channels(LoopedOutputs(**given).outputs, settings, count_channels)
-    numbers = itertools.count(1)
-
-    def on_step(name: str) -> None:
-        if progress:
-            progress(next(numbers), procedure.STEPS, name)
-
     looped = settings.model_copy(update={"inputs": inputs})
     with open_device(target, rate=rate, seed=seed, options=looped, outputs=outputs) as card:
         ceiling_db = getattr(card, "ceiling_db", settings.ceiling_db)  # only a soundcard has a default
-        return procedure.qualify(card, inputs=inputs, ceiling_db=ceiling_db, progress=on_step)
+        return procedure.qualify(
+            card, inputs=inputs, ceiling_db=ceiling_db, progress=step_counter(progress, procedure.STEPS)
+        )
 
 
 def _looped_channels(

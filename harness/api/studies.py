@@ -8,7 +8,6 @@ A claim is a statement about the results, and its cause is the part of the rig o
 baseline is a file of accepted results, with which later runs are compared.
 """
 
-import itertools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -34,7 +33,7 @@ from ..scenario.load import Overrides, load_scenarios
 from ..scenario.schema import ScenarioFile
 from .corrections import objects_as_files
 from .devices import AnyDevice, find_device
-from .options import option_words, print_status, sort_keys
+from .options import option_words, print_status, sort_keys, step_counter
 from .result import AnyPath, Result, store, write_report
 from .scenario_keys import scenario_table
 
@@ -166,7 +165,7 @@ def run(
         check = _regression_check(given, path, rerun_words)
         folder = open_result_folder(path, overwrite=overwrite, resumable=True)
         folder.check_writable()
-        on_trial = _counter(progress, sum(len(each.cases) * each.facts.seeds for each in loaded))
+        on_trial = step_counter(progress, sum(len(each.cases) * each.facts.seeds for each in loaded))
         result = Runner(
             loaded, folder, takes, _usable_jobs(given.jobs, table), on_trial, print_status, check, scheduler
         ).run()
@@ -219,16 +218,6 @@ def _usable_jobs(jobs: int, table: Mapping[str, Any]) -> int:
         print_status("A method or a stage is defined in a notebook or a function, so trials run here, one at a time.")
         return 1
     return jobs
-
-
-def _counter(progress: Callable[[int, int, str], object] | None, total: int) -> Callable[[str], None]:
-    done = itertools.count(1)
-
-    def on_trial(title: str) -> None:
-        if progress:
-            progress(next(done), total, title)
-
-    return on_trial
 
 
 def write_ci_files(result: Run, markdown: Path | None, junit: Path | None) -> None:

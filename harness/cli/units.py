@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from .model_options import OptionGroup, build_model
 from .options import AsJson, NoReport, Overwrite
-from .output import print_line, write_report
+from .output import print_line
 
 _UNIT = "result folders, impulse responses or curves."
 
@@ -46,6 +46,8 @@ def check(
     from contextlib import nullcontext
 
     from ...core.files import write_text
+    from ..api.options import step_counter
+    from ..api.result import write_report
     from ..limits.schema import read_limits
     from ..limits.store import inspect_units
     from ..measurement.files import check_reports, open_result_folder
@@ -56,8 +58,8 @@ def check(
     loaded = read_limits(limits_file)
     folder = open_result_folder(out, overwrite=overwrite) if out else None
     with folder.discarded_on_error() if folder else nullcontext():
-        with progress_bar(len(units), "reading the units") as advance:
-            result = inspect_units(units, loaded, limits_file, folder, advance)
+        with progress_bar() as progress:
+            result = inspect_units(units, loaded, limits_file, folder, step_counter(progress, len(units)))
         if folder:
             result = folder.finish(result, write_report=None if no_report else write_report)
     if junit:
