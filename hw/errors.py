@@ -14,7 +14,7 @@ class StreamError(DeviceError):
     capture : Capture or None
         What had been recorded, with a `truncated` finding, or None if nothing had.
     stalled : bool
-        Whether the stream had started and then died, so that another take may succeed.
+        Whether the stream died while PortAudio itself still responds, so that another take may succeed.
     """
 
     capture: Capture | None = None

@@ -144,6 +144,7 @@ class DuplexStream:
         self._name = describe_cards(output_card, input_card)
         self._stream: Any = None
         self._buffers: Buffers | None = None
+        self._stall: StreamError | None = None
         self.latency_s = 0.0
 
     def open(self, outputs: int, inputs: int) -> None:
@@ -190,13 +191,12 @@ class DuplexStream:
             raise
         if not finished:
             portaudio.abandon(self)
-            error = StreamError(
+            self._stall = StreamError(
                 f"the soundcard {self._name} stopped after {max(buffers.position, 0) / self._rate:.2f} of "
                 f"{buffers.length / self._rate:.2f} s. Check that it is connected and that its sound server runs, then "
                 "start this program again"
             )
-            error.stalled = True
-            raise error
+            raise self._stall
 
     def close(self) -> None:
         """Release the card, or give up on it if it does not respond."""
@@ -205,6 +205,8 @@ class DuplexStream:
         with suppress(StreamError):
             portaudio.call(lambda: self._stream and self._stream.close(), "close", timeout_s=portaudio.CLOSE_TIMEOUT_S)
             self._buffers = None
+            if self._stall:
+                self._stall.stalled = True  # only now is it known that PortAudio has survived
 
     def _callback(self, *arguments: Any) -> None:
         assert self._buffers  # they depend on the latency, and so are made only once the stream is open

@@ -81,6 +81,7 @@ def test_a_stall_times_out_even_if_closing_hangs(fake_sd, card, monkeypatch, blo
             card(reference=2).play_record(STEADY)
     finally:
         release.set()
+    assert not caught.value.stalled  # another take could only hang too
     capture = caught.value.capture
     if blocks:
         assert capture.recording.length == capture.reference.length == blocks * BLOCK
