@@ -139,6 +139,7 @@ def _run_scenario(scenario: Path, baseline: Path, folder: Path, *, write: bool) 
     from .cli import EXIT_INTERRUPTED, main
     from .report import run_summary
     from .results.schema import RESULT, Run, read_result
+    from .streams import escape_controls
 
     words = ["run", str(scenario), "--out", str(folder), "--no-report"]
     if write or baseline.exists():
@@ -153,9 +154,9 @@ def _run_scenario(scenario: Path, baseline: Path, folder: Path, *, write: bool) 
     if status:
         lines = [text for text, _ in run_summary.verdict_details(run)] + [each.traceback for each in run.failures[:1]]
         lines = [run_summary.verdict(run), *lines, *error_lines, f"For the plots: sweeprig report {folder}"]
-        pytest.fail("\n".join(lines), pytrace=False)
+        pytest.fail(escape_controls("\n".join(lines)), pytrace=False)
     if not (write or run.baseline or run.checks or run.claims):
         hint = f"Add a [[check]], or write {baseline.name} with --sweeprig-write-baselines."
         pytest.fail(f"{scenario.name} has no check, claim or baseline, so it cannot fail. {hint}", pytrace=False)
     for note in run.baseline.notes if run.baseline else run.notes if write else ():
-        warnings.warn_explicit(note, UserWarning, str(baseline), 1)
+        warnings.warn_explicit(escape_controls(note), UserWarning, str(baseline), 1)

@@ -65,7 +65,12 @@ class Method(Model):
         default=None, description="The highest frequency; by default 22 kHz, or 0.48 of the rate if that is lower."
     )
     duration_s: Seconds = Field(default=2.0, gt=0, description="The length of one sweep or period.")
-    level_db: float = Field(default=-20.0, ge=-200, le=0, description="The sample peak in dBFS.")
+    level_db: float = Field(
+        default=-20.0,
+        ge=-200,
+        le=0,
+        description="The sample peak in dBFS. In a scenario or a run, it is the true peak.",
+    )
     repeats: int = Field(default=1, ge=1, description="How many sweeps or periods are averaged.")
     gap_s: Seconds = Field(default=0.0, description="The silence at the end.")
     against: Annotated[Literal["reference", "stimulus"], AnyCase] = Field(

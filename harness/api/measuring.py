@@ -30,9 +30,10 @@ from ..measurement.processing import Processing, Processor
 from ..measurement.recording import Takes, record
 from ..measurement.save import store_measurement
 from ..results.schema import Measurement
+from ..streams import print_status
 from .corrections import objects_as_files
 from .devices import AnyDevice, find_device
-from .options import print_status, sort_keys
+from .options import sort_keys
 from .result import AnyPath, Result, store, write_report
 
 if TYPE_CHECKING:

@@ -1,9 +1,8 @@
-"""What the Python functions and the commands share: keywords and their options, status lines and progress."""
+"""What the Python functions and the commands share: keywords and their options, and progress."""
 
 import itertools
 import os
 import re
-import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -47,11 +46,6 @@ def sort_keys(keys: Mapping[str, Any], *models: type["Model"], others: Iterable[
         known = dict.fromkeys([*(key for model in reversed(models) for key in model.model_fields), *others])
         raise unknown_name("keyword", next(iter(rest)), known)
     return groups
-
-
-def print_status(text: str) -> None:
-    """Print a line on standard error at once, such as the outcome of a soundcard's level check."""
-    print(text, file=sys.stderr, flush=True)
 
 
 def step_counter(progress: Callable[[int, int, str], object] | None, total: int) -> Callable[[str], None]:

@@ -31,9 +31,10 @@ from ..results.schema import Run
 from ..running.runner import Runner
 from ..scenario.load import Overrides, load_scenarios
 from ..scenario.schema import ScenarioFile
+from ..streams import print_status
 from .corrections import objects_as_files
 from .devices import AnyDevice, find_device
-from .options import option_words, print_status, sort_keys, step_counter
+from .options import option_words, sort_keys, step_counter
 from .result import AnyPath, Result, store, write_report
 from .scenario_keys import scenario_table
 

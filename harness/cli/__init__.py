@@ -7,7 +7,7 @@ Each command is a function whose parameters typer turns into options, and whose 
   qualify, calibrate).
 - Input: `options` declares the options that commands share, and `model_options` makes an option of each key of a
   method or another model. `values` reads units, decimal commas and ~.
-- Output: `terminal` prints results and `output` prints lines, on the streams that `streams` makes safe.
+- Output: `terminal` prints results and `output` prints lines, on the streams that `harness.streams` makes safe.
 - Parts of single commands: `catalogue` and `calibration_prompts`.
 
 Every command runs within `core.guard`, so none can replace a file that it has read.
@@ -26,9 +26,9 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from ..streams import safe_streams
 from . import audio_files, listing, measuring, responses, scenarios, soundcards, units
 from .model_options import expand_option_groups
-from .streams import safe_streams
 from .values import plain_words
 
 _EXIT_BAD_INPUT = 2

@@ -16,8 +16,8 @@ from typing import Annotated, Any, get_args
 
 from typer import Argument
 
+from ..streams import print_utf8
 from .options import AsJson
-from .streams import print_utf8
 
 Sections = dict[str, dict[str, Any]]  # under each title, a text for each name
 

@@ -19,7 +19,7 @@ from typer import Option
 from typer.models import OptionInfo
 
 from ..api.options import option_name
-from .streams import escape_controls
+from ..streams import escape_controls
 
 if TYPE_CHECKING:
     from ...analysis import Method

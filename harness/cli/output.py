@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from .streams import escape_controls, with_colours
+from ..streams import escape_controls, with_colours
 
 if TYPE_CHECKING:
     from rich.console import Console

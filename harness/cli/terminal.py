@@ -26,8 +26,8 @@ from ..results.folder import REPORT
 from ..results.formatting import band_text
 from ..results.schema import RESULT, AnyResult, Inspection, Measurement, Room, Run, ScenarioFacts
 from ..results.verdicts import UnitResult
+from ..streams import escape_controls, safe_streams
 from .output import console, print_line
-from .streams import escape_controls, safe_streams
 
 if TYPE_CHECKING:
     from ...analysis.qualify import Qualification, Reading

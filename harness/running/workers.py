@@ -23,6 +23,7 @@ from threadpoolctl import threadpool_limits
 
 from ...core import SweeprigError
 from ...core.plugins import Plugin, PluginError
+from ..streams import keep_streams_safe
 from .trial import Outcome, Recorder, Trial, failed_outcome, play_and_record, run_trial
 
 TRIALS_PER_WORKER = 4  # submitted at a time: enough that no worker idles, and few enough that memory does not grow
@@ -135,5 +136,6 @@ def _initialize_worker() -> None:
             os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    keep_streams_safe()
     threadpool_limits(1)
     threading.Thread(target=exit_with_parent, daemon=True).start()

@@ -16,6 +16,7 @@ import soundfile
 from helpers import write_rig
 from sweeprig.core.guard import guarded, reserve
 from sweeprig.harness import main
+from sweeprig.harness.cli import _COMMANDS
 
 MLS = "mls --rate 8000 --order 9"
 SCENARIO = 'format = 1\nrate = 8000\nrigs = ["{}"]\nplots = 0\nmethod = [{{ kind = "mls", order = 9 }}]'
@@ -39,6 +40,9 @@ COMMANDS = {
     "run s.toml --no-report --out new --junit {}": ["s.toml", *RIG],
     "run s.toml --baseline b.toml --no-report --out new --markdown {}": ["s.toml", "b.toml", *RIG],
     "run s.toml --no-report --out new --write-baseline {}": ["s.toml", *RIG],
+    "limits m -o {.toml}": RESULT,
+    "check m --limits l.toml --no-report --out {out}": [*RESULT, "l.toml"],
+    "check m --limits l.toml --junit {}": [*RESULT, "l.toml"],
     "report r --junit {}": ["r/result.json", "r/trials.csv"],
 }
 WRITTEN = ("result.json", "ir.wav", "capture.wav", "stimulus.wav", "stimulus.wav.json", "response.frd", "report.html")
@@ -58,6 +62,7 @@ def prepared(tmp_path_factory):
             f"measure {MLS} --device sim:wire --out m --no-report",
             "run s.toml --out r --write-baseline b.toml --no-report",
             "calibrate --dac-volts 1 --adc-volts 2 -o c.toml",
+            "limits m -o l.toml",
         ):
             assert main(words.split()) == 0
         soundfile.write("y.wav", np.outer(soundfile.read("s.wav")[0], [0.5, 0.25]), 8000, "PCM_24")
@@ -117,6 +122,10 @@ def test_those_commands_work_where_they_hit_no_input(sweeprig, command):
     assert sweeprig(command.replace("{", "o").replace("}", "")).status == 0
 
 
+def test_no_command_that_writes_is_left_out():
+    assert set(_COMMANDS) - {words.split()[0] for words in COMMANDS} == {"list", "devices", "qualify", "score", "twin"}
+
+
 def test_a_twin_never_replaces_what_it_is_made_from(sweeprig):
     assert sweeprig("twin m -o t.toml").status == 0
     kernel = next(Path().glob("t*.wav"))
@@ -127,7 +136,7 @@ def test_a_twin_never_replaces_what_it_is_made_from(sweeprig):
 
 @pytest.mark.parametrize("option", ["--junit", "--markdown"])
 def test_a_report_replaces_a_report_and_no_data(sweeprig, option):
-    for name in ("s.toml", "rig.toml", "b.toml", "c.toml", "h.wav", "mic.frd", "s.wav.json"):
+    for name in ("s.toml", "rig.toml", "b.toml", "c.toml", "l.toml", "h.wav", "mic.frd", "s.wav.json"):
         shutil.copy(name, "renamed.txt")
         for path in (name, "renamed.txt"):
             assert "not a report" in sweeprig("report r", option, path).err

@@ -75,6 +75,18 @@ def safe_streams(*, escape: bool) -> Iterator[None]:
                 safe[0].flush()
 
 
+def keep_streams_safe() -> None:
+    """Make `sys.stdout` and `sys.stderr` safe for good, in a worker process that shares them with its command."""
+    sys.stdout, sys.stderr = (
+        each and cast(TextIO, _SafeStream(each, escape=True)) for each in (sys.stdout, sys.stderr)
+    )
+
+
+def print_status(text: str) -> None:
+    """Print a line on standard error at once, such as the outcome of a soundcard's level check."""
+    print(escape_controls(text), file=sys.stderr, flush=True)
+
+
 def with_colours(stream: TextIO) -> TextIO:
     """Return the same safe stream with no escaping, for a writer that escapes the text itself and adds colours."""
     return cast(TextIO, _SafeStream(stream, escape=False))
