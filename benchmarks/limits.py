@@ -37,6 +37,7 @@ class Setup:
     rattle_mm: float = 1.8
     driver: dict[str, Any] = field(default_factory=dict)
     room: bool = False
+    allow: str | None = None
 
 
 SETUPS = {
@@ -52,7 +53,7 @@ SETUPS = {
     "narrow-notch": Setup(notch_q=15),
     "wide-notch": Setup(notch_q=0.7),
     "midrange": Setup({"f1_hz": 30, "level_db": -16}, rattle_mm=0.9, driver=MIDRANGE | {"box_m3": 0.002}),
-    "room": Setup({"duration_s": 4}, room=True),
+    "room": Setup({"duration_s": 4}, room=True, allow="interference"),
 }
 
 
@@ -103,7 +104,7 @@ def main() -> None:
         setup = SETUPS[name]
         random = np.random.default_rng([options.seed, list(SETUPS).index(name)])
         sets = [[measure(setup, None, False, random) for _ in range(setup.golden)] for _ in range(options.sets)]
-        all_limits = [make_limits(golden, GoldenOptions())[0] for golden in sets]
+        all_limits = [make_limits(golden, GoldenOptions(allow=setup.allow))[0] for golden in sets]
         for row in options.rows:
             counts: list[Counter[str]] = [Counter() for _ in all_limits]
             for number in range(options.units):

@@ -1,4 +1,4 @@
-"""The harmonics near a sweep's start, read cycle by cycle in the recording.
+"""The harmonics of a sweep's lower frequencies, read cycle by cycle in the recording.
 
 The usual way, a window around each order's impulse response, blurs the spectrum. A loudspeaker's strong harmonics at
 the sweep's first frequencies then hide the weaker ones above, up to a few hundred hertz for a sweep of one second. That
@@ -21,7 +21,7 @@ from .sweeps import RecordedSweep
 _CYCLES = 4  # in a Hann window: the fewest that keep neighbouring orders apart
 _STEPS = 128  # in a cycle. Averaging over a step takes under 0.1 dB from the ninth order
 _SETTLING_CYCLES = 1  # after the fade-in, before the first window opens
-_LAST_CYCLE = 120  # from here on the windows around the impulse responses are free of the sweep's start
+_LAST_HZ = 2000.0  # higher up a microphone's response would count, for which the raw capture is not corrected
 _CLAP_S = 0.03  # the longest sound in the room that the diagnosis may find too weak to report
 _POINTS_PER_OCTAVE = 24  # as in the table of harmonics
 _TOP_PER_RATE = 0.25  # the steps' linear interpolation takes up to 1.8 dB from an order at this output frequency
@@ -41,7 +41,7 @@ class TrackedHarmonics(NamedTuple):
 
 
 def tracked_harmonics(sweeps: Sequence[RecordedSweep], orders: int) -> TrackedHarmonics | None:
-    """Measure the harmonics up to order `orders` in a sweep's first cycles, as the mean power of its repeats.
+    """Measure the harmonics up to order `orders` at a sweep's lower frequencies, as the mean power of its repeats.
 
     An order counts all the power from half an order below it to half an order above. So the decay of a harmonic in a
     room is not lost, though its late part may be counted with the next lower order. None is returned for a sweep of too
@@ -51,7 +51,7 @@ def tracked_harmonics(sweeps: Sequence[RecordedSweep], orders: int) -> TrackedHa
     hz_per_cycle = 1 / model.time_constant_s
     low_hz, high_hz = model.steady_band_hz
     first_hz = low_hz + (_SETTLING_CYCLES + _CYCLES / 2) * hz_per_cycle
-    last_hz = min(low_hz + _LAST_CYCLE * hz_per_cycle, high_hz - _CYCLES * hz_per_cycle, _TOP_PER_RATE * model.rate / 3)
+    last_hz = min(_LAST_HZ, high_hz - _CYCLES * hz_per_cycle, _TOP_PER_RATE * model.rate / 3)
     if len(frequencies_hz := octave_grid(first_hz, last_hz, _POINTS_PER_OCTAVE)) < 2:
         return None
     step_hz = frequencies_hz[:, None] + np.linspace(-0.5, 0.5, _CYCLES * _STEPS + 1) * _CYCLES * hz_per_cycle

@@ -13,7 +13,7 @@ peak recurs. Times and lengths are in samples unless their names say otherwise.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -30,7 +30,7 @@ _TOP_PER_RATE = 0.4  # the highest passband edge, which leaves a fifth of the ba
 _POINTS_PER_OCTAVE = 12
 _APART_S = (0.04, 0.15)  # a sound lasts if it is also there this much earlier or later, which a click or a clap is not
 _SLICES = 8  # of a cycle, in which bursts are told from the pauses between them
-_MIN_SLICE_S = 0.0005  # in a shorter slice the peak of steady noise scatters by more than `_BURST_RATIO`
+_BURSTS_UP_TO_HZ = {60: 3, 150: 5, 500: 11}  # in a row: the peaks of shorter slices make more patterns by chance
 _BURST_RATIO = 2.0  # bursts stand 6 dB above the pauses between them
 
 
@@ -112,24 +112,26 @@ def _tracking_high_pass(samples: Real, edges: np.ndarray, fundamentals: Real) ->
 
 
 def _bursts(magnitude: Real, sweep: SweepModel) -> Real:
-    """Return at each sample the level of bursts that come three times, a cycle or half a cycle apart, or else 0.
+    """Return at each sample the level of bursts that come every cycle or every half cycle, or else 0.
 
-    The level is that of the weakest of the three. Both intervals between them must pause at the same phase, so that
-    neither a steady nor a decaying sound counts.
+    The level is that of the weakest of several in a row. All the intervals between them must pause at the same phase,
+    so that neither a steady nor a decaying sound counts.
     """
     times_s = np.arange(len(magnitude)) / sweep.rate
     slices = np.floor((sweep.phase(times_s) - sweep.phase(times_s[:1])) * _SLICES / (2 * np.pi)).astype(int)
     starts = np.flatnonzero(np.diff(slices, prepend=-1))
     peaks = np.maximum.reduceat(magnitude, starts)
+    frequencies_hz = sweep.f1_hz * np.exp(times_s[starts] / sweep.time_constant_s)
 
     def shifted(values: Real, by: int) -> Real:
         return excerpt(values, by, by + len(values))
 
     wide = np.maximum(peaks, shifted(peaks, 1))  # a burst may fall on either side of a slice's edge
     levels = np.zeros(len(peaks))
-    for step in (_SLICES // 2, _SLICES):
-        burst = np.min([shifted(wide, by) for by in (-step, 0, step)], axis=0)
-        pause = np.min([np.maximum(shifted(peaks, by - step), shifted(peaks, by)) for by in range(2, step)], axis=0)
-        levels = np.maximum(levels, burst * (burst > _BURST_RATIO * pause))
-    lengths = np.diff(starts, append=len(magnitude))
-    return np.repeat(np.minimum(levels, peaks) * (lengths >= _MIN_SLICE_S * sweep.rate), lengths)
+    for step, (top_hz, count) in product((_SLICES // 2, _SLICES), _BURSTS_UP_TO_HZ.items()):
+        offsets = step * (np.arange(count) - count // 2)
+        burst = np.min([shifted(wide, by) for by in offsets], axis=0)
+        between = np.max([shifted(peaks, by) for by in offsets[:-1]], axis=0)
+        pause = np.min([shifted(between, by) for by in range(2, step)], axis=0)
+        levels = np.maximum(levels, burst * (burst > _BURST_RATIO * pause) * (frequencies_hz < top_hz))
+    return np.repeat(np.minimum(levels, peaks), np.diff(starts, append=len(magnitude)))

@@ -4,6 +4,8 @@ The upper bound is the most that the unit may have, and the lower one what is su
 curve comes with the level that the noise alone can reach, which a limit must stay clear of.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ...analysis.dsp.noise import CIRCLE_RATIO
@@ -23,18 +25,18 @@ _SHARP_DB = 1.0  # a tabulated level whose upper bound lies this close needs no 
 _OTHER_SOUNDS = ("impulsive_noise", "interference")  # the findings of a sound that may not be the unit's
 
 
-def distortion_trace(unit: Unit, limit: DistortionLimit) -> tuple[Trace, Real]:
-    """Return the curve that a limit on distortion applies to, and the level that its noise alone can reach."""
+def distortion_trace(unit: Unit, limit: DistortionLimit, allowed: Collection[str] = ()) -> tuple[Trace, Real]:
+    """Return the curve that a limit on distortion applies to, and the level that its noise alone can reach.
+
+    `allowed` are the codes of the findings that good units have too, which therefore point to no sound in the room.
+    """
+    is_disturbed = any(finding.code in _OTHER_SOUNDS for finding in unit.doubtful_findings(allowed))
     if isinstance(limit, RubAndBuzzLimit):
-        return _rub_and_buzz(unit, limit.channel)
-    return _harmonics(unit, limit.channel, limit.order if isinstance(limit, HarmonicLimit) else None)
+        return _rub_and_buzz(unit, limit.channel, is_disturbed)
+    return _harmonics(unit, limit.channel, limit.order if isinstance(limit, HarmonicLimit) else None, is_disturbed)
 
 
-def _is_disturbed(unit: Unit) -> bool:
-    return any(finding.code in _OTHER_SOUNDS for finding in unit.findings)
-
-
-def _rub_and_buzz(unit: Unit, channel: int) -> tuple[Trace, Real]:
+def _rub_and_buzz(unit: Unit, channel: int, is_disturbed: bool) -> tuple[Trace, Real]:
     """Return the peak of the residual. Neither the noise, nor one click, nor a reported sound is surely the unit's.
 
     The diagnosis may report a rattle as another sound, so what follows the stimulus counts all the same.
@@ -44,7 +46,7 @@ def _rub_and_buzz(unit: Unit, channel: int) -> tuple[Trace, Real]:
         raise Lacking("it has no raw capture")
     if not sweeps or (residual := rub_and_buzz(sweeps)) is None:
         raise Lacking("its capture holds no whole, rising exponential sweep from below 1/25 of the sample rate")
-    own = 10 ** ((residual.locked_db if _is_disturbed(unit) else residual.lasting_db) / 20)
+    own = 10 ** ((residual.locked_db if is_disturbed else residual.lasting_db) / 20)
     noise = 10 ** (residual.noise_db / 20)
     low_db = magnitude_db((own - _NOISE_UNDER_PEAK * noise) * (own > _NOISE_CREST * noise))
     return Trace(residual.frequencies_hz, residual.peak_db, low_db, residual.peak_db), magnitude_db(
@@ -52,7 +54,7 @@ def _rub_and_buzz(unit: Unit, channel: int) -> tuple[Trace, Real]:
     )
 
 
-def _harmonics(unit: Unit, channel: int, order: int | None) -> tuple[Trace, Real]:
+def _harmonics(unit: Unit, channel: int, order: int | None, is_disturbed: bool) -> tuple[Trace, Real]:
     """Return one harmonic or, with no order, the THD.
 
     It is that of the measurement's table. Where the sweep's start blurs the table, the raw capture is read instead.
@@ -75,7 +77,7 @@ def _harmonics(unit: Unit, channel: int, order: int | None) -> tuple[Trace, Real
         return table, table_noise_db
     level = np.where(level**2 > _TRACKED_DETECTION_RATIO * floor**2, level, np.nan)
     near, near_noise_db = _summed(tracked.frequencies_hz, level, floor, _TRACKED_DETECTION_RATIO)
-    own = np.where(np.isnan(level) | _is_disturbed(unit), np.nan, lasting)
+    own = np.where(np.isnan(level) | is_disturbed, np.nan, lasting)
     near = near._replace(low_db=_summed(tracked.frequencies_hz, own, floor, _TRACKED_DETECTION_RATIO)[0].low_db)
 
     hz = np.r_[near.frequencies_hz[near.frequencies_hz < 0.999 * table.frequencies_hz[0]], table.frequencies_hz]

@@ -5,7 +5,7 @@ beyond. Anything else is undecided: a value within the noise of the limit, a ban
 unit lacks. A finding or another drive level then puts more in doubt, by the rules of `_doubts`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -78,7 +78,7 @@ def judge(unit: Unit, limits: LimitsFile) -> Judged:
     curves: dict[int, tuple[Real, Real]] = {}
     for number, limit in enumerate(limits.limits, 1):
         try:
-            result, curve = _judge_limit(unit, limit)
+            result, curve = _judge_limit(unit, limit, limits.allow)
         except Lacking as lacking:
             result, curve = _result(limit, "undecided", reason=str(lacking)), None
         for doubt in doubts:
@@ -107,14 +107,14 @@ def _result(limit: Limit, status: Verdict, **facts: Any) -> LimitResult:
     return LimitResult(quantity=limit.label, channel=limit.channel, status=status, **facts)
 
 
-def _judge_limit(unit: Unit, limit: Limit) -> tuple[LimitResult, tuple[Real, Real] | None]:
+def _judge_limit(unit: Unit, limit: Limit, allowed: Collection[str]) -> tuple[LimitResult, tuple[Real, Real] | None]:
     """Return the result of one limit and, for a limit curve, the frequencies and the levels that were held to it."""
     match limit:
         case ResponseLimit():
             trace = unit.response(limit.curve, limit.channel, limit.smoothing)
             return _judge_curve(limit, trace, limit.upper_db, limit.lower_db, floating=limit.floating)
         case DistortionLimit():
-            return _judge_curve(limit, distortion_trace(unit, limit)[0], limit.upper_db, None)
+            return _judge_curve(limit, distortion_trace(unit, limit, allowed)[0], limit.upper_db, None)
         case SensitivityLimit():
             return _judge_value(limit, sensitivity_db(unit, limit), limit.min_db, limit.max_db, "dB"), None
         case DelayLimit():

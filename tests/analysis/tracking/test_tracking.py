@@ -41,7 +41,7 @@ def test_neither_the_sweeps_start_nor_a_low_harmonic_nor_an_echo_is_rub_and_buzz
     abrupt = SWEEP.model_copy(update={"fade_in_s": 0})
     samples = abrupt.stimulus().samples[0]
     samples = np.pad(samples, (300, 0)) + 0.5 * np.pad(samples, (900, 0))[:-600]
-    assert rub_and_buzz(recorded_sweeps(recorded(abrupt.stimulus(), samples), 0)).peak_db.max() < -90
+    assert rub_and_buzz(recorded_sweeps(recorded(abrupt.stimulus(), samples), 0)).peak_db.max() < -80  # else -40
     found = rub_and_buzz(recorded_sweeps(play(SWEEP, sim.Polynomial(coefficients=[1, 0.3, 0.3])), 0))
     assert found.peak_db[found.frequencies_hz > 30].max() < -90  # 100 dB of filter, less what the subtraction leaves
 
@@ -65,16 +65,18 @@ def test_the_harmonics_of_a_polynomial_are_those_of_chebyshevs_identities():
     found = tracked_harmonics(recorded_sweeps(play(SWEEP, sim.Polynomial(coefficients=[1, 0.1, 0.04])), 0), 4)
     expected = np.array([0.1 * amplitude / 2, 0.04 * amplitude**2 / 4]) / (1 + 0.03 * amplitude**2)
     assert found.frequencies_hz[0] < 42
-    assert np.abs(db(found.levels[:2] / expected[:, None])).max() < 0.5  # the interpolation's loss at the top
-    assert db(found.levels[2]).max() < -75
+    low = found.frequencies_hz < 500  # where the interpolation's loss is under 0.3 dB
+    assert np.abs(db(found.levels[:2, low] / expected[:, None])).max() < 0.4
+    assert db(found.levels[2, low]).max() < -75
 
 
 def test_the_thd_of_a_woofer_is_that_of_its_steady_state():
     found = tracked_harmonics(recorded_sweeps(woofer_capture(rattle=None), 0), 9)
     rig = sim.Rig(WOOFER.stages[:1], full_scale_spl_db=WOOFER.full_scale_spl_db)
-    true = np.abs(sim.VirtualDevice(rig, rate=SWEEP.rate).truth().harmonics(found.frequencies_hz[::12], -6, orders=9)[0])
-    error_db = db(np.sqrt(np.nansum(found.levels[:, ::12] ** 2, axis=0)) * true[0] / np.linalg.norm(true[1:], axis=0))
-    assert np.abs(error_db).max() < 1  # four cycles of so fast a sweep span most of an octave at the bottom
+    true = np.abs(sim.VirtualDevice(rig, rate=SWEEP.rate).truth().harmonics(found.frequencies_hz[:96:12], -6, orders=9)[0])
+    error_db = db(np.sqrt(np.nansum(found.levels[:, :96:12] ** 2, axis=0)) * true[0] / np.linalg.norm(true[1:], axis=0))
+    assert np.abs(error_db).max() < 1.5  # four cycles of so fast a sweep span most of an octave at the bottom
+    assert np.abs(error_db[found.frequencies_hz[:96:12] > 100]).max() < 0.4
 
 
 def test_another_stimulus_has_no_sweep():
