@@ -129,7 +129,7 @@ def _bursts(magnitude: Real, sweep: SweepModel) -> Real:
     wide = np.maximum(peaks, shifted(peaks, 1))  # a burst may fall on either side of a slice's edge
     levels = np.zeros(len(peaks))
     for step, (top_hz, count) in product((_SLICES // 2, _SLICES), _BURSTS_UP_TO_HZ.items()):
-        offsets = step * (np.arange(count) - count // 2)
+        offsets = [step * (number - count // 2) for number in range(count)]
         burst = np.min([shifted(wide, by) for by in offsets], axis=0)
         between = np.max([shifted(peaks, by) for by in offsets[:-1]], axis=0)
         pause = np.min([shifted(between, by) for by in range(2, step)], axis=0)

@@ -22,6 +22,8 @@ from ...core.arrays import Band
 from ...core.errors import errors_in
 from ...core.model import Model, Seed
 from ...core.plugins import choose_model
+from ..limits.schema import read_limits
+from ..limits.store import with_verdict
 from ..measurement.devices import DeviceOptions, Inputs, RealDevice, known_rig, open_device
 from ..measurement.files import open_result_folder, store_raw_files
 from ..measurement.notes import append_notes, undetected_fault_notes
@@ -56,6 +58,7 @@ def measure(
     truth: "Rig | AnyPath | None" = None,
     seed: int = 0,
     band_hz: Band | None = None,
+    limits: AnyPath | None = None,
     out: AnyPath | None = None,
     overwrite: bool = False,
     report: bool = False,
@@ -80,6 +83,8 @@ def measure(
         The seed of a virtual rig, and of a random stimulus that has none of its own.
     band_hz : (float, float), optional
         The band to score.
+    limits : str or path, optional
+        A limits file to judge the unit by. The verdict is the result's `status`.
     out : str or path, optional
         The result folder. By default it is a temporary one, which lasts as long as the returned object.
     overwrite : bool
@@ -116,6 +121,7 @@ def measure(
         if band_hz is not None:
             check_band(band_hz, stimulus.rate)
         plan = Plan(chosen, Turns(**turn_keys), settings, _processor(analysis_keys, stimulus.rate))
+        loaded = None if limits is None else read_limits(limits)
         folder = open_result_folder(path, overwrite=overwrite)
         with open_device(target, rate=stimulus.rate, seed=seed, options=settings) as opened:
             capture, retakes, notes = record(opened, plan, stimulus, folder, takes, print_status)
@@ -126,6 +132,7 @@ def measure(
             source = _source_name(device, target)
             result = store_measurement(folder, analysis, band_hz=band_hz, notes=notes, source=source, **facts)
             result = append_notes(result, undetected_fault_notes(rig, analysis) if rig and rig is target else [])
+            result = with_verdict(result, analysis, folder, loaded)
         return folder.finish(result, write_report=write_report if report else None)
 
     return store(out, write)
@@ -147,9 +154,8 @@ def _choose_stimulus(
     kind = type(kind) if isinstance(kind, Method) else kind
     if not (isinstance(kind, type) and issubclass(kind, Method)):
         raise InputError(f'the method is a {type(method).__name__}. Give a Method, or a name such as "ess"')
-    keys = sort_keys(options, *_OPTION_MODELS, kind, others=("seed", "truth", "band_hz", "out", "overwrite", "report"))[
-        -1
-    ]
+    named = ("seed", "truth", "band_hz", "limits", "out", "overwrite", "report")
+    keys = sort_keys(options, *_OPTION_MODELS, kind, others=named)[-1]
     rest = {key: value for key, value in options.items() if key not in keys}
     own = {key: getattr(method, key) for key in method.model_fields_set} if isinstance(method, Method) else {}
     defaults = {"seed": seed} if "seed" in kind.model_fields else {}
@@ -179,6 +185,7 @@ def analyze(
     capture: Capture,
     method: Method | None = None,
     *,
+    limits: AnyPath | None = None,
     out: AnyPath | None = None,
     overwrite: bool = False,
     report: bool = False,
@@ -192,6 +199,8 @@ def analyze(
         The recording and its stimulus.
     method : Method, optional
         The method that made the stimulus. Without one, the stimulus is taken as an arbitrary signal.
+    limits : str or path, optional
+        A limits file to judge the unit by. The verdict is the result's `status`.
     out : str or path, optional
         The result folder. By default it is a temporary one, which lasts as long as the returned object.
     overwrite : bool
@@ -214,10 +223,12 @@ def analyze(
             Inputs(),
             _processor(sort_keys(options, Processing)[0], capture.recording.rate),
         )
+        loaded = None if limits is None else read_limits(limits)
         folder = open_result_folder(path, overwrite=overwrite)
         with folder.discarded_on_error():
             store_raw_files(folder, capture, plan)
-            result = store_measurement(folder, Analysis(plan, capture), source="a capture")
+            analysis = Analysis(plan, capture)
+            result = with_verdict(store_measurement(folder, analysis, source="a capture"), analysis, folder, loaded)
             return folder.finish(result, write_report=write_report if report else None)
 
     return store(out, write)

@@ -16,7 +16,7 @@ from ...core import Finding, InputError, Signal
 from ...core.guard import guarded
 from ...core.notes import collecting_notes
 from ..results.folder import load_estimate, read_measurement
-from ..results.schema import RESULT, AnyResult, Measurement, Run, read_result
+from ..results.schema import RESULT, AnyResult, Inspection, Measurement, Run, read_result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,8 +73,16 @@ class Result:
 
     @property
     def status(self) -> str:
-        """A run's verdict: "passed", "failed", "changed" or "not applicable". The command exits 0 for the first."""
-        return self._run().status
+        """The verdict. The command exits 0 only for "passed".
+
+        That of a run may also be "failed", "changed" or "not applicable". That of units against a limits file may be
+        "failed" or "undecided".
+        """
+        if isinstance(self._result, Run | Inspection):
+            return self._result.status
+        if not isinstance(self._result, Measurement) or self._result.verdict is None:
+            raise InputError(f"this {self._result.kind} has no status: only a run has, or a unit with `limits`")
+        return self._result.verdict.status
 
     def to_dataframe(self) -> "DataFrame":
         """Return a run's trials as a pandas table, with a row for each trial and a column for each metric.
@@ -120,7 +128,7 @@ class Result:
 
     def _run(self) -> Run:
         if not isinstance(self._result, Run):
-            raise InputError(f"this is a {self._result.kind}, and only the result of `run` has trials and a status")
+            raise InputError(f"this is a {self._result.kind}, and only the result of `run` has trials")
         return self._result
 
     def _repr_html_(self) -> str:

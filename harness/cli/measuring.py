@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from ...core import Signal
     from ..results.stimulus_file import StimulusFile
 
+_Limits = Annotated[
+    Path | None, Option(metavar="LIMITS.toml", help="Judge the unit, and exit with 1 unless it passes.")
+]
+
 
 def measure(
     method: options.MethodName,
@@ -28,6 +32,7 @@ def measure(
     truth: options.Truth = None,
     seed: options.Seed = 0,
     band: options.ScoringBand = None,
+    limits: _Limits = None,
     overwrite: options.Overwrite = False,
     no_report: options.NoReport = False,
     as_json: options.AsJson = False,
@@ -37,7 +42,7 @@ def measure(
     device_keys: options.DeviceKeys,
     take_keys: options.TakeKeys,
     analysis_keys: options.AnalysisKeys,
-) -> None:
+) -> int:
     """Measure a device with one method. On a virtual rig, or with --truth, the result is scored against the truth."""
     from ...analysis import Turns
     from ..api import measuring
@@ -51,9 +56,10 @@ def measure(
     keys = check_options(
         (Turns, output_keys), (DeviceOptions, device_keys), (Takes, take_keys), (Processing, analysis_keys)
     )
-    keys |= {"out": out, "overwrite": overwrite, "report": not no_report}
+    keys |= {"limits": limits, "out": out, "overwrite": overwrite, "report": not no_report}
     result = measuring.measure(chosen_method, spec, truth=truth, seed=seed, band_hz=band, **keys)
     print_result(contents(result), out, as_json=as_json)
+    return int(limits is not None and result.status != "passed")
 
 
 def analyze(
@@ -66,6 +72,7 @@ def analyze(
     ] = None,
     resample: Annotated[bool, Option("--resample", help="Bring the recording to the stimulus's rate.")] = False,
     seed: options.Seed = 0,
+    limits: _Limits = None,
     overwrite: options.Overwrite = False,
     no_report: options.NoReport = False,
     as_json: options.AsJson = False,
@@ -74,10 +81,12 @@ def analyze(
     output_keys: options.OutputKeys,
     input_keys: options.InputKeys,
     analysis_keys: options.AnalysisKeys,
-) -> None:
+) -> int:
     """Find the response in a recording that was made elsewhere."""
     from ...core import InputError, read_audio
     from ..api.result import write_report
+    from ..limits.schema import read_limits
+    from ..limits.store import with_verdict
     from ..measurement.devices import Inputs
     from ..measurement.files import open_result_folder, store_raw_files
     from ..measurement.notes import acausal_notes, append_notes
@@ -91,6 +100,7 @@ def analyze(
         raise InputError("give either --stimulus FILE.wav, or --method with the stimulus options")
     if stimulus and (keys := [*stimulus_keys, *output_keys]):
         raise InputError(f"{option_name(keys[0])} goes with --method. With --stimulus the file decides")
+    loaded = read_limits(limits) if limits else None
     folder = open_result_folder(out, overwrite=overwrite)
     recorded = read_audio(recording)
     if stimulus:
@@ -103,10 +113,12 @@ def analyze(
     capture = plan.inputs.select(recorded, played.signal)
     with folder.discarded_on_error():
         store_raw_files(folder, capture, plan)
-        result = store_measurement(folder, Analysis(plan, capture), source=str(recording), notes=played.notes)
-        result = append_notes(result, acausal_notes(result))
+        analysis = Analysis(plan, capture)
+        result = store_measurement(folder, analysis, source=str(recording), notes=played.notes)
+        result = with_verdict(append_notes(result, acausal_notes(result)), analysis, folder, loaded)
         result = folder.finish(result, write_report=None if no_report else write_report)
     print_result(result, out, as_json=as_json)
+    return int(result.verdict is not None and result.verdict.status != "passed")
 
 
 def _regenerate_stimulus(name: str, keys: dict[str, Any], output_keys: dict[str, Any], seed: int) -> "StimulusFile":

@@ -241,6 +241,6 @@ QUANTITIES = tuple(key for key in LimitsFile.model_fields if key not in ("level_
 
 def read_limits(path: str | os.PathLike[str]) -> LimitsFile:
     """Read a limits file, or raise InputError with the place of its first mistake."""
-    table = read_table(Path(path), syntax="TOML")
+    table = read_table(Path(path).expanduser(), syntax="TOML")
     with errors_in(path):
         return LimitsFile(**table)

@@ -73,7 +73,9 @@ def test_the_harmonics_of_a_polynomial_are_those_of_chebyshevs_identities():
 def test_the_thd_of_a_woofer_is_that_of_its_steady_state():
     found = tracked_harmonics(recorded_sweeps(woofer_capture(rattle=None), 0), 9)
     rig = sim.Rig(WOOFER.stages[:1], full_scale_spl_db=WOOFER.full_scale_spl_db)
-    true = np.abs(sim.VirtualDevice(rig, rate=SWEEP.rate).truth().harmonics(found.frequencies_hz[:96:12], -6, orders=9)[0])
+    true = np.abs(
+        sim.VirtualDevice(rig, rate=SWEEP.rate).truth().harmonics(found.frequencies_hz[:96:12], -6, orders=9)[0]
+    )
     error_db = db(np.sqrt(np.nansum(found.levels[:, :96:12] ** 2, axis=0)) * true[0] / np.linalg.norm(true[1:], axis=0))
     assert np.abs(error_db).max() < 1.5  # four cycles of so fast a sweep span most of an octave at the bottom
     assert np.abs(error_db[found.frequencies_hz[:96:12] > 100]).max() < 0.4

@@ -26,7 +26,8 @@ def capture_of(seed, *, gain=0.5, square=0.02, notch=False, rattle=0.0, click=No
     """A square term, a high-pass at 60 Hz, 5 ms of delay and noise. The rattle sounds on the peaks up to 80 Hz."""
     random = np.random.default_rng(seed)
     played = method.stimulus().samples[0]
-    samples = gain * signal.sosfilt(signal.butter(2, 60, "high", fs=RATE, output="sos"), played + square * played**2)
+    squared = signal.resample(signal.resample(played, 2 * len(played)) ** 2, len(played))  # with no aliases
+    samples = gain * signal.sosfilt(signal.butter(2, 60, "high", fs=RATE, output="sos"), played + square * squared)
     if notch:  # the Audio EQ Cookbook's, -3 dB at 1 kHz with a Q of 5
         alpha, root = np.sin(np.pi / 4) / 10, 10 ** (-3 / 40)
         b, a = ([1 + alpha * each, -(2**0.5), 1 - alpha * each] for each in (root, 1 / root))
