@@ -62,6 +62,9 @@ class Command(Software):
             name, rate=rate, outputs=outputs, inputs=inputs, reference=reference, tail_s=tail_s, timeout_s=timeout_s
         )
 
+    def __str__(self) -> str:
+        return f"cmd:{' '.join(self._program.words)}"
+
     def _process(self, signal: Signal) -> Signal:
         with tempfile.TemporaryDirectory(prefix="sweeprig-", ignore_cleanup_errors=True) as scratch:
             paths = {name: Path(scratch, f"{name}.wav") for name in _FILES}

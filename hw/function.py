@@ -79,6 +79,9 @@ class Function(Software):
             name, rate=rate, outputs=outputs, inputs=inputs, reference=reference, tail_s=tail_s, timeout_s=timeout_s
         )
 
+    def __str__(self) -> str:
+        return f"py:{self._function.name}" if isinstance(self._function, Plugin) else function_name(self._function)
+
     def _process(self, signal: Signal) -> Signal:
         timeout_s = self._settings.timeout_s
         if isinstance(self._function, Plugin):

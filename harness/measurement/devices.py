@@ -226,11 +226,12 @@ def _load_spec(spec: str, folder: Path) -> "Rig | RealDevice":
 
 def _describe_object(device: object) -> RealDevice:
     from ...hw.function import function_name
+    from ...hw.software import Software
 
     if not (isinstance(device, Device) or callable(device)):
         allowed = 'a name such as "sim:wire", a Rig, a Device or a function f(samples, rate)'
         raise InputError(f"the device is a {type(device).__name__}. Give {allowed}")
-    return RealDevice(function_name(device), device)
+    return RealDevice(str(device) if isinstance(device, Software) else function_name(device), device)
 
 
 def known_rig(device: "Rig | RealDevice") -> "Rig | None":

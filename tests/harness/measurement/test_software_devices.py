@@ -1,13 +1,13 @@
 """Software as the device: in `measure`, in scenarios, in parallel, under a baseline, and in the example project."""
 
-import shutil
+import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from helpers import error_db, write_rig
-from sweeprig.harness import Result
+from sweeprig import harness, hw
 
 EXAMPLE = Path(__file__).parents[3] / "docs" / "example"
 MEASURE = "measure ess --rate 8000 --duration 0.5 --gap 0.1 --tail 0.1 --band 200 3000 --out m --no-report --json"
@@ -58,7 +58,7 @@ def test_an_equaliser_matches_the_closed_form(sweeprig, require_program, command
     write_rig("peak.toml", PEAK)
     words = "measure ess --rate 48000 --duration 1.5 --gap 0.2 --tail 0.3 --band 100 16000 --truth peak.toml"
     result = sweeprig(f"{words} --out m --no-report --json --device", f"cmd:{command}").json
-    assert error_db(Result("m").response, peaking, (100, 16000)) < -90  # the requirement
+    assert error_db(harness.Result("m").response, peaking, (100, 16000)) < -90  # the requirement
     assert result["scores"]["values"]["complex_error_db"] < -90
     assert (result["findings"], result["retakes"]) == ([], 0)
 
@@ -111,6 +111,13 @@ def test_the_command_line_replaces_the_device_and_the_truth(sweeprig):
         assert (answer.status, "own truth" in answer.err) == (2, True)
 
 
+def test_a_lambda_runs_here_whatever_the_jobs(sweeprig, capsys):
+    Path("s.toml").write_text(SCENARIO + HALF)
+    (trial,) = harness.run("s.toml", device=hw.Function(lambda x: x / 2, rate=8000), jobs=2).data["metrics"]
+    assert (trial["case"]["rig"], trial["values"]["complex_error_db"] < FLOOR_DB) == ("<lambda>", True)
+    assert "one at a time" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("keys", ["device = 'hw:7'", "rigs = ['HW:7']", "rig = [{ device = 'hw:7' }]"])
 def test_a_scenario_cannot_reach_a_soundcard(sweeprig, fake_sd, keys):
     Path("s.toml").write_text(SCENARIO + keys)
@@ -147,7 +154,7 @@ def test_a_file_of_plain_data_says_nothing(sweeprig):
 def test_the_examples_effect_fails_by_name(sweeprig, right, wrong, aliases):
     """That it passes as it is, is shown by tests/test_plugin_manual.py, which installs it."""
     Path("myeffect.py").write_text((EXAMPLE / "src/myeffect/__init__.py").read_text().replace(right, wrong))
-    shutil.copy(EXAMPLE / "tests/effect.sweeprig.toml", ".")
-    result = sweeprig("run effect.sweeprig.toml --seeds 1 --no-report --json").json
+    Path("s.toml").write_text((EXAMPLE / "tests/effect.sweeprig.toml").read_text())
+    result = harness.run("s.toml", device=runpy.run_path("myeffect.py")["process"], seeds=1).data  # in this process
     failed = [check["metric"] for check in result["checks"] if check["status"] == "failed"]
     assert (result["status"], "aliasing_db" in failed, "complex_error_db" in failed) == ("failed", aliases, True)
