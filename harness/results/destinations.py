@@ -42,7 +42,8 @@ def check_output(path: Path, overwrite: bool, suffix: str = ".wav", remedy: str 
 def check_writable(option: str, path: Path) -> None:
     """Refuse a file that an option names, if it is an input or could not be written after the work."""
     ancestor = next(parent for parent in path.absolute().parents if parent.exists()) if path.name else path
-    if _is_special(path) or not ancestor.is_dir() or not os.access(ancestor, os.W_OK):
+    hidden = path.resolve().exists() and not path.exists()  # as by missing/../FILE, so that no check would see it
+    if hidden or _is_special(path) or not ancestor.is_dir() or not os.access(ancestor, os.W_OK):
         raise InputError(f"{option} is {path}, which cannot be written. Name a file in a folder that can")
     note_output(path)
 

@@ -147,6 +147,13 @@ def test_a_report_replaces_a_report_and_no_data(sweeprig, option):
     assert "the result in new needs" in sweeprig("run s.toml --out new", option, "new/cases.csv").err
 
 
+@pytest.mark.parametrize("option", ["--junit", "--write-baseline"])
+def test_a_missing_folder_in_a_path_hides_no_file(sweeprig, option):
+    before = contents(["c.toml"])
+    assert sweeprig("run s.toml --no-report", option, "gone/../c.toml").status == 2
+    assert contents(before) == before
+
+
 def test_a_baseline_is_updated_in_place(sweeprig):
     assert sweeprig("run s.toml --baseline b.toml --write-baseline ./b.toml --seeds 2 --no-report").status == 0
     assert "seeds = 2" in Path("b.toml").read_text()
