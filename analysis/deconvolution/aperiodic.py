@@ -19,18 +19,19 @@ from ...core import Capture, Finding, Signal
 from ...core.arrays import Band, Complex, Real, excerpt
 from ...core.fourier import fast_length
 from ...core.limits import check_size
+from ..dsp.bands import uncorrupted_bands, widest_band
 from ..dsp.delay import DriftReport, measure_drift
 from ..dsp.peaks import first_repeat_peak, strongest_channel
 from ..estimate import Estimate, repeat_groups
 from .broadband import estimate_broadband
 from .decay import Decay, decay_time
 from .findings import extra_responses, truncated_decay
-from .inverse import InverseFilter
+from .inverse import InverseFilter, null_bands
 from .loops import is_broadband, join_passes
 from .passband import low_pass, lower_top
 from .pre_ringing import band_centres, playing_times
 from .repetition import active_interval
-from .selection import best_pass, find_passes, recorded_share
+from .selection import best_pass, find_passes, recorded_share, without_knocks
 from .short_tail import RecordedPass, with_band_errors
 from .sweep_window import band_under, choose_window, from_peak, late_arrivals, open_for_ringing
 from .windowing import TRUNCATED_TOLERANCE, RawResponse, Window, make_estimate
@@ -41,6 +42,7 @@ _LONGEST_RINGING_S = 1.8  # is sought before the peak: a linear-phase filter of 
 _MAX_STORED_SAMPLES = 2**24  # in all channels; a larger recording is deconvolved twice, to save memory
 ONSET_TOLERANCE = 4  # samples by which an arrival may be misjudged, so that a whole repeat would seem cut off
 _SILENT_RATIO = 0.05  # of the power of the repeat before: one that is 13 dB weaker counts as missing
+_HARMFUL_SHARE = 0.03  # of the energy: noise of this much, gathered in a few bands, lifts them by 1 dB or more
 _EXACT_SHARE = 1e-6  # of the energy: with noise 60 dB down, a least-squares fit could gain nothing that matters
 
 
@@ -106,7 +108,7 @@ def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimat
     deconvolution = _Deconvolution(capture.recording, stimulus)
     repeats = _locate_repeats(deconvolution)
     raw, last_repeat = deconvolution.average(repeats)
-    if stimulus.repeats == 1 and deconvolution.is_broadband and not _is_exact(raw, stimulus.response_samples):
+    if stimulus.repeats == 1 and deconvolution.is_broadband and _is_noisy(raw, stimulus.response_samples, _EXACT_SHARE):
         return estimate_broadband(capture, stimulus.samples, stimulus.band_hz, stimulus.response_samples)
     if not any(arrival.present for arrival in raw.arrivals) and (narrower := deconvolution.narrower_stimulus()):
         estimate = estimate_aperiodic(capture, narrower)
@@ -130,6 +132,10 @@ def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimat
     if band and (opened := open_for_ringing(raw, window, ideal[: deconvolution.origin], deconvolution.track, band)):
         window = opened
         band_hz = band_under(ideal, deconvolution.origin, from_peak(window, ideal_peak), rate, stimulus.band_hz)
+
+    if band_hz and deconvolution.null_bands and _is_noisy(raw, stimulus.response_samples, _HARMFUL_SHARE):
+        nulls_hz = [(low * rate, high * rate) for low, high in deconvolution.null_bands]
+        band_hz = widest_band(uncorrupted_bands(band_hz, nulls_hz)) or band_hz
 
     findings = extra_responses(repeats.others, repeats.first, rate) or late_arrivals(raw, decays, window, rate)
     cut = peak + min(repeats.complete, repeats.usable - window.fade_out)
@@ -197,6 +203,8 @@ class _Deconvolution:
         and needs as much again for its margin, or more if it rings.
     is_broadband : bool
         Whether the stimulus is noise or the like, and no sweep.
+    null_bands : list of (float, float)
+        Where a sweep's spectrum has nulls, in cycles per sample. It has if it plays some frequencies twice.
     track : tuple of ndarray, or None
         For a rising sweep, some frequencies in cycles per sample, and how long after its start it plays each.
     strongest, strongest_response : int, ndarray
@@ -220,6 +228,7 @@ class _Deconvolution:
         frequencies = band_centres((stimulus.band_hz[0] / recording.rate, stimulus.band_hz[1] / recording.rate))
         times = playing_times(bins, frequencies) - self.active.start
         self.track = (frequencies, times) if times[-1] > times[0] and not self.is_broadband else None
+        self.null_bands = [] if self.is_broadband else null_bands(bins, frequencies)
         del bins  # it is as large as a channel
         is_small = recording.samples.size <= _MAX_STORED_SAMPLES
         self._stored = [self._deconvolve(channel) for channel in recording.samples] if is_small else []
@@ -352,7 +361,11 @@ def _find_delays(deconvolution: _Deconvolution) -> tuple[int, list[int]]:
     origin = deconvolution.origin
     rate = deconvolution.recording.rate
     spacing = max(round(0.9 * len(deconvolution.active)), rate // 2)
-    found = [peak - origin for peak in find_passes(response, len(deconvolution.active), deconvolution.pre_onset, rate)]
+    active = deconvolution.active
+    peaks = find_passes(response, len(active), deconvolution.pre_onset, rate)
+    found = [
+        peak - origin for peak in without_knocks(response, peaks, stimulus.samples[active.start : active.stop], rate)
+    ]
     first = first_repeat_peak(response, stimulus.period, stimulus.repeats) - origin
     if prelude := stimulus.prelude_samples:  # the end of a tone in it can pass for a faint response
         found = [at for at in found if not first - prelude - origin < at < first - deconvolution.pre_onset]
@@ -394,10 +407,10 @@ def _join(capture: Capture, deconvolution: _Deconvolution) -> Estimate | None:
     return replace(estimate, findings=(*kept, Finding("multiple_responses", message)))
 
 
-def _is_exact(raw: RawResponse, length: int) -> bool:
-    """Return whether there is a response, and the noise in `length` samples of it is negligible in each channel."""
+def _is_noisy(raw: RawResponse, length: int, share: float) -> bool:
+    """Return whether there is no response, or the noise in `length` samples has this `share` of a channel's energy."""
     present = [(row, arrival) for row, arrival in zip(raw.samples, raw.arrivals, strict=True) if arrival.present]
-    return bool(present) and all(length * arrival.noise_rms**2 < _EXACT_SHARE * (row @ row) for row, arrival in present)
+    return not present or any(length * arrival.noise_rms**2 >= share * (row @ row) for row, arrival in present)
 
 
 def _drift(deconvolution: _Deconvolution, repeats: _Repeats, window: Window) -> DriftReport:

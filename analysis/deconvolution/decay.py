@@ -24,6 +24,7 @@ _EXTENSION = 1.3  # the decay goes on just under the noise, so 30 % more of it i
 _MAX_GAP_BLOCKS = 5  # a decay may dip into the noise for 0.1 s, as two modes beat or between a hall's first reflections
 _PULSE_CREST = 40.0  # peak power over a block's mean, 16 dB: Gaussian noise reaches it in 3 samples of 1e10
 _STRONG_RATIO = 1e-2  # a late sound within 20 dB of the loudest block is kept, whatever its shape
+_LATEST_STRONG_BLOCKS = 100  # but only for 2 s, after which a door is likelier than a late subwoofer
 _FIRST_STALL_BLOCKS = 50  # from 1 s on, a reverberation time of up to 15 s falls by more than `_STALL_RATIO`
 _STALL_RATIO = 2.0  # a level that falls by under 3 dB when the time doubles is noise
 _NEEDED_SHARE = 0.9  # of a band's energy must be recorded for it to read within 0.4 dB
@@ -49,6 +50,7 @@ class Decay:
         floor = max(DECAY_OVER_NOISE * self._arrival.noise_rms**2, _DECAY_RANGE * self._arrival.height**2)
         loud = self._power > floor
         is_strong = self._power > _STRONG_RATIO * self._power.max()
+        is_strong[_LATEST_STRONG_BLOCKS:] = False
         arrivals = np.flatnonzero(loud & (self._is_pulse() | is_strong))
         last = int(max(arrivals, default=0))
         stop = next((stop for first, stop in true_runs(loud, _MAX_GAP_BLOCKS) if first <= last < stop), last)

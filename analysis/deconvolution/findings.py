@@ -21,6 +21,8 @@ from .passband import passband_prominence
 _HARMFUL_SHARE = 1e-4  # of the response's power: a decay that is cut off above -40 dB gives an error of 1 % or more
 _LOW_SNR_DB = 35.0  # peak over noise RMS; below this, noise peaks come near the onset's threshold of -20 dB
 _MIN_CLIPPED_SAMPLES = 3  # in flat runs at full scale; the crest of a quantised bass tone may give fewer
+_NEAR_EXTREME = 0.99  # an unclipped sine has 18 times as many samples above this as on the top step of 16 bits
+_PILE_MARGIN = 8  # samples, so that a few cannot pile up by chance
 _RINGING_PERIODS = 30  # of the highest frequency, after which the band filter and the pulse itself are quiet
 _MAX_LISTED = 8  # other responses whose times a message gives
 _MID_BAND_HZ = 250.0  # between repeated sweeps the decay is read from here up, since it outlasts the treble's
@@ -52,27 +54,41 @@ def weak_channels(responses: Real, arrivals: list[Arrival], pre_onset: int, band
 
 
 def full_scale_clipping(capture: Capture) -> list[Finding]:
-    """Return `clipping` for each channel with runs of equal samples at full scale, unless the stimulus has some too."""
-    if any(len(_flat_tops(channel)) for channel in capture.played.samples):
-        return []
+    """Return `clipping` for each channel whose samples stick at full scale, in a way that the stimulus's do not."""
     findings = []
-    for number, clipped in enumerate(map(_flat_tops, capture.recording.samples), 1):
-        if len(clipped) >= _MIN_CLIPPED_SAMPLES:
-            message = (
-                f"channel {number} sticks at full scale for {len(clipped)} samples, first at "
-                f"{clipped[0] / capture.recording.rate:.3f} s. Lower the level or the input gain, and measure again"
-            )
-            findings.append(Finding("clipping", message))
+    for number, samples in enumerate(capture.recording.samples, 1):
+        for test in (_piled_up, _flat_tops):
+            clipped = test(samples)
+            if len(clipped) >= _MIN_CLIPPED_SAMPLES and not any(len(test(row)) for row in capture.played.samples):
+                message = (
+                    f"channel {number} sticks at full scale for {len(clipped)} samples, first at "
+                    f"{clipped[0] / capture.recording.rate:.3f} s. Lower the level or the input gain, and measure again"
+                )
+                findings.append(Finding("clipping", message))
+                break
     return findings
 
 
-def _flat_tops(samples: Real) -> NDArray[np.intp]:
-    """Return the indices at which three equal samples at full scale begin. A signal that exceeds 1 has none."""
-    if not NEAR_FULL_SCALE < np.abs(samples).max() <= 1:
+def _at_full_scale(samples: Real) -> NDArray[np.intp]:
+    """Return the indices of the highest and the lowest samples, if at full scale. A signal that exceeds 1 has none."""
+    extremes = [value for value in (samples.min(), samples.max()) if abs(value) > NEAR_FULL_SCALE]
+    if not extremes or max(map(abs, extremes)) > 1:
         return np.empty(0, dtype=np.intp)
-    middle = samples[1:-1]
-    extreme = ((middle == samples.max()) | (middle == samples.min())) & (np.abs(middle) > NEAR_FULL_SCALE)
-    return np.flatnonzero(extreme & (middle == samples[:-2]) & (middle == samples[2:]))
+    return np.flatnonzero(np.isin(samples, extremes))
+
+
+def _flat_tops(samples: Real) -> NDArray[np.intp]:
+    """Return the indices at which three equal samples at full scale begin."""
+    at = _at_full_scale(samples)
+    at = at[at < len(samples) - 2]
+    return np.asarray(at[(samples[at] == samples[at + 1]) & (samples[at] == samples[at + 2])])
+
+
+def _piled_up(samples: Real) -> NDArray[np.intp]:
+    """Return the indices at full scale, if they outnumber those near it. Treble and noise clip too briefly for runs."""
+    at = _at_full_scale(samples)
+    is_pile = len(at) > _PILE_MARGIN and 2 * len(at) > np.count_nonzero(np.abs(samples) > _NEAR_EXTREME) + _PILE_MARGIN
+    return at if is_pile else at[:0]
 
 
 def extra_responses(others: list[int], analysed: int, rate: int) -> list[Finding]:

@@ -13,6 +13,7 @@ in cycles per sample.
 
 import math
 from functools import lru_cache, partial
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -33,6 +34,8 @@ _SMOOTHING_PER_OCTAVE = 24  # averages out the ripple of a stimulus's spectrum, 
 _LOW_EDGE_RATIO = 1e-2  # the excited band begins where the power density is within 20 dB of its highest
 _SKIRT_RATIO = 10**-1.5  # the band ends where the power lies 15 dB below an envelope that falls 9 dB an octave
 _HIGH_EDGE_RATIO = 1e-4  # the band also ends before the power per octave falls 40 dB below its highest
+_NULL_NOISE_GAIN = 10.0  # of the mean power gain in a band over its median: the nulls then give 90 % of the noise
+_MIN_NULL_BINS = 64  # fewer have no telling median
 _SILENT_CHANNEL_RATIO = 1e-2  # a channel of a stimulus that peaks 40 dB below the loudest holds only dither or leakage
 _COPY_CORRELATION = 0.999  # the squared correlation from which two channels are copies: they differ by -30 dB
 
@@ -134,6 +137,14 @@ def regularised_inverse(stimulus: Real, size: int, band: Band) -> Complex:
     """Return X* / (|X|^2 + e) from 0 to Nyquist, on the bins of a transform of an even `size`."""
     transform, gains = InverseFilter.regularised(stimulus, size, band)
     return transform.to_bins(gains)
+
+
+def null_bands(inverse: Complex, frequencies: Real) -> list[Band]:
+    """Return the bands, between rising `frequencies`, where an inverse filter on FFT bins amplifies noise at nulls."""
+    size = 2 * (len(inverse) - 1)
+    powers = {band: np.abs(inverse[int(band[0] * size) : int(band[1] * size)]) ** 2 for band in pairwise(frequencies)}
+    wide = {band: power for band, power in powers.items() if len(power) > _MIN_NULL_BINS}
+    return [band for band, power in wide.items() if power.mean() > _NULL_NOISE_GAIN * np.median(power)]
 
 
 def apply_inverse(samples: Real, bins: Complex, origin: int) -> Real:

@@ -74,7 +74,7 @@ def _gapless_passes(recording: Real, one_pass: Real) -> list[int]:
 
     A rough response predicts the recording u of one pass. The gain with which u occurs at a lag is <y, u> / <u, u>,
     over the samples that the recording y holds. So even the last moments of a pass count, which is all that precedes
-    the peak in a recording of exactly one steady period.
+    the peak in a recording of exactly one steady period. A fade-out or a decay does not, since rumble can match it.
     """
     period = len(one_pass)
     centred = recording - recording.mean(axis=-1, keepdims=True)
@@ -90,6 +90,7 @@ def _gapless_passes(recording: Real, one_pass: Real) -> list[int]:
     products = convolve(centred[channel], predicted[::-1])  # the index k holds the lag k - `origin`
     origin = len(predicted) - 1 - before
     energy = np.r_[0, np.cumsum(predicted**2)]
+    played = np.r_[0, np.cumsum(one_pass**2)]
     slack = math.ceil(MAX_DRIFT * period)
 
     def gain_near(lag: int) -> tuple[int, float]:
@@ -97,7 +98,8 @@ def _gapless_passes(recording: Real, one_pass: Real) -> list[int]:
         best = lag - slack + int(excerpt(products, origin + lag - slack, origin + lag + slack + 1).argmax())
         first, stop = np.clip([before - best, before - best + recording.shape[-1]], 0, len(predicted))
         recorded = float(energy[stop] - energy[first])
-        enough = recorded > energy[-1] * min(_MIN_PASS_SAMPLES / period, 1 / 2)
+        of_stimulus = np.ptp(played[np.clip([-best, recording.shape[-1] - best], 0, period)])
+        enough = min(recorded / energy[-1], of_stimulus / played[-1]) > min(_MIN_PASS_SAMPLES / period, 1 / 2)
         return best, float(products[origin + best]) / recorded if enough else 0.0
 
     strongest, full_gain = gain_near(arrival.peak - period)

@@ -20,6 +20,7 @@ from ...core import Capture, Finding, InputError
 from ...core.arrays import Band, Real, excerpt
 from ..dsp.delay import DriftReport, measure_drift
 from ..dsp.peaks import first_repeat_peak, separate_responses, strongest_channel
+from ..dsp.stft import Mask, in_blocks
 from ..estimate import Estimate, repeat_groups
 from .broadband import estimate_broadband
 from .findings import extra_responses, time_aliasing
@@ -29,6 +30,8 @@ from .windowing import RawResponse, make_estimate, valid_band
 
 _PRE_ONSET_DIVISOR = 8  # the first eighth of the response precedes the onset
 _EXCITED_RATIO = 1e-7  # power re the strongest bin, -70 dB; even the DC bin of an MLS of order 22 exceeds it
+_NEIGHBOURS = 64  # bins, whose mean power shows how deep a null among them is
+_NULL_RATIO = 1e-6  # of that mean: noise has one deeper null in a million bins, and an omitted line lies deeper still
 _MAX_DELAY_ERROR = 0.03  # samples; with a larger standard error, hum was mistaken for clock drift in simulations
 _EARLIEST_SHIFT = 3 / 8  # of a period: the samples that are averaged then still begin half a period after the stimulus
 _MIN_COPY_SHARE = 0.02  # of a period: where less of one would lie in the recording, its absence does not show
@@ -178,6 +181,15 @@ def _without_whole_period(capture: Capture, stimulus: PeriodicStimulus, delay: i
     return replace(estimate, findings=(*kept, Finding("truncated", message))) if estimate.band_hz else estimate
 
 
+def _excited_bins(power: Real, highest: float) -> Mask:
+    """Return the bins that a period excites. A looped noise has chance nulls, which count if most beside them do."""
+    blocks = in_blocks(power, _NEIGHBOURS)
+    strong = blocks > _EXCITED_RATIO * highest
+    is_dense = strong.mean(axis=-1, keepdims=True) > 1 / 2
+    excited: Mask = strong | (is_dense & (blocks > _NULL_RATIO * blocks.mean(axis=-1, keepdims=True)))
+    return excited.ravel()[: len(power)]
+
+
 class _CircularInverse:
     """Circular deconvolution of one period by any one of the realisations, on the bins that all of them excite.
 
@@ -193,7 +205,7 @@ class _CircularInverse:
         if not self._correlator:
             spectra = fft.rfft(sequences)
             power = np.abs(spectra) ** 2
-            self.excited = (power > _EXCITED_RATIO * power.max()).all(axis=0)
+            self.excited = np.all([_excited_bins(row, power.max()) for row in power], axis=0)
             self._inverses = np.where(self.excited, spectra.conj() / np.where(self.excited, power, 1), 0)
 
     def __call__(self, samples: Real, realisation: int) -> Real:

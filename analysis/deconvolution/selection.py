@@ -12,7 +12,8 @@ from itertools import permutations
 import numpy as np
 
 from ...core.arrays import Band, Real, excerpt, fades
-from ..dsp.bands import octave_grid, smoothed_spectrum
+from ...core.fourier import fast_length, rfft
+from ..dsp.bands import band_means, octave_grid, smoothed_spectrum
 from ..dsp.peaks import separate_responses
 
 _SPACING = 0.9  # of the stimulus's length: the least distance between two passes. A nearer peak is a harmonic or echo.
@@ -21,6 +22,8 @@ _LOOP_JITTER = 0.01  # of the interval, by which the passes of a loop may be ear
 _LOOP_LEVEL_RATIO = 0.5  # a loop's median peak is within 6 dB of its first, whereas a flutter echo decays
 _RECORDED_TOLERANCE = 0.02  # of the stimulus: a pass that lacks no more than this, such as its fade, counts as whole
 _COMPARED_S = 0.25  # of each response after its peak, which holds nearly all the energy in most rooms
+_LONGEST_KNOCK_S = 0.6  # a peak's own length, and as much again for the sound that made it (empirical)
+_SWEEP_PARTS = 64  # of equal duration, in whose bands a peak's spectrum is read
 _MAX_COMPARED = 16  # passes whose spectra are compared with each other
 _WEAK_RATIO = 0.1  # a pass with 10 dB less energy is leakage or a trial; loudspeakers of one system differ by less
 _PASSBAND_RATIO = 1e-2  # two passes are compared in the third octaves where one is within 20 dB of its highest
@@ -46,6 +49,31 @@ def find_passes(response: Real, length: int, pre_onset: int, rate: int) -> list[
     is_regular = np.mean(np.abs(intervals / np.median(intervals) - 1) < _LOOP_JITTER) > 1 / 2
     heights = np.abs(response[peaks])
     return peaks if is_regular and np.median(heights[1:]) > _LOOP_LEVEL_RATIO * heights[0] else apart
+
+
+def without_knocks(response: Real, peaks: list[int], stimulus: Real, rate: int) -> list[int]:
+    """Return the `peaks` of a deconvolved sweep, without those that only a brief other sound has made.
+
+    A knock or a word is gathered into a peak only at the frequencies that the sweep passes while it lasts. So each peak
+    is judged by how long the `stimulus` takes for the frequencies that it fills.
+    """
+    if len(peaks) < 2:
+        return peaks
+    size = fast_length(max(len(stimulus), rate))
+    energy = np.cumsum(np.abs(rfft(stimulus, size)) ** 2)
+    edges = np.unique(np.searchsorted(energy, np.linspace(0.01, 0.99, _SWEEP_PARTS) * energy[-1]))
+    if len(edges) < 2:
+        return peaks
+    after = round(_COMPARED_S * rate)
+    window = fades(after + after // 4, after // 8, after // 4)
+
+    def filled_share(peak: int) -> float:
+        power = band_means(np.abs(rfft(excerpt(response, peak - after // 4, peak + after) * window, size)) ** 2, edges)
+        return float(np.mean(power > _PASSBAND_RATIO * power.max()))
+
+    strongest = max(peaks, key=lambda peak: abs(response[peak]))
+    least = min(_LONGEST_KNOCK_S * rate / len(stimulus), filled_share(strongest) / 2)
+    return [peak for peak in peaks if filled_share(peak) > least]
 
 
 def recorded_share(active: range, recording_length: int, delay: int) -> float:

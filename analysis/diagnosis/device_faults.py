@@ -244,4 +244,5 @@ def check_time_variance(
         diagnosis.findings.append(messages.variance_finding(model, harmful, *levels, aligned=bool(aligned)))
         if aligned:
             diagnosis.repairs.append(messages.variance_repair(*levels))
+    diagnosis.wander_s = min((variance.delay_s for variance in harmful.values()), default=0.0)
     diagnosis.variance_db = max((variance.level_db for variance in measured.values() if variance), default=None)

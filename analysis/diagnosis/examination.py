@@ -15,7 +15,7 @@ from collections.abc import Collection
 from copy import deepcopy
 from dataclasses import replace
 
-from ...core import Capture, Finding, InputError
+from ...core import Capture, Finding
 from ...core.arguments import checks_signals
 from ...core.arrays import Real
 from ...core.device import Code
@@ -74,7 +74,7 @@ def examine(capture: Capture, method: Method | None = None, *, repair: Collectio
     Raises
     ------
     InputError
-        If a repair is unknown, or the estimator refuses the capture and no repair makes it usable.
+        If a repair is unknown, or the estimator refuses the capture and no other stimulus fits it.
     """
     return examine_and_repair(capture, method, repair=repair)[0]
 
@@ -107,39 +107,39 @@ def examine_and_repair(
     so_far = Diagnosis()
     checked = check_stimulus(capture, method, so_far, repair="drift" in enabled)
     unmarked, estimator, layout, markers, plain, is_mismatched = checked
-    refusal = None
-    try:
-        plain = plain or estimator(unmarked)  # estimating again gives the refusal
-    except InputError as error:  # drift or a slip can hide the whole periods, and a repair may bring them back
-        if not enabled or not method or unmarked.reference is not None:
-            raise
-        refusal = error
+    plain = plain or estimator(unmarked)  # which raises the refusal that no mismatch has explained
     raw = FittedModel(unmarked, plain, layout)
-    if plain and (is_mismatched or (plain.band_hz is None and layout.count < 2 and layout.is_sine)):
+    if is_mismatched or (plain.band_hz is None and layout.count < 2 and layout.is_sine):
         return replace(plain, findings=(*so_far.findings, *plain.findings)), unmarked
 
     def refit(samples: Real) -> FittedModel:
         changed = raw.capture_from(samples)
-        return FittedModel(changed, estimator(changed), layout)
+        return FittedModel(changed, _with_clipping_of(plain, estimator(changed)), layout)
 
     timebase, model, unfilled = correct_timebase(raw, find_timebase(raw, capture, markers), refit)
-    if refusal and model is raw:
-        raise refusal
     assert model.estimate
     if model.estimate.band_hz is None:
-        estimate, unrepaired = (plain, unmarked) if plain else (model.estimate, model.capture)
-        return replace(estimate, findings=(*so_far.findings, *estimate.findings)), unrepaired
+        return replace(plain, findings=(*so_far.findings, *plain.findings)), unmarked
     diagnosis, corrections = _diagnose(model, timebase, unfilled, enabled, deepcopy(so_far))
+    if steady := timebase.without_wander(model, diagnosis.wander_s):
+        timebase, model, unfilled = correct_timebase(raw, steady, refit)
+        diagnosis, corrections = _diagnose(model, timebase, unfilled, enabled, deepcopy(so_far))
     # Under a broadband stimulus a click is told from the prediction, which holds less of it after each round.
     is_refined = diagnosis.has_repaired("impulsive_noise", "interference") and not layout.is_sine
     for _ in range(_REFINEMENTS if is_refined else 0):
-        cleaner = FittedModel(model.capture, estimator(raw.capture_from(model.samples + corrections)), layout)
+        cleaner = FittedModel(model.capture, refit(model.samples + corrections).estimate, layout)
         diagnosis, corrections = _diagnose(cleaner, timebase, unfilled, enabled, deepcopy(so_far))
-    if refusal and not diagnosis.repairs:
-        raise refusal
     repaired = _apply_repairs(raw, model, timebase, corrections, enabled, refit) if diagnosis.repairs else raw
     assert repaired.estimate
     return _annotate(repaired.estimate, model, timebase, diagnosis, capture.findings), repaired.capture
+
+
+def _with_clipping_of(plain: Estimate, repaired: Estimate) -> Estimate:
+    """Keep the clipping that the `plain` estimator saw. A repair moves the samples off full scale, but not its harm."""
+    if any(finding.code == "clipping" for finding in repaired.findings):
+        return repaired
+    clipping = (finding for finding in plain.findings if finding.code == "clipping")
+    return replace(repaired, findings=(*repaired.findings, *clipping))
 
 
 def _diagnose(

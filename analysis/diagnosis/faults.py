@@ -118,6 +118,8 @@ class Diagnosis:
         The other sounds beside a single sweep, which could be mistaken for one too.
     variance_db : float or None
         The highest time variance in any channel, harmful or not.
+    wander_s : float
+        The RMS change of the delay, in the channel where harmful time variance changes it least.
     """
 
     findings: list[Finding] = field(default_factory=list)
@@ -127,6 +129,7 @@ class Diagnosis:
     unrepaired: list[Disturbance] = field(default_factory=list)
     off_track: list[Interference] = field(default_factory=list)
     variance_db: float | None = None
+    wander_s: float = 0.0
 
     def has_repaired(self, *codes: str) -> bool:
         return any(repair.code in codes for repair in self.repairs)

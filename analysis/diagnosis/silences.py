@@ -26,6 +26,8 @@ _NOISE_QUANTILE = 0.05  # the quietest 5 % of the blocks are taken to hold only 
 _MIN_UNDERRUN = 32  # samples in a player's smallest buffer; a binary sequence may rest at the noise for fewer
 _GATE_RATIO = 0.1  # a noise gate closes at least 20 dB below the loudest block
 _MIN_PAUSE_S = 0.05  # a shorter silence in a pause of the stimulus has cut into the decay
+_SIMILAR_POWER = 0.1  # runs in sound that is within 10 dB are comparable
+_MANY_RUNS = 30  # of half the length; among so many, one of the whole length is no surprise (empirical)
 _CYCLES_APART = 1.2  # silences that come again within a cycle of a sine are its distortion
 
 _PREDICTOR_ORDER = 16  # enough for a sweep with a few harmonics and echoes
@@ -73,6 +75,8 @@ def _improbable_runs(
     through zero, or through a null of its envelope, but does not jump there. So what each side predicts for the run's
     nearest sample counts too, as exp(-prediction / m), which is a longer tail than the Gaussian's. It does not count
     where there are silent samples nearby, since crossover distortion jumps at each of them.
+
+    Some recorders round more than a step to zero. So a brief run does not count if many are nearly as long.
     """
     starts, stops = np.flatnonzero(np.diff(silent, prepend=False, append=False)).reshape(-1, 2).T
     tests = len(starts)
@@ -83,7 +87,8 @@ def _improbable_runs(
         return []
     places = np.array([starts - _CONTEXT, stops])
     # A look at every fourth sample spares most of the work in a faint sound, which has runs everywhere.
-    loud = (sliding_window_view(samples, _CONTEXT)[:, ::4][places] ** 2).mean(axis=-1).min(axis=0) > least_rms**2
+    powers = (sliding_window_view(samples, _CONTEXT)[:, ::4][places] ** 2).mean(axis=-1).min(axis=0)
+    loud = powers > least_rms**2
     sides = sliding_window_view(samples, _CONTEXT)[places[:, loud]]
     sides[1] = sides[1, :, ::-1]  # both sides then lead towards the run
     middle = sides[..., 1:-1]
@@ -101,7 +106,10 @@ def _improbable_runs(
         stop = int(stops[run])
         cycle = model.rate / float(layout.frequency_hz((start - onset) % layout.period)) if layout.is_sine else 0
         near = slice(*np.searchsorted(starts, [start - _CYCLES_APART * cycle, stop + _CYCLES_APART * cycle]))
-        if np.count_nonzero(2 * (stops[near] - starts[near]) >= stop - start) < 2:
+        alike = 2 * (stops - starts) >= stop - start
+        shorter = alike & (stops - starts < stop - start) & (powers > _SIMILAR_POWER * powers[run])
+        is_usual = stop - start < _MIN_UNDERRUN and np.count_nonzero(shorter) >= _MANY_RUNS
+        if np.count_nonzero(alike[near]) < 2 and not is_usual:
             found.append((start, stop))
     return found
 

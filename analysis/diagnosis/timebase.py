@@ -10,6 +10,7 @@ timing chirps at both ends of the stimulus. Times are samples of the recording, 
 positive if the recorder's clock is fast.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,21 @@ class Timebase(NamedTuple):
     def ppm(self) -> float:
         """The drift to undo, which is 0 unless it is significant."""
         return self.drift.ppm if self.drift and self.has_drift else 0.0
+
+    def without_wander(self, model: FittedModel, wander_s: float) -> "Timebase | None":
+        """Return the timebase with no drift, if the repeats' delay wanders by more than that drift shifts them.
+
+        The shift then says nothing about the clocks, and resampling would only smear the response. Otherwise None.
+        """
+        shift_s = abs(self.ppm) * 1e-6 * model.layout.period / model.rate
+        if (
+            not self.drift
+            or model.layout.count < 2
+            or model.reference_channel is not None
+            or not 0 < shift_s < wander_s
+        ):
+            return None
+        return self._replace(drift=replace(self.drift, error_ppm=np.inf), has_drift=False)
 
     def resampled_index(self, sample: int) -> int:
         """Return where undoing the drift moves a sample."""

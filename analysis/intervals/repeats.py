@@ -27,6 +27,7 @@ _CHANCE_RATIO = 4.0  # a fit begins to count at so many times the power of chanc
 _CHANCE_SIGMAS = 0.8  # standard errors by which the differences must exceed the noise to count as a change (empirical)
 _DRIFT_PAUSE = 0.3  # of a capture's length, for which a drift goes on before the next: a few seconds
 _DRIFT_EXPONENT = 16  # a change counts as a drift only if the slowest contrast has nearly all of it (empirical)
+_PERIODS_DRIFT_WEIGHT = 0.75  # air changes smoothly over the second or so that a period lasts (empirical)
 _BANDS_ABOVE = 7  # third octaves from which a change is extrapolated downwards
 _MAX_HIDDEN = 2.0  # times the noise's variance: a larger change would have shown in the band itself (empirical)
 _POOLED_BANDS = 5  # third octaves over which the slow and the fast contrasts are compared
@@ -162,14 +163,15 @@ def _variance_of_mean(paths: Real, independent: Real, lead_in: float) -> Real:
     How far a change goes on shows in the share of its power that the slowest of the contrasts has. Fresh draws spread
     it evenly, a random walk gives contrast k of K repeats a share in proportion to 1 / sin(pi k / 2K)^2, and a steady
     drift leaves it all in the slowest. The variance rises in a line from the first case to the second, and then late
-    to the third. Two repeats have one contrast, and cannot tell. They get the geometric mean of a walk and a drift.
+    to the third. Two repeats have one contrast, and cannot tell. They get a geometric mean of a walk and a drift,
+    nearer to the drift if they are periods, which follow each other sooner than sweeps do.
     """
     count = len(paths) + 1
     power = paths.mean(axis=0)
     walk = walk_ratio(count, lead_in)
     drift = _drift_ratio(count, lead_in)
     if count == 2:
-        return np.asarray(math.sqrt(walk * drift) * power)
+        return np.asarray(walk * (drift / walk) ** (_PERIODS_DRIFT_WEIGHT if lead_in else 1 / 2) * power)
     of_walk = np.sin(np.pi * np.arange(1, count) / (2 * count)) ** -2.0
     weights = independent * (power > 0)
     slowest = (paths[0] / power.clip(1e-300)).clip(0, count - 1)  # over the mean of the contrasts

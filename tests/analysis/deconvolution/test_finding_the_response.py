@@ -151,6 +151,41 @@ def test_late_rumble_does_not_lengthen_the_window():
     assert estimate_response(recorded(BARE, samples)).response.duration_s < 1.5  # 1 s, and a margin at each end
 
 
+def test_a_door_after_the_sweep_is_no_other_pass_and_stays_out_of_the_window():
+    samples = np.pad(through(BARE.samples[0], room()), (0, 4 * RATE))
+    times = np.arange(RATE // 4) / RATE
+    samples[5 * RATE :][: len(times)] += np.sin(2 * np.pi * 150 * times) * np.exp(-times / 0.03)
+    estimate = estimate_response(recorded(BARE, samples))
+    assert codes(estimate) == []
+    assert miss_db(estimate, room()) < VALID_DB
+
+
+def test_a_subwoofer_after_the_main_loudspeaker_is_another_pass():
+    subwoofer = scipy_signal.sosfilt(scipy_signal.butter(4, 100, fs=RATE, output="sos"), np.eye(1, RATE)[0])
+    taps = np.r_[room(), np.zeros(3 * RATE), 3 * subwoofer]
+    assert codes(estimate_response(recorded(BARE, through(BARE.samples[0], taps)))) == ["multiple_responses"]
+
+
+def pink_noise(length):
+    spectrum = np.fft.rfft(np.random.default_rng(4).standard_normal(length))
+    samples = np.fft.irfft(spectrum / np.sqrt(np.arange(len(spectrum)).clip(2)))
+    return 0.1 * samples / samples.std()
+
+
+def test_the_chance_nulls_of_a_looped_noise_leave_its_band_whole():
+    looped = np.tile(pink_noise(2**15), 3)
+    estimate = estimate_response(recorded(Signal(looped, RATE), through(looped, room(), noise=1e-9)))
+    assert estimate.band_hz[1] > BAND_HZ[1]
+    assert miss_db(estimate, room()) < VALID_DB
+
+
+def test_the_nulls_of_a_sweep_that_plays_its_top_twice_are_outside_the_valid_band():
+    sweep = 0.5 * scipy_signal.chirp(np.arange(2 * RATE) / RATE, 0, 2, 3500)
+    played = np.r_[sweep[-RATE // 2 :], sweep]  # from 2,625 Hz up, the two parts cancel every 0.5 Hz
+    estimate = estimate_response(recorded(Signal(played, RATE), through(played, room(), noise=1e-2)))
+    assert 2625 / np.sqrt(2) < estimate.band_hz[1] < 2625  # the nulls are sought in half octaves
+
+
 def test_a_late_echo_is_kept_and_reported():
     taps = np.zeros(12001)
     taps[[0, 12000]] = 0.5, 0.2

@@ -8,7 +8,7 @@ import pytest
 from helpers import codes
 from sweeprig import sim
 from sweeprig.analysis.diagnosis import examine
-from sweeprig.core import Signal
+from sweeprig.core import Capture, Signal
 
 from .rigs import HISS, RATE, SPEAKER, capture_and_truth, short_method
 
@@ -53,3 +53,12 @@ def test_a_sequence_that_clips_between_its_samples(kind, level_db):
     method = short_method(kind, repeats=2)
     capture, _ = capture_and_truth(method, sim.Clip(level_db=level_db, oversampling=8), *SPEAKER, BOX, HISS)
     assert "clipping" in codes(examine(capture, method))
+
+
+@pytest.mark.parametrize("ppm", [0, 40])
+def test_noise_that_touches_full_scale_for_single_samples(ppm):
+    method = short_method("noise", spectrum="white")
+    drifting = capture_and_truth(method, sim.ClockDrift(ppm=ppm), HISS)[0]
+    samples = drifting.recording.samples
+    clipped = (samples / (3 * samples.std())).clip(-1, 1)  # 0.3 % of the samples, and hardly two in a row
+    assert "clipping" in codes(examine(Capture(Signal(clipped, RATE), drifting.played), method))

@@ -92,6 +92,13 @@ def gated(samples):
     return samples * (np.convolve(np.abs(samples), np.ones(80) / 80, "same") > 0.01 * np.abs(samples).max())
 
 
+def with_dead_zone(samples):
+    """Return a faint recording in 16 bits, whose recorder rounds up to three steps of its rumble to zero."""
+    rumble = signal.lfilter([1], [1, -0.97], np.random.default_rng(1).standard_normal(len(samples)))
+    steps = np.round(8 * samples / np.abs(samples).max() + 2 * rumble)
+    return steps * (np.abs(steps) > 3) / 2**15
+
+
 @pytest.mark.parametrize(
     ("kind", "change"),
     [
@@ -100,8 +107,9 @@ def gated(samples):
         ("ess", lambda samples: np.pad(samples, 3000)),
         ("ess", lambda samples: np.sign(samples) * (np.abs(samples) - 0.002).clip(0)),
         ("ess", gated),
+        ("ess", with_dead_zone),
     ],
-    ids=["coarse sweep", "coarse noise", "padding", "crossover distortion", "gate"],
+    ids=["coarse sweep", "coarse noise", "padding", "crossover distortion", "gate", "dead zone"],
 )
 def test_zeros_that_are_no_dropout(kind, change):
     method = short_method(kind, rate=RATE)
