@@ -123,6 +123,8 @@ def apply(function: Callable[..., Any], signal: Signal) -> Signal:
         except SoftwareError as second:
             alike = second.args == error.args
             raise error if alike else SoftwareError(f"{error}; and for a 1-D array {second}") from error.__cause__
+        if outputs[0].length <= MAX_CHANNELS < signal.length:  # it took samples for channels, so it wants more channels
+            raise
     if len({output.length for output in outputs}) > 1:
         raise SoftwareError("it takes one channel at a time, and returned another length for each")
     return Signal(np.vstack([output.samples for output in outputs]), outputs[0].rate)
@@ -158,7 +160,7 @@ def _as_signal(returned: Any, rate: int) -> Signal:
         raise SoftwareError(f"it returned {'None' if returned is None else what}, and must return an array of floats")
     if samples.ndim == 2 and len(samples) > MAX_CHANNELS >= samples.shape[1]:  # time is on its first axis
         samples = samples.T
-    if samples.ndim not in (1, 2) or len(np.atleast_2d(samples)) > MAX_CHANNELS or samples.size < 2:
+    if samples.ndim not in (1, 2) or len(np.atleast_2d(samples)) > MAX_CHANNELS or not samples.size:
         raise _ShapeError(f"it returned an array of shape {samples.shape}, and must return (channels, length)")
     try:
         return Signal(samples, rate)

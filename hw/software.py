@@ -15,7 +15,6 @@ from ..core import Capture, Device, DeviceError, InputError, Signal
 from ..core.arguments import checks_signals
 from ..core.arrays import Real
 from ..core.audio import convert_rate
-from ..core.fourier import convolve
 from ..core.limits import check_size
 from ..core.model import DeviceSettings, Timeout
 from .cards import COMMON_RATES
@@ -140,6 +139,8 @@ def _hidden_rate(fed: Signal, output: Signal) -> int:
 
 def _correlation_peak(output: Signal, candidate: Signal) -> float:
     """Return the peak of the cross-correlation of two signals' channel sums, over the norm of the second."""
+    from ..core.fourier import convolve  # it imports SciPy
+
     template = candidate.samples.sum(axis=0)
     peak = np.abs(convolve(output.samples.sum(axis=0), template[::-1])).max()
     return float(peak / np.linalg.norm(template)) if template.any() else 0.0

@@ -80,6 +80,7 @@ def test_a_function_of_one_channel_gets_each_in_turn():
         (lambda x, rate: {}["gain"], r"raised KeyError: 'gain' \(test_software.py, line"),
         (lambda x, rate: np.where(np.arange(2000) == 800, np.nan, x), r"sample 800 .*0\.1 s\) is NaN"),
         (lambda x, rate: scipy_signal.lfilter([1], [1, -1.1], x), "unstable"),
+        (lambda x, rate: np.array([x[1], x[0]]), "IndexError"),  # it needs stereo
         (lambda x, rate: None, "returned None"),
         (lambda x, rate: x[:, :0], "shape"),
         (lambda x, rate: np.int16(32767 * x), "int16 samples"),
