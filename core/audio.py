@@ -8,6 +8,7 @@ formats.
 import math
 import os
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -15,10 +16,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .arguments import checks_signals
+from .arrays import Real
 from .audio_source import BLOCK_FRAMES, first_bytes, is_media, open_audio
 from .errors import InputError, errors_in
 from .files import read_text, reading, writing
 from .limits import check_size
+from .memory import SAMPLE_BYTES, check_memory
 from .notes import add_note, collecting_notes, take_notes
 from .rew import parse_rew_export
 from .signal import Signal, Uncopied
@@ -26,6 +29,7 @@ from .sofa import SOFA_SIGNATURE, read_sofa
 
 Encoding = Literal["float32", "float64", "pcm16", "pcm24"]
 _SUBTYPES = {"float32": "FLOAT", "float64": "DOUBLE", "pcm16": "PCM_16", "pcm24": "PCM_24"}
+_MAX_WAV_BYTES = 4_000_000_000  # a little under the 4 GiB that a WAV file's header can state
 RESAMPLER_PASSBAND = 0.45  # of the lower sample rate: up to here soxr keeps the level within 0.01 dB
 _RESAMPLER_RINGING = 512  # samples at the lower rate, which hold the ringing of soxr's filter
 _AUDIO_SIGNATURES = (b"RIFF", b"RIFX", b"RF64", b"BW64", b"riff", b"fLaC", b"FORM", b"OggS", b"caff", b"ID3")
@@ -57,6 +61,7 @@ def read_audio(path: str | os.PathLike[str]) -> Signal:
     """
     with open_audio(Path(path)) as file:
         check_size("the file", file.frames, file.channels)
+        check_memory("reading it", SAMPLE_BYTES * file.frames * file.channels)
         samples = np.empty((file.channels, file.frames))
         beyond = []  # what a compressed file holds past its stated length
         length = 0
@@ -100,20 +105,26 @@ def write_audio(path: str | os.PathLike[str], signal: Signal, *, encoding: Encod
     InputError
         If the signal would clip in this encoding, or the file cannot be written.
     """
-    import soundfile
-
     if encoding not in _SUBTYPES:
         raise InputError(f"encoding is {encoding!r}; it must be one of {', '.join(_SUBTYPES)}")
     peak = max(signal.samples.max(), -signal.samples.min())
     if peak > {"float32": np.finfo(np.float32).max, "float64": np.inf}.get(encoding, 1):
         raise InputError(f"{path}: a peak of {peak:.4g} would clip as {encoding}. Lower the level")
-    with writing(Path(path)) as partial:
+    blocks = (signal.samples[:, start : start + BLOCK_FRAMES] for start in range(0, signal.length, BLOCK_FRAMES))
+    write_blocks(Path(path), blocks, signal.rate, (signal.channels, signal.length), encoding)
+
+
+def write_blocks(path: Path, blocks: Iterable[Real], rate: int, shape: tuple[int, int], encoding: Encoding) -> None:
+    """Write blocks of (channels, frames) as one WAV file. `shape` is about that of them all, and may call for RF64."""
+    import soundfile
+
+    container = "WAV" if math.prod(shape) * int(encoding[-2:]) // 8 < _MAX_WAV_BYTES else "RF64"
+    with writing(path) as partial:
         partial.touch()  # the operating system's reason for a refusal is clearer than libsndfile's
         try:
-            subtype = _SUBTYPES[encoding]
-            with soundfile.SoundFile(partial, "w", signal.rate, signal.channels, subtype, format="WAV") as file:
-                for start in range(0, signal.length, BLOCK_FRAMES):
-                    file.write(_encoded(signal.samples[:, start : start + BLOCK_FRAMES].T, encoding))
+            with soundfile.SoundFile(partial, "w", rate, shape[0], _SUBTYPES[encoding], format=container) as file:
+                for block in blocks:
+                    file.write(_encoded(block.T, encoding))
         except (soundfile.LibsndfileError, AssertionError) as error:  # a full disk shows as a short write
             raise OSError(getattr(error, "error_string", "the disk is full")) from error
 

@@ -20,6 +20,10 @@ class WriteError(InputError):
     """A file cannot be written, as on a full disk. The same work may succeed once that is put right."""
 
 
+class NotEnoughMemoryError(SweeprigError, MemoryError):
+    """The work was refused, since it cannot fit in the memory that is free. The command line exits with status 2."""
+
+
 class DeviceError(SweeprigError):
     """A device failed. The command line then exits with status 3."""
 
@@ -38,9 +42,11 @@ def unknown_name(what: str, given: str, allowed: Iterable[str]) -> InputError:
 
 @contextmanager
 def errors_in(place: object) -> Iterator[None]:
-    """Put `place`, such as a file, a stage or a key, in front of the message of any InputError in the block."""
+    """Put `place`, such as a file, a stage or a key, in front of the message of any refusal in the block."""
     try:
         yield
+    except NotEnoughMemoryError as error:
+        raise NotEnoughMemoryError(f"{place}: {error}") from error
     except InputError as error:
         kind = WriteError if isinstance(error, WriteError) else InputError
         raise kind(f"{place}: {error}") from error

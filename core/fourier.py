@@ -15,6 +15,7 @@ from scipy import fft
 
 from .arrays import Complex, Real, excerpt
 from .four_step_fft import MAX_ROWS, FourStepFft
+from .memory import SAMPLE_BYTES, check_memory
 from .signal import Signal
 
 _GRID_POINTS = 12  # FFT bins that `Spectrum` sums on each side of a frequency, for about 11 correct digits
@@ -60,6 +61,7 @@ def convolve(first: Real, second: Real) -> Real:
     length = first.shape[-1] + second.shape[-1] - 1
     if first.shape[-1] >= max(_BLOCKS_FROM, _MIN_BLOCKS * _BLOCK_RATIO * second.shape[-1]):
         return _convolve_in_blocks(first, second)
+    check_memory("a convolution", 3 * SAMPLE_BYTES * length)  # two spectra, and the result
     if length >= _FOUR_STEP_FROM and second.ndim == 1:
         transform = FourStepFft(matrix_length(length))
         return transform.filtered(first, transform.forward(second))[..., :length]

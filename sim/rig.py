@@ -25,6 +25,7 @@ from ..core.builtin import locate
 from ..core.errors import errors_in, unknown_name
 from ..core.files import FORMAT, read_table
 from ..core.limits import check_size
+from ..core.memory import check_memory
 from ..core.model import Decibels, Model
 from ..core.plugins import announce_code, choose_model
 from .dsp.kernel import Kernel
@@ -32,6 +33,8 @@ from .stage import Context, Fault, FrequencyBand, Stage, Support
 from .stages import KINDS
 
 _OVERFLOW = 1e30  # 600 dB above full scale: no real signal, and still within a 32-bit float
+CHAIN_BYTES = 16  # of memory at least for each sample that runs through a rig: the padded signal, and the recording
+_FILTER_BYTES = 8  # and more if a stage rings on, for its output
 
 Value = TypeVar("Value", bound=np.inexact[Any])
 
@@ -298,6 +301,9 @@ class Chain:
         """Return `samples` followed by `tail` samples of silence, with the margin at each end."""
         stop = samples.shape[-1] + tail + self.margin
         check_size("the capture", stop + self.margin, len(samples))
+        filters = any(link.support.after > link.support.before for link in self.links)
+        sample_bytes = CHAIN_BYTES + _FILTER_BYTES * filters
+        check_memory("the simulation", (stop + self.margin) * len(samples) * sample_bytes)
         return excerpt(samples, -self.margin, stop)
 
     def run(self, samples: Real, tail: int) -> Real:

@@ -19,6 +19,7 @@ from ...core import Capture, Finding, Signal
 from ...core.arrays import Band, Complex, Real, excerpt
 from ...core.fourier import fast_length
 from ...core.limits import check_size
+from ...core.memory import check_memory
 from ..dsp.bands import uncorrupted_bands, widest_band
 from ..dsp.delay import DriftReport, measure_drift
 from ..dsp.peaks import first_repeat_peak, strongest_channel
@@ -40,6 +41,7 @@ _PRE_ONSET_SHARE = 0.7  # of the second harmonic's advance: kept before the onse
 MAX_PRE_ONSET_S = 0.4  # the most that is kept before the onset: eight periods of 20 Hz. More adds only noise.
 _LONGEST_RINGING_S = 1.8  # is sought before the peak: a linear-phase filter of 2^17 taps rings for 1.5 s at 44.1 kHz
 _MAX_STORED_SAMPLES = 2**24  # in all channels; a larger recording is deconvolved twice, to save memory
+_TRANSFORM_BYTES = 40  # of memory at least for each point: the inverse filter, a response, and the ideal one being made
 ONSET_TOLERANCE = 4  # samples by which an arrival may be misjudged, so that a whole repeat would seem cut off
 _SILENT_RATIO = 0.05  # of the power of the repeat before: one that is 13 dB weaker counts as missing
 _HARMFUL_SHARE = 0.03  # of the energy: noise of this much, gathered in a few bands, lifts them by 1 dB or more
@@ -137,7 +139,8 @@ def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimat
         nulls_hz = [(low * rate, high * rate) for low, high in deconvolution.null_bands]
         band_hz = widest_band(uncorrupted_bands(band_hz, nulls_hz)) or band_hz
 
-    findings = extra_responses(repeats.others, repeats.first, rate) or late_arrivals(raw, decays, window, rate)
+    findings = extra_responses(repeats.others, repeats.first, capture.recording)
+    findings = findings or late_arrivals(raw, decays, window, rate)
     cut = peak + min(repeats.complete, repeats.usable - window.fade_out)
     if band_hz and not deconvolution.is_recorded(repeats.averaged[0]):
         band_hz, truncated = deconvolution.partly_recorded(
@@ -222,6 +225,7 @@ class _Deconvolution:
         self.pre_peak = max(self.earliest + 2 * self.pre_onset, round(_LONGEST_RINGING_S * recording.rate))
         check_size("the deconvolution", recording.length + self.origin)
         size = fast_length(max(recording.length, self.origin) + self.origin + self.pre_onset)
+        check_memory("the deconvolution", _TRANSFORM_BYTES * size)
         bins = stimulus.inverse(size)
         self.inverse = InverseFilter.from_bins(bins)
         self.is_broadband = is_broadband(stimulus.samples[self.active.start : self.active.stop])

@@ -216,7 +216,7 @@ class FittedResponse:
         is_cut = any(finding.code == "truncated" for finding in findings)
         tolerance = TRUNCATED_TOLERANCE if is_cut else GAIN_TOLERANCE
         band_hz = valid_band(ideal, -peak * is_regularised, rate, within_hz, tolerance)
-        findings = extra_responses(alignment.others, alignment.delay, rate) + findings
+        findings = extra_responses(alignment.others, alignment.delay, alignment.capture.recording) + findings
         drift = _drift(self.filter, self.recorded[alignment.strongest])
         return make_estimate(alignment.capture, self.raw, window, band_hz, findings, drift)
 

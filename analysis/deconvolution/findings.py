@@ -60,9 +60,10 @@ def full_scale_clipping(capture: Capture) -> list[Finding]:
         for test in (_piled_up, _flat_tops):
             clipped = test(samples)
             if len(clipped) >= _MIN_CLIPPED_SAMPLES and not any(len(test(row)) for row in capture.played.samples):
+                first_s = capture.recording.start_s + clipped[0] / capture.recording.rate
                 message = (
                     f"channel {number} sticks at full scale for {len(clipped)} samples, first at "
-                    f"{clipped[0] / capture.recording.rate:.3f} s. Lower the level or the input gain, and measure again"
+                    f"{first_s:.3f} s. Lower the level or the input gain, and measure again"
                 )
                 findings.append(Finding("clipping", message))
                 break
@@ -91,18 +92,23 @@ def _piled_up(samples: Real) -> NDArray[np.intp]:
     return at if is_pile else at[:0]
 
 
-def extra_responses(others: list[int], analysed: int, rate: int) -> list[Finding]:
+def extra_responses(others: list[int], analysed: int, recording: Signal) -> list[Finding]:
     """Return `multiple_responses` if there are `others` beside the `analysed` one. All are delays in samples."""
     if not others:
         return []
-    times = ", ".join(f"{at / rate:z.3f} s" for at in others[:_MAX_LISTED])
-    more = f" and {len(others) - _MAX_LISTED} more" if len(others) > _MAX_LISTED else ""
+    analysed_s, *others_s = (recording.start_s + at / recording.rate for at in (analysed, *others))
     message = (
-        f"the recording holds {len(others) + 1} separate responses. Only the one at {analysed / rate:z.3f} s "
-        f"was analysed, not the rest near {times}{more}. They may come from a player that loops or from other "
+        f"the recording holds {len(others) + 1} separate responses. Only the one at {analysed_s:z.3f} s "
+        f"was analysed, not the rest near {list_times(others_s)}. They may come from a player that loops or from other "
         "sources, so they were not averaged. Cut the recording to analyse another"
     )
     return [Finding("multiple_responses", message)]
+
+
+def list_times(times_s: list[float]) -> str:
+    """Return the first few of some times as text, and the number of the rest."""
+    more = f" and {len(times_s) - _MAX_LISTED} more" if len(times_s) > _MAX_LISTED else ""
+    return ", ".join(f"{time_s:z.3f} s" for time_s in times_s[:_MAX_LISTED]) + more
 
 
 def late_arrival(channel: int, delay_s: float, ratio: float) -> Finding:

@@ -26,6 +26,7 @@ from ...core.four_step_fft import FourStepFft
 from ...core.fourier import fast_length, matrix_length, rfft
 from ...core.limits import check_size
 from ...core.memo import remembered
+from ...core.memory import SAMPLE_BYTES, check_memory
 from ...core.signal import Uncopied, require_same_rate
 from ..dsp.bands import band_means, log_band_edges
 
@@ -75,6 +76,7 @@ def deconvolve(recording: Signal, stimulus: Signal) -> Signal:
     for min_size in (max(recording.length, origin * 9 // 8), recording.length + origin):
         size = matrix_length(min_size)
         check_size("the deconvolution", size, recording.channels)
+        check_memory("the deconvolution", SAMPLE_BYTES * size * (recording.channels + 1))
         response = known.inverse(size).circular(recording.samples)
         # The peak counts as too early if it precedes time zero by over a sixteenth of the stimulus.
         split = origin * 15 // 16

@@ -149,7 +149,9 @@ def estimate_periodic(capture: Capture, stimulus: PeriodicStimulus) -> Estimate:
         ideal = np.roll(fft.irfft(inverse.excited.astype(float), stimulus.period), peak)
         band_hz = valid_band(window.cut(ideal), -peak, rate, stimulus.band_hz)
 
-    findings = extra_responses(others, delay, rate) + time_aliasing(raw.samples, raw.arrivals, rate, "period")
+    findings = extra_responses(others, delay, capture.recording) + time_aliasing(
+        raw.samples, raw.arrivals, rate, "period"
+    )
     averaged = sum(len(indices) for _, indices in periods.whole)
     if averaged < played:
         remedy = "Record from earlier" if periods.whole[0][1][0] > 1 else "Play and record for longer"

@@ -21,7 +21,7 @@ _LATEST_ECHO_S = 0.5  # after a short stimulus, a peak within this time may be a
 _LOOP_JITTER = 0.01  # of the interval, by which the passes of a loop may be early or late as the microphone is moved
 _LOOP_LEVEL_RATIO = 0.5  # a loop's median peak is within 6 dB of its first, whereas a flutter echo decays
 _RECORDED_TOLERANCE = 0.02  # of the stimulus: a pass that lacks no more than this, such as its fade, counts as whole
-_COMPARED_S = 0.25  # of each response after its peak, which holds nearly all the energy in most rooms
+COMPARED_S = 0.25  # of each response after its peak, which holds nearly all the energy in most rooms
 _LONGEST_KNOCK_S = 0.6  # a peak's own length, and as much again for the sound that made it (empirical)
 _SWEEP_PARTS = 64  # of equal duration, in whose bands a peak's spectrum is read
 _MAX_COMPARED = 16  # passes whose spectra are compared with each other
@@ -64,7 +64,7 @@ def without_knocks(response: Real, peaks: list[int], stimulus: Real, rate: int) 
     edges = np.unique(np.searchsorted(energy, np.linspace(0.01, 0.99, _SWEEP_PARTS) * energy[-1]))
     if len(edges) < 2:
         return peaks
-    after = round(_COMPARED_S * rate)
+    after = round(COMPARED_S * rate)
     window = fades(after + after // 4, after // 8, after // 4)
 
     def filled_share(peak: int) -> float:
@@ -99,7 +99,7 @@ def best_pass(response: Real, peaks: list[int], recorded: list[float], band_hz: 
     """
     if len(peaks) == 1:
         return peaks[0]
-    after = min(round(_COMPARED_S * rate), int(np.diff(peaks).min()) // 2)
+    after = min(round(COMPARED_S * rate), int(np.diff(peaks).min()) // 2)
     window = fades(after + after // 4, after // 8, after // 4)
     parts = np.array([excerpt(response, peak - after // 4, peak + after) * window for peak in peaks])
     centres_hz = octave_grid(*band_hz, 3)

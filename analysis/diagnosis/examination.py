@@ -21,8 +21,11 @@ from ...core.arrays import Real
 from ...core.device import Code
 from ...core.errors import unknown_name
 from ...core.interpolation import PASSBAND
+from ...core.plugins import plugin_of
+from ..deconvolution.long_recording import shorten
 from ..estimate import Estimate, with_scatter_of
 from ..methods.base import Method
+from ..methods.memory import analysis_bytes, check_analysis_memory
 from .device_faults import (
     Refit,
     check_clipping,
@@ -51,7 +54,8 @@ def examine(capture: Capture, method: Method | None = None, *, repair: Collectio
 
     The diagnosis needs only the capture. It looks for a wrong stimulus, clock drift, dropouts, clipping, other sounds,
     automatic gain, a lossy codec and time variance. Every repair is made to a copy of the recording, which is then
-    estimated like any other, so a clean capture gives exactly the plain estimate.
+    estimated like any other, so a clean capture gives exactly the plain estimate. A recording of over a minute is
+    first cut to the stretch that holds the stimulus, if that is a small part of it, and keeps its time axis.
 
     Parameters
     ----------
@@ -76,7 +80,15 @@ def examine(capture: Capture, method: Method | None = None, *, repair: Collectio
     InputError
         If a repair is unknown, or the estimator refuses the capture and no other stimulus fits it.
     """
-    return examine_and_repair(capture, method, repair=repair)[0]
+    if method and plugin_of(method):  # a user's estimator gets the whole recording
+        return examine_and_repair(capture, method, repair=repair)[0]
+    capture, notes = shorten(capture)
+    recording = capture.recording
+    needed = analysis_bytes(recording.length, recording.channels, capture.played.length, method, diagnose=True)
+    held = recording.samples.nbytes + capture.played.samples[0].nbytes
+    check_analysis_memory(needed - held, recording.length, recording.channels, recording.rate)
+    estimate = examine_and_repair(capture, method, repair=repair)[0]
+    return replace(estimate, notes=(*notes, *estimate.notes)) if notes else estimate
 
 
 def examine_and_repair(

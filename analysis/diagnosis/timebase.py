@@ -27,6 +27,8 @@ from .repeat_timing import time_repeats
 from .silences import find_silences, was_inserted
 from .slips import AGREEMENT_SIGMAS
 
+_LONGEST_LATENCY_S = 10.0  # what starts later is cut from a long recording, and has waited on the recorder's clock
+
 
 class Timebase(NamedTuple):
     """The drift and the dropouts of a recording.
@@ -38,7 +40,7 @@ class Timebase(NamedTuple):
     has_drift : bool
         Whether that drift is significant.
     anchor : float
-        The sample at which playback starts. The two clocks are taken to agree there.
+        The sample at which playback starts, or a stretch of a long recording. The two clocks are taken to agree there.
     onset : int
         The sample at which the first repeat arrives, once the slips are undone.
     slips : dict
@@ -154,7 +156,9 @@ def find_timebase(model: FittedModel, marked: Capture, markers: MarkerPair | Non
     if markers and not dropouts and not (drift and np.isinf(drift.error_ppm)):
         drift = _better_drift(drift, drift_from_markers(model, marked, markers))
     has_drift = bool(drift and drift.is_significant(marked.played.length))
-    anchor = (marked.played.start_s - model.capture.recording.start_s) * model.rate
+    is_stretch = marked.recording.start_s > marked.played.start_s + _LONGEST_LATENCY_S
+    anchor_s = marked.recording.start_s if is_stretch else marked.played.start_s
+    anchor = (anchor_s - model.capture.recording.start_s) * model.rate
     return Timebase(drift, has_drift, anchor, onset, slips, dropouts)
 
 

@@ -23,6 +23,7 @@ NUMERICAL_FLOOR = 10 ** (-130 / 20)  # of the largest gain; no noise floor or in
 _MISS_PROBABILITY = 0.05  # that a 95 % interval does not contain the truth
 CIRCLE_RATIO = -math.log(_MISS_PROBABILITY)  # the squared 95 % radius of circular Gaussian noise, over its variance
 _MIN_FRAMES = 10  # about so many frames must fit end to end, so that a passing tone fills only a few of them
+_FRAMES_AT_A_TIME = 4  # the frames overlap, so all together would take four times the memory of the samples
 _KAISER_BETA = 16.0  # sidelobes at -122 dB, so that a loud tone does not leak into the noise
 _SMOOTHING_BINS = 17  # each bin of the density is raised to at least the mean of so many around it
 _RELATIVE_HALF_WIDTH = 0.06  # of the frequency, to each side: the tail is smoothed over a sixth of an octave
@@ -70,10 +71,11 @@ def noise_density(samples: Real, max_frame: int) -> Real:
     """
     size = max(min(fast_length(len(samples) // _MIN_FRAMES + 1), fast_length(max_frame)), 16)
     frames = sliding_window_view(np.pad(samples, (0, max(size - len(samples), 0))), size)[:: size // 4]
-    if frames.any():
-        frames = frames[frames.any(axis=-1)]
+    sounding = np.flatnonzero(frames.any(axis=-1) | ~frames.any())
     window = np.kaiser(size, _KAISER_BETA)
-    power = np.abs(fft.rfft(frames * window)) ** 2 / np.sum(window**2)
+    groups = np.split(sounding, range(_FRAMES_AT_A_TIME, len(sounding), _FRAMES_AT_A_TIME))
+    power = np.vstack([np.abs(fft.rfft(frames[group] * window)) ** 2 for group in groups])
+    power /= np.sum(window**2)
     mean = np.sort(power, axis=0)[len(power) // 4] / 0.288
     for _ in range(2):
         quiet = power <= 4 * mean

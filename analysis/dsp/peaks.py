@@ -25,7 +25,7 @@ _CANDIDATE_RATIO = 0.6  # of the largest sample: a peak between two such samples
 _SINC_HALF_WIDTH = 256  # samples on each side from which a peak is interpolated
 _OVERSAMPLING = 32  # fine enough for the top of a peak to be a parabola
 MAX_DRIFT = 500e-6  # 500 ppm, several times what two crystal clocks differ by
-_SEPARATE_RESPONSE_RATIO = 10**-1.5  # a further response counts from 30 dB below the largest peak
+SEPARATE_RESPONSE_RATIO = 10**-1.5  # a further response counts from 30 dB below the largest peak
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ def separate_responses(response: Real, spacing: int, pre_onset: int) -> list[int
     not.
     """
     magnitude = np.abs(response)
-    threshold = magnitude.max() * _SEPARATE_RESPONSE_RATIO
+    threshold = magnitude.max() * SEPARATE_RESPONSE_RATIO
     peaks = []
     while magnitude[peak := int(magnitude.argmax())] > threshold:
         if magnitude[peak] > 2 * _MIN_PROMINENCE * robust_rms(response[max(peak - pre_onset, 0) : peak]):

@@ -19,6 +19,7 @@ Mask = NDArray[np.bool_]
 
 HANN_POWER = 3 / 8  # the mean square of a Hann window
 _FRAME_S = 0.005  # short enough to isolate a click, and long enough for bins about 200 Hz apart
+_BLOCK_VALUES = 2**16  # windowed and transformed at a time, which stay in the cache and take no memory to speak of
 _KAISER_BETA = 14.0  # its main lobe is 9 bins wide, about one band
 _TOP_FREQUENCY = 0.46  # of the rate; above it lie the converters' and resamplers' transition bands
 
@@ -56,7 +57,12 @@ class Frames:
         """Return the STFT, with the shape (..., frames, bins). The default `window` is a periodic Hann window."""
         padded = excerpt(samples, -self.hop, (math.ceil(samples.shape[-1] / self.hop) + 1) * self.hop)
         frames = sliding_window_view(padded, self.size, axis=-1)[..., :: self.hop, :]
-        return fft.rfft(frames * (np.hanning(self.size + 1)[:-1] if window is None else window))
+        window = np.hanning(self.size + 1)[:-1] if window is None else window
+        spectra = np.empty((*frames.shape[:-1], self.hop + 1), dtype=np.complex128)
+        step = max(_BLOCK_VALUES // self.size, 1)
+        for first in range(0, frames.shape[-2], step):
+            spectra[..., first : first + step, :] = fft.rfft(frames[..., first : first + step, :] * window)
+        return spectra
 
     @property
     def kaiser_window(self) -> Real:
@@ -71,7 +77,9 @@ class Frames:
 
     def product(self, first: Complex, second: Complex) -> Real:
         """Return the co-spectrum Re(first second*) of two STFTs, averaged in each band: (..., frames, bands)."""
-        return self.banded(first.real * second.real + first.imag * second.imag)
+        products = first.real * second.real
+        products += first.imag * second.imag
+        return self.banded(products)
 
     def power(self, spectra: Complex) -> Real:
         """Return the squared magnitude of an STFT, averaged in each band: (..., frames, bands)."""

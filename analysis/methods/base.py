@@ -16,6 +16,7 @@ from ...core import Capture, InputError, Signal
 from ...core.arguments import checks_signals
 from ...core.arrays import Band, Real, db_to_amplitude, power_db, ramp
 from ...core.limits import check_size
+from ...core.memory import check_memory
 from ...core.model import AnyCase, Model, Positive, Rate, require_below_nyquist
 from ..deconvolution.reference import append_reference_channel, divide_by_last_channel
 from ..deconvolution.repetition import Repetition, find_repetition
@@ -31,6 +32,7 @@ FADE_S = 0.01  # at the ends of noise and of steady tones, which is enough to av
 THIRD_OCTAVE_WIDTH = 0.23  # of a band's centre frequency: 2^(1/6) - 2^(-1/6)
 MAX_DEFAULT_FREQUENCY = 0.48  # of the rate, which leaves 4 % below the Nyquist frequency for a stimulus's skirt
 _DEFAULT_F2_HZ = 22000.0  # above the audio band, so that the fade-out spares 20 kHz
+_STIMULUS_BYTES = 24  # of memory at least for each sample: the waveform, the same at its level, and the signal
 MIN_PAUSE_S = 0.5  # between unlike parts of a stimulus, such as a marker and a sweep, for reverberation to decay
 
 
@@ -96,6 +98,7 @@ class Method(Model):
         Signal
             One channel whose sample peak is `level_db`, with its repeats, its gap and any markers.
         """
+        check_memory("making the stimulus", _STIMULUS_BYTES * self._length())
         waveform = self._waveform()
         peak = db_to_amplitude(self.level_db)
         samples = waveform * (peak / np.abs(waveform).max())

@@ -178,7 +178,7 @@ class StimulusParts:
         reference = capture.reference and cut_signal(capture.reference, first, stop)
         middle = (self.measuring.start + self.measuring.stop) // 2
         cut_off = sorted(at for at in again if not first <= at + middle < stop)
-        findings = (*capture.findings, *extra_responses(cut_off, delay, rate))
+        findings = (*capture.findings, *extra_responses(cut_off, delay, capture.recording))
         recording = cut_signal(recording, first, stop)
         if before:
             bass_stop = delay + self.measuring.start + bass_samples(self.played)

@@ -16,6 +16,7 @@ from ...core import Capture, Finding, InputError, Signal
 from ...core.arguments import checks_signals
 from ...core.arrays import Real, db_to_amplitude, excerpt, fades
 from ...core.limits import MAX_CHANNELS, check_size
+from ...core.memory import SAMPLE_BYTES, check_memory
 from ...core.model import Channel, Listed, Model
 from ..deconvolution.inverse import apply_inverse, mono_stimulus, tilted_matched_filter
 from ..dsp.delay import measure_drift
@@ -85,6 +86,7 @@ class Turns(Model):
         rate = stimulus.rate
         starts, length = self._schedule(stimulus.length, rate)
         check_size("the stimulus with all its turns", length, max(self._all_outputs))
+        check_memory("the stimulus with all its turns", SAMPLE_BYTES * length * max(self._all_outputs))
         samples = np.zeros((max(self._all_outputs), length))
         mono = mono_stimulus(stimulus)
         for start, output in zip(starts, self.outputs * self.positions, strict=True):
@@ -195,10 +197,15 @@ class Turns(Model):
             )
 
 
+def played_length(turns: Turns, stimulus: Method | Signal) -> int:
+    """Return the samples that a stimulus takes in all its turns. A method's is not made for that."""
+    length = stimulus.length if isinstance(stimulus, Signal) else stimulus._length() + 2 * stimulus._margin
+    return turns._schedule(length, stimulus.rate)[1]
+
+
 def check_turns(turns: Turns, method: Method, inputs: int = 1) -> None:
     """Raise InputError if a method's turns would be too long or give too many responses, before any signal is made."""
-    _, length = turns._schedule(method._length() + 2 * method._margin, method.rate)
-    check_size("the stimulus with all its turns", length, max(turns._all_outputs))
+    check_size("the stimulus with all its turns", played_length(turns, method), max(turns._all_outputs))
     turns._check_channels(inputs)
 
 

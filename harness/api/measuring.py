@@ -20,6 +20,7 @@ from ...core import Capture, Device, InputError, Signal
 from ...core.arguments import checks_signals, wrong_type
 from ...core.arrays import Band
 from ...core.errors import errors_in
+from ...core.memory import check_memory
 from ...core.model import Model, Seed
 from ...core.plugins import choose_model
 from ..limits.schema import read_limits
@@ -113,14 +114,17 @@ def measure(
     def write(path: Path) -> Measurement:
         from ...sim.rig import rig_to_table
 
-        chosen, stimulus, rest = _choose_stimulus(method, device, seed, options)
+        chosen, rest = _choose_stimulus(method, device, seed, options)
         turn_keys, device_keys, take_keys, analysis_keys = sort_keys(rest, *_OPTION_MODELS)
         target = find_device(device, device_keys, truth=truth)
         settings = DeviceOptions(**device_keys)
         takes = Takes(**take_keys)
         if band_hz is not None:
-            check_band(band_hz, stimulus.rate)
-        plan = Plan(chosen, Turns(**turn_keys), settings, _processor(analysis_keys, stimulus.rate))
+            check_band(band_hz, chosen.rate)
+        own_method = chosen if isinstance(chosen, Method) else None
+        plan = Plan(own_method, Turns(**turn_keys), settings, _processor(analysis_keys, chosen.rate))
+        check_memory("the measurement", plan.measurement_bytes(chosen, settings.tail_s))
+        stimulus = chosen.stimulus() if isinstance(chosen, Method) else chosen
         loaded = None if limits is None else read_limits(limits)
         folder = open_result_folder(path, overwrite=overwrite)
         with open_device(target, rate=stimulus.rate, seed=seed, options=settings) as opened:
@@ -140,14 +144,14 @@ def measure(
 
 def _choose_stimulus(
     method: object, device: object, seed: int, options: Mapping[str, Any]
-) -> tuple[Method | None, Signal, dict[str, Any]]:
-    """Return the method with its keys among `options` applied, its stimulus, and the other options."""
+) -> tuple[Method | Signal, dict[str, Any]]:
+    """Return the method with its keys among `options` applied, or the bare stimulus, and the other options."""
     if isinstance(method, Signal):
         if method.channels > 1:
             raise InputError(
                 f"the stimulus has {method.channels} channels. Give one, and name the `outputs` to play it"
             )
-        return None, method, dict(options)
+        return method, dict(options)
     if hasattr(method, "shape"):
         raise wrong_type("the stimulus", method)
     kind = choose_model("method", method, METHODS, Method, Path()) if isinstance(method, str) else method
@@ -163,8 +167,7 @@ def _choose_stimulus(
         defaults["rate"] = device.rate
     if "rate" not in (keys := defaults | own | keys):
         raise InputError("rate is missing. Give the sample rate, such as rate=48000")
-    chosen = kind(**keys)
-    return chosen, chosen.stimulus(), rest
+    return kind(**keys), rest
 
 
 def _processor(keys: Mapping[str, Any], rate: int) -> Processor:

@@ -162,7 +162,7 @@ def run(
             truth=None if truth is None else load_truth(truth),
             table=table,
         )
-        loaded = load_scenarios(names, overrides)
+        loaded = load_scenarios(names, overrides, print_status)
         check = _regression_check(given, path, rerun_words)
         folder = open_result_folder(path, overwrite=overwrite, resumable=True)
         folder.check_writable()

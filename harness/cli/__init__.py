@@ -34,6 +34,10 @@ from .values import plain_words
 _EXIT_BAD_INPUT = 2
 _EXIT_DEVICE_FAULT = 3
 EXIT_INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
+_OUT_OF_MEMORY = (
+    "the work ran out of memory. Use a shorter stimulus or file, fewer channels, a lower rate or fewer jobs, "
+    "or give it more memory"
+)
 
 _COMMANDS: dict[str, Callable[..., int | None]] = {
     "run": scenarios.run,
@@ -90,7 +94,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if not isinstance(error, SweeprigError | OSError | MemoryError):
             raise
         status = _EXIT_DEVICE_FAULT if isinstance(error, DeviceError) else _EXIT_BAD_INPUT
-        return _print_error(str(error) or "not enough memory", status)
+        is_unforeseen = isinstance(error, MemoryError) and not isinstance(error, SweeprigError)
+        return _print_error(_OUT_OF_MEMORY if is_unforeseen else str(error), status)
 
 
 def _tune_memory_handling() -> None:

@@ -62,10 +62,14 @@ def simulate(
     """Play an audio file through a virtual rig, and write the recording as 32-bit float."""
     from ...analysis.deconvolution.reference import append_reference_channel
     from ...core import read_audio, write_audio
+    from ...core.memory import SAMPLE_BYTES
     from ...sim import VirtualDevice
+    from ...sim.rig import CHAIN_BYTES
+    from ..measurement.recording_file import check_file_memory
     from ..results.destinations import check_output
 
     check_output(output, overwrite)
+    check_file_memory(source, "the simulation", 0, SAMPLE_BYTES + CHAIN_BYTES)
     stimulus = read_audio(source)
     capture = VirtualDevice(rig, rate=stimulus.rate, seed=seed, tail_s=tail).play_record(stimulus)
     recording = (append_reference_channel(capture) if capture.reference else capture).recording

@@ -17,7 +17,7 @@ from . import options
 from .model_options import build_method, build_model, check_options
 
 if TYPE_CHECKING:
-    from ...core import Signal
+    from ..measurement.recording_file import RecordingFile
     from ..results.stimulus_file import StimulusFile
 
 _Limits = Annotated[
@@ -83,15 +83,16 @@ def analyze(
     analysis_keys: options.AnalysisKeys,
 ) -> int:
     """Find the response in a recording that was made elsewhere."""
-    from ...core import InputError, read_audio
+    from ...core import InputError
     from ..api.result import write_report
     from ..limits.schema import read_limits
     from ..limits.store import with_verdict
     from ..measurement.devices import Inputs
-    from ..measurement.files import open_result_folder, store_raw_files
+    from ..measurement.files import open_result_folder
     from ..measurement.notes import acausal_notes, append_notes
     from ..measurement.pipeline import Analysis, Plan
     from ..measurement.processing import Processing, Processor
+    from ..measurement.recording_file import RecordingFile
     from ..measurement.save import store_measurement
     from ..results.stimulus_file import read_stimulus
     from .terminal import print_result
@@ -102,49 +103,52 @@ def analyze(
         raise InputError(f"{option_name(keys[0])} goes with --method. With --stimulus the file decides")
     loaded = read_limits(limits) if limits else None
     folder = open_result_folder(out, overwrite=overwrite)
-    recorded = read_audio(recording)
+    recorded = RecordingFile(recording)
     if stimulus:
+        recorded.check_with_file(stimulus)
         played = read_stimulus(stimulus, stimulus_channel)
     else:
-        played = _regenerate_stimulus(method or "", {"rate": recorded.rate, **stimulus_keys}, output_keys, seed)
-    recorded, top_hz = _match_rate(recorded, played.signal.rate, played.notes, resample=resample)
+        played = _regenerate_stimulus(recorded, method or "", stimulus_keys, output_keys, seed)
+    top_hz = _resampled_top_hz(recorded.rate, played.signal.rate, played.notes, resample=resample)
     processor = Processor(build_model(Processing, analysis_keys), played.signal.rate)
     plan = Plan(played.method, played.turns, build_model(Inputs, input_keys), processor, top_hz=top_hz)
-    capture = plan.inputs.select(recorded, played.signal)
     with folder.discarded_on_error():
-        store_raw_files(folder, capture, plan)
-        analysis = Analysis(plan, capture)
-        result = store_measurement(folder, analysis, source=str(recording), notes=played.notes)
+        analysis = Analysis(plan, recorded.capture(played.signal, plan, folder))
+        facts: dict[str, Any] = {"source": str(recording), "analysed_s": recorded.analysed_s or analysis.analysed_s}
+        result = store_measurement(folder, analysis, notes=played.notes, **facts)
         result = with_verdict(append_notes(result, acausal_notes(result)), analysis, folder, loaded)
         result = folder.finish(result, write_report=None if no_report else write_report)
     print_result(result, out, as_json=as_json)
     return int(result.verdict is not None and result.verdict.status != "passed")
 
 
-def _regenerate_stimulus(name: str, keys: dict[str, Any], output_keys: dict[str, Any], seed: int) -> "StimulusFile":
+def _regenerate_stimulus(
+    recorded: "RecordingFile", name: str, keys: dict[str, Any], output_keys: dict[str, Any], seed: int
+) -> "StimulusFile":
     """Generate what was played from a method's name and options, with a note if its level had to be assumed."""
     from ...analysis import Turns
     from ..results.stimulus_file import StimulusFile
 
-    method = build_method(name, keys, seed)
+    method = build_method(name, {"rate": recorded.rate, **keys}, seed)
     turns = build_model(Turns, output_keys)
+    recorded.check_with_method(method, turns)
     note = f"--level was not given, so the gain assumes that the stimulus peaked at {method.level_db:g} dBFS."
     return StimulusFile(turns.spread(method.stimulus()), method, turns, [] if "level_db" in keys else [note])
 
 
-def _match_rate(recorded: "Signal", rate: int, notes: list[str], *, resample: bool) -> tuple["Signal", float | None]:
-    """Return the recording at the stimulus's sample rate and, if it was resampled, its highest valid frequency in Hz.
+def _resampled_top_hz(recorded_rate: int, rate: int, notes: list[str], *, resample: bool) -> float | None:
+    """Return the highest valid frequency in Hz, if the recording is to be brought to the stimulus's sample `rate`.
 
     Resampling adds a line to `notes`. If the rates differ and `resample` is false, InputError is raised.
     """
     from ...core import InputError
-    from ...core.audio import RESAMPLER_PASSBAND, convert_rate
+    from ...core.audio import RESAMPLER_PASSBAND
 
-    if recorded.rate == rate:
-        return recorded, None
+    if recorded_rate == rate:
+        return None
     if not resample:
-        rates = f"the recording is at {recorded.rate} Hz and the stimulus is at {rate} Hz"
+        rates = f"the recording is at {recorded_rate} Hz and the stimulus is at {rate} Hz"
         raise InputError(f"the sample rates differ: {rates}. Use one rate for both, or add --resample")
-    top_hz = RESAMPLER_PASSBAND * min(recorded.rate, rate)
-    notes.append(f"The recording was resampled from {recorded.rate} to {rate} Hz, and holds up to {top_hz:.0f} Hz.")
-    return convert_rate(recorded, rate, keep_ringing=False), top_hz
+    top_hz = RESAMPLER_PASSBAND * min(recorded_rate, rate)
+    notes.append(f"The recording was resampled from {recorded_rate} to {rate} Hz, and holds up to {top_hz:.0f} Hz.")
+    return top_hz

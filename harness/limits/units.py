@@ -30,6 +30,7 @@ from ..measurement.external_response import bare_estimate
 from ..measurement.files import frd_name
 from ..measurement.pipeline import Analysis
 from ..measurement.processing import ResponseCurve
+from ..measurement.recording_file import load_recording
 from ..results import tables
 from ..results.folder import (
     IR,
@@ -272,9 +273,10 @@ def stored_unit(folder: Path, result: Measurement, name: str) -> Unit:
             return None
         parameters = parameters_path(played)
         turns = Turns(**read_table(parameters, syntax="JSON").get("turns", {})) if parameters.exists() else Turns()
-        recording = read_audio(recorded)
+        recording = load_recording(folder, result)
         inputs = len({origin.input for origin in result.origins})  # a reference channel comes after them
-        return turns.fold(Capture(Signal(recording.samples[:inputs], recording.rate), read_audio(played)))
+        microphones = Signal(recording.samples[:inputs], recording.rate, recording.start_s)
+        return turns.fold(Capture(microphones, read_audio(played)))
 
     repeats = tuple(load_repeats(folder, result))
     estimate = replace(load_estimate(folder, result), repeat_responses=repeats, spoiled_hz=result.spoiled_hz)

@@ -39,16 +39,22 @@ class Inputs(Model):
     )
     reference: Channel | None = Field(default=None, description="The input that records a loopback of the stimulus.")
 
-    def select(self, recording: Signal, played: Signal) -> Capture:
-        """Make a capture from these channels of a recording. A channel that it lacks raises InputError."""
-        inputs = self.inputs or [n for n in range(1, recording.channels + 1) if n != self.reference]
-        if not inputs or max(*inputs, self.reference or 1) > recording.channels:
+    def channels_of(self, channels: int) -> list[int]:
+        """Return the inputs, and last any reference, in a recording of `channels`. Too few raise InputError."""
+        inputs = self.inputs or [n for n in range(1, channels + 1) if n != self.reference]
+        if not inputs or max(*inputs, self.reference or 1) > channels:
             raise InputError(
-                f"the recording has {recording.channels} channel(s), which is too few for "
+                f"the recording has {channels} channel(s), which is too few for "
                 f"inputs {list(inputs)} and reference {self.reference or 'none'}"
             )
-        if inputs == list(range(1, recording.channels + 1)) and not self.reference:
+        return [*inputs, *([self.reference] if self.reference else [])]
+
+    def select(self, recording: Signal, played: Signal) -> Capture:
+        """Make a capture from these channels of a recording. A channel that it lacks raises InputError."""
+        numbers = self.channels_of(recording.channels)
+        if numbers == list(range(1, recording.channels + 1)) and not self.reference:
             return Capture(recording, played)
+        inputs = numbers[:-1] if self.reference else numbers
         selected = Signal(recording.samples[[n - 1 for n in inputs]], recording.rate)
         reference = Signal(recording.samples[self.reference - 1], recording.rate) if self.reference else None
         return Capture(selected, played, reference=reference)

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ...analysis.deconvolution.reference import append_reference_channel
-from ...core import Capture, InputError
+from ...core import Capture, InputError, Signal
 from ...core.guard import reserve
 from ..results.destinations import check_report, check_writable
 from ..results.folder import (
@@ -109,6 +109,11 @@ def store_recording(folder: ResultFolder, capture: Capture, name: str) -> None:
 def store_raw_files(folder: ResultFolder, capture: Capture, plan: Plan) -> None:
     """Store all that is needed to analyse a capture again: the recording, the stimulus and its parameters."""
     store_recording(folder, capture, RAW_CAPTURE)
-    folder.store_raw(RAW_STIMULUS, capture.played)
+    store_stimulus(folder, capture.played, plan)
+
+
+def store_stimulus(folder: ResultFolder, played: Signal, plan: Plan) -> None:
+    """Store the signal that was played, and its parameters."""
+    folder.store_raw(RAW_STIMULUS, played)
     if plan.method:
         write_parameters(folder.file(RAW_PARAMETERS), plan.method, plan.turns)

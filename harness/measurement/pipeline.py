@@ -18,16 +18,19 @@ import numpy as np
 
 from ...analysis import Estimate, HammersteinModel, Harmonics, Method, Scores, Turns, estimate_response, gate, score
 from ...analysis.corrections import band_limit
+from ...analysis.deconvolution.long_recording import analysed_length, shorten
 from ...analysis.diagnosis.examination import examine_and_repair
 from ...analysis.diagnosis.harm import mask_harmonics_after_dropout
 from ...analysis.dsp.bands import uncorrupted_bands, widest_band
 from ...analysis.estimate import masked
 from ...analysis.methods.custom import validate_estimate
+from ...analysis.methods.memory import analysis_bytes, check_analysis_memory
 from ...analysis.methods.sweeps import ExponentialBase
-from ...analysis.methods.turns import check_turns
+from ...analysis.methods.turns import check_turns, played_length
 from ...analysis.scoring import Group, active_response, group_scores, score_aliasing, score_harmonics, score_room
 from ...core import Capture, Device, InputError, Signal
 from ...core.arrays import Band, excerpt, power_db
+from ...core.memory import SAMPLE_BYTES
 from ...core.plugins import plugin_of, user_code
 from ..results.schema import StimulusFacts
 from .devices import Inputs
@@ -75,6 +78,30 @@ class Plan:
         if self.method:
             check_turns(self.turns, self.method, len(self.inputs.inputs or [1]))
 
+    @property
+    def shortens(self) -> bool:
+        """Whether a long recording is cut to the stretch that holds the stimulus. A user's estimator gets it whole."""
+        return not (self.estimator or (self.method and plugin_of(self.method)))
+
+    def memory_bytes(self, length: int, channels: int, played: int, rate: int) -> int:
+        """Return the least that analysing `channels` of `length` samples takes, with `played` samples of stimulus."""
+        if not self.shortens:  # a user's estimator may need nothing more
+            return SAMPLE_BYTES * (length * channels + played)
+        length = analysed_length(length, played, rate)
+        return analysis_bytes(length, channels, played, self.method, diagnose=self.processor.options.diagnose)
+
+    def measurement_bytes(self, stimulus: Method | Signal, tail_s: float | None) -> int:
+        """Return the least that recording and analysing all turns takes. A method's stimulus need not be made yet."""
+        played = played_length(self.turns, stimulus)
+        length = played + round((tail_s or 0) * stimulus.rate)
+        channels = len(self.inputs.inputs or [1]) + bool(self.inputs.reference)
+        return max(self.memory_bytes(length, channels, played, stimulus.rate), SAMPLE_BYTES * length * channels)
+
+    def check_memory(self, length: int, channels: int, played: Signal, held_bytes: int = 0) -> None:
+        """Refuse an analysis that cannot fit. The stimulus is in memory already, and so are `held_bytes` more."""
+        needed = self.memory_bytes(length, channels, played.length, played.rate)
+        check_analysis_memory(needed - SAMPLE_BYTES * played.length - held_bytes, length, channels, played.rate)
+
     def estimate(self, capture: Capture) -> tuple[Estimate, Capture | None]:
         """Return the uncorrected estimate and, if faults were diagnosed, the repaired capture without its markers.
 
@@ -111,6 +138,8 @@ class Analysis:
     ----------
     capture : Capture
         The capture with each turn on channels of its own.
+    analysed_s : (float, float) or None
+        If the recording was long, the stretch that `capture` holds, from the recording's first sample.
     inputs : tuple of int
         The input numbers of the channels of one turn.
     reference : int or None
@@ -124,6 +153,12 @@ class Analysis:
     def __init__(self, plan: Plan, capture: Capture, device: Device | None = None) -> None:
         self.plan = plan
         self.options = plan.processor.options
+        whole = capture.recording
+        capture, notes = shorten(capture) if plan.shortens else (capture, ())
+        recording = capture.recording
+        first_s = recording.start_s - whole.start_s
+        self.analysed_s = None if recording is whole else (first_s, first_s + recording.duration_s)
+        plan.check_memory(recording.length, recording.channels, capture.played, recording.samples.nbytes)
         self.capture = plan.turns.fold(capture)
         self.inputs, self.reference = plan.inputs.input_numbers(capture)
         uncorrected, repaired = plan.estimate(self.capture)
@@ -132,7 +167,7 @@ class Analysis:
         if plan.top_hz:
             self._uncorrected = band_limit(self._uncorrected, plan.top_hz)
         self.estimate = plan.processor.correct(self._uncorrected, self.inputs, self.reference, card=True)
-        self.processed = Processed(self.estimate, plan.processor, list(self.estimate.notes))
+        self.processed = Processed(self.estimate, plan.processor, [*notes, *self.estimate.notes])
         self._truths: list[Truth] = []  # one for each output that takes a turn
         if find_truth := getattr(device, "truth", None):
             outputs = plan.turns.outputs if plan.turns.count > 1 or plan.turns.pulse_output else [None]

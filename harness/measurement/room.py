@@ -13,11 +13,14 @@ from ...analysis import RoomParameters, room_parameters
 from ...analysis.room import RawRecording, RisingLevel, find_overload
 from ...core import Finding, InputError, Signal, read_response
 from ...core.arrays import Band, power_db
+from ...core.memory import SAMPLE_BYTES
 from ..results.folder import IR, ResultFolder, load_repeats, read_measurement
 from ..results.schema import Measurement, Room
 from ..results.tables import TEXT_COLUMN, decay_table, room_interval_table, room_table, write_csv
 from .exports import RoomBands
+from .recording_file import check_file_memory
 
+_FRAME_BYTES = 32  # of memory at least, beside the samples, for the one channel that is being filtered
 _CLIPPED_FALL_DB = 8.0  # of the decay curve. Clipping that ends sooner moves T20 of measured rooms by under 5 %
 _MIDDLE_HZ = (400, 5000)  # the bands in which that is judged: a clap holds little below and above
 
@@ -46,6 +49,8 @@ def store_room(folder: ResultFolder, path: Path, bands: RoomBands, band_hz: Band
     InputError
         If the file cannot be read, or is the recording of a stimulus that has not been deconvolved.
     """
+    with suppress(InputError):  # a text or SOFA file has no such header, and the reader explains any other error
+        check_file_memory(path, "finding the room parameters", _FRAME_BYTES, SAMPLE_BYTES)
     response = read_response(path)
     source = _source_measurement(path)
     band_hz = band_hz or (source.band_hz if source else None)

@@ -69,7 +69,7 @@ def store_measurement(
     notes : sequence of str
         The caller's notes, which come before those of the analysis.
     **facts
-        Further keys of the result: `source`, and perhaps `rig`, `seed` and `retakes`.
+        Further keys of the result: `source`, and perhaps `rig`, `seed`, `retakes` and `analysed_s`.
 
     Returns
     -------
@@ -92,6 +92,7 @@ def store_measurement(
     paths = product(range(1, analysis.plan.turns.positions + 1), analysis.plan.turns.outputs, analysis.inputs)
     limits = [*_curve_notes(analysis), *_band_notes(estimate, scores), *_drift_notes(estimate)]
     limits += _aliasing_notes(estimate)
+    facts.setdefault("analysed_s", analysis.analysed_s)
     result = Measurement(
         method=method_table(analysis.plan.method) if analysis.plan.method else None,
         rate=analysis.capture.played.rate,

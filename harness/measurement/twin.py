@@ -23,7 +23,7 @@ from ...analysis.deconvolution.repetition import active_interval
 from ...analysis.diagnosis.examination import examine_and_repair
 from ...analysis.dsp.bands import bandpass_each
 from ...analysis.twin import HIGHEST_ORDER, ChannelModel, channel_models, model_band, rising_sweeps, steady_noise
-from ...core import Capture, InputError, Signal, read_audio, write_audio
+from ...core import Capture, InputError, Signal, write_audio
 from ...core.arrays import Band, Real, excerpt, power_db
 from ...core.files import Commented, printable, write_toml
 from ...core.interpolation import sample_at
@@ -33,6 +33,7 @@ from ..results.folder import RAW_CAPTURE, RAW_STIMULUS, raw_path, read_measureme
 from ..results.formatting import band_text
 from ..results.schema import Measurement
 from ..results.stimulus_file import read_stimulus
+from .recording_file import load_recording
 
 StageTable = dict[str, Any]  # one [[stage]] of a rig file
 
@@ -145,7 +146,7 @@ def _load_capture(folder: Path, result: Measurement) -> tuple[Capture, Method | 
     if missing := [name for name in (RAW_STIMULUS, RAW_CAPTURE) if not raw_path(folder, result, name).is_file()]:
         raise InputError(f"{folder} has no {missing[0]}, and a twin is made from the raw recording. Measure again")
     played = read_stimulus(raw_path(folder, result, RAW_STIMULUS))
-    recording = read_audio(raw_path(folder, result, RAW_CAPTURE))
+    recording = load_recording(folder, result)
     input_count = len({origin.input for origin in result.origins})
     if min(recording.channels, input_count) * played.turns.count != result.channels:
         raise InputError(f"the recording and stimulus in {folder} are not those of its result. Analyse them again")

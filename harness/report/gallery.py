@@ -11,11 +11,12 @@ from contextlib import suppress
 from functools import cache, cached_property
 from pathlib import Path
 
-from ...core import Curve, InputError, Signal, read_audio, read_curve
+from ...core import Curve, InputError, Signal, read_curve
 from ..measurement.exports import EXPORTS, Export
 from ..measurement.files import frd_name
+from ..measurement.recording_file import load_recording
 from ..measurement.views import VIEWS, recording_spectrogram_table, view_table
-from ..results.folder import RAW_CAPTURE, load_estimate, load_response, raw_path
+from ..results.folder import load_estimate, load_response
 from ..results.schema import Measurement, Result
 from ..results.tables import Table, channel_rows, read_csv
 from . import canvas, distortion, linear_response, loudspeaker
@@ -121,9 +122,9 @@ class Gallery(Tables):
         decay_s = result.analysis.get("decay_s")
         tables = {name: view_table(name, self.plotted.estimate, decay_s, gate_s, [channel]) for name in VIEWS}
         with suppress(InputError):  # the capture is large, and may have been deleted
-            recording = read_audio(raw_path(self._folder, result, RAW_CAPTURE))
+            recording = load_recording(self._folder, result)
             input_count = len({origin.input for origin in result.origins})
-            mono = Signal(recording.samples[(channel - 1) % input_count], recording.rate)
+            mono = Signal(recording.samples[(channel - 1) % input_count], recording.rate, recording.start_s)
             tables["recording"] = recording_spectrogram_table(mono, result.band_hz)
         return tables
 

@@ -15,6 +15,7 @@ import mmap
 import platform
 from datetime import UTC, datetime
 from enum import StrEnum
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -39,6 +40,7 @@ Status = Literal["passed", "failed", "not applicable"]
 Equal = Literal["peak", "power"]  # methods are compared at equal true peak, or at equal RMS
 
 
+@cache
 def _installed_versions() -> dict[str, str]:
     packages = ("sweeprig", "numpy", "scipy", "pyroomacoustics")
     return {"python": platform.python_version()} | {name: version(name) for name in packages}
@@ -145,6 +147,7 @@ class Measurement(Result):
     referenced: bool  # whether the response is relative to a reference channel or to a stored loopback
     stimulus: StimulusFacts
     retakes: int = 0
+    analysed_s: tuple[float, float] | None = None  # of a long capture.wav, the stretch that was analysed
     analysis: dict[str, Any]  # the corrections and analyses that were asked for
     gate: Gate | None
     kernels: KernelLimits | None

@@ -24,7 +24,9 @@ from ..measurement.recording import LevelCheck, Takes, record_with_retakes
 from ..results.folder import ResultFolder
 from ..results.schema import Run
 from ..scenario.case import RunnableCase, Scenario
+from ..scenario.progress import counted
 from .aggregation import aggregate_run, case_folder
+from .capacity import affordable_jobs
 from .checkpoint import Checkpoint
 from .cluster import run_on_cluster
 from .run_files import write_run
@@ -82,6 +84,9 @@ class Runner:
         """
         if self.scheduler is not None and (self.jobs > 1 or not self.scheduler.strip()):
             raise InputError("give --scheduler an address, such as tcp://HOST:8786, and leave --jobs out")
+        if self.scheduler is None:
+            trials = sum(len(seeds) for _, seeds in self._cases)
+            self.jobs = affordable_jobs((case for case, _ in self._cases), self.jobs, trials, self.notify)
         for scenario in self.scenarios:
             self._check_devices(scenario)
         with closing(self._open_checkpoint()) as checkpoint:
@@ -127,7 +132,7 @@ class Runner:
     def _fingerprint(self) -> str:
         """Hash all that decides the trials' outcomes, so that a run never resumes another run's checkpoint."""
         parts: list[object] = [version(name) for name in ("sweeprig", "numpy", "scipy")]
-        for case, seeds in self._cases:
+        for case, seeds in counted(self._cases, len(self._cases), "Identifying cases", self.notify):
             parts += [case.identity, case.definition, seeds, case.metrics, case.plotted, case.explain]
             parts += [case.device_options, case.other_method and case.other_method.definition]
             parts += case.limits.values()
@@ -154,7 +159,8 @@ class Runner:
             self.notify(f"Resuming the unfinished run, which has {finished} trial(s).")
         numbered = {id(case): (number, seeds) for number, (case, seeds) in enumerate(self._cases, 1)}
         with closing(self._dispatch(self._pending_trials(checkpoint))) as outcomes:
-            for trial, outcome in outcomes:
+            pending = sum(len(seeds) for _, seeds in numbered.values()) - finished
+            for trial, outcome in counted(outcomes, pending, "Running trials", self.notify):
                 number, seeds = numbered[id(trial.case)]
                 for name, content in outcome.files.items():
                     with writing(self.folder.location / case_folder(number) / name) as partial:

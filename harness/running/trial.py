@@ -114,7 +114,8 @@ def failed_outcome(trial: Trial, error: BaseException) -> Outcome:
     """Return the outcome of a trial that could not be finished. All its metrics are absent, so its checks fail."""
     cause = error.__cause__ if isinstance(error, PluginError) else None  # what the user's code raised
     error_name = type(error if cause is None or isinstance(cause, InputError) else cause).__name__
-    scores = Scores(absent=dict.fromkeys(trial.case.metrics, f"the trial failed with {error_name}"))
+    reason = "ran out of memory" if isinstance(cause or error, MemoryError) else f"failed with {error_name}"
+    scores = Scores(absent=dict.fromkeys(trial.case.metrics, f"the trial {reason}"))
     return Outcome(_trial_metrics(trial, scores, None), traceback="".join(traceback.format_exception(error)))
 
 

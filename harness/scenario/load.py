@@ -21,6 +21,7 @@ from ...core.builtin import locate
 from ...core.errors import InputError, errors_in, unknown_name
 from ...core.files import read_table
 from ...core.limits import MAX_TRIALS
+from ...core.memory import check_memory
 from ...core.plugins import announce_code
 from ...sim.rig import Rig, rig_to_table
 from ..limits.schema import read_limits
@@ -31,10 +32,12 @@ from ..results.schema import Case, ScenarioFacts
 from .case import RunnableCase, Scenario, select_cases
 from .claims import ClaimEvaluator
 from .methods import MethodEntry, MethodVariant, ablate_methods, method_entries
+from .progress import Notify, counted
 from .rigs import RigEntry, RigVariant, add_shared_keys, keys_for_rig, modify_rig, rig_entries, stage_names, with_truth
 from .schema import Cause, Check, Group, Keys, ScenarioFile, UnitCheck, count_combinations, flatten_keys
 
 _NO_FILE = Path("study")  # stands for the file of a scenario that is given in Python
+_CASE_BYTES = 1500  # of memory at least, while the cases are built
 _MAX_GROUP_DEPTH = 8  # groups nested more deeply are taken to include themselves
 
 
@@ -54,7 +57,9 @@ class Overrides:
     )  # of a scenario's own keys, from Python. With no file they are the scenario
 
 
-def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides | None = None) -> list[Scenario]:
+def load_scenarios(
+    names: Sequence[str | os.PathLike[str]], overrides: Overrides | None = None, notify: Notify | None = None
+) -> list[Scenario]:
     """Load and check scenarios, and expand each into its cases.
 
     Parameters
@@ -63,6 +68,8 @@ def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides
         Built-in names or TOML files. A group stands for the scenarios that it includes.
     overrides : Overrides, optional
         What the command line replaces.
+    notify : callable, optional
+        Gets lines of progress while a scenario of very many cases is expanded.
 
     Returns
     -------
@@ -83,9 +90,9 @@ def load_scenarios(names: Sequence[str | os.PathLike[str]], overrides: Overrides
     for path, file in files.items():
         with errors_in(path):
             if overrides.without_causes:
-                scenarios += _ablated_scenarios(path, file, overrides)
+                scenarios += _ablated_scenarios(path, file, overrides, notify)
             else:
-                scenarios.append(_build_scenario(path.stem, path, file, overrides, None))
+                scenarios.append(_build_scenario(path.stem, path, file, overrides, None, notify))
     loaded = [scenario.facts.name for scenario in scenarios]
     if not loaded:
         raise InputError("no claim names its cause, so there is nothing to take out")
@@ -119,7 +126,9 @@ def _read_files(
         yield from _read_files(member, path.parent, depth_left - 1, visited)
 
 
-def _build_scenario(name: str, path: Path, file: ScenarioFile, overrides: Overrides, cause: Cause | None) -> Scenario:
+def _build_scenario(
+    name: str, path: Path, file: ScenarioFile, overrides: Overrides, cause: Cause | None, notify: Notify | None
+) -> Scenario:
     """Check one file and expand it into its cases, with a claim's `cause` removed if one is given."""
     rigs = rig_entries(file, path.parent)
     methods = method_entries(file, path.parent)
@@ -131,12 +140,9 @@ def _build_scenario(name: str, path: Path, file: ScenarioFile, overrides: Overri
     rigs = with_truth(rigs, file, path.parent, overrides.truth)
     if cause:
         methods = ablate_methods(methods, cause)
-    _limit_trials(file, rigs, methods, overrides)
     facts = _build_facts(name, path, file, rigs, overrides)
 
-    method_variants = [each for entry in methods for each in entry.variants(file.rate, path.parent, overrides.keys)]
-    rig_variants = [each for entry in rigs for each in entry.variants(path.parent)]
-    cases = list(_combine(file, facts, rig_variants, method_variants))
+    cases = _expand(file, facts, rigs, methods, path.parent, overrides, notify)
     cases = _apply_only(cases, methods, device_replaced=bool(overrides.device))
     for number, check in enumerate(file.check, 1):
         if not overrides.device and not any(check.covers(case.identity) for case in cases):  # it could never fail
@@ -144,7 +150,7 @@ def _build_scenario(name: str, path: Path, file: ScenarioFile, overrides: Overri
             raise InputError(f"check #{number} applies to no case, since {reason}. Change one of them")
 
     scenario = Scenario(file, facts, cases, device_replaced=bool(overrides.device), ablated=bool(cause))
-    cases = list(_complete_cases(scenario, path.parent))
+    cases = list(counted(_complete_cases(scenario, path.parent), len(cases), "Checking cases", notify))
     if cause:
         cases = _ablate_rigs([case for case in cases if case.metrics], cause)
     if overrides.cases:
@@ -168,13 +174,27 @@ def _check_names(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodE
                     raise InputError(f"check #{number}: {unknown_name(what, name, known[what])}")
 
 
-def _limit_trials(file: ScenarioFile, rigs: list[RigEntry], methods: list[MethodEntry], overrides: Overrides) -> None:
-    """Refuse a scenario with too many trials, before any of its cases is built."""
-    devices = sum(count_combinations(entry.vary) for entry in rigs)
-    variants = sum(count_combinations(entry.vary) for entry in methods)
-    trials = devices * len(set(file.level_db)) * variants * (overrides.seeds or file.seeds)
-    if trials > MAX_TRIALS:
+def _expand(
+    file: ScenarioFile,
+    facts: ScenarioFacts,
+    rigs: list[RigEntry],
+    methods: list[MethodEntry],
+    folder: Path,
+    overrides: Overrides,
+    notify: Notify | None,
+) -> list[RunnableCase]:
+    """Build every combination. Too many, for the limit or for the memory, are refused before any is built."""
+    rig_count = sum(count_combinations(entry.vary) for entry in rigs)
+    method_count = sum(count_combinations(entry.vary) for entry in methods)
+    count = rig_count * len(set(file.level_db)) * method_count
+    if (trials := count * facts.seeds) > MAX_TRIALS:
         raise InputError(f"it has {trials} trials, and the limit is {MAX_TRIALS}. Use fewer seeds or values")
+    check_memory(f"a scenario of {count:,} cases", _CASE_BYTES * count, "Use fewer values, or split it")
+    each_method = (each for entry in methods for each in entry.variants(file.rate, folder, overrides.keys))
+    method_variants = list(counted(each_method, method_count, "Preparing methods", notify))
+    each_rig = (each for entry in rigs for each in entry.variants(folder))
+    rig_variants = list(counted(each_rig, rig_count, "Preparing rigs", notify))
+    return list(counted(_combine(file, facts, rig_variants, method_variants), count, "Preparing cases", notify))
 
 
 def _build_facts(
@@ -226,6 +246,8 @@ def _combine(
 
 def _apply_only(cases: list[RunnableCase], methods: list[MethodEntry], *, device_replaced: bool) -> list[RunnableCase]:
     """Keep the cases that each method's `only` selects. With --device, its `level_db` alone still applies."""
+    if not any(entry.only for entry in methods):
+        return cases
     kept = set[int]()
     for entry in methods:
         indices = [index for index, case in enumerate(cases) if case.identity.method == entry.name]
@@ -282,7 +304,9 @@ def _plotted_indices(scenario: Scenario) -> Container[int]:
         return {index for keys in plots for index in scenario.select(flatten_keys(keys))}
 
 
-def _ablated_scenarios(path: Path, file: ScenarioFile, overrides: Overrides) -> Iterator[Scenario]:
+def _ablated_scenarios(
+    path: Path, file: ScenarioFile, overrides: Overrides, notify: Notify | None
+) -> Iterator[Scenario]:
     """Yield a scenario for each distinct cause, with only the claims that name it, and with that cause removed."""
     causes = dict.fromkeys(repr(claim.cause) for claim in file.claim if claim.cause)
     for number, cause in enumerate(causes, 1):
@@ -290,7 +314,7 @@ def _ablated_scenarios(path: Path, file: ScenarioFile, overrides: Overrides) -> 
         title = f"{file.title or path.stem}, without cause {number}"
         update = {"title": title, "claim": claims, "check": (), "metrics": (), "plots": 0, "explain": False}
         name = f"{path.stem}-without-{number}"
-        yield _build_scenario(name, path, file.model_copy(update=update), overrides, claims[0].cause)
+        yield _build_scenario(name, path, file.model_copy(update=update), overrides, claims[0].cause, notify)
 
 
 def _ablate_rigs(cases: list[RunnableCase], cause: Cause) -> list[RunnableCase]:

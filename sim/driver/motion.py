@@ -24,10 +24,12 @@ from ...core.fourier import fast_length
 from ...core.interpolation import SINC_HALF_LENGTH, passband_gains
 from ...core.limits import check_size
 from ...core.memo import remembered
+from ...core.memory import check_memory
 from .model import Driver, SmallSignalModel
 
 STEPS_PER_CYCLE = 128  # of the driver's mass_controlled_hz, so that the integration is valid for four octaves above it
 OVERSAMPLING = 1.5  # enough for products of two signals. Near Nyquist the cone barely moves, so higher ones vanish.
+_SOLVER_BYTES = 112  # of memory at least for each point of the second pass: fourteen arrays
 MIN_COIL_TIME_CONSTANT = 1e-4  # Le / Re in steps: negligible, but it keeps the current a state where Le is 0
 
 
@@ -60,6 +62,7 @@ def simulate_motion(driver: Driver, voltage: Real, rate: int) -> tuple[Real, Com
     first_pass_size = max(size, steps)
     second_pass_size = max(fast_length(math.ceil(OVERSAMPLING * size)), steps)
     check_size("its solver", second_pass_size, 16)  # about as many arrays as are in use at once
+    check_memory("the loudspeaker's solver", second_pass_size * _SOLVER_BYTES)
     frequencies_hz = fft.rfftfreq(first_pass_size, size / (first_pass_size * rate))
     passband = passband_gains(size)
     linear = SmallSignalModel(driver, frequencies_hz)
