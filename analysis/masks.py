@@ -14,6 +14,7 @@ from ..core import Curve
 from ..core.arrays import Band, Complex, Real
 from ..core.fourier import fast_length, log_frequencies
 from .dsp.bands import smoothed_power
+from .dsp.stft import true_runs
 
 Corners = tuple[tuple[float, float], ...]  # of hertz and a value, in rising order; two at one frequency make a step
 
@@ -50,7 +51,7 @@ class Trace(NamedTuple):
 
 
 class Margin(NamedTuple):
-    """The least distance in dB from a curve to its limits, where that lies, and the curve's level there."""
+    """The least distance in dB from a curve to its limits, where that lies, and the level there, or NaN."""
 
     margin_db: float
     frequency_hz: float
@@ -69,15 +70,15 @@ class MaskFit(NamedTuple):
         The worst margin of the bounds that favour the device, and of those that do not. Infinite if nothing is known.
     offset_db : float
         What a floating mask adds to the trace to centre it, or else 0.
-    unknown_hz : ndarray
-        The frequencies of the mask at which the trace has no bounds.
+    unknown_hz : list of (float, float)
+        The bands of the mask in which the trace has no bounds.
     """
 
     measured: Margin | None
     best_db: float
     worst_db: float
     offset_db: float
-    unknown_hz: Real
+    unknown_hz: list[Band]
 
 
 def limit_at(corners: Corners | None, frequencies_hz: Real) -> Real:
@@ -121,9 +122,10 @@ def fit_mask(trace: Trace, upper: Corners | None, lower: Corners | None, *, floa
             np.argmax([np.median(row[np.isfinite(row)]) for row in sides]) if is_centred else sides.min(axis=1).argmin()
         )
         index = sides[side].argmin()
-        measured = Margin(float(sides[side, index]), float(hz[index]), float(trace.shown_db[index]))
+        measured = Margin(float(sides[side, index]), float(hz[index]), float(trace.level_db[index]))
     unknown = (np.isnan(trace.high_db) & ~np.isnan(upper_db)) | (np.isnan(trace.low_db) & ~np.isnan(lower_db))
-    return MaskFit(measured, float(best.min()), float(worst.min()), offset_db, hz[unknown])
+    gaps_hz = [(float(hz[first]), float(hz[stop - 1])) for first, stop in true_runs(unknown)]
+    return MaskFit(measured, float(best.min()), float(worst.min()), offset_db, gaps_hz)
 
 
 def corners_above(frequencies_hz: Real, values: Real, tolerance: float) -> Corners:

@@ -22,6 +22,7 @@ _CYCLES = 4  # in a Hann window: the fewest that keep neighbouring orders apart
 _STEPS = 128  # in a cycle. Averaging over a step takes under 0.1 dB from the ninth order
 _SETTLING_CYCLES = 1  # after the fade-in, before the first window opens
 _LAST_HZ = 2000.0  # higher up a microphone's response would count, for which the raw capture is not corrected
+_LEAKAGE = 0.1  # of a neighbouring order, times the share by which one cycle raises the frequency (empirical)
 _CLAP_S = 0.03  # the longest sound in the room that the diagnosis may find too weak to report
 _POINTS_PER_OCTAVE = 24  # as in the table of harmonics
 _TOP_PER_RATE = 0.25  # the steps' linear interpolation takes up to 1.8 dB from an order at this output frequency
@@ -30,14 +31,14 @@ _TOP_PER_RATE = 0.25  # the steps' linear interpolation takes up to 1.8 dB from 
 class TrackedHarmonics(NamedTuple):
     """Orders 2 and up as amplitudes re the fundamental, of the shape (orders, frequencies). NaN is not measured.
 
-    `lasting` is as much of `levels` as goes on for longer than a click or a clap does, and `noise` is the RMS of the
-    steady noise that they include.
+    `lasting` is as much of `levels` as goes on for longer than a click or a clap does, and `floor` is the RMS of the
+    steady noise and the neighbouring orders that they include.
     """
 
     frequencies_hz: Real
     levels: Real
     lasting: Real
-    noise: Real
+    floor: Real
 
 
 def tracked_harmonics(sweeps: Sequence[RecordedSweep], orders: int) -> TrackedHarmonics | None:
@@ -52,22 +53,20 @@ def tracked_harmonics(sweeps: Sequence[RecordedSweep], orders: int) -> TrackedHa
     low_hz, high_hz = model.steady_band_hz
     first_hz = low_hz + (_SETTLING_CYCLES + _CYCLES / 2) * hz_per_cycle
     last_hz = min(_LAST_HZ, high_hz - _CYCLES * hz_per_cycle, _TOP_PER_RATE * model.rate / 3)
-    if len(frequencies_hz := octave_grid(first_hz, last_hz, _POINTS_PER_OCTAVE)) < 2:
+    if len(hz := octave_grid(first_hz, last_hz, _POINTS_PER_OCTAVE)) < 2:
         return None
-    step_hz = frequencies_hz[:, None] + np.linspace(-0.5, 0.5, _CYCLES * _STEPS + 1) * _CYCLES * hz_per_cycle
+    step_hz = hz[:, None] + np.linspace(-0.5, 0.5, _CYCLES * _STEPS + 1) * _CYCLES * hz_per_cycle
     edges = model.octave_samples + model.time_constant_s * np.log(step_hz / model.f1_hz) * model.rate
     linear = np.mean([_order_powers(each.samples - each.nonlinear, edges).sum(axis=0) for each in sweeps], axis=0)
-    powers = np.mean([_order_powers(each.nonlinear, edges) for each in sweeps], axis=0)[2 : orders + 1]
-    output_hz = np.outer(np.arange(2, len(powers) + 2), frequencies_hz)
-    above = [
-        np.mean([each.noise_power_above(output_hz + side * frequencies_hz) for each in sweeps], axis=0)
-        for side in (-0.5, 0.5)
-    ]
+    powers = np.mean([_order_powers(each.nonlinear, edges) for each in sweeps], axis=0)
+    numbers = np.arange(2, orders + 1)
+    output_hz = np.outer(numbers, hz)
+    noise = [each.noise_power_above(output_hz - hz / 2) - each.noise_power_above(output_hz + hz / 2) for each in sweeps]
+    leakage = (_LEAKAGE * hz_per_cycle / hz) ** 2 * (powers[numbers - 1] + powers[numbers + 1])
     scale = np.where(output_hz < _TOP_PER_RATE * model.rate, 1 / linear.clip(1e-300), np.nan)
-    levels = np.sqrt(powers * scale)
-    times_s = model.time_constant_s * np.log(frequencies_hz)
-    lasting = _lasting(levels, times_s, _CLAP_S + _CYCLES / frequencies_hz)
-    return TrackedHarmonics(frequencies_hz, levels, lasting, np.sqrt((above[0] - above[1]).clip(0) * scale))
+    levels = np.sqrt(powers[numbers] * scale)
+    lasting = _lasting(levels, model.time_constant_s * np.log(hz), _CLAP_S + _CYCLES / hz)
+    return TrackedHarmonics(hz, levels, lasting, np.sqrt((np.mean(noise, axis=0).clip(0) + leakage) * scale))
 
 
 def _lasting(levels: Real, times_s: Real, spans_s: Real) -> Real:

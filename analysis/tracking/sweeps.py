@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
 from ...core import Capture, Signal
-from ...core.arrays import Real, excerpt, fades
-from ...core.fourier import convolve
+from ...core.arrays import Real, excerpt, fades, ramp
+from ...core.fourier import fast_length
+from ..deconvolution.aperiodic import dc_offset
 from ..deconvolution.inverse import deconvolve
 from ..distortion.sweep_envelope import fit_sweep_envelope
 from ..distortion.sweep_model import SweepModel, fit_sweep_model
@@ -17,6 +19,8 @@ from ..methods.stimulus_parts import StimulusParts
 
 _TAIL_S = 1.0  # of the recording after the sweep, which holds the linear response's decay and shows the noise
 _NOISE_FRAME_S = 0.1  # short enough for most frames to miss both the sweep and a rattle
+_REGULARISATION = 1e-9  # of the sweep's highest spectral power, from which its top octave lies only 30 dB down
+_TOP_MARGIN = 0.1  # the subtraction fades out from this share above the sweep's last frequency, to twice as much
 _MISSING_S = 0.01  # of a sweep's ends that a recording may lack, since its arrival is read from the response's peak
 
 
@@ -71,7 +75,7 @@ def recorded_sweeps(capture: Capture, channel: int) -> list[RecordedSweep]:
     for start in _arrivals(recording, Signal(played, rate, -lead / rate), repeats, parts.period):
         if -missing <= start <= len(recording) - sweep.length + missing:
             recorded = recording[max(start, 0) : start + length]
-            samples = excerpt(recording - recorded.mean(), start - lead, start + length)
+            samples = excerpt(recording - dc_offset(recorded[None])[0], start - lead, start + length)
             density = noise_density(recorded, round(_NOISE_FRAME_S * rate))
             sweeps.append(RecordedSweep(sweep, samples, _nonlinear_part(samples, played, sweep), density))
     return sweeps
@@ -89,12 +93,18 @@ def _arrivals(recording: Real, played: Signal, repeats: int, period: int) -> ran
 def _nonlinear_part(samples: Real, played: Real, sweep: SweepModel) -> Real:
     """Subtract the linear response to what was played, which has the same time axis as the recorded `samples`.
 
-    The impulse response is kept from halfway between the second harmonic and the linear response.
+    The impulse response is kept from halfway between the second harmonic and the linear response. It comes from an
+    almost exact division: with the usual band limits it would ring further ahead than that, and the part that is cut
+    off would pass for a second harmonic. Nothing is subtracted well above the sweep's last frequency, where a rattle
+    could be taken for the response to the click at its start.
     """
-    rate = sweep.rate
-    response = deconvolve(Signal(np.pad(samples, (0, len(played))), rate), Signal(played, rate))
+    size = fast_length(len(samples) + len(played))
+    spectrum = fft.rfft(played, size)
+    power = np.abs(spectrum) ** 2
+    above = fft.rfftfreq(size, 1 / sweep.rate) / sweep.frequency_hz(sweep.length / sweep.rate) - 1
+    inverse = ramp(2 - above / _TOP_MARGIN) * spectrum.conj() / (power + _REGULARISATION * power.max())
+    response = fft.irfft(fft.rfft(samples, size) * inverse, size)
     ahead = sweep.octave_samples // 2
-    zero = -round(response.start_s * rate)
-    taps = excerpt(response.samples[0], zero - ahead, zero + round(_TAIL_S * rate))
-    taps *= fades(len(taps), ahead // 2, len(taps) // 10)
-    return samples - excerpt(convolve(taps, played), ahead, ahead + len(samples))
+    kept = ahead + min(round(_TAIL_S * sweep.rate), len(samples) - ahead)
+    window = np.roll(np.pad(fades(kept, ahead // 2, kept // 10), (0, size - kept)), -ahead)
+    return np.asarray(samples - fft.irfft(fft.rfft(response * window) * spectrum, size)[: len(samples)])

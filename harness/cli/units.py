@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from .model_options import OptionGroup, build_model
-from .options import AsJson, NoReport, Overwrite
+from .options import AsJson, BandEdges, NoReport, Overwrite
 from .output import print_line
 
 _UNIT = "result folders, impulse responses or curves."
@@ -15,9 +15,10 @@ _UNIT = "result folders, impulse responses or curves."
 def limits(
     units: Annotated[list[Path], Argument(metavar="UNIT...", help=f"The golden units: {_UNIT}")],
     output: Annotated[Path, Option("--output", "-o", metavar="LIMITS.toml", help="The limits file to write.")],
+    band: Annotated[BandEdges, Option(metavar="F1 F2", help="The band to limit; by default all that is valid.")] = None,
     overwrite: Overwrite = False,
     *,
-    keys: Annotated[dict[str, Any], OptionGroup("Limits", "..limits.golden:GoldenOptions")],
+    keys: Annotated[dict[str, Any], OptionGroup("Limits", "..limits.golden:GoldenKeys")],
 ) -> None:
     """Make a limits file from golden units."""
     from ..limits.golden import GoldenOptions, make_limits, write_limits
@@ -25,7 +26,7 @@ def limits(
     from ..report.unit_summary import coverage_lines
     from ..results.destinations import check_output
 
-    options = build_model(GoldenOptions, keys)
+    options = build_model(GoldenOptions, keys | {"band_hz": band})
     check_output(output, overwrite, suffix=".toml")
     made, notes = make_limits([read_unit(path) for path in units], options)
     write_limits(output, made, [str(path) for path in units])

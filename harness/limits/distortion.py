@@ -91,10 +91,10 @@ def _harmonics(unit: Unit, channel: int, order: int | None, is_disturbed: bool) 
 
 
 def _summed(hz: Real, level: Real, floor: Real, detection_ratio: float) -> tuple[Trace, Real]:
-    """Add up orders, given as amplitudes of the shape (orders, frequencies), and their thresholds of detection.
+    """Add up orders, given as amplitudes of the shape (orders, frequencies), and return the noise's reach too.
 
     An order whose `level` is NaN was not detected, and the upper bound counts it at its threshold. Nothing is known
-    where the first order has no `floor`.
+    where the first order has no `floor`. The noise's reach is the upper bound if one order is only just detected.
     """
     radius = np.sqrt(CIRCLE_RATIO) * floor
     threshold = np.sqrt(detection_ratio) * floor
@@ -104,4 +104,6 @@ def _summed(hz: Real, level: Real, floor: Real, detection_ratio: float) -> tuple
 
     level_db = np.where(np.isnan(level).all(axis=0), np.nan, total_db(level))
     high_db = total_db(np.where(np.isnan(level), threshold, level + radius))
-    return Trace(hz, level_db, total_db((level - radius).clip(0)), high_db), total_db(threshold)
+    trace = Trace(hz, level_db, total_db((level - radius).clip(0)), high_db)
+    is_noisiest = floor == np.fmax.reduce(floor)
+    return trace, total_db(threshold + radius * is_noisiest)

@@ -59,6 +59,7 @@ _RUB_ALLOWANCE_DB = 10.0  # the high orders that a good unit leaves in the resid
 _NOISE_CLEARANCE_DB = 3.0  # above what noise alone can reach, for a room that is a little louder on another day
 _BOUND_CLEARANCE_DB = 2.5  # above the golden units' upper bounds, which is what a unit near the noise must pass with
 _USUAL_NOISE_PEAK = 0.75  # of what the noise can reach: its peak in one step of a sweep is seldom higher
+_LOWEST_LIMIT_DB = -120.0  # for distortion: what software without noise shows below this is rounding
 _NOISE_OCTAVES = 1 / 6  # the noise's reach is the highest within this distance, since its estimate scatters
 _DELAY_ALLOWANCE_S = 1e-4  # 3.4 cm of air
 _ROOM_ALLOWANCES: dict[RoomParameter, float] = {"t30_s": 0.1, "edt_s": 0.1, "c80_db": 1.0}  # 10 % and 1 dB
@@ -76,8 +77,8 @@ _COMMENTS = {
 }
 
 
-class GoldenOptions(Model):
-    """How limits are made from golden units."""
+class GoldenKeys(Model):
+    """How limits are made from golden units, as far as each key is an option with one value."""
 
     margin_db: float | None = Field(
         default=None,
@@ -87,13 +88,18 @@ class GoldenOptions(Model):
     )
     quantities: Listed[Annotated[Literal[QUANTITIES], AnyCase]] | None = Field(  # type: ignore[valid-type]
         default=None,
-        description=f"What to limit, of {', '.join(QUANTITIES)}; by default {','.join(_DEFAULT_QUANTITIES)}.",
+        description=f"What to limit, as a list with commas: {', '.join(QUANTITIES)}. By default {', '.join(_DEFAULT_QUANTITIES)}.",
     )
-    band_hz: BandEdges | None = Field(default=None, description="The band to limit; by default all that is valid.")
     curve: CurveName = Field(default="response", description="Which frequency response of a result folder is limited.")
     smoothing: float = Field(default=SMOOTHING, ge=1, le=96, description="Smooth the response over 1/this octave.")
     floating: bool = Field(default=False, description="Whether the response may move up or down to fit its limits.")
     allow: Listed[Annotated[Code, AnyCase]] | None = Field(default=None, description="Findings that good units have.")
+
+
+class GoldenOptions(GoldenKeys):
+    """How limits are made from golden units. With no `band_hz` they cover all that is valid."""
+
+    band_hz: BandEdges | None = None
 
 
 def make_limits(units: Sequence[Unit], options: GoldenOptions) -> tuple[LimitsFile, list[str]]:
@@ -289,7 +295,7 @@ def _distortion(
     for piece in _pieces(trace.frequencies_hz, np.isfinite(trace.high_db.sum(axis=0)), _GAP_OCTAVES):
         hz = trace.frequencies_hz[piece]
         level_db, noise_db, high_db = (np.fmax.reduce(column[:, piece]) for column in trace[1:])
-        clear_db = _highest_within(hz, noise_db, _NOISE_OCTAVES) + _NOISE_CLEARANCE_DB
+        clear_db = (_highest_within(hz, noise_db, _NOISE_OCTAVES) + _NOISE_CLEARANCE_DB).clip(_LOWEST_LIMIT_DB)
         if isinstance(blank, RubAndBuzzLimit):  # peaks add as amplitudes
             own = (10 ** (level_db / 20) - _USUAL_NOISE_PEAK * 10 ** (noise_db / 20)).clip(0)
             allowed = _highest_within(hz, own, _SHIFT_OCTAVES) * db_to_amplitude(_RUB_ALLOWANCE_DB)

@@ -37,6 +37,7 @@ LEVEL_TOLERANCE_DB = 0.25  # of the drive. It moves a third harmonic by 0.5 dB, 
 _CLEAR_POLARITY = (
     0.85  # the opposite peak of a correlation is at most this share of the largest, in a band of an octave
 )
+_MAX_GAPS = 3  # that a reason names
 _PLOTTED_BEYOND = 1.1  # a curve is kept up to this factor beyond its limit's ends
 
 # These faults add noise or corrupt a known band, which the bounds allow for. So a failure elsewhere still holds.
@@ -134,9 +135,9 @@ def _judge_curve(
     reason = None
     if fit.best_db < 0:
         status = "failed"
-    elif len(fit.unknown_hz):
-        low, high = (hz_text(hz) for hz in fit.unknown_hz[[0, -1]])
-        reason = f"it was not measured, or is not valid, {f'at {low}' if low == high else f'within {low} to {high}'}"
+    elif fit.unknown_hz:
+        gaps = dict.fromkeys(" to ".join(dict.fromkeys(map(hz_text, gap))) for gap in fit.unknown_hz[:_MAX_GAPS])
+        reason = f"it was not measured, or is not valid, at {' and '.join(gaps)}"
     elif fit.worst_db < 0:
         is_rub = isinstance(limit, RubAndBuzzLimit)
         reason = "the peak may be noise or a sound in the room" if is_rub else "noise could hide a failure"
@@ -147,7 +148,7 @@ def _judge_curve(
     curve = (trace.frequencies_hz[near], trace.shown_db[near] + fit.offset_db)
     if (shown := fit.measured) is None:
         return _result(limit, status, reason=reason), curve
-    place = {"frequency_hz": shown.frequency_hz, "value": shown.level_db}
+    place = {"frequency_hz": shown.frequency_hz, "value": None if np.isnan(shown.level_db) else shown.level_db}
     return _result(limit, status, reason=reason, margin=shown.margin_db, unit="dB", **place), curve
 
 

@@ -41,7 +41,7 @@ def test_a_floating_mask_shares_a_fault_between_its_limits_and_still_places_it(f
 
 def test_what_the_trace_does_not_cover_is_unknown():
     fit = fit_mask(trace(np.where(HZ == 800, np.nan, 0)), ((50, 1), (3000, 1)), None)
-    assert set(fit.unknown_hz.round()) == {50, 800}
+    np.testing.assert_allclose(fit.unknown_hz, [(50, 50), (800, 800)])
 
 
 @given(st.lists(st.floats(-20, 20), min_size=len(HZ), max_size=len(HZ)), st.floats(0.01, 5))

@@ -41,7 +41,9 @@ def test_neither_the_sweeps_start_nor_a_low_harmonic_nor_an_echo_is_rub_and_buzz
     abrupt = SWEEP.model_copy(update={"fade_in_s": 0})
     samples = abrupt.stimulus().samples[0]
     samples = np.pad(samples, (300, 0)) + 0.5 * np.pad(samples, (900, 0))[:-600]
-    assert rub_and_buzz(recorded_sweeps(recorded(abrupt.stimulus(), samples), 0)).peak_db.max() < -80  # else -40
+    assert (
+        rub_and_buzz(recorded_sweeps(recorded(abrupt.stimulus(), samples), 0)).peak_db.max() < -90
+    )  # its start alone is -50
     found = rub_and_buzz(recorded_sweeps(play(SWEEP, sim.Polynomial(coefficients=[1, 0.3, 0.3])), 0))
     assert found.peak_db[found.frequencies_hz > 30].max() < -90  # 100 dB of filter, less what the subtraction leaves
 
@@ -79,6 +81,11 @@ def test_the_thd_of_a_woofer_is_that_of_its_steady_state():
     error_db = db(np.sqrt(np.nansum(found.levels[:, :96:12] ** 2, axis=0)) * true[0] / np.linalg.norm(true[1:], axis=0))
     assert np.abs(error_db).max() < 1.5  # four cycles of so fast a sweep span most of an octave at the bottom
     assert np.abs(error_db[found.frequencies_hz[:96:12] > 100]).max() < 0.4
+
+
+def test_a_linear_device_has_no_harmonics_right_after_the_sweeps_start():
+    found = tracked_harmonics(recorded_sweeps(woofer_capture(rattle=None, force_factor=(), stiffness=()), 0), 3)
+    assert db(found.levels[:, found.frequencies_hz < 1000]).max() < -120  # the lowest limit that is ever made
 
 
 def test_another_stimulus_has_no_sweep():

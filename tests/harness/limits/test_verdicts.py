@@ -184,7 +184,7 @@ def test_margin_leaves_the_distortion_limits_alone_and_other_quantities_can_be_a
     assert set(usual) == {"format", "level_db", "response", "polarity", "thd", "rub_and_buzz"}
     assert (wide["thd"], wide["rub_and_buzz"]) == (usual["thd"], usual["rub_and_buzz"])
     assert wide["delay"] == pytest.approx({"min_s": 0.0049, "max_s": 0.0051}, abs=2e-5)  # the high-pass moves the peak
-    assert verdict(sweeprig, line / "notch", Path("wide.toml"))["status"] == "passed"
+    assert verdict(sweeprig, line / "good", Path("wide.toml"))["status"] == "passed"
 
 
 @pytest.mark.parametrize(
