@@ -18,6 +18,8 @@ from scipy import fft
 from ..core import Curve, InputError, Signal
 from ..core.arguments import checks_signals
 from ..core.arrays import Complex, Real, magnitude_db
+from ..core.curves import require_response
+from ..core.errors import errors_in
 from ..core.fourier import fast_length, frequency_response
 from .deconvolution.reference import divide_estimate
 from .deconvolution.windowing import peak_and_onset_s
@@ -76,6 +78,8 @@ def correct(
         estimate = _remove_loopback(estimate, loopback)
     if microphone:
         curves = _per_channel("microphone", [microphone] if isinstance(microphone, Curve) else microphone, channels)
+        with errors_in("microphone"):
+            curves = [require_response(curve, "a microphone's calibration") for curve in curves]
         columns = _GAIN_COLUMNS + _LEVEL_COLUMNS
         estimate = _remove_filter(estimate, lambda hz: np.array([curve.response(hz) for curve in curves]), columns)
         estimate = replace(estimate, notes=(*estimate.notes, *_microphone_notes(estimate, curves)))

@@ -13,7 +13,6 @@ import numpy as np
 
 from .arrays import Real
 from .errors import InputError
-from .fourier import fast_length
 from .limits import MAX_CHANNELS, check_size
 from .notes import add_note
 from .signal import Signal
@@ -91,7 +90,7 @@ def _with_delays(signal: Signal, delays: Real) -> Signal:
     margin = _RINGING_SAMPLES if fractions.any() else 0
     check_size("the responses with their delays", signal.length + whole.max() + 2 * margin, signal.channels)
     samples = np.zeros((signal.channels, signal.length + math.ceil(whole.max()) + 2 * margin))
-    size = fast_length(2 * samples.shape[1])
+    size = 2 ** math.ceil(math.log2(2 * samples.shape[1]))
     for row, response, shift, fraction in zip(samples, signal.samples, whole.astype(int), fractions, strict=True):
         row[margin + shift :][: signal.length] = response
         if fraction:

@@ -15,7 +15,8 @@ from ...analysis.deconvolution.windowing import peak_and_onset_s
 from ...core import Curve, Finding, InputError, Signal, read_curve, read_response
 from ...core.arrays import Band, Real, magnitude_db
 from ...core.audio import is_response_file
-from ...core.curves import write_curve
+from ...core.curves import require_response, write_curve
+from ...core.errors import errors_in
 from ...core.fourier import frequency_response
 from ..results.folder import ResultFolder, load_estimate, member_path, read_measurement
 from ..results.schema import Comparison
@@ -56,6 +57,10 @@ def store_comparison(
         If a source cannot be read, or the curves have fewer than two frequencies in common.
     """
     curves = [read_source_curve(path, channel) for path in paths]
+    for path, curve, other in zip(paths, curves, curves[::-1], strict=True):
+        if not other._is_impedance:
+            with errors_in(path):
+                require_response(curve, "the other curve")
     frequencies_hz = _common_frequencies(curves, band_hz)
     first, second = (resample_curve(curve, frequencies_hz, smoothing) for curve in curves)
     difference_db = second.levels_db - first.levels_db
@@ -105,12 +110,15 @@ def resample_curve(curve: Curve, frequencies_hz: Real, smoothing: float | None) 
         return replace(curve, frequencies_hz=frequencies_hz, levels_db=magnitude_db(gains), phases_deg=phases_deg)
     octaves = np.log2(curve.frequencies_hz)
     power = 10 ** (curve.levels_db / 10)
-    levels_db = []
-    for centre in np.log2(frequencies_hz):
-        low, high = np.clip([centre - 0.5 / smoothing, centre + 0.5 / smoothing], octaves[0], octaves[-1])
-        points = np.r_[low, octaves[slice(*np.searchsorted(octaves, [low, high]))], high]
-        levels_db.append(10 * np.log10(np.trapezoid(np.interp(points, octaves, power), points) / (high - low)))
-    return Curve(frequencies_hz, np.array(levels_db), header=(*curve.header, f"Smoothed over 1/{smoothing:g} octave"))
+    edges = np.clip(np.log2(frequencies_hz)[:, None] + np.array([-0.5, 0.5]) / smoothing, octaves[0], octaves[-1])
+    points = np.union1d(octaves, edges)
+    at_points = np.interp(points, octaves, power)
+    areas = np.r_[np.diff(points) * (at_points[:-1] + at_points[1:]) / 2, 0]
+    # Each band is summed by itself: the difference of two running sums would lose a band that is 150 dB down.
+    sums = np.add.reduceat(areas, np.searchsorted(points, edges).ravel())[::2]
+    levels_db = 10 * np.log10(sums / np.diff(edges)[:, 0])
+    header = (*curve.header, f"Smoothed over 1/{smoothing:g} octave")
+    return replace(curve, frequencies_hz=frequencies_hz, levels_db=levels_db, phases_deg=None, header=header)
 
 
 def assumed_band(response: Signal) -> Band:

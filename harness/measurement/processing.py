@@ -23,6 +23,7 @@ from ...analysis.diagnosis import REPAIRS
 from ...analysis.intervals.response import noisy_bands
 from ...core import Curve, InputError, Signal, read_curve, read_response
 from ...core.arrays import Band, db_to_amplitude
+from ...core.curves import require_response
 from ...core.errors import errors_in
 from ...core.model import AnyCase, Listed, Model, Positive
 from ..results.folder import load_estimate, read_measurement
@@ -120,7 +121,7 @@ class Processor:
 
     def __init__(self, options: Processing, rate: int) -> None:
         self.options = options
-        self._microphones = [read_curve(path) for path in options.mic_cal]
+        self._microphones = [_read_microphone(path) for path in options.mic_cal]
         self._loopback = _load_auxiliary(options.loopback, rate) if options.loopback else None
         self.near_field = _load_auxiliary(options.near_field, rate, allow_audio=True) if options.near_field else None
         self.calibration = Calibration.load(options.calibration) if options.calibration else None
@@ -153,6 +154,12 @@ class Processor:
             raise InputError(f"there are {len(self._microphones)} microphone curves for {len(inputs)} input(s)")
         curves = self._microphones * (turn_count if len(self._microphones) > 1 else 1)
         return correct(estimate, skew_samples=skews, invert=self.options.invert, loopback=loopback, microphone=curves)
+
+
+def _read_microphone(path: Path) -> Curve:
+    curve = read_curve(path)
+    with errors_in(path):
+        return require_response(curve, "a microphone's calibration")
 
 
 def _load_auxiliary(path: Path, rate: int, *, allow_audio: bool = False) -> Estimate:

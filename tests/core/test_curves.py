@@ -3,7 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sweeprig.core import InputError, read_curve
+from sweeprig.analysis import Estimate, correct
+from sweeprig.core import InputError, Signal, read_curve
+from sweeprig.core.curves import require_response, write_curve
 
 ROWS = [[20.5, -1.25, 10.0], [1000.0, 0.0, -0.5], [12500.25, 3.5, -170.0]]
 
@@ -65,6 +67,7 @@ def test_a_code_page_matters_only_to_the_comments(read):
         ("20.00\t-1,4\n30.00\t-1,2", "line 1 .* decimal mark"),
         ("20 1\n30 1e999", "line 2 .* too large"),
         ("20 1\n30 9000", "line 2"),
+        ("20 1\n30 (1.5)\n40 1", "line 2"),
         ("96000 // Peak index\n* Data start\n1e-6\n2e-6", "no rows of numbers"),
     ],
 )
@@ -111,3 +114,156 @@ def test_real_files(data, name, first, sensitivity_db):
     curve = read_curve(data / name)
     assert (curve.frequencies_hz[0], curve.levels_db[0], curve.sensitivity_db) == (*first, sensitivity_db)
     assert curve.frequencies_hz[-1] >= 20000
+
+
+HZ = np.array([20, 100, 1500, 12500])
+GAINS = np.array([0.25, 1, 2, 0.5]) * np.exp(1j * np.array([2.5, -2.8, 0.3, -1.2]))
+COLUMNS = {
+    "f": HZ,
+    "k": HZ / 1000,
+    "w": 2 * np.pi * HZ,
+    "d": 20 * np.log10(np.abs(GAINS)),
+    "m": np.abs(GAINS),
+    "P": np.abs(GAINS) * 20e-6,  # in pascals, so that the level in dB SPL is that of the others
+    "M": np.abs(GAINS) * 1000,
+    "p": np.angle(GAINS, deg=True),
+    "r": np.angle(GAINS),
+    "x": GAINS.real,
+    "y": GAINS.imag,
+    "o": np.array([0.9, 0.8, 0.7, 0.95]),  # anything else
+    "i": np.arange(4),
+}
+QUIET = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def table_text(header, row):
+    """`row` is a format with the keys of COLUMNS."""
+    rows = (row.format(**{key: values[index] for key, values in COLUMNS.items()}) for index in range(len(HZ)))
+    return "\n".join([header, *rows])
+
+
+@QUIET
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Frequency (Hz)\tMagnitude (dB)\tPhase (degrees)\tCoherence", "{f}\t{d}\t{p}\t{o}"),
+        ("Frequency\tCoherence\tLevel (dB)\tPhase (rad)", "{f}\t{o}\t{d}\t{r}"),
+        ("Freq[Hz]  dBSPL  Phase[Deg]", "{f} {d} {p}"),
+        ("Freq(Hz) Magnitude(dB)  Phase(Deg)", "{f}, {d}, {p}"),
+        ("Frequency (Hz) Sound pressure (Pa) Phase (rad)", "{f} {P} {r}"),
+        ("Frequency, kHz; Level, dB re 20 µPa; Phase, °", "{k};{d};{p}"),
+        ("Frequenz/Hz;Betrag (linear);Winkel/Grad", "{f};{m};{p}"),
+        ("freq_hz,mag_lin,phase_rad", "{f},{m},{r}"),
+        ("FreqHz,MagDb,PhaseRad", "{f},{d},{r}"),
+        ("omega (rad/s),|H|,arg H (rad)", "{w},{m},{r}"),
+        (",frequency,real,imag", "{i},{f},{x},{y}"),
+        ("f Im(H) Re(H)", "{f} {y} {x}"),
+        ("Frequency,S21 (real),S21 (imag)", "{f},{x},{y}"),
+        ('"freq" "spl" "phase"', '"{i}" {f} {d} {p}'),
+        ("Frequency\tAmplitude\tPhase\nkHz\tmV\trad", "{k}\t{M}\t{r}"),
+        ("Frequency;Amplitude;Phase\n[Hz];[V/V];[deg]", "{f};{m};{p}"),
+        ("Frequency,Level (dB),Phase (deg)\nHz,-,-", "{f},{d},{p}"),
+        ("Frequency,Vin (V),Vout (V),Gain (dB),Phase", "{f},{o},{o},{d},{p}"),
+        ("Frequency,Magnitude,Phase", "{f},{d},{r}"),  # it wraps at 2 pi
+        ("* DataUnits= Hz V Deg", "{f}, {m}, {p}"),
+        ("* Magnitude is linear, and the phase is in radians", "{f} {m} {r}"),
+        ("* Data: Sensitivity (mV/Pa), Phase (degrees)\n*****", "{f} {M} {p}"),
+        ("% Model: a.mph\n% freq (Hz)     Total acoustic pressure (V), Point: 1", "{f}     {x:.9f}{y:+.9f}i"),
+        ("Freq.\tV(out)", "{f:e}\t({d:e}dB,{p:e}°)"),
+        ("Freq.\tV(out)", "{f:e}\t{x:e},{y:e}"),
+        ("Typed by hand", "{k:g} kHz {m} V {r} rad"),
+        ("Frequency (kHz), level, phase", "{k:g}k, {d}, {p}"),
+        ("Frequency response, phase corrected", "{f} {d} {p}"),
+        ("Output impedance: 200 ohm\nSensitivity: 12 mV/Pa", "{f} {d} {p}"),
+        (";Hz;dB;deg", ";{f};{d};{p}"),
+    ],
+)
+def test_the_header_decides_what_the_columns_mean(read, header, row):
+    curve = read(table_text(header, row))
+    assert curve.frequencies_hz == pytest.approx(HZ)
+    assert curve.response(HZ) == pytest.approx(GAINS, rel=1e-5)  # the shortest form has seven digits
+    assert require_response(curve, "a response") is curve
+
+
+@QUIET
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("frequency,raw,smoothed", "{f},{d},{o}"),
+        ("Hz\tLeft\tRight", "{f}\t{d}\t{p}"),
+        ("Frequency (Hz) SPL (dB) THD (%)", "{f} {d} {o}"),
+        ("Freq,0°,30°", "{f},{d},{p}"),
+        ("Freq\t0 deg\t30 deg", "{f}\t{d}\t{p}"),
+        ("Frequency,Group delay (ms),Level (dB)", "{f},{o},{d}"),
+        ("RMS Level,,,\nCh1,,Ch2,\nX,Y,X,Y\nHz,Vrms,Hz,Vrms", "{f},{m},{f},{o}"),
+        ("", "{f} {d} {f} {o}"),
+    ],
+)
+def test_a_column_that_is_no_phase_gives_none(read, header, row):
+    curve = read(table_text(header, row))
+    assert (curve.levels_db, curve.phases_deg) == (pytest.approx(COLUMNS["d"]), None)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "message"),
+    [
+        ("Frequency,Amplitude", "{f},{m}", "may be decibels or linear"),
+        ("Frequency (Hz),Pressure (Pa)", "{f},{d}", "line 2 .* negative"),
+        ("Frequency (Hz),Phase (deg)", "{f},{p}", "none of its columns"),
+        ("THD Ratio\nX,Y\nHz,%", "{f},{o}", "none of its columns"),
+        ("Time (s)\tV(out)", "{k}\t{d}", "needs frequencies"),
+        ("20 50 100 200 500 1000 2000\n1 2 3 4 5 6 7.5", "", "Transpose"),
+    ],
+)
+def test_what_is_no_level_against_frequency_is_refused(read, header, row, message):
+    with pytest.raises(InputError, match=message):
+        read(table_text(header, row))
+
+
+@pytest.mark.filterwarnings("error")
+def test_thousands_may_be_written_with_k(read):
+    curve = read("500 -1\n1k -2\n1k25 -3\n1.6K -4\n2 kHz -5\n20kHz -6")
+    assert curve.frequencies_hz.tolist() == [500, 1000, 1250, 1600, 2000, 20000]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("20\t-1\t0\t1\n25\t*\t*\t0\n30\t-2\t0\t1", 2),
+        ("10 NA NA\n20 -1 0\n30 -2 0", 1),
+        ("Hz,dB,Other\n20,-1,\n30,-2,4\n40,,5", 4),
+        ("about 10 -5\n20 -1\n30 -2", 1),
+        ("1O -5\n20 -1\n30 -2", 1),
+        ("20 -1\n30 -2\n40", 3),
+        ("20 -1\n30 -2\n1M -3", 3),
+        ("20 -1\nl25 -7\n30 -2", 2),
+        ("20 -1\n20 -4\n30 -2", 2),
+        ("0 -9\n20 -1\n30 -2", 1),
+    ],
+)
+def test_no_row_is_left_out_in_silence(read, text, line):
+    with pytest.warns(UserWarning, match=f"line {line} .* was left out|column 2") as caught:
+        curve = read(text)
+    assert any(f"line {line} " in str(warning.message) for warning in caught)
+    assert (curve.frequencies_hz.tolist(), curve.levels_db.tolist()) == ([20, 30], [-1, -2])
+
+
+@pytest.mark.parametrize(
+    ("name", "header", "row"),
+    [
+        ("a.txt", "* Freq(Hz) Z(Ohms) Phase(degrees)", "{f} {m} {p}"),
+        ("a.txt", "Frequency,Re(Z),Im(Z)", "{f},{x},{y}"),
+        ("a.txt", "freq [Hz] Ohm Phase [deg]", "{f} {m} {p}"),
+        ("a.frd", "* Impedance of the woofer in its box", "{f} {m} {p}"),
+        ("a.zma", "", "{f} {m} {p}"),
+    ],
+)
+def test_an_impedance_stays_one_and_passes_for_nothing_else(tmp_path, name, header, row):
+    (tmp_path / name).write_text(table_text(header, row))
+    with pytest.warns(UserWarning, match="is an impedance"):
+        write_curve(tmp_path / "converted.frd", read_curve(tmp_path / name))
+    with pytest.warns(UserWarning, match="is an impedance"):
+        curve = read_curve(tmp_path / "converted.frd")
+    assert curve.response(HZ) == pytest.approx(GAINS, rel=1e-5)  # an FRD file has five decimals
+    with pytest.raises(InputError, match="is an impedance"):
+        correct(Estimate(Signal([1.0], 8000)), microphone=curve)
