@@ -10,6 +10,7 @@ parts are listed from the most basic up, and none imports from a later row:
     methods, intervals, loudspeaker       stimuli with their estimators; confidence intervals; gating and other views
     diagnosis, qualify                    finding and repairing faults; the loopback test of a soundcard
     calibration, corrections              volts and pascals; removing the soundcard's and the microphone's response
+    tracking, masks                       rub and buzz and harmonics in a raw sweep; margins to limit curves
     scoring, twin                         errors against a known truth; a model that stands in for a measured device
 """
 

@@ -91,10 +91,15 @@ def print_inspection(result: Inspection, folder: Path | None, *, as_json: bool) 
 
 
 def _print_inspection(result: Inspection) -> None:
-    _print_table(unit_summary.units_table(result))
+    table = unit_summary.units_table(result)  # a unit keeps to one line, however long its path is
+    widths = [max(map(len, column)) for column in zip(table.header, *table.rows, strict=True)]
+    styles = ["bold", *("" if unit.status == "passed" else _VERDICT_STYLES[unit.status] for unit in result.units)]
+    for (name, status, margin, place), style in zip([table.header, *table.rows], styles, strict=True):
+        print_line(f"{name:{widths[0]}}  {status:{widths[1]}}  {margin:>{widths[2]}}  {place}", style)
     if len(result.units) == 1:
         _print_unit(result.units[0])
     else:
+        print_line()
         _print_lines(f"{unit.name}: {remark}." for unit in result.units for remark in unit_summary.remarks(unit))
     _print_findings(result)
     print_line(unit_summary.yield_text(result), _VERDICT_STYLES[result.status])

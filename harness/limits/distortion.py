@@ -84,9 +84,11 @@ def _harmonics(unit: Unit, channel: int, order: int | None, is_disturbed: bool) 
     table_noise_db = table._replace(level_db=table_noise_db).at(hz).level_db
     near_noise_db = near._replace(level_db=near_noise_db).at(hz).level_db
     table = table.at(hz)
+    near = near.at(hz)
     is_better = np.isfinite(near_noise_db) & ~(table_noise_db <= near_noise_db)
     is_better &= ~(table.high_db - table.level_db < _SHARP_DB)
-    columns = np.where(is_better, near.at(hz)[1:], table[1:])
+    is_better &= ~(table.low_db > near.high_db)  # the table has an order that lies too high to be tracked
+    columns = np.where(is_better, near[1:], table[1:])
     return Trace(hz, *columns), np.fmin(table_noise_db, near_noise_db)
 
 

@@ -5,6 +5,7 @@ frequencies at which every golden unit was measured well. The limit curves are r
 person can read and change them.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -47,7 +48,7 @@ _DEFAULT_QUANTITIES = ("response", "polarity", "thd", "rub_and_buzz")
 _AUDIO_BAND_HZ = (20.0, 20000.0)  # for a bare impulse response, which does not say where it is valid
 _HALF_WIDTH_DB = 1.5  # half of a 3 dB fault, and over 3 standard deviations of drivers whose parameters scatter by 3 %
 _SHIFT_OCTAVES = 1 / 12  # by which a good unit's slopes and resonances may move: 6 %
-_MIN_MARGIN_DB = 0.5  # beyond every golden unit, however far those lie apart
+_MIN_MARGIN_DB = 0.5  # beyond every golden unit
 _MAX_NOISE_DB = 1.0  # a response that is less certain than this could not show a fault of 3 dB
 _RANGE_DB = 60.0  # below its peak a response is a stop band, whose level says little about the unit
 _POLARITY_RANGE_DB = 20.0  # the polarity is read in the passband, where the phase is the unit's and not the room's
@@ -59,6 +60,7 @@ _RUB_ALLOWANCE_DB = 10.0  # the high orders that a good unit leaves in the resid
 _NOISE_CLEARANCE_DB = 3.0  # above what noise alone can reach, for a room that is a little louder on another day
 _BOUND_CLEARANCE_DB = 2.5  # above the golden units' upper bounds, which is what a unit near the noise must pass with
 _USUAL_NOISE_PEAK = 0.75  # of what the noise can reach: its peak in one step of a sweep is seldom higher
+_HIGHEST_NOISE_DB = -10.0  # where the noise could hide more distortion than this, there is hardly a fundamental
 _LOWEST_LIMIT_DB = -120.0  # for distortion: what software without noise shows below this is rounding
 _NOISE_OCTAVES = 1 / 6  # the noise's reach is the highest within this distance, since its estimate scatters
 _DELAY_ALLOWANCE_S = 1e-4  # 3.4 cm of air
@@ -88,7 +90,8 @@ class GoldenKeys(Model):
     )
     quantities: Listed[Annotated[Literal[QUANTITIES], AnyCase]] | None = Field(  # type: ignore[valid-type]
         default=None,
-        description=f"What to limit, as a list with commas: {', '.join(QUANTITIES)}. By default {', '.join(_DEFAULT_QUANTITIES)}.",
+        description=f"What to limit, with commas between: {', '.join(QUANTITIES)}. "
+        f"By default {', '.join(_DEFAULT_QUANTITIES)}.",
     )
     curve: CurveName = Field(default="response", description="Which frequency response of a result folder is limited.")
     smoothing: float = Field(default=SMOOTHING, ge=1, le=96, description="Smooth the response over 1/this octave.")
@@ -200,10 +203,14 @@ def _stacked(traces: Sequence[Trace], band_hz: Band | None) -> Trace:
     return Trace(hz, *np.stack([trace.at(hz)[1:] for trace in traces], axis=1))
 
 
+def _steps(hz: Real, octaves: float) -> int:
+    """Return how many steps of an even, logarithmic grid make so many octaves."""
+    return round(octaves * (len(hz) - 1) / math.log2(hz[-1] / hz[0]))
+
+
 def _highest_within(hz: Real, values: Real, octaves: float) -> Real:
-    """Return at each frequency the highest value that lies no more than so many octaves away, on an even grid."""
-    steps = round(octaves * (len(hz) - 1) / np.log2(hz[-1] / hz[0]))
-    return running_maximum(values, steps, steps)
+    """Return at each frequency the highest value that lies no more than so many octaves away."""
+    return running_maximum(values, _steps(hz, octaves), _steps(hz, octaves))
 
 
 def _pieces(hz: Real, usable: np.ndarray, clearance_octaves: float) -> list[slice]:
@@ -241,15 +248,18 @@ def _outer_db(hz: Real, levels_db: Real, margin_db: float | None) -> Real:
     """Return the upper limit for these curves. That for their negatives is the negative of the lower limit.
 
     A few units show little of the scatter, so by default the limit is set from their mean. A change of level and a
-    shift in frequency are independent, so what they can add is summed in squares.
+    shift in frequency are independent, so what they can add is summed in squares. The shift acts on the trend over an
+    octave, since a room's peaks and dips stay where they are. Where the units do lie far apart, so will the next ones.
     """
+    from scipy.ndimage import uniform_filter1d  # slow to import
+
     if margin_db is not None:
         return np.asarray(levels_db.max(axis=0) + margin_db)
     mean_db = levels_db.mean(axis=0)
-    shifted_db = _highest_within(hz, mean_db, _SHIFT_OCTAVES) - mean_db
-    return np.asarray(
-        np.maximum(mean_db + np.hypot(_HALF_WIDTH_DB, shifted_db), levels_db.max(axis=0) + _MIN_MARGIN_DB)
-    )
+    trend_db = uniform_filter1d(mean_db, 2 * _steps(hz, 0.5) + 1, mode="nearest")
+    shifted_db = _highest_within(hz, trend_db, _SHIFT_OCTAVES) - trend_db
+    beyond_db = _MIN_MARGIN_DB + (np.ptp(levels_db, axis=0) - _HALF_WIDTH_DB).clip(0)
+    return np.asarray(np.maximum(mean_db + np.hypot(_HALF_WIDTH_DB, shifted_db), levels_db.max(axis=0) + beyond_db))
 
 
 def _passband_hz(units: Sequence[Unit], channel: int, options: GoldenOptions, range_db: float) -> Band:
@@ -292,7 +302,8 @@ def _distortion(
     blank = kind(channel=channel, upper_db=[(1, 0), (2, 0)])
     measured = _of_each(units, lambda unit: distortion_trace(unit, blank))
     trace = _stacked([each._replace(low_db=noise_db) for each, noise_db in measured], options.band_hz)
-    for piece in _pieces(trace.frequencies_hz, np.isfinite(trace.high_db.sum(axis=0)), _GAP_OCTAVES):
+    usable = np.isfinite(trace.high_db.sum(axis=0)) & (trace.low_db.max(axis=0) < _HIGHEST_NOISE_DB)
+    for piece in _pieces(trace.frequencies_hz, usable, _GAP_OCTAVES):
         hz = trace.frequencies_hz[piece]
         level_db, noise_db, high_db = (np.fmax.reduce(column[:, piece]) for column in trace[1:])
         clear_db = (_highest_within(hz, noise_db, _NOISE_OCTAVES) + _NOISE_CLEARANCE_DB).clip(_LOWEST_LIMIT_DB)
