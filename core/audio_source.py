@@ -121,6 +121,7 @@ class _SoundFileSource(AudioSource):
 
 
 def _blocks_of(file: Any) -> Iterator[Real]:
+    file.seekable = lambda: False  # or soundfile would seek after each block, and reset an MP3 decoder's state
     while len(block := file.read(BLOCK_FRAMES, dtype="float64", always_2d=True)):
         yield block.T
 

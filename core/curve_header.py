@@ -73,8 +73,8 @@ _PHASE = _words(r"ph|pha|phs|phi|φ|phase\w*?|fase|arg|angle|winkel|фаза|相
 _DEGREES = _words(r"(?<!\d)(?<!\d[ _])(?:deg(?:rees?|s)?|grad|°)")  # but "30 deg" is a direction
 _RADIANS = _words(r"rad|rads|radians?")
 _OTHER = _words(
-    r"coh\w*?|thd\w*?|dist\w*?|h[2-9](?= *\()|delay|gd|time|zeit|t|temp\w*?|index|idx|no|nr|n|std\w*?|sigma|uncert\w*?|snr|"
-    r"theta|azimuth|wavelength|samples?|v_?in|excursion|displacement|velocity|current"
+    r"coh\w*?|thd\w*?|dist\w*?|h[2-9](?= *\()|delay|gd|time|zeit|t|temp\w*?|index|idx|no|nr|n|std\w*?|sigma|snr|"
+    r"uncert\w*?|theta|azimuth|wavelength|samples?|v_?in|excursion|displacement|velocity|current"
 )
 _OTHER_UNIT = re.compile(r"%|[(\[/_] ?(?:[mμun]?s|sec\w*|[mμun]m|m|m/s\S*|m?[awg]|n|rayls?)[)\]]?$|(?:pa|v)\^?2")
 

@@ -203,11 +203,8 @@ def _lines_left_out(lines: Sequence[str], rows: dict[int, str], skip: re.Pattern
             continue
         words = len(re.findall(r"[^\W\d]+", re.sub(r"\d[eE]", "", numeric_part(text))))
         is_marred = words <= 1 and len(re.findall(_PLAIN_NUMBER, text)) >= width and not re.search(r"[:=/]|\d-\d", text)
-        if first < number < last:
-            could_be_row = re.search(r"\d", text)
-        else:
-            could_be_row = _STARTS_WITH_NUMBER.match(text) and (number > last or _LIKE_A_ROW.match(text))
-        if is_marred or could_be_row:
+        is_beside = _STARTS_WITH_NUMBER.match(text) and (number > last or _LIKE_A_ROW.match(text))
+        if is_marred or is_beside or (first < number < last and re.search(r"\d", text)):
             yield number
 
 

@@ -67,6 +67,13 @@ def test_an_mp3_file_that_states_no_length_is_read_to_its_end(tmp_path):
         assert read_audio(tmp_path / "a.mp3").duration_s >= 4
 
 
+def test_an_mp3_file_reads_as_it_does_in_one_piece(tmp_path):
+    soundfile.write(tmp_path / "a.mp3", np.random.default_rng(0).uniform(-0.3, 0.3, 70000), 16000)
+    with pytest.warns(UserWarning, match="is lossy"):
+        in_blocks = read_audio(tmp_path / "a.mp3").samples[0]
+    assert in_blocks == pytest.approx(soundfile.read(tmp_path / "a.mp3")[0], abs=1e-6)  # the decoder works in float32
+
+
 def test_without_av_the_message_says_how_to_install_it(tmp_path, monkeypatch):
     path = encode(tmp_path / "a.m4a", "aac")
     monkeypatch.setitem(sys.modules, "av", None)
