@@ -31,10 +31,13 @@ _FRAME_S = 0.25  # in which the recording's power is read
 _FRAMES_AT_A_TIME = 16  # few enough to stay in the processor's cache
 _MIN_OCTAVE_POWER = 1e-3  # of the strongest octave: a stimulus is not made up for more than 30 dB, as between tones
 _MIN_PROMINENCE = 8.0  # peak over noise RMS; the largest of a billion Gaussian values reaches 6.1
+_FURTHER_PROMINENCE = 20.0  # of any pass but the highest, as the estimators ask
+_BRIEF_S = 1.0  # a shorter sweep takes under 0.1 s for an octave, so the bands of any sound seem to agree
+_TINY = 1e-30  # added to a divisor, for digital silence
 _SPACING = 0.99  # of the stimulus's length: the least distance between two passes, which allows for clock drift
 _LATEST_ECHO_S = 0.5  # after a short stimulus, a peak within this time may be a reflection in the room
 _AGREEMENT_S = 0.25  # by which the highest peak of a diffuse response may miss the time on which its bands agree
-_SAME_HEIGHT = 0.05  # a peak within 0.4 dB of a known pass is the next of a loop, and is not tested again
+_SAME_HEIGHT = 0.05  # a pulse within 0.4 dB of a known pass is the next of a loop, and is not tested again
 _MIN_ENERGY = 3e-4  # of a pass's: 5 dB under that of the weakest further pass that counts, whose spectrum may differ
 _BASS_HZ = 300.0  # a subwoofer may show only once the noise above this is left out
 
@@ -60,11 +63,16 @@ class Recording(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """A peak of the deconvolved recording. Tuples of them sort by `height`, and `channel` counts from 0."""
+    """A peak of the deconvolved recording. Tuples of them sort by `height`, and `channel` counts from 0.
+
+    Its `prominence` is its height over the noise before it, and its `crest` that over the RMS just after it.
+    """
 
     height: float
     lag: int
     channel: int
+    prominence: float = 0.0
+    crest: float = 0.0
 
 
 class Search:
@@ -155,7 +163,8 @@ class Search:
                         known.append(peak)
             if strongest := max((max(known) for known in found.values() if known), default=None):
                 needed = _MIN_ENERGY * self._energy(strongest.lag, strongest.lag)
-        self.passes = sorted((each for known in found.values() for each in self._apart(known)), key=lambda p: p.lag)
+        passes = (each for known in found.values() if known for each in self._apart(known))
+        self.passes = sorted(passes, key=lambda each: each.lag)
 
     def _peaks(self, samples: Real, first: int, channel: int, known: list[Pass]) -> Iterator[Pass]:
         """Yield a block's peaks that stand out from the noise, and are within 30 dB of the `known` passes."""
@@ -168,16 +177,18 @@ class Search:
             self.highest = max(self.highest, peak)
             if peak.height <= (SEPARATE_RESPONSE_RATIO * max(known).height if known else 0):
                 return
-            noise_rms = robust_rms(response[self._guard + index - pre_onset : self._guard + index])
-            if peak.height > _MIN_PROMINENCE * noise_rms:
-                yield peak
+            at = self._guard + index
+            before = robust_rms(response[at - pre_onset : at]) + _TINY
+            if peak.height > _MIN_PROMINENCE * before:
+                after = robust_rms(response[at : at + pre_onset // 4]) + _TINY
+                yield peak._replace(prominence=peak.height / before, crest=peak.height / after)
             magnitude[max(index - self._spacing, 0) : index + self._spacing] = 0
 
     def _is_pass(self, peak: Pass, samples: Real, first: int, known: list[Pass]) -> bool:
         """Return whether a peak of the block that gives the lags from `first` on is a further pass."""
         if any(each > peak and abs(each.lag - peak.lag) < self._spacing for each in known):
             return False
-        if any(abs(peak.height / each.height - 1) < _SAME_HEIGHT for each in known):
+        if peak.crest > _MIN_PROMINENCE and any(abs(peak.height / each.height - 1) < _SAME_HEIGHT for each in known):
             return True
         start = peak.lag - first
         recorded = excerpt(samples, start, start + len(self._stimulus) + 2 * self._guard)
@@ -185,11 +196,17 @@ class Search:
         return any(abs(at - self._guard) < _AGREEMENT_S * self._recording.rate for at in starts)
 
     def _apart(self, passes: list[Pass]) -> list[Pass]:
-        """Leave out each pass that is far weaker than the highest, or too near to a higher one in another block."""
-        kept: list[Pass] = []
-        for each in sorted(passes, reverse=True):
-            is_strong = not kept or each.height > SEPARATE_RESPONSE_RATIO * kept[0].height
-            if is_strong and all(abs(each.lag - other.lag) >= self._spacing for other in kept):
+        """Return the highest of a channel's passes, and those beside it that are strong, clear and not too near.
+
+        A brief stimulus plays all its bands almost at once, as any noise does. A further pass must then be a pulse.
+        """
+        is_brief = len(self._stimulus) < _BRIEF_S * self._recording.rate
+        highest, *others = sorted(passes, reverse=True)
+        kept = [highest]
+        for each in others:
+            is_clear = each.prominence > _FURTHER_PROMINENCE and (each.crest > _MIN_PROMINENCE or not is_brief)
+            is_apart = all(abs(each.lag - other.lag) >= self._spacing for other in kept)
+            if is_clear and is_apart and each.height > SEPARATE_RESPONSE_RATIO * highest.height:
                 kept.append(each)
         return kept
 
