@@ -27,16 +27,17 @@ def remembered(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        arrays: list[pickle.PickleBuffer] = []
-        call = pickle.dumps((function.__module__, function.__name__, args, kwargs), 5, buffer_callback=arrays.append)
-        if sum(array.raw().nbytes for array in arrays) > _MAX_RESULT_BYTES:
+        call, arrays = _parts((function.__module__, function.__name__, args, kwargs))
+        if _is_large(arrays):
             return function(*args, **kwargs)
         digest = hashlib.sha256(call)
         for array in arrays:
-            digest.update(array.raw())
+            digest.update(array)
         key = digest.digest()
         if (stored := _results.get(key)) is None:
             result = function(*args, **kwargs)
+            if _is_large(_parts(result)[1]):
+                return result
             stored = pickle.dumps(result, 4)  # protocol 5 would keep an array read-only
         else:
             result = cast(T, pickle.loads(stored))
@@ -46,10 +47,18 @@ def remembered(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def _parts(value: object) -> tuple[bytes, list[memoryview]]:
+    """Return the pickle of a value without its arrays, and views of their bytes."""
+    buffers: list[pickle.PickleBuffer] = []
+    return pickle.dumps(value, 5, buffer_callback=buffers.append), [buffer.raw() for buffer in buffers]
+
+
+def _is_large(arrays: list[memoryview]) -> bool:
+    return sum(array.nbytes for array in arrays) > _MAX_RESULT_BYTES
+
+
 def _keep(key: bytes, stored: bytes) -> None:
     """Store a result as the latest, and forget the oldest that no longer fit."""
-    if len(stored) > _MAX_RESULT_BYTES:
-        return
     with _lock:
         _results.pop(key, None)
         _results[key] = stored

@@ -35,6 +35,7 @@ _DECAY_RATIO = 1.5  # half as much again is kept, in which the estimator sees th
 _CONTENDER_RATIO = 0.05  # of the highest peak: a lower one cannot have the energy, 10 dB down, that `best_pass` asks
 _MAX_CONTENDERS = 8  # the first so many are compared, and the highest
 _LOOP_RATIO = 1.01  # of the stimulus's length: passes that are no further apart follow each other with no gap
+_LOOP_S = 1.5  # so do those of a brief stimulus within this time, since the search passes over the ones between
 
 
 class Stretch(NamedTuple):
@@ -102,7 +103,8 @@ def find_stretch(recording: Recording, played: Signal) -> Stretch:
     chosen = _choose(search, strongest, stimulus, recording) if len(lags) > 1 else strongest
     by_distance = sorted(search.passes, key=lambda each: -abs(each.lag - chosen.lag))
     nearest = {each.channel: each for each in by_distance}.values()
-    loop = _loop(lags, chosen.lag, played.length) if is_broadband(stimulus) else []
+    reach = max(_LOOP_RATIO * played.length, _LOOP_S * recording.rate)
+    loop = _loop(lags, chosen.lag, reach) if is_broadband(stimulus) else []
     held = [chosen.lag, *loop, *(each.lag for each in nearest)]
     decay_ends = [each.lag + _decay_length(search, each, recording.rate) for each in nearest]
     start = max(min(held) - margin - first, 0)
@@ -125,9 +127,9 @@ def _choose(search: Search, strongest: Pass, stimulus: Real, recording: Recordin
     return contenders[peaks.index(best_pass(pieces, peaks, shares, (low * rate, high * rate), rate))]
 
 
-def _loop(lags: list[int], lag: int, period: int) -> list[int]:
-    """Return the lags of the passes that join the one at `lag` with no gap."""
-    loops = np.split(np.array(lags), np.flatnonzero(np.diff(lags) > _LOOP_RATIO * period) + 1)
+def _loop(lags: list[int], lag: int, reach: float) -> list[int]:
+    """Return the lags of the passes that join the one at `lag`, each within `reach` samples of the next."""
+    loops = np.split(np.array(lags), np.flatnonzero(np.diff(lags) > reach) + 1)
     return next((loop.tolist() for loop in loops if lag in loop), [])
 
 

@@ -1,6 +1,6 @@
 """The least memory that an analysis takes, from the sizes of its recording and its stimulus.
 
-The figures are peaks that were measured for each method, less about a sixth, since the lengths of the transforms move
+The figures are the lowest peaks that were measured for each kind of method, less a sixth, since the lengths of the transforms move
 them by that much. `benchmarks/memory.py` compares them with the true peaks.
 """
 
@@ -12,7 +12,7 @@ from .sweeps import StandaloneSweep
 
 _FRAME_BYTES = 48  # for each frame of the recording: the transforms of the one channel that is being worked on
 _SAMPLE_BYTES = 14  # for each sample of each channel: the recording itself, and its deconvolution
-_DIAGNOSIS_BYTES = 30  # for each sample of the stimulus: the prediction, the residual and their spectrograms
+_DIAGNOSIS_BYTES = 42  # for each sample of the stimulus: the prediction, the residual and their spectrograms
 _SWEEP_BYTES = 50  # for each sample of one sweep: its inverse filters, which are twice as long
 
 
