@@ -32,6 +32,7 @@ _SHARP_LEAD = 1.005  # a clear knee explains at least this much more energy than
 _BLURRED_GAIN_LOSS = (0.75, 1.35)  # the narrower range for a knee that fits only as well as the curve (empirical)
 _BLURRED_LEAD = 0.97  # under a broadband stimulus such a knee may even explain a little less (empirical)
 _MIN_CLIPPED_SPAN = 1 / 16  # of the excerpt, from the first clipped sample to the last; a click can mimic one peak
+_TRANSIENT_SHARE = 0.9  # of the distortion's energy, within one such span
 _RIDGE = 1e-9  # keeps the fit solvable when neighbouring hinges are nearly the same
 _RANK_TOLERANCE = 1e-13  # of the largest eigenvalue; smaller ones are rounding error
 
@@ -83,7 +84,15 @@ def knee_level(drive: Real, distortion: Real, band: Band, path_gains: Real, *, i
     is_blurred = fits_as_well and _BLURRED_GAIN_LOSS[0] < knee.gain_loss < _BLURRED_GAIN_LOSS[1]
     clipped = np.flatnonzero(np.abs(fit.x) > knee.level)
     is_spread = len(clipped) and np.ptp(clipped) > _MIN_CLIPPED_SPAN * len(fit.x)
-    return knee.level if (is_sharp or is_blurred) and is_spread else None
+    return knee.level if (is_sharp or is_blurred) and is_spread and not _is_transient(distortion) else None
+
+
+def _is_transient(distortion: Real) -> bool:
+    """Return whether the distortion is mostly one click or jump, to which a knee can be fitted by chance."""
+    energies = np.sum(
+        np.diff(distortion, prepend=distortion[0]).reshape(round(1 / _MIN_CLIPPED_SPAN), -1) ** 2, axis=-1
+    )
+    return bool(energies.max() > _TRANSIENT_SHARE * energies.sum())
 
 
 class _DistortionFit:

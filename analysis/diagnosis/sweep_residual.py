@@ -36,6 +36,7 @@ _EDGE_FRAMES = 3  # the frames that see a cut in the recording, or the sweep's o
 _NOISE_PEAKS = 3  # an envelope of noise alone lies up to 5 dB above its mean
 _CLEAR_OF_NOISE = 100  # a band can show a copy of the response if the response lies 20 dB above a cell's noise
 _BUILD_UP_S = 0.15  # with reflections, a late subwoofer or dispersion, a band may peak this far from the onset
+_BUILT_UP = 0.01  # a band has begun where its envelope comes within 20 dB of its peak, as in ISO 3382-1
 _MAX_PRE_RINGING_HZ = 500.0  # above it, even a linear-phase filter with a Q of 30 rings for only a frame
 _BEAT_FRAMES = 5  # a band fades and returns within so many frames, as the modes of a room beat (empirical)
 _SLOWER_DECAY = 0.75  # a harmonic falls at least this share as fast, in dB, as the linear response (empirical)
@@ -175,6 +176,7 @@ def _linear_response(
     The peak is sought near the onset, and no more than halfway to the lag of the `second` harmonic. A whistle that the
     sweep meets could pass for ringing ahead of the peak. So above the bass a band may ring there only as the bands two
     away do, or as a linear-phase brick-wall filter does: by 1 / (pi^2 B t^2) of its energy a second, for a width B.
+    After its peak it may also decay as a resonance does.
     """
     assert model.estimate
     hop = frames.hop
@@ -189,9 +191,25 @@ def _linear_response(
     shares = np.pad(envelope / energy, ((0, 0), (2, 2)), "reflect")
     frames_ahead = peaks - np.arange(len(lags))[:, None]
     brick_wall = 1 / (np.pi**2 * frames.widths / 2 * (frames_ahead - 1).clip(1) ** 2)
-    beside = _COPY_MARGIN * (np.maximum(shares[:, :-4], shares[:, 4:]) + brick_wall) * energy
-    is_ahead = (frames_ahead > 1) & (frames.edges_hz[:-1] > _MAX_PRE_RINGING_HZ)
-    return peaks, np.where(is_ahead, np.minimum(envelope, beside), envelope), energy
+    beside = _COPY_MARGIN * np.maximum(shares[:, :-4], shares[:, 4:]) * energy
+    after = np.maximum(beside, _exponential_decay(envelope, peaks, beside))
+    limit = np.where(frames_ahead > 1, beside + _COPY_MARGIN * brick_wall * energy, after)
+    return peaks, np.where(frames.edges_hz[:-1] > _MAX_PRE_RINGING_HZ, np.minimum(envelope, limit), envelope), energy
+
+
+def _exponential_decay(envelope: Real, peaks: np.ndarray, floor: Real) -> Real:
+    """Return the exponential decay across the frames after its peak in which each band's envelope exceeds a `floor`.
+
+    A sum of resonances decays ever more slowly, and so stays below that. A tone that holds and then stops does not.
+    """
+    frame = np.arange(len(envelope))[:, None]
+    band = np.arange(envelope.shape[1])
+    above = (envelope > floor) & (frame >= peaks)
+    starts = above.argmax(axis=0)
+    ends = (np.max(frame * above, axis=0) + 1).clip(max=len(envelope) - 1)
+    progress = ((frame - starts) / (ends - starts).clip(1)).clip(0, 1)
+    chord = envelope[starts, band] ** (1 - progress) * envelope[ends, band] ** progress
+    return np.where(above, chord, envelope)
 
 
 def _falling_envelope(power: Real, peaks: np.ndarray) -> Real:
@@ -208,19 +226,23 @@ def _harmonics(power: Real, linear: Real, peaks: np.ndarray, advances: Real) -> 
     """Return the power that the harmonics explain in each cell, and each order's usual power re the linear response.
 
     `linear` is the envelope of the linear response, `peaks` the frame of its peak, and `advances` the frames by which
-    each order follows it, as (orders, bands). An order's usual power is the median over the bands, of what rises above
-    the frame just ahead of it.
+    each order follows it, as (orders, bands). In a room a band builds up for some frames before its peak, and each
+    order may peak anywhere in that time. An order's usual power is the median over the bands, of what rises above the
+    frame just ahead of it.
     """
     frame = np.arange(len(power))[:, None]
     band = np.arange(power.shape[1])
     nearby = running_maximum(power, 1, 1)
     ahead = np.where(frame >= peaks, running_maximum(power, 1, _BEAT_FRAMES), nearby)
     shape = (np.minimum(linear, ahead) / power[peaks, band]) ** _SLOWER_DECAY
+    building = (frame <= peaks) & (linear >= _BUILT_UP * linear[peaks, band]) | (frame == peaks)
+    onsets = building.argmax(axis=0)
+    shape[building] = 1
     total = np.zeros(power.shape)
     shares = []
     for advance in advances[::-1].astype(int):
-        level = nearby[(peaks + advance).clip(0), band]
-        just_ahead = (peaks + advance - 2).clip(0), band
+        level = np.max(nearby[(frame + advance).clip(0, len(power) - 1), band] * building, axis=0)
+        just_ahead = (onsets + advance - 2).clip(0), band
         shares.append(np.median((level - _NOISE_PEAKS * power[just_ahead]).clip(0) / power[peaks, band]))
         if total.any():  # what goes on unexplained from before the arrival, such as a whistle, is no harmonic
             level = (level - _NOISE_PEAKS * (power[just_ahead] - total[just_ahead]).clip(0)).clip(0)

@@ -6,6 +6,7 @@ import pytest
 from helpers import codes
 from sweeprig import sim
 from sweeprig.analysis.diagnosis import REPAIRS, examine
+from sweeprig.core import Capture, Signal
 
 from .rigs import (
     HISS,
@@ -96,3 +97,11 @@ def test_two_repeats_that_lie_whole_samples_off_say_so():
         capture_and_truth(method, *SPEAKER, HISS, sim.Dropouts(samples=2, times_s=[1.2]))[0], method
     ).findings
     assert finding.code == "dropout" or "a whole 2 sample(s) off" in finding.message
+
+
+def test_a_slip_in_the_bass_of_one_sweep_is_no_clipping():
+    method = short_method(rate=48000, f1_hz=20, duration_s=2)
+    samples = np.pad(method.stimulus().samples[0], (1500, 9000))
+    samples = np.insert(samples, 20000, samples[19520:20000])  # a buffer that is played twice
+    samples += 1e-5 * np.random.default_rng(0).standard_normal(len(samples))
+    assert codes(examine(Capture(Signal(samples, 48000), method.stimulus()), method)) == ["dropout"]

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
-from helpers import codes
+from helpers import codes, reverberation
 from sweeprig import sim
 from sweeprig.analysis import room_parameters
 from sweeprig.analysis.diagnosis import examine
@@ -93,6 +94,29 @@ def test_the_pre_ringing_of_a_brick_wall_is_no_whistle():
     filtered = np.convolve(stimulus.samples[0], taps)
     noise = 1e-5 * np.random.default_rng(0).standard_normal(len(filtered))
     assert codes(examine(Capture(Signal(filtered + noise, RATE), stimulus), SWEEP)) == []
+
+
+def test_a_whistle_that_begins_on_the_track_is_no_resonance_and_a_resonance_is_no_whistle():
+    stimulus = SWEEP.stimulus()
+    times = np.arange(RATE) / RATE
+    tone = np.sin(2 * np.pi * 1500 * times)
+    noise = 1e-4 * np.random.default_rng(0).standard_normal(stimulus.length + RATE)
+    ringing = signal.fftconvolve(stimulus.samples[0], np.r_[1, 1e-3 * tone * 10 ** (-3 * times)])
+    assert codes(examine(Capture(Signal(ringing + noise, RATE), stimulus), SWEEP)) == []
+    start = round(2.5 * np.log(1500 / 30) / np.log(0.48 * RATE / 30) * RATE)  # where the sweep plays 1,500 Hz
+    whistling = np.pad(stimulus.samples[0], (0, RATE))
+    whistling[start:][: RATE // 2] += 0.02 * (tone * signal.windows.tukey(RATE, 0.2))[RATE // 2 :]
+    assert codes(examine(Capture(Signal(whistling + noise, RATE), stimulus), SWEEP)) == ["interference"]
+
+
+def test_bass_distortion_that_builds_up_in_a_room_is_no_other_sound():
+    method = short_method(duration_s=4, f1_hz=20, gap_s=0.5)
+    taps = np.pad(reverberation(0.6, RATE)[501:], (500, 0))
+    played = method.stimulus()
+    bass = signal.sosfilt(signal.butter(2, 80, fs=RATE, output="sos"), played.samples[0])
+    samples = signal.fftconvolve(played.samples[0] + np.tanh(8 * bass + 0.3) / 8, taps)
+    samples += 1e-6 * np.random.default_rng(0).standard_normal(len(samples))
+    assert "interference" not in codes(examine(Capture(Signal(samples, RATE), played), method))
 
 
 def test_a_click_too_faint_to_matter_is_left_alone():
