@@ -49,15 +49,14 @@ def _rub_and_buzz(unit: Unit, channel: int, is_disturbed: bool) -> tuple[Trace, 
     own = 10 ** ((residual.locked_db if is_disturbed else residual.lasting_db) / 20)
     noise = 10 ** (residual.noise_db / 20)
     low_db = magnitude_db((own - _NOISE_UNDER_PEAK * noise) * (own > _NOISE_CREST * noise))
-    return Trace(residual.frequencies_hz, residual.peak_db, low_db, residual.peak_db), magnitude_db(
-        _NOISE_CREST * noise
-    )
+    trace = Trace(residual.frequencies_hz, residual.peak_db, low_db, residual.peak_db)
+    return trace, magnitude_db(_NOISE_CREST * noise)
 
 
 def _harmonics(unit: Unit, channel: int, order: int | None, is_disturbed: bool) -> tuple[Trace, Real]:
     """Return one harmonic or, with no order, the THD.
 
-    It is that of the measurement's table. Where the sweep's start blurs the table, the raw capture is read instead.
+    It is that of the measurement's table. Where that is uncertain, as near the sweep's start, the raw capture is read.
     """
     unit.estimate_of(channel)
     values, floors = (channel_rows(unit.table(name), channel) for name in ("harmonics", "harmonics-floor"))
@@ -70,26 +69,28 @@ def _harmonics(unit: Unit, channel: int, order: int | None, is_disturbed: bool) 
     level, floor = (10 ** (np.array([rows[f"h{n}_db"] for n in orders]) / 20) for rows in (values, floors))
     table, table_noise_db = _summed(values["frequency_hz"], level, floor, DETECTION_RATIO)
     table = table._replace(level_db=values[f"h{order}_db" if order else "thd_db"])
-    if not (sweeps := unit.sweeps(channel)) or (tracked := tracked_harmonics(sweeps, highest)) is None:
+    if not (sweeps := unit.sweeps(channel)) or (found := tracked_harmonics(sweeps, highest)) is None:
         return table, table_noise_db
-    level, lasting, floor = (rows[order - 2 : order - 1] if order else rows for rows in tracked[1:])
-    if not len(level):
-        return table, table_noise_db
+    level, lasting, floor = (rows[order - 2 : order - 1] if order else rows for rows in found[1:])
     level = np.where(level**2 > _TRACKED_DETECTION_RATIO * floor**2, level, np.nan)
-    near, near_noise_db = _summed(tracked.frequencies_hz, level, floor, _TRACKED_DETECTION_RATIO)
+    tracked, tracked_noise_db = _summed(found.frequencies_hz, level, floor, _TRACKED_DETECTION_RATIO)
     own = np.where(np.isnan(level) | is_disturbed, np.nan, lasting)
-    near = near._replace(low_db=_summed(tracked.frequencies_hz, own, floor, _TRACKED_DETECTION_RATIO)[0].low_db)
+    tracked = tracked._replace(low_db=_summed(found.frequencies_hz, own, floor, _TRACKED_DETECTION_RATIO)[0].low_db)
+    return _sharper(table, table_noise_db, tracked, tracked_noise_db)
 
-    hz = np.r_[near.frequencies_hz[near.frequencies_hz < 0.999 * table.frequencies_hz[0]], table.frequencies_hz]
+
+def _sharper(table: Trace, table_noise_db: Real, tracked: Trace, tracked_noise_db: Real) -> tuple[Trace, Real]:
+    """Return the `table`, with the `tracked` curve below its start and wherever only that one is sure."""
+    hz = np.r_[tracked.frequencies_hz[tracked.frequencies_hz < 0.999 * table.frequencies_hz[0]], table.frequencies_hz]
     table_noise_db = table._replace(level_db=table_noise_db).at(hz).level_db
-    near_noise_db = near._replace(level_db=near_noise_db).at(hz).level_db
+    tracked_noise_db = tracked._replace(level_db=tracked_noise_db).at(hz).level_db
     table = table.at(hz)
-    near = near.at(hz)
-    is_better = np.isfinite(near_noise_db) & ~(table_noise_db <= near_noise_db)
+    tracked = tracked.at(hz)
+    is_better = np.isfinite(tracked_noise_db) & ~(table_noise_db <= tracked_noise_db)
     is_better &= ~(table.high_db - table.level_db < _SHARP_DB)
-    is_better &= ~(table.low_db > near.high_db)  # the table has an order that lies too high to be tracked
-    columns = np.where(is_better, near[1:], table[1:])
-    return Trace(hz, *columns), np.fmin(table_noise_db, near_noise_db)
+    is_better &= ~(table.low_db > tracked.high_db)  # the table has an order that lies too high to be tracked
+    columns = np.where(is_better, tracked[1:], table[1:])
+    return Trace(hz, *columns), np.fmin(table_noise_db, tracked_noise_db)
 
 
 def _summed(hz: Real, level: Real, floor: Real, detection_ratio: float) -> tuple[Trace, Real]:

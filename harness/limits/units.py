@@ -8,8 +8,9 @@ Channels count from 1.
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, partial
+from functools import cache, partial, wraps
 from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -46,6 +47,8 @@ from ..results.schema import Measurement, StimulusFacts
 from ..results.stimulus_file import parameters_path
 from ..results.tables import Table
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 POINTS_PER_OCTAVE = 48  # of a response that is judged, and twice its smoothing if that is more
 _NOISY_SHARE = 0.5  # of an impulse response's length holds noise at full weight, with room for its fades
 
@@ -54,6 +57,7 @@ _TABLES: Mapping[str, Callable[[Estimate], Table]] = {
     "harmonics": tables.harmonics_table,
     "harmonics-floor": tables.harmonics_floor_table,
 }
+_MAIN_COLUMNS = {"response-intervals": "radius_db", "harmonics": "thd_db", "harmonics-floor": "h2_db"}
 _CURVE_OPTIONS = {
     "gated": "--gate",
     "spliced": "--near-field",
@@ -64,6 +68,18 @@ _CURVE_OPTIONS = {
 
 class Lacking(Exception):
     """A unit's data do not hold a quantity. The message says why."""
+
+
+def _keeps_last(method: F) -> F:
+    """Keep a method's last result in its unit. functools' caches would keep a whole line's captures in memory."""
+
+    @wraps(method)
+    def keeping(unit: "Unit", *arguments: object) -> object:
+        if method not in unit._kept or unit._kept[method][0] != arguments:
+            unit._kept[method] = (arguments, method(unit, *arguments))
+        return unit._kept[method][1]
+
+    return cast(F, keeping)
 
 
 @dataclass(eq=False)
@@ -102,9 +118,7 @@ class Unit:
     def __post_init__(self) -> None:
         self.table = cache(self.table)
         self.capture = cache(self.capture)
-        self.curve = cache(self._curve)
-        self.room = cache(self._room)
-        self.sweeps = lru_cache(maxsize=1)(self._sweeps)  # they are large
+        self._kept: dict[object, tuple[object, Any]] = {}
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -134,7 +148,8 @@ class Unit:
             raise Lacking(f"no response was found in channel {channel}")
         return self.estimate, self.estimate.band_hz
 
-    def _curve(self, name: str, channel: int) -> Curve:
+    @_keeps_last
+    def curve(self, name: str, channel: int) -> Curve:
         """Return a frequency response, not smoothed. A curve file stands for a curve of any name."""
         if self.file_curve and channel == 1:
             return self.file_curve
@@ -194,11 +209,13 @@ class Unit:
         response = estimate.response
         return peak_and_onset_s(Signal(response.samples[channel - 1], response.rate, response.start_s), band_hz)[0]
 
-    def _room(self, bands: RoomBands, channel: int) -> RoomParameters:
+    @_keeps_last
+    def room(self, bands: RoomBands, channel: int) -> RoomParameters:
         """Return the room parameters of all channels, if this one has a response."""
         return valid_room_parameters(self.estimate_of(channel)[0], bands)
 
-    def _sweeps(self, channel: int) -> list[RecordedSweep]:
+    @_keeps_last
+    def sweeps(self, channel: int) -> list[RecordedSweep]:
         """Return the exponential sweeps in the raw capture, if there is one."""
         self.estimate_of(channel)
         return recorded_sweeps(capture, channel - 1) if (capture := self.capture()) else []
@@ -261,7 +278,12 @@ def stored_unit(folder: Path, result: Measurement, name: str) -> Unit:
     """Return the unit whose measurement lies in a folder."""
 
     def table(stem: str) -> Table:
-        return tables.read_csv(member_path(folder, f"{stem}.csv")) if f"{stem}.csv" in result.files else {}
+        if (file := f"{stem}.csv") not in result.files:
+            return {}
+        found = tables.read_csv(member_path(folder, file))
+        if missing := {"channel", "frequency_hz", _MAIN_COLUMNS[stem]} - found.keys():
+            raise InputError(f"{folder / file}: not the table that sweeprig wrote (it lacks {min(missing)})")
+        return found
 
     def other_curve(stem: str, channel: int) -> Curve | None:
         file = frd_name(stem, channel)
@@ -285,7 +307,8 @@ def stored_unit(folder: Path, result: Measurement, name: str) -> Unit:
 
 def response_unit(response: Signal, name: str) -> Unit:
     """Return the unit of a bare impulse response. Its noise is read in its tail, if it has one."""
-    return estimate_unit(bare_estimate(response, assumed_band(response)), name)
+    silent = tuple(channel for channel, samples in enumerate(response.samples, 1) if not samples.any())
+    return estimate_unit(replace(bare_estimate(response, assumed_band(response)), silent_channels=silent), name)
 
 
 def estimate_unit(estimate: Estimate, name: str, capture: Capture | None = None) -> Unit:

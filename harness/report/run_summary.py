@@ -111,7 +111,7 @@ def error_line(failure: Failure) -> str:
 def check_cells(run: Run, check: CheckResult) -> list[str]:
     """Return a check as a table's row: the status, the case, the metric, the worst value and the limits."""
     if verdict := check.verdict:
-        margin = "" if verdict.margin is None else f" by {margin_text(verdict)}"
+        margin = "" if verdict.margin is None else f" with a margin of {margin_text(verdict)}"
         reason = f": {verdict.reason}" if verdict.reason else ""
         worst = f"{verdict.status}{margin} in the {place_text(verdict)} (seed {check.seed}{reason})"
         return [check.status, check.case.title, f"the verdict by {check.metric}", worst, "passed"]

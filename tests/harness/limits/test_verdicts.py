@@ -240,6 +240,13 @@ def test_many_units_give_a_table_the_yield_junit_and_a_plot(sweeprig):
     assert (page.count("<img"), "=a&amp;b.txt" in page) == (1, True)
 
 
+@pytest.mark.parametrize("samples", [[0.0] * 800, [1.0], [0.0, -1.0]])
+def test_a_degenerate_response_gets_a_verdict(sweeprig, line, samples):
+    write_audio("odd.wav", Signal(samples, RATE))
+    limits = (line / "limits.toml").read_text().partition("format = 1")[2] + "[delay]\nmax_s = 1"
+    assert verdict(sweeprig, "odd.wav", limits)["status"] != "passed"
+
+
 def test_no_output_replaces_a_unit_or_the_limits(sweeprig, line):
     Path("flat.toml").write_text(text := f"format = 1\n{FLAT}")
     stored = (line / "good/result.json").read_bytes()
