@@ -27,7 +27,7 @@ def remembered(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        call, arrays = _parts((function.__module__, function.__name__, args, kwargs))
+        call, arrays = _parts((function.__module__, function.__qualname__, args, kwargs))
         if _is_large(arrays):
             return function(*args, **kwargs)
         digest = hashlib.sha256(call)

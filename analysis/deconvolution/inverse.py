@@ -154,6 +154,7 @@ def apply_inverse(samples: Real, bins: Complex, origin: int) -> Real:
     return InverseFilter.from_bins(bins).linear(samples, origin)
 
 
+@remembered
 def tilted_matched_filter(stimulus: Real, recorded_samples: int) -> Complex:
     """Return X* sqrt(f), by which `apply_inverse` correlates a recording of this length with a stimulus.
 

@@ -21,6 +21,7 @@ from scipy import fft
 from ...core import Signal
 from ...core.arrays import Band, Real, excerpt, fades
 from ...core.fourier import fast_length
+from ...core.memo import remembered
 from ..dsp.bands import band_means, log_band_edges
 from ..dsp.constant_q import INDEPENDENT_SHARE, SMOOTHING, ThirdOctaves, smoothed
 from ..dsp.noise import tail_window
@@ -119,6 +120,7 @@ class _Reader:
         self.reach = round(_REACH_S * rate)
         self.size = fast_length(window.stop - window.start + 2 * self.reach)
 
+    @remembered  # the notes, the tables and the scores each ask for it
     def read(self, part: Real, ends: Real) -> BandErrors:
         """Return the errors of one channel.
 
