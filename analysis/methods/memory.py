@@ -1,7 +1,7 @@
 """The least memory that an analysis takes, from the sizes of its recording and its stimulus.
 
-The figures are the lowest peaks that were measured for each kind of method, less a sixth, since the lengths of the transforms move
-them by that much. `benchmarks/memory.py` compares them with the true peaks.
+The figures are the lowest peaks that were measured for each kind of method, less a sixth, since the lengths of the
+transforms move them by that much. `benchmarks/memory.py` compares them with the true peaks.
 """
 
 from ...core.memory import check_memory
