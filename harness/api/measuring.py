@@ -218,14 +218,12 @@ def analyze(
     Result
         The stored result.
     """
+    if not isinstance(method, Method | None):
+        raise InputError(f"method is a {type(method).__name__}. Give a Method, or none: the capture has the stimulus")
 
     def write(path: Path) -> Measurement:
-        plan = Plan(
-            method,
-            Turns(),
-            Inputs(),
-            _processor(sort_keys(options, Processing)[0], capture.recording.rate),
-        )
+        (keys,) = sort_keys(options, Processing)
+        plan = Plan(method, Turns(), Inputs(), _processor(keys, capture.recording.rate))
         loaded = None if limits is None else read_limits(limits)
         folder = open_result_folder(path, overwrite=overwrite)
         with folder.discarded_on_error():

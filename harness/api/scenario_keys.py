@@ -21,6 +21,7 @@ from .devices import find_device
 
 RIG_KEYS = ("rigs", "device", "rig")  # in the order in which a scenario lists their rigs
 _METHOD_KEYS = ("methods", "method")
+_CALLER = 6  # the frames from `_common_level` up to the line that called `run`, for a warning to point at
 _TWO_LEVELS = (
     "On a method level_db is the sample peak, and in a run it is the true peak (or the RMS, with equal='power'), "
     "which for an MLS is about 8 dB higher"
@@ -110,7 +111,7 @@ def _common_level(methods: list[Method], has_level: bool) -> dict[str, float]:
     if len(levels_db) > 1 and not has_level:
         raise InputError(f"the methods have the levels {levels_db}. Give level_db to run() instead. {_TWO_LEVELS}")
     outcome = "is replaced by the run's" if has_level else "is taken as the run's"
-    warnings.warn(f"A method's level_db {outcome}. {_TWO_LEVELS}. Give level_db to run() alone.", stacklevel=5)
+    warnings.warn(f"A method's level_db {outcome}. {_TWO_LEVELS}. Give level_db to run() alone.", stacklevel=_CALLER)
     return {} if has_level else {"level_db": levels_db[0]}
 
 

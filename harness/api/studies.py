@@ -11,14 +11,14 @@ baseline is a file of accepted results, with which later runs are compared.
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ...analysis import Turns
 from ...core import InputError
 from ...core.files import write_text
-from ...core.guard import allow_update, note_input
+from ...core.guard import allow_update, guarded, note_input
 from ...core.model import Listed, Model, Seed
 from ...sim import Rig
 from ..checks.regression import RegressionCheck
@@ -42,7 +42,7 @@ _Count = Annotated[int, Field(ge=1)]
 
 
 class _Arguments(Model):
-    """The numbers and paths among the arguments of `run`, for pydantic to check."""
+    """The plain arguments of `run`, for pydantic to check."""
 
     seed: Seed | None
     seeds: _Count | None
@@ -52,8 +52,25 @@ class _Arguments(Model):
     write_baseline: Path | None
     junit: Path | None
     markdown: Path | None
+    without_causes: bool
+
+    @classmethod
+    def of(cls, seed: int | None, seeds: Any, **others: Any) -> Self:
+        """Check the arguments. A range of seeds stands for the first one and their number."""
+        if isinstance(seeds, range) and seeds.step == 1 and seed is None:
+            return cls(seed=seeds.start, seeds=len(seeds), **others)
+        return cls(seed=seed, seeds=seeds, **others)
+
+    @model_validator(mode="after")
+    def _check_baseline(self) -> Self:
+        if self.without_causes and (self.baseline or self.write_baseline):
+            raise InputError("--without-causes judges claims alone, and has no baseline. Leave one of them out")
+        if self.write_baseline and self.cases:
+            raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
+        return self
 
 
+@guarded()
 def run(
     scenario: AnyPath | Sequence[AnyPath] | Mapping[str, Any] | None = None,
     *,
@@ -131,21 +148,8 @@ def run(
     >>> result = run(rigs=["noisy-room"], methods=["ess", "mls"], rate=48000, level_db=[-30, -12], seeds=3)
     >>> result.to_dataframe().groupby(["method", "level_db"]).complex_error_db.mean()
     """
-    if isinstance(seeds, range) and seeds.step == 1 and seed is None:
-        seed = seeds.start
-        seeds = len(seeds)
-    numbers: dict[str, Any] = {"seed": seed, "seeds": seeds, "cases": cases, "jobs": jobs}
-    paths: dict[str, Any] = {
-        "baseline": baseline,
-        "write_baseline": write_baseline,
-        "junit": junit,
-        "markdown": markdown,
-    }
-    given = _Arguments(**numbers, **paths)
-    if without_causes and (baseline or write_baseline):
-        raise InputError("--without-causes judges claims alone, and has no baseline. Leave one of them out")
-    if write_baseline and cases:
-        raise InputError("--write-baseline stores all the cases of a scenario. Leave out --case")
+    paths = {"baseline": baseline, "write_baseline": write_baseline, "junit": junit, "markdown": markdown}
+    given = _Arguments.of(seed, seeds, cases=cases, jobs=jobs, without_causes=without_causes, **paths)
     names, table, (turn_keys, device_keys, take_keys, analysis_keys) = _sort_arguments(scenario, keys)
     sections = {f"channels.{key}": value for key, value in (turn_keys | device_keys).items()}
     takes = Takes(**take_keys)
@@ -167,9 +171,8 @@ def run(
         folder = open_result_folder(path, overwrite=overwrite, resumable=True)
         folder.check_writable()
         on_trial = step_counter(progress, sum(len(each.cases) * each.facts.seeds for each in loaded))
-        result = Runner(
-            loaded, folder, takes, _usable_jobs(given.jobs, table), on_trial, print_status, check, scheduler
-        ).run()
+        processes = _usable_jobs(given.jobs, table)
+        result = Runner(loaded, folder, takes, processes, on_trial, print_status, check, scheduler).run()
         folder.put_in_place(result, write_report=write_report if report else None)
         write_ci_files(result, given.markdown, given.junit)
         return result
@@ -184,9 +187,8 @@ def _sort_arguments(scenario: Any, keys: dict[str, Any]) -> tuple[list[AnyPath],
 
     `tail_s` is in two places. A pair is the scenario's span of tail noise, and a number is how long a device records.
     """
-    own = {
-        key: keys[key] for key in keys if key == "methods" or (key == "tail_s" and isinstance(keys[key], list | tuple))
-    }
+    own_keys = ("methods", "tail_s") if isinstance(keys.get("tail_s"), list | tuple) else ("methods",)
+    own = {key: keys[key] for key in own_keys if key in keys}
     others = {key: value for key, value in keys.items() if key not in own}
     models = (Turns, DeviceOptions, Takes, Processing, ScenarioFile)
     *groups, file_keys = sort_keys(others, *models, others=("methods", "jobs", "out", "baseline"))

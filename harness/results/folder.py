@@ -167,9 +167,8 @@ class ResultFolder:
             write_report(self._work_path, result)
             self._files.insert(0, REPORT)
         if self._work_path != self.path:
-            replace_files(
-                self._work_path, self._files, [name for name in self._earlier_files() if name not in self._kept]
-            )
+            obsolete = [name for name in self._earlier_files() if name not in self._kept]
+            replace_files(self._work_path, self._files, obsolete)
         self._files.clear()
         if write_report and not self._replaces:
             write_report(self.path, result)

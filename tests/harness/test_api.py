@@ -159,6 +159,7 @@ def test_an_open_card_is_qualified():
         (lambda: harness.run(rigs=HISS, methods=MLS, seeds=0), "seeds is 0"),
         (lambda: harness.run(rigs=HISS, methods=MLS, rate=16000), "rates differ"),
         (lambda: harness.run(rigs=HISS, methods=MLS, levels=[-6]), "Did you mean 'level_db'"),
+        (lambda: harness.analyze(core.Capture(MLS.stimulus(), MLS.stimulus()), "mls"), "Give a Method"),
         (lambda: harness.run(rigs=HISS), "no methods"),
         (lambda: harness.run(HISS), "by keyword"),
         (lambda: harness.run(methods=[analysis.Mls(rate=8000, level_db=level) for level in (-6, -9)]), "sample peak"),
