@@ -188,7 +188,7 @@ def convert_rate(signal: Signal, rate: int, *, keep_ringing: bool) -> Signal:
     return Signal(resampled, rate, signal.start_s - padding / signal.rate)
 
 
-def read_response(path: str | os.PathLike[str]) -> Signal:
+def read_response(path: str | os.PathLike[str], *, measurement: int | None = None) -> Signal:
     """Read an impulse response from an audio file, a SOFA file, or the text that Room EQ Wizard (REW) exports.
 
     Parameters
@@ -196,6 +196,8 @@ def read_response(path: str | os.PathLike[str]) -> Signal:
     path : str or path
         A name that ends in .txt is read as REW's export. SOFA needs the extra `sofa`. Any other file is read as by
         `read_audio`.
+    measurement : int, optional
+        The one measurement of a SOFA file to read, counted from 1. A set of HRTFs has too many to read them all.
 
     Returns
     -------
@@ -210,10 +212,12 @@ def read_response(path: str | os.PathLike[str]) -> Signal:
     """
     path = Path(path)
     with reading(path):
+        if first_bytes(path).startswith(SOFA_SIGNATURE):
+            return read_sofa(path, measurement)
+        if measurement is not None:
+            raise InputError("a measurement can be chosen only in a SOFA file")
         if path.suffix.lower() == ".txt":
             return parse_rew_export(read_text(path, fallback="cp1252").split("\n"))
-        if first_bytes(path).startswith(SOFA_SIGNATURE):
-            return read_sofa(path)
     return read_audio(path)
 
 

@@ -175,7 +175,10 @@ class _CurveFile:
         if not (choices := known or self._having(Quantity.UNKNOWN)):
             names = ", ".join(repr(column.name) for column in self._columns[:6])
             raise InputError(f"none of its columns {names} is a level. A level is in dB, pascals or volts, or linear")
-        level = choices[0]
+        # Where only one channel has a phase, as in a network analyser's file, that one is the device's.
+        phases = self._having(Quantity.DEGREES, Quantity.PHASE)
+        marks = set(re.findall(r"\d+", phases[0].name)) if len(phases) == 1 else set()
+        level = max(choices, key=lambda column: bool(marks) and marks <= set(re.findall(r"\d+", column.name)))
         others = self._having(Quantity.DECIBELS, Quantity.LINEAR, Quantity.MAGNITUDE, Quantity.UNKNOWN)
         if any(other != level and other.name for other in others) or len(self._columns) > _MAX_UNNAMED_COLUMNS:
             self._notes.append(f"of its {len(self._columns)} columns, the level is taken from {_named(level)}")

@@ -23,10 +23,11 @@ _WHOLE_SAMPLE = 1e-6  # a delay this near a whole number of samples is one, but 
 _RINGING_SAMPLES = 256  # kept on both sides of a response that is delayed by a fraction of a sample
 
 
-def read_sofa(path: Path) -> Signal:
+def read_sofa(path: Path, measurement: int | None = None) -> Signal:
     """Read all impulse responses of a SOFA file as channels, measurement by measurement, each with its delay.
 
-    The smallest delay becomes the signal's start time, and the other channels are shifted against it.
+    The smallest delay becomes the signal's start time, and the other channels are shifted against it. With
+    `measurement`, counted from 1, only that one is read.
     """
     try:
         import netCDF4
@@ -35,7 +36,9 @@ def read_sofa(path: Path) -> Signal:
     content = path.read_bytes()  # netCDF cannot open a path with other than ASCII letters on Windows
     try:
         with netCDF4.Dataset("response.sofa", memory=content) as file:
-            responses, delays, rate = _contents(file)
+            responses, delays, rate = _contents(file, measurement)
+            if measurement:
+                _note_source_position(path, file, measurement)
     except (OSError, RuntimeError) as error:
         raise InputError("not a SOFA file, or a corrupt one. Copy it again") from error
     measurements = len(responses)
@@ -45,7 +48,7 @@ def read_sofa(path: Path) -> Signal:
     return signal
 
 
-def _contents(file: Any) -> tuple[Real, Real, float]:
+def _contents(file: Any, measurement: int | None) -> tuple[Real, Real, float]:
     """Return the responses as (M, R, N) or (M, R, E, N), the delay of each in samples, and the sample rate."""
     variables = file.variables
     if "Data.IR" not in variables or "Data.SamplingRate" not in variables:
@@ -55,18 +58,21 @@ def _contents(file: Any) -> tuple[Real, Real, float]:
     if "N" not in stored.dimensions or stored.ndim < 3 or not stored.size:
         raise InputError(f"Data.IR has the shape {stored.shape}. It needs measurements, receivers and samples")
     time_axis = stored.dimensions.index("N")
-    count = stored.size // stored.shape[time_axis]
+    total = stored.shape[0]
+    if measurement is not None and not 1 <= measurement <= total:
+        raise InputError(f"it has no measurement {measurement}. They count from 1 to {total}")
+    count = stored.size // stored.shape[time_axis] // (total if measurement else 1)
     if count > MAX_CHANNELS:
         raise InputError(
-            f"it holds {count} responses in {stored.shape[0]} measurement(s), and the limit is {MAX_CHANNELS}. Save "
-            "the wanted ones by themselves. In Python, sofar.read_sofa(FILE).Data_IR[0] is the first measurement"
+            f"it holds {count} responses in {1 if measurement else total} measurement(s), and the limit is "
+            f"{MAX_CHANNELS}. Take one out with `sweeprig convert FILE.sofa --measurement N -o ONE.sofa`"
         )
     check_size("the file", stored.shape[time_axis], count)
-    responses = np.moveaxis(_values(stored), time_axis, -1)
-    rates = np.unique(_values(variables["Data.SamplingRate"]))
+    responses = np.moveaxis(_values(stored, measurement), time_axis, -1)
+    rates = np.unique(_values(variables["Data.SamplingRate"], measurement))
     if len(rates) != 1:
         raise InputError(f"its measurements have {len(rates)} sample rates, and must share one")
-    delays = _values(variables["Data.Delay"]) if "Data.Delay" in variables else np.zeros(1)
+    delays = _values(variables["Data.Delay"], measurement) if "Data.Delay" in variables else np.zeros(1)
     try:
         padded = delays.reshape(delays.shape + (1,) * (responses.ndim - 1 - delays.ndim))
         return responses, np.broadcast_to(padded if delays.any() else 0.0, responses.shape[:-1]), float(rates[0])
@@ -74,12 +80,20 @@ def _contents(file: Any) -> tuple[Real, Real, float]:
         raise InputError(f"Data.Delay has the shape {delays.shape}, which does not fit {stored.shape}") from None
 
 
-def _values(variable: Any) -> Real:
-    """Return a netCDF variable as an array, and refuse one with values that were never written."""
-    values = np.ma.filled(np.ma.asarray(variable[:], dtype=np.float64), np.nan)
+def _values(variable: Any, measurement: int | None) -> Real:
+    """Return a netCDF variable, or one measurement of it, and refuse values that were never written."""
+    rows = slice(measurement - 1, measurement) if measurement and variable.dimensions[:1] == ("M",) else slice(None)
+    values = np.ma.filled(np.ma.asarray(variable[rows], dtype=np.float64), np.nan)
     if not np.isfinite(values).all():
         raise InputError(f"{variable.name} has values that are missing or not finite")
     return np.asarray(values)
+
+
+def _note_source_position(path: Path, file: Any, measurement: int) -> None:
+    """Say where one measurement's source stands, by which the user can tell that it is the wanted one."""
+    if (position := file.variables.get("SourcePosition")) is not None and position.dimensions[:1] == ("M",):
+        values = ", ".join(f"{value:g}" for value in np.ma.filled(position[measurement - 1], np.nan).ravel())
+        add_note(f"Measurement {measurement} of {path} has its source at {values} ({getattr(position, 'Units', '?')}).")
 
 
 def _with_delays(signal: Signal, delays: Real) -> Signal:

@@ -108,6 +108,9 @@ def convert(
     channel: Annotated[
         int | None, Option(min=1, metavar="N", help="Which channel gives the FRD file; by default the first.")
     ] = None,
+    measurement: Annotated[
+        int | None, Option(min=1, metavar="N", help="Which measurement of a SOFA file to take; by default all.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a response as WAV or SOFA, or a response or a curve as FRD."""
@@ -122,13 +125,15 @@ def convert(
         raise InputError(f"{output}: the output must be a file whose name ends in .wav, .frd or .sofa")
     if channel and suffix != ".frd":
         raise InputError(f"--channel goes with a .frd file. A {suffix} file gets all channels")
+    if measurement and source.suffix.lower() != ".sofa":
+        raise InputError(f"--measurement goes with a .sofa file, and {source} is none")
     check_output(output, overwrite, suffix)
     if suffix == ".frd":
-        write_curve(output, read_source_curve(source, channel or 1))
+        write_curve(output, read_source_curve(source, channel or 1, measurement))
         print_line(f"Wrote {output}.")
-        _print_channel_choice(source, channel or 1)
+        _print_channel_choice(source, channel or 1, measurement)
         return
-    response = read_source_estimate(source).response
+    response = read_source_estimate(source, measurement).response
     if suffix == ".wav":
         write_audio(output, response)
     else:
@@ -157,12 +162,13 @@ def twin(
     print_line("\n".join([f"Wrote {output}. {advice}", *model.notes]))
 
 
-def _print_channel_choice(source: Path, channel: int) -> None:
+def _print_channel_choice(source: Path, channel: int, measurement: int | None = None) -> None:
     """Say which channel a curve was taken from, if its source has several."""
     from ...core.audio import is_response_file, read_response
     from ..results.folder import read_measurement
 
     if source.is_dir() or is_response_file(source):
-        channels = (read_measurement(source) if source.is_dir() else read_response(source)).channels
+        stored = read_measurement(source) if source.is_dir() else read_response(source, measurement=measurement)
+        channels = stored.channels
         if channels > 1:
             print_line(f"{source} has {channels} channels, and this is channel {channel}. --channel chooses another.")

@@ -127,18 +127,21 @@ def assumed_band(response: Signal) -> Band:
     return low_hz, _HIGHEST_PER_RATE * response.rate
 
 
-def read_source_estimate(path: Path) -> Estimate:
-    """Read an impulse response from a result folder, or from a file with its `assumed_band`."""
+def read_source_estimate(path: Path, measurement: int | None = None) -> Estimate:
+    """Read an impulse response from a result folder, or from a file with its `assumed_band`.
+
+    `measurement` chooses one of a SOFA file's.
+    """
     if path.is_dir():
         return load_estimate(path, read_measurement(path))
-    response = read_response(path)
+    response = read_response(path, measurement=measurement)
     band_hz = assumed_band(response)
     silent = tuple(channel for channel, samples in enumerate(response.samples, 1) if not samples.any())
     delay_s = None if len(silent) == response.channels else peak_and_onset_s(response, band_hz, silent)[0]
     return Estimate(response, band_hz=band_hz, delay_s=delay_s, silent_channels=silent)
 
 
-def read_source_curve(path: Path, channel: int) -> Curve:
+def read_source_curve(path: Path, channel: int, measurement: int | None = None) -> Curve:
     """Read one channel's frequency response from a result folder, an impulse response or a curve file.
 
     A curve file is taken as it is. An impulse response has its delay removed from the phase, as in a folder's FRD file.
@@ -149,7 +152,7 @@ def read_source_curve(path: Path, channel: int) -> Curve:
         return read_curve(member_path(path, name))
     if not is_response_file(path):
         return read_curve(path)
-    estimate = read_source_estimate(path)
+    estimate = read_source_estimate(path, measurement)
     if channel > estimate.response.channels or channel in estimate.silent_channels or not estimate.band_hz:
         raise InputError(f"{path} has no response in channel {channel}")
     frequencies_hz = response_frequencies(estimate.band_hz)

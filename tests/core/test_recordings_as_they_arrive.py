@@ -189,6 +189,16 @@ def test_sofa_needs_no_path_that_netcdf_cannot_open_on_windows(tmp_path, monkeyp
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_one_measurement_can_be_taken_out_of_a_large_set(tmp_path):
+    numbers = np.arange(300.0).reshape(150, 2)
+    path = sofa_file(tmp_path / "set.sofa", numbers[..., None] * np.eye(1, 16)[0], numbers)
+    assert main(["convert", str(path), "--measurement", "101", "-o", str(tmp_path / "one.sofa")]) == 0
+    one = read_response(tmp_path / "one.sofa")
+    assert (one.samples[:, :2].tolist(), one.start_s) == ([[200, 0], [0, 201]], pytest.approx(200 / 8000))
+    with pytest.raises(InputError, match="from 1 to 150"):
+        read_response(path, measurement=151)
+
+
 def test_a_sofa_file_that_cannot_be_a_signal_is_refused(tmp_path):
     with pytest.raises(InputError, match="300 responses in 150 measurement"):
         read_response(sofa_file(tmp_path / "a.sofa", np.ones((150, 2, 4)), np.zeros((1, 2))))
