@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from sweeprig import harness
+from helpers import heard
+from sweeprig import analysis, core, harness
+from sweeprig.analysis.methods.memory import analysis_bytes
 from sweeprig.core import memory
 from sweeprig.harness.running import capacity
 from sweeprig.harness.scenario import progress
@@ -112,3 +114,21 @@ def test_a_long_recording_is_never_held_and_its_capture_gives_the_same_again(swe
     assert np.array_equal(*(soundfile.read(f"{folder}/ir.wav")[0] for folder in "ab"))
     assert np.array_equal(soundfile.read("a/capture.wav", dtype="float32")[0] * 2**15, samples[:, 1])
     assert json.loads(Path("a/result.json").read_text())["analysed_s"] == pytest.approx([396, 407], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "method", [analysis.LinearSweep(rate=8000, duration_s=8), analysis.Mls(rate=8000, order=13, repeats=7)]
+)
+def test_an_analysis_takes_at_least_its_estimate(method):
+    """Or else work that fits would be refused. benchmarks/memory.py has the other methods, at larger sizes."""
+    capture = heard(method.stimulus(), [0.5], noise=1e-4)
+    _, peak = traced(analysis.examine, capture, method)
+    peak += capture.recording.samples.nbytes + capture.played.samples.nbytes
+    assert peak / 3 < analysis_bytes(capture.recording.length, 1, capture.played.length, method, diagnose=True) < peak
+
+
+def test_a_capture_beyond_the_size_of_a_wav_file_is_rf64(monkeypatch, tmp_path):
+    monkeypatch.setattr("sweeprig.core.audio._MAX_WAV_BYTES", 400)
+    core.write_audio(tmp_path / "a.wav", core.Signal(np.arange(100) / 128, 8000))
+    assert (tmp_path / "a.wav").read_bytes()[:4] == b"RF64"
+    assert core.read_audio(tmp_path / "a.wav").samples.tolist() == [(np.arange(100) / 128).tolist()]
