@@ -64,8 +64,8 @@ class MaskFit(NamedTuple):
     Attributes
     ----------
     measured : Margin or None
-        The worst margin of the measured level. If the trace surely lies beyond a limit anywhere, only those places
-        count. None if nothing is known within the mask.
+        The worst margin of the measured level. If the trace lies beyond a limit surely, or else possibly, only those
+        places count. None if nothing is known within the mask.
     best_db, worst_db : float
         The worst margin of the bounds that favour the device, and of those that do not. Infinite if nothing is known.
     offset_db : float
@@ -112,8 +112,9 @@ def fit_mask(trace: Trace, upper: Corners | None, lower: Corners | None, *, floa
     best = margins_db(trace.low_db, trace.high_db)[0]
     worst = margins_db(trace.high_db, trace.low_db)[0]
     sides, offset_db = margins_db(trace.shown_db, trace.level_db)
-    if best.min() < 0 and not floating:
-        sides[best >= 0] = np.inf
+    deciding = np.isfinite(sides) & ((best if best.min() < 0 else worst) < 0)
+    if deciding.any() and not floating:
+        sides[~deciding] = np.inf
     measured = None
     if np.isfinite(sides).any():
         is_centred = floating and np.isfinite(sides).any(axis=1).all()

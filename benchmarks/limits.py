@@ -41,7 +41,7 @@ class Setup:
 
 
 SETUPS = {
-    "woofer": Setup({"rate": 48000}),
+    "woofer": Setup(),
     "one-golden": Setup(golden=1),
     "quiet-drive": Setup({"level_db": -20}, rattle_mm=0.8),
     "loud-drive": Setup({"level_db": -8}, rattle_mm=3),
@@ -53,6 +53,7 @@ SETUPS = {
     "narrow-notch": Setup(notch_q=15),
     "wide-notch": Setup(notch_q=0.7),
     "midrange": Setup({"f1_hz": 30, "level_db": -16}, rattle_mm=0.9, driver=MIDRANGE | {"box_m3": 0.002}),
+    "48-khz": Setup({"rate": 48000}),
     "room": Setup({"duration_s": 4}, room=True, allow="interference"),
 }
 

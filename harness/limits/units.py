@@ -50,6 +50,7 @@ from ..results.tables import Table
 F = TypeVar("F", bound=Callable[..., Any])
 
 POINTS_PER_OCTAVE = 48  # of a response that is judged, and twice its smoothing if that is more
+_RADIUS_OVER_FLOOR_DB = 15.0  # a 95 % radius lies 5 dB above the noise's RMS, and the rest is room for other errors
 _NOISY_SHARE = 0.5  # of an impulse response's length holds noise at full weight, with room for its fades
 
 _TABLES: Mapping[str, Callable[[Estimate], Table]] = {
@@ -57,7 +58,7 @@ _TABLES: Mapping[str, Callable[[Estimate], Table]] = {
     "harmonics": tables.harmonics_table,
     "harmonics-floor": tables.harmonics_floor_table,
 }
-_MAIN_COLUMNS = {"response-intervals": "radius_db", "harmonics": "thd_db", "harmonics-floor": "h2_db"}
+_MAIN_COLUMNS = {"response-intervals": "radius_db", "harmonics": "thd_db", "harmonics-floor": "h1_db"}
 _CURVE_OPTIONS = {
     "gated": "--gate",
     "spliced": "--near-field",
@@ -195,11 +196,22 @@ class Unit:
         return Trace(hz, level_db, level_db + magnitude_db(low.clip(0)), level_db + magnitude_db(1 + reach))
 
     def _radius_db(self, channel: int, hz: Real) -> Real:
-        """Return the radius of the response's 95 % confidence circle, or none if its tail shows no noise."""
-        rows = tables.channel_rows(self.table("response-intervals"), channel)
-        if not rows or not (known := np.isfinite(rows["radius_db"])).any():
-            return np.full(len(hz), -np.inf)
-        return np.asarray(np.interp(np.log(hz), np.log(rows["frequency_hz"][known]), rows["radius_db"][known]))
+        """Return the radius of the response's 95 % confidence circle, or none if nothing shows its noise.
+
+        A short tail holds few independent values in the bass, so its radius there may by chance be 30 dB too large. A sweep
+        has a steadier reading of the noise in its table of harmonics, which then caps the radius. Below that table the
+        noise is taken to rise by 6 dB an octave, as rumble does.
+        """
+        radius_db = np.full(len(hz), np.nan)
+        for name, column in (("response-intervals", "radius_db"), ("harmonics-floor", "h1_db")):
+            rows = tables.channel_rows(self.table(name), channel)
+            if rows and (known := np.isfinite(rows[column])).any():
+                known_hz = rows["frequency_hz"][known]
+                read_db = np.interp(np.log(hz), np.log(known_hz), rows[column][known])
+                if name == "harmonics-floor":
+                    read_db += _RADIUS_OVER_FLOOR_DB + magnitude_db((known_hz[0] / hz).clip(1))
+                radius_db = np.fmin(radius_db, read_db)
+        return np.nan_to_num(radius_db, nan=-np.inf)
 
     def delay_s(self, channel: int) -> float:
         """Return the time of the impulse response's interpolated peak."""

@@ -1,6 +1,6 @@
 """Limits and verdicts through the command line, on devices whose every property is set here."""
 
-import json
+import shutil
 import tomllib
 from pathlib import Path
 from xml.etree import ElementTree
@@ -17,7 +17,7 @@ from sweeprig.harness.assertions import assert_within_limits
 
 RATE = 8000
 SWEEP = ExponentialSweep(rate=RATE, f1_hz=30, duration_s=1, gap_s=0.4, level_db=-6)
-OPTIONS = "--rate 8000 --f1 30 --duration 1 --gap 0.4 --level -6 --no-report"
+OPTIONS = "--rate 8000 --f1 30 --duration 0.5 --gap 0.2 --level -6 --no-report"
 HZ = np.geomspace(100, 3200, 241)
 FLAT = "[response]\nupper_db = [[100, 1], [3200, 1]]\nlower_db = [[100, -1], [3200, -1]]\n"
 
@@ -108,6 +108,14 @@ def test_a_click_never_passes_a_unit_even_by_wide_limits(sweeprig, line, name):
     assert verdict(sweeprig, line / name, line / "limits.toml")["status"] != "passed"
     worst = verdict(sweeprig, line / name, "[response]\nupper_db = [[100, 40], [200, 40]]")
     assert (worst["status"], "impulsive_noise" in worst["reason"]) == ("undecided", True)
+
+
+def test_a_chance_error_bar_in_the_bass_is_capped_by_the_sweeps_noise_floor(sweeprig, line):
+    shutil.copytree(line / "good", "unit")
+    Path("unit/response-intervals.csv").write_text("channel,frequency_hz,radius_db\n1,50,-15\n1,3000,-15\n")
+    limits = "[response]\nlower_db = [[200, -7], [300, -7]]"
+    assert verdict(sweeprig, "unit", limits)["status"] == "passed"
+    assert verdict(sweeprig, "unit/ir.wav", limits)["status"] == "undecided"  # which has only the error bar
 
 
 def test_a_finding_can_be_allowed(sweeprig, line):
@@ -258,25 +266,25 @@ def test_no_output_replaces_a_unit_or_the_limits(sweeprig, line):
 def test_every_channel_of_a_golden_unit_is_limited(sweeprig):
     def stereo(name, seed, **second):
         rows = [capture_of(seed).recording.samples[0], capture_of(seed + 1, **second).recording.samples[0]]
-        harness.analyze(Capture(Signal(rows, RATE), SWEEP.stimulus()), SWEEP, out=name)
+        harness.analyze(Capture(Signal(rows, RATE), SWEEP.stimulus()), SWEEP, out=name, diagnose=False)
 
     stereo("golden", 0)
     stereo("unit", 2, rattle=0.003)
-    sweeprig("limits golden -o made.toml")
+    sweeprig("limits golden -o made.toml --quantities rub_and_buzz")
     worst = verdict(sweeprig, "unit", Path("made.toml"))
     assert (worst["status"], worst["channel"]) == ("failed", 2)
 
 
-@pytest.mark.parametrize(("gain_db", "status"), [(0.5, 0), (2, 1)])
-def test_measure_and_analyze_judge_their_unit_and_keep_the_result(sweeprig, gain_db, status):
+def test_measure_and_analyze_judge_their_unit_and_keep_the_result(sweeprig):
     Path("flat.toml").write_text(f"format = 1\n{FLAT}")
-    write_rig("unit.toml", f'kind = "gain", gain_db = {gain_db}')
+    Path("wide.toml").write_text(f"format = 1\n{FLAT.replace(', 1]', ', 3]')}")
+    write_rig("unit.toml", 'kind = "gain", gain_db = 2')
     measured = sweeprig(f"measure ess --device sim:unit.toml {OPTIONS} --limits flat.toml --out one --json")
-    analysed = sweeprig("analyze one/capture.wav --stimulus one/stimulus.wav --limits flat.toml --out two --no-report")
-    assert (measured.status, analysed.status) == (status, status)
-    assert f"{1 - gain_db:+.1f}" in analysed.out
-    for result in (measured.json, json.loads(Path("two/result.json").read_text())):
-        assert result["verdict"]["worst"]["margin"] == pytest.approx(1 - gain_db, abs=0.04)  # a valid band's promise
+    analysed = sweeprig("analyze one/capture.wav --stimulus one/stimulus.wav --limits wide.toml --out two --no-report")
+    assert (measured.status, analysed.status) == (1, 0)
+    assert (harness.Result("one").status, "Passed, with a worst margin of +" in analysed.out) == ("failed", True)
+    margins = [result["verdict"]["worst"]["margin"] for result in (measured.json, harness.Result("two").data)]
+    assert margins == pytest.approx([-1, 1], abs=0.04)  # what a valid band promises
 
 
 def test_a_scenarios_check_judges_each_trial(sweeprig):
