@@ -10,6 +10,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from enum import Enum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,7 @@ _REFERENCE_PA = 20e-6
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "u": 1e-6, "μ": 1e-6}
 _BRACKETED = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 _LABEL = re.compile(r"^[^:=,;\t]{1,20}[:=]\s*")  # as in "DataUnits= Hz Ohm Deg"
+_IN_KILOHERTZ = re.compile(r"\W*(f|freq\w*\.?)?[\s_/(\[]*(in )?kHz\b", re.IGNORECASE)  # as in "Frequency in kHz"
 _WORD = re.compile(r'"[^"]*"|[^\s(\["]+(?:\s*(?:\([^()]*\)|\[[^\[\]]*\]))*|\([^()]*\)|\[[^\[\]]*\]')
 
 # The names are in English, German, French, Spanish, Italian, Russian, Chinese and Japanese, as far as they are common.
@@ -63,20 +65,22 @@ _BESIDE_FREQUENCY = _words(r"in|x|c|cent(?:er|re|ral)|mid|band|bin|low|nominal|t
 _DECIBELS = _words(r"\w*?db(?:spl|fs|pa|[vurmacz])?|decibels?|дб")
 _LEVEL = _words(r"spl|levels?|pegel|niveau|nivel|raw|smoothed|response|target|corr\w*?|cal\w*?|sens\w*?|声压级")
 _MAGNITUDE = _words(r"mag\w*?|amp\w*?|gain|gan\w*?|betrag|modul\w*?|pressure|druck|rms|амплитуда|幅度|幅值|振幅")
-_LINEAR = _words(r"lin|linear|abs|ratio|v/v|pa/pa|x/y")
+_LINEAR = _words(r"lin|linear|abs|ratio|fs|v/v|pa/pa")
 _PRESSURE = _words(r"([kmuμ]?)pa(?:scals?|rms)?")
 _VOLTAGE = _words(r"([muμ]?)v(?:olts?|oltage|rms|out|pp|pk?)?")
-_IMPEDANCE = _words(r"(k?)(?:ohms?|ω)|z|imp|imp[eé]dan\w*?")
-_REAL = _words(r"re|real\w*?")
-_IMAGINARY = _words(r"im|imag\w*?")
+_IMPEDANCE = _words(r"(k?)(?:ohms?|ω)|z|zre|zreal|imp|imp[eé]dan\w*?")
+_REAL = _words(r"re|[hpsz]?real\w*?|zre")
+_IMAGINARY = _words(r"im|[hpsz]?imag\w*?|zim")
 _PHASE = _words(r"ph|pha|phs|phi|φ|phase\w*?|fase|arg|angle|winkel|фаза|相位|位相")
 _DEGREES = _words(r"(?<!\d)(?<!\d[ _])(?:deg(?:rees?|s)?|grad|°)")  # but "30 deg" is a direction
 _RADIANS = _words(r"rad|rads|radians?")
 _OTHER = _words(
-    r"coh\w*?|thd\w*?|dist\w*?|h[2-9](?= *\()|delay|gd|time|zeit|t|temp\w*?|index|idx|no|nr|n|std\w*?|sigma|snr|"
-    r"uncert\w*?|theta|azimuth|wavelength|samples?|v_?in|excursion|displacement|velocity|current"
+    r"coh\w*?|thd\w*?|dist\w*?|h[2-9](?= *\()|delay|gd|time|zeit|t|temp\w*?|index|idx|(?:no|nr|n)\.?$|std\w*?|sigma|"
+    r"snr|uncert\w*?|theta|azimuth|wavelength|samples?|v_?in|excursion|displacement|velocity|current"
 )
-_OTHER_UNIT = re.compile(r"%|[(\[/_] ?(?:[mμun]?s|sec\w*|[mμun]m|m|m/s\S*|m?[awg]|n|rayls?)[)\]]?$|(?:pa|v)\^?2")
+_OTHER_UNIT = re.compile(
+    r"%|[(\[/_] ?(?:[mμun]?s|sec\w*|[mμun]m|m|m/s\S*|m?[awg]|n|rayls?)[)\]]?$|(?:pa|v)\^?2|power.*lin"
+)
 
 
 def frequency_column(above: Sequence[str], values: Real | Complex) -> int:
@@ -132,6 +136,8 @@ def _names(nearest_first: list[str], values: Real | Complex) -> list[str]:
     """Return the columns' names from the nearest line that is a header, with any line of units or names beside it."""
     width = values.shape[1]
     for index, text in enumerate(nearest_first):
+        if index == 0 and _IN_KILOHERTZ.fullmatch(text.rstrip(")],; \t")):
+            return [text]
         for cells in sorted(_splittings(text), key=lambda cells: len(cells) > width):
             if names := _as_header(cells, values, is_nearest=index == 0):
                 is_bare = not any(map(_has_unit, names[1:]))
@@ -144,6 +150,8 @@ def _names(nearest_first: list[str], values: Real | Complex) -> list[str]:
                 other = next(others, [""] * len(names))
                 pairs = zip(other, names, strict=True) if only_units else zip(names, other, strict=True)
                 return [_joined(name, unit, number) for number, (name, unit) in enumerate(pairs)]
+        if index == 0 and _IN_KILOHERTZ.match(text):
+            return ["kHz"]
     return []
 
 
@@ -191,7 +199,7 @@ def _grouped(words: list[str]) -> list[str]:
     names: list[str] = []
     magnitudes = {Quantity.DECIBELS, Quantity.LINEAR, Quantity.MAGNITUDE}
     for word in words:
-        both = {_column(1, text).quantity for text in (*names[-1:], word)}
+        both = {_column(1, text[:_MAX_NAME]).quantity for text in (*names[-1:], word)}
         is_open = bool(names) and not names[-1].endswith((")", "]"))
         is_alike = (
             len(both - {Quantity.UNKNOWN}) <= 1 or both <= magnitudes or both == {Quantity.PHASE, Quantity.DEGREES}
@@ -208,7 +216,8 @@ def _as_header(cells: list[str], values: Real | Complex, *, is_nearest: bool) ->
     width = values.shape[1]
     quantities = [_column(index, cell).quantity for index, cell in enumerate(cells)]
     if len(cells) == width - 1 and Quantity.FREQUENCY in quantities and _counts_rows(values[:, 0].real):
-        return ["index", *cells]  # as R writes its row names
+        # ngspice has one name for both parts of a value, and R has none for its rows' numbers.
+        return [*cells[:-1], "real", "imaginary"] if cells[0] == "Index" else ["index", *cells]
     if (
         len(cells) > width
         and quantities[0] is Quantity.FREQUENCY
@@ -234,6 +243,7 @@ def _counts_rows(values: Real) -> bool:
     return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
+@lru_cache(maxsize=1024)
 def _column(index: int, name: str) -> Column:
     """Say what one name stands for. A unit outweighs the words beside it."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name).lower()  # FreqHz and PhaseDeg are two words each

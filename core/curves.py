@@ -222,10 +222,13 @@ class _CurveFile:
             )
 
     def _phases_deg(self, level: Column) -> Real | None:
-        """Return the phase that belongs to a level: the first behind it, or else the last before it."""
+        """Return the phase that belongs to a level: the first behind it, the last before it, or that of two parts."""
         columns = self._having(Quantity.DEGREES, Quantity.PHASE)
         if not (columns := [column for column in columns if column.index > level.index] or columns[::-1]):
-            return None
+            parts = [
+                self._values(each[0]).real for each in map(self._having, (Quantity.IMAGINARY, Quantity.REAL)) if each
+            ]
+            return np.asarray(np.degrees(np.arctan2(*parts))) if len(parts) == 2 else None
         phases = self._values(columns[0]).real * columns[0].scale
         if columns[0].quantity is Quantity.PHASE and 1 < np.nanmax(np.abs(phases)) <= 2 * np.pi + 0.01:
             if np.nanmax(np.abs(np.diff(phases)), initial=0) > 1.5 * np.pi:

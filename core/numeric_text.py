@@ -29,7 +29,7 @@ _BRACKETS = re.compile(r"\(([^(),]+dB),([^(),]+)\)|\(([^(),]+j)\)")
 _STARTS_WITH_NUMBER = re.compile(r"""["']?[-+]?\.?\d""")
 _ONLY_NUMBERS = re.compile(r"""(?:[-+.,;'"\s\d?]|(?<=[\d.])[eE](?=[-+]?\d)|(?<=\d)[ij])+""", re.ASCII)
 _TWO_CELLS = re.compile(r"""[\d.?ij]["']?[,;\s]+["']?(?:[-+]?[.,]?\d|\?)""")
-_LIKE_A_ROW = re.compile(r"""["']?[-+]?[\w.]*\d[\w.]*["']?(?:[,;]|\s+["']?[-+]?\.?\d)""")
+_LIKE_A_ROW = re.compile(r"""["']?[-+]?[\w.]*+["']?(?:[,;]|\s+["']?[-+]?\.?\d)""")
 _TO_ASCII = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None})  # minus, dash, quote, BOM
 _TEXT_COLUMN = re.compile(r"""[;,\t]\s*"?[^\W\d].*""")  # the first cell that begins with a letter, and all after it
 _MISSING_VALUE = re.compile(
@@ -37,7 +37,7 @@ _MISSING_VALUE = re.compile(
     re.IGNORECASE,
 )
 _WITH_STARS = re.compile(r"""["']?\d[-+.,;'"\s\deE*]*""")  # Open Sound Meter and Smaart write * for a missing value
-_PLAIN_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_PLAIN_NUMBER = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
 _PLAIN_ROW = re.compile(rf"\s*{_PLAIN_NUMBER}(?:(?: *\t *{_PLAIN_NUMBER})+|(?: +{_PLAIN_NUMBER})+)\s*", re.ASCII)
 _COMPLEX = re.compile(rf"{_PLAIN_NUMBER}(?:(?=[-+]){_PLAIN_NUMBER})?[ij]")
 _SPLITTERS: tuple[Callable[[str], list[str]], ...] = (  # the column separators, in the order in which they are tried

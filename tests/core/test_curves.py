@@ -164,6 +164,9 @@ def table_text(header, row):
         ("Frequency;Amplitude;Phase\n[Hz];[V/V];[deg]", "{f};{m};{p}"),
         ("Frequency,Level (dB),Phase (deg)\nHz,-,-", "{f},{d},{p}"),
         ("Hz,Channel 1 Level (dB),Channel 2 Level (dB),Channel 2 Phase (deg)", "{f},{o},{d},{p}"),
+        ("Frequency in kHz", "{k} {d} {p}"),
+        ("Index  frequency  v(out)\n-----", "{i}\t{f}\t{x},\t{y}"),
+        ("Hz,Level (dB),Real,Imag", "{f},{d},{x},{y}"),
         ("Frequency,Vin (V),Vout (V),Gain (dB),Phase", "{f},{o},{o},{d},{p}"),
         ("Frequency,Magnitude,Phase", "{f},{d},{r}"),  # it wraps at 2 pi
         ("* DataUnits= Hz V Deg", "{f}, {m}, {p}"),
