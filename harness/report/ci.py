@@ -11,6 +11,7 @@ earlier run.
 """
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sized
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +22,12 @@ from . import method_summary, run_summary, unit_summary
 from .summary import TextTable
 
 _MAX_ROWS = 24  # of each list of failures: a summary should stay about a screen long
+_VERDICTS = ("Reproduced", "Under stated conditions", "True by construction", "Not reproduced")  # always columns
+_VERDICT_LEGEND = (
+    "A claim is reproduced if a rig that could have failed it agrees, and under stated conditions if that rests on "
+    "something assumed. It is true by construction if the rig was built or fitted to it, or if it follows from a "
+    "definition. That checks the program, and is no evidence for the paper."
+)
 _STATUS_TAGS = {"passed": "", "failed": "failure", "undecided": "error", "not applicable": "skipped"}  # in JUnit
 _COUNTED_TAGS = {"tests": "testcase", "failures": "failure", "errors": "error", "skipped": "skipped"}  # by attribute
 
@@ -28,6 +35,7 @@ _COUNTED_TAGS = {"tests": "testcase", "failures": "failure", "errors": "error", 
 def markdown_summary(run: Run) -> str:
     """Return the verdict, what failed, and each scenario's comparisons, figures and claims.
 
+    If there are several scenarios, a table that counts the verdicts on each paper's claims comes before them.
     The text holds no date, so the summaries of two equal runs are equal.
     """
     if len(run.scenarios) == 1:
@@ -35,6 +43,8 @@ def markdown_summary(run: Run) -> str:
     else:
         title = "Published experiments, run again" if all(each.source for each in run.scenarios) else "Scenarios"
     blocks = [f"# {_escape(title)}", f"**{_escape(run_summary.verdict(run))}**", *_failure_blocks(run)]
+    if len(run.scenarios) > 1:
+        blocks += _verdicts_by_paper(run)
     for scenario in run.scenarios:
         if len(run.scenarios) > 1:
             blocks.append(f"## {_escape(scenario.title)}")
@@ -56,6 +66,34 @@ def _failure_blocks(run: Run) -> Iterator[str]:
         yield "\n".join(f"    {line}" for line in commands.splitlines())
     if run.baseline:
         yield _bullets([*run.baseline.notes, *map(run_summary.change_text, run.baseline.changes)])
+
+
+def _verdicts_by_paper(run: Run) -> Iterator[str]:
+    """Yield a table of verdicts with a row for each publication, and a list of the claims that were not reproduced."""
+    sources = {scenario.name: scenario.source for scenario in run.scenarios}
+    claims = [claim for claim in run.claims if claim.source or sources[claim.scenario]]
+    counts = defaultdict[str, Counter[str]](Counter)
+    for claim in claims:
+        counts[claim.source or sources[claim.scenario]][_verdict_column(claim)] += 1
+    if not counts:
+        return
+    total = sum(counts.values(), Counter[str]())
+    columns = list(dict.fromkeys([*_VERDICTS, *total]))
+    rows = [[paper, *(str(count[each]) for each in columns)] for paper, count in (*counts.items(), ("All", total))]
+    yield _table(TextTable(["Paper", *columns], rows))
+    yield _VERDICT_LEGEND
+    if refuted := [claim for claim in claims if not claim.holds and claim.status != "not applicable"]:
+        yield "Not reproduced:"
+        yield _bullets([f"{claim.text} ({claim.scenario})" for claim in refuted])
+
+
+def _verdict_column(claim: ClaimResult) -> str:
+    reproduced, conditional, by_construction, refuted = _VERDICTS
+    if claim.status == "not applicable":
+        return "Not applicable"
+    if not claim.holds:
+        return refuted
+    return by_construction if claim.by_construction else conditional if claim.conditions else reproduced
 
 
 def _scenario_blocks(run: Run, scenario: ScenarioFacts) -> Iterator[str]:
@@ -81,7 +119,8 @@ def _scenario_blocks(run: Run, scenario: ScenarioFacts) -> Iterator[str]:
 
 def _claim_item(claim: ClaimResult) -> str:
     verdict = claim.verdict.capitalize() + (" (not as expected)" if claim.status == "failed" else "")
-    text = " ".join([claim.text, f"Conditions: {claim.conditions}" if claim.conditions else "", claim.note])
+    remarks = {"Why it cannot fail": claim.by_construction, "Conditions": claim.conditions}
+    text = " ".join([claim.text, *(f"{label}: {remark}" for label, remark in remarks.items() if remark), claim.note])
     evidence = (f"  - {_escape(run_summary.evidence_text(each))}" for each in claim.evidence)
     return "\n".join([f"- **{verdict}.** {_escape(text)}", *evidence])
 

@@ -392,6 +392,13 @@ class ClaimResult(Model):
     verdict: str  # such as "reproduced" or "does not hold"
     status: Status  # "passed" if that is the verdict which the scenario expects
     evidence: tuple[EvidenceResult, ...]
+    source: str = ""  # the publication that makes the claim, if that is not the scenario's `source`
+    by_construction: str = ""  # why the rig cannot fail it
+
+    @property
+    def holds(self) -> bool:
+        """Whether all its evidence is within the limits."""
+        return all(each.held for each in self.evidence)
 
 
 class CheckResult(Model):

@@ -2,8 +2,8 @@
 
 A check looks at one case, but figures and claims compare cases. Both consist of expressions, in which a call such as
 `tail_rms_db(method='mls')` stands for a metric in the selected cases. A figure is a table that sets the values beside
-published ones, and the call `miss('NAME')` gives the differences in the figure of that name. A claim holds if each
-expression of its evidence lies within its limits.
+published ones. The call `published('NAME')` gives those of the figure of that name, and `miss('NAME')` our differences
+from them. A claim holds if each expression of its evidence lies within its limits.
 
 The expressions are evaluated twice. A dry run before the first trial, on dummy values, finds any mistake in the file
 and notes which metrics each case must measure. The second pass uses the measured values.
@@ -12,7 +12,7 @@ A case is one measurement method on one device at one level, and a trial measure
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -31,6 +31,7 @@ from .schema import Claim, Evidence, Figure, Keys
 
 _OVER_SEEDS: dict[str, Callable[..., Any]] = {"mean": np.mean, "min": np.min, "max": np.max, "std": np.std}
 _PRESENTATION_KEYS = ("label", "mark", "value", "published", "unit", "digits")  # a row's other keys select cases
+_FIGURE_CALLS = ("miss", "published")  # these read a figure, and no case
 _EXCUSED = {MissingReason.NO_TRUTH, MissingReason.OTHER_DEVICE}  # these say nothing against a claim
 
 
@@ -68,7 +69,7 @@ class ClaimEvaluator:
         for number, figure in enumerate(() if self.scenario.ablated else self.scenario.file.figure, 1):
             with errors_in(f"figure {number}"):
                 columns = tuple(str(column.get("label", "")) for column in figure.columns)
-                rows = tuple(self._rows(figure))
+                rows = tuple(self._row(figure, row) for row in figure.rows)
                 texts = {"title": figure.title, "note": " ".join(figure.note.split())}
                 figures.append(FigureResult(scenario=self.scenario.facts.name, columns=columns, rows=rows, **texts))
         claims = []
@@ -77,16 +78,11 @@ class ClaimEvaluator:
                 claims.append(self._judge_claim(claim))
         return figures, claims
 
-    def _rows(self, figure: Figure, mark: str | None = None) -> Iterator[FigureRow]:
-        """Evaluate a figure's rows, or only those with a given mark. A column's keys take precedence over a row's."""
+    def _row(self, figure: Figure, row: Keys) -> FigureRow:
+        """Evaluate one row of a figure. A column's keys take precedence over the row's."""
         defaults = {"value": figure.value, "unit": figure.unit, "digits": figure.digits}
-        for row in (row for row in figure.rows if mark in (None, row.get("mark"))):
-            published = row.get("published", [math.nan] * len(figure.columns))
-            published = published if isinstance(published, list) else [published]
-            if len(published) != len(figure.columns) or not all(type(each) in (int, float) for each in published):
-                raise InputError(f"published needs a number, or nan, for each of {len(figure.columns)} column(s)")
-            cells = map(self._cell, (defaults | row | column for column in figure.columns), published)
-            yield FigureRow(label=str(row.get("label", "")), mark=str(row.get("mark", "")), cells=tuple(cells))
+        cells = map(self._cell, (defaults | row | column for column in figure.columns), _published(figure, row))
+        return FigureRow(label=str(row.get("label", "")), mark=str(row.get("mark", "")), cells=tuple(cells))
 
     def _cell(self, keys: Keys, published: float) -> Cell:
         expression = keys["value"]
@@ -116,14 +112,20 @@ class ClaimEvaluator:
         missing = {each.reason_code for each in evidence if each.reason_code}
         should_hold = claim.expect == "holds" and not self.scenario.ablated
         status: Status = "passed" if holds == should_hold and (self.scenario.ablated or not missing) else "failed"
-        positive, negative = ("reproduced", "not reproduced") if facts.source else ("holds", "does not hold")
+        positive, negative = (
+            ("reproduced", "not reproduced") if claim.source or facts.source else ("holds", "does not hold")
+        )
         verdict = positive if holds else negative
-        if holds and claim.conditions:
+        construction = "" if self.scenario.device_replaced or self.scenario.ablated else claim.by_construction
+        if holds and construction:  # it speaks of the scenario's own rigs, and any other can fail the claim
+            verdict = "true by construction"
+        elif holds and claim.conditions:
             verdict += " under stated conditions"
         if missing and missing <= _EXCUSED and not refuted:
             status = "not applicable"
             verdict = status
-        texts = {key: " ".join(getattr(claim, key).split()) for key in ("text", "conditions", "note")}
+        texts = {key: " ".join(getattr(claim, key).split()) for key in ("text", "source", "conditions", "note")}
+        texts["by_construction"] = " ".join(construction.split()) if holds else ""
         return ClaimResult(scenario=facts.name, verdict=verdict, status=status, evidence=evidence, **texts)
 
     def _judge_evidence(self, evidence: Evidence) -> EvidenceResult:
@@ -149,14 +151,17 @@ class ClaimEvaluator:
         raise _NoValue(MissingReason.UNSUPPORTED, "the expression has no finite value")
 
     def _resolve_call(self, cell_keys: Keys, name: str, arguments: list[Any], keywords: Keys) -> Real:
-        """Return the values of a metric, or of miss(), that an expression calls.
+        """Return the values of a metric, of miss() or of published() that an expression calls.
 
         The keyword `seeds` says how the seeds are combined, and `absent` gives a substitute for a missing value. The
         others are a reading's options, or select cases. The shape is (cases, values of `at`, seeds), without the axes
         of length 1.
         """
         if name == "miss":
-            return self._differences_from_published(*arguments, **keywords)
+            return self._differences_from_published(self._published_rows(*arguments, **keywords))
+        if name == "published":
+            known = np.concatenate([_published(*each) for each in self._published_rows(*arguments, **keywords)])
+            return np.asarray(known[~np.isnan(known)])
         over_seeds = keywords.pop("seeds", "mean")
         substitute = keywords.pop("absent", None)
         if over_seeds not in (*_OVER_SEEDS, "each"):
@@ -186,22 +191,46 @@ class ClaimEvaluator:
             raise _NoValue(missing.code, f"{series.case.title}: {missing.message}")
         return np.where(np.isnan(series.values[metric]), substitute or 0, series.values[metric])
 
-    def _differences_from_published(self, name: str, mark: str | None = None) -> Real:
-        """Evaluate miss(): a figure's measured minus its published values, in all rows or in those with a mark."""
+    def _published_rows(
+        self, name: str | list[str], mark: str | None = None, row: str | None = None
+    ) -> list[tuple[Figure, Keys]]:
+        """Return the rows of one figure or several that have published values, or those with a mark or a label."""
         figures = {figure.name: figure for figure in self.scenario.file.figure if figure.name}
-        if name not in figures:
-            raise unknown_name("figure", str(name), figures)
-        figure = figures[name]
-        expressions = [figure.value, *(keys.get("value") for keys in (*figure.rows, *figure.columns))]
-        if any(isinstance(text, str) and "miss" in called_names(text) for text in expressions):  # it could recurse
-            raise InputError(f"the figure {name!r} uses miss itself")
-        cells = [cell for row in self._rows(figure, mark) for cell in row.cells if cell.published is not None]
-        if not cells:
-            raise InputError(f"the figure {name!r} has no published value" + (f" marked {mark!r}" if mark else ""))
+        rows = []
+        for each in name if isinstance(name, list) else [name]:
+            if each not in figures:
+                raise unknown_name("figure", str(each), figures)
+            figure = figures[each]
+            chosen = [
+                keys for keys in figure.rows if mark in (None, keys.get("mark")) and row in (None, keys.get("label"))
+            ]
+            chosen = [keys for keys in chosen if not np.isnan(_published(figure, keys)).all()]
+            if not chosen:
+                where = (f" marked {mark!r}" if mark else "") + (f" in a row labelled {row!r}" if row else "")
+                raise InputError(f"the figure {each!r} has no published value{where}")
+            rows += [(figure, keys) for keys in chosen]
+        return rows
+
+    def _differences_from_published(self, rows: list[tuple[Figure, Keys]]) -> Real:
+        """Evaluate miss(): the measured minus the published values of these rows."""
+        for figure, _ in rows:
+            expressions = [figure.value, *(keys.get("value") for keys in (*figure.rows, *figure.columns))]
+            if any(isinstance(text, str) and "miss" in called_names(text) for text in expressions):  # it could recurse
+                raise InputError(f"the figure {figure.name!r} uses miss itself")
+        cells = [cell for each in rows for cell in self._row(*each).cells if cell.published is not None]
         for cell in cells:
             if cell.reason_code:
                 raise _NoValue(cell.reason_code, str(cell.reason))
         return np.array([cell.difference for cell in cells])
+
+
+def _published(figure: Figure, row: Keys) -> list[float]:
+    """Return a row's published value for each column, which is NaN where there is none."""
+    published = row.get("published", [math.nan] * len(figure.columns))
+    published = published if isinstance(published, list) else [published]
+    if len(published) != len(figure.columns) or not all(type(each) in (int, float) for each in published):
+        raise InputError(f"published needs a number, or nan, for each of {len(figure.columns)} column(s)")
+    return published
 
 
 def _metric_names(name: str, arguments: list[Any], keywords: Keys) -> list[str]:
@@ -213,7 +242,7 @@ def _metric_names(name: str, arguments: list[Any], keywords: Keys) -> list[str]:
     if name == "metric" and len(arguments) == 1:  # metric('NAME') is for a name that is no identifier, as a plugin's
         return [str(arguments[0])]
     if not column and name not in METRICS:
-        raise unknown_name("metric or function", name, [*FUNCTIONS, "miss", *METRICS])
+        raise unknown_name("metric or function", name, [*FUNCTIONS, *_FIGURE_CALLS, *METRICS])
     if arguments:
         raise InputError(f"every argument of {name} needs its name")
     if not column:

@@ -119,10 +119,18 @@ class Claim(Model):
 
     text: str
     evidence: tuple[Evidence, ...] = Field(min_length=1)
+    source: str = ""  # the publication that makes the claim, if the scenario's `source` is another or names several
     conditions: str = ""  # what had to be assumed
+    by_construction: str = ""  # why the rig cannot fail the claim, which is then no evidence for it
     note: str = ""
     expect: Annotated[Literal["holds", "fails"], AnyCase] = "holds"  # the other verdict fails the run
     cause: Cause | None = None
+
+    @model_validator(mode="after")
+    def _check_construction(self) -> Self:
+        if self.by_construction and self.expect == "fails":
+            raise InputError('by_construction says that the claim cannot fail, and expect is "fails". Leave one out')
+        return self
 
 
 class Group(Model):

@@ -121,6 +121,40 @@ def test_a_verdict_that_is_not_the_expected_one_fails_the_run(sweeprig, old, new
     assert run(sweeprig, CLAIMS.replace(old, new)).status == 1
 
 
+BUILT_IN = CLAIMS.replace('text = "It is quadratic."', 'text = "It is quadratic."\nby_construction = "The rig <is>."')
+
+
+def test_a_claim_that_the_rig_cannot_fail_is_counted_apart_for_its_paper(sweeprig):
+    Path("t.toml").write_text(HEAD + CLAIMS.replace('expect = "fails"', 'expect = "fails"\nsource = "A | reply"'))
+    result = run(sweeprig, BUILT_IN, "t.toml --markdown m.md").json
+    assert (result["status"], result["claims"][0]["verdict"]) == ("passed", "true by construction")
+    opening, _, rest = Path("m.md").read_text().partition("\n## ")
+    assert "1 true by construction" in opening
+    assert "| A paper | 1 | 2 | 1 | 1 |\n| A \\| reply | 0 | 0 | 0 | 1 |\n| All | 1 | 2 | 1 | 2 |" in opening
+    assert "- The prediction is close. (t)" in opening
+    assert r"**True by construction.** It is quadratic. Why it cannot fail: The rig \<is\>." in rest
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "verdict"),
+    [
+        (BUILT_IN.replace("max = 0.1", "max = -0.05"), "", "not reproduced"),
+        (BUILT_IN, "--device sim:own.toml", "reproduced"),
+    ],
+    ids=["evidence against it", "another device"],
+)
+def test_by_construction_needs_the_evidence_and_the_scenarios_own_rig(sweeprig, text, words, verdict):
+    Path("own.toml").write_text(f"format = 1\nstage = [{CUBIC}]")
+    claim = run(sweeprig, text, words).json["claims"][0]
+    assert (claim["verdict"], claim["by_construction"]) == (verdict, "")
+
+
+def test_published_values_are_chosen_by_figure_and_row(sweeprig):
+    value = "sum(published(['levels', 'levels'], row='far')) + sum(published('levels'))"
+    claim = run(sweeprig, CLAIMS.replace("abs(miss('levels'))", value)).json["claims"][2]
+    assert claim["evidence"][0]["values"] == [-22 - 22 - 10.5 - 22] * 2
+
+
 def test_a_missing_value_is_stored_with_its_code(sweeprig):
     result = run(sweeprig, CLAIMS).json
     assert result["cases"][0]["absent_codes"] == {"harmonics.h3_db(at=1000)": "unsupported"}
@@ -171,6 +205,8 @@ rig = [
         ("miss('levels'))", "miss('level'))", "Did you mean 'levels'"),
         ('method = "ess", value = "resp', 'value = "resp', "gives 2 values"),
         ("[-22, nan]", "-22", "published"),
+        ("abs(miss('levels'))", "published('levels', row='afar')", "no published value in a row labelled 'afar'"),
+        ('expect = "fails"', 'expect = "fails"\nby_construction = "It is."', "cannot fail"),
         ("harmonics.h3_db(at=1000) + gain_db", "max(miss ('levels'))", "uses miss itself"),
     ],
 )
