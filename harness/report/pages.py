@@ -15,6 +15,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from ...analysis.methods import METHODS
 from ...core import read_curve
+from ...core.notes import collecting_notes
 from ...core.files import write_text
 from ...core.model import summary_line
 from ..measurement.exports import ROOM
@@ -62,7 +63,8 @@ def render_report(folder: Path, result: AnyResult) -> str:
     if isinstance(result, Run):
         content = _run_content(folder, result)
     elif isinstance(result, Comparison):
-        curves = [read_curve(member_path(folder, f"{name}.frd")) for name in COMPARISON_CURVES]
+        with collecting_notes(lambda _: None):  # the result has the notes on these curves
+            curves = [read_curve(member_path(folder, f"{name}.frd")) for name in COMPARISON_CURVES]
         content = {"figure": linear_response.difference_figure(*curves)}
     elif isinstance(result, Inspection):
         content = {"limit_figures": limit_figures(folder, result.files, result.limits, result.units)}

@@ -16,6 +16,7 @@ from importlib.metadata import version
 from ...core import Capture, Device, InputError, Signal
 from ...core.errors import WriteError, errors_in
 from ...core.files import writing
+from ...core.notes import take_notes
 from ...core.plugins import PluginError
 from ..checks.regression import RegressionCheck
 from ..measurement.devices import RealDevice, open_device
@@ -95,7 +96,7 @@ class Runner:
             except BaseException as error:
                 self._keep_or_discard(checkpoint, error)
                 raise
-            run = aggregate_run(self.scenarios, checkpoint, self._notes, self.regression_check)
+            run = aggregate_run(self.scenarios, checkpoint, [*take_notes(), *self._notes], self.regression_check)
             return write_run(self.folder, run, [case for case, _ in self._cases], checkpoint)
 
     @property

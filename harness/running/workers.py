@@ -22,6 +22,7 @@ from itertools import islice
 from threadpoolctl import threadpool_limits
 
 from ...core import SweeprigError
+from ...core.notes import collecting_notes
 from ...core.plugins import Plugin, PluginError
 from ..streams import keep_streams_safe
 from .trial import Outcome, Recorder, Trial, failed_outcome, play_and_record, run_trial
@@ -107,7 +108,8 @@ def _run_until_crash(jobs: int, trials: Iterator[Trial], one_at_a_time: bool) ->
 def _run_pickled_trial(plugins: list[Plugin], trial: bytes) -> Outcome:
     """Run a trial on a worker. It arrives as bytes, since it can be unpickled only once its plugins are loaded."""
     load_plugins(plugins)
-    return run_trial(pickle.loads(trial))
+    with collecting_notes(lambda _: None):  # the runner has read the same files, and stores their notes
+        return run_trial(pickle.loads(trial))
 
 
 @contextmanager

@@ -131,7 +131,11 @@ def test_every_command_passes_the_note_on(tmp_path, monkeypatch, capsys):
     soundfile.write("ir.ogg", decay, 8000)
     Path("rig.toml").write_text('format = 1\n[[stage]]\nkind = "impulse_response"\nfile = "ir.ogg"')
     measure = ["measure", "ess", "--device", "sim:rig.toml", "--rate", "8000", "--duration", "0.3", "--gap", "0.5"]
-    for number, words in enumerate([["room", "ir.ogg"], ["compare", "ir.ogg", "ir.ogg"], measure, measure]):
+    Path("s.toml").write_text(
+        'format = 1\nrate = 8000\nband_hz = [200, 3000]\nplots = 0\nmetrics = ["tail_rms_db"]\n'
+        'rig = [{ name = "a", like = "rig.toml" }]\nmethod = [{ kind = "mls", order = 13 }]'
+    )
+    for number, words in enumerate([["room", "ir.ogg"], ["compare", "ir.ogg", "ir.ogg"], measure, ["run", "s.toml"]]):
         assert main([*words, "--no-report", "--out", str(number)]) == 0
         notes = json.loads(Path(f"{number}/result.json").read_text())["notes"]
         assert sum("ir.ogg is lossy" in note for note in notes) == 1
