@@ -1,7 +1,8 @@
 """The method `noise`: a dual-channel analyser, whose stimulus is Gaussian noise or any audio file.
 
 This module makes the stimulus. `deconvolution.dual_channel` fits the response to the input and the output by least
-squares, and gives the coherence and the H1 and H2 estimators.
+squares, and gives the coherence and the H1 and H2 estimators. `deconvolution.segments` averages the spectra of segments
+instead, as an FFT analyser does.
 """
 
 from dataclasses import replace
@@ -20,6 +21,7 @@ from ...core.model import Seed
 from ...core.seeds import generator
 from ..deconvolution.dual_channel import estimate_dual_channel
 from ..deconvolution.repetition import Repetition
+from ..deconvolution.segments import estimate_by_segments
 from ..estimate import Estimate
 from .base import FADE_S, MIN_SAMPLES, Colour, Method, Seconds, band_taper
 
@@ -32,6 +34,9 @@ class NoiseAnalyser(Method):
     The response is the least-squares fit to the whole signal, so neither delay nor reverberation lowers the coherence.
     A recorded reference channel is taken as the input. `Estimate.curves` has `coherence`, `h1_gain_db` (Sxy / Sxx,
     which noise at the output does not bias) and `h2_gain_db` (Syy / Syx, which noise at the input does not bias).
+
+    With `segment_s`, the response is the H1 of an FFT analyser instead: the spectra of Hann-windowed segments, which
+    overlap by half, are averaged. That reads reverberation low, unless the segments are several times as long.
     """
 
     kind = "noise"
@@ -49,14 +54,20 @@ class NoiseAnalyser(Method):
         default=None, description="The response's length; by default a quarter of one repeat, up to 2 s."
     )
     seed: Seed = Field(default=0, description="The seed of the noise.")
+    segment_s: Seconds | None = Field(
+        default=None, description="Averages the spectra of segments this long, in place of the fit to the whole signal."
+    )
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
+        if self.segment_s is not None and self.response_s is not None:
+            raise InputError("the response is as long as a segment, so give segment_s or response_s, and not both")
+        key = "response_s" if self.segment_s is None else "segment_s"
         length = self._response_samples
         if length < MIN_SAMPLES:
             raise InputError(f"the response would have {length} samples, and needs {MIN_SAMPLES}. Lengthen it")
         if length > self.repeats * self._repeat_samples / 2:
-            raise InputError(f"response_s is {self.response_s:g}, which is over half of the stimulus. Lengthen that")
+            raise InputError(f"{key} is {length / self.rate:g}, which is over half of the stimulus. Lengthen that")
         return self
 
     @property
@@ -68,6 +79,8 @@ class NoiseAnalyser(Method):
 
     @property
     def _response_samples(self) -> int:
+        if self.segment_s is not None:
+            return int(self.segment_s * self.rate / 2 + 0.25) * 2  # even, for an overlap of exactly half
         if self.response_s is None:
             return min(self._repeat_samples // 4, 2 * self.rate)
         return round(self.response_s * self.rate)
@@ -99,7 +112,8 @@ class NoiseAnalyser(Method):
 
     def _estimate(self, capture: Capture) -> Estimate:
         period = self._repeat_samples if self.file else 0  # noise never repeats
-        return estimate_dual_channel(capture, self._response_samples, self._band_hz, period)
+        estimator = estimate_dual_channel if self.segment_s is None else estimate_by_segments
+        return estimator(capture, self._response_samples, self._band_hz, period)
 
     def _against_reference(self, capture: Capture) -> Estimate:
         """Take the reference channel as the input, so that the coherence leaves out the soundcard and its clock."""

@@ -5,19 +5,24 @@ frequency by its own time. That gives pink noise, the carrier, with a notch that
 inverse filter turns the notch back into one silent period, and whatever the recording then holds there is distortion
 and noise. The source is Farina, "Silence Sweep: a novel method for measuring electro-acoustical devices", AES 126th
 Convention, 2009, which calls the notch a groove.
+
+The paper begins with a simpler form, in which one octave is left out of the noise for its whole length. That fixed
+notch is read straight from the recording's spectrum.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy import fft
 
 from ...core import Capture, Finding, InputError, Signal
 from ...core.arguments import checks_signals
 from ...core.arrays import Band, Complex, Real, excerpt, fades, power_db
 from ...core.fourier import convolve, fast_length
+from ...core.model import Positive
 from ..deconvolution.inverse import InverseFilter
 from ..dsp.bands import third_octave_centres, third_octave_power
 from ..dsp.peaks import channel_arrival
@@ -34,6 +39,8 @@ _FILLED_SHARE = 0.25  # of the notch's power: with more reverberation it would r
 _LEAKAGE = 1e-7  # of the carrier's power: weaker reverberation masks no band, as the analysis itself leaks -70 dB
 _NEGLIGIBLE = 1e-11  # of the carrier: reverberation under -110 dB is never worth skipping
 _MAX_FILLED_BANDS = 0.25  # the share of bands that may be masked without a finding, since low ones may ring for long
+_GUARD = 2 ** (1 / 24)  # a fixed notch is this much wider than its octave on each side, against leakage and clock drift
+_MIN_GUARD_BINS = 8  # in that margin, after which a Hann window's sidelobes have fallen by over 60 dB
 
 
 class SilenceSweep(ExponentialBase):
@@ -43,6 +50,9 @@ class SilenceSweep(ExponentialBase):
     2009). `Estimate.curves` has third-octave levels in dB re 1.0: `signal_db` from the noise, `distortion_noise_db`
     from the notch, and `noise_db` from the silence. The sweep gives the response and the harmonics, and the MLS from
     which the noise is made gives a second response, `Estimate.mls_response`.
+
+    With `notch_hz` the notch stays in one octave, the paper's suppressed band. Reverberation cannot fill it, but there
+    is no `distortion_noise_db` outside it, no `signal_db` inside it, and no second response.
     """
 
     kind = "silence-sweep"
@@ -54,6 +64,26 @@ class SilenceSweep(ExponentialBase):
     duration_s: Seconds = Field(default=27.3, gt=0, description="The sweep's length. The whole is 4.5 times that.")
     order: MlsOrder = Field(default=None, description="The notch lasts 2^order - 1 samples; by default about 1 octave.")
     carrier_periods: int = Field(default=10, ge=3, le=1000, description="Whole MLS periods on each side of the notch.")
+    notch_hz: Positive | None = Field(
+        default=None, description="Keeps the notch in the octave around this frequency, to the nearest third octave."
+    )
+
+    @model_validator(mode="after")
+    def _check_notch(self) -> Self:
+        if self._fixed_notch_hz is None:
+            return self
+        low_hz, high_hz = self._fixed_notch_hz
+        if not (self._band_hz[0] < low_hz and high_hz < self._band_hz[1]):
+            raise InputError(
+                f"notch_hz is {self.notch_hz:g}, and its octave from {low_hz:.4g} to {high_hz:.5g} Hz must lie between "
+                f"f1 and f2 ({self._band_hz[0]:g} and {self._band_hz[1]:g} Hz). Move it, or widen the band"
+            )
+        if low_hz * (_GUARD - 1) * len(self._layout.steady) / self.rate < _MIN_GUARD_BINS:
+            raise InputError(
+                f"notch_hz is {self.notch_hz:g}, and the noise is too short to resolve a notch that low. "
+                "Raise it, or raise duration or carrier_periods"
+            )
+        return self
 
     @checks_signals
     def tone_level_db(self, stimulus: Signal) -> float:
@@ -80,6 +110,14 @@ class SilenceSweep(ExponentialBase):
         return _Layout(period, self.carrier_periods, self._sweep_samples, max(_SILENT_PERIODS * period, 2 * self._gap))
 
     @property
+    def _fixed_notch_hz(self) -> Band | None:
+        """The edges of a fixed notch, which hold three whole third octaves and a margin."""
+        if self.notch_hz is None:
+            return None
+        centre_hz = 1000 * 2 ** (round(3 * math.log2(self.notch_hz / 1000)) / 3)
+        return centre_hz / math.sqrt(2) / _GUARD, centre_hz * math.sqrt(2) * _GUARD
+
+    @property
     def _prelude_samples(self) -> int:
         return self._layout.carrier + self._layout.silence
 
@@ -87,8 +125,15 @@ class SilenceSweep(ExponentialBase):
         """Return the carrier, the silence and the sweeps. The MLS begins early, so the carrier starts steady."""
         layout = self._layout
         times = np.arange(-layout.sweep, layout.carrier)
-        outside_notch = (times < layout.notch_start) | (times >= layout.notch_start + layout.period)
-        sequence = maximum_length_sequence(layout.period.bit_length())[times % layout.period] * outside_notch
+        period = maximum_length_sequence(layout.period.bit_length())
+        sequence: Real
+        if notch_hz := self._fixed_notch_hz:
+            frequencies_hz = fft.rfftfreq(layout.period, 1 / self.rate)
+            passes = (frequencies_hz < notch_hz[0]) | (frequencies_hz > notch_hz[1])
+            sequence = fft.irfft(fft.rfft(period) * passes, layout.period)[times % layout.period]
+        else:
+            outside_notch = (times < layout.notch_start) | (times >= layout.notch_start + layout.period)
+            sequence = period[times % layout.period] * outside_notch
         carrier = convolve(sequence, self._unit_sweep())[layout.sweep : layout.sweep + layout.carrier]
         fade = min(round(FADE_S * self.rate), layout.period // 4)
         carrier *= fades(len(carrier), fade, fade) * math.sqrt(0.5 / np.mean(carrier**2))
@@ -99,6 +144,8 @@ class SilenceSweep(ExponentialBase):
         if estimate.band_hz is None:
             return estimate
         layout = self._layout
+        if notch_hz := self._fixed_notch_hz:
+            return _add_fixed_notch(estimate, capture, layout, notch_hz, estimate.band_hz)
         sweep = capture.played.samples[0, self._prelude_samples :][: layout.sweep]
         inverse = self._inverse(sweep, fast_length(layout.carrier + layout.sweep))
         return _CarrierReader(capture, layout, sweep, inverse, estimate.band_hz).add_to(estimate)
@@ -125,6 +172,70 @@ class _Layout:
         """The sample of the deconvolved carrier at which the silent period begins."""
         return self.side_periods * self.period
 
+    @property
+    def steady(self) -> range:
+        """The part of the carrier in which a fixed notch is read: after the onset has decayed, and before the fade."""
+        return range(2 * self.period, self.carrier - self.period // 4)
+
+    @property
+    def quiet(self) -> range:
+        """The part of the silence that is read: once the carrier has decayed, and up to its last 1/32."""
+        start = self.carrier + self.silence // 4
+        return range(start, start + self.silence * 23 // 32)
+
+    def centres_hz(self, band_hz: Band, rate: int) -> Real:
+        """Return the centres of the third octaves in a band that one period resolves."""
+        lowest_hz = _MIN_BINS * rate / self.period / THIRD_OCTAVE_WIDTH
+        return third_octave_centres((max(band_hz[0], lowest_hz), band_hz[1]))
+
+
+def _carrier_starts(estimate: Estimate, capture: Capture, band_hz: Band) -> tuple[int, dict[int, int]]:
+    """Return the sample of the recording that the response starts at, and each active channel's onset after that."""
+    response = estimate.response
+    origin = round((capture.played.start_s - capture.recording.start_s) * response.rate)
+    onsets = {n: channel_arrival(response, n, band_hz).onset for n in active_channels(estimate)}
+    return origin + round(response.start_s * response.rate), onsets
+
+
+def _without_start(estimate: Estimate) -> Estimate:
+    finding = Finding("truncated", "the recording misses the start of the noise. Record from earlier")
+    return replace(estimate, findings=(*estimate.findings, finding))
+
+
+def _power_density(samples: Real, fade: int) -> tuple[Real, int]:
+    """Return |FFT|^2 / size of the samples less their mean, with raised-cosine fades, and the transform's size."""
+    window = fades(len(samples), fade, fade)
+    size = fast_length(len(samples))
+    spectrum = fft.rfft((samples - np.average(samples, weights=window)) * window, size)
+    return np.abs(spectrum) ** 2 / np.sum(window**2), size
+
+
+def _add_fixed_notch(estimate: Estimate, capture: Capture, layout: _Layout, notch_hz: Band, band_hz: Band) -> Estimate:
+    """Return the sweep's estimate with the third-octave levels of a carrier whose notch is fixed, and of the silence.
+
+    The third octaves that the notch's edges cut have neither a signal nor a distortion.
+    """
+    rate = capture.recording.rate
+    origin, onsets = _carrier_starts(estimate, capture, band_hz)
+    if origin + min(onsets.values()) < -layout.period:
+        return _without_start(estimate)
+    centres_hz = layout.centres_hz(band_hz, rate)
+    if not len(centres_hz):
+        return estimate
+    carrier, noise = np.zeros((2, capture.recording.channels, len(centres_hz)))
+    for n, onset in onsets.items():
+        for powers, part in ((carrier, layout.steady), (noise, layout.quiet)):
+            samples = excerpt(capture.recording.samples[n], origin + onset + part.start, origin + onset + part.stop)
+            powers[n] = third_octave_power(*_power_density(samples, len(part) // 2), rate, centres_hz)
+    lower_hz = centres_hz / 2 ** (1 / 6)
+    upper_hz = centres_hz * 2 ** (1 / 6)
+    columns = {
+        "signal_db": level_db(carrier, (upper_hz > notch_hz[0]) & (lower_hz < notch_hz[1])),
+        "distortion_noise_db": level_db(carrier, (lower_hz < notch_hz[0]) | (upper_hz > notch_hz[1])),
+        "noise_db": level_db(noise),
+    }
+    return replace(estimate, curves=Curves(centres_hz, columns))
+
 
 class _CarrierReader:
     """Reads the carrier, the notch and the silence of a capture, given the played sweep and its inverse filter."""
@@ -135,8 +246,7 @@ class _CarrierReader:
         self._inverse = InverseFilter.from_bins(inverse)
         self._band_hz = band_hz
         self._rate = capture.recording.rate
-        lowest_hz = _MIN_BINS * self._rate / layout.period / THIRD_OCTAVE_WIDTH
-        self._centres_hz = third_octave_centres((max(band_hz[0], lowest_hz), band_hz[1]))
+        self._centres_hz = layout.centres_hz(band_hz, self._rate)
         self._sweep_power = np.abs(fft.rfft(sweep, fast_length(len(sweep)))) ** 2
         self._played = self._deconvolve(capture.played.samples[0], 0)
 
@@ -144,12 +254,9 @@ class _CarrierReader:
         """Return the sweep's estimate with the third-octave levels, the response by the MLS, and any finding."""
         response = estimate.response
         layout = self._layout
-        onsets = {n: channel_arrival(response, n, self._band_hz).onset for n in active_channels(estimate)}
-        response_start = round(response.start_s * self._rate)
-        origin = round((self._capture.played.start_s - self._capture.recording.start_s) * self._rate) + response_start
+        origin, onsets = _carrier_starts(estimate, self._capture, self._band_hz)
         if origin + min(onsets.values()) < -layout.period:
-            finding = Finding("truncated", "the recording misses the start of the noise. Record from earlier")
-            return replace(estimate, findings=(*estimate.findings, finding))
+            return _without_start(estimate)
         mls_start = min(onsets.values()) - layout.period // 8  # keeps what rings ahead of the onset
         mls_response = np.zeros((response.channels, layout.period))
         signal, notch, reverberation, noise = np.zeros((4, response.channels, len(self._centres_hz)))
@@ -157,9 +264,8 @@ class _CarrierReader:
             samples = self._capture.recording.samples[n]
             deconvolved = self._deconvolve(samples, origin + onset)
             signal[n] = self._band_power(deconvolved[layout.period : layout.notch_start], deconvolved=True)
-            quiet = origin + onset + layout.carrier + layout.silence // 4  # once the carrier has decayed
-            # The silence is read from a quarter of its length up to its last 1/32.
-            noise[n] = self._band_power(excerpt(samples, quiet, quiet + layout.silence * 23 // 32))
+            quiet = origin + onset + layout.quiet.start
+            noise[n] = self._band_power(excerpt(samples, quiet, quiet + len(layout.quiet)))
             notch[n], reverberation[n] = self._notch_power(deconvolved, response.samples[n], onset, signal[n], noise[n])
             mls_response[n] = self._mls_response(np.roll(deconvolved, onset - mls_start))
         filled = (reverberation > _FILLED_SHARE * notch) & (reverberation > _LEAKAGE * signal)
@@ -171,7 +277,9 @@ class _CarrierReader:
         return replace(
             estimate,
             curves=Curves(self._centres_hz, columns) if len(self._centres_hz) else None,
-            mls_response=Signal(mls_response, self._rate, (response_start + mls_start) / self._rate),
+            mls_response=Signal(
+                mls_response, self._rate, (round(response.start_s * self._rate) + mls_start) / self._rate
+            ),
             findings=(*estimate.findings, *self._filled_findings(filled)),
         )
 
@@ -185,13 +293,10 @@ class _CarrierReader:
         A Hann window keeps the carrier from leaking into the notch. A stretch longer than one period gets fades of half
         a period.
         """
-        fade = min(len(samples), self._layout.period) // 2
-        window = fades(len(samples), fade, fade)
-        size = fast_length(len(samples))
-        power = np.abs(fft.rfft((samples - np.average(samples, weights=window)) * window, size)) ** 2
+        power, size = _power_density(samples, min(len(samples), self._layout.period) // 2)
         if deconvolved:
             power *= np.interp(fft.rfftfreq(size), np.linspace(0, 0.5, len(self._sweep_power)), self._sweep_power)
-        return third_octave_power(power / np.sum(window**2), size, self._rate, self._centres_hz)
+        return third_octave_power(power, size, self._rate, self._centres_hz)
 
     def _notch_power(self, deconvolved: Real, response: Real, onset: int, signal: Real, noise: Real) -> Real:
         """Return two rows of third-octave powers: all that is in the notch, and the carrier's reverberation there.

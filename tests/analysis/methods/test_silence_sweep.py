@@ -6,6 +6,7 @@ from scipy import signal as scipy_signal
 
 from helpers import RATE, codes, db, delayed, error_db, heard, play, recorded, reverberation, rms
 from sweeprig.analysis import SilenceSweep
+from sweeprig.core import InputError
 from sweeprig.sim import Loudspeaker
 
 PERIOD = 2**17 - 1
@@ -88,3 +89,34 @@ def test_a_room_that_fills_the_notch_is_found():
     estimate = method.estimate(heard(method.stimulus(), reverberation(1.5, 16000), noise=1e-5))
     assert estimate.curves.columns["distortion_noise_db"].count() == 0
     assert codes(estimate) == ["time_aliasing"]
+
+
+FIXED = SilenceSweep(rate=8000, f1_hz=20, f2_hz=3800, duration_s=2, order=12, carrier_periods=4, notch_hz=480)
+
+
+def test_a_fixed_notch_stays_empty_in_a_room_that_would_fill_a_swept_one():
+    curves = FIXED.estimate(heard(FIXED.stimulus(), np.pad(reverberation(0.6, 8000), (777, 0)))).curves
+    notch, signal = (curves.columns[name][0] for name in ("distortion_noise_db", "signal_db"))
+    assert curves.frequencies_hz[~notch.mask] == pytest.approx([396.85, 500, 629.96], abs=0.01)
+    assert curves.frequencies_hz[signal.mask] == pytest.approx([314.98, 396.85, 500, 629.96, 793.7], abs=0.01)
+    assert signal.min() - notch.max() > 90  # the room is cut 90 dB down
+
+
+def test_a_fixed_notch_reads_a_known_noise_and_a_known_distortion():
+    stimulus = FIXED.stimulus()
+    x = stimulus.samples[0]
+    noisy = FIXED.estimate(heard(stimulus, [1.0], noise=1e-4)).curves
+    expected = -80 + 10 * np.log10(0.2316 * np.array([396.85, 500, 629.96]) / 4000)
+    # A third octave holds 270 independent values or more, so this is three standard deviations.
+    assert noisy.columns["distortion_noise_db"].compressed() == pytest.approx(expected, abs=0.8)
+    square = FIXED.estimate(recorded(stimulus, x + 0.1 * x**2)).curves.columns["distortion_noise_db"].compressed()
+    lines = np.abs(np.fft.rfft(0.1 * x[4095 : 2 * 4095] ** 2, norm="forward")) ** 2  # of one period, with no window
+    in_octave = np.abs(np.log2(np.fft.rfftfreq(4095, 1 / 8000).clip(1) / 500)) < 0.5
+    # Of the 181 lines, those on the octave's two edges count only in part.
+    assert np.sum(10 ** (square / 10)) == pytest.approx(2 * lines[in_octave].sum(), rel=0.02)
+
+
+@pytest.mark.parametrize(("notch_hz", "message"), [(3150, "must lie between f1 and f2"), (40, "too short")])
+def test_a_fixed_notch_that_cannot_be_read_is_refused(notch_hz, message):
+    with pytest.raises(InputError, match=message):
+        SilenceSweep(**FIXED.model_dump() | {"notch_hz": notch_hz})
