@@ -21,6 +21,7 @@ from .stages.nonlinear import Clip, Crossover, Hammerstein, Polynomial, Wiener, 
 from .stages.room import Room
 from .stages.soundcard import Adc, Dac, DcOffset, Quantiser, Resampler
 from .stages.time_variance import ClockDrift, ClockWander, Fan, GainDrift, Heating, Jitter, Speed
+from .stages.turntable import Turntable
 from .stages.volterra import Volterra
 from .truth import Truth
 
@@ -60,6 +61,7 @@ __all__ = [
     "Route",
     "Speed",
     "Truth",
+    "Turntable",
     "VirtualDevice",
     "Voice",
     "Volterra",

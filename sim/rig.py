@@ -8,6 +8,7 @@ composite stages into their parts, and wraps each part in a `Link` that knows it
 switched on. `VirtualDevice` runs the chain to make a recording, and `Truth` walks the same links for exact results.
 """
 
+import copy
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -31,6 +32,7 @@ from ..core.plugins import announce_code, choose_model
 from .dsp.kernel import Kernel
 from .stage import Context, Fault, FrequencyBand, Stage, Support
 from .stages import KINDS
+from .stages.turntable import Turntable
 
 _OVERFLOW = 1e30  # 600 dB above full scale: no real signal, and still within a 32-bit float
 CHAIN_BYTES = 16  # of memory at least for each sample that runs through a rig: the padded signal, and the recording
@@ -296,6 +298,14 @@ class Chain:
         self.links = [replace(link, context=replace(link.context, margin=self.margin)) for link in links]
         self.has_loopback = bypass_channels > 0
         self.nonlinear_depth = max((n for n, link in enumerate(links, 1) if link.fault == "distortion"), default=0)
+
+    def at_position(self, position: int) -> "Chain":
+        """Return the chain with its turntables at a position, counted from 1. A chain that has none returns itself."""
+        if not any(isinstance(link.stage, Turntable) for link in self.links):
+            return self
+        turned = copy.copy(self)
+        turned.links = [replace(link, context=replace(link.context, position=position)) for link in self.links]
+        return turned
 
     def pad(self, samples: Real, tail: int) -> Real:
         """Return `samples` followed by `tail` samples of silence, with the margin at each end."""

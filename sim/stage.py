@@ -91,6 +91,8 @@ class Context:
         What stages keep from one capture to the next, such as a voice coil's temperature, by stage name.
     events : list of Event
         The clicks, voices and dropouts of this capture, each timed at the output of the stage that appended it.
+    position : int
+        The position of any turntable, counted from 1, for which the truth is stated.
     """
 
     rate: int
@@ -106,6 +108,7 @@ class Context:
     stages: Mapping[str, "Stage"] = field(default_factory=dict)
     state: dict[str, Real] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
+    position: int = 1
 
     def random(self, *names: str | int) -> np.random.Generator:
         """Return a generator that depends only on the seed, the stage's name, the capture's index and `names`."""

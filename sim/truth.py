@@ -78,6 +78,30 @@ class Truth:
         """Whether the rig distorts. If it does not, its three linear responses are the same."""
         return self._chain.nonlinear_depth > 0
 
+    def at_position(self, position: int) -> "Truth":
+        """Return the results for another position of the rig's turntable. By default they are for the first.
+
+        Parameters
+        ----------
+        position : int
+            Counted from 1. The table reaches it after `position` - 1 pulses, and stops short if the capture had fewer.
+
+        Returns
+        -------
+        Truth
+            The results there. A rig with no turntable returns this same object.
+
+        Raises
+        ------
+        InputError
+            If `position` is no whole number from 1.
+        """
+        if not isinstance(position, int | np.integer) or position < 1:
+            raise InputError(f"position is {position!r}. Give a whole number from 1")
+        if (chain := self._chain.at_position(position)) is self._chain:
+            return self
+        return Truth(chain, self._gains, self._recorded_rows, self._reference and self._reference.at_position(position))
+
     def small_signal_response(self) -> Signal:
         """Return the impulse response for a drive too small to distort.
 

@@ -8,6 +8,8 @@ and no stepping in time, so this gives the true harmonics independently of the s
 The excursion x is the cone's displacement in metres. An order is a harmonic number.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import linalg
 
@@ -16,10 +18,12 @@ from ...core.arrays import Complex, Real
 from ...core.fourier import fast_length
 from ...core.memo import remembered
 from ..dsp.tones import MAX_CYCLE_VALUES, from_cycle, to_cycle
+from .inductance import inductive_sources
 from .model import Driver, SmallSignalModel
 
 MIN_POINTS = 96  # in a cycle, so that only orders from 48 up alias
 TOLERANCE = 1e-12  # the residual over the peak excursion at convergence, a little above rounding
+CURRENT_TOLERANCE = TOLERANCE / 30  # of the current under Le(x), so that its error does not hinder convergence
 DIFFERENCE_STEP = 1e-7  # for the Jacobian, re the peak excursion: near the square root of the rounding error
 MIN_DRIVE_STEP = 1e-3  # of the full voltage. If even so small a rise loses the solution, the cone jumps to another.
 DIVERGING_RATIO = 2.0  # a Newton step that multiplies the residual by this has left the solution
@@ -98,8 +102,17 @@ class _HarmonicBalance:
         x = self.linear_x + added_x
         source_voltage = -self.linear.s * from_cycle(self.driver.nonlinear_flux(x), orders)
         back_emf = self.driver.force_factor * self.linear.s * from_cycle(x, orders)
+        reluctance_force: Complex | float = 0.0
+        if self.driver.inductance_change:
+            free_current = self.linear.admittance * (self.voltage + source_voltage - back_emf)
+            transforms = (partial(to_cycle, points=self.points), lambda cycle: from_cycle(cycle, orders))
+            flux, reluctance_force = inductive_sources(
+                self.driver, self.linear, x, free_current, transforms, CURRENT_TOLERANCE
+            )
+            source_voltage = source_voltage - self.linear.s * flux
         current = to_cycle(self.linear.admittance * (self.voltage + source_voltage - back_emf), self.points)
-        return self.linear.solve(source_voltage, from_cycle(self.driver.nonlinear_force(x, current), orders))
+        force = from_cycle(self.driver.nonlinear_force(x, current), orders) + reluctance_force
+        return self.linear.solve(source_voltage, force)
 
     def _subset(self, rows: np.ndarray, drive: float = 1.0) -> "_HarmonicBalance":
         """Return the problems of some rows, with their voltage multiplied by `drive`."""

@@ -5,7 +5,7 @@ the frequency response: compression, and a shifted resonance. The change is too 
 filter, so it is fitted with a small bank of resonators on a logarithmic axis.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy import fft
@@ -17,7 +17,9 @@ BIN_GROUPS = 4096  # the most groups of FFT bins, even in log frequency, and eac
 RANK_TOLERANCE = 1e-6  # combinations of resonators that the stimulus excites 120 dB less than others are dropped
 
 
-def fit_linear_filter(source: Real, target: Real, slowest_decay: float) -> Callable[[Real], Complex]:
+def fit_linear_filter(
+    source: Real, target: Real, slowest_decay: float, resonances: Iterable[complex] = ()
+) -> Callable[[Real], Complex]:
     """Fit the causal filter H that minimises the sum of |Y - H X|^2 over frequency.
 
     H is a constant plus a real combination of broad resonators, each a conjugate pair of poles. Each lies above the
@@ -32,6 +34,8 @@ def fit_linear_filter(source: Real, target: Real, slowest_decay: float) -> Calla
     slowest_decay : float
         The lowest resonator's decay rate in nepers a sample, and its frequency in radians a sample. No other decays
         more slowly, so the filter rings no longer than the driver.
+    resonances : iterable of complex
+        The poles of further resonators, in the same units, for peaks that the broad ones cannot follow.
 
     Returns
     -------
@@ -41,6 +45,7 @@ def fit_linear_filter(source: Real, target: Real, slowest_decay: float) -> Calla
     poles = [complex(-slowest_decay, slowest_decay)]
     while (omega := poles[-1].imag - poles[-1].real) < np.pi:
         poles.append(complex(-max(slowest_decay, omega / 2), omega))
+    poles += resonances
 
     def basis(frequencies: Real) -> Complex:
         s = 2j * np.pi * frequencies

@@ -1,17 +1,17 @@
-"""The lumped-element model of a moving-coil driver whose force factor and stiffness depend on excursion.
+"""The lumped-element model of a moving-coil driver whose force factor, stiffness and inductance depend on excursion.
 
 For the voltage u, the coil's current i and the cone's excursion x, with a prime for the derivative in time:
 
-    u = Re i + Le i' + Bl(x) x'
-    Bl(x) i = M x'' + R x' + K(x) x
+    u = Re i + (Le(x) i)' + Bl(x) x'
+    Bl(x) i + (dLe/dx) i^2 / 2 = M x'' + R x' + K(x) x + the force of any `VentedBox`
 
-With Bl and K the values at rest, these are the linear (Thiele-Small) equations with two nonlinear sources added:
+With Bl, K and Le the values at rest, these are the linear (Thiele-Small) equations with two nonlinear sources added:
 
-    a voltage  -(Bl(x) - Bl) x'
-    a force     (Bl(x) - Bl) i - (K(x) - K) x
+    a voltage  -(Bl(x) - Bl) x' - ((Le(x) - Le) i)'
+    a force     (Bl(x) - Bl) i - (K(x) - K) x + (dLe/dx) i^2 / 2
 
 Both solvers use that form: they solve the linear equations exactly, and iterate the sources. The module `motion` does
-so in time, and `balance` for a periodic steady state.
+so in time, and `balance` for a periodic steady state. Both take the terms in Le(x) from the module `inductance`.
 """
 
 import math
@@ -24,6 +24,41 @@ from ...core import InputError
 from ...core.arrays import Complex, Real
 
 DECAY_NEPERS = 25  # 217 dB, after which the free motion is negligible
+MAX_INDUCTANCE_RATIO = 5.0  # of Le(x) to Le, either way: beyond any real coil, and it bounds the solver's iterations
+
+
+@dataclass(frozen=True)
+class VentedBox:
+    """A box with a port and leaks (Small, "Vented-box loudspeaker systems", 1973), as the cone feels it.
+
+    Let y be the volume of air that has left through the port and the leaks, over the cone's area, and q the part of y'
+    that flows through the port. The box holds the cone back with the force `stiffness` (x + y), and
+
+        y' = q - (omega / ql) (x + y)
+        q' = -omega^2 (x + y)
+
+    Attributes
+    ----------
+    stiffness
+        That of the enclosed air with the port shut, in N/m.
+    omega
+        The Helmholtz resonance in radians a second.
+    ql
+        The Q of that resonance, which the leaks set.
+    """
+
+    stiffness: float
+    omega: float
+    ql: float
+
+    @property
+    def resonance(self) -> list[float]:
+        """The coefficients of s^2 + s omega / ql + omega^2."""
+        return [1.0, self.omega / self.ql, self.omega**2]
+
+    def net_displacement(self, s: Complex) -> Complex:
+        """Return (x + y) / x at s = j omega. It is a second-order high-pass, since the port undoes a slow motion."""
+        return np.asarray(s**2 / np.polyval(self.resonance, s))
 
 
 @dataclass(frozen=True)
@@ -40,6 +75,10 @@ class Driver:
         The moving mass M, the mechanical resistance R, and the stiffness K at rest, with that of any closed box.
     force_factor_change, stiffness_change
         The coefficients of x, x^2, ... in Bl(x) - Bl and in K(x) - K, with x in metres. Neither tuple may be empty.
+    inductance_change
+        The same for Le(x) - Le. It is empty if the inductance is constant.
+    vented_box
+        The box, if it has a port. Its air is then no part of `stiffness`.
     """
 
     resistance: float
@@ -50,18 +89,36 @@ class Driver:
     stiffness: float
     force_factor_change: tuple[float, ...]
     stiffness_change: tuple[float, ...]
+    inductance_change: tuple[float, ...] = ()
+    vented_box: VentedBox | None = None
+
+    @property
+    def poles(self) -> Complex:
+        """The roots of (Le s + Re)(M s^2 + R s + K + any vented box's stiffness) + Bl^2 s, in radians a second."""
+        mechanical: Any = [self.mass, self.damping, self.stiffness]
+        coupling: Any = [self.force_factor**2, 0]
+        if box := self.vented_box:
+            mechanical = np.polyadd(np.polymul(mechanical, box.resonance), [box.stiffness, 0, 0])
+            coupling = np.polymul(coupling, box.resonance)
+        uncoupled = np.polymul([self.inductance, self.resistance], mechanical)
+        return np.roots(np.polyadd(uncoupled, coupling)).astype(np.complex128)
 
     @property
     def decay_per_s(self) -> float:
-        """The decay rate in nepers a second of the slowest pole, a root of (Le s + Re)(M s^2 + R s + K) + Bl^2 s."""
-        uncoupled = np.polymul([self.inductance, self.resistance], [self.mass, self.damping, self.stiffness])
-        return float(-np.roots(np.polyadd(uncoupled, [self.force_factor**2, 0])).real.max())
+        """The decay rate of the slowest pole, in nepers a second."""
+        return float(-self.poles.real.max())
+
+    @property
+    def highest_resonance(self) -> float:
+        """The undamped resonance in radians a second. With a vented box there are two, and this bounds the upper."""
+        box = self.vented_box
+        return math.sqrt(self.stiffness / self.mass + (box.stiffness / self.mass + box.omega**2 if box else 0))
 
     @property
     def mass_controlled_hz(self) -> float:
         """The frequency above which the mass's reactance exceeds both the stiffness's and the total damping."""
         total_damping = self.damping + self.force_factor**2 / self.resistance
-        return max(math.sqrt(self.stiffness / self.mass), total_damping / self.mass) / (2 * math.pi)
+        return max(self.highest_resonance, total_damping / self.mass) / (2 * math.pi)
 
     def ringing_samples(self, rate: int) -> int:
         """Return the number of samples in which the cone's free motion decays by `DECAY_NEPERS`."""
@@ -75,8 +132,18 @@ class Driver:
         """Return (Bl(x) - Bl) i - (K(x) - K) x."""
         return _power_series(self.force_factor_change, x) * current - _power_series(self.stiffness_change, x) * x
 
+    def relative_inductance(self, x: Real) -> Real:
+        """Return Le(x) / Le, or NaN where that is beyond `MAX_INDUCTANCE_RATIO` either way."""
+        ratio = 1 + _power_series(self.inductance_change, x) / self.inductance
+        return np.where((ratio < MAX_INDUCTANCE_RATIO) & (ratio > 1 / MAX_INDUCTANCE_RATIO), ratio, np.nan)
+
+    def reluctance_force(self, x: Real, current: Real) -> Real:
+        """Return (dLe/dx) i^2 / 2, which pulls the coil towards a higher inductance."""
+        slope = np.polyval(np.polyder([*self.inductance_change[::-1], 0.0]), x)
+        return np.asarray(slope * current**2 / 2)
+
     def check_excursion(self, x: Real) -> None:
-        """Raise InputError if the motion diverges, or goes where Bl(x) or K(x) is no longer positive."""
+        """Raise InputError if the motion diverges, or goes where Bl(x), K(x) or Le(x) is no longer valid."""
         if not np.isfinite(x).all():
             raise InputError("the cone's motion runs away. Lower the level, or correct stiffness and force_factor")
         positions = np.linspace(x.min(), x.max(), 65)  # the polynomials are smooth, so a coarse grid will do
@@ -89,6 +156,11 @@ class Driver:
                     f"the cone moves to {min(invalid, key=abs) * 1e3:.3g} mm, where {key} is no longer positive. "
                     "Lower the level or volts"
                 )
+        if self.inductance_change and (invalid := positions[np.isnan(self.relative_inductance(positions))]).size:
+            raise InputError(
+                f"the cone moves to {min(invalid, key=abs) * 1e3:.3g} mm, where inductance changes le_h by a factor "
+                f"of over {MAX_INDUCTANCE_RATIO:g}. Lower the level or volts"
+            )
 
 
 class SmallSignalModel:
@@ -101,7 +173,8 @@ class SmallSignalModel:
     admittance
         Y = 1 / (Re + s Le), of the blocked coil.
     compliance
-        C = 1 / (M s^2 + (R + Bl^2 Y) s + K), the excursion for a unit force with the coil shorted.
+        C = 1 / (M s^2 + (R + Bl^2 Y) s + K), the excursion for a unit force with the coil shorted. K includes
+        the stiffness of any vented box, which depends on frequency.
     force_factor
         Bl at rest.
     """
@@ -110,7 +183,9 @@ class SmallSignalModel:
         self.s: Any = 2j * np.pi * frequencies_hz
         self.admittance: Complex = np.asarray(1 / (driver.resistance + self.s * driver.inductance))
         impedance = driver.mass * self.s + driver.damping + driver.force_factor**2 * self.admittance
-        self.compliance: Complex = 1 / (impedance * self.s + driver.stiffness)
+        box = driver.vented_box
+        stiffness = driver.stiffness + (box.stiffness * box.net_displacement(self.s) if box else 0)
+        self.compliance: Complex = 1 / (impedance * self.s + stiffness)
         self.force_factor = driver.force_factor
 
     def solve(self, voltage: Complex | float, force: Complex | float = 0.0) -> tuple[Complex, Complex]:

@@ -14,12 +14,13 @@ from .nonlinear import Clip, Crossover, Hammerstein, Polynomial, Wiener, WienerH
 from .room import Room
 from .soundcard import Adc, Dac, DcOffset, Quantiser, Resampler
 from .time_variance import ClockDrift, ClockWander, Fan, GainDrift, Heating, Jitter, Speed
+from .turntable import Turntable
 from .volterra import Volterra
 
 _GROUPS: tuple[tuple[type[Stage], ...], ...] = (
     (Gain, Delay, Filter, Route),
     (Polynomial, Hammerstein, Wiener, WienerHammerstein, Volterra, Clip, Crossover, Loudspeaker),
-    (Room, ImpulseResponse),
+    (Room, ImpulseResponse, Turntable),
     (Noise, Hum, NoiseFile, Clicks, Voice),
     (ClockDrift, Speed, ClockWander, Jitter, Fan, GainDrift, Heating),
     (Dac, Adc, Quantiser, Resampler, Dropouts, DcOffset),

@@ -22,7 +22,7 @@ from ...core.interpolation import SINC_HALF_LENGTH
 from ...core.model import AnyCase, Decibels, Model, Positive, require_below_nyquist
 from ..driver.balance import steady_state_distortion
 from ..driver.fit import fit_linear_filter
-from ..driver.model import Driver, SmallSignalModel
+from ..driver.model import DECAY_NEPERS, Driver, SmallSignalModel, VentedBox
 from ..driver.motion import simulate_motion
 from ..dsp.filters import analogue_kernel, butterworth
 from ..dsp.kernel import PASSBAND_FILTER, Kernel, gain
@@ -61,20 +61,30 @@ class Rattle(Model):
         return self.shaping_filter(context.rate).apply(envelope * context.white_noise(channel, len(envelope)))
 
 
+class Vent(Model):
+    """The port of a vented (bass-reflex) box."""
+
+    tuning_hz: float = Field(ge=1, le=5000, description="The Helmholtz resonance of the port with the box's air.")
+    ql: float = Field(default=7.0, ge=0.5, le=1e6, description="The box's Q at that frequency, for losses by leakage.")
+
+
 class Loudspeaker(Stage):
-    """A moving-coil driver from Thiele-Small parameters, whose force factor and stiffness depend on excursion.
+    """A moving-coil driver from Thiele-Small parameters, in a baffle, a closed box or a vented box.
 
     The voltage u, which is `volts` times the input, drives the current i and the excursion x:
 
-        u = Re i + Le di/dt + Bl(x) dx/dt
-        Bl(x) i = Mms d2x/dt2 + Rms dx/dt + (Kms(x) + Kbox) x
+        u = Re i + d(Le(x) i)/dt + Bl(x) dx/dt
+        Bl(x) i + (dLe/dx) i^2 / 2 = Mms d2x/dt2 + Rms dx/dt + Kms(x) x + Kbox (x + y)
 
     With ws = 2 pi fs, the values at rest are Kms = Mms ws^2, Rms = Mms ws / Qms and Bl = sqrt(Mms ws Re / Qes). A
-    volume V of air has the stiffness rho c^2 Sd^2 / V, which gives Kms from Vas, and Kbox from the box.
+    volume V of air has the stiffness rho c^2 Sd^2 / V, which gives Kms from Vas, and Kbox from the box. Sd y is the
+    volume of air that has left the box. With a `vent` that is tuned to wb, x + y = x s^2 / (s^2 + s wb / QL + wb^2),
+    and without one y is 0.
 
-    The output is the current, or the pressure of a small piston in half space, p = rho Sd (d2x/dt2) / (2 pi r), at
-    r = 1 m and with no travel time. There is no port, cone break-up or directivity, and Le is constant. A drive that
-    takes Bl(x) or the stiffness to zero is refused. The truth leaves the rattle out.
+    The output is the current, or the pressure of a small source in half space, p = rho Sd (d2z/dt2) / (2 pi r), at
+    r = 1 m and with no travel time. z is x for the "cone", y for the "port" with the box's leaks, and x + y for the
+    whole "pressure". The port is linear, and there is no cone break-up or directivity. A drive that takes Bl(x) or the
+    stiffness to zero, or changes Le(x) fivefold, is refused. The truth leaves the rattle out.
     """
 
     kind = "loudspeaker"
@@ -88,13 +98,16 @@ class Loudspeaker(Stage):
     sd_m2: float = Field(ge=1e-7, le=10, description="The cone's effective area.")
     mms_kg: float | None = Field(default=None, ge=1e-8, le=5, description="The moving mass.")
     vas_m3: Volume | None = Field(default=None, description="The equivalent compliance volume, instead of mms_kg.")
-    box_m3: Volume | None = Field(default=None, description="A closed box's volume. Without it, an infinite baffle.")
+    box_m3: Volume | None = Field(default=None, description="The box's volume. Without it, an infinite baffle.")
+    vent: Vent | None = Field(default=None, description="The box's port: a table of tuning_hz and ql.")
     force_factor: Coefficients = Field(default=(), description="b1, b2, ... of Bl (1 + b1 x + b2 x^2 + ...), x in mm.")
     stiffness: Coefficients = Field(default=(), description="k1, k2, ... of Kms (1 + k1 x + k2 x^2 + ...), x in mm.")
+    inductance: Coefficients = Field(default=(), description="l1, l2, ... of Le (1 + l1 x + l2 x^2 + ...), x in mm.")
     volts: float = Field(gt=0, le=1e4, description="The voltage for a sample of 1.0.")
-    output: Annotated[Literal["pressure", "current"], AnyCase] = Field(
+    output: Annotated[Literal["pressure", "current", "cone", "port"], AnyCase] = Field(
         default="pressure",
-        description="Pressure at 1 m in half space, in pascals unless the rig states its sensitivity; or amperes.",
+        description="Pressure at 1 m in half space, in pascals unless the rig states its sensitivity; amperes; "
+        "or the part of that pressure which comes from the cone or from the port.",
     )
     rattle: Rattle | None = Field(
         default=None, description="Rub and buzz: a table of threshold_mm, level_db and band_hz."
@@ -104,12 +117,21 @@ class Loudspeaker(Stage):
         self.require_one_of("mms_kg", "vas_m3")
         if self.rattle and self.output == "current":
             raise InputError('a rattle is acoustic, and does not show in the current. Set output = "pressure"')
+        if self.vent and not self.box_m3:
+            raise InputError("vent is the port of a box, and box_m3 is missing. Give the box's volume")
+        if self.output == "port" and not self.vent:
+            raise InputError('output is "port", and the box has none. Add vent = { tuning_hz = ... }')
+        if self.output == "port" and self.rattle:
+            raise InputError('a rattle comes from the cone, and not from the port. Set output = "pressure" or "cone"')
+        if any(self.inductance) and not self.le_h:
+            raise InputError("inductance is relative to le_h, which is 0. Give le_h, the inductance at rest")
         if 0 < self.le_h < _MIN_INDUCTANCE_H:
             raise InputError(f"le_h is {self.le_h:g}. Give 0 for a coil with no inductance")
-        if self._driver.stiffness / self._driver.mass > (2 * math.pi * _MAX_RESONANCE_HZ) ** 2:
+        if self._driver.highest_resonance > 2 * math.pi * _MAX_RESONANCE_HZ:
             raise InputError(f"box_m3 is so small that the cone resonates above {_MAX_RESONANCE_HZ:g} Hz")
-        if self._driver.ringing_samples(1) > _MAX_DECAY_S:  # at a rate of 1 Hz, samples are seconds
-            raise InputError(f"fs_hz, qms and qes give a cone that rings for over {_MAX_DECAY_S:g} s")
+        if self._driver.decay_per_s * _MAX_DECAY_S < DECAY_NEPERS:
+            keys = "fs_hz, qms, qes, box_m3 and vent" if self.vent else "fs_hz, qms and qes"
+            raise InputError(f"{keys} give a cone that rings for over {_MAX_DECAY_S:g} s")
 
     def kernel(self, context: Context) -> Kernel:
         return _small_signal_kernel(self, context.rate, context.full_scale_spl_db)
@@ -159,16 +181,18 @@ class Loudspeaker(Stage):
         outputs = self.model_copy(update={"rattle": None}).process(samples, context)
         start = -SINC_HALF_LENGTH - 1  # of the band-limiting filter's pre-ringing
         stop = self._driver.ringing_samples(context.rate)
+        decay = self._driver.decay_per_s / context.rate
+        resonances = [pole / context.rate for pole in self._driver.poles if pole.imag > 0] if self.vent else []
         changes = []
         for predicted, actual in zip(kernel.apply(linear), outputs, strict=True):
-            factor = fit_linear_filter(predicted, actual - predicted, self._driver.decay_per_s / context.rate)
+            factor = fit_linear_filter(predicted, actual - predicted, decay, resonances)
             change = self._weighted_kernel(factor, context)
             changes.append(excerpt(change.taps, start - change.start, stop - change.start))
         return kernel + Kernel(np.stack(changes), start)
 
     @property
     def _is_nonlinear(self) -> bool:
-        return any(self.force_factor) or any(self.stiffness)
+        return any(self.force_factor) or any(self.stiffness) or any(self.inductance)
 
     @property
     def _driver(self) -> Driver:
@@ -178,24 +202,31 @@ class Loudspeaker(Stage):
         mass = self.mms_kg or air_spring / (self.vas_m3 or 0) / omega**2
         suspension_stiffness = mass * omega**2
         force_factor = math.sqrt(omega * mass * self.re_ohm / self.qes)
+        box_stiffness = air_spring / self.box_m3 if self.box_m3 else 0
+        vent = self.vent
         return Driver(
             resistance=self.re_ohm,
             inductance=self.le_h,
             force_factor=force_factor,
             mass=mass,
             damping=omega * mass / self.qms,
-            stiffness=suspension_stiffness + (air_spring / self.box_m3 if self.box_m3 else 0),
+            stiffness=suspension_stiffness + (0 if vent else box_stiffness),
             force_factor_change=_si_coefficients(self.force_factor, force_factor),
             stiffness_change=_si_coefficients(self.stiffness, suspension_stiffness),
+            inductance_change=_si_coefficients(self.inductance, self.le_h) if any(self.inductance) else (),
+            vented_box=VentedBox(box_stiffness, 2 * math.pi * vent.tuning_hz, vent.ql) if vent else None,
         )
 
     def _output_spectrum(self, frequencies_hz: Real, excursion: Complex, current: Complex, context: Context) -> Complex:
-        """Return the current in amperes, or the pressure at 1 m, -2 pi rho Sd f^2 X, on the rig's scale."""
+        """Return the current in amperes, or the pressure at 1 m, -2 pi rho Sd f^2 Z, on the rig's scale."""
         if self.output == "current":
             return current
         full_scale_db = context.full_scale_spl_db
         full_scale_pa = 1.0 if full_scale_db is None else _REFERENCE_PRESSURE_PA * db_to_amplitude(full_scale_db)
         radiation = -2 * np.pi * _AIR_DENSITY_KG_PER_M3 * self.sd_m2 / full_scale_pa * frequencies_hz**2
+        if (box := self._driver.vented_box) and self.output != "cone":
+            net = excursion * box.net_displacement(2j * np.pi * frequencies_hz)
+            excursion = net - excursion if self.output == "port" else net
         return np.asarray(excursion * radiation)
 
     def _weighted_kernel(self, weight: Callable[[Real], Complex | float], context: Context) -> Kernel:
