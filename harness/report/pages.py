@@ -15,9 +15,9 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from ...analysis.methods import METHODS
 from ...core import read_curve
-from ...core.notes import collecting_notes
 from ...core.files import write_text
 from ...core.model import summary_line
+from ...core.notes import collecting_notes
 from ..measurement.exports import ROOM
 from ..measurement.files import COMPARISON_CURVES
 from ..results.folder import REPORT, member_path, read_measurement
