@@ -14,9 +14,10 @@ from typing import ParamSpec, TypeVar, cast
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_MAX_BYTES = 2**25  # of all results together: 32 MiB, which is small beside the work that makes them
-_MAX_RESULT_BYTES = _MAX_BYTES * 3 // 4  # a larger one would push out all the others
+_MAX_BYTES = 48 * 2**20  # of all results together, which is little beside the work that makes them
+_MAX_RESULT_BYTES = _MAX_BYTES // 2  # a larger one would push out all the others
 _MAX_RESULTS = 256  # however small
+_SMALL_BYTES = 4096  # forgetting such a result makes no room to speak of
 
 _results: dict[bytes, bytes] = {}  # pickled, so that each caller gets a copy; the latest to be used comes last
 _lock = threading.Lock()
@@ -63,5 +64,8 @@ def _keep(key: bytes, stored: bytes) -> None:
         _results.pop(key, None)
         _results[key] = stored
         excess = sum(map(len, _results.values())) - _MAX_BYTES
-        while excess > 0 or len(_results) > _MAX_RESULTS:
-            excess -= len(_results.pop(next(iter(_results))))
+        for old in [old for old, result in _results.items() if len(result) > _SMALL_BYTES]:
+            if excess > 0:
+                excess -= len(_results.pop(old))
+        if len(_results) > _MAX_RESULTS:
+            del _results[next(iter(_results))]

@@ -29,10 +29,10 @@ def test_only_equal_arguments_share_a_result_and_no_caller_can_spoil_it(monkeypa
     assert len(calls) == 6
 
 
-def test_the_oldest_result_gives_way(monkeypatch):
+def test_the_oldest_large_result_gives_way(monkeypatch):
     monkeypatch.setattr(memo, "_results", {})
     monkeypatch.setattr(memo, "_MAX_BYTES", 20_000)  # two results of 8,000 bytes
     scaled, calls = counted()
-    for gain in (1, 2, 1, 3, 1, 2):
-        scaled(np.ones(1000), gain)
-    assert calls == [1, 2, 3, 2]
+    for gain in (0, 1, 2, 1, 3, 1, 2, 0):
+        scaled(np.ones(1000 if gain else 1), gain)
+    assert calls == [0, 1, 2, 3, 2]
