@@ -20,6 +20,7 @@ Corners = tuple[tuple[float, float], ...]  # of hertz and a value, in rising ord
 
 _STEP_WIDTH = 1e-9  # relative: a corner is tested on both sides, so that the stricter side of a step counts
 _EDGE_ROUNDING = 1e-3  # relative: a trace reaches a limit's end if only a frequency's fourth digit says otherwise
+_DECIMALS = 6  # of a margin, so that a curve which lies on its limit passes despite rounding errors
 _OVERSAMPLING = 4  # of a correlation, so that its samples miss a peak by under 0.3 dB
 _BINS_BELOW_BAND = 16  # the step of the even frequency axis is at most this share of the band's lower edge
 _MAX_BINS = 2**17  # bounds the work for a band that starts near 0 Hz
@@ -107,7 +108,7 @@ def fit_mask(trace: Trace, upper: Corners | None, lower: Corners | None, *, floa
         sides = np.nan_to_num([upper_db - against_upper, against_lower - lower_db], nan=np.inf, posinf=np.inf)
         above, below = sides.min(axis=1)
         offset_db = float(above - below) / 2 if floating and np.isfinite(above + below) else 0.0
-        return sides + np.array([[-offset_db], [offset_db]]), offset_db
+        return np.round(sides + np.array([[-offset_db], [offset_db]]), _DECIMALS) + 0.0, offset_db
 
     best = margins_db(trace.low_db, trace.high_db)[0]
     worst = margins_db(trace.high_db, trace.low_db)[0]
@@ -141,7 +142,7 @@ def corners_above(frequencies_hz: Real, values: Real, tolerance: float) -> Corne
         kept = sorted([*kept, int(np.abs(shortfall).argmax())])
     by_line = np.maximum.reduceat(shortfall, kept[:-1])
     raised = values[kept] + np.maximum(np.r_[by_line, 0], np.r_[0, by_line])
-    return tuple(zip(frequencies_hz[kept].tolist(), (np.ceil(raised * 100 - 1e-3) / 100).tolist(), strict=True))
+    return tuple(zip(frequencies_hz[kept].tolist(), (np.ceil(np.round(raised * 100, _DECIMALS)) / 100).tolist(), strict=True))
 
 
 def correlation_peaks(curve: Curve, reference_deg: Corners | None) -> tuple[float, float]:

@@ -168,7 +168,8 @@ def _check_alike(units: Sequence[Unit], options: GoldenOptions) -> None:
     """Refuse golden units whose faults would get into the limits, or that were not measured alike."""
     driven = [unit for unit in units if unit.level_db is not None]
     for unit in units:
-        for finding in unit.doubtful_findings(options.allow or ()):
+        if findings := unit.doubtful_findings(options.allow or ()):
+            finding = findings[0]
             raise InputError(
                 f"{unit.name} has the finding {finding.code}, which would get into the limits: {finding.message}. "
                 f"Measure it again, or add --allow {finding.code} if every good unit has it"

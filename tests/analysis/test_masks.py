@@ -39,6 +39,10 @@ def test_a_floating_mask_shares_a_fault_between_its_limits_and_still_places_it(f
     assert fit.offset_db == pytest.approx(-40 - fault_db / 2)
 
 
+def test_a_curve_on_its_limit_passes():
+    assert fit_mask(trace(0.1 + 0.2), ((100, 0.3), (6400, 0.3)), None).worst_db == 0
+
+
 def test_what_the_trace_does_not_cover_is_unknown():
     fit = fit_mask(trace(np.where(HZ == 800, np.nan, 0)), ((50, 1), (3000, 1)), None)
     np.testing.assert_allclose(fit.unknown_hz, [(50, 50), (800, 800)])
