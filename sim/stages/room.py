@@ -19,6 +19,7 @@ from ..dsp.kernel import Kernel
 from ..rooms import engine, tuning
 from ..rooms.cache import cached
 from ..rooms.model import BANDS_HZ, MAX_RT60_S, AbsorptionCoefficients, Point, RoomModel
+from ..rooms.modes import Modes, with_modes
 from ..stage import Context
 from .time_variance import SoundPath
 
@@ -83,8 +84,11 @@ class Room(SoundPath):
     r / (343 m/s). A second-order high-pass at 10 Hz removes the DC that image sources pile up.
 
     `rt60_s` is the T30, averaged over the 500 Hz and 1 kHz octaves and over all paths. With it, `absorption` sets only
-    the proportions between surfaces and bands. The acoustics are geometrical, with no diffraction, and the ray-traced
-    tail has no room modes. Sources and microphones are omnidirectional.
+    the proportions between surfaces and bands. The acoustics are geometrical, with no diffraction. Sources and
+    microphones are omnidirectional.
+
+    With `modes`, a shoebox has the response of its modes up to Schroeder's frequency, 2000 sqrt(T / V) for the
+    volume V, and the geometrical one from an octave above it. All modes have the time T of the 125 Hz octave.
 
     pyroomacoustics gives another tail on Linux, macOS and Windows. With `portable_tail`, sweeprig traces the rays
     itself, and the tail is the same everywhere.
@@ -111,6 +115,7 @@ class Room(SoundPath):
     portable_tail: bool = Field(
         default=False, description="Whether the ray-traced tail is the same on every platform. Set it in a new rig."
     )
+    modes: bool = Field(default=False, description="Whether a shoebox has its modes below the Schroeder frequency.")
 
     def check_key_combination(self) -> None:
         """Refuse an impossible geometry, and a room whose Eyring reverberation time is too long to simulate."""
@@ -125,9 +130,21 @@ class Room(SoundPath):
             raise InputError(f"absorption is so low in some band that it would ring for over {2 * MAX_RT60_S:g} s")
         if self.rt60_s is None and self.ray_tracing and model.eyring_rt60_s().max() > MAX_RT60_S:
             raise InputError(f"absorption is so low that the room would ring for over {MAX_RT60_S:g} s")
+        if modes := self._modes():
+            modes.check()
 
     def kernel(self, context: Context) -> Kernel:
-        return _responses(self._room_model(context.rate), self.rt60_s)
+        return _responses(self._room_model(context.rate), self.rt60_s, self._modes())
+
+    def _modes(self) -> Modes | None:
+        """Return the modes, if they are asked for. Their decay is Eyring's at 125 Hz, in proportion to any `rt60_s`."""
+        if not self.modes:
+            return None
+        if self.size_m is None:
+            raise InputError("modes are known only for a shoebox. Give size_m for corners_m, or leave modes out")
+        model = self._room_model(rate=0)
+        tuned = tuning.first_guess(model, self.rt60_s) if self.rt60_s else model
+        return Modes(self.size_m, float(tuned.eyring_rt60_s()[0]))
 
     def _room_model(self, rate: int) -> RoomModel:
         """Return the room as a prism over its floor's corners, in the form that the simulation takes."""
@@ -151,7 +168,7 @@ class Room(SoundPath):
 
 
 @lru_cache(maxsize=4)
-def _responses(model: RoomModel, rt60_s: float | None) -> Kernel:
+def _responses(model: RoomModel, rt60_s: float | None, modes: Modes | None) -> Kernel:
     """Return the impulse responses from each source to each microphone, with the simulator's own latency removed."""
     if model.ray_tracing:
         with errors_in("sources_m and microphones_m"):
@@ -159,5 +176,9 @@ def _responses(model: RoomModel, rt60_s: float | None) -> Kernel:
             check_size("the responses", traced_s * model.rate, len(model.sources) * len(model.microphones))
     description = f"{model} {rt60_s}"
     taps = cached(description, lambda: tuning.simulate_with_rt60(model, rt60_s) if rt60_s else engine.simulate(model))
-    kernel = Kernel(taps[0, 0] if taps.shape[:2] == (1, 1) else taps, -engine.FILTER_DELAY_SAMPLES)
+    kernel = Kernel(taps, -engine.FILTER_DELAY_SAMPLES)
+    if modes:
+        kernel = with_modes(kernel, modes, model)
+    if taps.shape[:2] == (1, 1):
+        kernel = Kernel(kernel.taps[0, 0], kernel.start)
     return kernel.then(butterworth("highpass", 2, _HIGHPASS_HZ, model.rate, "the rate")).trimmed()
