@@ -29,6 +29,7 @@ from sweeprig.sim.stages.noise import a_weighting
 
 SEED = 1000  # none of the scenario's, so that it is judged on other noise
 PINK_DBA = 81.0  # at the microphone, at full drive
+PERIODIC_TO_S = 4.4  # the fit reads the periodic signals' tails up to here, so that it sees the MLS's spikes
 BANDS = ("wide", "low", "mid")  # a figure is named BAND_rms or BAND_peak
 SEARCHED = {  # the lowest value, the first guess and the highest
     "loudspeaker.fs_hz": (40, 70, 200),
@@ -57,7 +58,8 @@ def fitted_cells(scenario: Scenario) -> Iterator[Cell]:
         for row in (row for row in figure.rows if band in BANDS and row["mark"] == "fitted"):
             for column, published_db in zip(figure.columns, row["published"], strict=True):
                 [index] = select_cases(cases, {}, row | column)
-                reading = reading_in(figure.value or "", scenario.file.constants | row | column)
+                span = {} if cases[index].method == "sweep" else {"to_s": PERIODIC_TO_S}
+                reading = reading_in(figure.value or "", scenario.file.constants | row | column | span)
                 yield Cell(band, kind, published_db, scenario.cases[index], reading)
 
 
@@ -95,7 +97,8 @@ def residuals_db(cells: list[Cell], keys: Mapping[str, Any]) -> tuple[Real, dict
     readings = {}
     for number, setup in {cell.setup.number: cell.setup for cell in cells}.items():
         assert isinstance(setup.device, sim.Rig)
-        trial = Trial(replace(setup, device=modify_rig(setup.device, keys)), SEED, first=False)
+        metrics = tuple(cell.reading for cell in cells if cell.setup.number == number)
+        trial = Trial(replace(setup, device=modify_rig(setup.device, keys), metrics=metrics), SEED, first=False)
         readings[number] = run_trial(trial).metrics.values
     errors_db = np.array([readings[cell.setup.number][cell.reading] - cell.published_db for cell in cells])
     references = {band: -float(errors_db[[cell.band == band for cell in cells]].mean()) for band in BANDS}
