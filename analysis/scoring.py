@@ -13,9 +13,10 @@ the RMS of the noise in it.
 import math
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from ..core import InputError, Signal
@@ -30,7 +31,10 @@ from .dsp.peaks import interpolated_peak
 from .estimate import Estimate, Harmonics, active_channels
 from .room import RoomParameters
 
-Group = Literal["response", "harmonics", "aliasing", "room", "gated", "drift", "repeatability", "agreement"]
+Group = Literal[
+    "response", "small-signal", "noise limit", "harmonics", "aliasing", "room", "gated", "drift", "repeatability",
+    "agreement",
+]  # fmt: skip
 
 NO_TRUTH = "there is no truth"
 _ORDERS = range(2, 10)
@@ -38,6 +42,7 @@ _OCTAVES_HZ = [1000 * 2.0**k for k in range(-4, 5)]  # each is named by its cent
 _NEGLIGIBLE_RATIO_DB = 0.5  # the least change of an error's level that matters: 6 % of its size
 _NEGLIGIBLE = {"dB": 0.02, "°": 0.2, "s": 2e-7, "%": 0.5, "ppm": 0.01}  # the same for each other unit, by judgement
 _SILENT_TRUTH_RATIO = 1e-24  # a true channel 240 dB below the strongest holds only rounding errors
+_HALF_OCTAVE = 10**0.15  # from a band's exact centre to its edge, in the base-ten system of IEC 61260
 _EDGE_TOLERANCE = 0.02  # the share by which an octave may exceed the scored band, since nominal centres are rounded
 
 
@@ -92,6 +97,7 @@ def _declare_metrics() -> dict[str, Metric]:
     complex_error = "The difference from the truth in level and phase: -20 dB is 10 %, and -40 dB is 1 %."
     metrics = {
         "complex_error_db": _ratio("Complex error", complex_error),
+        "octave_error_db": _ratio("Octave-weighted error", "The complex error with equal weight for each octave."),
         "aligned_error_db": _ratio("Aligned error", "The complex error after one delay is fitted. Gain is not."),
         "magnitude_error_db": largest("Worst magnitude error", "dB", "The largest at any frequency in the band."),
         "phase_error_deg": largest("Worst phase error", "°", "The largest at any frequency in the band."),
@@ -103,6 +109,16 @@ def _declare_metrics() -> dict[str, Metric]:
         for hz in map(math.ceil, _OCTAVES_HZ):
             meaning = f"The tail's {kind} in the {hz} Hz octave, re its own peak."
             metrics[f"tail_{kind.lower()}_{hz}hz_db"] = _noise(f"Tail {kind} {hz} Hz", meaning, extreme=extreme)
+    small_signal = "The complex error against the response for a drive too small to distort, so compression counts."
+    by_octave = "The small-signal error with equal weight for each octave, so the bass counts as much as the treble."
+    limit = "The least complex error that the rig's noise allows with this stimulus, whatever the estimator."
+    octave_limit = "The noise limit with equal weight for each octave."
+    metrics.update(
+        small_signal_error_db=_ratio("Small-signal error", small_signal, "small-signal"),
+        small_signal_octave_error_db=_ratio("Octave-weighted small-signal error", by_octave, "small-signal"),
+        noise_limit_db=_ratio("Noise limit", limit, "noise limit"),
+        octave_noise_limit_db=_ratio("Octave-weighted noise limit", octave_limit, "noise limit"),
+    )
     thd = "In the band. An order that is lost in noise counts at its floor."
     aliasing = "The harmonics that fold back, re the fundamental. Where none shows, the floor counts."
     metrics.update(
@@ -129,6 +145,25 @@ def _declare_metrics() -> dict[str, Metric]:
 
 
 METRICS = _declare_metrics()
+
+
+class Weighting(NamedTuple):
+    """A weight of f^`exponent` for each frequency f, and the names of the metrics that use it."""
+
+    exponent: int
+    error: str  # against the truth that the method estimates
+    small_signal_error: str
+    noise_limit: str
+
+
+EVEN = Weighting(0, "complex_error_db", "small_signal_error_db", "noise_limit_db")
+BY_OCTAVE = Weighting(-1, "octave_error_db", "small_signal_octave_error_db", "octave_noise_limit_db")
+WEIGHTINGS = (EVEN, BY_OCTAVE)
+
+
+def weighting_of(metric: str) -> Weighting | None:
+    """Return the weighting of a complex error, or None for any other metric."""
+    return next((each for each in WEIGHTINGS if metric in (each.error, each.small_signal_error)), None)
 
 
 def metric_names(group: Group) -> list[str]:
@@ -168,7 +203,8 @@ def score(estimate: Estimate, truth: Signal | None, *, band_hz: Band, tail_s: Ba
     """Score the linear response of an estimate in a band, against a true impulse response if there is one.
 
     The complex error is 10 log10(sum |H - H0|^2 / sum |H0|^2) over evenly spaced frequencies, with no gain or delay
-    fitted. The other metrics are the aligned, magnitude, phase and delay errors, and the noise in the tail.
+    fitted. The octave-weighted error has the weight 1 / f in both sums. The other metrics are the aligned, magnitude,
+    phase and delay errors, and the noise in the tail.
 
     Parameters
     ----------
@@ -251,24 +287,52 @@ def best_delay_s(response: Signal, truth: Signal, band_hz: Band) -> float:
     return delay / truth.rate + response.start_s - truth.start_s
 
 
-def _response_errors(estimate: Estimate, truth: Signal, band_hz: Band) -> dict[str, float]:
-    """Return the metrics that compare a response with the truth, in the channels where the truth is not silent."""
-    hz, measured, exact = common_spectra(estimate.response, truth)
+def error_ratio_db(hz: Real, error: Real, power: Real, weighting: Weighting) -> float:
+    """Return 10 log10(sum w error / sum w power) in the worst channel, for the weights w at the frequencies `hz`.
+
+    `error` is |H - H0|^2 and `power` is |H0|^2, each of the shape (channels, frequencies). A silent channel is left
+    out, and there must be another.
+    """
+    weights = hz**weighting.exponent
+    active = _is_active(power)
+    return power_db(float(np.max(error[active] @ weights / (power[active] @ weights))))
+
+
+def complex_errors_db(response: Signal, truth: Signal, band_hz: Band) -> dict[Weighting, float]:
+    """Return the complex error with each weighting, or nothing if the truth is zero in the band."""
+    hz, measured, exact = _spectra_in_band(response, truth, band_hz)
+    powers = (np.abs(measured - exact) ** 2, np.abs(exact) ** 2)
+    return {weighting: error_ratio_db(hz, *powers, weighting) for weighting in WEIGHTINGS if exact.any()}
+
+
+def _is_active(power: Real) -> NDArray[np.bool_]:
+    """Return for each channel of a true power spectrum whether it holds more than rounding errors."""
+    energy = power.sum(axis=-1)
+    return np.asarray(energy > _SILENT_TRUTH_RATIO * energy.max())
+
+
+def _spectra_in_band(response: Signal, truth: Signal, band_hz: Band) -> tuple[Real, Complex, Complex]:
+    hz, measured, exact = common_spectra(response, truth)
     inside = (hz >= band_hz[0]) & (hz <= band_hz[1])
     if not inside.any():
         raise InputError(f"the band {list(band_hz)} Hz is too narrow to score. Make it 1 Hz wide or more")
-    energy = np.sum(np.abs(exact[:, inside]) ** 2, axis=-1)
-    active = energy > _SILENT_TRUTH_RATIO * energy.max()
+    return hz[inside], measured[:, inside], exact[:, inside]
+
+
+def _response_errors(estimate: Estimate, truth: Signal, band_hz: Band) -> dict[str, float]:
+    """Return the metrics that compare a response with the truth, in the channels where the truth is not silent."""
+    hz, measured, exact = _spectra_in_band(estimate.response, truth, band_hz)
+    active = _is_active(np.abs(exact) ** 2)
     if not active.any():
         return {}
-    measured, exact = (spectrum[active][:, inside] for spectrum in (measured, exact))
+    measured, exact = (spectrum[active] for spectrum in (measured, exact))
 
-    def error_db(spectrum: Complex) -> float:
-        return power_db(float(np.max(np.sum(np.abs(spectrum - exact) ** 2, axis=-1) / energy[active])))
+    def error_db(spectrum: Complex, weighting: Weighting = EVEN) -> float:
+        return error_ratio_db(hz, np.abs(spectrum - exact) ** 2, np.abs(exact) ** 2, weighting)
 
-    advance = np.exp(2j * np.pi * hz[inside] * best_delay_s(estimate.response, truth, band_hz))
+    advance = np.exp(2j * np.pi * hz * best_delay_s(estimate.response, truth, band_hz))
     values = {
-        "complex_error_db": error_db(measured),
+        **{weighting.error: error_db(measured, weighting) for weighting in WEIGHTINGS},
         "aligned_error_db": min(error_db(measured * advance), error_db(measured)),
         "magnitude_error_db": _largest_level_error_db(measured, exact),
         "phase_error_deg": _largest_phase_error_deg(measured, exact),
@@ -389,15 +453,20 @@ def score_aliasing(estimate: Estimate, band_hz: Band) -> Scores:
     return group_scores("aliasing", reason, has_truth=True, values=values)
 
 
-def score_room(measured: RoomParameters, exact: RoomParameters, band_hz: Band) -> Scores:
+def score_room(measured: RoomParameters, exact: RoomParameters, band_hz: Band, valid_hz: Band | None) -> Scores:
     """Score EDT, T20 and T30 in per cent, and C50 and C80 in dB, by their largest error in the octaves within a band.
 
-    Octaves for which the truth `exact` has no value are left out. If only the measurement lacks one, the parameter has
-    no score, so that leaving out a hard octave cannot improve it.
+    Octaves for which the truth `exact` has no value are left out, and so are those beyond `valid_hz`, the band that the
+    method measures. If the measurement lacks any other, the parameter has no score, so that leaving out a hard octave
+    cannot improve it.
     """
     centres_hz = np.array(exact.bands_hz)
     inside = centres_hz / math.sqrt(2) >= (1 - _EDGE_TOLERANCE) * band_hz[0]
     inside &= centres_hz * math.sqrt(2) <= (1 + _EDGE_TOLERANCE) * band_hz[1]
+    exact_centres_hz = 10 ** (np.round(10 * np.log10(centres_hz)) / 10)
+    if valid_hz:
+        inside &= exact_centres_hz / _HALF_OCTAVE * (1 + _EDGE_TOLERANCE) >= valid_hz[0]
+        inside &= exact_centres_hz * _HALF_OCTAVE / (1 + _EDGE_TOLERANCE) <= valid_hz[1]
     scores = Scores()
     for metric in metric_names("room"):
         is_relative = METRICS[metric].unit == "%"

@@ -59,11 +59,15 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Annotated, Any, Literal, NamedTuple, Protocol
 
+import numpy as np
 from pydantic import Field
 
 from ...analysis import Estimate, Harmonics, RoomParameters, room_parameters
 from ...analysis.distortion.aliasing import aliasing_curves
+from ...analysis.estimate import masked
 from ...analysis.room.binaural import IACC_PARTS
+from ...analysis.room.parameters import BANDS_PER_OCTAVE
+from ...core.arrays import power_db
 from ...core.model import AnyCase, Model
 from ..results import tables
 from ..results.tables import Table
@@ -200,7 +204,10 @@ def _true_harmonics(measured: Measured) -> Table:
         return {}
     if measured.true_harmonics is None:
         raise NoTruth
-    return tables.harmonics_table(replace(measured.estimate, harmonics=measured.true_harmonics))
+    table = tables.harmonics_table(replace(measured.estimate, harmonics=measured.true_harmonics))
+    power = np.abs(measured.true_harmonics.values.filled(0)) ** 2
+    thd_db = power_db(power[:, 1:].sum(axis=1) / power[:, 0].clip(1e-300)).ravel()  # not by the estimator's own sum
+    return table | {"thd_db": np.where(np.isnan(table["thd_db"]), np.nan, thd_db)}
 
 
 def _harmonics_error(measured: Measured) -> Table:
@@ -240,12 +247,28 @@ def valid_room_parameters(estimate: Estimate, bands: RoomBands = "octave") -> Ro
     )
 
 
+def true_room(truth: Estimate, bands: RoomBands = "octave") -> RoomParameters:
+    """Return the simulator's own room parameters of a whole true response. They have no curves and no intervals."""
+    from ...sim.room_truth import true_room_parameters  # `analyze` needs no simulator
+
+    bands_hz, onsets_s, cells = true_room_parameters(truth.response, BANDS_PER_OCTAVE[bands])
+    values = {name: masked(np.zeros((len(cells), len(bands_hz))), True) for name in cells[0][0]}
+    reasons = {}
+    for channel, band in np.ndindex(len(cells), len(bands_hz)):
+        for name, value in cells[channel][band].items():
+            if isinstance(value, str):
+                reasons[name, channel, band] = value
+            else:
+                values[name][channel, band] = value
+    return RoomParameters(bands_hz, values, reasons, onsets_s, {}, {})
+
+
 def _room(measured: Measured) -> RoomParameters:
     return valid_room_parameters(measured.estimate, measured.options.bands)
 
 
 def _true_room(measured: Measured) -> RoomParameters:
-    return valid_room_parameters(measured.true_estimate, measured.options.bands)
+    return true_room(measured.true_estimate, measured.options.bands)
 
 
 class ViewOptions(Model):

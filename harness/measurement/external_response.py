@@ -28,7 +28,7 @@ from ...sim import Rig, Truth, VirtualDevice
 from ..results.stimulus_file import StimulusFile, read_stimulus
 from .pipeline import describe_truth, scoring_band, tone_level_db, true_linear_response
 
-_ABSOLUTE_TIME_METRICS = ("complex_error_db", "delay_error_s")  # they mean nothing once the delay is fitted
+_ABSOLUTE_TIME_METRICS = ("complex_error_db", "octave_error_db", "delay_error_s")  # void once the delay is fitted
 _SAME_SAMPLE = 0.01  # start times that differ by less than this share of a sample differ by rounding
 _ENVELOPE_LAG_S = 0.005  # the envelope of broadband noise changes within this time, and that of a sweep does not
 _MIN_ENVELOPE_LAGS = 100  # a stimulus is at least this many lags long: a very short one gets a shorter lag

@@ -3,20 +3,19 @@
 A `Plan` says how a measurement is played and analysed, and is complete before anything plays. An `Analysis` applies a
 plan to one capture: it separates the turns, estimates the response, has faults diagnosed and repaired, and applies the
 corrections. On a virtual rig it also derives the true response and harmonics, treated like the measured ones so that
-the two can be compared. `score_analysis` does that, with the metrics of `analysis.scoring`.
+the two can be compared, as `scores` does.
 
 A turn is one output playing the stimulus at one turntable position. One capture holds all turns, one after another.
 The truth is the exact response of a virtual rig, which is a simulated device.
 """
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...analysis import Estimate, HammersteinModel, Harmonics, Method, Scores, Turns, estimate_response, gate, score
+from ...analysis import Estimate, HammersteinModel, Harmonics, Method, Turns, estimate_response
 from ...analysis.corrections import band_limit
 from ...analysis.deconvolution.long_recording import analysed_length, shorten
 from ...analysis.diagnosis.examination import examine_and_repair
@@ -27,15 +26,14 @@ from ...analysis.methods.custom import validate_estimate
 from ...analysis.methods.memory import analysis_bytes, check_analysis_memory
 from ...analysis.methods.sweeps import ExponentialBase
 from ...analysis.methods.turns import check_turns, played_length
-from ...analysis.scoring import Group, active_response, group_scores, score_aliasing, score_harmonics, score_room
 from ...core import Capture, Device, InputError, Signal
-from ...core.arrays import Band, excerpt, power_db
+from ...core.arrays import Band, Real, excerpt, power_db
 from ...core.memory import SAMPLE_BYTES
 from ...core.plugins import plugin_of, user_code
 from ..results.schema import StimulusFacts
 from .devices import Inputs
 from .estimator import Estimator
-from .exports import KERNELS, NoTruth, valid_room_parameters
+from .exports import KERNELS, NoTruth
 from .processing import Processed, Processor
 
 if TYPE_CHECKING:  # `analyze` needs no simulator
@@ -43,7 +41,6 @@ if TYPE_CHECKING:  # `analyze` needs no simulator
 
 SCORING_BAND_HZ = (40.0, 16000.0)  # the audio band, without the edges at which stimuli fade and converters roll off
 _DEFAULT_TOP_PER_RATE = 0.45  # a converter's passband ends at about 90 % of the Nyquist frequency
-_MIN_GATED_WIDTH_HZ = 1.0  # a narrower band may hold no frequency bin to score
 _SINE_CREST_DB = power_db(2)  # a sine's peak lies 3.01 dB above its RMS
 
 
@@ -166,7 +163,7 @@ class Analysis:
         self._uncorrected = mask_harmonics_after_dropout(uncorrected)
         if plan.top_hz:
             self._uncorrected = band_limit(self._uncorrected, plan.top_hz)
-        self.estimate = plan.processor.correct(self._uncorrected, self.inputs, self.reference, card=True)
+        self.estimate = plan.processor.correct(self._uncorrected, self.inputs, self.reference)
         self.processed = Processed(self.estimate, plan.processor, [*notes, *self.estimate.notes])
         self._truths: list[Truth] = []  # one for each output that takes a turn
         if find_truth := getattr(device, "truth", None):
@@ -204,6 +201,11 @@ class Analysis:
             raise InputError("in no band are all orders measured and uncorrupted")
         return replace(model, band_hz=band_hz)
 
+    @property
+    def has_truth(self) -> bool:
+        """Whether the device's truth is known. Unlike `truth`, this takes no time."""
+        return bool(self._truths)
+
     @cached_property
     def truth(self) -> Processed | None:
         """The true linear response that the method estimates, with the same corrections. None on a real device."""
@@ -211,8 +213,18 @@ class Analysis:
             return None
         tone_db = tone_level_db(self.plan.method, self.capture.played)
         responses = [true_linear_response(truth, self.capture.played, tone_db) for truth in self._truths]
-        response = _stack_channels(responses * self.plan.turns.positions, covering=self._uncorrected.response)
-        return Processed(self._correct_truth(Estimate(response)), self.plan.processor)
+        return Processed(self._as_measured(responses), self.plan.processor)
+
+    @cached_property
+    def small_signal_truth(self) -> Signal | None:
+        """The response for a drive too small to distort, with the same corrections. None on a real device."""
+        if not self._truths:
+            return None
+        return self._as_measured([truth.small_signal_response() for truth in self._truths]).response
+
+    def true_noise_power(self, edges_hz: Real) -> Real:
+        """Return a virtual rig's steady noise in each channel and band, as recorded and so with no correction."""
+        return np.concatenate([truth.noise_power(edges_hz) for truth in self._truths] * self.plan.turns.positions)
 
     @property
     def true_estimate(self) -> Estimate:
@@ -244,13 +256,14 @@ class Analysis:
         is_tone = self.plan.method is not None and self.plan.method.drive == "tone"
         return describe_truth(self._truths[0], is_tone=is_tone, referenced=self._uncorrected.referenced)
 
-    def _correct_truth(self, truth: Estimate) -> Estimate:
-        """Apply the measurement's corrections. A truth relative to a reference channel leaves the soundcard out.
+    def _as_measured(self, responses: list[Signal]) -> Estimate:
+        """Give the true responses of the outputs the measurement's channels, span of time and corrections."""
+        response = _stack_channels(responses * self.plan.turns.positions, covering=self._uncorrected.response)
+        return self._correct_truth(Estimate(response))
 
-        So it is not corrected for the card's inter-channel skew and loopback response.
-        """
+    def _correct_truth(self, truth: Estimate) -> Estimate:
         truth = replace(truth, band_hz=self._uncorrected.band_hz, referenced=self._uncorrected.referenced)
-        return self.plan.processor.correct(truth, self.inputs, self.reference, card=not truth.referenced)
+        return self.plan.processor.correct_truth(truth, self.inputs)
 
 
 def tone_level_db(method: Method | None, stimulus: Signal) -> float | None:
@@ -304,73 +317,3 @@ def scoring_band(valid_hz: Band | None, rate: int) -> Band:
     low_hz, high_hz = valid_hz or (SCORING_BAND_HZ[0], _DEFAULT_TOP_PER_RATE * rate)
     overlap_hz = (max(low_hz, SCORING_BAND_HZ[0]), min(high_hz, SCORING_BAND_HZ[1]))
     return overlap_hz if overlap_hz[1] > 2 * overlap_hz[0] else (low_hz, high_hz)
-
-
-def score_analysis(analysis: Analysis, groups: Collection[Group], band_hz: Band, tail_s: Band | None = None) -> Scores:
-    """Score one capture's analysis.
-
-    Parameters
-    ----------
-    analysis : Analysis
-        The measurement. Without a truth, only the metrics that need none have values.
-    groups : collection of str
-        Which of "harmonics", "aliasing", "room", "drift" and "gated" to score. The group "response" is always scored.
-    band_hz : (float, float)
-        The band to score.
-    tail_s : (float, float), optional
-        From when to when after the peak the tail noise is read. The default is the estimate's `tail_s`.
-
-    Returns
-    -------
-    Scores
-        Every metric of those groups, with its value or with the reason why it has none.
-    """
-    estimate = analysis.estimate
-    truth = analysis.truth.estimate if analysis.truth else None
-    has_truth = truth is not None
-    scores = score(estimate, truth.response if truth else None, band_hz=band_hz, tail_s=tail_s)
-    if "harmonics" in groups and estimate.harmonics:
-        true_values = analysis.true_harmonics.values.filled(0) if analysis.true_harmonics else None
-        scores |= score_harmonics(estimate.harmonics, true_values, band_hz)
-    elif "harmonics" in groups:
-        scores |= group_scores("harmonics", "no harmonics were measured", has_truth=has_truth)
-    if "aliasing" in groups:
-        scores |= score_aliasing(estimate, band_hz)
-    if "room" in groups and truth:
-        scores |= score_room(valid_room_parameters(estimate), valid_room_parameters(truth), band_hz)
-    elif "room" in groups:
-        scores |= group_scores("room", "", has_truth=False)
-    if "drift" in groups:
-        values = {}
-        if estimate.drift_ppm is not None and analysis.true_drift_ppm is not None:
-            values["drift_error_ppm"] = abs(estimate.drift_ppm - analysis.true_drift_ppm)
-        scores |= group_scores("drift", "the drift is unknown", has_truth=has_truth, values=values)
-    if "gated" in groups:
-        values = _gated_error(analysis, truth, band_hz) if truth else {}
-        scores |= group_scores("gated", "there is no gated response in the band", has_truth=has_truth, values=values)
-    return scores
-
-
-def _gated_error(analysis: Analysis, truth: Estimate, band_hz: Band) -> dict[str, float]:
-    """Return the complex error of the gated response against the truth under a gate of the same length, if any."""
-    gated = analysis.processed.gated
-    if gated is None or gated.lowest_hz >= band_hz[1] - _MIN_GATED_WIDTH_HZ:
-        return {}
-    gated_truth = gate(truth.response, gated.gate_s, before_s=analysis.options.gate_before_s, band_hz=truth.band_hz)
-    valid_hz = (max(band_hz[0], gated.lowest_hz), band_hz[1])
-    scores = score(Estimate(gated.response), gated_truth.response, band_hz=valid_hz)
-    return {"gated_error_db": scores.values["complex_error_db"]} if scores.values else {}
-
-
-def score_difference(group: Group, one: Estimate, other: Estimate, band_hz: Band) -> Scores:
-    """Score one measurement against another, for the group "repeatability" or "agreement".
-
-    The metric is the complex error after time alignment, since a soundcard's latency may change between captures.
-    """
-    first = active_response(one)
-    second = active_response(other)
-    error_db = None
-    if first and second and one.silent_channels == other.silent_channels:
-        error_db = score(Estimate(first), second, band_hz=band_hz).values.get("aligned_error_db")
-    values = {} if error_db is None else {f"{group}_db": error_db}
-    return group_scores(group, "no response was found", has_truth=True, values=values)

@@ -10,6 +10,7 @@ it cannot resolve with a near-field measurement. An FRD file is a frequency resp
 """
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -20,9 +21,10 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...analysis import Calibration, Estimate, Gated, correct, gate, splice
 from ...analysis.diagnosis import REPAIRS
+from ...analysis.estimate import masked
 from ...analysis.intervals.response import noisy_bands
 from ...core import Curve, InputError, Signal, read_curve, read_response
-from ...core.arrays import Band, db_to_amplitude
+from ...core.arrays import Band, Complex, Real, db_to_amplitude
 from ...core.curves import require_response
 from ...core.errors import errors_in
 from ...core.model import AnyCase, Listed, Model, Positive
@@ -134,26 +136,56 @@ class Processor:
         processor.options = self.options.model_copy(update={"diagnose": False})
         return processor
 
-    def correct(self, estimate: Estimate, inputs: tuple[int, ...], reference: int | None, *, card: bool) -> Estimate:
+    def correct(self, estimate: Estimate, inputs: tuple[int, ...], reference: int | None) -> Estimate:
         """Correct an estimate for inter-channel skew, polarity, the soundcard's loopback response and the microphones.
 
         `inputs` are the input numbers of the channels of one turn (one output at one position), and every turn is
         corrected alike. `reference` is the reference's input number. Against a reference, only an input of the other
-        parity is skewed. If `card` is false, the estimate is taken to be free of skew and loopback response already.
+        parity is skewed.
         """
+        skews, loopback, curves = self._by_channel(estimate, inputs, reference)
+        return correct(estimate, skew_samples=skews, invert=self.options.invert, loopback=loopback, microphone=curves)
+
+    def correct_truth(self, truth: Estimate, inputs: tuple[int, ...]) -> Estimate:
+        """Correct a virtual rig's truth alike, by the simulator's own code, so that a fault in `correct` shows.
+
+        A truth relative to a reference channel holds no soundcard, and so no skew and no loopback response. A stored
+        loopback is itself a measurement, and is divided out as from an estimate.
+        """
+        skews, loopback, curves = self._by_channel(truth, inputs, None)
+        skews_s = np.array(skews)[:, None] * (not truth.referenced) / truth.response.rate
+        if skews_s.any() or self.options.invert:
+            sign = -1 if self.options.invert else 1
+            truth = _truth_without(lambda hz: sign * np.exp(-2j * np.pi * hz * skews_s), truth)
+        if loopback and not truth.referenced:
+            truth = correct(truth, loopback=loopback)
+        return _truth_without(lambda hz: np.array([each.response(hz) for each in curves]), truth) if curves else truth
+
+    def _by_channel(
+        self, estimate: Estimate, inputs: tuple[int, ...], reference: int | None
+    ) -> tuple[list[float], Estimate | None, list[Curve]]:
+        """Return the skews in samples, the loopback and the microphones' curves for an estimate's channels."""
         turn_count = estimate.response.channels // len(inputs)
         reference_is_even = bool(estimate.referenced and reference and reference % 2 == 0)
-        skew_samples = self.options.skew_samples if card else 0.0
-        skews = [skew_samples * ((number % 2 == 0) - reference_is_even) for number in inputs] * turn_count
-        loopback = self._loopback if card else None
+        skews = [self.options.skew_samples * ((number % 2 == 0) - reference_is_even) for number in inputs] * turn_count
+        loopback = self._loopback
         if loopback and loopback.response.channels == len(inputs) > 1:
             single = loopback.response
             tiled = Signal(np.tile(single.samples, (turn_count, 1)), single.rate, single.start_s)
             loopback = replace(loopback, response=tiled)
         if len(self._microphones) not in (0, 1, len(inputs)):
             raise InputError(f"there are {len(self._microphones)} microphone curves for {len(inputs)} input(s)")
-        curves = self._microphones * (turn_count if len(self._microphones) > 1 else 1)
-        return correct(estimate, skew_samples=skews, invert=self.options.invert, loopback=loopback, microphone=curves)
+        return skews, loopback, self._microphones * (turn_count if len(self._microphones) > 1 else 1)
+
+
+def _truth_without(transfer: Callable[[Real], Complex], truth: Estimate) -> Estimate:
+    """Take a filter that follows the device out of a true response and its harmonics."""
+    from ...sim.processed_truth import harmonics_without, response_without  # `analyze` needs no simulator
+
+    if harmonics := truth.harmonics:
+        values = harmonics_without(transfer, harmonics.values.filled(0), harmonics.frequencies_hz)
+        harmonics = replace(harmonics, values=masked(values, np.ma.getmaskarray(harmonics.values)))
+    return replace(truth, response=response_without(transfer, truth.response), harmonics=harmonics)
 
 
 def _read_microphone(path: Path) -> Curve:

@@ -33,8 +33,9 @@ from ..results.stimulus_file import method_table
 from ..results.tables import POINTS_PER_OCTAVE, response_frequencies, write_csv
 from .exports import EXPORTS, KERNELS, ROOM, NoTruth, table_maker
 from .files import frd_name
-from .pipeline import Analysis, score_analysis, scoring_band
+from .pipeline import Analysis, scoring_band
 from .processing import ResponseCurve
+from .scores import score_analysis
 
 _ESTIMATE_KEYS = ("delay_s", "onset_s", "drift_ppm", "band_hz", "silent_channels", "referenced", "intervals_cover")
 _DIAGNOSIS_KEYS = ("findings", "repairs", "not_testable", "spoiled_hz", "variance_db")
@@ -173,7 +174,7 @@ def _store_scores(folder: ResultFolder, analysis: Analysis, band_hz: Band | None
     has_room = analysis.options.selects(ROOM)
     parts: dict[Group, object] = {"harmonics": estimate.harmonics, "room": has_room, "gated": analysis.processed.gated}
     truth = folder.store_response("truth.wav", analysis.true_estimate.response)
-    scores = score_analysis(analysis, [group for group in parts if parts[group]], band_hz, tail_s)
+    scores = score_analysis(analysis, ["response", *(group for group in parts if parts[group])], band_hz, tail_s)
     return ScoredAgainst(truth=truth, meaning=analysis.truth_meaning, band_hz=band_hz, **vars(scores))
 
 

@@ -31,7 +31,7 @@ from ...core.device import Code
 from ...core.errors import unknown_name
 from ...core.fourier import Spectrum, log_frequencies
 from ...core.model import Channel, Model
-from ..measurement.exports import EXPORTS, NoTruth, table_maker, valid_room_parameters
+from ..measurement.exports import EXPORTS, NoTruth, table_maker, true_room, valid_room_parameters
 from ..measurement.pipeline import Analysis
 from ..measurement.processing import CURVE_NAMES, ResponseCurve
 from ..results.schema import StimulusFacts
@@ -276,7 +276,7 @@ class Reader:
         if quantity == "response":
             share = response_coverage(self._estimate, truth.response, self._band_hz).share
         elif quantity == "room":
-            share = room_coverage(valid_room_parameters(self._estimate), valid_room_parameters(truth)).share
+            share = room_coverage(valid_room_parameters(self._estimate), true_room(truth)).share
         elif self._analysis.true_harmonics:
             share = harmonics_coverage(self._estimate, self._analysis.true_harmonics).share
         if share is None:

@@ -26,7 +26,8 @@ from ...analysis.scoring import METRICS, NO_TRUTH, Scores
 from ...core.arrays import Band
 from ...core.errors import InputError, errors_in, unknown_name
 from ...core.plugins import Plugin, find_plugin, installed_plugins, user_code
-from ..measurement.pipeline import Analysis, score_analysis
+from ..measurement.pipeline import Analysis
+from ..measurement.scores import score_analysis
 from ..results.schema import MetricFacts, StimulusFacts
 from .expressions import evaluate
 from .readings import Absent, Reader, Reading
@@ -139,7 +140,7 @@ def compute_metrics(
         Each metric's value, or why it has none. Built-in metrics are computed in groups, so there may be more.
     """
     groups = {METRICS[name].group for name in names if name in METRICS}
-    scores = score_analysis(analysis, groups, band_hz, tail_s) if groups else Scores()  # computing the truth takes time
+    scores = score_analysis(analysis, groups, band_hz, tail_s)
     reader = Reader(analysis, stimulus, band_hz)
     for name in (name for name in names if name not in METRICS):
         try:

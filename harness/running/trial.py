@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...analysis import Method, Scores
-from ...analysis.scoring import group_scores
+from ...analysis.scoring import EVEN, complex_errors_db, group_scores, weighting_of
 from ...core import Capture, Device, Finding, InputError, Signal, SweeprigError
 from ...core.arrays import db_to_amplitude
 from ...core.errors import errors_in
@@ -31,8 +31,9 @@ from ..limits.judging import judge
 from ..limits.store import with_verdict
 from ..limits.units import analysed_unit
 from ..measurement.devices import open_device
-from ..measurement.pipeline import Analysis, Plan, score_analysis, score_difference
+from ..measurement.pipeline import Analysis, Plan
 from ..measurement.save import store_measurement
+from ..measurement.scores import score_difference
 from ..metrics.registry import compute_metrics
 from ..results.folder import ResultFolder
 from ..results.schema import StimulusFacts, TrialMetrics
@@ -206,21 +207,25 @@ def _trial_metrics(trial: Trial, scores: Scores, stimulus: StimulusFacts | None)
 def _errors_by_fault_db(trial: Trial, excitation: Excitation, faults: Collection[Fault]) -> dict[str, float]:
     """Find what limits a method: measure the complex error with each kind of fault alone, such as the rig's noise.
 
-    The result maps each kind to its error in dB, and "method" to the error with no fault at all. Only the linear
-    response is estimated, to save time.
+    The result maps each kind to its error in dB, and "method" to the error with no fault at all. The errors are
+    weighted as the scenario's first metric is. If that is taken against the small-signal truth, "compression" is how
+    far distortion has moved the response that the method estimates. To save time, no harmonics are estimated.
     """
+    metric = next(iter(trial.case.metrics), "")
+    weighting = weighting_of(metric) or EVEN
     linear_only = {"orders": 1} if "orders" in type(excitation.method).model_fields else {}
     plan = replace(trial.case.plan, method=excitation.method.model_copy(update=linear_only))
     if not plan.processor.options.repairs:  # the diagnosis would then take time, and change no error
         plan = replace(plan, processor=plan.processor.without_diagnosis())
-    errors_db = {}
+    pairs = {}  # by cause, a response and its truth
     for cause in (*sorted(faults), "method"):
         device = _open_device(trial, without=[fault for fault in faults if fault != cause])
         analysis = Analysis(plan, play_and_record(device, plan, excitation.stimulus), device)
-        scores = score_analysis(analysis, {"response"}, trial.case.band_hz)
-        if "complex_error_db" in scores.values:
-            errors_db[cause] = scores.values["complex_error_db"]
-    return errors_db
+        pairs[cause] = (analysis.estimate.response, analysis.true_estimate.response)
+        if cause == "distortion" and metric == weighting.small_signal_error and analysis.small_signal_truth:
+            pairs["compression"] = (analysis.true_estimate.response, analysis.small_signal_truth)
+    errors_db = {cause: complex_errors_db(*pair, trial.case.band_hz) for cause, pair in pairs.items()}
+    return {cause: each[weighting] for cause, each in errors_db.items() if each}
 
 
 def _measurement_files(trial: Trial, analysis: Analysis, stimulus: StimulusFacts) -> dict[str, bytes]:
