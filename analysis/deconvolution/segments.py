@@ -30,6 +30,10 @@ _HARMFUL_LOSS = 0.023  # of the response's energy, which is 0.1 dB
 _NOISE_SHARE = 0.25  # of the noise's energy in the response: the scatter of its estimate may fake a smaller loss
 _OVERLAP_VARIANCE = 1 + 2 / 6**2  # Hann windows that overlap by half correlate by 1/6, so their mean scatters more
 _HANN_BINS = 35 / 18  # neighbouring bins of a Hann window's spectrum that count as one independent value
+_NO_TAIL = (
+    "The segments' window gathers the noise around the peak, so the tail would show too little of it. There is no tail "
+    "level and no error bar: judge the response by its coherence."
+)
 
 
 class _Spectra(NamedTuple):
@@ -59,6 +63,7 @@ def estimate_by_segments(capture: Capture, length: int, within_hz: Band, period:
     -------
     Estimate
         The inverse transform of H1, with the curves `coherence`, `h1_gain_db` and `h2_gain_db` in sixths of an octave.
+        It has no `tail_s`, since its noise is not spread evenly in time.
 
     Raises
     ------
@@ -88,7 +93,8 @@ def estimate_by_segments(capture: Capture, length: int, within_hz: Band, period:
     valid_hz = valid_band(loopback, -peaks[strongest], rate, within_hz) or (0, 0)
     too_short = time_aliasing(whole.samples, whole.arrivals, rate, "segment") or _window_bias(whole, length, rate)
     estimate = replace(fitted, raw=raw).estimate(valid_hz, too_short + fitted.truncation())
-    return replace(estimate, curves=_coherence_curves(spectra, length, estimate))
+    curves = _coherence_curves(spectra, length, estimate)
+    return replace(estimate, curves=curves, tail_s=None, notes=(*estimate.notes, _NO_TAIL))
 
 
 def _summed_spectra(x: Real, y: Real, length: int) -> _Spectra:

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal as scipy_signal
 
 from helpers import codes, db, heard, recorded
-from sweeprig.analysis import NoiseAnalyser, examine
+from sweeprig.analysis import NoiseAnalyser, examine, response_interval
 from sweeprig.core import InputError
 
 RATE = 8000
@@ -27,6 +27,7 @@ def test_it_gives_the_h1_of_scipy():
     # The taps' noise is 1.4e-3. Ours begin after the first samples of the fade-in, and leave out what is below 10 Hz.
     ours = np.array([tap(estimate, lag) for lag in range(1000)])
     assert np.diff(ours) == pytest.approx(np.diff(h1[:1000]), abs=3e-4)
+    assert response_interval(estimate, [1000]).mask.all()  # read from this tail, it would hold 62 % of the time
 
 
 def test_an_echo_is_read_low_by_the_windows_autocorrelation_and_a_finding_says_so():
