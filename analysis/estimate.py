@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..core import Finding, Signal
 from ..core.arguments import checks_signals
-from ..core.arrays import Band, Complex, Real, excerpt
+from ..core.arrays import Band, Complex, Real, excerpt, ramp
 
 Masked = np.ma.MaskedArray[Any, Any]
 IntervalsCover = Literal["noise alone", "noise and repeats"]
@@ -204,6 +204,8 @@ class Estimate:
     notes: tuple[str, ...] = ()
     # For the error bars. After a short tail, what works out each channel's errors, and last any reference channel's.
     _band_errors: tuple[Callable[[], BandErrors], ...] = field(default=(), repr=False)
+    # The shape of the response's fade-in, against a position from 0 to 1.
+    _rise: Callable[[Real], Real] = field(default=ramp, repr=False, compare=False)
     # How long a periodic stimulus plays before the repeats that are averaged, as a share of their time.
     _lead_in: float = field(default=0.0, repr=False)
     # After an exponential sweep, what works out the aliasing of each channel, and last of any reference channel.

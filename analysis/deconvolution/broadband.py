@@ -8,6 +8,7 @@ Lengths and positions are in samples. A lag is a position in the recording less 
 onset is the response's first arrival.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,9 @@ _MIN_TAPS = 256  # fewer leave no room for the fades
 _MIN_CYCLES = 1  # in the response; a lower band edge is not resolved, and regularising there would ripple the bass
 _EDGE_RANGE = 2 ** (1 / 12)  # a sharp edge is sought within two of the excited band's smoothing widths
 _EDGE_RATIO = 0.1  # of the mean power there: a frequency that is 10 dB weaker lies beyond the edge
+_QUIET_RATIO = 1e-4  # noise re the output, -40 dB, below which the regularisation falls with it (empirical)
+_QUIET_IN_BAND = 1e-3  # the same under full regularisation, whose own error leaves up to this much (empirical)
+_NEGLIGIBLE_STRENGTH = 1e-6  # of the full regularisation: it bends the band by under -120 dB
 _MIN_DRIFT_SAMPLES = 256  # in each half of the stimulus, for its correlation to show a peak
 
 
@@ -189,10 +193,31 @@ class Alignment:
             # Noise alone puts the supposed response anywhere, so the whole recording is fitted with no delay.
             start = -pre_onset
             fitted = slice(0, recording.length)
-        fit = LeastSquaresFilter(self._stimulus, start, length, fitted, self.band)
         recorded = recording.samples[:, fitted]
-        taps = np.array([fit.solve(channel) for channel in recorded])
-        return FittedResponse(self, fit, recorded, RawResponse(taps, start, pre_onset, 1 / self.band[1]))
+
+        def solve(strength: float) -> FittedResponse:
+            fit = LeastSquaresFilter(self._stimulus, start, length, fitted, self.band, strength)
+            taps = np.array([fit.solve(channel) for channel in recorded])
+            return FittedResponse(self, fit, recorded, RawResponse(taps, start, pre_onset, 1 / self.band[1]))
+
+        return solve(1) if self.band == (0, 0.5) else _regularised_for_noise(solve)
+
+
+def _regularised_for_noise(solve: Callable[[float], "FittedResponse"]) -> "FittedResponse":
+    """Return the fit whose regularisation is as strong as the noise needs. `solve` takes a share of the full one.
+
+    Regularisation keeps the noise outside the band from being amplified. But its edges ring for longer than the taps
+    last, which puts an error of -55 to -80 dB into the band. So in a quiet recording it is made proportional to the
+    noise, as in a Wiener filter. The noise is what a fit without it leaves unexplained, distortion included.
+    """
+    full = solve(1)
+    if full.unexplained(in_band=True) > _QUIET_IN_BAND:
+        return full
+    free = solve(0)
+    strength = free.unexplained() / _QUIET_RATIO
+    if strength < _NEGLIGIBLE_STRENGTH:
+        return free
+    return solve(strength) if strength < 1 else full
 
 
 @dataclass(frozen=True)
@@ -219,6 +244,12 @@ class FittedResponse:
         findings = extra_responses(alignment.others, alignment.delay, alignment.capture.recording) + findings
         drift = _drift(self.filter, self.recorded[alignment.strongest])
         return make_estimate(alignment.capture, self.raw, window, band_hz, findings, drift)
+
+    def unexplained(self, *, in_band: bool = False) -> float:
+        """Return the share of the whitened output that the fit leaves, in the noisiest channel that has a response."""
+        channels = zip(self.recorded, self.raw.samples, self.raw.arrivals, strict=True)
+        shares = (self.filter.unexplained(y, h, in_band=in_band) for y, h, arrival in channels if arrival.present)
+        return max(shares, default=1.0)
 
     def truncation(self) -> list[Finding]:
         """Return `truncated` if the recording misses more of the stimulus than the length of the pre-onset margin."""

@@ -30,7 +30,7 @@ from ...core.memory import SAMPLE_BYTES, check_memory
 from ...core.signal import Uncopied, require_same_rate
 from ..dsp.bands import band_means, log_band_edges
 
-_IN_BAND_REGULARISATION = 1e-8  # of the stimulus's power there, which biases the response by -160 dB
+IN_BAND_REGULARISATION = 1e-8  # of the stimulus's power there, which biases the response by -160 dB
 _SMOOTHING_PER_OCTAVE = 24  # averages out the ripple of a stimulus's spectrum, and still follows its edges
 _LOW_EDGE_RATIO = 1e-2  # the excited band begins where the power density is within 20 dB of its highest
 _SKIRT_RATIO = 10**-1.5  # the band ends where the power lies 15 dB below an envelope that falls 9 dB an octave
@@ -234,7 +234,7 @@ def regularisation(power: Real, length: int, band: Band | None) -> tuple[Real, R
     first = min(math.ceil(low * size), len(power))
     stop = min(math.floor(high * size) + 1, len(power))
     smoothed[:first], smoothed[stop:] = np.interp((low, high), centres, means)
-    penalty = smoothed * _IN_BAND_REGULARISATION
+    penalty = smoothed * IN_BAND_REGULARISATION
     penalty[:first] += smoothed[:first] * ramp(2 * (1 - np.arange(first) / size / low)) ** 2
     penalty[stop:] += smoothed[stop:] * ramp(40 * (np.arange(stop, len(power)) / size / high - 1)) ** 2
     return smoothed, penalty

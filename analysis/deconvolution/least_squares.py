@@ -10,7 +10,7 @@ from scipy import fft
 
 from ...core.arrays import Band, Real, excerpt
 from ...core.fourier import fast_length
-from .inverse import regularisation
+from .inverse import IN_BAND_REGULARISATION, regularisation
 
 _MAX_ITERATIONS = 80  # bounds the time spent on a stimulus, such as music, for which the fit converges slowly
 _RESIDUAL_TOLERANCE = 1e-8  # of the normal equations' right-hand side, which is as small as the regularisation's bias
@@ -36,9 +36,11 @@ class LeastSquaresFilter:
         The samples of the recording that are fitted.
     band : tuple of float
         The band in which the fit is not regularised, in cycles per sample.
+    strength : float
+        The share of the usual regularisation that is applied outside the band.
     """
 
-    def __init__(self, stimulus: Real, start: int, length: int, fitted: slice, band: Band) -> None:
+    def __init__(self, stimulus: Real, start: int, length: int, fitted: slice, band: Band, strength: float = 1) -> None:
         self.length = length
         self._count = fitted.stop - fitted.start
         self._input = excerpt(stimulus, fitted.start - start - length + 1, fitted.stop - start)
@@ -48,11 +50,13 @@ class LeastSquaresFilter:
         power = np.abs(self._spectrum) ** 2
         smoothed, penalty = regularisation(power, min(len(self._input), length), band)
         self.whitening = 1 / (smoothed + penalty)
+        self._band = band
+        penalty = np.maximum(strength * penalty, IN_BAND_REGULARISATION * smoothed)
         penalty = np.interp(fft.rfftfreq(self._short), fft.rfftfreq(self._size), penalty)
         autocorrelation = fft.irfft(power, self._size)[:length]
         self._toeplitz = 2 * fft.rfft(autocorrelation, self._short).real - autocorrelation[0] + penalty
         # Division by the power spectrum, smoothed by a lag window, nearly solves the equations.
-        windowed = autocorrelation * np.linspace(1, 0, length) ** 2
+        windowed = autocorrelation * _parzen(np.linspace(0, 1, length))
         self._preconditioner = 1 / ((2 * fft.rfft(windowed, self._short).real - windowed[0]).clip(0) + penalty)
         early = np.arange(self._short) < length - 1
         ends = [(self._input[: length - 1], early), (self._input[1 - length :], ~early)]
@@ -82,6 +86,14 @@ class LeastSquaresFilter:
         spectrum = fft.rfft(np.pad(recorded, (self.length - 1, 0)), self._size)
         return fft.irfft(spectrum * self._spectrum.conj() * weights, self._size)[: self.length]
 
+    def unexplained(self, recorded: Real, taps: Real, *, in_band: bool = False) -> float:
+        """Return the residual's energy over that of a fitted part, as if the stimulus had been white."""
+        frequencies = fft.rfftfreq(self._size)
+        weights = self.whitening * ((frequencies >= self._band[0]) & (frequencies <= self._band[1]) | (not in_band))
+        output = recorded - recorded.mean()
+        residual, total = (np.abs(fft.rfft(each, self._size)) ** 2 for each in (output - self.predict(taps), output))
+        return float(residual @ weights / max(total @ weights, 1e-300))
+
     def leverage(self) -> Real:
         """Estimate the share of the noise in each fitted sample that the fit absorbs. They sum to `length`."""
         energy = _moving_sums(self._input**2, self.length)
@@ -98,6 +110,11 @@ class LeastSquaresFilter:
 
     def _precondition(self, residual: Real) -> Real:
         return fft.irfft(fft.rfft(residual, self._short) * self._preconditioner, self._short)[: self.length]
+
+
+def _parzen(lags: Real) -> Real:
+    """Return Parzen's lag window from 0 to 1. Its spectrum is positive, and leaks little across a band's edge."""
+    return np.asarray(2 * (1 - lags) ** 3 - (1 - 2 * lags).clip(0) ** 3)
 
 
 def _moving_sums(values: Real, width: int) -> Real:

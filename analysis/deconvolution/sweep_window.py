@@ -10,11 +10,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...core import Finding
-from ...core.arrays import Band, Real, fades
+from ...core.arrays import Band, Real
 from .decay import DECAY_BLOCK_S, Decay
 from .findings import late_arrival
 from .pre_ringing import RingingSearch
-from .windowing import FADE_IN_SHARE, GAIN_TOLERANCE, RawResponse, Window, valid_band
+from .windowing import GAIN_TOLERANCE, RawResponse, Window, sweep_rise, valid_band
+
+_RISE_MARGINS = 1.25  # the fade-in's length. It is under 3 % before the margin, and keeps the valid band as wide.
 
 
 def choose_window(
@@ -35,7 +37,8 @@ def choose_window(
     tail_stop = min(stop - fade_out, peak + complete)
     unfaded = tail_stop - latest
     tail = range(tail_stop - unfaded // 4, tail_stop) if unfaded > DECAY_BLOCK_S * rate else None
-    return Window(raw.first_onset(peak) - raw.pre_onset, stop, int(FADE_IN_SHARE * raw.pre_onset), fade_out, tail)
+    fade_in = round(_RISE_MARGINS * raw.pre_onset)
+    return Window(raw.first_onset(peak) - fade_in, stop, fade_in, fade_out, tail, rise=sweep_rise)
 
 
 def from_peak(window: Window, peak: int) -> Window:
@@ -57,7 +60,7 @@ def open_for_ringing(
 
     `ideal`, `track` and `band` are as for `RingingSearch`.
     """
-    search = RingingSearch(band, fades(raw.pre_onset, window.fade_in, 0), ideal, track)
+    search = RingingSearch(band, window._replace(fade_out=0).gains(window.fade_in)[-raw.pre_onset :], ideal, track)
     starts = np.full(len(search.centres), np.inf)
     for row, arrival in zip(raw.samples, raw.arrivals, strict=True):
         if arrival.present and arrival.onset >= raw.pre_onset:

@@ -9,7 +9,7 @@ H is the frequency response. A channel's arrival is its peak, its onset (the fir
 noise before them.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
@@ -17,10 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Capture, Finding, Signal
-from ...core.arrays import Band, Real, excerpt, fades
+from ...core.arrays import Band, Real, excerpt, fades, ramp
 from ...core.fourier import Spectrum, log_frequencies
 from ...core.signal import Uncopied
 from ..dsp.delay import DriftReport
+from ..dsp.kaiser import kaiser_ramp
 from ..dsp.peaks import channel_arrival, find_arrival, interpolated_peak, peak_near
 from ..dsp.stft import true_runs
 from ..estimate import Estimate, active_channels
@@ -29,13 +30,25 @@ from .pre_ringing import EarlyBands, fills_margin
 
 GAIN_TOLERANCE = 0.005  # the largest |H - 1| of an ideal loopback in the valid band: 0.04 dB, or 0.3 degrees
 TRUNCATED_TOLERANCE = 0.05  # the same, 0.4 dB, if the stimulus is cut off, which ripples the band
-FADE_IN_SHARE = 7 / 8  # of the pre-onset margin; the last eighth holds the onset's own rise
+FADE_IN_SHARE = 7 / 8  # of the pre-onset margin, for a raised cosine; the last eighth holds the onset's own rise
+_SWEEP_BETA = 8.0  # of a sweep's fade-in: sidelobes 59 dB down. A higher one would narrow the valid band.
 _POINTS_PER_OCTAVE = 96  # at which the loopback is read, which places the edges of the valid band within 1 %
 _HARMLESS_LATENESS = 1 / 16  # of the pre-onset margin: a channel that is no later than this lets no harmonic in
 
 
+def sweep_rise(position: Real) -> Real:
+    """Return the fade-in of a sweep's response, which runs from the window's start at position 0 to the onset at 1.
+
+    The band's low edge rings all through the margin. A raised cosine would spread that ringing over the band, and
+    limit the accuracy to about -100 dB. This fade is within 0.3 % of 1 over its last tenth, where the onset rises.
+    """
+    return kaiser_ramp(position, _SWEEP_BETA)
+
+
 class Window(NamedTuple):
-    """A time window from the index `start` up to `stop`, with raised-cosine fades of so many samples inside it.
+    """A time window from the index `start` up to `stop`, with fades of so many samples inside it.
+
+    The fade-out is a raised cosine, and the fade-in has the shape `rise`.
 
     The window of an impulse response may have a `tail`: the indices of a late stretch that no fade touches, in which
     the noise can be read. It may also open `early` in some bands, and `fade_in` then begins later than `start`.
@@ -47,16 +60,21 @@ class Window(NamedTuple):
     fade_out: int = 0
     tail: range | None = None
     early: EarlyBands | None = None
+    rise: Callable[[Real], Real] = ramp
+
+    def gains(self, length: int) -> Real:
+        """Return the fades of this window at the two ends of `length` samples."""
+        gains = fades(length, 0, self.fade_out)
+        gains[: self.fade_in] *= self.rise((np.arange(self.fade_in) + 0.5) / max(self.fade_in, 1))
+        return gains
 
     def cut(self, samples: Real, origin: int = 0) -> Real:
         """Return the windowed part of `samples`. The window's `start` and `stop` count from their index `origin`."""
         part = excerpt(samples, origin + self.start, origin + self.stop)
         if self.early is None:
-            part *= fades(self.stop - self.start, self.fade_in, self.fade_out)
+            part *= self.gains(self.stop - self.start)
             return part
-        usual = np.pad(
-            fades(self.stop - self.start - self.early.usual, self.fade_in, self.fade_out), (self.early.usual, 0)
-        )
+        usual = np.pad(self.gains(self.stop - self.start - self.early.usual), (self.early.usual, 0))
         opened = self.early.usual + self.fade_in
         return part * usual + excerpt(self.early.kept(part[..., :opened], usual[:opened]), 0, len(usual))
 
@@ -67,7 +85,7 @@ class Window(NamedTuple):
         """
         padded = np.pad(starts, 1, constant_values=np.inf)
         starts = np.minimum(starts, np.minimum(padded[:-2], padded[2:]))
-        fade = max(self.fade_in // 2, 1)
+        fade = max(self.fade_in // 3, 1)
         start = min(self.start, int(starts.min()) - fade)
         return self._replace(start=start, early=EarlyBands(centres, starts - start, fade, self.start - start))
 
@@ -169,9 +187,8 @@ def make_estimate(
     tail_s = None if window.tail is None else (time_s(window.tail.start), time_s(window.tail.stop))
     estimate = Estimate(response, band_hz=band_hz, delay_s=delay_s, onset_s=onset_s, tail_s=tail_s, drift_ppm=drift.ppm)
     singles = tuple(Signal(Uncopied(window.cut(samples)), rate, response.start_s) for samples in repeats)
-    return replace(
-        estimate, repeat_responses=singles, silent_channels=silent, findings=(*common, *faults, *drift.findings)
-    )
+    findings = (*common, *faults, *drift.findings)
+    return replace(estimate, repeat_responses=singles, silent_channels=silent, findings=findings, _rise=window.rise)
 
 
 def valid_band(ideal: Real, start: int, rate: int, within_hz: Band, tolerance: float = GAIN_TOLERANCE) -> Band | None:
@@ -242,7 +259,7 @@ def fade_in_late_channels(estimate: Estimate) -> Estimate:
     if not delays:
         return estimate
     gains = np.ones(response.samples.shape)
-    fade = fades(response.length, int(FADE_IN_SHARE * pre_onset), 0)
+    fade = sweep_rise((np.arange(response.length) + 0.5) / max(pre_onset, 1))
     for n, delay in delays.items():
         gains[n] = excerpt(fade, -delay, response.length - delay) / np.maximum(fade, 1e-300)
     signals = (response, *estimate.repeat_responses)

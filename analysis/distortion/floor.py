@@ -18,8 +18,9 @@ from scipy import fft
 from ...core.arrays import Band, Real, excerpt
 from ...core.fourier import fast_length
 from ..dsp.bands import smoothed_power
+from ..dsp.kaiser import kaiser_ramp
 from ..dsp.noise import noise_density, windowed_noise_power
-from .separation import SMEAR_WIDTH, HarmonicResponses, HarmonicSeparator, SweepRecording, harmonic_window, kaiser_ramp
+from .separation import SMEAR_WIDTH, HarmonicResponses, HarmonicSeparator, SweepRecording, harmonic_window
 from .sweep_model import SweepModel
 
 _NOISE_FRAME_OCTAVES = 4  # of the sweep in one frame of the noise estimate, so most frames miss any one frequency

@@ -19,6 +19,7 @@ from ...core.arrays import Complex, Real, excerpt, ramp
 from ...core.fourier import Spectrum, fast_length
 from ..deconvolution.aperiodic import ONSET_TOLERANCE, dc_offset
 from ..deconvolution.inverse import InverseFilter, regularised_inverse
+from ..dsp.kaiser import kaiser_ramp
 from ..dsp.peaks import channel_arrival
 from ..estimate import Estimate
 from .sweep_model import SweepModel, SweepTrain
@@ -29,8 +30,6 @@ WINDOW_BEFORE = 0.35  # an order's window opens this share of the way back to th
 WINDOW_AFTER = 0.8  # and closes this share of the way to the next lower order, which rings a little before it arrives
 _FADE_IN = 0.9  # of the window before the arrival: it holds only pre-ringing, so nearly all may be faded
 _FADE_OUT = 0.45  # of the window after the arrival: trades leakage against the decay kept (set by experiment)
-_KAISER_BETA = 7.0  # of the Kaiser window that is the fades' slope; its sidelobes lie 50 dB down
-_KAISER_SUMS = np.cumsum(np.kaiser(8193, _KAISER_BETA) - 1 / np.i0(_KAISER_BETA))  # the fade: that window's running sum
 _TOP_TAPER = 0.02  # of the highest frequency: the inverse filter fades out over this, so that it does not ring
 _START_WIDTH = 40.0  # the sweep's start affects its first 40 / L Hz, about three times `SMEAR_WIDTH` / L
 
@@ -163,14 +162,6 @@ def harmonic_window(sweep: SweepModel, order: int, fraction: float = 0.0) -> tup
     first = -math.ceil(before)
     times = np.arange(first, math.ceil(after) + 1) - fraction
     return first, kaiser_ramp((1 + times / before) / _FADE_IN) * kaiser_ramp((1 - times / after) / _FADE_OUT)
-
-
-def kaiser_ramp(position: Real) -> Real:
-    """Return a fade from 0 at position 0 to 1 at position 1, whose slope is a Kaiser window.
-
-    It leaks far less than a raised cosine, which matters where a harmonic lies 100 dB below its fundamental.
-    """
-    return np.asarray(np.interp(position, np.linspace(0, 1, len(_KAISER_SUMS)), _KAISER_SUMS / _KAISER_SUMS[-1]))
 
 
 def _start_gain(sweep: SweepModel, order: int, frequencies_hz: Real) -> Complex:

@@ -22,7 +22,7 @@ from ...core.arguments import checks_signals
 from ...core.arrays import Band, Real
 from ...core.fourier import Spectrum, fast_length
 from ..deconvolution.short_tail import SHORT_TAIL_S
-from ..deconvolution.windowing import GAIN_TOLERANCE
+from ..deconvolution.windowing import FADE_IN_SHARE, GAIN_TOLERANCE
 from ..dsp.bands import smoothed_spectrum, third_octave_centres
 from ..dsp.noise import CIRCLE_RATIO, NUMERICAL_FLOOR, confidence_radius
 from ..dsp.stft import Mask, true_runs
@@ -188,9 +188,10 @@ def _reference_error(shape: WindowShape, low: float, frequencies: Real) -> Real:
     """Return the relative error that windowing leaves in a reference, which lies too near the onset to be seen.
 
     A loopback passes the band's `low` edge, so it rings there far more than a device does. Its fade-in of F samples
-    ends in that ringing with a step of pi^2 / (2 F^2) in curvature, whose spectrum falls as 1 / w^3.
+    ends in that ringing with a step of pi^2 / (2 F^2) in curvature, whose spectrum falls as 1 / w^3. That is
+    exact for a raised cosine, and bounds the error of a sweep's smoother fade-in.
     """
-    ringing = min(low, 1 / (np.pi * max(shape.pre_onset - shape.fade_in, 1)))  # a sinc that passes up to low / 2
+    ringing = min(low, 1 / (np.pi * max((1 - FADE_IN_SHARE) * shape.pre_onset, 1)))  # a sinc that passes up to low / 2
     errors: Real = ringing * (np.pi / shape.fade_in) ** 2 / 2 / (2 * np.pi * (frequencies.clip(low) - low / 2)) ** 3
     return errors.clip(max=GAIN_TOLERANCE)
 

@@ -9,7 +9,7 @@ arrival. A mean power of K independent values has the relative variance 1 / K. L
 in cycles per sample.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -56,13 +56,15 @@ class WindowShape:
     stop : int
         Where the tail ends.
     energy : float
-        The sum of the squared window, without the overhang. A raised-cosine fade counts as 3/8 of its length.
+        The sum of the squared window, without the overhang. A fade counts as 3/8 of its length.
     fade_in, fade_out : int
         The lengths of the fades. They are 0 for a whole period, which is not faded.
     overhang : int
         The length between the tail and the fade-out, where a sweep's later frequencies were no longer recorded.
     begin : int
         The number of zeros before the margin, in a channel that arrives later than the others.
+    rise : callable
+        The shape of the fade-in, against a position from 0 to 1.
     """
 
     pre_onset: int
@@ -72,6 +74,7 @@ class WindowShape:
     fade_out: int = 0
     overhang: int = 0
     begin: int = 0
+    rise: Callable[[Real], Real] = ramp
 
     @classmethod
     def infer(cls, estimate: Estimate, samples: Real) -> Self:
@@ -92,10 +95,11 @@ class WindowShape:
         end = max(fade_out // 16, 2)
         if not (len(tail) and min(power[:end].mean(), power[-end:].mean()) < _FADED_RATIO * tail.mean()):
             return cls(pre_onset, stop, len(samples))
-        fade_in = round(FADE_IN_SHARE * pre_onset)
+        rise = estimate._rise
+        fade_in = round(FADE_IN_SHARE * pre_onset) if rise is ramp else pre_onset
         begin = min(int(np.argmax(samples != 0)), max(int(np.abs(samples).argmax()) - pre_onset, 0))
         energy = stop - begin - 5 / 8 * fade_in + 3 / 8 * fade_out
-        return cls(pre_onset, stop, energy, fade_in, fade_out, len(samples) - stop - fade_out, begin)
+        return cls(pre_onset, stop, energy, fade_in, fade_out, len(samples) - stop - fade_out, begin, rise)
 
     def pre_onset_part(self, samples: Real, share: float) -> tuple[Real, Real] | None:
         """Return a first `share` of the pre-onset margin under a taper, and its weights: the taper times the fade-in.
@@ -107,7 +111,7 @@ class WindowShape:
         if count < 16 or not self.fade_in:
             return None
         taper = fades(count, count // 4, count // 3)
-        return samples[self.begin :][:count] * taper, taper * ramp((np.arange(count) + 0.5) / self.fade_in)
+        return samples[self.begin :][:count] * taper, taper * self.rise((np.arange(count) + 0.5) / self.fade_in)
 
 
 class NoiseReading(NamedTuple):
