@@ -208,6 +208,8 @@ class Estimate:
     _rise: Callable[[Real], Real] = field(default=ramp, repr=False, compare=False)
     # How long a periodic stimulus plays before the repeats that are averaged, as a share of their time.
     _lead_in: float = field(default=0.0, repr=False)
+    # The variance that its window leaves in each harmonic behind a room, over its power. A reference comes last.
+    _window_variance: Real | None = field(default=None, repr=False, compare=False)
     # After an exponential sweep, what works out the aliasing of each channel, and last of any reference channel.
     _aliasing: Callable[[], Curves] | None = field(default=None, repr=False, compare=False)
 

@@ -1,19 +1,23 @@
 """The table of harmonics that an exponential sweep gives, with the floor beneath each order.
 
 `add_harmonics` runs after the linear response has been estimated. In each channel it separates the orders
-(`separation.py`), and adds up what else lies in their windows (`floor.py`). A value is reported only where it stands
-above that floor, and where neither the sweep's start nor a decay that outlasts the window has corrupted it.
+(`separation.py`), restores the reverberation that their windows cut (`reverberation.py`), and adds up what else lies in
+those windows (`floor.py`). A value is reported only where it stands above that floor, and where neither the sweep's
+start nor a decay that far outlasts the window has corrupted it.
 
 The table has a complex gain for each order, or harmonic number, at each excitation frequency f. Order n comes out at
 n f, its output frequency. L is the time in which the sweep's frequency rises by a factor of e. The windows that part
 the orders blur any edge in the spectrum over a smear width, `SMEAR_WIDTH` / L Hz of excitation frequency.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import starmap
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ...core import Capture, Finding
 from ...core.arrays import Band, Complex, Real, excerpt, power_db
@@ -21,11 +25,13 @@ from ...core.fourier import frequency_response
 from ..deconvolution.aperiodic import ONSET_TOLERANCE
 from ..dsp.bands import octave_grid
 from ..dsp.noise import NUMERICAL_FLOOR, fill_notches
+from ..dsp.stft import Mask
 from ..estimate import DETECTION_RATIO, Estimate, Harmonics, active_channels
 from .aliasing import AliasFrames
 from .early_arrivals import EarlyArrival, early_arrival_findings, find_early_arrivals
 from .floor import DeconvolvedNoise, EdgeFades, LinearDecay
-from .separation import SMEAR_WIDTH, HarmonicSeparator, SweepRecording, harmonic_window
+from .reverberation import LATE_LIMIT, RoomFit, is_reverberant
+from .separation import SMEAR_WIDTH, HarmonicResponses, HarmonicSeparator, SweepRecording, harmonic_window
 from .sweep_model import SweepModel, SweepTrain
 
 _PER_OCTAVE = 24  # frequencies of the table in each octave
@@ -37,9 +43,9 @@ _MAX_START_LEAKAGE = 0.001  # of an order's amplitude, which is an error of 0.01
 _HARMLESS_LEAKAGE = 0.001  # of the noise's power: leakage 30 dB under the noise changes nothing
 _MIN_WARNING_GAIN = 1e-3  # re the largest linear gain; orders under 0.1 %, which may be artefacts, give no warning
 _MIN_WARNING_SHARE = 0.1  # of the harmonics' power: a weaker order moves the THD by under 0.5 dB, and gives none either
-_LATE_NOTE = 0.1  # a note is given if more of an order's energy lies beyond its window: it reads 0.5 dB low
-_LATE_WARNING = 0.2  # and a warning from this share, at which it reads 1 dB low
-_LATE_LIMIT = 0.3  # an order with this share of its energy beyond its window reads 1.5 dB low, and is left out
+_TOLERANCE = 0.173  # of an order's amplitude: an error of 1.5 dB
+_MAX_MISSES = 0.05  # of an order's values: if more are expected to miss that tolerance, its window is too short
+_MAX_LEFT_OUT = 0.25  # of an order's values: and so it is if more are left out
 _LINEAR_SHARE = 0.25  # of an order's power: if the linear response holds as much in that window, it is no harmonic
 _MAX_CORRUPTED_SHARE = 0.1  # the share of the harmonics' power that a THD may leave out, which costs 0.5 dB
 
@@ -65,7 +71,7 @@ def add_harmonics(
     Returns
     -------
     Estimate
-        With `harmonics`, and the finding `time_aliasing` if a decay outlasts the time between two orders, or
+        With `harmonics`, and the finding `time_aliasing` if an order's window is too short for 1.5 dB, or
         `multiple_responses` if a second arrival lies among them. If the sweep is too short to give any frequency, it
         has a note instead.
     """
@@ -82,22 +88,32 @@ def add_harmonics(
     values = np.zeros((estimate.response.channels, orders, len(frequencies_hz)), dtype=np.complex128)
     floor = np.full(values.shape, np.inf)
     alias_frames = AliasFrames(sweep, frequencies_hz, estimate.response.channels)
-    findings = []
+    window_variance = np.zeros(values.shape)
+    overlaps = []
     arrivals = []
-    is_slightly_late = False
+    lost_above = False
     for channel in channels:
         recording = recording_of_channel(channel)
         alias_frames.add(channel, recording)
-        values[channel], floor[channel], late_shares, early = reader.read(recording, estimate.band_hz)
-        arrivals += early_arrival_findings(early, channel)
-        findings += [_overlap(sweep, channel, n, share) for n, share in late_shares.items() if share > _LATE_WARNING]
-        is_slightly_late |= any(share > _LATE_NOTE for share in late_shares.values())
-    harmonics = Harmonics.above(frequencies_hz, values, floor, level_db=power_db(sweep.amplitude**2))
-    if is_slightly_late and not findings:
-        note = "The decay outlasts the time between two harmonics, which read up to 1 dB low. A longer sweep avoids it."
-        estimate = replace(estimate, notes=(*estimate.notes, note))
-    findings = [*estimate.findings, *arrivals[:1], *findings[:1]]
-    return replace(estimate, harmonics=harmonics, findings=tuple(findings), _aliasing=alias_frames.curves)
+        reading = reader.read(recording, estimate.band_hz)
+        values[channel] = reading.values
+        floor[channel] = reading.floor
+        window_variance[channel] = reading.window_variance
+        lost_above |= reading.lost_above
+        arrivals += early_arrival_findings(reading.early, channel)
+        overlaps += [_overlap(sweep, channel, order, share) for order, share in reading.cut_short.items()]
+    note = (
+        f"Some harmonics above {estimate.band_hz[1]:.0f} Hz are left out, since the sweep does not show the room's "
+        "decay there. Raise f2, or use a longer sweep."
+    )
+    return replace(
+        estimate,
+        notes=(*estimate.notes, note) if lost_above else estimate.notes,
+        harmonics=Harmonics.above(frequencies_hz, values, floor, level_db=power_db(sweep.amplitude**2)),
+        findings=(*estimate.findings, *arrivals[:1], *overlaps[:1]),
+        _aliasing=alias_frames.curves,
+        _window_variance=window_variance,
+    )
 
 
 def detected_orders(harmonics: Harmonics) -> list[list[int]]:
@@ -124,6 +140,31 @@ def _excitation_frequencies(sweep: SweepModel, band_hz: Band, recordings: Iterab
     return octave_grid(low_hz, high_hz, _PER_OCTAVE)
 
 
+class _Reading(NamedTuple):
+    """The harmonics of one channel. The arrays have the shape (orders, frequencies), and begin with the fundamental.
+
+    Attributes
+    ----------
+    values, floor : ndarray
+        The complex gains, and the RMS of all else in their windows, which is infinite where an order was not measured.
+    window_variance : ndarray
+        The variance from the part of its decay that each value lacks, over the value's power.
+    cut_short : dict
+        For each order that matters and whose window is too short, the median share of its energy that comes too late.
+    lost_above : bool
+        Whether many values are left out because they are reverberant, and come out above the valid band.
+    early : list of EarlyArrival
+        The linear arrivals among the harmonics.
+    """
+
+    values: Complex
+    floor: Real
+    window_variance: Real
+    cut_short: dict[int, float]
+    lost_above: bool
+    early: list[EarlyArrival]
+
+
 class _HarmonicReader:
     """Reads the harmonics of one sweep in one channel after another, with inverse filters that are made once."""
 
@@ -134,68 +175,107 @@ class _HarmonicReader:
         self._separator = HarmonicSeparator(sweep, orders + 1, played if divide else None)  # one more, for its decay
         self._fades = EdgeFades(sweep, played, self._separator, orders)
 
-    def read(
-        self, recording: SweepRecording, band_hz: Band
-    ) -> tuple[Complex, Real, dict[int, float], list[EarlyArrival]]:
-        """Return every order with its floor.
-
-        The floor of order n is the sum of the powers of the noise, the leakage of the sweep's start, what an ideal
-        loopback reads there (times the device's gain), and the part of order n + 1 that decays into the window. Linear
-        sound in the window adds to it: a filter's ringing before its peak, or an early arrival.
-
-        Returns
-        -------
-        values, floor : ndarray
-            The complex gains, and the RMS of all else in their windows, which is infinite where an order was not
-            measured. Both have the shape (orders, frequencies), and begin with the fundamental.
-        late_shares : dict
-            For each order that matters to the THD, the median share of its energy that comes too late for its window.
-        early : list of EarlyArrival
-            The linear arrivals among the harmonics.
-        """
+    def read(self, recording: SweepRecording, band_hz: Band) -> _Reading:
+        """Return every order with its floor, which includes the part of the next order that decays into its window."""
         noise = DeconvolvedNoise(recording, self._sweep)
         decay = LinearDecay(recording, self._sweep, noise, band_hz)
         responses, loopback = self._fades.separate(recording, decay)
-        as_linear = recording.as_linear(self._sweep, len(responses.samples))
         early = find_early_arrivals(responses, recording, noise, len(self._output_hz) + 1)
-        start_leakage = self._fades.start_leakage(recording, self._output_hz)
-        values = np.tile(frequency_response(recording.linear, self._frequencies_hz), (len(self._output_hz) + 1, 1))
-        peak_gain = np.abs(values[0]).max()
-        floor = np.zeros(values.shape)
-        floor[0] = np.sqrt(noise.power(np.ones(recording.linear.length), self._frequencies_hz))
-        corrupted = np.zeros(values.shape, dtype=bool)
-        truncated = np.zeros(values.shape, dtype=bool)
-        strong_late = {}
-        for order, hz in self._output_hz.items():
-            gain = responses.spectrum(order, hz)
-            power = np.abs(gain) ** 2
-            late = decay.late_share(order, hz)
-            in_band = hz < self._separator.highest_hz(order)
-            noise_power = noise.power(harmonic_window(self._sweep, order)[1], hz) + (NUMERICAL_FLOOR * peak_gain) ** 2
-            background = noise_power + start_leakage[order]
-            background += fill_notches(np.abs(loopback.spectrum(order, hz))) ** 2 * decay.power_gain(hz)
+        fundamental = frequency_response(recording.linear, self._frequencies_hz)[0]
+        values = np.array([fundamental, *(responses.spectrum(order, hz) for order, hz in self._output_hz.items())])
+        late = self._by_order(decay.late_share)
+        leakage = np.array(
+            [np.zeros(len(fundamental)), *self._fades.start_leakage(recording, self._output_hz).values()]
+        )
+        peak_gain = np.abs(fundamental).max()
+        noise_power = self._noise_power(recording, noise, peak_gain)
+        background = noise_power + leakage + self._linear_sound(recording, values, loopback, decay, early)
+        background += self._by_order(lambda order, hz: np.where(hz < self._separator.highest_hz(order), 0, np.inf))
+        detected = np.abs(values) ** 2 > DETECTION_RATIO * background
+        detected[0] = False
+
+        variance = np.zeros(values.shape)
+        output_hz = self._by_order(lambda _, hz: hz)
+        if is_reverberant(decay, self._sweep.rate, output_hz, detected, late):
+            fit = RoomFit(responses, recording, len(values) + 1)
+            responses = fit.residual
+            for order, hz in self._output_hz.items():
+                values[order - 1], variance[order - 1] = fit.restore(order, hz, values[order - 1], late[order - 1])
+        background += self._by_order(partial(_spill, responses, decay))
+        unrestored = variance * (output_hz > band_hz[1])  # where no linear response shows the room
+        background += unrestored
+
+        power = np.abs(values) ** 2
+        floor = np.where(late < LATE_LIMIT, np.sqrt(background), np.inf)
+        corrupted = detected & (leakage > np.maximum(_HARMLESS_LEAKAGE * noise_power, _MAX_START_LEAKAGE**2 * power))
+        corrupted[1:] |= _thd_would_mislead(power[1:], floor[1:], corrupted[1:], (detected & (late >= LATE_LIMIT))[1:])
+        variance /= power.clip(1e-300)
+        strong = detected & (power > (_MIN_WARNING_GAIN * peak_gain) ** 2)
+        cut_short = _cut_short(power, strong, power > DETECTION_RATIO * floor**2, variance, late)
+        lost_above = bool(np.sum(strong & (power < DETECTION_RATIO * unrestored)) >= _PER_OCTAVE)
+        values *= np.exp(-2j * np.pi * output_hz * recording.onset_s)
+        return _Reading(values, np.where(corrupted, np.inf, floor), variance, cut_short, lost_above, early)
+
+    def _by_order(self, row: Callable[[int, Real], Real]) -> Real:
+        """Return a table of the `row` for each order and its output frequencies, after zeros for the fundamental."""
+        return np.array([np.zeros(len(self._frequencies_hz)), *starmap(row, self._output_hz.items())])
+
+    def _noise_power(self, recording: SweepRecording, noise: DeconvolvedNoise, peak_gain: float) -> Real:
+        """Return the noise in each order's window. In a harmonic's, rounding adds to it."""
+        rounding = (NUMERICAL_FLOOR * peak_gain) ** 2
+        power = self._by_order(lambda order, hz: noise.power(harmonic_window(self._sweep, order)[1], hz) + rounding)
+        power[0] = noise.power(np.ones(recording.linear.length), self._frequencies_hz)
+        return power
+
+    def _linear_sound(
+        self,
+        recording: SweepRecording,
+        values: Complex,
+        loopback: HarmonicResponses,
+        decay: LinearDecay,
+        early: list[EarlyArrival],
+    ) -> Real:
+        """Return the power of the linear sound in each order's window.
+
+        That is what an ideal loopback reads there (times the device's gain), a filter's ringing before its peak, and
+        the early arrivals.
+        """
+        as_linear = recording.as_linear(self._sweep, len(loopback.samples))
+
+        def row(order: int, hz: Real) -> Real:
+            power = fill_notches(np.abs(loopback.spectrum(order, hz))) ** 2 * decay.power_gain(hz)
             if self._sweep.advance_samples(order - 1) < recording.onset:
                 linear = np.abs(as_linear.spectrum(order, hz)) ** 2
-                background += np.where(linear > _LINEAR_SHARE * power, fill_notches(linear), 0)
-            background += sum(arrival.power_in(order, hz, decay) for arrival in early)
-            spill = fill_notches(np.abs(responses.spectrum(order + 1, hz))) ** 2 * decay.late_share(order + 1, hz)
-            detected = in_band & (power > DETECTION_RATIO * background)
-            strong = detected & (np.abs(gain) > _MIN_WARNING_GAIN * peak_gain)
-            if strong.sum() >= _PER_OCTAVE / 2:
-                strong_late[order] = (strong, float(np.median(late[strong])))
-            tolerated = np.maximum(_HARMLESS_LEAKAGE * noise_power, _MAX_START_LEAKAGE**2 * power)
-            corrupted[order - 1] = detected & (start_leakage[order] > tolerated)
-            truncated[order - 1] = detected & (late >= _LATE_LIMIT)
-            values[order - 1] = gain * np.exp(-2j * np.pi * hz * recording.onset_s)
-            floor[order - 1] = np.where(in_band & (late < _LATE_LIMIT), np.sqrt(background + spill), np.inf)
-        corrupted[1:] |= _thd_would_mislead(np.abs(values[1:]) ** 2, floor[1:], corrupted[1:], truncated[1:])
-        powers = np.abs(values) ** 2
-        late_shares = {
-            order: share
-            for order, (strong, share) in strong_late.items()
-            if powers[order - 1, strong].sum() > _MIN_WARNING_SHARE * powers[1:, strong].sum()
-        }
-        return values, np.where(corrupted, np.inf, floor), late_shares, early
+                power += np.where(linear > _LINEAR_SHARE * np.abs(values[order - 1]) ** 2, fill_notches(linear), 0)
+            return np.asarray(power + sum(arrival.power_in(order, hz, decay) for arrival in early))
+
+        return self._by_order(row)
+
+
+def _spill(responses: HarmonicResponses, decay: LinearDecay, order: int, frequencies_hz: Real) -> Real:
+    """Return the power that the next higher order's decay puts into an order's window, at these output frequencies."""
+    higher = fill_notches(np.abs(responses.spectrum(order + 1, frequencies_hz)))
+    return np.asarray(higher**2 * decay.late_share(order + 1, frequencies_hz))
+
+
+def _cut_short(power: Real, strong: Mask, reported: Mask, variance: Real, late: Real) -> dict[int, float]:
+    """Return the orders that matter and whose window is too short, each with the median of its `late` share.
+
+    All arguments have the shape (orders, frequencies). An order is judged where it is `strong`. Half of the relative
+    `variance` of a value lies in its magnitude, which gives the chance that it misses the tolerance.
+    """
+    misses = special.erfc(_TOLERANCE / np.sqrt(variance.clip(1e-300)))
+    shares = {}
+    for row, where in enumerate(strong):
+        if where.sum() < _PER_OCTAVE / 2 or power[row, where].sum() <= _MIN_WARNING_SHARE * power[1:, where].sum():
+            continue
+        shown = where & reported[row]
+        if (
+            np.mean(late[row, where] >= LATE_LIMIT) > _MAX_LEFT_OUT
+            or misses[row, shown].sum() > _MAX_MISSES * shown.sum()
+        ):
+            shares[row + 1] = float(np.median(late[row, where]))
+    return shares
 
 
 def _thd_would_mislead(power: Real, floor: Real, corrupted: np.ndarray, truncated: np.ndarray) -> np.ndarray:
@@ -216,6 +296,6 @@ def _overlap(sweep: SweepModel, channel: int, order: int, late_share: float) -> 
     message = (
         f"the sweep is too short to keep the harmonics apart: in channel {channel + 1}, order {order} has "
         f"{spacing_ms:.0f} ms before order {order - 1} arrives, and {min(late_share, 1):.0%} of its energy comes too "
-        "late. It reads low, or is left out. Use a longer sweep"
+        "late. It may be off by over 1.5 dB, or is left out. Use a longer sweep"
     )
     return Finding("time_aliasing", message)

@@ -35,6 +35,7 @@ _MIN_INDEPENDENT = 3.0  # values that a tail counts as beside repeats, which lea
 _RINGING_RADII = 3.0  # ringing counts from so many 95 % radii, which noise exceeds in one case of 20^9
 _FLOOR_BIAS = 1.1  # a harmonic's floor is the larger of two estimates, so its power reads this much high
 _FLOOR_INDEPENDENT = 100.0  # a harmonic's floor scatters as little as a mean of about this many independent values
+_RESIDUAL_INDEPENDENT = 9.0  # the error of a harmonic's window is read from so many neighbouring frequencies
 _NOISY_RADIUS = 0.5  # of the gain; with a radius this large, a level may be 6 dB too high
 
 
@@ -201,8 +202,9 @@ def harmonics_interval(estimate: Estimate) -> Masked:
     """Return the radius around each complex harmonic that contains the noiseless value in 95 % of cases.
 
     The radii follow from each order's noise floor. A sweep's fundamental is the linear response, and has its interval.
-    Stepped sines against a reference are divided by that reference's sweep, so their fundamental adds both. With
-    repeats, each order is also taken to change by the same share as the linear response at its output frequency.
+    Behind a room, a sweep's harmonics add the part of their decay that could not be restored. Stepped sines against a
+    reference are divided by that reference's sweep, so their fundamental adds both. With repeats, each order is also
+    taken to change by the same share as the linear response at its output frequency.
 
     Parameters
     ----------
@@ -226,6 +228,9 @@ def harmonics_interval(estimate: Estimate) -> Masked:
     absent = np.ma.getmaskarray(harmonics.values).copy()
     of_floor = confidence_radius(harmonics.floor.filled(0) ** 2 / _FLOOR_BIAS, _FLOOR_INDEPENDENT)
     radii = np.hypot(of_floor, _harmonic_change_radii(estimate, harmonics))
+    if (shares := estimate._window_variance) is not None and shares[: len(radii)].shape == radii.shape:
+        variance = shares[: len(radii)] * np.abs(harmonics.values.filled(0)) ** 2
+        radii = np.hypot(radii, confidence_radius(variance, _RESIDUAL_INDEPENDENT))
     if not harmonics.from_tones or estimate.referenced:
         linear = response_interval(estimate, harmonics.frequencies_hz)
         radii[:, 0] = np.hypot(linear.filled(0), of_floor[:, 0] if harmonics.from_tones else 0)

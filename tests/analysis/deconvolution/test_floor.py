@@ -6,7 +6,9 @@ import pytest
 from sweeprig import analysis, sim
 from sweeprig.core.fourier import frequency_response
 
-FLOOR_DB = -120  # the promise of the manual. A raised-cosine fade-in, or full regularisation, misses it by 20 dB or more.
+FLOOR_DB = (
+    -120
+)  # the promise of the manual. A raised-cosine fade-in, or full regularisation, misses it by 20 dB or more.
 
 
 def measure(method: analysis.Method, delay: float, *stages: sim.Noise) -> analysis.Estimate:

@@ -119,7 +119,7 @@ def test_the_floor_is_the_rms_error_in_noise():
     assert -2 < db(np.sqrt(np.mean(np.abs(np.ma.concatenate(errors)) ** 2))) < 1
 
 
-@pytest.mark.parametrize(("duration_s", "expected"), [(1, ["time_aliasing"]), (12, [])])
+@pytest.mark.parametrize(("duration_s", "expected"), [(0.5, ["time_aliasing"]), (3, []), (12, [])])
 def test_a_sweep_that_is_too_short_for_the_room_is_found(duration_s, expected):
     method = ExponentialSweep(rate=8000, f1_hz=20, duration_s=duration_s, level_db=0, f2_hz=1300)
     x = method.stimulus().samples[0]

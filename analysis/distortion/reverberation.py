@@ -1,0 +1,163 @@
+"""Restoring the reverberation that the windows cut from the harmonics of a sweep.
+
+Behind a room, each order's impulse response outlasts its window. The window then smooths the order's spectrum, and the
+rest of its decay falls into the windows of the lower orders. But a harmonic crosses the same room as a fundamental of
+its output frequency F, and the linear response H1 holds that room whole. So
+
+    Hn(F) = Gn(F) H1(F)
+
+where the ratio Gn belongs to the loudspeaker alone, and has a short impulse response. Those short responses are fitted
+to all orders at once. An order is then the fitted product, which no window has cut, plus whatever the fit leaves in the
+order's window. So a harmonic that takes another path than the fundamental is still read, as a window alone reads it,
+and the size of the residual tells how far it can be trusted.
+
+An order is a harmonic number n, and arrives L ln(n) before the linear response. Times are in samples from the onset.
+"""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from ...core.arrays import Complex, Real, excerpt
+from ...core.fourier import Spectrum, fast_length
+from ..dsp.bands import smoothed_power
+from ..dsp.kaiser import kaiser_ramp
+from ..dsp.stft import Mask
+from .floor import LinearDecay
+from .separation import HarmonicResponses, SweepRecording, harmonic_window
+from .sweep_model import SweepModel
+
+LATE_LIMIT = 0.5  # an order with this share of its energy beyond its window is left out, since little of it is seen
+_LATE_SHARE = 1e-4  # of an order's energy: if more is too late for its window, the order errs by 0.1 dB or more
+_ROOM_TIME_S = 0.1  # a loudspeaker alone has died away by then, at the frequencies of its harmonics
+_ROOM_SHARE = 1e-3  # of the energy: a room of 0.2 s has more than this after that time
+_MIN_FREQUENCIES = 12  # of the table, half an octave, at which an order must be reverberant
+_RATIO_SHARE = 0.12  # of the time to the next lower order: a ratio's response reaches this far to each side (empirical)
+_NOTCH_DEPTH = 0.1  # of the power nearby: the fit gives a deeper notch of the room less weight, since it is noisy
+_LEAST_POWER = 1e-6  # of the highest power: where the linear response is 60 dB down, it tells nothing about the room
+_ITERATIONS = 6  # more change the result by under 0.02 dB (empirical)
+_FEWEST_ORDERS = 7  # are fitted even if fewer are reported, since the higher ones decay into the lower
+_NEIGHBOURS = 9  # frequencies of the table over which the power of an error is averaged: a third of an octave
+_ABSORBED = 2.0  # a residual's power counts so many times, since the fit absorbs some of what it cannot explain
+_RESTORED_DOUBT = 1e-3  # of the restored power is in doubt even if the fit leaves nothing (empirical)
+_LEAST_DOUBT = 2.5e-7  # of an order's power, 0.004 dB: what the errors of the linear response put into it (empirical)
+_RESONANCE_HZ = 150.0  # few loudspeakers that are measured in a room have their resonance above this
+
+
+def is_reverberant(decay: LinearDecay, rate: int, output_hz: Real, detected: Mask, late: Real) -> bool:
+    """Return whether some order that is `detected` has crossed a room, or has a `late` share beyond its window.
+
+    The arrays have the shape (orders, frequencies).
+    """
+    if not detected.any():
+        return False
+    in_room = decay.share_after(round(_ROOM_TIME_S * rate), output_hz.ravel()).reshape(late.shape) > _ROOM_SHARE
+    return bool(np.sum(detected & (in_room | (late > _LATE_SHARE)), axis=-1).max() >= _MIN_FREQUENCIES)
+
+
+class RoomFit:
+    """The harmonics of one channel up to `highest_order`, each fitted as a short filter times the linear response.
+
+    Attributes
+    ----------
+    residual : HarmonicResponses
+        The `responses` less the fit.
+    """
+
+    def __init__(self, responses: HarmonicResponses, recording: SweepRecording, highest_order: int) -> None:
+        sweep = responses.sweep
+        orders = range(2, max(highest_order, _FEWEST_ORDERS) + 1)
+        times = np.arange(recording.linear.length) - recording.onset
+        # Order 2 decays into the margin before the linear response, and is no part of the room.
+        linear = recording.linear.samples[0] * kaiser_ramp(1.1 + times / _reach(sweep, 2))
+        span = math.ceil(sweep.advance_samples(orders[-1] + 1))  # the harmonics lie in so many samples before the onset
+        size = fast_length(2 * span + recording.onset)
+        room = fft.rfft(np.roll(excerpt(linear[: recording.onset + span], 0, size), -recording.onset))
+        inverse = _weighted_inverse(room)
+        measured = responses.samples.take(np.arange(-span, 0), mode="wrap")
+        observed = _observed(sweep, orders[-1], span)
+        support = sum(_ratio_window(sweep, order, span) for order in orders)
+        ratios = np.zeros(span)
+        fitted = np.zeros(span)
+        for _ in range(_ITERATIONS):  # Richardson's iteration, which the division by the room preconditions
+            ratios += support * fft.irfft(fft.rfft(observed * (measured - fitted), size) * inverse, size)[:span]
+            fitted = fft.irfft(fft.rfft(ratios, size) * room, size)[:span]
+        self.residual = HarmonicResponses(measured - fitted, sweep)
+        self._sweep = sweep
+        self._ratios = ratios
+        self._linear = Spectrum(linear, -recording.onset)
+
+    def restore(self, order: int, frequencies_hz: Real, windowed: Complex, late: Real) -> tuple[Complex, Real]:
+        """Return an order's gain with its whole decay, and the variance of its error, at these output frequencies.
+
+        `windowed` is the gain as the order's window reads it, and `late` the share of the energy that this window cuts.
+        The error has three parts. The residual has lost its own late share. What was restored is wrong as far as the
+        fit fails to explain the order. And the room hides how far the loudspeaker lags behind the sweep.
+        """
+        residual = self.residual.spectrum(order, frequencies_hz)
+        gain = self._fitted(order, frequencies_hz) + residual
+        unexplained = (_power_nearby(residual) / _power_nearby(windowed).clip(1e-300)).clip(max=1)
+        variance = _ABSORBED * _power_nearby(residual) * late / (1 - late.clip(max=LATE_LIMIT))
+        variance += _power_nearby(gain - windowed) * (_ABSORBED * unexplained + _RESTORED_DOUBT)
+        variance += _power_nearby(gain) * (_LEAST_DOUBT + _lag_error(self._sweep, order, frequencies_hz / order) ** 2)
+        return gain, variance
+
+    def _fitted(self, order: int, frequencies_hz: Real) -> Complex:
+        """Return the fitted part of an order's gain, Gn H1, on the terms of `HarmonicResponses.spectrum`."""
+        sweep = self._sweep
+        frequencies = frequencies_hz / sweep.rate
+        arrival = len(self._ratios) - sweep.advance_samples(order)
+        reach = _reach(sweep, order)
+        first = math.ceil(arrival - reach)
+        ratio = Spectrum(self._ratios[first : math.floor(arrival + reach) + 1], first - arrival)(frequencies)
+        return np.asarray(ratio * self._linear(frequencies) * np.exp(-1j * (order - 1) * sweep.phase_offset))
+
+
+def _power_nearby(spectrum: Complex) -> Real:
+    """Return the mean power around each frequency of the table."""
+    padded = np.pad(np.abs(spectrum) ** 2, _NEIGHBOURS // 2, "symmetric")
+    return np.convolve(padded, np.full(_NEIGHBOURS, 1 / _NEIGHBOURS), "valid")
+
+
+def _lag_error(sweep: SweepModel, order: int, excitation_hz: Real) -> Real:
+    """Return about how much an order of a sweep differs from that of a steady tone, as a share of its amplitude.
+
+    A filter F before the nonlinearity has not quite settled. By stationary phase that changes order n by
+    (n - 1) w |(ln F)''| / 2L, at the angular frequency w. For a loudspeaker's second-order resonance, |(ln F)''| is
+    about 2 / w^2 up to that resonance, and falls as 1 / w^3 above it.
+    """
+    below = (order - 1) / (2 * np.pi * excitation_hz * sweep.time_constant_s)
+    return np.asarray(below * (_RESONANCE_HZ / excitation_hz).clip(max=1))
+
+
+def _weighted_inverse(room: Complex) -> Complex:
+    """Return H* / (|H|^2 + e) on the bins of `room`, where e follows the power in the third octave around each."""
+    power = np.abs(room) ** 2
+    bins = np.arange(len(power), dtype=np.float64)
+    centres = np.geomspace(1, len(power), 200)
+    nearby = np.interp(bins, centres, smoothed_power(bins, power, centres, 3))
+    return np.asarray(room.conj() / (power + _NOTCH_DEPTH * nearby + _LEAST_POWER * nearby.max()))
+
+
+def _observed(sweep: SweepModel, highest_order: int, span: int) -> Real:
+    """Return a window over the `span` before the onset, which opens as the highest order's and closes as order 2's."""
+    times = np.arange(span)
+    edges = []
+    for order in (highest_order, 2):
+        first, window = harmonic_window(sweep, order)
+        start = span - round(sweep.advance_samples(order)) + first
+        edges.append((excerpt(window, -start, span - start), start - first))
+    (opening, opened), (closing, closes) = edges
+    return np.where(times < opened, opening, np.where(times > closes, closing, 1.0))
+
+
+def _reach(sweep: SweepModel, order: int) -> float:
+    """Return how far an order's ratio extends to each side of its arrival."""
+    return _RATIO_SHARE * (sweep.advance_samples(order) - sweep.advance_samples(order - 1))
+
+
+def _ratio_window(sweep: SweepModel, order: int, span: int) -> Real:
+    """Return the window of an order's ratio over the `span` before the onset. It fades over all its reach."""
+    distances = np.abs(np.arange(-span, 0) + sweep.advance_samples(order))
+    return kaiser_ramp(1 - distances / _reach(sweep, order))
