@@ -142,7 +142,9 @@ def corners_above(frequencies_hz: Real, values: Real, tolerance: float) -> Corne
         kept = sorted([*kept, int(np.abs(shortfall).argmax())])
     by_line = np.maximum.reduceat(shortfall, kept[:-1])
     raised = values[kept] + np.maximum(np.r_[by_line, 0], np.r_[0, by_line])
-    return tuple(zip(frequencies_hz[kept].tolist(), (np.ceil(np.round(raised * 100, _DECIMALS)) / 100).tolist(), strict=True))
+    return tuple(
+        zip(frequencies_hz[kept].tolist(), (np.ceil(np.round(raised * 100, _DECIMALS)) / 100).tolist(), strict=True)
+    )
 
 
 def correlation_peaks(curve: Curve, reference_deg: Corners | None) -> tuple[float, float]:

@@ -65,6 +65,8 @@ def wrong_type(name: str, value: object, wanted: str = "Signal") -> InputError:
         fix += ". Channels come first, so transpose this array"
     elif wanted == "Signal" and (part := next((key for key in ("recording", "response") if key in dir(value)), "")):
         fix = f"Give its .{part}"
+    elif wanted == "Signal" and hasattr(value, "tone_response"):
+        fix = "Choose its response: .tone_response(level_db) for a sweep, or .small_signal_response()"
     elif wanted == "Signal" and isinstance(value, str | os.PathLike):
         fix = f"Read the file first: core.read_audio({os.fspath(value)!r})"
     elif wanted == "Signal" and hasattr(value, "sampling_rate"):

@@ -5,6 +5,7 @@ own, where a crash or a hang in compiled code cannot take the measurement with i
 """
 
 import inspect
+import re
 import sys
 import threading
 import traceback
@@ -20,19 +21,22 @@ from ..core import InputError, Signal
 from ..core.arrays import Real
 from ..core.limits import MAX_CHANNELS
 from ..core.plugins import Plugin, find_plugin, is_import_path
+from .cards import COMMON_RATES
 from .function_process import call_in_process
 from .software import DEFAULT_TIMEOUT_S, Software, SoftwareError
 
 _MAX_MESSAGE_LENGTH = 500  # of an exception, which may quote a whole array
 _SHAPE_EXCEPTIONS = (ValueError, TypeError, IndexError, MemoryError)  # what NumPy raises for an axis too many
+_RATE_NAME = re.compile(r"(^|_)(fs|sr|sf|srate)($|_)|^rate|sampl.*(rate|freq|hz)", re.IGNORECASE)
 
 
 class Function(Software):
     """A Python function ``f(samples, rate) -> samples`` as a device, such as a filter or a pedalboard plugin.
 
-    It gets a float64 array of (channels, length), which it may change, and the sample rate if it takes a second
-    argument. If it fails on that array, it is tried on each channel as a 1-D array. It returns float samples, channels
-    first, in any length and number of channels, or a `Signal`.
+    It gets a float64 array of (channels, length), which it may change, and the sample rate as its second argument.
+    A second argument that has a default keeps it, unless its name or that default is a sample rate's. Code that was
+    written for 1-D arrays gets each channel as one. It returns float samples, channels first, in any length and number
+    of channels, or a `Signal`.
 
     Parameters
     ----------
@@ -111,20 +115,37 @@ def function_name(function: object) -> str:
 
 
 def apply(function: Callable[..., Any], signal: Signal) -> Signal:
-    """Call a function on all channels at once or, if that fails, on each as a 1-D array.
+    """Call a function on all channels at once or, if it was written for 1-D arrays, on each as one.
 
     Much one-line code, such as ``np.convolve(x, taps)``, takes only 1-D arrays. If both fail, SoftwareError is raised.
+    Other such code takes one channel of (1, length) for one sample. It does not fail, but it loses all its memory.
     """
     try:
-        return _call(function, signal.samples, signal.rate)
+        output = _call(function, signal.samples, signal.rate)
     except _ShapeError as error:
-        try:
-            outputs = [_call(function, row, signal.rate) for row in signal.samples]
-        except SoftwareError as second:
-            alike = second.args == error.args
-            raise error if alike else SoftwareError(f"{error}; and for a 1-D array {second}") from error.__cause__
-        if outputs[0].length <= MAX_CHANNELS < signal.length:  # it took samples for channels, so it wants more channels
-            raise
+        return _apply_to_each(function, signal, error)
+    if signal.channels == 1 and output.samples.shape == signal.samples.shape and _has_no_memory(signal, output):
+        with suppress(SoftwareError):
+            along_time = _call(function, signal.samples[0], signal.rate)
+            return along_time if along_time.length > MAX_CHANNELS else output
+    return output
+
+
+def _has_no_memory(signal: Signal, output: Signal) -> bool:
+    """Tell whether the output is the same wherever the input is silent, as no filter's is."""
+    in_silence = output.samples[signal.samples == 0]
+    return not in_silence.size or not np.ptp(in_silence)
+
+
+def _apply_to_each(function: Callable[..., Any], signal: Signal, error: SoftwareError) -> Signal:
+    """Call a function on each channel as a 1-D array, after it has failed with an `error` on all at once."""
+    try:
+        outputs = [_call(function, row, signal.rate) for row in signal.samples]
+    except SoftwareError as second:
+        alike = second.args == error.args
+        raise error if alike else SoftwareError(f"{error}; and for a 1-D array {second}") from error.__cause__
+    if outputs[0].length <= MAX_CHANNELS < signal.length:  # it took samples for channels, so it wants more channels
+        raise error
     if len({output.length for output in outputs}) > 1:
         raise SoftwareError("it takes one channel at a time, and returned another length for each")
     return Signal(np.vstack([output.samples for output in outputs]), outputs[0].rate)
@@ -171,7 +192,7 @@ def _as_signal(returned: Any, rate: int) -> Signal:
 def _takes_rate(function: Any, name: str = "") -> bool:
     """Tell whether a function takes the sample rate after the samples. Raise InputError if it cannot be a device.
 
-    The second argument of a NumPy ufunc is its output, and that of many of SciPy's filters is the axis.
+    The second argument of a NumPy ufunc is its output. One with a default may be anything, such as a gain or an axis.
     """
     name = name or function_name(function)
     if isinstance(function, type):
@@ -184,10 +205,13 @@ def _takes_rate(function: Any, name: str = "") -> bool:
         signature = inspect.signature(function)
     except ValueError:  # a compiled function has none
         return True
-    for arguments in ((None, None), (None,)):
-        with suppress(TypeError):
-            if "axis" not in signature.bind(*arguments).arguments:
-                return len(arguments) == 2
+    with suppress(TypeError):
+        second = signature.parameters[list(signature.bind(None, None).arguments)[-1]]
+        has_rate_as_default = isinstance(second.default, int | float) and second.default in COMMON_RATES
+        return second.default is second.empty or has_rate_as_default or bool(_RATE_NAME.search(second.name))
+    with suppress(TypeError):
+        signature.bind(None)
+        return False
     raise InputError(f"{name} takes {signature}, and must take (samples, rate). Give its other parameters defaults")
 
 

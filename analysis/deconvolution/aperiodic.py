@@ -26,7 +26,7 @@ from ..dsp.peaks import first_repeat_peak, strongest_channel
 from ..estimate import Estimate, repeat_groups
 from .broadband import estimate_broadband
 from .decay import Decay, decay_time
-from .findings import extra_responses, truncated_decay
+from .findings import earlier_arrivals, extra_responses, truncated_decay
 from .inverse import InverseFilter, null_bands
 from .loops import is_broadband, join_passes
 from .passband import low_pass, lower_top
@@ -44,6 +44,7 @@ _MAX_STORED_SAMPLES = 2**24  # in all channels; a larger recording is deconvolve
 _TRANSFORM_BYTES = 40  # of memory at least for each point: the inverse filter, a response, and the ideal one being made
 ONSET_TOLERANCE = 4  # samples by which an arrival may be misjudged, so that a whole repeat would seem cut off
 _SILENT_RATIO = 0.05  # of the power of the repeat before: one that is 13 dB weaker counts as missing
+_HARMONIC_OCTAVES = 3.3  # of a sweep's time, by which the tenth harmonic precedes the response
 _HARMFUL_SHARE = 0.03  # of the energy: noise of this much, gathered in a few bands, lifts them by 1 dB or more
 _EXACT_SHARE = 1e-6  # of the energy: with noise 60 dB down, a least-squares fit could gain nothing that matters
 
@@ -141,6 +142,9 @@ def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimat
 
     findings = extra_responses(repeats.others, repeats.first, capture.recording)
     findings = findings or late_arrivals(raw, decays, window, rate)
+    beyond_harmonics = max(round(_HARMONIC_OCTAVES * stimulus.octave_samples), peak - window.start)
+    if stimulus.repeats == 1 and not stimulus.prelude_samples:  # or else other sounds come before the response
+        findings = findings or earlier_arrivals(raw.samples, raw.arrivals, beyond_harmonics, rate)
     cut = peak + min(repeats.complete, repeats.usable - window.fade_out)
     if band_hz and not deconvolution.is_recorded(repeats.averaged[0]):
         band_hz, truncated = deconvolution.partly_recorded(

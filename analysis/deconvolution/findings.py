@@ -24,6 +24,8 @@ _MIN_CLIPPED_SAMPLES = 3  # in flat runs at full scale; the crest of a quantised
 _NEAR_EXTREME = 0.99  # an unclipped sine has 18 times as many samples above this as on the top step of 16 bits
 _PILE_MARGIN = 8  # samples, so that a few cannot pile up by chance
 _RINGING_PERIODS = 30  # of the highest frequency, after which the band filter and the pulse itself are quiet
+_EARLIER_RATIO = 0.3  # of the peak: no harmonic beyond the tenth comes within 10 dB
+_PULSE_SIGMAS = 20.0  # over the noise's RMS, as for another pass
 _MAX_LISTED = 8  # other responses whose times a message gives
 _MID_BAND_HZ = 250.0  # between repeated sweeps the decay is read from here up, since it outlasts the treble's
 
@@ -119,6 +121,24 @@ def late_arrival(channel: int, delay_s: float, ratio: float) -> Finding:
         "gate the response"
     )
     return Finding("multiple_responses", message)
+
+
+def earlier_arrivals(responses: Real, arrivals: list[Arrival], before: int, rate: int) -> list[Finding]:
+    """Return `multiple_responses` for the first channel with a strong pulse that precedes its onset by over `before`.
+
+    That is the dry sound before a louder echo. Nearer to the onset, it would have to be told from a sweep's harmonics.
+    """
+    for number, (response, arrival) in enumerate(zip(responses, arrivals, strict=True), 1):
+        early = np.abs(response[: max(arrival.onset - before, 0)])
+        if arrival.present and early.max(initial=0) > max(
+            _EARLIER_RATIO * arrival.height, _PULSE_SIGMAS * robust_rms(early)
+        ):
+            message = (
+                f"channel {number} has another arrival {(arrival.peak - early.argmax()) / rate:.3f} s before its peak, "
+                "which is left out of the response. If it belongs to the device, use a far longer sweep, or an MLS"
+            )
+            return [Finding("multiple_responses", message)]
+    return []
 
 
 def truncated_decay(

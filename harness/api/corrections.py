@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ...analysis import Calibration
-from ...core import Curve, Signal, write_audio
+from ...core import Curve, InputError, Signal, write_audio
 from ...core.curves import write_curve
 
 _FILE_KEYS = ("calibration", "mic_cal", "near_field")
@@ -26,6 +26,8 @@ def objects_as_files(keys: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     def as_file(key: str, value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [as_file(key, each) for each in value]
+        if hasattr(value, "shape"):
+            raise InputError(f"{key} is an array. Give a file, or a core.Curve(frequencies_hz, levels_db) for mic_cal")
         if not isinstance(value, Calibration | Curve | Signal):
             return value
         stem = Path(cleanup.enter_context(TemporaryDirectory(prefix="sweeprig-")), f"{key}-{next(numbers)}")

@@ -50,6 +50,10 @@ def sort_keys(keys: Mapping[str, Any], *models: type["Model"], others: Iterable[
 
 def step_counter(progress: Callable[[int, int, str], object] | None, total: int) -> Callable[[str], None]:
     """Return a function that takes a step's name, and calls `progress` with the step's number and the total too."""
+    from ...core import InputError
+
+    if progress and not callable(progress):
+        raise InputError(f"progress is {progress!r:.60}. Give a function of (done, total, title), such as print")
     numbers = itertools.count(1)
 
     def on_step(name: str) -> None:

@@ -156,6 +156,8 @@ def store(out: AnyPath | None, write: Callable[[Path], AnyResult]) -> Result:
     A temporary folder lasts as long as the returned object. If `write` fails, the folder stays only if it holds
     something that the error says was kept, such as a capture.
     """
+    if not isinstance(out, str | os.PathLike | None):
+        raise InputError(f"out is {out!r:.60}. Give the result folder's name, or leave it out for a temporary one")
     scratch = Path(tempfile.mkdtemp(prefix="sweeprig-")) if out is None else None
     result = Result.__new__(Result)  # reading a large run back would take seconds
     result.folder = scratch / "result" if scratch else Path(out or ".").expanduser()

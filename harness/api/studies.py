@@ -16,6 +16,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from ...analysis import Turns
+from ...analysis.methods import METHODS
 from ...core import InputError
 from ...core.files import write_text
 from ...core.guard import allow_update, guarded, note_input
@@ -59,6 +60,8 @@ class _Arguments(Model):
         """Check the arguments. A range of seeds stands for the first one and their number."""
         if isinstance(seeds, range) and seeds.step == 1 and seed is None:
             return cls(seed=seeds.start, seeds=len(seeds), **others)
+        if isinstance(seeds, range | list | tuple):
+            raise InputError(f"seeds is {seeds!r:.60}. Give their number, or without `seed` a range in steps of 1")
         return cls(seed=seed, seeds=seeds, **others)
 
     @model_validator(mode="after")
@@ -191,6 +194,9 @@ def _sort_arguments(scenario: Any, keys: dict[str, Any]) -> tuple[list[AnyPath],
     own = {key: keys[key] for key in own_keys if key in keys}
     others = {key: value for key, value in keys.items() if key not in own}
     models = (Turns, DeviceOptions, Takes, Processing, ScenarioFile)
+    of_methods = {key for method in METHODS.values() for key in method.model_fields}
+    if misplaced := sorted(others.keys() & of_methods - {key for model in models for key in model.model_fields}):
+        raise InputError(f'{misplaced[0]} is a key of the methods. Give it as stimulus={{"{misplaced[0]}": ...}}')
     *groups, file_keys = sort_keys(others, *models, others=("methods", "jobs", "out", "baseline"))
     if scenario is None or isinstance(scenario, Mapping):
         table = {**(scenario or {}), **file_keys, **own}

@@ -73,7 +73,8 @@ class ResultFolder:
         roll_back_interrupted(path)
         earlier = [found.name for pattern in file_patterns for found in path.glob(pattern)]
         if earlier and not overwrite:
-            raise InputError(f"{path} already holds {earlier[0]}. Choose another folder, or add --overwrite")
+            loss = f", which also replaces the recording {RAW_CAPTURE}" if RAW_CAPTURE in earlier else ""
+            raise InputError(f"{path} already holds {earlier[0]}. Choose another folder, or add --overwrite{loss}")
         self.path = path
         self.overwrite = overwrite
         self._file_patterns = file_patterns
@@ -153,7 +154,7 @@ class ResultFolder:
                 self._files.remove(name)
                 if not same:  # or else it serves the report, and goes with the staging folder
                     (self._work_path / name).replace(self.file(ANALYSED + name))
-            self._kept += kept
+            self._kept += kept if same else names  # a stimulus that stays keeps its parameters
             notes += [] if same else [f"{kept[0]} is an input, and was kept. What was analysed is {ANALYSED}{audio}."]
         return notes
 

@@ -186,6 +186,13 @@ def test_the_nulls_of_a_sweep_that_plays_its_top_twice_are_outside_the_valid_ban
     assert 2625 / np.sqrt(2) < estimate.band_hz[1] < 2625  # the nulls are sought in half octaves
 
 
+def test_the_dry_sound_long_before_a_louder_echo_is_reported():
+    taps = np.r_[0.4, np.zeros(round(5 * OCTAVE)), 0.5]  # where the 32nd harmonic would be
+    estimate = estimate_response(recorded(BARE, through(BARE.samples[0], taps)))
+    assert codes(estimate) == ["multiple_responses"]
+    assert f"{(len(taps) - 1) / RATE:.3f} s before" in estimate.findings[0].message
+
+
 def test_a_late_echo_is_kept_and_reported():
     taps = np.zeros(12001)
     taps[[0, 12000]] = 0.5, 0.2
