@@ -22,6 +22,7 @@ from .distortion.hammerstein import HammersteinModel
 from .estimate import Curves, Estimate, Harmonics
 from .intervals.response import harmonics_interval, response_interval
 from .loudspeaker.gating import Gated, gate, reflection_free_s, splice
+from .loudspeaker.near_field import sum_cone_and_port
 from .loudspeaker.spectra import group_delay_s, smoothed_response
 from .loudspeaker.time_frequency import TimeFrequency, energy_time_curve, spectral_decay, spectrogram
 from .methods.arbitrary import estimate_response
@@ -76,4 +77,5 @@ __all__ = [
     "spectral_decay",
     "spectrogram",
     "splice",
+    "sum_cone_and_port",
 ]

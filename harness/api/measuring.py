@@ -95,7 +95,7 @@ def measure(
     **options
         The command's other options, by their keys: the method's, such as ``rate=48000``; the channels' and the
         device's, such as ``inputs=[1, 2]`` or ``ceiling_db=-12``; and the analysis's, such as ``gate_s=0.005``.
-        `calibration` takes a `Calibration` too, `mic_cal` a `Curve`, and `loopback` or `near_field` a `Result`.
+        `calibration` takes a `Calibration` too, `mic_cal` a `Curve`, and `loopback`, `near_field` or `port` a `Result`.
 
     Returns
     -------

@@ -62,7 +62,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Protocol
 import numpy as np
 from pydantic import Field
 
-from ...analysis import Estimate, Harmonics, RoomParameters, room_parameters
+from ...analysis import Estimate, Gated, Harmonics, RoomParameters, room_parameters
 from ...analysis.distortion.aliasing import aliasing_curves
 from ...analysis.estimate import masked
 from ...analysis.room.binaural import IACC_PARTS
@@ -71,6 +71,7 @@ from ...core.arrays import power_db
 from ...core.model import AnyCase, Model
 from ..results import tables
 from ..results.tables import Table
+from .polar import PolarOptions, polar_table
 from .views import VIEWS, view_table
 
 RoomBands = Annotated[Literal["octave", "third"], AnyCase]
@@ -89,10 +90,17 @@ class Measured(Protocol):
         The measurement, with all corrections applied.
     options : Processing
         The options that were given, which include the keys of every entry's options model.
+    positions : int
+        The number of turntable positions, among which the response's channels are shared.
     """
 
     estimate: Estimate
     options: Any
+    positions: int
+
+    @property
+    def gated(self) -> Gated | None:
+        """The gated response, if there is one."""
 
     @property
     def gate_s(self) -> float | None:
@@ -146,10 +154,13 @@ class Plot(NamedTuple):
         As "module:function" in `harness.report`: by name, because only the report may import the plotting code. It
         gets one channel's rows of each stored table, in the order of the entry's outputs, and returns a matplotlib
         figure, or None if there is nothing to draw.
+    all_channels : bool
+        Whether the function gets the whole tables instead, and is called once.
     """
 
     title: str
     function: str
+    all_channels: bool = False
 
 
 class Export(NamedTuple):
@@ -283,6 +294,17 @@ def _view(name: str, measured: Measured) -> Table:
     return view_table(name, measured.estimate, measured.options.decay_s, measured.gate_s)
 
 
+def _polar(measured: Measured) -> Table:
+    if measured.options.gate_s and not measured.gated:  # the ungated levels would pass for the gated ones
+        return {}
+    return polar_table(measured.estimate, measured.gated, measured.positions, measured.options)
+
+
+def _true_polar(measured: Measured) -> Table:
+    """Tabulate the ungated truth, so that a gate's error shows too."""
+    return polar_table(measured.true_estimate, None, measured.positions, measured.options)
+
+
 _HARMONIC_COLUMNS = ("hN_db", "hN_deg", "thd_db")
 _CURVE_COLUMNS = (
     *("signal_db", "noise_db", "distortion_db", "distortion_noise_db", "coherence"),
@@ -303,10 +325,15 @@ _ROOM_OUTPUTS = [
     Output("room-truth", _true_room, tables.room_table, _ROOM_COLUMNS, axis="band_hz"),
     Output("room-intervals", _room, tables.room_interval_table),
 ]
+_POLAR_OUTPUTS = [
+    Output(name, function, columns=("gain_db", "relative_db"), axis="band_hz")
+    for name, function in (("polar", _polar), ("polar-truth", _true_polar))
+]
 _ALIASING_OUTPUT = Output("aliasing", _aliasing, columns=("aliasing_db", "floor_db"))
 _CURVES_PLOT = Plot("Method-specific curves", "distortion:curves_figure")
 
 ROOM = Export("room", _ROOM_OUTPUTS, options=RoomOptions, plot=Plot("Room-acoustic parameters", "room:room_figure"))
+POLAR = Export("polar", _POLAR_OUTPUTS, PolarOptions, Plot("Polar response", "polar:polar_figure", all_channels=True))
 KERNELS = Export("kernels", [], other_files=("kernel-[0-9]*.wav",))  # `save` writes them, with their key in result.json
 EXPORTS = [
     Export("intervals", [Output("response-intervals", _estimate, tables.response_interval_table)], on_request=False),
@@ -314,6 +341,7 @@ EXPORTS = [
     Export("aliasing", [_ALIASING_OUTPUT], plot=Plot("Aliasing", "distortion:aliasing_figure"), on_request=False),
     Export("curves", [Output("curves", _method_curves, columns=_CURVE_COLUMNS)], plot=_CURVES_PLOT, on_request=False),
     ROOM,
+    POLAR,
     KERNELS,
     *(Export(name, [Output(name, partial(_view, name))], options=ViewOptions) for name in VIEWS),
 ]

@@ -40,7 +40,7 @@ RESULT_FILES = (
     *(ANALYSED + name for name in (RAW_CAPTURE, RAW_STIMULUS, RAW_PARAMETERS)),
     *("cases", "captures", "cases.csv", "trials.csv", "errors.txt"),  # of a run
     *(UNITS_TABLE, UNIT_CURVES),
-    *(f"{stem}.wav" for stem in ("truth", "gated", "spliced", "mls", "spoiled-[0-9]*", f"{REPEAT}[0-9]")),
+    *(f"{stem}.wav" for stem in ("truth", "gated", "spliced", "summed", "mls", "spoiled-[0-9]*", f"{REPEAT}[0-9]")),
     *(f"{stem}{channel}.frd" for stem in (*CURVE_NAMES, *COMPARISON_CURVES) for channel in ("", "-[0-9]*")),
     *(f"{output.name}.csv" for export in EXPORTS for output in export.stored_outputs),
     *(pattern for export in EXPORTS for pattern in export.other_files),

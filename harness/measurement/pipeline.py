@@ -9,13 +9,14 @@ A turn is one output playing the stimulus at one turntable position. One capture
 The truth is the exact response of a virtual rig, which is a simulated device.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...analysis import Estimate, HammersteinModel, Harmonics, Method, Turns, estimate_response
+from ...analysis import Estimate, Gated, HammersteinModel, Harmonics, Method, Turns, estimate_response
 from ...analysis.corrections import band_limit
 from ...analysis.deconvolution.long_recording import analysed_length, shorten
 from ...analysis.diagnosis.examination import examine_and_repair
@@ -29,11 +30,12 @@ from ...analysis.methods.turns import check_turns, played_length
 from ...core import Capture, Device, InputError, Signal
 from ...core.arrays import Band, Real, excerpt, power_db
 from ...core.memory import SAMPLE_BYTES
+from ...core.model import T
 from ...core.plugins import plugin_of, user_code
 from ..results.schema import StimulusFacts
 from .devices import Inputs
 from .estimator import Estimator
-from .exports import KERNELS, NoTruth
+from .exports import KERNELS, POLAR, NoTruth
 from .processing import Processed, Processor
 
 if TYPE_CHECKING:  # `analyze` needs no simulator
@@ -72,6 +74,8 @@ class Plan:
     top_hz: float | None = None
 
     def __post_init__(self) -> None:
+        options = self.processor.options
+        options.check_polar(self.turns.positions, is_exported=options.selects(POLAR))
         if self.method:
             check_turns(self.turns, self.method, len(self.inputs.inputs or [1]))
 
@@ -150,6 +154,7 @@ class Analysis:
     def __init__(self, plan: Plan, capture: Capture, device: Device | None = None) -> None:
         self.plan = plan
         self.options = plan.processor.options
+        self.positions = plan.turns.positions
         whole = capture.recording
         capture, notes = shorten(capture) if plan.shortens else (capture, ())
         recording = capture.recording
@@ -165,15 +170,21 @@ class Analysis:
             self._uncorrected = band_limit(self._uncorrected, plan.top_hz)
         self.estimate = plan.processor.correct(self._uncorrected, self.inputs, self.reference)
         self.processed = Processed(self.estimate, plan.processor, [*notes, *self.estimate.notes])
-        self._truths: list[Truth] = []  # one for each output that takes a turn
+        self._truths: list[Truth] = []  # one for each turn; the positions share theirs unless the rig has a turntable
         if find_truth := getattr(device, "truth", None):
             outputs = plan.turns.outputs if plan.turns.count > 1 or plan.turns.pulse_output else [None]
-            self._truths = [find_truth(output=output, referenced=uncorrected.referenced) for output in outputs]
+            truths = [find_truth(output=output, referenced=uncorrected.referenced) for output in outputs]
+            self._truths = [truth.at_position(n + 1) for n in range(self.positions) for truth in truths]
+
+    @property
+    def gated(self) -> Gated | None:
+        """The gated response, if there is one."""
+        return self.processed.gated
 
     @property
     def gate_s(self) -> float | None:
         """The length of the gate, if the response was gated."""
-        return self.processed.gated.gate_s if self.processed.gated else None
+        return self.gated.gate_s if self.gated else None
 
     def drive_rms_db(self, stimulus: StimulusFacts) -> float:
         """Return the played RMS level in dBFS: that of a swept or stepped sine between its fades, or the stimulus's."""
@@ -212,7 +223,7 @@ class Analysis:
         if not self._truths:
             return None
         tone_db = tone_level_db(self.plan.method, self.capture.played)
-        responses = [true_linear_response(truth, self.capture.played, tone_db) for truth in self._truths]
+        responses = self._of_each_turn(lambda truth: true_linear_response(truth, self.capture.played, tone_db))
         return Processed(self._as_measured(responses), self.plan.processor)
 
     @cached_property
@@ -220,11 +231,11 @@ class Analysis:
         """The response for a drive too small to distort, with the same corrections. None on a real device."""
         if not self._truths:
             return None
-        return self._as_measured([truth.small_signal_response() for truth in self._truths]).response
+        return self._as_measured(self._of_each_turn(lambda truth: truth.small_signal_response())).response
 
     def true_noise_power(self, edges_hz: Real) -> Real:
         """Return a virtual rig's steady noise in each channel and band, as recorded and so with no correction."""
-        return np.concatenate([truth.noise_power(edges_hz) for truth in self._truths] * self.plan.turns.positions)
+        return np.concatenate(self._of_each_turn(lambda truth: truth.noise_power(edges_hz)))
 
     @property
     def true_estimate(self) -> Estimate:
@@ -240,8 +251,10 @@ class Analysis:
         if not self._truths or measured is None:
             return None
         orders = measured.values.shape[1]
-        parts = [truth.harmonics(measured.frequencies_hz, measured.level_db, orders=orders) for truth in self._truths]
-        values = np.concatenate(parts * self.plan.turns.positions)
+        parts = self._of_each_turn(
+            lambda each: each.harmonics(measured.frequencies_hz, measured.level_db, orders=orders)
+        )
+        values = np.concatenate(parts)
         harmonics = replace(measured, values=masked(values), floor=masked(np.zeros(values.shape)))
         return self._correct_truth(Estimate(self._uncorrected.response, harmonics=harmonics)).harmonics
 
@@ -256,9 +269,13 @@ class Analysis:
         is_tone = self.plan.method is not None and self.plan.method.drive == "tone"
         return describe_truth(self._truths[0], is_tone=is_tone, referenced=self._uncorrected.referenced)
 
+    def _of_each_turn(self, result: Callable[["Truth"], T]) -> list[T]:
+        """Return a result of the truth for each turn. It is computed once for turns that share their truth."""
+        return list(map(cache(result), self._truths))
+
     def _as_measured(self, responses: list[Signal]) -> Estimate:
-        """Give the true responses of the outputs the measurement's channels, span of time and corrections."""
-        response = _stack_channels(responses * self.plan.turns.positions, covering=self._uncorrected.response)
+        """Give the true responses of the turns the measurement's channels, span of time and corrections."""
+        response = _stack_channels(responses, covering=self._uncorrected.response)
         return self._correct_truth(Estimate(response))
 
     def _correct_truth(self, truth: Estimate) -> Estimate:

@@ -30,8 +30,9 @@ from ...core.errors import errors_in
 from ...core.model import AnyCase, Listed, Model, Positive
 from ..results.folder import load_estimate, read_measurement
 from .exports import EXPORTS, Export
+from .port import PortOptions, add_port
 
-CURVE_NAMES = ("response", "gated", "spliced", "mls", "sensitivity", "level")  # the keys of `Processed.curves`
+CURVE_NAMES = ("response", "gated", "spliced", "summed", "mls", "sensitivity", "level")  # see `Processed.curves`
 _SENSITIVITY_HZ = 1000.0  # the frequency at which a microphone's sensitivity is stated
 _EXPORT_CHOICES = tuple(export.name for export in EXPORTS if export.on_request)
 _EXPORT_OPTIONS = dict.fromkeys(export.options for export in EXPORTS if export.options)
@@ -91,7 +92,7 @@ class Corrections(Model):
         return [name for name in REPAIRS if self.repair and getattr(self, f"repair_{name}")]
 
 
-class Processing(*_EXPORT_OPTIONS, Corrections):  # type: ignore[misc]
+class Processing(*_EXPORT_OPTIONS, PortOptions, Corrections):  # type: ignore[misc]
     """The corrections, the choice of further analyses, and the options that their entries in `EXPORTS` declare."""
 
     export: Listed[Annotated[Literal[_EXPORT_CHOICES], AnyCase]] | None = Field(  # type: ignore[valid-type]
@@ -126,6 +127,7 @@ class Processor:
         self._microphones = [_read_microphone(path) for path in options.mic_cal]
         self._loopback = _load_auxiliary(options.loopback, rate) if options.loopback else None
         self.near_field = _load_auxiliary(options.near_field, rate, allow_audio=True) if options.near_field else None
+        self.port = _load_auxiliary(options.port, rate, allow_audio=True) if options.port else None
         self.calibration = Calibration.load(options.calibration) if options.calibration else None
         if self.calibration and len(self._microphones) == 1:
             self.calibration = _adjust_to_microphone(self.calibration, self._microphones[0])
@@ -271,12 +273,31 @@ class Processed:
         return gated
 
     @cached_property
-    def spliced(self) -> Signal | None:
-        """The gated response with the near-field response spliced in below `splice_hz`, if one was given."""
-        if not (self.gated and self.processor.near_field):
+    def summed(self) -> Estimate | None:
+        """The near fields of cone and port together, if a port was given. The cone's is `near_field`, or else this."""
+        processor = self.processor
+        if not (processor.options.cone_area_m2 and self.estimate.band_hz):
             return None
         try:
-            return splice(self.gated, self.processor.near_field.response, at_hz=self.processor.options.splice_hz)
+            cone = processor.near_field or self.estimate
+            return add_port(cone, processor.port, processor.options, self.estimate.band_hz, self.notes)
+        except InputError as error:
+            self.notes.append(f"There is no sum of cone and port: {error}.")
+            return None
+
+    @property
+    def near_field(self) -> Estimate | None:
+        """The near-field response to splice in, with any port's. If that sum fails, the cone's would mislead."""
+        near_field = self.processor.near_field
+        return self.summed if near_field and self.processor.options.cone_area_m2 else near_field
+
+    @cached_property
+    def spliced(self) -> Signal | None:
+        """The gated response with the near-field response spliced in below `splice_hz`, if one was given."""
+        if not (self.gated and self.near_field):
+            return None
+        try:
+            return splice(self.gated, self.near_field.response, at_hz=self.processor.options.splice_hz)
         except InputError as error:
             self.notes.append(f"There is no spliced response: {error}.")
             return None
@@ -301,9 +322,11 @@ class Processed:
         if gated := self.gated:
             comment = f"gated {gated.gate_s:.6g} s after the first arrival: valid from {gated.lowest_hz:.4g} Hz"
             curves["gated"] = ResponseCurve(gated.response, (max(band_hz[0], gated.lowest_hz), band_hz[1]), [comment])
-        if self.spliced and self.processor.near_field:
+        if (summed := self.summed) and summed.band_hz:
+            curves["summed"] = ResponseCurve(summed.response, summed.band_hz, ["the near fields of cone and port"])
+        if self.spliced and self.near_field:
             comment = f"gated, with the near-field response below {self.splice_hz:.4g} Hz"
-            low_hz = (self.processor.near_field.band_hz or band_hz)[0]
+            low_hz = (self.near_field.band_hz or band_hz)[0]
             curves["spliced"] = ResponseCurve(self.spliced, (low_hz, band_hz[1]), [comment])
         best = curves.get("spliced") or curves.get("gated") or curves["response"]
         return curves | self._calibrated_curves(best, drive_rms_db)

@@ -87,6 +87,7 @@ def store_measurement(
     _store_tables(folder, analysis)
     model = _requested_kernels(analysis)
     signals = {"gated": gated and gated.response, "spliced": measured.spliced, "mls": estimate.mls_response}
+    signals |= {"summed": measured.summed.response if measured.summed else None}
     signals |= {f"kernel-{n}": kernel for n, kernel in enumerate(model.kernels if model else (), 1)}
     signals |= {f"{REPEAT}{n}": repeat for n, repeat in enumerate(estimate.repeat_responses, 1)}
     scores = _store_scores(folder, analysis, band_hz, tail_s) if analysis.truth else None

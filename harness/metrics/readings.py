@@ -300,6 +300,8 @@ class Reader:
             gains = self._gains(signal, reading, axis_hz) / self._gains(curve.response, reading, axis_hz)
         else:
             curve = self._curve(reading.table)
+            if reading.channel > curve.response.channels:
+                raise Absent(f"the {reading.table} curve has {curve.response.channels} channel(s)")
             delay_s = self._estimate.delay_s or 0
             gains = self._gains(curve.response, reading, axis_hz, delay_s, curve.band_hz) * (curve.factor or 1)
         values = np.angle(gains, deg=True) if reading.column == "phase_deg" else magnitude_db(gains)

@@ -30,13 +30,14 @@ class Tables:
         self._files = result.files
         self._read_csv = cache(read_csv)
 
-    def table(self, stem: str, channel: int) -> Table:
-        """Return one channel's rows of STEM.csv, or a table with no columns if the result has no such file."""
+    def table(self, stem: str, channel: int | None) -> Table:
+        """Return one channel's rows of STEM.csv, or all for None. A missing file gives no columns."""
         name = f"{stem}.csv"
-        return channel_rows(self._read_csv(self._folder / name), channel) if name in self._files else {}
+        table = self._read_csv(self._folder / name) if name in self._files else {}
+        return table if channel is None else channel_rows(table, channel)
 
-    def export_figure(self, export: Export, channel: int) -> str | None:
-        """Draw one channel with the plot that an analysis's entry names, if the result holds the main table."""
+    def export_figure(self, export: Export, channel: int | None) -> str | None:
+        """Draw one channel, or all, with the plot that an analysis's entry names, if the result holds the main table."""
         assert export.plot is not None
         tables = [self.table(output.name, channel) for output in export.stored_outputs]
         plot = pkgutil.resolve_name(f"{__package__}.{export.plot.function}")
@@ -73,6 +74,17 @@ class Gallery(Tables):
         labels = (", ".join(f"{key} {getattr(origin, key)}" for key in varied) for origin in origins)
         return {n: label for n, label in enumerate(labels, 1) if n not in self.result.silent_channels} or {1: ""}
 
+    def overall_figures(self) -> dict[str, str]:
+        """Draw the figures that belong to no one channel, and return the embedded images by their alternative text."""
+        plots = [(export, export.plot) for export in EXPORTS if export.plot and export.plot.all_channels]
+        figures = {plot.title: self.export_figure(export, None) for export, plot in plots}
+        if summed := self._read_curves(1, "summed").get("summed"):
+            curves = {"cone and port": summed}
+            if "near_field" not in self.result.analysis and (cone := self._read_curves(1, "response")):
+                curves["cone"] = cone["response"]
+            figures["Cone and port"] = linear_response.levels_figure("Near field", "Gain (dB)", curves)
+        return {title: figure for title, figure in figures.items() if figure}
+
     def figures(self, channel: int, *, all_views: bool) -> dict[str, str]:
         """Draw the figures of one channel, counted from 1, and return the embedded images by their alternative text.
 
@@ -104,7 +116,9 @@ class Gallery(Tables):
             stored = (response for name, response in result.responses.items() if name.startswith("kernel-"))
             kernels = [load_response(self._folder, response) for response in stored]
             figures["Hammerstein kernels"] = distortion.kernels_figure(kernels, index, result.kernels.band_hz)
-        figures |= {export.plot.title: self.export_figure(export, channel) for export in EXPORTS if export.plot}
+        for export in EXPORTS:
+            if export.plot and not export.plot.all_channels:
+                figures[export.plot.title] = self.export_figure(export, channel)
         figures["Time-frequency views"] = loudspeaker.views_figure(self._views(channel, all_views))
         return {title: figure for title, figure in figures.items() if figure}
 

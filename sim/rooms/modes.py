@@ -9,8 +9,8 @@ for the modes' shapes psi_n and frequencies w_n, with e_n = 2 to the number of a
 damping d = 3 ln(10) / T. The factor 4 pi gives the direct sound a gain of 1 at 1 m.
 
 That sum converges slowly, above all near the source. But it equals the sum over all image sources of
-exp(-(j w + d) r / c) / r. So images give the first part of the response, and modes the rest, with a smooth fade between.
-A mode far above the band then adds nothing within it, and both sums are short and exact.
+exp(-(j w + d) r / c) / r. So images give the first part of the response, and modes the rest, with a smooth fade
+between. A mode far above the band then adds nothing within it, and both sums are short and exact.
 """
 
 import math
@@ -68,7 +68,7 @@ class Modes:
         distances_m = self._image_distances(source, microphone, 2 * FADE_SIGMAS * sigma_s * SPEED_OF_SOUND)
         delays_s = distances_m / SPEED_OF_SOUND
         gains = special.ndtr(FADE_SIGMAS - delays_s / sigma_s) * np.exp(-damping * delays_s) / distances_m
-        early = _sum_of_exponentials(gains, -2j * np.pi * delays_s / duration_s, bins)
+        early = _sum_of_sinusoids(gains, -2 * np.pi * delays_s / duration_s, bins)
         size = fast_length(math.ceil(2 * self._highest_mode_hz * duration_s) + 2)
         times_s = np.arange(size) * duration_s / size
         lossless = self._lossless_response(source, microphone, times_s)
@@ -90,7 +90,7 @@ class Modes:
         shapes = np.prod(np.cos(wavenumbers * source) * np.cos(wavenumbers * microphone) * (1 + (indices > 0)), axis=1)
         omegas = SPEED_OF_SOUND * np.linalg.norm(wavenumbers, axis=1)
         kept = omegas <= 2 * np.pi * self._highest_mode_hz
-        sines = _sum_of_exponentials((shapes / omegas)[kept], 1j * omegas[kept] * times_s[1], len(times_s)).imag
+        sines = _sum_of_sinusoids((shapes / omegas)[kept], omegas[kept] * times_s[1], len(times_s)).imag
         return np.asarray(4 * np.pi * SPEED_OF_SOUND**2 / math.prod(self.size_m) * (times_s + sines))
 
     def _image_distances(self, source: Point, microphone: Point, reach_m: float) -> Real:
@@ -129,7 +129,7 @@ def with_modes(geometrical: Kernel, modes: Modes, model: RoomModel) -> Kernel:
         for path, source in zip(row, model.sources, strict=True):
             distance_m = math.dist(source, microphone)
             direct = np.exp(-2j * np.pi * hz * distance_m / SPEED_OF_SOUND) / distance_m * to_taps
-            rays = fft.rfft(path, size)[: len(hz)] - direct
+            rays: Complex = np.asarray(fft.rfft(path, size)[: len(hz)] - direct, dtype=np.complex128)
             waves = modes.response(source, microphone, size / rate, len(hz)) * to_taps - direct
             path += fft.irfft(_crossfade(waves, rays, share) - rays, size)[: len(path)]
     return Kernel(taps, start)
@@ -147,8 +147,8 @@ def _crossfade(first: Complex, second: Complex, share: Real) -> Complex:
     return np.asarray((share * first + (1 - share) * second) / np.sqrt(1 - 2 * overlap * (1 - correlation)))
 
 
-def _sum_of_exponentials(gains: Real, exponents: Complex, count: int) -> Complex:
-    """Return the sum of gains exp(exponents n) for each n below `count`.
+def _sum_of_sinusoids(gains: Real, radians: Real, count: int) -> Complex:
+    """Return the sum of gains exp(j radians n) for each n below `count`.
 
     With n = a + b, where a is a multiple of about sqrt(count), this is a matrix product of far fewer exponentials.
     """
@@ -156,6 +156,6 @@ def _sum_of_exponentials(gains: Real, exponents: Complex, count: int) -> Complex
     total = np.zeros((block, block), dtype=np.complex128)
     for first in range(0, len(gains), _MODES_PER_CHUNK):
         chunk = slice(first, first + _MODES_PER_CHUNK)
-        within_block = np.outer(exponents[chunk], np.arange(block))
+        within_block = 1j * np.outer(radians[chunk], np.arange(block))
         total += (gains[chunk] * np.exp(block * within_block.T)) @ np.exp(within_block)
     return total.ravel()[:count]
