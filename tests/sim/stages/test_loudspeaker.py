@@ -27,7 +27,7 @@ def mechanical_parameters(p):
     )
 
 
-def reference_solution(p, voltage, t):
+def reference_solution(p, voltage, t, rtol=1e-10, atol=1e-14):
     """Integrate the driver's equations with SciPy, and return the pressure, the current and the excursion."""
     m, r, k, bl = mechanical_parameters(p)
 
@@ -40,8 +40,7 @@ def reference_solution(p, voltage, t):
         force = force_factor * i - r * v - k * relative(p["stiffness"], x) * x
         return v, force / m, (p["volts"] * voltage(t) - p["re_ohm"] * i - force_factor * v) / p["le_h"]
 
-    # The fifth harmonic of the current lies 185 dB down, and is compared too.
-    state = integrate.odeint(slopes, [0, 0, 0], t, rtol=1e-13, atol=1e-16, hmax=1e-3, tfirst=True).T
+    state = integrate.odeint(slopes, [0, 0, 0], t, rtol=rtol, atol=atol, hmax=1e-3, tfirst=True).T
     return RHO * p["sd_m2"] / (2 * np.pi) * slopes(t, state)[1], state[2], state[0]
 
 
@@ -99,7 +98,8 @@ def test_orders_one_to_five_match_odeint(p, hz):
     def voltage(t):
         return np.sin(2 * np.pi * hz * t) * gate(t, 1, fade)
 
-    references, orders = reference_solution(p, voltage, times(start + seconds)), hz * np.arange(1, 6)
+    # The fifth harmonic of the current lies 185 dB down, so the reference must be finer than usual.
+    references, orders = reference_solution(p, voltage, times(start + seconds), 1e-13, 1e-16), hz * np.arange(1, 6)
     for output, reference in zip(("pressure", "current"), references, strict=False):
         stage, expected = sim.Loudspeaker(**p, output=output), lines(reference, start, seconds)(orders)
         # 0.05 dB is 0.6 %, and a complex ratio holds the phase to that too.
