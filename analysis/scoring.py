@@ -305,6 +305,20 @@ def complex_errors_db(response: Signal, truth: Signal, band_hz: Band) -> dict[We
     return {weighting: error_ratio_db(hz, *powers, weighting) for weighting in WEIGHTINGS if exact.any()}
 
 
+def compression_and_rest_db(response: Signal, truth: Signal, band_hz: Band, weighting: Weighting) -> tuple[float, ...]:
+    """Split the complex error into that of the best-fitting real gain, and the rest. Their powers add up to the whole.
+
+    The gain is g = Re sum w H conj(H0) / sum w |H0|^2, and the parts are (g - 1) H0 and H - g H0. The result is empty
+    if the truth is zero in the band.
+    """
+    hz, measured, exact = _spectra_in_band(response, truth, band_hz)
+    power = np.abs(exact) ** 2
+    weights = hz[:, None] ** weighting.exponent
+    fitted = exact * ((measured * exact.conj()).real @ weights) / (power @ weights).clip(1e-300)
+    parts = (fitted - exact, measured - fitted) if exact.any() else ()
+    return tuple(error_ratio_db(hz, np.abs(part) ** 2, power, weighting) for part in parts)
+
+
 def _is_active(power: Real) -> NDArray[np.bool_]:
     """Return for each channel of a true power spectrum whether it holds more than rounding errors."""
     energy = power.sum(axis=-1)

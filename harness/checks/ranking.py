@@ -18,7 +18,7 @@ from ..results.schema import Case, MapCell, MetricFacts, Paired, ScenarioFacts, 
 
 T = TypeVar("T")
 
-_TIE_DB = 1.0  # errors within 1 dB, or 12 %, of each other are equally good in practice
+TIE_DB = 1.0  # errors within 1 dB, or 12 %, of each other are equally good in practice
 _MIN_SEEDS_FOR_INTERVAL = 3  # with two seeds Student's t is 12.7, and nearly any lead would tie
 
 
@@ -56,7 +56,7 @@ def is_tie(facts: MetricFacts, best: float, difference: Statistic) -> bool:
     bool
         Whether the two tie.
     """
-    margin = _TIE_DB if facts.ratio else abs(best) * (10 ** (_TIE_DB / 20) - 1)
+    margin = TIE_DB if facts.ratio else abs(best) * (10 ** (TIE_DB / 20) - 1)
     if difference.mean <= margin or (facts.ratio and best + difference.mean <= NEGLIGIBLE_DB):
         return True
     return bool(difference.count >= _MIN_SEEDS_FOR_INTERVAL and difference.interval and difference.interval[0] <= 0)

@@ -21,7 +21,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ...core.files import FORMAT
-from ..report import method_summary, run_summary, summary, unit_summary
+from ..report import level_summary, method_summary, run_summary, summary, unit_summary
 from ..results.folder import REPORT
 from ..results.formatting import band_text
 from ..results.schema import RESULT, AnyResult, Inspection, Measurement, Room, Run, ScenarioFacts
@@ -154,6 +154,8 @@ def _reading_text(reading: "Reading") -> str:
 def _print_run(run: Run) -> None:
     for scenario in run.scenarios:
         print_line(scenario.title, "bold underline")
+        if len(run.scenarios) == 1 and scenario.description:
+            _print_lines([" ".join(scenario.description.split()), ""])
         _print_method_comparisons(run, scenario)
         _print_figures_and_claims(run, scenario)
         print_line()
@@ -167,18 +169,34 @@ def _print_run(run: Run) -> None:
 
 def _print_method_comparisons(run: Run, scenario: ScenarioFacts) -> None:
     comparisons = method_summary.compare_methods(run, scenario)
-    if method_summary.is_study(comparisons):
+    by_level = level_summary.compare_levels(run, scenario)
+    if not method_summary.is_study(comparisons):
+        for comparison in comparisons:
+            print_line(f"On {comparison.rig_and_level}", "bold")
+            print_line(comparison.conditions)
+            _print_table(comparison.table)
+            _print_lines(filter(None, (comparison.outcome, *comparison.limiting_causes)))
+            print_line()
+    elif not by_level:
         for title, table in method_summary.study_tables(run, comparisons):
             print_line(title)
             _print_table(table)
         print_line(f"All {len(comparisons)} comparisons are in cases.csv.")
-        return
+    _print_level_comparisons(by_level)
+
+
+def _print_level_comparisons(comparisons: list[level_summary.LevelComparison]) -> None:
+    """Print each rig's first metric at every level, and each metric at the best levels."""
     for comparison in comparisons:
-        print_line(f"On {comparison.rig_and_level}", "bold")
-        print_line(comparison.conditions)
-        _print_table(comparison.table)
-        _print_lines(filter(None, (comparison.outcome, *comparison.limiting_causes)))
-        print_line()
+        first = comparison.metrics[0]
+        if comparison is comparisons[0]:
+            _print_lines([comparison.conditions, ""])
+        print_line(f"On {comparison.rig}: {first.facts.label}", "bold")
+        _print_lines(filter(None, [comparison.description]))
+        _print_table(first.table)
+        for curves in comparison.metrics:
+            print_line(f"{curves.facts.label}. {curves.outcome}".strip())
+            _print_table(curves.best_table)
 
 
 def _print_figures_and_claims(run: Run, scenario: ScenarioFacts) -> None:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from ..results.schema import ClaimResult, Inspection, Run, ScenarioFacts
-from . import method_summary, run_summary, unit_summary
+from . import level_summary, method_summary, run_summary, unit_summary
 from .summary import TextTable
 
 _MAX_ROWS = 24  # of each list of failures: a summary should stay about a screen long
@@ -104,13 +104,19 @@ def _scenario_blocks(run: Run, scenario: ScenarioFacts) -> Iterator[str]:
     if constants := ", ".join(f"{name} = {value:g}" for name, value in scenario.constants.items()):
         yield f"Constants: {_escape(constants)}."
     comparisons = method_summary.compare_methods(run, scenario)
+    by_level = level_summary.compare_levels(run, scenario)
     if method_summary.is_study(comparisons):
-        for title, table in method_summary.study_tables(run, comparisons):
+        for title, table in [] if by_level else method_summary.study_tables(run, comparisons):
             yield from (_escape(title), _table(table))
     else:
         for comparison in comparisons:
             yield f"**On {_escape(comparison.rig_and_level)}.** {_escape(comparison.outcome)}".strip()
             yield from (_table(comparison.table), _escape(comparison.conditions))
+    for each in by_level:
+        yield f"**On {_escape(each.rig)}, against level.** {_escape(each.conditions)}"
+        for curves in each.metrics:
+            yield f"**{_escape(curves.facts.label)}.** {_escape(curves.facts.meaning)}".strip()
+            yield from (_table(curves.table), _table(curves.best_table), _escape(curves.outcome))
     for figure in (figure for figure in run.figures if figure.scenario == scenario.name):
         yield f"**{_escape(figure.title)}.** {_escape(figure.note)}".strip()
         yield _table(run_summary.figure_table(figure))

@@ -56,18 +56,15 @@ class MethodComparison:
             [row.case.label, *_stimulus_cells(row), *(self.mean_text(row, metric) for metric in metrics)]
             for row in self.rows[:_MAX_METHOD_ROWS]
         ]
-        return _shortened_table(header, rows, len(self.rows))
+        return shortened_table(header, rows, len(self.rows))
 
     @property
     def conditions(self) -> str:
         """Sentences on what was kept equal, the band that was scored, and the seeds."""
-        scenario = self.scenario
-        equal = "peak: a true peak" if scenario.equal == "peak" else "power: an RMS"
-        seeds = f"Mean of {scenario.seeds} seeds from" if scenario.seeds > 1 else "Seed"
-        interval = ", ± its 95 % confidence interval" if scenario.seeds >= MIN_INTERVAL_SEEDS else ""
+        equal = "peak: a true peak" if self.scenario.equal == "peak" else "power: an RMS"
         direction = " Lower is better." if self.facts.lower_is_better else ""
         level = f"Compared at equal {equal} of {self.rows[0].case.level_db:g} dBFS."
-        return f"{level} Scored from {band_text(scenario.band_hz)}. {seeds} {scenario.seed}{interval}.{direction}"
+        return f"{level} {scoring_conditions(self.scenario)}{direction}"
 
     @property
     def winners(self) -> list[CaseResult]:
@@ -108,11 +105,7 @@ class MethodComparison:
         return sentences
 
     def mean_text(self, row: CaseResult, metric: str) -> str:
-        """Return a metric's mean over the seeds with its unit and, given enough seeds, its 95 % confidence margin."""
-        if not (statistic := row.statistics.get(metric)):
-            return "not applicable" if row.lacks_truth(metric) else "absent"
-        values = (value for value in (statistic.mean, confidence_margin(statistic)) if value is not None)
-        return " ± ".join(value_text(self.scenario.metrics[metric].unit, value) for value in values)
+        return mean_text(self.scenario.metrics[metric], row, metric)
 
 
 def compare_methods(run: Run, scenario: ScenarioFacts) -> list[MethodComparison]:
@@ -127,6 +120,21 @@ def compare_methods(run: Run, scenario: ScenarioFacts) -> list[MethodComparison]
     cases = (row for row in run.cases if row.case.scenario == scenario.name)
     groups = itertools.groupby(cases, lambda row: row.case.rig_and_level)
     return [MethodComparison(scenario, sorted(rows, key=rank)) for _, rows in groups]
+
+
+def mean_text(facts: MetricFacts, row: CaseResult, metric: str) -> str:
+    """Return a metric's mean over the seeds with its unit and, given enough seeds, its 95 % confidence margin."""
+    if not (statistic := row.statistics.get(metric)):
+        return "not applicable" if row.lacks_truth(metric) else "absent"
+    values = (value for value in (statistic.mean, confidence_margin(statistic)) if value is not None)
+    return " ± ".join(value_text(facts.unit, value) for value in values)
+
+
+def scoring_conditions(scenario: ScenarioFacts) -> str:
+    """Return sentences on the band that was scored, and on the seeds."""
+    seeds = f"Mean of {scenario.seeds} seeds from" if scenario.seeds > 1 else "Seed"
+    interval = ", ± its 95 % confidence interval" if scenario.seeds >= MIN_INTERVAL_SEEDS else ""
+    return f"Scored from {band_text(scenario.band_hz)}. {seeds} {scenario.seed}{interval}."
 
 
 def cause_name(cause: str) -> str:
@@ -160,7 +168,7 @@ def study_tables(run: Run, comparisons: list[MethodComparison]) -> list[tuple[st
         where = ", ".join(str(point.get(key, "-")) for key in keys)
         names = _join_names([row.case.label for row in comparison.winners or [best]], " = ")
         rows.append([where, names if first.metric in best.statistics else "", comparison.mean_text(best, first.metric)])
-    table = _shortened_table([", ".join(keys), "Method", first.facts.label], rows, len(comparisons))
+    table = shortened_table([", ".join(keys), "Method", first.facts.label], rows, len(comparisons))
     return [("The lowest in each place. A tie is written with =.", table)]
 
 
@@ -183,7 +191,7 @@ def _join_names(names: Sequence[str], separator: str) -> str:
     return separator.join(names if len(names) <= _MAX_NAMES else [*names[:3], f"{len(names) - 3} more"])
 
 
-def _shortened_table(header: list[str], rows: list[list[str]], total: int) -> TextTable:
+def shortened_table(header: list[str], rows: list[list[str]], total: int) -> TextTable:
     """Make a table of the first rows out of `total`. If any are left out, a last row says where they are."""
     if total > len(rows):
         rows = [*rows, [f"{total - len(rows)} more in cases.csv", *[""] * (len(header) - 1)]]

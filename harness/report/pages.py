@@ -22,8 +22,9 @@ from ..measurement.exports import ROOM
 from ..measurement.files import COMPARISON_CURVES
 from ..results.folder import REPORT, member_path, read_measurement
 from ..results.schema import AnyResult, Comparison, Inspection, Measurement, Room, Run, ScenarioFacts
-from . import linear_response, method_summary, run_summary, study, summary, unit_summary
+from . import level_summary, linear_response, method_summary, run_summary, study, summary, unit_summary
 from .gallery import Gallery, Tables
+from .level_plot import levels_figure
 from .limit_plots import limit_figures
 from .method_summary import MethodComparison
 
@@ -115,6 +116,7 @@ def _scenario_section(folder: Path, run: Run, scenario: ScenarioFacts) -> dict[s
     folders = {row.folder: member_path(folder, row.folder) for row in cases if row.folder}
     galleries = {name: Gallery(path, read_measurement(path)) for name, path in folders.items()}
     comparisons = method_summary.compare_methods(run, scenario)
+    by_level = level_summary.compare_levels(run, scenario)
     maps = [each for each in run.maps if each.scenario == scenario.name]
     colours = study.winner_colours(cases, maps)
     stored = [(row, galleries[row.folder]) for row in cases if row.folder]
@@ -125,7 +127,8 @@ def _scenario_section(folder: Path, run: Run, scenario: ScenarioFacts) -> dict[s
         "figures": [figure for figure in run.figures if figure.scenario == scenario.name],
         "maps": [(each, study.winner_map_figure(each, scenario.metrics[each.metric], colours)) for each in drawn],
         "unplotted_maps": len(maps) - len(drawn),
-        "metric_figures": study.metric_figures(scenario, cases),
+        "by_level": [(each, levels_figure(each)) for each in by_level],
+        "metric_figures": study.metric_figures(scenario, cases, by_level=not by_level),
         "is_study": method_summary.is_study(comparisons),
         "comparisons": [(each, _errors_figure(each, galleries)) for each in comparisons[:_MAX_COMPARISONS]],
         "unlisted_comparisons": max(len(comparisons) - _MAX_COMPARISONS, 0),

@@ -37,8 +37,8 @@ _MAX_PANELS = 3  # as many as fit side by side
 _MAX_TICKS = 12  # as many as fit along an axis
 _MAX_LABELLED = 8  # with more cells or ticks along an axis, there is no room for a text on each
 # The causes of error in the order of their bars, and the colour of each.
-_CAUSES = ("noise", "distortion", "clock", "variance", "clicks", "interference", "dropouts", "method")
-_CAUSE_COLOURS = ("#7f7f7f", "#b2182b", "#2166ac", "#e69f00", "#009e73", "#56b4e9", "#6a3d9a", "#cfcfcf")
+_CAUSES = ("noise", "distortion", "compression", "clock", "variance", "clicks", "interference", "dropouts", "method")
+_CAUSE_COLOURS = ("#7f7f7f", "#b2182b", "#f4a582", "#2166ac", "#e69f00", "#009e73", "#56b4e9", "#6a3d9a", "#cfcfcf")
 _OTHERS_COLOUR = "#bbbbbb"  # for the methods that are left when the colours run out
 
 
@@ -55,7 +55,7 @@ def errors_figure(
     responses = {label: each for label, each in responses.items() if each.truth}
     if not responses:
         return None
-    labels = [_elide_middle(label) for label in responses]
+    labels = [elide_middle(label) for label in responses]
     legend_columns = min(len(labels), 140 // (max(map(len, labels)) + 10))  # a row has room for 140 characters
     figure, panels = canvas.subplots(3.7 + 0.2 * math.ceil(len(labels) / legend_columns), 1, 2 if causes_db else 1)
     hz = log_frequencies(*band_hz, 24)
@@ -82,7 +82,7 @@ def _plot_causes(axes: Axes, causes_db: dict[str, dict[str, float]]) -> None:
         heights_db = np.maximum(levels_db - floor_db, 0)
         bars = axes.bar(positions, heights_db, width, bottom=floor_db, color=colours[cause], label=cause_name(cause))
         axes.bar_label(bars, [f"{level:.0f}" for level in levels_db], fontsize=8)
-    labels = [_elide_middle(label) for label in causes_db]
+    labels = [elide_middle(label) for label in causes_db]
     axes.set_xticks(range(len(labels)), labels, rotation=0 if len("".join(labels)) < 50 else 60)
     axes.set(
         title="Error budget: each kind of fault alone", ylabel="Complex error (dB)", ylim=(floor_db, floor_db + 100)
@@ -91,24 +91,25 @@ def _plot_causes(axes: Axes, causes_db: dict[str, dict[str, float]]) -> None:
     axes.legend(ncols=3, loc="upper center", fontsize=8)
 
 
-def metric_figures(scenario: ScenarioFacts, cases: Sequence[CaseResult]) -> dict[str, str | None]:
+def metric_figures(scenario: ScenarioFacts, cases: Sequence[CaseResult], *, by_level: bool) -> dict[str, str | None]:
     """Plot a scenario's first metric against each key that its cases vary, and return the figures by caption.
 
-    Where other keys vary too, each figure has panels for a few of their settings, from the first to the last.
+    Where other keys vary too, each figure has panels for a few of their settings, from the first to the last. The
+    level has a figure only with `by_level`.
     """
     metric = next(iter(scenario.metrics), "")
     if not any(metric in row.statistics for row in cases):
         return {}
     values = varied_values([row.case for row in cases])
     figures = {}
-    for key in [key for key in values if key != "rig"][:_MAX_KEYS]:
+    for key in [key for key in values if key != "rig" and (by_level or key != "level_db")][:_MAX_KEYS]:
         rows = [row for row in cases if key in coordinates(row.case)]
         # A method's other keys tell its curves apart. The rig's keys and the level tell the panels apart.
         panel_keys = [other for other in values if other != key and not any(other in row.case.varied for row in rows)]
         settings = group_by(rows, lambda row: describe_setting(row.case, panel_keys))  # noqa: B023 (used at once)
         panels = dict(_pick_evenly(list(settings.items()), _MAX_PANELS))
         methods = list(dict.fromkeys(label_without(row.case, [key]) for row in rows))
-        colours = _assign_colours(methods)
+        colours = assign_colours(methods)
         caption = f"{scenario.metrics[metric].label} against {key}"
         if scenario.seeds >= MIN_INTERVAL_SEEDS:
             caption += f", with 95 % confidence intervals from {scenario.seeds} seeds"
@@ -178,11 +179,11 @@ def winner_colours(cases: Sequence[CaseResult], maps: Sequence[WinnerMap]) -> di
     are more methods than colours, only the winners get colours.
     """
     winners = {name for each in maps for cell in each.cells for name in cell.winners}
-    colours = _assign_colours([row.case.method for row in cases])
+    colours = assign_colours([row.case.method for row in cases])
     if winners <= colours.keys():
         return colours
     in_case_order = [name for row in cases for name in (row.case.method, row.case.label) if name in winners]
-    return _assign_colours(in_case_order + sorted(winners))
+    return assign_colours(in_case_order + sorted(winners))
 
 
 @canvas.embedded
@@ -235,7 +236,7 @@ def _cell_text(cell: MapCell, unit: str, max_length: int) -> str:
     return "\n".join(lines)
 
 
-def _assign_colours(labels: Sequence[str]) -> dict[str, str]:
+def assign_colours(labels: Sequence[str]) -> dict[str, str]:
     """Give a colour to each distinct label, for as long as the colours last."""
     return dict(zip(dict.fromkeys(labels), COLOURS, strict=False))
 
@@ -255,6 +256,6 @@ def _truncate(text: str, max_length: int) -> str:
     return printable(text if len(text) <= max_length else f"{text[: max_length - 1]}…")
 
 
-def _elide_middle(label: str) -> str:
+def elide_middle(label: str) -> str:
     """Shorten a case's label, and keep its end: the varied keys there are what tells it from the others."""
     return label if len(label) <= 40 else f"{label[:18]}…{label[-20:]}"

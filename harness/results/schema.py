@@ -236,11 +236,15 @@ class Case(Model):
         return self.method + "".join(f", {key} = {value}" for key, value in self.varied.items())
 
     @property
+    def rig_label(self) -> str:
+        """The rig with its varied keys, such as "hall (gain.gain_db = -6)"."""
+        conditions = ", ".join(f"{key} = {value}" for key, value in self.conditions.items())
+        return f"{self.rig} ({conditions})" if conditions else self.rig
+
+    @property
     def rig_and_level(self) -> str:
         """What the cases that are ranked against each other share, such as "hall (gain.gain_db = -6) at -12 dBFS"."""
-        conditions = ", ".join(f"{key} = {value}" for key, value in self.conditions.items())
-        rig = f"{self.rig} ({conditions})" if conditions else self.rig
-        return f"{rig} at {self.level_db:g} dBFS"
+        return f"{self.rig_label} at {self.level_db:g} dBFS"
 
     @property
     def title(self) -> str:

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...analysis import Method, Scores
-from ...analysis.scoring import EVEN, complex_errors_db, group_scores, weighting_of
+from ...analysis.scoring import EVEN, complex_errors_db, compression_and_rest_db, group_scores, weighting_of
 from ...core import Capture, Device, Finding, InputError, Signal, SweeprigError
 from ...core.arrays import db_to_amplitude
 from ...core.errors import errors_in
@@ -208,8 +208,8 @@ def _errors_by_fault_db(trial: Trial, excitation: Excitation, faults: Collection
     """Find what limits a method: measure the complex error with each kind of fault alone, such as the rig's noise.
 
     The result maps each kind to its error in dB, and "method" to the error with no fault at all. The errors are
-    weighted as the scenario's first metric is. If that is taken against the small-signal truth, "compression" is how
-    far distortion has moved the response that the method estimates. To save time, no harmonics are estimated.
+    weighted as the scenario's first metric is. If that is taken against the small-signal truth, the change of gain
+    that distortion makes is counted apart, as "compression". To save time, no harmonics are estimated.
     """
     metric = next(iter(trial.case.metrics), "")
     weighting = weighting_of(metric) or EVEN
@@ -217,15 +217,18 @@ def _errors_by_fault_db(trial: Trial, excitation: Excitation, faults: Collection
     plan = replace(trial.case.plan, method=excitation.method.model_copy(update=linear_only))
     if not plan.processor.options.repairs:  # the diagnosis would then take time, and change no error
         plan = replace(plan, processor=plan.processor.without_diagnosis())
-    pairs = {}  # by cause, a response and its truth
+    band_hz = trial.case.band_hz
+    errors_db: dict[str, float] = {}
     for cause in (*sorted(faults), "method"):
         device = _open_device(trial, without=[fault for fault in faults if fault != cause])
         analysis = Analysis(plan, play_and_record(device, plan, excitation.stimulus), device)
-        pairs[cause] = (analysis.estimate.response, analysis.true_estimate.response)
+        response = analysis.estimate.response
         if cause == "distortion" and metric == weighting.small_signal_error and analysis.small_signal_truth:
-            pairs["compression"] = (analysis.true_estimate.response, analysis.small_signal_truth)
-    errors_db = {cause: complex_errors_db(*pair, trial.case.band_hz) for cause, pair in pairs.items()}
-    return {cause: each[weighting] for cause, each in errors_db.items() if each}
+            parts_db = compression_and_rest_db(response, analysis.small_signal_truth, band_hz, weighting)
+            errors_db.update(zip(("compression", cause), parts_db, strict=False))
+        elif by_weighting := complex_errors_db(response, analysis.true_estimate.response, band_hz):
+            errors_db[cause] = by_weighting[weighting]
+    return errors_db
 
 
 def _measurement_files(trial: Trial, analysis: Analysis, stimulus: StimulusFacts) -> dict[str, bytes]:

@@ -1,0 +1,182 @@
+"""Each method's error against level, its best level, and what limits it on either side: in words and tables.
+
+Too soft a stimulus drowns in noise, and too loud a one distorts. So a comparison at one level favours the method that
+the level happens to suit. A scenario that has three levels or more, and ranks by an error in dB, is summed up here with
+each method at its own best level.
+
+A case is one measurement method on one device at one level, and a rig is a simulated device. A case's `causes_db` are
+its errors with one kind of fault at a time. The noise limit is the least error that the noise allows with a stimulus.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+from ...analysis.scoring import weighting_of
+from ..checks.ranking import TIE_DB, group_by
+from ..results.schema import CaseResult, MetricFacts, Run, ScenarioFacts
+from .method_summary import cause_name, mean_text, scoring_conditions, shortened_table
+from .summary import TextTable
+
+_MIN_LEVELS = 3  # a best level needs one on either side
+_MAX_LEVELS = 24  # rows of a table: as many as fit a terminal's screen
+_MAX_RIGS = 3  # more are better shown by a winner map
+_MAX_METHODS = 9  # as many as a plot has colours
+_MAX_METRICS = 2  # as many panels as fit side by side
+_SIDES = {"Limit below": -1, "Limit above": 1}  # by a column's title, the step from the best level
+_CAUSE_SHARE = 0.5  # a second cause is named if it adds this much of what the first adds
+
+
+@dataclass(frozen=True)
+class LevelCurves:
+    """One metric on one rig. `curves` has each method's cases that have a value, from the lowest level up."""
+
+    scenario: ScenarioFacts
+    metric: str
+    curves: dict[str, list[CaseResult]]
+
+    @property
+    def facts(self) -> MetricFacts:
+        return self.scenario.metrics[self.metric]
+
+    @property
+    def level_name(self) -> str:
+        """What the levels are of."""
+        return "True peak" if self.scenario.equal == "peak" else "RMS level"
+
+    def error_db(self, row: CaseResult) -> float:
+        """Return a case's mean over the seeds."""
+        return row.statistics[self.metric].mean
+
+    @property
+    def best(self) -> dict[str, CaseResult]:
+        """Each method's case with the lowest error, from the best method to the worst."""
+        best = {method: min(rows, key=self.error_db) for method, rows in self.curves.items()}
+        return dict(sorted(best.items(), key=lambda item: self.error_db(item[1])))
+
+    @property
+    def noise_limits_db(self) -> dict[float, float]:
+        """By level, the lowest noise limit among the stimuli. It is empty unless the scenario scores that limit."""
+        weighting = weighting_of(self.metric)
+        limits: dict[float, float] = {}
+        for row in itertools.chain(*self.curves.values()):
+            if weighting and (limit := row.statistics.get(weighting.noise_limit)):
+                limits[row.case.level_db] = min(limit.mean, limits.get(row.case.level_db, limit.mean))
+        return dict(sorted(limits.items()))
+
+    @property
+    def table(self) -> TextTable:
+        """A row for each level, with each method's error and the noise limit."""
+        columns = {
+            method: {row.case.level_db: mean_text(self.facts, row, self.metric) for row in rows}
+            for method, rows in self.curves.items()
+        }
+        levels_db = sorted({level_db for column in columns.values() for level_db in column})
+        header = [self.level_name, *columns]
+        cells = list(columns.values())
+        if limits_db := self.noise_limits_db:
+            header.append("Noise limit")
+            cells.append({level_db: f"{limit_db:.1f} dB" for level_db, limit_db in limits_db.items()})
+        rows = [[f"{level_db:g} dBFS", *(column.get(level_db, "-") for column in cells)] for level_db in levels_db]
+        return shortened_table(header, rows[:_MAX_LEVELS], len(rows))
+
+    @property
+    def best_table(self) -> TextTable:
+        """A row for each method at its best level, and the levels at which it is as good as the scenario's first one.
+
+        If the errors by cause are weighted as this metric is, the row also says what limits it on either side.
+        """
+        is_first_complex_error = self.metric == next(iter(self.scenario.metrics)) and weighting_of(self.metric)
+        steps = _SIDES if is_first_complex_error and any(row.causes_db for row in self.best.values()) else {}
+        reference, *others = self.curves
+        header = ["Method", "Best level", "Error", *steps, *([f"As good as {reference}"] if others else [])]
+        rows = []
+        for method, row in self.best.items():
+            cells = [method, f"{row.case.level_db:g} dBFS", mean_text(self.facts, row, self.metric)]
+            cells += [self._limit(method, step) for step in steps.values()]
+            rows.append([*cells, self._where_as_good(method, reference)] if others else cells)
+        return TextTable(header, rows)
+
+    def _limit(self, method: str, step: int) -> str:
+        """Name the causes whose error grows most from a method's best level to the next one down (-1) or up (1)."""
+        rows = self.curves[method]
+        best = self.best[method]
+        if not 0 <= (index := rows.index(best) + step) < len(rows):
+            return "not tried"
+        causes_db = rows[index].causes_db
+        growth = {
+            cause: 10 ** (causes_db[cause] / 10) - 10 ** (error_db / 10)
+            for cause, error_db in best.causes_db.items()
+            if cause in causes_db and causes_db[cause] > error_db
+        }
+        causes = [cause for cause in growth if growth[cause] >= _CAUSE_SHARE * max(growth.values())]
+        return ", ".join(map(cause_name, sorted(causes, key=lambda cause: -growth[cause]))) or "-"
+
+    @property
+    def outcome(self) -> str:
+        """Sentences on which method wins with each at its best level, and on any whose best may not have been tried."""
+        best_db = {method: self.error_db(row) for method, row in self.best.items()}
+        behind_db = {method: error_db - min(best_db.values()) for method, error_db in best_db.items()}
+        winners = [method for method in behind_db if behind_db[method] <= TIE_DB]
+        sentences = []
+        if len(behind_db) > 1:
+            verdict = f"{winners[0]} wins" if len(winners) == 1 else f"{' and '.join(winners)} tie"
+            lead = next(
+                (f", {behind_db[name]:.1f} dB ahead of {name}" for name in behind_db if name not in winners), ""
+            )
+            sentences.append(f"With each at its best level, {verdict}{lead}.")
+        if at_ends := [name for name, row in self.best.items() if row not in self.curves[name][1:-1]]:
+            sentences.append(f"A level beyond those that were tried may be better for {', '.join(at_ends)}.")
+        return " ".join(sentences)
+
+    def _where_as_good(self, method: str, reference: str) -> str:
+        """Say at which levels a method's error is at most 1 dB above the reference method's at the same level."""
+        if method == reference:
+            return ""
+        allowed_db = {row.case.level_db: self.error_db(row) + TIE_DB for row in self.curves[reference]}
+        shared = [row for row in self.curves[method] if row.case.level_db in allowed_db]
+        runs = itertools.groupby(shared, lambda row: self.error_db(row) <= allowed_db[row.case.level_db])
+        spans = [[f"{row.case.level_db:g}" for row in rows] for is_as_good, rows in runs if is_as_good]
+        texts = (" to ".join(dict.fromkeys([span[0], span[-1]])) for span in spans)
+        return f"{', '.join(texts)} dBFS" if spans else "at no level" if shared else "-"
+
+
+@dataclass(frozen=True)
+class LevelComparison:
+    """The methods of a scenario on one rig, at all its levels: by the first metric, and by one more complex error."""
+
+    rig: str
+    description: str
+    metrics: list[LevelCurves]
+
+    @property
+    def conditions(self) -> str:
+        """Sentences on what was kept equal, the band that was scored, and the seeds."""
+        first = self.metrics[0]
+        durations_s = [row.stimulus.duration_s for row in first.best.values() if row.stimulus]
+        time = " to ".join(dict.fromkeys(f"{limit(durations_s, default=0):.2f}" for limit in (min, max)))
+        equal = "true peak" if first.scenario.equal == "peak" else "RMS"
+        played = f"Each method runs for {time} s, and levels are {equal}."
+        as_good = f"As good means at most {TIE_DB:g} dB worse at the same level."
+        return f"{played} {scoring_conditions(first.scenario)} {as_good}"
+
+
+def compare_levels(run: Run, scenario: ScenarioFacts) -> list[LevelComparison]:
+    """Return a comparison for each rig of a scenario, or none if it does not lend itself to that."""
+    names = [name for index, name in enumerate(scenario.metrics) if index == 0 or weighting_of(name)][:_MAX_METRICS]
+    if not names or not (scenario.metrics[names[0]].ratio and scenario.metrics[names[0]].lower_is_better):
+        return []
+    cases = sorted((row for row in run.cases if row.case.scenario == scenario.name), key=lambda row: row.number)
+    comparisons = []
+    for rig, rows in group_by(cases, lambda row: row.case.rig_label).items():
+        metrics = [LevelCurves(scenario, name, _curves(rows, name)) for name in names]
+        curves = metrics[0].curves
+        if len(curves) > _MAX_METHODS or max(map(len, curves.values()), default=0) < _MIN_LEVELS:
+            return []
+        description = scenario.rigs.get(rows[0].case.rig, {}).get("description", "")
+        comparisons.append(LevelComparison(rig, description, [each for each in metrics if each.curves]))
+    return comparisons if len(comparisons) <= _MAX_RIGS else []
+
+
+def _curves(rows: list[CaseResult], metric: str) -> dict[str, list[CaseResult]]:
+    by_method = group_by((row for row in rows if metric in row.statistics), lambda row: row.case.label)
+    return {method: sorted(curve, key=lambda row: row.case.level_db) for method, curve in by_method.items()}
