@@ -86,7 +86,7 @@ def _aligned(cone: Signal, port: Signal, band_hz: Band, notes: list[str]) -> Sig
     has_same_latency = abs(delay_s) < margin_s
     done = "taken to have one latency" if has_same_latency else f"aligned by {delay_s * 1e3:.1f} ms"
     notes.append(
-        f"Cone and port were {done}, as their phases around the tuning at {tuning_hz:.0f} Hz indicate. That is "
+        f"Cone and port were {done}, as their phases around {tuning_hz:.0f} Hz indicate. That is "
         f"uncertain by up to {margin_s * 1e3:.1f} ms, which can add 2 dB at half the tuning frequency. "
         f"{advice}, to be sure."
     )

@@ -37,7 +37,7 @@ class Tables:
         return table if channel is None else channel_rows(table, channel)
 
     def export_figure(self, export: Export, channel: int | None) -> str | None:
-        """Draw one channel, or all, with the plot that an analysis's entry names, if the result holds the main table."""
+        """Draw one channel, or all, with the plot that an analysis's entry names, if the result has its main table."""
         assert export.plot is not None
         tables = [self.table(output.name, channel) for output in export.stored_outputs]
         plot = pkgutil.resolve_name(f"{__package__}.{export.plot.function}")

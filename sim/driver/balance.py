@@ -142,9 +142,10 @@ class _HarmonicBalance:
             else:
                 added_x = solution
                 solved_drive = drive
+        also = ", or takes its inductance out of range" if self.driver.inductance_change else ""
         raise InputError(
             f"it has no single steady state at {self.harmonics_hz[row, 1]:.4g} Hz and this level: the cone "
-            "jumps or runs away. Lower the level"
+            f"jumps or runs away{also}. Lower the level"
         )
 
     def _solve_by_newton(self, added_x: Real) -> Real | None:

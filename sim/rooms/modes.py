@@ -53,6 +53,11 @@ class Modes:
         """The frequency from which the modes have no share in the response."""
         return JOIN_RATIO * self.schroeder_hz
 
+    @property
+    def decay_s(self) -> float:
+        """The time by which the response has died away, wherever the source and the microphone are."""
+        return DECAY_TIMES * self.rt60_s + math.hypot(*self.size_m) / SPEED_OF_SOUND
+
     def check(self) -> None:
         """Raise InputError if there are too many modes to sum. They fill pi / 6 of the box of their indices."""
         if (count := math.prod(self._index_counts) * math.pi / 6) > MAX_MODES:
@@ -65,7 +70,8 @@ class Modes:
         """Return H at the first `bins` multiples of 1 / `duration_s`, which must not pass `top_hz`."""
         sigma_s = FADE_SIGMAS / (2 * math.pi * MODE_MARGIN * self.top_hz)
         damping = 3 * math.log(10) / self.rt60_s
-        distances_m = self._image_distances(source, microphone, 2 * FADE_SIGMAS * sigma_s * SPEED_OF_SOUND)
+        reach_m = SPEED_OF_SOUND * min(2 * FADE_SIGMAS * sigma_s, self.decay_s)
+        distances_m = self._image_distances(source, microphone, reach_m)
         delays_s = distances_m / SPEED_OF_SOUND
         gains = special.ndtr(FADE_SIGMAS - delays_s / sigma_s) * np.exp(-damping * delays_s) / distances_m
         early = _sum_of_sinusoids(gains, -2 * np.pi * delays_s / duration_s, bins)
@@ -117,8 +123,7 @@ def with_modes(geometrical: Kernel, modes: Modes, model: RoomModel) -> Kernel:
         )
     lead = math.ceil(LEAD_PERIODS * rate / modes.schroeder_hz)
     start = min(geometrical.start, -lead)
-    decay_s = DECAY_TIMES * modes.rt60_s + math.hypot(*modes.size_m) / SPEED_OF_SOUND
-    stop = max(geometrical.stop, math.ceil(decay_s * rate)) + lead
+    stop = max(geometrical.stop, math.ceil(modes.decay_s * rate)) + lead
     check_size("the responses", stop - start, len(model.microphones) * len(model.sources))
     size = fast_length(stop - start)
     taps = excerpt(geometrical.taps, start - geometrical.start, stop - geometrical.start)
