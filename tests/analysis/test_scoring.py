@@ -50,6 +50,15 @@ def test_an_error_outside_the_band_does_not_count():
     assert scores(np.r_[1, tone])["complex_error_db"] < -100  # the window's far side lobes
 
 
+@pytest.mark.parametrize("low_hz", [100, 6400])
+def test_an_error_in_one_octave_weighs_the_same_in_any(low_hz):
+    hz = np.fft.rfftfreq(RATE, 1 / RATE)
+    values = scores(np.fft.fftshift(np.fft.irfft(1 + 0.1 * ((hz >= low_hz) & (hz < 2 * low_hz)))), -0.5)
+    # Sums in steps of 1 Hz stand for the integrals.
+    assert values["octave_error_db"] == pytest.approx(-20 - 10 * np.log10(np.log2(16000 / 40)), abs=0.05)
+    assert values["complex_error_db"] == pytest.approx(-20 + 10 * np.log10(low_hz / (16000 - 40)), abs=0.05)
+
+
 def test_the_worst_channel_counts():
     values = scores([[1.001], [0.011]], truth=Signal([[1], [0.01]], RATE))
     assert values["complex_error_db"] == pytest.approx(-20)

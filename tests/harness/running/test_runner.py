@@ -25,6 +25,7 @@ def test_quickstart_passes_and_the_sweeps_win(sweeprig):
         assert "ess and sss tie for first" in text.replace("sss and ess", "ess and sss")
         assert "mls is limited by distortion" in text
         assert "equal peak" in text
+        assert "does not show which method is best" in " ".join(text.split())
     assert page.index("Passed") < page.index("<table") < page.index("<img")
     assert page.count("<img") == 8  # the comparison, each method, the sweeps' harmonics and the multisine's noise
 
