@@ -11,7 +11,7 @@ from ...analysis import Calibration
 from ...core import Curve, InputError, Signal, write_audio
 from ...core.curves import write_curve
 
-_FILE_KEYS = ("calibration", "mic_cal", "near_field")
+_FILE_KEYS = ("calibration", "mic_cal", "near_field", "port")
 
 
 @contextmanager

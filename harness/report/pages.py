@@ -90,7 +90,8 @@ def _measurement_content(folder: Path, result: Measurement) -> dict[str, Any]:
     labels = gallery.channels
     numbers = list(labels)[:_MAX_CHANNELS]
     figures = {number: gallery.figures(number, all_views=number in numbers[:_MAX_VIEW_CHANNELS]) for number in numbers}
-    return {"labels": labels, "overview": linear_response.channels_figure(gallery.plotted, labels), "figures": figures}
+    overview = {"The magnitude of every channel": linear_response.channels_figure(gallery.plotted, labels)}
+    return {"labels": labels, "overview": gallery.overall_figures() | overview, "figures": figures}
 
 
 def _run_content(folder: Path, run: Run) -> dict[str, Any]:
@@ -132,7 +133,9 @@ def _scenario_section(folder: Path, run: Run, scenario: ScenarioFacts) -> dict[s
         "is_study": method_summary.is_study(comparisons),
         "comparisons": [(each, _errors_figure(each, galleries)) for each in comparisons[:_MAX_COMPARISONS]],
         "unlisted_comparisons": max(len(comparisons) - _MAX_COMPARISONS, 0),
-        "cases": [(row, gallery.result, gallery.figures(1, all_views=False)) for row, gallery in stored],
+        "cases": [
+            (row, each.result, each.overall_figures() | each.figures(1, all_views=False)) for row, each in stored
+        ],
     }
 
 

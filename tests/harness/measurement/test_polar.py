@@ -1,9 +1,13 @@
 """The polar response of a measurement on a turntable."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from helpers import db, read_columns, write_rig
+from sweeprig.harness.report import pages
 from sweeprig.harness.report.polar import polar_figure
 
 SWEEP = "ess --rate 4000 --f1 100 --duration 0.4 --gap 0.1 --orders 1"
@@ -31,12 +35,15 @@ def test_a_recording_of_two_microphones_gives_each_its_pattern_and_its_plot(swee
     assert np.isnan(levels_db[4])  # no line crosses the half that was not measured
 
 
-def test_each_position_is_scored_against_its_own_truth(sweeprig):
+def test_each_position_is_scored_against_its_own_truth_and_the_report_opens_with_the_plot(sweeprig, monkeypatch):
     write_rig("r.toml", CARDIOID)
     result = sweeprig(f"measure {SWEEP} {TURNS} --device sim:r.toml {POLAR}").json
     assert result["scores"]["values"]["complex_error_db"] < -50  # against the first position's it would be -6 dB
     truth = read_columns("m/polar-truth.csv")
     assert truth["relative_db"][truth["band_hz"] == 500] == pytest.approx(db(PATTERN), abs=1e-6)
+    monkeypatch.setattr(pages, "_MAX_CHANNELS", 0)  # the channels' own plots take seconds
+    sweeprig("report m")
+    assert re.search('<img src="[^"]+" alt="([^"]+)', Path("m/report.html").read_text("utf-8"))[1] == "Polar response"
 
 
 def test_the_gate_removes_a_reflection_and_the_bands_below_its_limit(sweeprig):
