@@ -96,10 +96,11 @@ class RoomFit:
         fit fails to explain the order. And the room hides how far the loudspeaker lags behind the sweep.
         """
         residual = self.residual.spectrum(order, frequencies_hz)
-        gain = self._fitted(order, frequencies_hz) + residual
+        restored = self._fitted(order, frequencies_hz) + residual - windowed
         unexplained = (_power_nearby(residual) / _power_nearby(windowed).clip(1e-300)).clip(max=1)
+        gain = windowed + restored * (1 - unexplained**2)  # a fit that explains nothing restores nothing
         variance = _ABSORBED * _power_nearby(residual) * late / (1 - late.clip(max=LATE_LIMIT))
-        variance += _power_nearby(gain - windowed) * (_ABSORBED * unexplained + _RESTORED_DOUBT)
+        variance += _power_nearby(restored) * (_ABSORBED * unexplained + _RESTORED_DOUBT)
         variance += _power_nearby(gain) * (_LEAST_DOUBT + _lag_error(self._sweep, order, frequencies_hz / order) ** 2)
         return gain, variance
 

@@ -43,6 +43,7 @@ _MAX_START_LEAKAGE = 0.001  # of an order's amplitude, which is an error of 0.01
 _HARMLESS_LEAKAGE = 0.001  # of the noise's power: leakage 30 dB under the noise changes nothing
 _MIN_WARNING_GAIN = 1e-3  # re the largest linear gain; orders under 0.1 %, which may be artefacts, give no warning
 _MIN_WARNING_SHARE = 0.1  # of the harmonics' power: a weaker order moves the THD by under 0.5 dB, and gives none either
+_MIN_WARNING_COUNT = 36  # frequencies, 1.5 octaves: a few stray values give none, and have their error bars
 _TOLERANCE = 0.173  # of an order's amplitude: an error of 1.5 dB
 _MAX_MISSES = 0.05  # of an order's values: if more are expected to miss that tolerance, its window is too short
 _MAX_LEFT_OUT = 0.25  # of an order's values: and so it is if more are left out
@@ -267,7 +268,7 @@ def _cut_short(power: Real, strong: Mask, reported: Mask, variance: Real, late: 
     misses = special.erfc(_TOLERANCE / np.sqrt(variance.clip(1e-300)))
     shares = {}
     for row, where in enumerate(strong):
-        if where.sum() < _PER_OCTAVE / 2 or power[row, where].sum() <= _MIN_WARNING_SHARE * power[1:, where].sum():
+        if where.sum() < _MIN_WARNING_COUNT or power[row, where].sum() <= _MIN_WARNING_SHARE * power[1:, where].sum():
             continue
         shown = where & reported[row]
         if (
