@@ -16,7 +16,9 @@ from .findings import late_arrival
 from .pre_ringing import RingingSearch
 from .windowing import GAIN_TOLERANCE, RawResponse, Window, sweep_rise, valid_band
 
-_RISE_MARGINS = 1.25  # the fade-in's length. It is under 3 % before the margin, and keeps the valid band as wide.
+_RISE_MARGINS = 1.125  # the fade-in's length. Its first ninth is under 0.5 %, so it admits little before the margin.
+_SHORT_RISE_MARGINS = 1.25  # a short one needs this length to keep the valid band as wide (empirical)
+_SHORT_RISE_S = 0.25  # up to this long: 2.5 cycles of 10 Hz
 
 
 def choose_window(
@@ -25,7 +27,7 @@ def choose_window(
     """Return one window for all channels, with a tail if enough was recorded after the latest peak.
 
     The strongest channel peaks at the index `peak`, and `complete` samples after that were recorded at all frequencies.
-    The window runs from the margin before the earliest onset to `wanted` samples after the latest peak, as far as
+    The window runs from just before the earliest onset's margin to `wanted` samples after the latest peak, as far as
     they are complete. It runs further if a channel still decays. The tail is the last quarter of what is complete and
     not faded after the latest peak.
     """
@@ -37,7 +39,7 @@ def choose_window(
     tail_stop = min(stop - fade_out, peak + complete)
     unfaded = tail_stop - latest
     tail = range(tail_stop - unfaded // 4, tail_stop) if unfaded > DECAY_BLOCK_S * rate else None
-    fade_in = round(_RISE_MARGINS * raw.pre_onset)
+    fade_in = round(np.clip(_SHORT_RISE_S * rate, _RISE_MARGINS * raw.pre_onset, _SHORT_RISE_MARGINS * raw.pre_onset))
     return Window(raw.first_onset(peak) - fade_in, stop, fade_in, fade_out, tail, rise=sweep_rise)
 
 
