@@ -104,6 +104,8 @@ class ClaimEvaluator:
         Evidence with no value shows nothing either way, so it fails the run even if the claim is expected not to hold.
         There are two exceptions. The claim is not applicable if the device cannot give the value and no other evidence
         is against it. And after ablation the value may well be gone with its cause, as a harmonic is with distortion.
+
+        A claim is true by construction only on the scenario's own rigs, since any other device can fail it.
         """
         facts = self.scenario.facts
         evidence = tuple(map(self._judge_evidence, claim.evidence))
@@ -112,12 +114,11 @@ class ClaimEvaluator:
         missing = {each.reason_code for each in evidence if each.reason_code}
         should_hold = claim.expect == "holds" and not self.scenario.ablated
         status: Status = "passed" if holds == should_hold and (self.scenario.ablated or not missing) else "failed"
-        positive, negative = (
-            ("reproduced", "not reproduced") if claim.source or facts.source else ("holds", "does not hold")
-        )
+        is_published = bool(claim.source or facts.source)
+        positive, negative = ("reproduced", "not reproduced") if is_published else ("holds", "does not hold")
         verdict = positive if holds else negative
         construction = "" if self.scenario.device_replaced or self.scenario.ablated else claim.by_construction
-        if holds and construction:  # it speaks of the scenario's own rigs, and any other can fail the claim
+        if holds and construction:
             verdict = "true by construction"
         elif holds and claim.conditions:
             verdict += " under stated conditions"
