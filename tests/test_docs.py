@@ -36,7 +36,7 @@ def commands(script):
 
 def run_command(variables, words, capsys):
     words, target = (words[:-2], Path(words[-1])) if words[-2:-1] == [">"] else (words, None)
-    if words == ["run"] or any("hw:" in word for word in words):  # these have tests of their own
+    if words in (["run"], ["run", "methods"]) or any("hw:" in word for word in words):  # these have tests of their own
         return
     capsys.readouterr()
     with pytest.MonkeyPatch.context() as patch:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import site
 import subprocess
@@ -40,7 +41,22 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize(("package", "options"), [(wheel, []), (git_url, ["--seeds", "1"])])
+def check_the_readme(cases):
+    """Its table must be that of its first command, and no method may beat the noise limit."""
+    row = r"^\| (pink|white) \| `([\w-]+)`.*? \| (-\d+) dBFS \| (-\d+) dB \| (-\d+) dB \|"
+    rows = re.findall(row, (CHECKOUT / "README.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert rows
+    for noise, method, level_db, error_db, octave_db in rows:
+        own = [each for each in cases if (each["case"]["rig"], each["case"]["method"]) == (f"{noise} noise", method)]
+        means = {each["case"]["level_db"]: [metric["mean"] for metric in each["statistics"].values()] for each in own}
+        errors_db, octave_errors_db, *_ = zip(*means.values(), strict=True)
+        found_db = [means[float(level_db)][0], min(errors_db), min(octave_errors_db)]
+        # The table is rounded to whole decibels.
+        assert found_db == pytest.approx([float(error_db), float(error_db), float(octave_db)], abs=0.7), method
+        assert all(error > limit and octave > octave_limit for error, octave, limit, octave_limit in means.values())
+
+
+@pytest.mark.parametrize(("package", "options"), [(wheel, ["methods"]), (git_url, ["--seeds", "1", "--case", "1"])])
 def test_it_installs_and_runs_outside_the_checkout(tmp_path, package, options):
     source, home, work = tmp_path / "source", tmp_path / "environment", tmp_path / "work"
     shutil.copytree(CHECKOUT, source, ignore=LEFT_OUT)
@@ -63,3 +79,5 @@ def test_it_installs_and_runs_outside_the_checkout(tmp_path, package, options):
     result = json.loads(call(shutil.which("sweeprig", path=paths["scripts"]), "run", *options, "--json", cwd=work))
     assert result["status"] == "passed"
     assert len(list(work.glob("sweeprig-results/*/report.html"))) == 1
+    if options == ["methods"]:
+        check_the_readme(result["cases"])

@@ -7,16 +7,15 @@ from matplotlib.figure import Figure
 from . import canvas
 from .level_summary import LevelComparison, LevelCurves
 from .method_summary import confidence_margin
-from .study import assign_colours, elide_middle
+from .study import elide_middle
 
 _BELOW_BEST_DB = 8  # the axis ends this far below the lowest error, however far the noise limit falls
 
 
 @canvas.embedded
-def levels_figure(comparison: LevelComparison) -> Figure:
+def levels_figure(comparison: LevelComparison, colours: dict[str, str]) -> Figure:
     """Plot a panel for each metric. A ring marks each method's best level, and the legend gives its error there."""
     figure, panels = canvas.subplots(4.6, 1, len(comparison.metrics), sharey=True)
-    colours = assign_colours([method for each in comparison.metrics for method in each.curves])
     for axes, curves in zip(panels, comparison.metrics, strict=True):
         _plot_curves(axes, curves, colours)
     lowest_db = min(each.error_db(row) for each in comparison.metrics for row in each.best.values())

@@ -165,12 +165,13 @@ def compare_levels(run: Run, scenario: ScenarioFacts) -> list[LevelComparison]:
     names = [name for index, name in enumerate(scenario.metrics) if index == 0 or weighting_of(name)][:_MAX_METRICS]
     if not names or not (scenario.metrics[names[0]].ratio and scenario.metrics[names[0]].lower_is_better):
         return []
-    cases = sorted((row for row in run.cases if row.case.scenario == scenario.name), key=lambda row: row.number)
+    cases = [row for row in run.cases if row.case.scenario == scenario.name]
+    if len({row.case.label for row in cases}) > _MAX_METHODS:
+        return []
     comparisons = []
     for rig, rows in group_by(cases, lambda row: row.case.rig_label).items():
         metrics = [LevelCurves(scenario, name, _curves(rows, name)) for name in names]
-        curves = metrics[0].curves
-        if len(curves) > _MAX_METHODS or max(map(len, curves.values()), default=0) < _MIN_LEVELS:
+        if max(map(len, metrics[0].curves.values()), default=0) < _MIN_LEVELS:
             return []
         description = scenario.rigs.get(rows[0].case.rig, {}).get("description", "")
         comparisons.append(LevelComparison(rig, description, [each for each in metrics if each.curves]))

@@ -120,6 +120,7 @@ def _scenario_section(folder: Path, run: Run, scenario: ScenarioFacts) -> dict[s
     by_level = level_summary.compare_levels(run, scenario)
     maps = [each for each in run.maps if each.scenario == scenario.name]
     colours = study.winner_colours(cases, maps)
+    by_label = study.assign_colours([row.case.label for row in cases])
     stored = [(row, galleries[row.folder]) for row in cases if row.folder]
     drawn = [each for each in maps[:_MAX_MAPS] if each.metric in scenario.metrics]
     return {
@@ -128,7 +129,7 @@ def _scenario_section(folder: Path, run: Run, scenario: ScenarioFacts) -> dict[s
         "figures": [figure for figure in run.figures if figure.scenario == scenario.name],
         "maps": [(each, study.winner_map_figure(each, scenario.metrics[each.metric], colours)) for each in drawn],
         "unplotted_maps": len(maps) - len(drawn),
-        "by_level": [(each, levels_figure(each)) for each in by_level],
+        "by_level": [(each, levels_figure(each, by_label)) for each in by_level],
         "metric_figures": study.metric_figures(scenario, cases, by_level=not by_level),
         "is_study": method_summary.is_study(comparisons),
         "comparisons": [(each, _errors_figure(each, galleries)) for each in comparisons[:_MAX_COMPARISONS]],
