@@ -17,6 +17,7 @@ from ..results.tables import Table, tabulate
 
 _BANDS_PER_OCTAVE = 3
 _HALF_BAND = 2 ** (0.5 / _BANDS_PER_OCTAVE)
+_ANGLE_DECIMALS = 6  # removes rounding errors, so that a full turn in steps of 7.2 degrees ends where it began
 _NOISE_RATIO = 2.0  # a level must exceed the 95 % radius of the noise this much, so that noise adds under 0.4 dB to it
 
 
@@ -55,7 +56,8 @@ def polar_table(estimate: Estimate, gated: Gated | None, positions: int, options
         return {}
     gains_db = _band_gains_db(estimate, response, np.sqrt([band.low_hz * band.high_hz for band in bands]))
     paths = response.channels // positions
-    angles_deg = 180 - (180 - options.start_deg - options.step_deg * np.arange(positions)) % 360
+    turned_deg = np.round(options.start_deg + options.step_deg * np.arange(positions), _ANGLE_DECIMALS)
+    angles_deg = np.round(180 - (180 - turned_deg) % 360, _ANGLE_DECIMALS)
     on_axis = paths * int(np.abs(angles_deg).argmin()) + np.arange(response.channels) % paths
     columns = {
         "angle_deg": masked(np.broadcast_to(angles_deg.repeat(paths)[:, None], gains_db.shape)),

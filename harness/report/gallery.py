@@ -41,7 +41,11 @@ class Tables:
         assert export.plot is not None
         tables = [self.table(output.name, channel) for output in export.stored_outputs]
         plot = pkgutil.resolve_name(f"{__package__}.{export.plot.function}")
-        return canvas.embedded(plot)(*tables) if tables[0] else None
+        try:
+            return canvas.embedded(plot)(*tables) if tables[0] else None
+        except KeyError as error:
+            names = " or ".join(f"{output.name}.csv" for output in export.stored_outputs)
+            raise InputError(f"{self._folder}: {names} lacks the column {error}. Analyse the capture again") from error
 
 
 class Gallery(Tables):

@@ -49,11 +49,13 @@ def polar_figure(polar: Table, truth: Table) -> Figure | None:
 
 
 def _pattern(table: Table, path: float) -> _Pattern:
-    """Gather a path's rows. Of an angle that was measured twice, the first counts."""
+    """Gather a path's rows. Of an angle that was measured twice, the last counts."""
     rows = table["axis_channel"] == path
-    bands_hz = np.unique(table["band_hz"])
-    angles_deg, first = np.unique(table["angle_deg"][rows][:: len(bands_hz)], return_index=True)
-    return _Pattern(angles_deg, bands_hz, table["relative_db"][rows].reshape(-1, len(bands_hz))[first])
+    angles_deg, angles = np.unique(table["angle_deg"][rows], return_inverse=True)
+    bands_hz, bands = np.unique(table["band_hz"][rows], return_inverse=True)
+    levels_db = np.full((len(angles_deg), len(bands_hz)), np.nan)
+    levels_db[angles, bands] = table["relative_db"][rows]
+    return _Pattern(angles_deg, bands_hz, levels_db)
 
 
 def _top_db(pattern: _Pattern) -> float:
@@ -75,14 +77,14 @@ def _plot_octaves(axes: Axes, pattern: _Pattern, truth: _Pattern | None) -> None
         levels_db = np.insert([*pattern.levels_db[:, band], pattern.levels_db[0, band]], breaks, np.nan)
         label = f"{hz / 1000:g} kHz" if hz >= 1000 else f"{hz:g} Hz"
         axes.plot(angles, levels_db.clip(floor_db), ".-", color=colour, ms=4, label=label)
-        if truth and hz in truth.bands_hz:
+        if truth and hz in truth.bands_hz and np.array_equal(truth.angles_deg, pattern.angles_deg):
             measured = np.isfinite(pattern.levels_db[:, band])
             true_db = truth.levels_db[measured][:, truth.bands_hz == hz].clip(floor_db)
             axes.plot(np.radians(truth.angles_deg[measured]), true_db, "x", color=canvas.TRUTH_COLOUR, ms=3, mew=0.5)
     ticks_deg = np.arange(0, 360, 30)
     axes.set(theta_offset=np.pi / 2, theta_direction=-1, rlabel_position=195)
     axes.set_xticks(np.radians(ticks_deg), [f"{180 - (180 - tick) % 360}°" for tick in ticks_deg])
-    axes.set(xlim=(0, 2 * np.pi), ylim=(floor_db, top_db + 2), yticks=np.arange(top_db, floor_db, -10))
+    axes.set(xlim=(0, 2 * np.pi), ylim=(floor_db, top_db + 2), yticks=np.arange(top_db // 10 * 10, floor_db, -10))
     axes.legend(loc="upper left", bbox_to_anchor=(1.05, 1.05), frameon=False, fontsize=8)
 
 
