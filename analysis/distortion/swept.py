@@ -211,8 +211,11 @@ class _HarmonicReader:
         corrupted = detected & (leakage > np.maximum(_HARMLESS_LEAKAGE * noise_power, _MAX_START_LEAKAGE**2 * power))
         corrupted[1:] |= _thd_would_mislead(power[1:], floor[1:], corrupted[1:], (detected & (late >= LATE_LIMIT))[1:])
         variance /= power.clip(1e-300)
+        reported = power > DETECTION_RATIO * floor**2
+        # An order that is too weak for a finding is left out wherever it may miss the tolerance.
+        corrupted |= _is_minor(power, detected)[:, None] & (variance > _TOLERANCE**2 / 2) & reported
         strong = detected & (power > (_MIN_WARNING_GAIN * peak_gain) ** 2)
-        cut_short = _cut_short(power, strong, power > DETECTION_RATIO * floor**2, variance, late)
+        cut_short = _cut_short(power, strong, reported, variance, late)
         lost_above = bool(np.sum(strong & (power < DETECTION_RATIO * unrestored)) >= _PER_OCTAVE)
         values *= np.exp(-2j * np.pi * output_hz * recording.onset_s)
         return _Reading(values, np.where(corrupted, np.inf, floor), variance, cut_short, lost_above, early)
@@ -259,6 +262,12 @@ def _spill(responses: HarmonicResponses, decay: LinearDecay, order: int, frequen
     return np.asarray(higher**2 * decay.late_share(order + 1, frequencies_hz))
 
 
+def _is_minor(power: Real, where: Mask) -> Mask:
+    """Return for each order whether it holds little of the harmonics' power, at its frequencies in `where`."""
+    total = power[1:].sum(axis=0)
+    return np.asarray(np.sum(power * where, axis=-1) <= _MIN_WARNING_SHARE * np.sum(total * where, axis=-1))
+
+
 def _cut_short(power: Real, strong: Mask, reported: Mask, variance: Real, late: Real) -> dict[int, float]:
     """Return the orders that matter and whose window is too short, each with the median of its `late` share.
 
@@ -267,9 +276,8 @@ def _cut_short(power: Real, strong: Mask, reported: Mask, variance: Real, late: 
     """
     misses = special.erfc(_TOLERANCE / np.sqrt(variance.clip(1e-300)))
     shares = {}
-    for row, where in enumerate(strong):
-        if where.sum() < _MIN_WARNING_COUNT or power[row, where].sum() <= _MIN_WARNING_SHARE * power[1:, where].sum():
-            continue
+    for row in np.flatnonzero((strong.sum(axis=-1) >= _MIN_WARNING_COUNT) & ~_is_minor(power, strong)).tolist():
+        where = strong[row]
         shown = where & reported[row]
         if (
             np.mean(late[row, where] >= LATE_LIMIT) > _MAX_LEFT_OUT
