@@ -41,8 +41,8 @@ _FEWEST_ORDERS = 7  # are fitted even if fewer are reported, since the higher on
 _NEIGHBOURS = 9  # frequencies of the table over which the power of an error is averaged: a third of an octave
 _ABSORBED = 2.0  # a residual's power counts so many times, since the fit absorbs some of what it cannot explain
 _RESTORED_DOUBT = 1e-3  # of the restored power is in doubt even if the fit leaves nothing (empirical)
-_LEAST_DOUBT = 2.5e-7  # of an order's power, 0.004 dB: what the errors of the linear response put into it (empirical)
-_RESONANCE_HZ = 150.0  # few loudspeakers that are measured in a room have their resonance above this
+_LEAST_DOUBT = 1e-6  # of an order's power, 0.01 dB: what the errors of the linear response put into it (empirical)
+_RESONANCE_HZ = 100.0  # few loudspeakers that are measured in a room have their resonance above this
 
 
 def is_reverberant(decay: LinearDecay, rate: int, output_hz: Real, detected: Mask, late: Real) -> bool:
@@ -126,10 +126,10 @@ def _lag_error(sweep: SweepModel, order: int, excitation_hz: Real) -> Real:
 
     A filter F before the nonlinearity has not quite settled. By stationary phase that changes order n by
     (n - 1) w |(ln F)''| / 2L, at the angular frequency w. For a loudspeaker's second-order resonance, |(ln F)''| is
-    about 2 / w^2 up to that resonance, and falls as 1 / w^3 above it.
+    about 4 / w^2 around that resonance if its Q is near 1, and falls as 1 / w^3 above it.
     """
-    below = (order - 1) / (2 * np.pi * excitation_hz * sweep.time_constant_s)
-    return np.asarray(below * (_RESONANCE_HZ / excitation_hz).clip(max=1))
+    near = (order - 1) / (np.pi * excitation_hz * sweep.time_constant_s)
+    return np.asarray(near * (_RESONANCE_HZ / excitation_hz).clip(max=1))
 
 
 def _weighted_inverse(room: Complex) -> Complex:
