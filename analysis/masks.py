@@ -126,7 +126,8 @@ def fit_mask(trace: Trace, upper: Corners | None, lower: Corners | None, *, floa
         index = sides[side].argmin()
         measured = Margin(float(sides[side, index]), float(hz[index]), float(trace.level_db[index]))
     unknown = (np.isnan(trace.high_db) & ~np.isnan(upper_db)) | (np.isnan(trace.low_db) & ~np.isnan(lower_db))
-    gaps_hz = [(float(hz[first]), float(hz[stop - 1])) for first, stop in true_runs(unknown)]
+    edges_hz = np.pad(hz, 1, mode="edge").tolist()  # a gap reaches to the known frequencies on its two sides
+    gaps_hz = [(edges_hz[first], edges_hz[stop + 1]) for first, stop in true_runs(unknown)]
     return MaskFit(measured, float(best.min()), float(worst.min()), offset_db, gaps_hz)
 
 

@@ -5,8 +5,9 @@ number cannot.
 """
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -94,7 +95,8 @@ def assert_no_findings(result: Estimate | Capture, *, allow: Collection[str] = (
 
 @checks_signals
 def assert_within_limits(
-    unit: Capture | Estimate | Signal | Curve | str | os.PathLike[str], limits: str | os.PathLike[str]
+    unit: Capture | Estimate | Signal | Curve | str | os.PathLike[str],
+    limits: str | os.PathLike[str] | Mapping[str, Any],
 ) -> None:
     """Assert that a unit passes a limits file, as `sweeprig check` judges it. An undecided unit does not pass.
 
@@ -104,8 +106,8 @@ def assert_within_limits(
         A measurement's result, or a capture, which is analysed first. Those two have every quantity. An estimate lacks
         rub and buzz, an impulse response lacks all distortion, and a curve has only its level and phase. A path is a
         result folder, an impulse response or a curve.
-    limits : str or path
-        The limits file.
+    limits : str, path or dict
+        The limits file, or its keys.
     """
     __tracebackhide__ = True
     from .limits.judging import judge

@@ -59,7 +59,7 @@ def measure(
     truth: "Rig | AnyPath | None" = None,
     seed: int = 0,
     band_hz: Band | None = None,
-    limits: AnyPath | None = None,
+    limits: AnyPath | Mapping[str, Any] | None = None,
     out: AnyPath | None = None,
     overwrite: bool = False,
     report: bool = False,
@@ -84,8 +84,8 @@ def measure(
         The seed of a virtual rig, and of a random stimulus that has none of its own.
     band_hz : (float, float), optional
         The band to score.
-    limits : str or path, optional
-        A limits file to judge the unit by. The verdict is the result's `status`.
+    limits : str, path or dict, optional
+        A limits file, or its keys, to judge the unit by. The verdict is the result's `status`.
     out : str or path, optional
         The result folder. By default it is a temporary one, which lasts as long as the returned object.
     overwrite : bool
@@ -188,7 +188,7 @@ def analyze(
     capture: Capture,
     method: Method | None = None,
     *,
-    limits: AnyPath | None = None,
+    limits: AnyPath | Mapping[str, Any] | None = None,
     out: AnyPath | None = None,
     overwrite: bool = False,
     report: bool = False,
@@ -202,8 +202,8 @@ def analyze(
         The recording and its stimulus.
     method : Method, optional
         The method that made the stimulus. Without one, the stimulus is taken as an arbitrary signal.
-    limits : str or path, optional
-        A limits file to judge the unit by. The verdict is the result's `status`.
+    limits : str, path or dict, optional
+        A limits file, or its keys, to judge the unit by. The verdict is the result's `status`.
     out : str or path, optional
         The result folder. By default it is a temporary one, which lasts as long as the returned object.
     overwrite : bool

@@ -46,6 +46,7 @@ def check(
     """Judge units by a limits file. Each is passed, failed or undecided, and only if all pass is the exit status 0."""
     from contextlib import nullcontext
 
+    from ...core import InputError
     from ...core.files import write_text
     from ..api.options import step_counter
     from ..api.result import write_report
@@ -66,4 +67,6 @@ def check(
     if junit:
         write_text(junit, junit_xml(result))
     print_inspection(result, out, as_json=as_json)
+    if result.unreadable:
+        raise InputError(f"{len(result.unreadable)} of the units could not be read. {result.unreadable[0]}")
     return 0 if result.status == "passed" else 1

@@ -21,9 +21,10 @@ from ...core.arrays import FLOOR_DB, Band, Real, db_to_amplitude, magnitude_db
 from ...core.device import Code
 from ...core.files import Commented, write_toml
 from ...core.model import AnyCase, Listed, Model
+from ..results.formatting import hz_text
 from ..results.verdicts import limit_text
 from .distortion import distortion_trace
-from .judging import LEVEL_TOLERANCE_DB, judge, room_value, sensitivity_db
+from .judging import LEVEL_TOLERANCE_DB, Judged, judge, room_value, sensitivity_db
 from .schema import (
     QUANTITIES,
     SMOOTHING,
@@ -63,6 +64,7 @@ _USUAL_NOISE_PEAK = 0.75  # of what the noise can reach: its peak in one step of
 _HIGHEST_NOISE_DB = -10.0  # where the noise could hide more distortion than this, there is hardly a fundamental
 _LOWEST_LIMIT_DB = -120.0  # for distortion: what software without noise shows below this is rounding
 _NOISE_OCTAVES = 1 / 6  # the noise's reach is the highest within this distance, since its estimate scatters
+_OUTLIER_DB = {"response": 2.0, "thd": 4.0, "harmonic": 4.0, "rub_and_buzz": 10.0}  # the others' limits would fail it
 _DELAY_ALLOWANCE_S = 1e-4  # 3.4 cm of air
 _ROOM_ALLOWANCES: dict[RoomParameter, float] = {"t30_s": 0.1, "edt_s": 0.1, "c80_db": 1.0}  # 10 % and 1 dB
 _ROOM_BANDS_HZ = (125, 250, 500, 1000, 2000, 4000)
@@ -120,7 +122,7 @@ def make_limits(units: Sequence[Unit], options: GoldenOptions) -> tuple[LimitsFi
     limits : LimitsFile
         Every golden unit passes them.
     notes : list of str
-        Which of the default quantities are left out, and why.
+        Which of the default quantities are left out and why, and which golden units lie far from the others.
 
     Raises
     ------
@@ -129,6 +131,8 @@ def make_limits(units: Sequence[Unit], options: GoldenOptions) -> tuple[LimitsFi
         was asked for.
     """
     _check_alike(units, options)
+    if units[0].is_impedance:
+        options = options.model_copy(update={"curve": "impedance"})
     tables: dict[str, Any] = {}
     notes = []
     for quantity in options.quantities or _DEFAULT_QUANTITIES:
@@ -144,13 +148,34 @@ def make_limits(units: Sequence[Unit], options: GoldenOptions) -> tuple[LimitsFi
                 notes.append(f"There is {absent}: {lacking}.")
     level_db = next((round(unit.level_db, 2) for unit in units if unit.level_db is not None), None)
     limits = LimitsFile(level_db=level_db, allow=options.allow or (), **tables)
-    for unit in units:
-        if (verdict := judge(unit, limits).result).status != "passed":
+    judged = [judge(unit, limits) for unit in units]
+    for verdict in (each.result for each in judged):
+        if verdict.status != "passed":
             raise InputError(
-                f"{unit.name} would not pass its own limits: {limit_text(verdict.worst)}. "
+                f"{verdict.name} would not pass its own limits: {limit_text(verdict.worst)}. "
                 "Leave it out or measure it again, or choose --quantities"
             )
-    return limits, notes
+    return limits, [*notes, *_outlier_notes(judged, limits)]
+
+
+def _outlier_notes(judged: Sequence[Judged], limits: LimitsFile) -> Iterator[str]:
+    """Name each golden unit whose curve lies so far from all the others' that it may have a fault."""
+    for number, limit in enumerate(limits.limits, 1):
+        if len(judged) < 2 or not all(number in each.curves for each in judged):
+            continue
+        hz = judged[0].curves[number][0]
+        levels_db = np.array([np.interp(hz, *each.curves[number]) for each in judged])
+        for index, each in enumerate(judged):
+            differences_db = levels_db[index] - np.delete(levels_db, index, axis=0)
+            apart_db = np.nan_to_num(differences_db.min(axis=0))
+            if isinstance(limit, ResponseLimit):
+                apart_db = np.fmax(apart_db, -differences_db.max(axis=0))
+            if apart_db.max() > _OUTLIER_DB[limit.quantity]:
+                yield (
+                    f"{each.result.name} may not be a good unit: its {limit.label} at {hz_text(hz[apart_db.argmax()])} "
+                    f"lies {apart_db.max():.1f} dB from the other golden units', and widens the limit. Leave it out "
+                    "unless that is meant."
+                )
 
 
 def write_limits(path: Path, limits: LimitsFile, sources: Sequence[str]) -> None:

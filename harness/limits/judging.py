@@ -37,6 +37,7 @@ LEVEL_TOLERANCE_DB = 0.25  # of the drive. It moves a third harmonic by 0.5 dB, 
 _CLEAR_POLARITY = (
     0.85  # the opposite peak of a correlation is at most this share of the largest, in a band of an octave
 )
+_BURST_SPREAD_DB = 6.0  # by which a rattle's highest peak may exceed the level at which it recurs
 _MAX_GAPS = 3  # that a reason names
 _PLOTTED_BEYOND = 1.1  # a curve is kept up to this factor beyond its limit's ends
 
@@ -95,6 +96,12 @@ def judge(unit: Unit, limits: LimitsFile) -> Judged:
     return Judged(verdict, curves)
 
 
+def unreadable(name: str, limits: LimitsFile, reason: str) -> Judged:
+    """Return the verdict on a unit that could not be read, which is undecided on every limit."""
+    results = tuple(_result(limit, "undecided", reason=reason) for limit in limits.limits)
+    return Judged(UnitResult(name=name, status="undecided", worst=results[0], limits=results), {})
+
+
 def _doubts(unit: Unit, limits: LimitsFile) -> Iterator[_Doubt]:
     """Yield what casts doubt on a whole measurement: another drive level, and its findings."""
     stated_db = limits.level_db
@@ -135,6 +142,10 @@ def _judge_curve(
     reason = None
     if fit.best_db < 0:
         status = "failed"
+        if isinstance(limit, RubAndBuzzLimit):  # a louder click in the room must not stand for the rattle
+            fit = fit_mask(
+                trace._replace(level_db=np.fmin(trace.level_db, trace.low_db + _BURST_SPREAD_DB)), upper, None
+            )
     elif fit.unknown_hz:
         gaps = dict.fromkeys(" to ".join(dict.fromkeys(map(hz_text, gap))) for gap in fit.unknown_hz[:_MAX_GAPS])
         reason = f"it was not measured, or is not valid, at {' and '.join(gaps)}"

@@ -4,6 +4,7 @@ Each table of the file is one limit. Any table may be repeated, as [[thd]], for 
 """
 
 import os
+from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
@@ -18,7 +19,7 @@ from ...core import InputError
 from ...core.arrays import Band
 from ...core.device import Code
 from ...core.errors import errors_in
-from ...core.files import read_table
+from ...core.files import FORMAT, read_table
 from ...core.limits import MAX_RATE
 from ...core.model import AnyCase, Channel, Decibels, Model
 from ..measurement.exports import RoomBands
@@ -28,7 +29,7 @@ T = TypeVar("T")
 SMOOTHING = 24.0  # 1/24 octave evens out the noise, and leaves a notch with a Q of 10 its depth within 0.1 dB
 _LOWEST_HZ = 0.1  # a logarithmic axis cannot start at 0 Hz
 
-CurveName = Annotated[Literal["response", "gated", "spliced", "sensitivity", "level"], AnyCase]
+CurveName = Annotated[Literal["response", "gated", "spliced", "sensitivity", "level", "impedance"], AnyCase]
 RoomParameter = Literal["edt_s", "t20_s", "t30_s", "c50_db", "c80_db", "d50", "ts_s"]
 
 
@@ -152,6 +153,12 @@ class DistortionLimit(Limit):
 
     upper_db: Corners
 
+    @model_validator(mode="after")
+    def _check_decibels(self) -> Self:
+        if min(level_db for _, level_db in self.upper_db) > 0:
+            raise InputError("upper_db lies above 0 dB, so any unit would pass. Give dB, not percent: 1 % is -40 dB")
+        return self
+
 
 class ThdLimit(DistortionLimit):
     """An upper curve for the total harmonic distortion, in dB re the fundamental."""
@@ -239,8 +246,15 @@ class LimitsFile(Model):
 QUANTITIES = tuple(key for key in LimitsFile.model_fields if key not in ("level_db", "allow"))
 
 
-def read_limits(path: str | os.PathLike[str]) -> LimitsFile:
-    """Read a limits file, or raise InputError with the place of its first mistake."""
-    table = read_table(Path(path).expanduser(), syntax="TOML")
-    with errors_in(path):
+def read_limits(source: str | os.PathLike[str] | Mapping[str, Any]) -> LimitsFile:
+    """Read a limits file, or a dict of its keys. Raise InputError with the place of the first mistake."""
+    if isinstance(source, Mapping):
+        with errors_in("limits"):
+            return LimitsFile(
+                **{str(key): value for key, value in source.items() if (key, value) != ("format", FORMAT)}
+            )
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"limits is of the type {type(source).__name__}. Give a limits file, or a dict of its keys")
+    table = read_table(Path(source).expanduser(), syntax="TOML")
+    with errors_in(source):
         return LimitsFile(**table)

@@ -8,13 +8,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from ...core import Finding
+from ...core import Finding, InputError
 from ..measurement.files import UNIT_CURVES, UNITS_TABLE
 from ..measurement.pipeline import Analysis
 from ..results.folder import ResultFolder
 from ..results.schema import Inspection, Measurement
 from ..results.tables import write_rows
-from .judging import Judged, judge
+from .judging import Judged, judge, unreadable
 from .schema import LimitsFile
 from .units import analysed_unit, read_unit
 
@@ -49,11 +49,20 @@ def inspect_units(
     Raises
     ------
     InputError
-        If a unit cannot be read.
+        If no unit can be read. Among others, such a unit is undecided.
     """
     judged = []
-    for path in paths:
-        judged.append(judge(read_unit(path), limits))
+    errors = []
+    first_names = {path.resolve(): path for path in reversed(paths)}
+    distinct = [path for path in dict.fromkeys(paths) if first_names[path.resolve()] == path]
+    for path in distinct:
+        try:
+            judged.append(judge(read_unit(path), limits))
+        except InputError as error:
+            errors.append(str(error))
+            if len(errors) == len(distinct):
+                raise
+            judged.append(unreadable(str(path), limits, f"it cannot be read: {error}"))
         on_unit(str(path))
     units = tuple(each.result for each in judged)
     if folder:
@@ -68,6 +77,8 @@ def inspect_units(
         undecided=counts["undecided"],
         yield_percent=100 * counts["passed"] / len(units),
         units=units,
+        unreadable=tuple(errors),
+        notes=("A unit that was named twice counts once.",) * (len(distinct) < len(paths)),
         limits_file=str(limits_file),
         limits=limits.to_table(),
         findings=tuple(Finding(each.code, f"{unit.name}: {each.message}") for unit in units for each in unit.findings),

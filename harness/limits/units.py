@@ -135,6 +135,11 @@ class Unit:
         return [finding for finding in self.findings if finding.code not in {*allowed, *(repaired & {"clock_drift"})}]
 
     @property
+    def is_impedance(self) -> bool:
+        """Whether the unit is a curve in ohms, whose decibels cannot be compared with a response's."""
+        return bool(self.file_curve and self.file_curve._is_impedance)
+
+    @property
     def channels(self) -> list[int]:
         """The channels that hold a response."""
         if self.estimate is None:
@@ -151,7 +156,9 @@ class Unit:
 
     @_keeps_last
     def curve(self, name: str, channel: int) -> Curve:
-        """Return a frequency response, not smoothed. A curve file stands for a curve of any name."""
+        """Return a frequency response, not smoothed. A curve file stands for any curve but an impedance."""
+        if self.is_impedance != (name == "impedance"):
+            raise Lacking("it is an impedance" if self.is_impedance else "the limit is for a curve file in ohms")
         if self.file_curve and channel == 1:
             return self.file_curve
         if self.file_curve:
@@ -198,9 +205,9 @@ class Unit:
     def _radius_db(self, channel: int, hz: Real) -> Real:
         """Return the radius of the response's 95 % confidence circle, or none if nothing shows its noise.
 
-        A short tail holds few independent values in the bass, so its radius there may by chance be 30 dB too large. A sweep
-        has a steadier reading of the noise in its table of harmonics, which then caps the radius. Below that table the
-        noise is taken to rise by 6 dB an octave, as rumble does.
+        A short tail holds few independent values in the bass, so its radius there may by chance be 30 dB too large. A
+        sweep has a steadier reading of the noise in its table of harmonics, which then caps the radius. Below that
+        table the noise is taken to rise by 6 dB an octave, as rumble does.
         """
         radius_db = np.full(len(hz), np.nan)
         for name, column in (("response-intervals", "radius_db"), ("harmonics-floor", "h1_db")):
@@ -211,7 +218,7 @@ class Unit:
                 if name == "harmonics-floor":
                     read_db += _RADIUS_OVER_FLOOR_DB + magnitude_db((known_hz[0] / hz).clip(1))
                 radius_db = np.fmin(radius_db, read_db)
-        return np.nan_to_num(radius_db, nan=-np.inf)
+        return np.where(np.isnan(radius_db), -np.inf, radius_db)
 
     def delay_s(self, channel: int) -> float:
         """Return the time of the impulse response's interpolated peak."""

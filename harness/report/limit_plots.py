@@ -22,6 +22,8 @@ CurveLimit = ResponseLimit | DistortionLimit
 _MAX_FIGURES = 16  # keeps the page of a large array small
 _COLOURS: dict[Verdict, str] = {"passed": "#009e73", "undecided": "#e69f00", "failed": "#d1352b"}  # in drawing order
 _MAX_NAMES = 8  # more labels would hide the curves
+_REACH = 3  # a centred plot spans at most so many times its limits, and `_REACH_DB` twice
+_REACH_DB = 0.5
 _BELOW_LIMIT_DB = 40  # of a distortion plot's axis
 
 
@@ -74,8 +76,8 @@ def _figure(title: str, group: dict[int, CurveLimit], curves: Table, units: Sequ
         all_axes[0].set_ylim(bottom=max(all_axes[0].get_ylim()[0], corners[:, 1].min() - _BELOW_LIMIT_DB))
     for axes in all_axes[1:]:
         axes.set(title="The same, from the middle of the limits", ylabel="Level (dB)")
-        reach_db = 3 * max(np.abs(line.get_ydata()).max() for line in axes.lines if line.get_linestyle() == "-")
-        axes.set_ylim(*np.clip(axes.get_ylim(), -reach_db - 1, reach_db + 1))
+        reach_db = _REACH * max(np.abs(line.get_ydata()).max() for line in axes.lines if line.get_linestyle() == "-")
+        axes.set_ylim(*np.clip(axes.get_ylim(), -reach_db - 2 * _REACH_DB, reach_db + 2 * _REACH_DB))
     all_axes[0].plot([], [], color=canvas.TRUTH_COLOUR, lw=1.6, label="limit")
     for status, colour in _COLOURS.items():
         if any(unit.limits[number - 1].status == status for unit in units for number in group):
@@ -95,7 +97,7 @@ def _draw(
         return np.column_stack([hz, levels_db - middle_db])
 
     rows = {name: column[curves["limit"] == number] for name, column in curves.items()}
-    named = 0
+    reach_db = _REACH * np.nanmax(np.abs(points(*np.transpose(masks[0]))[:, 1]), initial=0) + _REACH_DB
     for status, colour in _COLOURS.items():
         lines = []
         for index, unit in enumerate(units, 1):
@@ -105,13 +107,21 @@ def _draw(
             lines.append(line := points(rows["frequency_hz"][own], rows["level_db"][own]))
             if result.frequency_hz and result.margin is not None and result.margin < 0:
                 worst = line[np.abs(line[:, 0] - result.frequency_hz).argmin()]
+                if is_centred:  # a unit that lies off the plot is marked at its edge
+                    worst = np.array([worst[0], np.clip(worst[1], -reach_db, reach_db)])
                 axes.plot(*worst, "o", color=colour, ms=4, zorder=4)
-                if (named := named + 1) <= _MAX_NAMES and len(units) > 1 and (is_centred or len(masks) < 2):
-                    name = Path(unit.name).name
-                    axes.annotate(name, tuple(worst), (4, 2), textcoords="offset points", fontsize=8, zorder=5)
+                if len(axes.texts) < _MAX_NAMES and len(units) > 1 and (is_centred or len(masks) < 2):
+                    _name_point(axes, Path(unit.name).name, worst, colour)
         alpha = 0.9 if len(lines) < _MAX_NAMES else 0.45
         axes.add_collection(LineCollection(lines, colors=colour, linewidths=0.9, alpha=alpha))
     hz = np.unique([hz * side for corners in masks for hz, _ in corners for side in (1 - 1e-9, 1 + 1e-9)])
     for corners in masks:
         line = points(hz, limit_at(corners, hz))
         axes.plot(*line[np.isfinite(line[:, 1])].T, color=canvas.TRUTH_COLOUR, lw=1.6, zorder=3)
+
+
+def _name_point(axes: Axes, name: str, point: Real, colour: str) -> None:
+    """Name a point in a column at the plot's right, where no two names overlap, with a line that leads to it."""
+    place = (0.99, 0.95 - 0.08 * len(axes.texts))
+    line = {"arrowstyle": "-", "color": colour, "lw": 0.5, "ls": ":", "relpos": (0, 0.5)}
+    axes.annotate(name, tuple(point), place, textcoords="axes fraction", ha="right", fontsize=8, arrowprops=line)

@@ -202,6 +202,7 @@ class Inspection(Result):
     undecided: int
     yield_percent: float  # of all units, those that passed
     units: tuple[UnitResult, ...]
+    unreadable: tuple[str, ...] = ()  # the error of each unit that could not be read, and is undecided
     limits_file: str
     limits: dict[str, Any]  # that file's keys
     notes: tuple[str, ...] = ()

@@ -45,7 +45,7 @@ def test_a_curve_on_its_limit_passes():
 
 def test_what_the_trace_does_not_cover_is_unknown():
     fit = fit_mask(trace(np.where(HZ == 800, np.nan, 0)), ((50, 1), (3000, 1)), None)
-    np.testing.assert_allclose(fit.unknown_hz, [(50, 50), (800, 800)])
+    np.testing.assert_allclose(fit.unknown_hz, [(50, 100), (HZ[29], HZ[31])])
 
 
 @given(st.lists(st.floats(-20, 20), min_size=len(HZ), max_size=len(HZ)), st.floats(0.01, 5))

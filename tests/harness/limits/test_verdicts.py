@@ -216,6 +216,7 @@ def test_doubtful_golden_units_are_refused(sweeprig, line, units, message):
         ("", "sets no limit"),
         ("[responce]", "Did you mean 'response'"),
         ("[response]", "upper_db, lower_db or both"),
+        ("[thd]\nupper_db = [[100, 3], [1000, 1]]", "not percent"),
         ("[thd]\nupper_db = -30", "two or more corners"),
         ("[thd]\nupper_db = [[200, -30], [100, -30]]", "rising frequency"),
         ("[thd]\nupper_db = [[0, -30], [100, -30]]", "0.1 Hz or more"),
@@ -253,6 +254,25 @@ def test_a_degenerate_response_gets_a_verdict(sweeprig, line, samples):
     write_audio("odd.wav", Signal(samples, RATE))
     limits = (line / "limits.toml").read_text().partition("format = 1")[2] + "[delay]\nmax_s = 1"
     assert verdict(sweeprig, "odd.wav", limits)["status"] != "passed"
+
+
+def test_a_golden_unit_that_lies_far_from_the_others_is_named(sweeprig, line):
+    answer = sweeprig("limits -o made.toml --quantities thd", *(line / n for n in ("golden1", "good", "distorted")))
+    assert [text.split()[1] for text in answer.out.splitlines() if "Note" in text] == [str(line / "distorted")]
+
+
+def test_an_impedance_and_a_response_are_never_compared(sweeprig):
+    np.savetxt("load.zma", np.column_stack([HZ, 8 + 0 * HZ, 0 * HZ]))
+    sweeprig("limits load.zma -o ohms.toml")
+    assert verdict(sweeprig, "load.zma", Path("ohms.toml"))["status"] == "passed"
+    assert verdict(sweeprig, write_curve("level.frd", 18.0), Path("ohms.toml"))["status"] == "undecided"
+    assert verdict(sweeprig, "load.zma", FLAT)["status"] == "undecided"
+
+
+def test_a_unit_counts_once_and_a_missing_one_does_not_end_the_batch(sweeprig):
+    Path("flat.toml").write_text(f"format = 1\n{FLAT}")
+    answer = sweeprig("check --limits flat.toml gone.txt", unit := write_curve("unit.txt", 0.0), Path(unit).resolve())
+    assert (answer.status, "1 of 2 units passed" in answer.out, "gone.txt" in answer.err) == (2, True, True)
 
 
 def test_no_output_replaces_a_unit_or_the_limits(sweeprig, line):
@@ -308,7 +328,7 @@ def test_a_scenarios_check_judges_each_trial(sweeprig):
 def test_the_assertion_takes_results_captures_and_responses(line):
     limits = line / "limits.toml"
     assert_within_limits(harness.Result(line / "good"), limits)
-    assert_within_limits(capture_of(99), str(limits))
+    assert_within_limits(capture_of(99), tomllib.loads(limits.read_text()))
     with pytest.raises(AssertionError, match=r"Failed, with a worst margin of -\d+\.\d+ dB in the rub and buzz at"):
         assert_within_limits(capture_of(99, rattle=0.003), limits)
     with pytest.raises(AssertionError, match="Undecided"):
