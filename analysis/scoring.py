@@ -13,10 +13,9 @@ the RMS of the noise in it.
 import math
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 
 from ..core import InputError, Signal
@@ -24,7 +23,7 @@ from ..core.arguments import checks_signals
 from ..core.arrays import Band, Complex, Real, excerpt, magnitude_db, power_db, ramp
 from ..core.fourier import fast_length
 from ..core.model import require_below_nyquist
-from ..core.signal import require_same_rate
+from .complex_error import EVEN, WEIGHTINGS, Weighting, best_delay_s, error_ratio_db, is_active, spectra_in_band
 from .distortion.aliasing import aliasing_curves
 from .dsp.bands import bandpass_each
 from .dsp.peaks import interpolated_peak
@@ -41,7 +40,6 @@ _ORDERS = range(2, 10)
 _OCTAVES_HZ = [1000 * 2.0**k for k in range(-4, 5)]  # each is named by its centre, rounded up: 63 Hz to 16 kHz
 _NEGLIGIBLE_RATIO_DB = 0.5  # the least change of an error's level that matters: 6 % of its size
 _NEGLIGIBLE = {"dB": 0.02, "°": 0.2, "s": 2e-7, "%": 0.5, "ppm": 0.01}  # the same for each other unit, by judgement
-_SILENT_TRUTH_RATIO = 1e-24  # a true channel 240 dB below the strongest holds only rounding errors
 _HALF_OCTAVE = 10**0.15  # from a band's exact centre to its edge, in the base-ten system of IEC 61260
 _EDGE_TOLERANCE = 0.02  # the share by which an octave may exceed the scored band, since nominal centres are rounded
 
@@ -147,25 +145,6 @@ def _declare_metrics() -> dict[str, Metric]:
 METRICS = _declare_metrics()
 
 
-class Weighting(NamedTuple):
-    """A weight of f^`exponent` for each frequency f, and the names of the metrics that use it."""
-
-    exponent: int
-    error: str  # against the truth that the method estimates
-    small_signal_error: str
-    noise_limit: str
-
-
-EVEN = Weighting(0, "complex_error_db", "small_signal_error_db", "noise_limit_db")
-BY_OCTAVE = Weighting(-1, "octave_error_db", "small_signal_octave_error_db", "octave_noise_limit_db")
-WEIGHTINGS = (EVEN, BY_OCTAVE)
-
-
-def weighting_of(metric: str) -> Weighting | None:
-    """Return the weighting of a complex error, or None for any other metric."""
-    return next((each for each in WEIGHTINGS if metric in (each.error, each.small_signal_error)), None)
-
-
 def metric_names(group: Group) -> list[str]:
     """Return the names of the metrics that are computed together as one group."""
     return [name for name, metric in METRICS.items() if metric.group == group]
@@ -254,89 +233,10 @@ def active_response(estimate: Estimate) -> Signal | None:
     return Signal(response.samples[active], response.rate, response.start_s) if active else None
 
 
-def common_spectra(response: Signal, truth: Signal) -> tuple[Real, Complex, Complex]:
-    """Return evenly spaced frequencies in Hz, and the spectra of a response and its truth on one time axis.
-
-    The frequencies lie at most 1 Hz apart, and resolve either signal. Rates and channels must match.
-    """
-    require_same_rate(response=response, truth=truth)
-    if response.channels != truth.channels:
-        raise InputError(f"the response has {response.channels} channel(s), and the truth {truth.channels}")
-    both = (response, truth)
-    span_s = max(signal.start_s + signal.duration_s for signal in both) - min(signal.start_s for signal in both)
-    size = fast_length(math.ceil(min(max(span_s, 1) * truth.rate, 4 * (response.length + truth.length + truth.rate))))
-    hz = fft.rfftfreq(size, 1 / truth.rate)
-    measured, exact = (fft.rfft(signal.samples, size) * np.exp(-2j * np.pi * hz * signal.start_s) for signal in both)
-    return hz, measured, exact
-
-
-def best_delay_s(response: Signal, truth: Signal, band_hz: Band) -> float:
-    """Return how much later than the truth a response lies, by the least complex error in a band.
-
-    That is the peak of their band-limited cross-correlation, of either polarity, refined by two Newton steps.
-    """
-    size = fast_length(2 * (response.length + truth.length) + truth.rate)
-    omega = 2 * np.pi * fft.rfftfreq(size)
-    cross = np.sum(fft.rfft(response.samples, size) * fft.rfft(truth.samples, size).conj(), axis=0)
-    cross *= (omega >= 2 * np.pi * band_hz[0] / truth.rate) & (omega <= 2 * np.pi * band_hz[1] / truth.rate)
-    delay = interpolated_peak(np.roll(fft.irfft(cross, size), size // 2)) - size // 2
-    for _ in range(2):
-        aligned = cross * np.exp(1j * omega * delay)
-        if curvature := np.sum(omega**2 * aligned.real):
-            delay -= float(np.clip(np.sum(omega * aligned.imag) / curvature, -0.5, 0.5))
-    return delay / truth.rate + response.start_s - truth.start_s
-
-
-def error_ratio_db(hz: Real, error: Real, power: Real, weighting: Weighting) -> float:
-    """Return 10 log10(sum w error / sum w power) in the worst channel, for the weights w at the frequencies `hz`.
-
-    `error` is |H - H0|^2 and `power` is |H0|^2, each of the shape (channels, frequencies). A silent channel is left
-    out, and there must be another.
-    """
-    weights = hz**weighting.exponent
-    active = _is_active(power)
-    return power_db(float(np.max(error[active] @ weights / (power[active] @ weights))))
-
-
-def complex_errors_db(response: Signal, truth: Signal, band_hz: Band) -> dict[Weighting, float]:
-    """Return the complex error with each weighting, or nothing if the truth is zero in the band."""
-    hz, measured, exact = _spectra_in_band(response, truth, band_hz)
-    powers = (np.abs(measured - exact) ** 2, np.abs(exact) ** 2)
-    return {weighting: error_ratio_db(hz, *powers, weighting) for weighting in WEIGHTINGS if exact.any()}
-
-
-def compression_and_rest_db(response: Signal, truth: Signal, band_hz: Band, weighting: Weighting) -> tuple[float, ...]:
-    """Split the complex error into that of the best-fitting real gain, and the rest. Their powers add up to the whole.
-
-    The gain is g = Re sum w H conj(H0) / sum w |H0|^2, and the parts are (g - 1) H0 and H - g H0. The result is empty
-    if the truth is zero in the band.
-    """
-    hz, measured, exact = _spectra_in_band(response, truth, band_hz)
-    power = np.abs(exact) ** 2
-    weights = hz[:, None] ** weighting.exponent
-    fitted = exact * ((measured * exact.conj()).real @ weights) / (power @ weights).clip(1e-300)
-    parts = (fitted - exact, measured - fitted) if exact.any() else ()
-    return tuple(error_ratio_db(hz, np.abs(part) ** 2, power, weighting) for part in parts)
-
-
-def _is_active(power: Real) -> NDArray[np.bool_]:
-    """Return for each channel of a true power spectrum whether it holds more than rounding errors."""
-    energy = power.sum(axis=-1)
-    return np.asarray(energy > _SILENT_TRUTH_RATIO * energy.max())
-
-
-def _spectra_in_band(response: Signal, truth: Signal, band_hz: Band) -> tuple[Real, Complex, Complex]:
-    hz, measured, exact = common_spectra(response, truth)
-    inside = (hz >= band_hz[0]) & (hz <= band_hz[1])
-    if not inside.any():
-        raise InputError(f"the band {list(band_hz)} Hz is too narrow to score. Make it 1 Hz wide or more")
-    return hz[inside], measured[:, inside], exact[:, inside]
-
-
 def _response_errors(estimate: Estimate, truth: Signal, band_hz: Band) -> dict[str, float]:
     """Return the metrics that compare a response with the truth, in the channels where the truth is not silent."""
-    hz, measured, exact = _spectra_in_band(estimate.response, truth, band_hz)
-    active = _is_active(np.abs(exact) ** 2)
+    hz, measured, exact = spectra_in_band(estimate.response, truth, band_hz)
+    active = is_active(np.abs(exact) ** 2)
     if not active.any():
         return {}
     measured, exact = (spectrum[active] for spectrum in (measured, exact))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis import Estimate, Scores, score
-from ..analysis.scoring import best_delay_s, common_spectra
+from ..analysis.complex_error import best_delay_s, common_spectra
 from ..core import Capture, Curve, InputError, Signal
 from ..core.arguments import checks_signals
 from ..core.arrays import Band, power_db

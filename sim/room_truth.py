@@ -250,14 +250,17 @@ def _interaural(response: Signal, onset: int, band: _Band, ears: tuple[Values, V
 
 def _peak_correlation(pair: Real, rate: int, band: _Band) -> float | str:
     """Return the largest magnitude of two channels' normalised cross-correlation in a band, within 1 ms of lag."""
+    from scipy import signal  # slow to import
+
     size = fast_length(pair.shape[1] + math.ceil((band.ringing_s + 2 * _MAX_LAG_S) * rate))
     left, right = fft.rfft(pair, size) * band.gains(fft.rfftfreq(size, 1 / rate), rate)
     if not (scale := math.sqrt(_energy(left) * _energy(right))):
         return "one channel is silent at that time"
-    oversampling = math.ceil(_LAGS_PER_CYCLE * band.high_hz / rate)
-    correlation = fft.irfft(left.conj() * right, size * oversampling, norm="forward") / 2
-    max_lag = round(_MAX_LAG_S * rate * oversampling)
-    return float(np.abs(correlation[np.arange(-max_lag, max_lag + 1)]).max() / scale)
+    lags = 2 * math.ceil(_LAGS_PER_CYCLE * max(band.high_hz * _MAX_LAG_S, 1)) + 1
+    max_lag = _MAX_LAG_S * rate
+    cross_spectrum = np.trim_zeros(left.conj() * right, "b")
+    correlation = signal.zoom_fft(cross_spectrum, [-max_lag, max_lag], lags, fs=size, endpoint=True).real
+    return float(np.abs(correlation).max() / scale)
 
 
 def _too_little_range(range_db: float, needed_db: float) -> str:

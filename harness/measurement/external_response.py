@@ -13,11 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from ...analysis import Estimate, score
+from ...analysis.complex_error import best_delay_s
 from ...analysis.deconvolution.repetition import active_interval
 from ...analysis.deconvolution.windowing import peak_and_onset_s
 from ...analysis.dsp.analytic import analytic_signal
 from ...analysis.dsp.peaks import channel_arrival
-from ...analysis.scoring import best_delay_s, check_band
+from ...analysis.scoring import check_band
 from ...core import InputError, Signal
 from ...core.arrays import Band, power_db
 from ...core.fourier import fast_length

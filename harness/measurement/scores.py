@@ -9,18 +9,8 @@ from collections.abc import Collection
 from functools import partial
 
 from ...analysis import Estimate, Scores, score
-from ...analysis.scoring import (
-    EVEN,
-    WEIGHTINGS,
-    Group,
-    active_response,
-    complex_errors_db,
-    error_ratio_db,
-    group_scores,
-    score_aliasing,
-    score_harmonics,
-    score_room,
-)
+from ...analysis.complex_error import EVEN, WEIGHTINGS, complex_errors_db, error_ratio_db
+from ...analysis.scoring import Group, active_response, group_scores, score_aliasing, score_harmonics, score_room
 from ...core import InputError
 from ...core.arrays import Band
 from .exports import true_room, valid_room_parameters

@@ -11,7 +11,7 @@ its errors with one kind of fault at a time. The noise limit is the least error 
 import itertools
 from dataclasses import dataclass
 
-from ...analysis.scoring import weighting_of
+from ...analysis.complex_error import weighting_of
 from ..checks.ranking import TIE_DB, group_by
 from ..results.schema import CaseResult, MetricFacts, Run, ScenarioFacts
 from .method_summary import cause_name, mean_text, scoring_conditions, shortened_table

@@ -19,8 +19,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...analysis import Estimate
+from ...analysis.complex_error import common_spectra
 from ...analysis.dsp.bands import smoothed_power
-from ...analysis.scoring import common_spectra
 from ...core import Curve, Signal
 from ...core.arrays import Band, Complex, Real, excerpt, magnitude_db, power_db
 from ...core.fourier import frequency_response, log_frequencies

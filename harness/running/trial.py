@@ -19,7 +19,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...analysis import Method, Scores
-from ...analysis.scoring import EVEN, complex_errors_db, compression_and_rest_db, group_scores, weighting_of
+from ...analysis.complex_error import EVEN, complex_errors_db, compression_and_rest_db, weighting_of
+from ...analysis.scoring import group_scores
 from ...core import Capture, Device, Finding, InputError, Signal, SweeprigError
 from ...core.arrays import db_to_amplitude
 from ...core.errors import errors_in
@@ -208,8 +209,8 @@ def _errors_by_fault_db(trial: Trial, excitation: Excitation, faults: Collection
     """Find what limits a method: measure the complex error with each kind of fault alone, such as the rig's noise.
 
     The result maps each kind to its error in dB, and "method" to the error with no fault at all. The errors are
-    weighted as the scenario's first metric is. If that is taken against the small-signal truth, the change of gain
-    that distortion makes is counted apart, as "compression". To save time, no harmonics are estimated.
+    weighted as the scenario's first metric is. If that is taken against the small-signal truth, the smooth change of
+    gain that distortion makes is counted apart, as "compression". To save time, no harmonics are estimated.
     """
     metric = next(iter(trial.case.metrics), "")
     weighting = weighting_of(metric) or EVEN
