@@ -170,6 +170,8 @@ def _outlier_notes(judged: Sequence[Judged], limits: LimitsFile) -> Iterator[str
             apart_db = np.nan_to_num(differences_db.min(axis=0))
             if isinstance(limit, ResponseLimit):
                 apart_db = np.fmax(apart_db, -differences_db.max(axis=0))
+            elif not isinstance(limit, RubAndBuzzLimit):  # near the noise, single points of a harmonic scatter as much
+                apart_db = -_highest_within(hz, -apart_db, _NOISE_OCTAVES)
             if apart_db.max() > _OUTLIER_DB[limit.quantity]:
                 yield (
                     f"{each.result.name} may not be a good unit: its {limit.label} at {hz_text(hz[apart_db.argmax()])} "

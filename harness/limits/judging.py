@@ -143,9 +143,8 @@ def _judge_curve(
     if fit.best_db < 0:
         status = "failed"
         if isinstance(limit, RubAndBuzzLimit):  # a louder click in the room must not stand for the rattle
-            fit = fit_mask(
-                trace._replace(level_db=np.fmin(trace.level_db, trace.low_db + _BURST_SPREAD_DB)), upper, None
-            )
+            own_db = np.where(trace.level_db < trace.low_db + _BURST_SPREAD_DB, trace.level_db, trace.low_db)
+            fit = fit_mask(trace._replace(level_db=own_db), upper, None)
     elif fit.unknown_hz:
         gaps = dict.fromkeys(" to ".join(dict.fromkeys(map(hz_text, gap))) for gap in fit.unknown_hz[:_MAX_GAPS])
         reason = f"it was not measured, or is not valid, at {' and '.join(gaps)}"
