@@ -125,3 +125,13 @@ def test_another_sound_is_not_repaired_into_the_response_of_a_dead_loudspeaker()
         samples = 1e-4 * rng.standard_normal(32000)
         samples[start : start + 4800] *= 100
         assert codes(examine(recorded(played, samples))) == ["no_signal"]
+
+
+@pytest.mark.parametrize(("periods", "is_dropout"), [([2], True), ([0, 1, 2, 3], False)])
+def test_a_few_zeros_at_one_place_in_every_period_are_the_devices_own(periods, is_dropout):
+    method = short_method("mls", rate=RATE, repeats=3)
+    played = method.stimulus()
+    samples = played.samples[0] + 1e-5 * np.random.default_rng(0).standard_normal(played.length)
+    for period in periods:
+        samples[period * 8191 + 4000 :][:8] = 0
+    assert ("dropout" in codes(examine(recorded(played, samples), method))) == is_dropout
