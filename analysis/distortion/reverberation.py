@@ -24,7 +24,7 @@ from ...core.fourier import Spectrum, fast_length
 from ..dsp.bands import smoothed_power
 from ..dsp.kaiser import kaiser_ramp
 from ..dsp.stft import Mask
-from .floor import LinearDecay
+from .floor import DeconvolvedNoise, LinearDecay
 from .separation import HarmonicResponses, SweepRecording, harmonic_window
 from .sweep_model import SweepModel
 
@@ -36,6 +36,7 @@ _MIN_FREQUENCIES = 12  # of the table, half an octave, at which an order must be
 _RATIO_SHARE = 0.12  # of the time to the next lower order: a ratio's response reaches this far to each side (empirical)
 _NOTCH_DEPTH = 0.1  # of the power nearby: the fit gives a deeper notch of the room less weight, since it is noisy
 _LEAST_POWER = 1e-6  # of the highest power: where the linear response is 60 dB down, it tells nothing about the room
+_LEAST_SNR = 100.0  # nor does it tell much within 20 dB of its noise, as above a subwoofer's crossover
 _ITERATIONS = 6  # more change the result by under 0.02 dB (empirical)
 _FEWEST_ORDERS = 7  # are fitted even if fewer are reported, since the higher ones decay into the lower
 _NEIGHBOURS = 9  # frequencies of the table over which the power of an error is averaged: a third of an octave
@@ -65,7 +66,9 @@ class RoomFit:
         The `responses` less the fit.
     """
 
-    def __init__(self, responses: HarmonicResponses, recording: SweepRecording, highest_order: int) -> None:
+    def __init__(
+        self, responses: HarmonicResponses, recording: SweepRecording, noise: DeconvolvedNoise, highest_order: int
+    ) -> None:
         sweep = responses.sweep
         orders = range(2, max(highest_order, _FEWEST_ORDERS) + 1)
         times = np.arange(recording.linear.length) - recording.onset
@@ -74,7 +77,7 @@ class RoomFit:
         span = math.ceil(sweep.advance_samples(orders[-1] + 1))  # the harmonics lie in so many samples before the onset
         size = fast_length(2 * span + recording.onset)
         room = fft.rfft(np.roll(excerpt(linear[: recording.onset + span], 0, size), -recording.onset))
-        inverse = _weighted_inverse(room)
+        inverse = _weighted_inverse(room, noise, min(len(linear), recording.onset + span), sweep.rate)
         measured = responses.samples.take(np.arange(-span, 0), mode="wrap")
         observed = _observed(sweep, orders[-1], span)
         support = sum(_ratio_window(sweep, order, span) for order in orders)
@@ -132,13 +135,18 @@ def _lag_error(sweep: SweepModel, order: int, excitation_hz: Real) -> Real:
     return np.asarray(near * (_RESONANCE_HZ / excitation_hz).clip(max=1))
 
 
-def _weighted_inverse(room: Complex) -> Complex:
-    """Return H* / (|H|^2 + e) on the bins of `room`, where e follows the power in the third octave around each."""
+def _weighted_inverse(room: Complex, noise: DeconvolvedNoise, length: int, rate: int) -> Complex:
+    """Return H* / (|H|^2 + e) on the bins of the spectrum of a `room`, whose response is `length` samples long.
+
+    The regularisation e follows the power and the noise in the third octave around each bin.
+    """
     power = np.abs(room) ** 2
-    bins = np.arange(len(power), dtype=np.float64)
-    centres = np.geomspace(1, len(power), 200)
-    nearby = np.interp(bins, centres, smoothed_power(bins, power, centres, 3))
-    return np.asarray(room.conj() / (power + _NOTCH_DEPTH * nearby + _LEAST_POWER * nearby.max()))
+    bins_hz = np.linspace(0, rate / 2, len(power))
+    centres_hz = np.geomspace(bins_hz[1], bins_hz[-1], 200)
+    nearby = smoothed_power(bins_hz, power, centres_hz, 3)
+    penalty = _NOTCH_DEPTH * nearby + _LEAST_POWER * nearby.max()
+    penalty += _LEAST_SNR * length * noise.third_octave_density(centres_hz)
+    return np.asarray(room.conj() / (power + np.interp(bins_hz, centres_hz, penalty)))
 
 
 def _observed(sweep: SweepModel, highest_order: int, span: int) -> Real:

@@ -185,9 +185,8 @@ class _HarmonicReader:
         fundamental = frequency_response(recording.linear, self._frequencies_hz)[0]
         values = np.array([fundamental, *(responses.spectrum(order, hz) for order, hz in self._output_hz.items())])
         late = self._by_order(decay.late_share)
-        leakage = np.array(
-            [np.zeros(len(fundamental)), *self._fades.start_leakage(recording, self._output_hz).values()]
-        )
+        start_leakage = self._fades.start_leakage(recording, self._output_hz)
+        leakage = self._by_order(lambda order, _: start_leakage[order])
         peak_gain = np.abs(fundamental).max()
         noise_power = self._noise_power(recording, noise, peak_gain)
         background = noise_power + leakage + self._linear_sound(recording, values, loopback, decay, early)
@@ -198,7 +197,7 @@ class _HarmonicReader:
         variance = np.zeros(values.shape)
         output_hz = self._by_order(lambda _, hz: hz)
         if is_reverberant(decay, self._sweep.rate, output_hz, detected, late):
-            fit = RoomFit(responses, recording, len(values) + 1)
+            fit = RoomFit(responses, recording, noise, len(values) + 1)
             responses = fit.residual
             for order, hz in self._output_hz.items():
                 values[order - 1], variance[order - 1] = fit.restore(order, hz, values[order - 1], late[order - 1])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.signal import fftconvolve
+from scipy.signal import butter, fftconvolve, sosfilt
 
 from sweeprig import analysis
 from sweeprig.core import Capture, Signal
@@ -19,14 +19,14 @@ def room(decay_s, seed):
     return 0.1 * np.r_[np.zeros(50), 1, 2 * taps / np.linalg.norm(taps)]
 
 
-def measure(duration_s, linear_path, harmonic_path, f2_hz=3600):
+def measure(duration_s, linear_path, harmonic_path, f2_hz=3600, noise=1e-6):
     """Return the estimate of a sweep whose harmonics are made at four times the rate, so that they do not alias."""
     method = analysis.ExponentialSweep(rate=RATE, f1_hz=20, f2_hz=f2_hz, duration_s=duration_s, level_db=0, orders=3)
     x = method.stimulus().samples[0]
     fine = 4 * np.fft.irfft(np.fft.rfft(x), 4 * len(x))
     distortion = np.fft.irfft(np.fft.rfft(0.04 * fine**2 + 0.1 * (fine**3 - 0.75 * fine)), len(x)) / 4
     y = fftconvolve(x, linear_path) + fftconvolve(distortion, harmonic_path)
-    y += 1e-6 * np.random.default_rng(0).standard_normal(len(y))
+    y += noise * np.random.default_rng(0).standard_normal(len(y))
     return method.estimate(Capture(Signal(y, RATE), method.stimulus()))
 
 
@@ -74,3 +74,10 @@ def test_reverberant_harmonics_above_the_band_are_left_out_with_a_note():
     table = estimate.harmonics
     assert table.values[0, 2, 3 * table.frequencies_hz > 900].count() < 4  # of 35; a peak of the room may stand out
     assert any("Raise f2" in note for note in estimate.notes)
+
+
+def test_a_linear_response_that_is_only_noise_is_not_put_into_the_harmonics():
+    path = room(0.25, 1)
+    woofer = sosfilt(butter(10, 300, fs=RATE, output="sos"), np.pad(path, (0, RATE // 2)))
+    estimate = measure(3.4, woofer, np.pad(path, (0, RATE // 2)), noise=1e-4)
+    assert errors(estimate, path, 2)[0] < 0.5  # the window holds this decay, so the fit must leave it alone
