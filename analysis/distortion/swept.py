@@ -46,7 +46,9 @@ _MIN_WARNING_SHARE = 0.1  # of the harmonics' power: a weaker order moves the TH
 _MIN_WARNING_COUNT = 36  # frequencies, 1.5 octaves: a few stray values give none, and have their error bars
 _TOLERANCE = 0.173  # of an order's amplitude: an error of 1.5 dB
 _MAX_MISSES = 0.05  # of an order's values: if more are expected to miss that tolerance, its window is too short
-_MAX_LEFT_OUT = 0.25  # of an order's values: and so it is if more are left out
+_MIN_MISSES = 6  # provided that they fill a quarter octave
+_MIN_BLAMED_SHARE = 0.005  # of an order's energy: if less is too late, the window is not the cause of a miss
+_MAX_LEFT_OUT = 0.25  # of an order's values: a window is also too short if more are left out
 _LINEAR_SHARE = 0.25  # of an order's power: if the linear response holds as much in that window, it is no harmonic
 _MAX_CORRUPTED_SHARE = 0.1  # the share of the harmonics' power that a THD may leave out, which costs 0.5 dB
 
@@ -151,7 +153,7 @@ class _Reading(NamedTuple):
     window_variance : ndarray
         The variance from the part of its decay that each value lacks, over the value's power.
     cut_short : dict
-        For each order that matters and whose window is too short, the median share of its energy that comes too late.
+        For each order that matters and whose window is too short, the share of its energy that comes too late there.
     lost_above : bool
         Whether many values are left out because they are reverberant, and come out above the valid band.
     early : list of EarlyArrival
@@ -268,22 +270,19 @@ def _is_minor(power: Real, where: Mask) -> Mask:
 
 
 def _cut_short(power: Real, strong: Mask, reported: Mask, variance: Real, late: Real) -> dict[int, float]:
-    """Return the orders that matter and whose window is too short, each with the median of its `late` share.
+    """Return the orders that matter and whose window is too short, each with its mean `late` share where it is so.
 
     All arguments have the shape (orders, frequencies). An order is judged where it is `strong`. Half of the relative
     `variance` of a value lies in its magnitude, which gives the chance that it misses the tolerance.
     """
-    misses = special.erfc(_TOLERANCE / np.sqrt(variance.clip(1e-300)))
-    shares = {}
-    for row in np.flatnonzero((strong.sum(axis=-1) >= _MIN_WARNING_COUNT) & ~_is_minor(power, strong)).tolist():
-        where = strong[row]
-        shown = where & reported[row]
-        if (
-            np.mean(late[row, where] >= LATE_LIMIT) > _MAX_LEFT_OUT
-            or misses[row, shown].sum() > _MAX_MISSES * shown.sum()
-        ):
-            shares[row + 1] = float(np.median(late[row, where]))
-    return shares
+    shown = strong & reported
+    left_out = strong & (late >= LATE_LIMIT)
+    misses = special.erfc(_TOLERANCE / np.sqrt(variance.clip(1e-300))) * (shown & (late > _MIN_BLAMED_SHARE))
+    is_short = misses.sum(axis=-1) > np.maximum(_MAX_MISSES * shown.sum(axis=-1), _MIN_MISSES)
+    is_short |= left_out.sum(axis=-1) > _MAX_LEFT_OUT * strong.sum(axis=-1)
+    is_short &= (strong.sum(axis=-1) >= _MIN_WARNING_COUNT) & ~_is_minor(power, strong)
+    weights = misses + left_out
+    return {row + 1: float(np.average(late[row], weights=weights[row])) for row in np.flatnonzero(is_short).tolist()}
 
 
 def _thd_would_mislead(power: Real, floor: Real, corrupted: np.ndarray, truncated: np.ndarray) -> np.ndarray:
@@ -303,7 +302,7 @@ def _overlap(sweep: SweepModel, channel: int, order: int, late_share: float) -> 
     spacing_ms = (sweep.advance_samples(order) - sweep.advance_samples(order - 1)) / sweep.rate * 1e3
     message = (
         f"the sweep is too short to keep the harmonics apart: in channel {channel + 1}, order {order} has "
-        f"{spacing_ms:.0f} ms before order {order - 1} arrives, and {min(late_share, 1):.0%} of its energy comes too "
-        "late. It may be off by over 1.5 dB, or is left out. Use a longer sweep"
+        f"{spacing_ms:.0f} ms before order {order - 1} arrives, and at some frequencies {min(late_share, 1):.0%} of "
+        "its energy comes too late. There it may be off by over 1.5 dB, or is left out. Use a longer sweep"
     )
     return Finding("time_aliasing", message)
