@@ -34,7 +34,7 @@ from .pre_ringing import band_centres, playing_times
 from .repetition import active_interval
 from .selection import best_pass, find_passes, recorded_share, without_knocks
 from .short_tail import RecordedPass, with_band_errors
-from .sweep_window import band_under, choose_window, from_peak, late_arrivals, open_for_ringing
+from .sweep_window import band_under, choose_window, from_peak, late_arrivals, open_for_ringing, within_margin
 from .windowing import TRUNCATED_TOLERANCE, RawResponse, Window, make_estimate
 
 _PRE_ONSET_SHARE = 0.7  # of the second harmonic's advance: kept before the onset. Its decay fills the rest.
@@ -71,6 +71,8 @@ class AperiodicStimulus:
         Whether the recording's DC offset is subtracted first.
     prelude_samples : int
         The length of the prelude: any other signal, such as stepped tones, that is played before the first repeat.
+    is_divided : bool
+        Whether `inverse` divides by the spectrum of the samples, or else is a formula that only approaches that.
     """
 
     samples: Real
@@ -82,6 +84,7 @@ class AperiodicStimulus:
     period: int = 0
     remove_dc: bool = True
     prelude_samples: int = 0
+    is_divided: bool = True
 
 
 def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimate:
@@ -128,6 +131,7 @@ def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimat
     peak = deconvolution.pre_peak  # the index in `raw` of the strongest channel's peak
     decays = {n: Decay(raw.samples[n], arrival, rate) for n, arrival in enumerate(raw.arrivals) if arrival.present}
     window = choose_window(raw, decays.values(), peak, repeats.complete, stimulus.response_samples, rate)
+    window = window if stimulus.is_divided else within_margin(window, raw.pre_onset)
     ideal_peak = raw.peak(deconvolution.strongest, peak)
     ideal = deconvolution.ideal()
     band_hz = band_under(ideal, deconvolution.origin, from_peak(window, ideal_peak), rate, stimulus.band_hz)

@@ -10,11 +10,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...core import Finding
-from ...core.arrays import Band, Real
+from ...core.arrays import Band, Real, ramp
 from .decay import DECAY_BLOCK_S, Decay
 from .findings import late_arrival
 from .pre_ringing import RingingSearch
-from .windowing import GAIN_TOLERANCE, RawResponse, Window, sweep_rise, valid_band
+from .windowing import FADE_IN_SHARE, GAIN_TOLERANCE, RawResponse, Window, sweep_rise, valid_band
 
 _RISE_MARGINS = 1.125  # the fade-in's length. Its first ninth is under 0.5 %, so it admits little before the margin.
 _SHORT_RISE_MARGINS = 1.25  # a short one needs this length to keep the valid band as wide (empirical)
@@ -43,6 +43,16 @@ def choose_window(
     return Window(raw.first_onset(peak) - fade_in, stop, fade_in, fade_out, tail, rise=sweep_rise)
 
 
+def within_margin(window: Window, pre_onset: int) -> Window:
+    """Return a window of `choose_window` that fades in by a raised cosine, and admits nothing before the margin.
+
+    That suits an inverse filter that is a formula. It leaves the click of the sweep's start before the onset, the
+    earlier the higher the frequency, so a window that opens any earlier narrows the valid band.
+    """
+    start = window.start + window.fade_in - pre_onset
+    return window._replace(start=start, fade_in=int(FADE_IN_SHARE * pre_onset), rise=ramp)
+
+
 def from_peak(window: Window, peak: int) -> Window:
     """Return a window whose indices count from a `peak`."""
     return window._replace(start=window.start - peak, stop=window.stop - peak, tail=None)
@@ -62,7 +72,9 @@ def open_for_ringing(
 
     `ideal`, `track` and `band` are as for `RingingSearch`.
     """
-    search = RingingSearch(band, window._replace(fade_out=0).gains(window.fade_in)[-raw.pre_onset :], ideal, track)
+    search = RingingSearch(
+        band, window._replace(fade_out=0).gains(max(window.fade_in, raw.pre_onset))[-raw.pre_onset :], ideal, track
+    )
     starts = np.full(len(search.centres), np.inf)
     for row, arrival in zip(raw.samples, raw.arrivals, strict=True):
         if arrival.present and arrival.onset >= raw.pre_onset:

@@ -259,7 +259,8 @@ def fade_in_late_channels(estimate: Estimate) -> Estimate:
     if not delays:
         return estimate
     gains = np.ones(response.samples.shape)
-    fade = sweep_rise((np.arange(response.length) + 0.5) / max(pre_onset, 1))
+    fade_in = int(FADE_IN_SHARE * pre_onset) if estimate._rise is ramp else pre_onset
+    fade = estimate._rise((np.arange(response.length) + 0.5) / max(fade_in, 1))
     for n, delay in delays.items():
         gains[n] = excerpt(fade, -delay, response.length - delay) / np.maximum(fade, 1e-300)
     signals = (response, *estimate.repeat_responses)

@@ -86,6 +86,11 @@ class Sweep(Method):
         return isinstance(self, StandaloneSweep) and self.circular
 
     @property
+    def _is_divided(self) -> bool:
+        """Whether `_inverse` divides by the spectrum of the sweep, or else is a formula."""
+        return True
+
+    @property
     def _prelude_samples(self) -> int:
         """The length of the prelude: any other signal, such as stepped tones, that is played before the sweeps."""
         return 0
@@ -154,6 +159,7 @@ class Sweep(Method):
             period=self._sweep_samples + self._gap,
             remove_dc=self.remove_dc,
             prelude_samples=self._prelude_samples,
+            is_divided=self._is_divided,
         )
         estimate = estimate_aperiodic(capture, stimulus)
         return deconvolve_circularly(estimate, capture, stimulus) if self._circular else fade_in_late_channels(estimate)
@@ -303,6 +309,10 @@ class ExponentialSweep(StandaloneExponential):
         default=True, description="Whether the harmonics' phases are corrected. Farina's are off by -(n-1) 2 pi f1 L."
     )
 
+    @property
+    def _is_divided(self) -> bool:
+        return self.inverse == "division"
+
     def _phase_errors(self, sweep: SweepModel, frequencies_hz: Real) -> Real:
         offset = 0.0 if self.synchronize_phases else sweep.phase_offset
         return super()._phase_errors(sweep, frequencies_hz) + offset * np.arange(self.orders)[:, None]
@@ -313,7 +323,7 @@ class ExponentialSweep(StandaloneExponential):
         A sweep of amplitude A has the power spectrum A^2 rate^2 L / 4f. Its reciprocal as the weight gives a gain of 1
         in the passband.
         """
-        if self.inverse == "division":
+        if self._is_divided:
             return super()._inverse(rising, size)
         frequencies_hz = self.f1_hz * np.exp(np.arange(len(rising)) / self.rate / self._time_constant_s)
         weights = 4 * frequencies_hz / (self._time_constant_s * (self._amplitude(rising) * self.rate) ** 2)
@@ -344,6 +354,10 @@ class SynchronizedSweep(StandaloneExponential):
                 f"of {step_s:.3g} s. Lengthen it, or raise f1"
             )
         return cycles / self.f1_hz
+
+    @property
+    def _is_divided(self) -> bool:
+        return False
 
     def _inverse(self, rising: Real, size: int) -> Complex:
         """Return the analytic inverse, limited to the sweep's band, outside which the response would be mere noise."""

@@ -45,3 +45,10 @@ def test_the_error_of_noise_follows_the_noise_and_nothing_is_amplified_outside_t
     assert error_db(quiet, 20.5, 200) - error_db(loud, 20.5, 200) == pytest.approx(-60, abs=2)
     # The stimulus is over 40 dB down there, so an unregularised fit of the louder one would read above 1.
     assert np.abs(frequency_response(loud.response, np.linspace(3500, 3950, 200))).max() < 0.1
+
+
+def test_the_click_of_a_synchronized_sweeps_start_is_kept_out_of_its_band() -> None:
+    method = analysis.SynchronizedSweep(rate=2000, f1_hz=5, f2_hz=500, duration_s=10, fade_in_s=0.096, orders=1)
+    # The click's frequency f lands L ln(f / f1) early, so a window of 0.4 s ends it at f1 exp(0.4 / L), or 6 Hz. The
+    # window smears that edge by a little over 1 / 0.35 s, the inverse of its fade.
+    assert measure(method, 0.5).band_hz[0] < 9.15
