@@ -1,5 +1,6 @@
 """The built-in scenarios that make claims."""
 
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
@@ -31,6 +32,17 @@ def test_no_claim_holds_without_its_cause(sweeprig, name):
     assert [claim.text for claim in holding if claim.cause is None] == []
     result = sweeprig(f"run {name} --without-causes --no-report --json").json
     assert (unexpected(result), len(result["claims"]) >= len(holding) > 0) == ([], True)
+
+
+def test_the_page_opens_with_the_verdicts_that_the_scenarios_expect():
+    counts = defaultdict(Counter)
+    for file in PAPERS.values():
+        for claim in file.claim:
+            column = 3 if claim.expect == "fails" else 2 if claim.by_construction else 1 if claim.conditions else 0
+            counts[claim.source or file.source][column] += 1
+    opening = (Path(__file__).parents[3] / "docs/papers.md").read_text(encoding="utf-8").partition("\n## ")[0]
+    rows = [f"| {paper} | {' | '.join(str(count[n]) for n in range(4))} |" for paper, count in counts.items()]
+    assert (len(rows), [row for row in rows if row not in opening]) == (5, [])
 
 
 def test_trust_finds_and_repairs_the_faults_of_a_random_rig(sweeprig):
