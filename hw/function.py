@@ -34,9 +34,9 @@ class Function(Software):
     """A Python function ``f(samples, rate) -> samples`` as a device, such as a filter or a pedalboard plugin.
 
     It gets a float64 array of (channels, length), which it may change, and the sample rate as its second argument.
-    A second argument that has a default keeps it, unless its name or that default is a sample rate's. Code that was
-    written for 1-D arrays gets each channel as one. It returns float samples, channels first, in any length and number
-    of channels, or a `Signal`.
+    A second argument that has a default keeps it, unless its name or that default is a sample rate's. If it fails on
+    that array, it is tried on each channel as a 1-D array. It returns float samples, channels first, in any length and
+    number of channels, or a `Signal`.
 
     Parameters
     ----------
@@ -115,26 +115,14 @@ def function_name(function: object) -> str:
 
 
 def apply(function: Callable[..., Any], signal: Signal) -> Signal:
-    """Call a function on all channels at once or, if it was written for 1-D arrays, on each as one.
+    """Call a function on all channels at once or, if that fails, on each as a 1-D array.
 
     Much one-line code, such as ``np.convolve(x, taps)``, takes only 1-D arrays. If both fail, SoftwareError is raised.
-    Other such code takes one channel of (1, length) for one sample. It does not fail, but it loses all its memory.
     """
     try:
-        output = _call(function, signal.samples, signal.rate)
+        return _call(function, signal.samples, signal.rate)
     except _ShapeError as error:
         return _apply_to_each(function, signal, error)
-    if signal.channels == 1 and output.samples.shape == signal.samples.shape and _has_no_memory(signal, output):
-        with suppress(SoftwareError):
-            along_time = _call(function, signal.samples[0], signal.rate)
-            return along_time if along_time.length > MAX_CHANNELS else output
-    return output
-
-
-def _has_no_memory(signal: Signal, output: Signal) -> bool:
-    """Tell whether the output is the same wherever the input is silent, as no filter's is."""
-    in_silence = output.samples[signal.samples == 0]
-    return not in_silence.size or not np.ptp(in_silence)
 
 
 def _apply_to_each(function: Callable[..., Any], signal: Signal, error: SoftwareError) -> Signal:

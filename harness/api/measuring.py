@@ -27,7 +27,7 @@ from ..limits.schema import read_limits
 from ..limits.store import with_verdict
 from ..measurement.devices import DeviceOptions, Inputs, RealDevice, known_rig, open_device
 from ..measurement.files import open_result_folder, store_raw_files
-from ..measurement.notes import append_notes, undetected_fault_notes
+from ..measurement.notes import append_notes, mere_gain_notes, undetected_fault_notes
 from ..measurement.pipeline import Analysis, Plan
 from ..measurement.processing import Processing, Processor
 from ..measurement.recording import Takes, record
@@ -129,6 +129,8 @@ def measure(
         folder = open_result_folder(path, overwrite=overwrite)
         with open_device(target, rate=stimulus.rate, seed=seed, options=settings) as opened:
             capture, retakes, notes = record(opened, plan, stimulus, folder, takes, print_status)
+        if isinstance(target, RealDevice) and target.is_function:
+            notes = [*notes, *mere_gain_notes(capture)]
         with errors_in(f"the capture is kept in {folder.location}, but its analysis failed"):
             rig = known_rig(target)
             facts: dict[str, Any] = {"rig": rig and rig_to_table(rig), "seed": seed, "retakes": retakes}

@@ -112,6 +112,11 @@ class RealDevice:
         return self.source.hardware if isinstance(self.source, Device) else isinstance(self.source, str)
 
     @property
+    def is_function(self) -> bool:
+        """Whether it is a Python function, named or given as an object."""
+        return isinstance(self.source, Plugin) or callable(self.source)
+
+    @property
     def signature(self) -> object:
         """What tells it from another device of the same name, so that a run resumes only on the same one."""
         if isinstance(self.source, Program):

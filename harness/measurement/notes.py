@@ -10,6 +10,7 @@ stimulus, whose recorded distance gives the clock drift.
 from typing import TYPE_CHECKING, TypeVar
 
 from ...analysis.scoring import METRICS
+from ...core import Capture
 from ..results.schema import Measurement
 
 if TYPE_CHECKING:  # `analyze` needs no simulator
@@ -20,11 +21,26 @@ if TYPE_CHECKING:  # `analyze` needs no simulator
 R = TypeVar("R", Measurement, "Scored")
 
 _MAX_EARLY_SAMPLES = 8  # more than a band limit's pre-ringing or a card's skew can move an onset
+_EXACT_MISFIT = 1e-12  # of the energy, which allows for the rounding of 32-bit floats
 
 
 def append_notes(result: R, notes: list[str]) -> R:
     """Return a copy of a result with `notes` after those that it has."""
     return result.model_copy(update={"notes": (*result.notes, *notes)})
+
+
+def mere_gain_notes(capture: Capture) -> list[str]:
+    """Say that a Python function only scaled its input, as a filter does that was run along the channels."""
+    played = capture.played.samples[0]
+    recorded = capture.recording.samples[0, : len(played)]
+    if len(recorded) < len(played) or not recorded.any():
+        return []
+    if (played @ recorded) ** 2 < (1 - _EXACT_MISFIT) * (played @ played) * (recorded @ recorded):
+        return []
+    return [
+        "The function is a mere gain. If it should be a filter, mind that it gets (channels, length): "
+        "give axis=-1, or take samples[0] before a loop or a slice."
+    ]
 
 
 def undetected_fault_notes(rig: "Rig", analysis: "Analysis") -> list[str]:

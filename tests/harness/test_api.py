@@ -129,6 +129,12 @@ def test_nothing_is_written_unless_asked(monkeypatch, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["hiss.toml"]
 
 
+@pytest.mark.parametrize(("axis", "has_note"), [(0, True), (-1, False)])
+def test_a_filter_that_runs_along_the_channels_gets_a_note(axis, has_note):
+    result = harness.measure(MLS, lambda samples, rate: samples + np.roll(samples, 1, axis) / 2)
+    assert any("axis=-1" in note for note in result.data["notes"]) == has_note
+
+
 def test_a_function_keeps_its_inputs_as_a_command_does():
     earlier = harness.measure(MLS, HISS, out="o")
     rig = sim.Rig([sim.ImpulseResponse(file=Path("o/ir.wav"))])

@@ -41,12 +41,6 @@ def through(device, signal=NOISE, **options):
     return kind(device, rate=RATE, tail_s=0.05, **options).play_record(signal).recording.samples
 
 
-def two_taps_by_slices(x):
-    y = TAPS[0] * x
-    y[1:] += TAPS[1] * x[:-1]
-    return y
-
-
 class Plugin:
     """It is called as one of pedalboard's is, and gives float32 too."""
 
@@ -64,7 +58,6 @@ class Plugin:
         (lambda x, gain=0.5: x * gain, FED / 2),
         (lambda x, fs=1: x * fs / 16000, FED / 2),
         (lambda x, r=44100: x * r / 16000, FED / 2),
-        (two_taps_by_slices, FILTERED[:, :-1]),  # it runs on (1, length) too, as a mere gain
         (Plugin(), FED / 2),
         (lambda x, rate: np.multiply(x, 3, out=x), 3 * FED),
         (lambda x, rate: x[0, :1700], FED[:, :1700]),
