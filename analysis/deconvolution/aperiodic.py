@@ -20,14 +20,13 @@ from ...core.arrays import Band, Complex, Real, excerpt
 from ...core.fourier import fast_length
 from ...core.limits import check_size
 from ...core.memory import check_memory
-from ..dsp.bands import uncorrupted_bands, widest_band
 from ..dsp.delay import DriftReport, measure_drift
 from ..dsp.peaks import first_repeat_peak, strongest_channel
 from ..estimate import Estimate, repeat_groups
 from .broadband import estimate_broadband
 from .decay import Decay, decay_time
 from .findings import earlier_arrivals, extra_responses, truncated_decay
-from .inverse import InverseFilter, null_bands
+from .inverse import InverseFilter, null_free_band
 from .loops import is_broadband, join_passes
 from .passband import low_pass, lower_top
 from .pre_ringing import band_centres, playing_times
@@ -140,9 +139,8 @@ def estimate_aperiodic(capture: Capture, stimulus: AperiodicStimulus) -> Estimat
         window = opened
         band_hz = band_under(ideal, deconvolution.origin, from_peak(window, ideal_peak), rate, stimulus.band_hz)
 
-    if band_hz and deconvolution.null_bands and _is_noisy(raw, stimulus.response_samples, _HARMFUL_SHARE):
-        nulls_hz = [(low * rate, high * rate) for low, high in deconvolution.null_bands]
-        band_hz = widest_band(uncorrupted_bands(band_hz, nulls_hz)) or band_hz
+    if band_hz and (free := deconvolution.null_free_band) and _is_noisy(raw, stimulus.response_samples, _HARMFUL_SHARE):
+        band_hz = (max(band_hz[0], free[0] * rate), min(band_hz[1], free[1] * rate))
 
     findings = extra_responses(repeats.others, repeats.first, capture.recording)
     findings = findings or late_arrivals(raw, decays, window, rate)
@@ -213,9 +211,9 @@ class _Deconvolution:
         How much to keep before the strongest channel's peak. The earliest onset may precede its peak by `pre_onset`,
         and needs as much again for its margin, or more if it rings.
     is_broadband : bool
-        Whether the stimulus is noise or the like, and no sweep.
-    null_bands : list of (float, float)
-        Where a sweep's spectrum has nulls, in cycles per sample. It has if it plays some frequencies twice.
+        Whether the stimulus is noise or the like, and no sweep. Nulls in most of its band show that too.
+    null_free_band : tuple of float, or None
+        Where a sweep's spectrum has no nulls, in cycles per sample. It has some if it plays frequencies twice.
     track : tuple of ndarray, or None
         For a rising sweep, some frequencies in cycles per sample, and how long after its start it plays each.
     strongest, strongest_response : int, ndarray
@@ -240,7 +238,8 @@ class _Deconvolution:
         frequencies = band_centres((stimulus.band_hz[0] / recording.rate, stimulus.band_hz[1] / recording.rate))
         times = playing_times(bins, frequencies) - self.active.start
         self.track = (frequencies, times) if times[-1] > times[0] and not self.is_broadband else None
-        self.null_bands = [] if self.is_broadband else null_bands(bins, frequencies)
+        self.null_free_band = None if self.is_broadband else null_free_band(bins, frequencies)
+        self.is_broadband = self.null_free_band is None
         del bins  # it is as large as a channel
         is_small = recording.samples.size <= _MAX_STORED_SAMPLES
         self._stored = [self._deconvolve(channel) for channel in recording.samples] if is_small else []

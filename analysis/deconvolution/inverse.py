@@ -28,7 +28,7 @@ from ...core.limits import check_size
 from ...core.memo import remembered
 from ...core.memory import SAMPLE_BYTES, check_memory
 from ...core.signal import Uncopied, require_same_rate
-from ..dsp.bands import band_means, log_band_edges
+from ..dsp.bands import band_means, log_band_edges, uncorrupted_bands, widest_band
 
 IN_BAND_REGULARISATION = 1e-8  # of the stimulus's power there, which biases the response by -160 dB
 _SMOOTHING_PER_OCTAVE = 24  # averages out the ripple of a stimulus's spectrum, and still follows its edges
@@ -36,6 +36,7 @@ _LOW_EDGE_RATIO = 1e-2  # the excited band begins where the power density is wit
 _SKIRT_RATIO = 10**-1.5  # the band ends where the power lies 15 dB below an envelope that falls 9 dB an octave
 _HIGH_EDGE_RATIO = 1e-4  # the band also ends before the power per octave falls 40 dB below its highest
 _NULL_NOISE_GAIN = 10.0  # of the mean power gain in a band over its median: the nulls then give 90 % of the noise
+_MIN_FREE_RATIO = 64  # nulls in the bass may be left out as long as the top six octaves stay
 _MIN_NULL_BINS = 64  # fewer have no telling median
 _SILENT_CHANNEL_RATIO = 1e-2  # a channel of a stimulus that peaks 40 dB below the loudest holds only dither or leakage
 _COPY_CORRELATION = 0.999  # the squared correlation from which two channels are copies: they differ by -30 dB
@@ -141,12 +142,18 @@ def regularised_inverse(stimulus: Real, size: int, band: Band) -> Complex:
     return transform.to_bins(gains)
 
 
-def null_bands(inverse: Complex, frequencies: Real) -> list[Band]:
-    """Return the bands, between rising `frequencies`, where an inverse filter on FFT bins amplifies noise at nulls."""
+def null_free_band(inverse: Complex, frequencies: Real) -> Band | None:
+    """Return the band, between some rising `frequencies`, in which an inverse filter on FFT bins meets no nulls.
+
+    It is None if that would leave out much, since the stimulus is then more like noise than like a sweep.
+    """
     size = 2 * (len(inverse) - 1)
     powers = {band: np.abs(inverse[int(band[0] * size) : int(band[1] * size)]) ** 2 for band in pairwise(frequencies)}
     wide = {band: power for band, power in powers.items() if len(power) > _MIN_NULL_BINS}
-    return [band for band, power in wide.items() if power.mean() > _NULL_NOISE_GAIN * np.median(power)]
+    nulls = [band for band, power in wide.items() if power.mean() > _NULL_NOISE_GAIN * np.median(power)]
+    whole = (float(frequencies[0]), float(frequencies[-1]))
+    free = widest_band(uncorrupted_bands(whole, nulls)) if nulls else whole
+    return free if free and free[1] >= whole[1] / 2 and free[0] <= max(whole[0], whole[1] / _MIN_FREE_RATIO) else None
 
 
 def apply_inverse(samples: Real, bins: Complex, origin: int) -> Real:

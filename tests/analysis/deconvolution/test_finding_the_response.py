@@ -186,6 +186,14 @@ def test_the_nulls_of_a_sweep_that_plays_its_top_twice_are_outside_the_valid_ban
     assert 2625 / np.sqrt(2) < estimate.band_hz[1] < 2625  # the nulls are sought in half octaves
 
 
+def test_noise_between_louder_chirps_keeps_their_band_and_its_own():
+    chirp = 0.5 * scipy_signal.chirp(np.arange(2 * RATE) / RATE, 200, 2, 1000)
+    played = np.r_[chirp, NOISE.samples[0, :RATE], chirp[::-1]]
+    estimate = estimate_response(recorded(Signal(played, RATE), through(played, room(), noise=1e-2)))
+    assert estimate.band_hz[0] < 200  # below the chirps, the noise is too faint to count as played
+    assert estimate.band_hz[1] > BAND_HZ[1]
+
+
 def test_the_dry_sound_long_before_a_louder_echo_is_reported():
     taps = np.r_[0.4, np.zeros(round(5 * OCTAVE)), 0.5]  # where the 32nd harmonic would be
     estimate = estimate_response(recorded(BARE, through(BARE.samples[0], taps)))
