@@ -64,16 +64,17 @@ def without_knocks(response: Real, peaks: list[int], stimulus: Real, rate: int) 
     edges = np.unique(np.searchsorted(energy, np.linspace(0.01, 0.99, _SWEEP_PARTS) * energy[-1]))
     if len(edges) < 2:
         return peaks
-    after = round(COMPARED_S * rate)
+    parts = _around_peaks(response, peaks, round(COMPARED_S * rate))
+    powers = (band_means(np.abs(rfft(part, size)) ** 2, edges) for part in parts)
+    filled = [float(np.mean(power > _PASSBAND_RATIO * power.max())) for power in powers]
+    least = min(_LONGEST_KNOCK_S * rate / len(stimulus), filled[int(np.abs(response[peaks]).argmax())] / 2)
+    return [peak for peak, share in zip(peaks, filled, strict=True) if share > least]
+
+
+def _around_peaks(response: Real, peaks: list[int], after: int) -> Real:
+    """Return a faded excerpt for each peak, from a quarter of `after` samples before it until `after` samples later."""
     window = fades(after + after // 4, after // 8, after // 4)
-
-    def filled_share(peak: int) -> float:
-        power = band_means(np.abs(rfft(excerpt(response, peak - after // 4, peak + after) * window, size)) ** 2, edges)
-        return float(np.mean(power > _PASSBAND_RATIO * power.max()))
-
-    strongest = max(peaks, key=lambda peak: abs(response[peak]))
-    least = min(_LONGEST_KNOCK_S * rate / len(stimulus), filled_share(strongest) / 2)
-    return [peak for peak in peaks if filled_share(peak) > least]
+    return np.array([excerpt(response, peak - after // 4, peak + after) * window for peak in peaks])
 
 
 def recorded_share(active: range, recording_length: int, delay: int) -> float:
@@ -99,9 +100,7 @@ def best_pass(response: Real, peaks: list[int], recorded: list[float], band_hz: 
     """
     if len(peaks) == 1:
         return peaks[0]
-    after = min(round(COMPARED_S * rate), int(np.diff(peaks).min()) // 2)
-    window = fades(after + after // 4, after // 8, after // 4)
-    parts = np.array([excerpt(response, peak - after // 4, peak + after) * window for peak in peaks])
+    parts = _around_peaks(response, peaks, min(round(COMPARED_S * rate), int(np.diff(peaks).min()) // 2))
     centres_hz = octave_grid(*band_hz, 3)
     spectra = smoothed_spectrum(parts, rate, centres_hz if len(centres_hz) else np.array(band_hz), 3)
     shares = np.array(recorded)

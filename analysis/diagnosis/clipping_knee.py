@@ -17,6 +17,7 @@ import numpy as np
 from scipy import fft
 
 from ...core.arrays import Band, Complex, Real, fades
+from ..dsp.stft import in_blocks
 from .model import TINY
 
 _OVERSAMPLING = 4  # an analogue limit acts on the waveform between the samples too
@@ -89,9 +90,8 @@ def knee_level(drive: Real, distortion: Real, band: Band, path_gains: Real, *, i
 
 def _is_transient(distortion: Real) -> bool:
     """Return whether the distortion is mostly one click or jump, to which a knee can be fitted by chance."""
-    energies = np.sum(
-        np.diff(distortion, prepend=distortion[0]).reshape(round(1 / _MIN_CLIPPED_SPAN), -1) ** 2, axis=-1
-    )
+    steps = np.diff(distortion, prepend=distortion[0])
+    energies = np.sum(in_blocks(steps, round(_MIN_CLIPPED_SPAN * len(steps))) ** 2, axis=-1)
     return bool(energies.max() > _TRANSIENT_SHARE * energies.sum())
 
 

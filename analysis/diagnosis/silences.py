@@ -61,16 +61,20 @@ def find_silences(model: FittedModel, samples: Real, onset: int) -> list[Span]:
                 is_underrun = stop - start >= _MIN_UNDERRUN and samples[start:stop].any()
                 if is_underrun and not is_known and centred[stop:][:_CONTEXT].std() > least_rms:
                     found.append((start, stop))
-    return sorted(span for span in found if _expects_sound(model, span, onset) and not _recurs(model, samples, span))
+    found = [span for span in found if _expects_sound(model, span, onset)]
+    if found and model.layout.count > 1:
+        step = quantisation_step(samples)
+        found = [span for span in found if not _recurs(samples, span, model.layout.period, step)]
+    return sorted(found)
 
 
-def _recurs(model: FittedModel, samples: Real, span: Span) -> bool:
+def _recurs(samples: Real, span: Span, period: int, step: float) -> bool:
     """Return whether a brief silence comes again a period earlier or later, and so belongs to the device's output."""
     start, stop = span
-    if model.layout.count < 2 or stop - start >= _MIN_UNDERRUN:
+    if stop - start >= _MIN_UNDERRUN:
         return False
-    level = np.abs(samples[start:stop]).max() + quantisation_step(samples)
-    for other in (start - model.layout.period, start + model.layout.period):
+    level = np.abs(samples[start:stop]).max() + step
+    for other in (start - period, start + period):
         around = np.abs(excerpt(samples, other - _CONTEXT, other + stop - start + _CONTEXT))
         if around[_CONTEXT:-_CONTEXT].max() <= level < around.max() / _LOUD_STEPS**2:
             return True
